@@ -1,0 +1,48 @@
+/** Names an artifact. `kind` is a build tool's artifact type; `kind` and `team` hold no NUL. */
+export interface ArtifactName {
+  tenant: string;
+  kind: string;
+  team: string;
+  key: string;
+}
+
+/** `Meta` is the plain data that an adapter keeps with each artifact of its kind. */
+export interface ArtifactInfo<Meta> {
+  version: number;
+  size: number;
+  meta: Meta;
+}
+
+export interface OpenArtifact<Meta> extends ArtifactInfo<Meta> {
+  /**
+   * The bytes of this one version from `start` up to `end`. A chunk is valid only until the next is asked for.
+   * It carries on from another copy when its source dies, and throws if there is none. Call it at most once.
+   */
+  chunks(start?: number, end?: number): AsyncIterable<Uint8Array>;
+  /** Always call this, read or not. Safe to repeat. */
+  close(): void;
+}
+
+export interface Upload<Meta> {
+  /** If it throws, nothing is stored and the older version stays. */
+  body: AsyncIterable<Uint8Array>;
+  /** Undefined if the client did not say. */
+  size: number | undefined;
+  /** Asked for after the last byte. If it throws, nothing is stored. */
+  meta: () => Meta;
+  signal?: AbortSignal;
+}
+
+/** The artifact can never fit. The message names the limit. */
+export class TooLargeError extends Error {}
+
+/** The cluster's artifacts. They need no quorum: a call fails with `UnavailableError` only if no node can take it. */
+export interface Artifacts {
+  readonly sizeMax: number;
+  /** Resolves once the artifact is readable through every node. It never calls `return` on a body that it refuses. */
+  put<Meta>(name: ArtifactName, upload: Upload<Meta>): Promise<ArtifactInfo<Meta>>;
+  /** Loads no body. Calls made in one turn share one message per peer. */
+  stat<Meta>(name: ArtifactName): Promise<ArtifactInfo<Meta> | undefined>;
+  open<Meta>(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
+  delete(name: ArtifactName): Promise<void>;
+}

@@ -1,0 +1,73 @@
+import type { Member, Topology } from '../cluster/types.js';
+import type { Store } from '../store/types.js';
+
+export type Consistency = 'one' | 'quorum' | 'all';
+
+/** Too few owners answered. A write that fails so may still take effect. The message names the cause. */
+export class UnavailableError extends Error {}
+
+export interface Found {
+  version: number;
+  origin: string;
+  /** Time left; undefined for an entry that does not expire. */
+  ttlMs: number | undefined;
+  size: number;
+  /** Undefined after `head`. */
+  value: Uint8Array | undefined;
+}
+
+/** Replicated values by id. Calls made in one turn share one message per peer. All reject with `UnavailableError`. */
+export interface ReplicatedValues {
+  read(id: string, consistency: Consistency): Promise<Found | undefined>;
+  /** A read that moves no value and does not count as a use. */
+  head(id: string, consistency: Consistency): Promise<Found | undefined>;
+  /** Gives the version. `ttlMs` is 0 for no expiry. The caller leaves `value` unchanged until the promise settles. */
+  write(id: string, value: Uint8Array, ttlMs: number, consistency: Consistency): Promise<number>;
+  delete(id: string, consistency: Consistency): Promise<number>;
+}
+
+/** Gives versions: microseconds now, or one above the highest that this node has seen. */
+export interface VersionClock {
+  next(): number;
+  observe(version: number): void;
+}
+
+/** One kind of data, as catch-up and repair see it. They decide when and from whom; this does the copying. */
+export interface Replicated {
+  /** Names the kind in messages. */
+  readonly name: string;
+  /** Equal on two nodes that hold the same entries of the partition. */
+  digest(partition: number): number;
+  /** Fetches what the partition's other owners hold, as this node becomes an owner. Rejects if it must be tried again. */
+  catchUp(partition: number, sources: readonly Member[]): Promise<void>;
+  /** Fetches what `source` holds newer, except what this node chose to evict. Never rejects. */
+  repair(partition: number, source: Member): Promise<{ compared: number; copied: number }>;
+  /** Lets go of a partition that this node neither owns nor is about to. Called again and again. Never rejects. */
+  release(partition: number): Promise<void>;
+}
+
+export interface NodeProgress {
+  phase: 'forming' | 'joining' | 'ready' | 'no-majority' | 'draining' | 'drained';
+  /** Partitions that are on their way to this node, and that it has yet to hand over. */
+  partitionsToFetch: number;
+  partitionsToHandOver: number;
+  formation: string | undefined;
+  view: number;
+}
+
+/** A node without its listeners: what the simulator runs, and what production builds on. */
+export interface Core {
+  readonly store: Store;
+  readonly topology: Topology;
+  readonly values: ReplicatedValues;
+  readonly versions: VersionClock;
+  /** Has catch-up and repair look after one more kind of data. Call it before `start`. */
+  replicate(kind: Replicated): void;
+  start(): void;
+  progress(): NodeProgress;
+  /** True from the first call of `drain` on. */
+  readonly draining: boolean;
+  /** Hands this node's share over and leaves the view. 'stranded' means that no node is left to take it. */
+  drain(): Promise<'left' | 'stranded'>;
+  stop(): void;
+}

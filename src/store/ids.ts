@@ -1,0 +1,42 @@
+// An id is the one name of an entry in the store and on the wire: a letter for its kind, its tenant, NUL, and
+// the rest. Callers' text only ever comes last, so no crafted key reaches another kind or tenant.
+
+export const DEFAULT_TENANT = 'default';
+export const PARTITION_COUNT = 4096;
+/** Each bucket has its own floor. */
+export const BUCKETS_PER_PARTITION = 4;
+
+// The default tenant is left out, because its name would cost seven bytes in every entry.
+const tenantPart = (tenant: string): string => (tenant === DEFAULT_TENANT ? '' : tenant);
+
+/** `tenant` holds no NUL. */
+export function valueId(tenant: string, key: string): string {
+  return `v${tenantPart(tenant)}\0${key}`;
+}
+
+/** `tenant`, `kind` and `team` hold no NUL. */
+export function artifactId(tenant: string, kind: string, team: string, key: string): string {
+  return `a${tenantPart(tenant)}\0${kind}\0${team}\0${key}`;
+}
+
+export function tenantOf(id: string): string {
+  return id.slice(1, id.indexOf('\0')) || DEFAULT_TENANT;
+}
+
+/** FNV-1a over UTF-16 units, with a final mix. All nodes must agree on it: it is part of the peer protocol. */
+export function hashId(id: string): number {
+  let hash = 0x811c9dc5 | 0;
+  for (let index = 0; index < id.length; index++) hash = Math.imul(hash ^ id.charCodeAt(index), 0x01000193);
+  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
+  hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
+  return hash ^ (hash >>> 16);
+}
+
+/** `partitionCount` is a power of two. The buckets of partition p are p × 4 to p × 4 + 3. */
+export function bucketOf(hash: number, partitionCount: number): number {
+  return hash & (partitionCount * BUCKETS_PER_PARTITION - 1);
+}
+
+export function partitionOf(id: string, partitionCount: number): number {
+  return (bucketOf(hashId(id), partitionCount) / BUCKETS_PER_PARTITION) | 0;
+}

@@ -1,0 +1,135 @@
+import type { Runtime } from './runtime.js';
+
+export interface StoreOptions {
+  runtime: Runtime;
+  /** Bytes for everything that the store holds: keys, values, index, ghosts and reservations. */
+  maxBytes: number;
+  partitionCount: number;
+  /** How long an accepted record keeps its version, whatever happens to its value. */
+  ghostMs: number;
+}
+
+export interface Stamp {
+  version: number;
+  /** The id of the node that chose the version. */
+  origin: string;
+  /** On the monotonic clock; Infinity for never. */
+  deadlineMs: number;
+  /** Opaque to the store. */
+  meta?: Uint8Array | undefined;
+}
+
+/** What a replica holds for a key. A tombstone or a ghost is a record that is not live. */
+export interface ValueRecord extends Stamp {
+  live: boolean;
+  /** Bytes in the value; 0 unless live. */
+  size: number;
+  /** Safe to keep, but not to change. Present if the record is live and the caller asked for that many bytes. */
+  value: Uint8Array | undefined;
+}
+
+/**
+ * The key-value records of one node. However a record goes (eviction, expiry, `forget`), it stays as a ghost until
+ * `ghostMs` after it was last accepted, and then raises its bucket's floor to its version plus one.
+ * A record past its deadline is never reported as live. A tombstone goes as soon as its ghost time is over.
+ */
+export interface ValueStore {
+  /** The record, with its value if that has at most `valueBytesMax` bytes (-1 for none). Not a use of the entry. */
+  get(id: string, valueBytesMax: number): ValueRecord | undefined;
+  /** The floor of the id's bucket; 0 at first. */
+  floor(id: string): number;
+  /** Counts a hit for the eviction policy. False if the entry was already as warm as it can be, or is absent. */
+  touch(id: string): boolean;
+  /**
+   * Replaces the record whatever its version, copying the bytes; no value makes a tombstone. `accepted` starts the
+   * ghost time; without it the old record's ghost time carries over. Evicts to make room, and keeps only a ghost
+   * of a value for which there is none. False, with nothing changed, only if not even a ghost fits.
+   */
+  put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean): boolean;
+  /** Starts the ghost time of the record again. */
+  restartGhostTime(id: string): void;
+  /** Drops the record by the rule above. */
+  forget(id: string): void;
+
+  /** Visits every record of the partition, live or not. `visit` must not change the store. */
+  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number) => void): void;
+  /** Records in the partition, live or not. */
+  count(partition: number): number;
+  /** A 32-bit sum over the id, version and origin of the partition's live records, kept up to date; 0 for none. */
+  digest(partition: number): number;
+  bucketFloor(bucket: number): number;
+  raiseFloor(bucket: number, floor: number): void;
+  /** The highest version that was evicted for room from the id's bucket; 0 at first. */
+  evictedUpTo(id: string): number;
+  /** Removes all records of the partition at once, ghosts too. Floors rise as for any drop. */
+  clear(partition: number): void;
+}
+
+/** An artifact's bytes. They stay readable, and counted in the budget, until `release`, even after an eviction. */
+export interface Blob {
+  readonly size: number;
+  /** Views of the store's own memory, in order. They must not be used after `release`. */
+  slices(start: number, end: number): Uint8Array[];
+  release(): void;
+}
+
+/** An artifact on its way in. It ends with one call of `publish` or `discard`. */
+export interface BlobWriter {
+  /** Copies the bytes. Past the reservation it evicts for room; false, with nothing written, if there is none now. */
+  write(bytes: Uint8Array): boolean;
+  /** Replaces the record under the reserved id whatever its version, and gives back the room that was not used. */
+  publish(stamp: Stamp): void;
+  discard(): void;
+}
+
+/** An artifact, or the mark that its deletion leaves (not live). */
+export interface ArtifactRecord extends Stamp {
+  live: boolean;
+  size: number;
+}
+
+/** The artifacts of one node. They share the budget with values, and have no floors or ghosts. */
+export interface ArtifactStore {
+  /** The largest artifact that can ever fit. */
+  readonly sizeMax: number;
+  get(id: string): ArtifactRecord | undefined;
+  /** The bytes of the live record. */
+  open(id: string): Blob | undefined;
+  touch(id: string): boolean;
+  /**
+   * Evicts to make room for `bytes` (at most `sizeMax`). While other transfers hold the room, it waits its turn,
+   * first come first served. Rejects with the signal's reason, or when too many already wait.
+   */
+  reserve(id: string, bytes: number, signal?: AbortSignal): Promise<BlobWriter>;
+  /** Replaces the record by a mark. Marks last until their deadline, unless they outgrow a small share of the budget. */
+  mark(id: string, stamp: Stamp): void;
+  forget(id: string): void;
+
+  /** As in `ValueStore`, but the digest covers marks too. */
+  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number) => void): void;
+  count(partition: number): number;
+  digest(partition: number): number;
+  evictedUpTo(id: string): number;
+}
+
+export type RemovalCause = 'evicted' | 'expired' | 'deleted' | 'replaced' | 'dropped';
+
+export interface StoreStats {
+  maxBytes: number;
+  usedBytes: number;
+  /** Live entries. */
+  values: number;
+  artifacts: number;
+  /** Tombstones and ghosts. */
+  ghosts: number;
+  removals: Record<RemovalCause, number>;
+}
+
+/** One node's memory. It sweeps expired entries and old ghosts by itself, in slices, until it is stopped. */
+export interface Store {
+  readonly partitionCount: number;
+  readonly values: ValueStore;
+  readonly artifacts: ArtifactStore;
+  stats(): StoreStats;
+  stop(): void;
+}
