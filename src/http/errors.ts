@@ -1,0 +1,40 @@
+import { DrainingError } from '../cache/draining.js';
+import { UnavailableError } from '../replication/types.js';
+import type { Log } from '../store/runtime.js';
+import type { Reply } from './operation.js';
+import { JSON_HEADERS } from './reply.js';
+
+export type ErrorCode =
+  'BAD_REQUEST' | 'UNAUTHORIZED' | 'FORBIDDEN' | 'NOT_FOUND' | 'DRAINING' | 'UNAVAILABLE' | 'INTERNAL';
+
+/** An error whose message is meant for the caller. */
+export class HttpError extends Error {
+  constructor(
+    readonly status: number,
+    readonly code: ErrorCode,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export function badRequest(message: string): HttpError {
+  return new HttpError(400, 'BAD_REQUEST', message);
+}
+
+/** What the caller is told about any error. An unexpected one is logged, and its message stays in the log. */
+export function toHttpError(error: unknown, log: Log): HttpError {
+  if (error instanceof HttpError) return error;
+  if (error instanceof UnavailableError) return new HttpError(503, 'UNAVAILABLE', error.message);
+  if (error instanceof DrainingError) return new HttpError(503, 'DRAINING', error.message);
+  log.error({ err: error }, 'a request failed');
+  return new HttpError(500, 'INTERNAL', 'internal error; the log of this node has the cause');
+}
+
+const CHALLENGE_HEADERS = [...JSON_HEADERS, 'WWW-Authenticate', 'Bearer realm="shoal"'];
+
+export function errorReply(error: unknown, log: Log): Reply {
+  const { status, code, message } = toHttpError(error, log);
+  const headers = status === 401 ? CHALLENGE_HEADERS : JSON_HEADERS;
+  return { status, headers, body: JSON.stringify({ error: message, code }) };
+}

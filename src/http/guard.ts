@@ -1,0 +1,26 @@
+import type { Context, Middleware } from 'koa';
+import type { Authenticator, Identity, Scope } from '../auth/types.js';
+import { HttpError } from './errors.js';
+
+/** Throws 401 for no identity, and 403 for one that lacks the scope. With no scope, any identity will do. */
+export function requireScope(identity: Identity | undefined, scope: Scope | undefined): Identity {
+  if (identity === undefined) throw new HttpError(401, 'UNAUTHORIZED', 'missing or unknown credentials');
+  if (scope !== undefined && !identity.scopes.includes(scope)) {
+    throw new HttpError(403, 'FORBIDDEN', `these credentials lack the ${scope} scope`);
+  }
+  return identity;
+}
+
+/** Attach it to each route: routes ignore case, but a router's `use` does not, so a guard there can be walked around. */
+export function guard(auth: Authenticator, scope: Scope | undefined): Middleware {
+  return async (context, next) => {
+    const identity = await auth.identify(context.headers.authorization, context.req.socket);
+    context.state.identity = requireScope(identity, scope);
+    await next();
+  };
+}
+
+/** The caller of a route that has a `guard`. */
+export function identityOf(context: Pick<Context, 'state'>): Identity {
+  return requireScope(context.state.identity, undefined);
+}

@@ -1,0 +1,34 @@
+import { badRequest } from './errors.js';
+
+// koa parses repeated names in quadratic time.
+const PARAMETERS_MAX = 64;
+
+export function checkQuery(query: string): void {
+  if (query !== '' && query.split('&', PARAMETERS_MAX + 1).length > PARAMETERS_MAX) {
+    throw badRequest(`the query has more than ${PARAMETERS_MAX} parameters`);
+  }
+}
+
+/** Decodes once and strictly, so that `%` and `%25` never name the same thing. `what` names the text in the error. */
+export function percentDecode(text: string, what: string): string {
+  if (!text.includes('%')) return text;
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    throw badRequest(`${what} is not valid percent-encoded UTF-8`);
+  }
+}
+
+/** The first value of a parameter, decoded. An empty value counts as absent. */
+export function queryParameter(query: string, name: string): string | undefined {
+  let start = 0;
+  while (start < query.length) {
+    const ampersand = query.indexOf('&', start);
+    const end = ampersand === -1 ? query.length : ampersand;
+    if (query.startsWith(name, start) && query[start + name.length] === '=') {
+      return percentDecode(query.slice(start + name.length + 1, end).replaceAll('+', ' '), name) || undefined;
+    }
+    start = end + 1;
+  }
+  return undefined;
+}

@@ -1,0 +1,21 @@
+import type { Context } from 'koa';
+import type { Reply } from './operation.js';
+
+export const JSON_HEADERS: readonly string[] = ['Content-Type', 'application/json; charset=utf-8'];
+
+/** A 200 reply whose body is JSON text already. */
+export function jsonReply(json: string): Reply {
+  return { status: 200, headers: JSON_HEADERS, body: json };
+}
+
+export function sendReply(context: Context, { status, headers, body }: Reply): void {
+  context.status = status;
+  for (let index = 0; index < headers.length; index += 2) context.set(headers[index], headers[index + 1]);
+  // koa would send a plain Uint8Array as JSON.
+  context.body = typeof body === 'string' ? body : Buffer.from(body.buffer, body.byteOffset, body.length);
+}
+
+/** Percent-encodes what a header, or a comma-separated list in one, cannot carry. */
+export function headerText(text: string): string {
+  return text.toWellFormed().replace(/[^\x21-\x7e]|[%,]/gu, encodeURIComponent);
+}
