@@ -1,0 +1,116 @@
+import type { Socket } from 'node:net';
+import { encodeFrame, type Frame, FrameKind, FrameReader } from './frames.js';
+import type { PeerLimits } from './limits.js';
+
+/** Up to this size, joining a turn's frames costs less than a vectored write. */
+const JOIN_BYTES_MAX = 64 * 1024;
+const HEARTBEATS_PER_SILENCE = 5;
+const HEARTBEAT = Buffer.from(encodeFrame(FrameKind.heartbeat, 0, null, 1));
+
+export interface ChannelOwner {
+  onFrame(frame: Frame): void;
+  /** While false, no frames are delivered and the socket is not read. Call `deliver` when it may have changed. */
+  wantsFrames(): boolean;
+  onClose(cause: string): void;
+}
+
+/** Frames over one socket. It queues until the socket is attached, and sends each turn's frames in one write. */
+export class Channel {
+  /** How long nothing has arrived, not counting pauses of this process. */
+  silentMs = 0;
+  private socket: Socket | undefined;
+  private readonly reader: FrameReader;
+  private batch: Buffer[] = [];
+  private batchBytes = 0;
+  private heartbeatAtMs = 0;
+  private delivering = false;
+  private closed = false;
+
+  constructor(
+    private readonly owner: ChannelOwner,
+    private readonly limits: PeerLimits,
+  ) {
+    this.reader = new FrameReader(limits.frameBytesMax);
+  }
+
+  get queuedBytes(): number {
+    return this.batchBytes + (this.socket?.writableLength ?? 0);
+  }
+
+  attach(socket: Socket): void {
+    if (this.closed || socket.destroyed || socket.readableEnded) {
+      socket.destroy();
+      this.close('the connection closed');
+      return;
+    }
+    this.socket = socket;
+    socket.setNoDelay(true);
+    socket.on('data', (chunk: Buffer) => {
+      this.silentMs = 0;
+      this.reader.push(chunk);
+      this.deliver();
+    });
+    socket.on('error', (error) => this.close(error.message));
+    socket.on('end', () => this.close('the peer closed the connection'));
+    socket.on('close', () => this.close('the connection closed'));
+    socket.resume();
+    this.flush();
+  }
+
+  send(frame: Buffer): void {
+    if (this.closed) return;
+    if (this.batch.push(frame) === 1) setImmediate(this.flush);
+    this.batchBytes += frame.length;
+  }
+
+  readonly deliver = (): void => {
+    if (this.delivering) return;
+    this.delivering = true;
+    while (!this.closed) {
+      if (!this.owner.wantsFrames()) {
+        this.socket?.pause();
+        break;
+      }
+      const frame = this.reader.next();
+      if (frame === undefined) {
+        if (this.socket?.isPaused()) this.socket.resume();
+        break;
+      }
+      if (frame.kind !== FrameKind.heartbeat) this.owner.onFrame(frame);
+    }
+    this.delivering = false;
+  };
+
+  sweep(nowMs: number, awakeMs: number): void {
+    if (this.socket === undefined) return;
+    this.silentMs += awakeMs;
+    if (nowMs < this.heartbeatAtMs || this.queuedBytes > 0) return;
+    this.heartbeatAtMs = nowMs + this.limits.silenceMs / HEARTBEATS_PER_SILENCE;
+    this.send(HEARTBEAT);
+  }
+
+  close(cause: string): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.batch = [];
+    this.batchBytes = 0;
+    this.socket?.destroy();
+    this.owner.onClose(cause);
+  }
+
+  readonly flush = (): void => {
+    const { socket, batch, batchBytes } = this;
+    if (socket === undefined || batch.length === 0) return;
+    this.batch = [];
+    this.batchBytes = 0;
+    if (batch.length === 1) {
+      socket.write(batch[0], this.deliver);
+    } else if (batchBytes <= JOIN_BYTES_MAX) {
+      socket.write(Buffer.concat(batch, batchBytes), this.deliver);
+    } else {
+      socket.cork();
+      for (const frame of batch) socket.write(frame, this.deliver);
+      socket.uncork();
+    }
+  };
+}

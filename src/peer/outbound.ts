@@ -1,0 +1,102 @@
+import { connect, type Socket } from 'node:net';
+import { CallError } from '../cluster/network.js';
+import { splitAddress } from './address.js';
+import { messageOf, PendingCalls } from './calls.js';
+import { Channel } from './channel.js';
+import { type Frame, FrameKind } from './frames.js';
+import { type Identity, introduce, Refusal, withinDeadline } from './handshake.js';
+import type { PeerLimits } from './limits.js';
+
+export interface OutboundContext {
+  self: Identity;
+  limits: PeerLimits;
+  onRefusal(address: string, cause: string): void;
+}
+
+/** Calls of one size class to one address, over a connection that is dialled when a call needs it. */
+export class Outbound {
+  private readonly calls: PendingCalls;
+  private socket: Socket | undefined;
+  private channel: Channel | undefined;
+  /** What calls get until the next dial is due. */
+  private failure: CallError | undefined;
+  private dialAtMs = 0;
+  private idleMs = 0;
+
+  constructor(
+    private readonly address: string,
+    private readonly bulk: boolean,
+    private readonly context: OutboundContext,
+  ) {
+    this.calls = new PendingCalls(address, context.limits, (frame) => this.channel?.send(frame));
+  }
+
+  get isIdle(): boolean {
+    return this.idleMs >= this.context.limits.idleMs;
+  }
+
+  call(method: string, request: unknown, timeoutMs: number): Promise<unknown> {
+    this.idleMs = 0;
+    if (this.channel === undefined && performance.now() >= this.dialAtMs) this.dial();
+    if (this.channel === undefined) return Promise.reject(this.failure);
+    if (this.channel.queuedBytes >= this.context.limits.queuedBytesMax) {
+      return Promise.reject(new CallError('overloaded', `too many bytes are waiting for ${this.address}`));
+    }
+    return this.calls.start(method, request, timeoutMs);
+  }
+
+  allowDial(): void {
+    this.dialAtMs = 0;
+  }
+
+  sweep(nowMs: number, awakeMs: number): void {
+    this.idleMs = this.calls.size > 0 ? 0 : this.idleMs + awakeMs;
+    this.calls.expire(nowMs);
+    if (this.channel === undefined) return;
+    this.channel.sweep(nowMs, awakeMs);
+    const { silenceMs } = this.context.limits;
+    if (this.channel.silentMs >= silenceMs) this.close(`it sent nothing for ${silenceMs} ms`);
+  }
+
+  close(cause: string): void {
+    this.channel?.close(cause);
+  }
+
+  private dial(): void {
+    const { self, limits, onRefusal } = this.context;
+    this.dialAtMs = performance.now() + limits.redialMs;
+    const target = splitAddress(this.address);
+    if (target === undefined) {
+      this.onClose('the address is not host:port');
+      return;
+    }
+    const channel = new Channel(
+      { onFrame: (frame) => this.onFrame(frame), wantsFrames: () => true, onClose: (cause) => this.onClose(cause) },
+      limits,
+    );
+    const socket = connect({ ...target, noDelay: true });
+    socket.on('error', (error: NodeJS.ErrnoException) => channel.close(error.message || String(error.code)));
+    this.channel = channel;
+    this.socket = socket;
+    withinDeadline(socket, limits.handshakeMs, introduce(socket, self, this.bulk)).then(
+      () => channel.attach(socket),
+      (error) => {
+        if (error instanceof Refusal) onRefusal(this.address, error.message);
+        channel.close(messageOf(error));
+      },
+    );
+  }
+
+  private onFrame(frame: Frame): void {
+    if (frame.kind === FrameKind.reply || frame.kind === FrameKind.failure) this.calls.settle(frame);
+    else this.close(`it sent a frame of kind ${frame.kind}`);
+  }
+
+  private onClose(cause: string): void {
+    this.socket?.destroy();
+    this.socket = undefined;
+    this.channel = undefined;
+    this.failure = new CallError('unreachable', `${this.address} is unreachable: ${cause}`);
+    this.calls.failAll(this.failure);
+  }
+}
