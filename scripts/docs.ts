@@ -1,0 +1,5 @@
+// Rewrites the tables of docs/settings.md.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { withSettingsTables } from '../src/settings/docs.js';
+
+writeFileSync('docs/settings.md', withSettingsTables(readFileSync('docs/settings.md', 'utf8')));

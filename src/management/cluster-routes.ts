@@ -1,0 +1,39 @@
+import Router from '@koa/router';
+import type { Authenticator } from '../auth/types.js';
+import type { MemberState, Topology } from '../cluster/types.js';
+import { guard } from '../http/guard.js';
+
+const VIRTUAL_NODES = 160;
+
+/** HyperCache's monitor refuses a state that it does not know, so ours goes beside it as `phase`. */
+const HYPERCACHE_STATES: Record<MemberState, string> = {
+  alive: 'alive',
+  joining: 'alive',
+  draining: 'draining',
+  suspect: 'suspect',
+  dead: 'dead',
+};
+
+export function describeMembers(topology: Topology): object {
+  return {
+    replication: topology.replication,
+    virtualNodes: VIRTUAL_NODES,
+    members: topology.members().map((member) => ({
+      ID: member.id,
+      Address: member.address,
+      State: HYPERCACHE_STATES[member.state],
+      Incarnation: member.incarnation,
+      phase: member.state,
+      zone: member.zone,
+      partitions: member.partitions,
+    })),
+  };
+}
+
+export function createClusterRouter({ topology, auth }: { topology: Topology; auth: Authenticator }): Router {
+  const router = new Router();
+  router.get('/cluster/members', guard(auth, 'read'), (context) => {
+    context.body = describeMembers(topology);
+  });
+  return router;
+}

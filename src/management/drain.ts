@@ -1,0 +1,45 @@
+import type { Core, NodeProgress } from '../replication/types.js';
+import type { Log } from '../store/runtime.js';
+
+export type DrainOutcome = 'left' | 'stranded' | 'failed';
+
+export interface DrainReport extends NodeProgress {
+  draining: boolean;
+  /** Absent until the drain has ended. */
+  outcome: DrainOutcome | undefined;
+}
+
+/** The one drain of a node, whether a route or a signal asks for it, and however often. */
+export class Drain {
+  readonly #core: Core;
+  readonly #log: Log;
+  #ended: Promise<void> | undefined;
+  #outcome: DrainOutcome | undefined;
+
+  constructor(core: Core, log: Log) {
+    this.#core = core;
+    this.#log = log;
+  }
+
+  /** Resolves when the drain has ended. Never rejects. */
+  begin(): Promise<void> {
+    this.#ended ??= this.#run();
+    return this.#ended;
+  }
+
+  report(): DrainReport {
+    return { draining: this.#core.draining, outcome: this.#outcome, ...this.#core.progress() };
+  }
+
+  async #run(): Promise<void> {
+    this.#log.info({}, 'draining');
+    try {
+      this.#outcome = await this.#core.drain();
+      if (this.#outcome === 'left') this.#log.info({}, 'handed over its share and left the cluster');
+      else this.#log.warn({}, 'no other node can take the share of this one');
+    } catch (error) {
+      this.#outcome = 'failed';
+      this.#log.error({ err: error }, 'the drain failed');
+    }
+  }
+}

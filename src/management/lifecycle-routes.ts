@@ -1,0 +1,26 @@
+import Router from '@koa/router';
+import type { Authenticator } from '../auth/types.js';
+import { guard } from '../http/guard.js';
+import type { Drain } from './drain.js';
+
+/** Health, readiness and drain, on the management listener. */
+export function createLifecycleRouter({ drain, auth }: { drain: Drain; auth: Authenticator }): Router {
+  const router = new Router();
+  router.get('/health', (context) => {
+    context.body = 'ok';
+  });
+  router.get('/ready', (context) => {
+    const { phase, draining } = drain.report();
+    const state = draining && phase !== 'drained' ? 'draining' : phase;
+    context.status = state === 'ready' ? 200 : 503;
+    context.body = state;
+  });
+  router.get('/drain', guard(auth, 'read'), (context) => {
+    context.body = drain.report();
+  });
+  router.post('/drain', guard(auth, 'admin'), (context) => {
+    void drain.begin();
+    context.body = drain.report();
+  });
+  return router;
+}

@@ -1,0 +1,53 @@
+import { flagOf, type Setting, SettingError, variableOf } from './setting.js';
+import { type SettingKey, type Settings, TABLE } from './table.js';
+
+export type Environment = Readonly<Record<string, string | undefined>>;
+/** The text of each flag that was given. */
+export type Flags = Partial<Record<SettingKey, string>>;
+
+export interface Configuration {
+  settings: Settings;
+  /** The flag or variable that gave each setting, so that a message can name it as the user wrote it. */
+  sources: Record<SettingKey, string>;
+  /** Variables with one of our prefixes that are set and have no effect. */
+  ignored: string[];
+}
+
+const PREFIX = /^(SHOAL|HYPERCACHE)_/;
+/** Without these the node would be more open than its operator believes. */
+const UNSAFE_TO_IGNORE = /^(AUTH_CONFIG$|API_TLS_|OIDC_)/;
+
+/** A flag wins over `SHOAL_X`, and that over `HYPERCACHE_X`. Empty means unset. Reports every fault at once. */
+export function readSettings(flags: Flags, env: Environment): Configuration {
+  const settings: Record<string, unknown> = {};
+  const sources: Record<string, string> = {};
+  const faults: string[] = [];
+
+  for (const [key, setting] of Object.entries<Setting<unknown>>(TABLE)) {
+    const candidates = [
+      [flagOf(setting), flags[key as SettingKey]],
+      [variableOf(setting), env[variableOf(setting)]],
+      [`HYPERCACHE_${setting.name}`, env[`HYPERCACHE_${setting.name}`]],
+    ] as const;
+    const [source, given] = candidates.find(([, text]) => text) ?? [variableOf(setting), undefined];
+    const text = given?.trim() ?? (typeof setting.default === 'function' ? setting.default() : setting.default);
+    sources[key] = source;
+    try {
+      settings[key] = text === undefined ? undefined : setting.parse(text);
+    } catch (error) {
+      if (!(error instanceof SettingError)) throw error;
+      faults.push(`${source}${setting.secret ? '' : `=${JSON.stringify(text)}`}: ${error.message}`);
+    }
+  }
+
+  const known = new Set(Object.values(TABLE).map((setting) => setting.name));
+  const ignored = Object.keys(env)
+    .filter((variable) => env[variable] && PREFIX.test(variable) && !known.has(variable.replace(PREFIX, '')))
+    .sort();
+  for (const variable of ignored.filter((each) => UNSAFE_TO_IGNORE.test(each.replace(PREFIX, '')))) {
+    faults.push(`${variable}: not supported, and ignoring it would leave the node less protected than you asked for`);
+  }
+
+  if (faults.length > 0) throw new SettingError(faults.join('\n'));
+  return { settings: settings as Settings, sources: sources as Configuration['sources'], ignored };
+}

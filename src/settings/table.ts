@@ -1,0 +1,20 @@
+// To add settings, write a group and name it in both lists. `npm run docs` then rewrites docs/settings.md.
+import { auth } from './groups/auth.js';
+import { cluster } from './groups/cluster.js';
+import { lifecycle } from './groups/lifecycle.js';
+import { listeners } from './groups/listeners.js';
+import { memory } from './groups/memory.js';
+import type { SettingGroup, ValuesOf } from './setting.js';
+
+export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, auth, lifecycle];
+
+export const TABLE = {
+  ...cluster.settings,
+  ...listeners.settings,
+  ...memory.settings,
+  ...auth.settings,
+  ...lifecycle.settings,
+};
+
+export type Settings = ValuesOf<typeof TABLE>;
+export type SettingKey = keyof Settings;
