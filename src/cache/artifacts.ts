@@ -1,0 +1,124 @@
+import { Packr } from 'msgpackr';
+import type { Network } from '../cluster/network.js';
+import { memoryCopies } from '../replication/artifacts/copies.js';
+import { CHUNK_BYTES, WINDOW_CHUNKS, type WireRecord } from '../replication/artifacts/messages.js';
+import { ReplicatedArtifacts, type Source } from '../replication/artifacts/replicated-artifacts.js';
+import type { Core } from '../replication/types.js';
+import { artifactId } from '../store/ids.js';
+import type { Log, Runtime } from '../store/runtime.js';
+import { BodyReader } from './artifact-body.js';
+import {
+  type ArtifactInfo,
+  type ArtifactName,
+  type Artifacts,
+  type OpenArtifact,
+  TooLargeError,
+  type Upload,
+} from './artifact-types.js';
+
+/** The first byte of stored metadata. Msgpack follows. */
+const META_FORMAT = 1;
+const META_BYTES_MAX = 16 * 1024;
+const packr = new Packr({ useRecords: false, copyBuffers: true, int64AsType: 'auto' });
+
+export interface ArtifactsOptions {
+  core: Pick<Core, 'store' | 'topology' | 'versions' | 'replicate'>;
+  network: Network;
+  runtime: Runtime;
+  log: Log;
+  /** The memory budget may set a lower limit. */
+  sizeMax: number;
+}
+
+/** Call it before the core starts. */
+export function createArtifacts(options: ArtifactsOptions): Artifacts {
+  const { artifacts: store, partitionCount } = options.core.store;
+  const replicated = new ReplicatedArtifacts({ ...options, copies: memoryCopies(store), partitionCount });
+  return {
+    sizeMax: replicated.sizeMax,
+    put: async (name, upload) => put(replicated, idOf(name), upload),
+    async stat<Meta>(name: ArtifactName) {
+      const record = await replicated.stat(idOf(name));
+      return record && infoOf<Meta>(record);
+    },
+    async open<Meta>(name: ArtifactName) {
+      const source = await replicated.open(idOf(name));
+      return source && toOpenArtifact<Meta>(source);
+    },
+    delete: async (name) => replicated.delete(idOf(name)),
+  };
+}
+
+function idOf({ tenant, kind, team, key }: ArtifactName): string {
+  // A NUL would let one name pass for another's.
+  if (kind.includes('\0') || team.includes('\0')) throw new RangeError("an artifact's kind and team hold no NUL");
+  return artifactId(tenant, kind, team, key);
+}
+
+async function put<Meta>(
+  replicated: ReplicatedArtifacts,
+  id: string,
+  { body, size, meta: getMeta, signal }: Upload<Meta>,
+): Promise<ArtifactInfo<Meta>> {
+  const reader = new BodyReader(body, size, replicated.sizeMax);
+  // A body that is known to be long stays in its socket until there is room for it.
+  const mayBeShort = size === undefined || size <= CHUNK_BYTES;
+  const head = mayBeShort ? await reader.read(Buffer.allocUnsafe(size ?? CHUNK_BYTES)) : undefined;
+  if (head && reader.hasEnded) {
+    const meta = getMeta();
+    return { version: await replicated.putWhole(id, head, packMeta(meta), signal), size: head.length, meta };
+  }
+  const outgoing = replicated.upload(id, size, signal);
+  try {
+    await outgoing.begin();
+    if (head) await outgoing.write(head);
+    const buffers: Uint8Array[] = [];
+    for (let turn = 0; !reader.hasEnded; turn = (turn + 1) % (WINDOW_CHUNKS + 1)) {
+      buffers[turn] ??= Buffer.allocUnsafe(CHUNK_BYTES);
+      await outgoing.write(await reader.read(buffers[turn]));
+    }
+    const meta = getMeta();
+    return { version: await outgoing.publish({ meta: packMeta(meta), ttlMs: null }), size: reader.bytesRead, meta };
+  } finally {
+    outgoing.close();
+  }
+}
+
+function packMeta(meta: unknown): Uint8Array {
+  const packed = packr.pack(meta);
+  if (packed.length > META_BYTES_MAX)
+    throw new TooLargeError(`an artifact's metadata is limited to ${META_BYTES_MAX} bytes`);
+  const bytes = new Uint8Array(1 + packed.length);
+  bytes[0] = META_FORMAT;
+  bytes.set(packed, 1);
+  return bytes;
+}
+
+function infoOf<Meta>({ version, size, meta }: WireRecord): ArtifactInfo<Meta> {
+  if (meta?.[0] !== META_FORMAT) throw new Error(`an artifact's metadata has the unknown format ${meta?.[0]}`);
+  return { version, size, meta: packr.unpack(meta.subarray(1)) };
+}
+
+function toOpenArtifact<Meta>(source: Source): OpenArtifact<Meta> {
+  let isOpen = true;
+  const close = (): void => {
+    if (isOpen) source.close();
+    isOpen = false;
+  };
+  async function* chunks(start = 0, end = source.record.size): AsyncGenerator<Uint8Array> {
+    const pieces = source.chunks(start, Math.min(end, source.record.size))[Symbol.asyncIterator]();
+    // Once closed, the memory behind the pieces may hold something else.
+    while (isOpen) {
+      const piece = await pieces.next();
+      if (piece.done) return;
+      if (isOpen && piece.value.length > 0) yield piece.value;
+    }
+    throw new Error('the artifact was closed while it was read');
+  }
+  try {
+    return { ...infoOf<Meta>(source.record), chunks, close };
+  } catch (error) {
+    close();
+    throw error;
+  }
+}

@@ -1,0 +1,19 @@
+import type { Topology } from '../../cluster/types.js';
+import type { Log, Runtime } from '../../store/runtime.js';
+import type { VersionClock } from '../types.js';
+import type { LocalCopies } from './copies.js';
+import type { Handles } from './handles.js';
+import type { Peers } from './peers.js';
+import type { UploadRoom } from './room.js';
+
+/** What the parts of one node's artifact replication share. */
+export interface ArtifactContext {
+  copies: LocalCopies;
+  room: UploadRoom;
+  handles: Handles;
+  peers: Peers;
+  topology: Topology;
+  versions: VersionClock;
+  runtime: Runtime;
+  log: Log;
+}

@@ -1,0 +1,92 @@
+import type { Member } from '../../cluster/types.js';
+import { UnavailableError } from '../types.js';
+import { compareEditions, type Edition } from './copies.js';
+import { CHUNK_BYTES, WINDOW_CHUNKS, type WireRecord } from './messages.js';
+import type { Peers } from './peers.js';
+import { ignore } from './waiting.js';
+
+/** One version of an artifact, read from other nodes. When its source fails, it carries on from the next. */
+export class Download {
+  /** Closes the handle on the first of `sources`. */
+  private endHold: (() => void) | undefined;
+
+  private constructor(
+    private readonly peers: Peers,
+    private readonly id: string,
+    private readonly handle: string,
+    readonly record: WireRecord,
+    private readonly firstChunk: Uint8Array[],
+    private readonly sources: Member[],
+  ) {
+    if (record.size > CHUNK_BYTES) this.holdSource();
+  }
+
+  /**
+   * Opens the first copy that is at least as new as `oldest`. Gives 'gone' if every source says that it has none,
+   * and 'unreachable' if one did not say.
+   */
+  static async open(
+    peers: Peers,
+    id: string,
+    oldest: Edition,
+    sources: readonly Member[],
+  ): Promise<Download | 'gone' | 'unreachable'> {
+    const handle = peers.newHandle();
+    let failure: 'gone' | 'unreachable' = 'gone';
+    for (const [index, source] of sources.entries()) {
+      const reply = await peers.call(source, 'open', { handle, id }).catch(() => undefined);
+      if (reply === undefined) failure = 'unreachable';
+      if (!reply) continue;
+      if (compareEditions(reply.record, oldest) >= 0) {
+        return new Download(peers, id, handle, reply.record, reply.pieces, sources.slice(index));
+      }
+      peers.call(source, 'end', { handle }).catch(ignore);
+    }
+    return failure;
+  }
+
+  async *chunks(start: number, end: number): AsyncGenerator<Uint8Array> {
+    const window: Promise<Uint8Array[]>[] = [];
+    let askedUpTo = start;
+    if (start === 0 && end >= Math.min(this.record.size, CHUNK_BYTES)) {
+      window.push(Promise.resolve(this.firstChunk));
+      askedUpTo = CHUNK_BYTES;
+    }
+    for (;;) {
+      for (; window.length < WINDOW_CHUNKS && askedUpTo < end; askedUpTo += CHUNK_BYTES) {
+        const pieces = this.read(askedUpTo, Math.min(end, askedUpTo + CHUNK_BYTES));
+        // Its failure is seen when its turn comes, or does not matter because the reader has gone.
+        pieces.catch(ignore);
+        window.push(pieces);
+      }
+      const next = window.shift();
+      if (!next) return;
+      yield* await next;
+    }
+  }
+
+  close(): void {
+    this.sources.length = 0;
+    this.holdSource();
+  }
+
+  private async read(start: number, end: number): Promise<Uint8Array[]> {
+    const { version, origin } = this.record;
+    const request = { handle: this.handle, id: this.id, edition: { version, origin }, start, end };
+    for (let source = this.sources[0]; source; source = this.sources[0]) {
+      const pieces = await this.peers.call(source, 'read', request).catch(() => null);
+      if (pieces) return pieces;
+      // Another read of the window may have moved on already.
+      if (this.sources[0] !== source) continue;
+      this.sources.shift();
+      this.holdSource();
+    }
+    throw new UnavailableError('every node that held this version of the artifact was lost while it was read');
+  }
+
+  private holdSource(): void {
+    this.endHold?.();
+    const [source] = this.sources;
+    this.endHold = source && this.peers.hold(source, this.handle);
+  }
+}

@@ -1,0 +1,118 @@
+import type { Network } from '../../cluster/network.js';
+import type { Log, Runtime } from '../../store/runtime.js';
+import type { Core } from '../types.js';
+import type { ArtifactContext } from './context.js';
+import { compareEditions, type LocalCopies, type OpenCopy } from './copies.js';
+import { Download } from './download.js';
+import { Handles } from './handles.js';
+import { type Located, Lookup } from './lookup.js';
+import { toWire, type WireRecord } from './messages.js';
+import { Outgoing, sendWhole } from './outgoing.js';
+import { Peers } from './peers.js';
+import { UploadRoom } from './room.js';
+import { serveReads } from './serve-reads.js';
+import { serveWrites } from './serve-writes.js';
+import { ArtifactSync } from './sync.js';
+
+/** How long a deletion outweighs the copy of an owner that was away. */
+const MARK_MS = 7 * 24 * 3600 * 1000;
+const LOCAL_READ_BYTES = 1024 * 1024;
+/** A copy can go between the look-up and the opening. */
+const OPEN_TRIES_MAX = 3;
+
+export interface ReplicatedArtifactsOptions {
+  core: Pick<Core, 'topology' | 'versions' | 'replicate'>;
+  copies: LocalCopies;
+  partitionCount: number;
+  network: Network;
+  runtime: Runtime;
+  log: Log;
+  sizeMax: number;
+}
+
+/** One version of an artifact, wherever its bytes are. */
+export interface Source {
+  readonly record: WireRecord;
+  chunks(start: number, end: number): AsyncIterable<Uint8Array>;
+  /** Call it once. */
+  close(): void;
+}
+
+/** The cluster's artifacts by id, as one node reaches them. Making it also makes the node serve the others. */
+export class ReplicatedArtifacts {
+  readonly sizeMax: number;
+  private readonly context: ArtifactContext;
+  private readonly lookup: Lookup;
+
+  constructor({ core, copies, partitionCount, network, runtime, log, sizeMax }: ReplicatedArtifactsOptions) {
+    const { topology, versions } = core;
+    const peers = new Peers(network, topology, runtime, partitionCount);
+    const room = new UploadRoom(copies.sizeMax, sizeMax);
+    this.sizeMax = room.sizeMax;
+    this.context = { copies, room, handles: new Handles(runtime), peers, topology, versions, runtime, log };
+    this.lookup = new Lookup(this.context);
+    serveReads(this.context);
+    serveWrites(this.context);
+    core.replicate(new ArtifactSync(this.context));
+  }
+
+  /** For one chunk at most. Gives the version. */
+  putWhole(id: string, bytes: Uint8Array, meta: Uint8Array, signal: AbortSignal | undefined): Promise<number> {
+    return sendWhole(this.context, id, bytes, { meta, ttlMs: null }, signal);
+  }
+
+  upload(id: string, size: number | undefined, signal: AbortSignal | undefined): Outgoing {
+    return new Outgoing(this.context, id, size, signal);
+  }
+
+  async delete(id: string): Promise<void> {
+    // The mark must also be above a copy that has yet to reach the owners.
+    await this.lookup.find(id, false);
+    await sendWhole(this.context, id, null, { meta: null, ttlMs: MARK_MS });
+  }
+
+  async stat(id: string): Promise<WireRecord | undefined> {
+    const located = await this.lookup.find(id, false);
+    return located?.record.live ? located.record : undefined;
+  }
+
+  async open(id: string): Promise<Source | undefined> {
+    for (let tries = 0; tries < OPEN_TRIES_MAX; tries++) {
+      const located = await this.lookup.find(id, true);
+      if (!located?.record.live) return undefined;
+      const source = await this.openLocated(id, located);
+      if (source) return source;
+    }
+    return undefined;
+  }
+
+  private async openLocated(id: string, { record, isLocal, holders }: Located): Promise<Source | undefined> {
+    const { copies, peers, runtime } = this.context;
+    const copy = isLocal ? await copies.open(id) : undefined;
+    if (copy && compareEditions(copy.record, record) >= 0) {
+      return {
+        record: toWire(copy.record, runtime.nowMs()),
+        chunks: (start, end) => localChunks(copy, start, end),
+        close: () => copy.release(),
+      };
+    }
+    copy?.release();
+    const { bytes } = record;
+    if (bytes) return { record, chunks: (start, end) => oneChunk(bytes.subarray(start, end)), close: () => {} };
+    // An owner that was too slow for the look-up may have the same version, should the holders fail.
+    const isSpare = (id: string): boolean => id !== peers.self.id && !holders.some((holder) => holder.id === id);
+    const spares = peers.reachableOwners(id).filter((owner) => isSpare(owner.id));
+    const download = await Download.open(peers, id, record, [...holders, ...spares]);
+    return download instanceof Download ? download : undefined;
+  }
+}
+
+async function* localChunks(copy: OpenCopy, start: number, end: number): AsyncGenerator<Uint8Array> {
+  for (let offset = start; offset < end; offset += LOCAL_READ_BYTES) {
+    for (const piece of await copy.read(offset, Math.min(end, offset + LOCAL_READ_BYTES))) yield piece;
+  }
+}
+
+async function* oneChunk(bytes: Uint8Array): AsyncGenerator<Uint8Array> {
+  yield bytes;
+}

@@ -1,0 +1,78 @@
+import type { ArtifactContext } from './context.js';
+import { compareEditions, isNewer } from './copies.js';
+import { Incoming } from './incoming.js';
+import { POLL_MS, type Progress, toStamp, type WireStamp } from './messages.js';
+import { within } from './waiting.js';
+
+/** Takes uploads and deletions into this node's copies, from other nodes and from this one. */
+export function serveWrites(context: ArtifactContext): void {
+  const { copies, handles, peers, runtime, versions } = context;
+
+  async function stateOf(step: Promise<boolean>): Promise<Progress['state']> {
+    // A step rejects when its upload is closed under it, or when the queue for room is full.
+    const outcome = await within(runtime, POLL_MS, step).catch(() => false);
+    if (outcome === 'waiting') return outcome;
+    return outcome ? 'done' : 'refused';
+  }
+
+  async function progress(id: string, step: Promise<boolean>): Promise<Progress> {
+    const state = await stateOf(step);
+    return { state, held: (await copies.stat(id, false))?.version ?? 0 };
+  }
+
+  async function storeWhole(handle: string, id: string, stamp: WireStamp, bytes: Uint8Array): Promise<boolean> {
+    const sinceMs = runtime.nowMs();
+    const incoming = handles.get<Incoming>(handle) ?? handles.add(handle, new Incoming(context, id));
+    try {
+      // If a repeat of the request got here as well, only one of the two publishes.
+      if ((await incoming.reserve(bytes.length)) && (await incoming.write(0, bytes))) {
+        await incoming.publish(bytes.length, toStamp(stamp, sinceMs));
+      }
+      return !isNewer(stamp, await copies.stat(id, false));
+    } finally {
+      if (handles.get(handle) === incoming) handles.close(handle);
+    }
+  }
+
+  peers.handle('store', async ({ handle, id, stamp, bytes }) => {
+    versions.observe(stamp.version);
+    let state: Progress['state'] = 'done';
+    if (bytes === null) await copies.mark(id, toStamp(stamp, runtime.nowMs()));
+    else if (isNewer(stamp, await copies.stat(id, false))) state = await stateOf(storeWhole(handle, id, stamp, bytes));
+    const held = await copies.stat(id, false);
+    return { state, held: held?.version ?? 0, kept: held !== undefined && compareEditions(held, stamp) > 0 };
+  });
+
+  peers.handle('admit', ({ handle, id, admission, bytes, sentBytes }) => {
+    let incoming = handles.get<Incoming>(handle);
+    if (!incoming && sentBytes > 0) return { state: 'refused', held: 0 };
+    incoming ??= handles.add(handle, new Incoming(context, id));
+    return progress(id, incoming.admit(admission, bytes));
+  });
+
+  peers.handle('write', ({ handle, offset, bytes }) => {
+    const incoming = handles.get<Incoming>(handle);
+    return incoming ? progress(incoming.id, incoming.write(offset, bytes)) : { state: 'refused', held: 0 };
+  });
+
+  peers.handle('publish', async ({ handle, id, size, stamp }) => {
+    versions.observe(stamp.version);
+    try {
+      await handles.get<Incoming>(handle)?.publish(size, toStamp(stamp, runtime.nowMs()));
+    } finally {
+      handles.close(handle);
+    }
+    const held = await copies.stat(id, false);
+    return { state: isNewer(stamp, held) ? 'refused' : 'done', held: held?.version ?? 0 };
+  });
+
+  peers.handle('renew', ({ handle }) => {
+    handles.get(handle);
+    return null;
+  });
+
+  peers.handle('end', ({ handle }) => {
+    handles.close(handle);
+    return null;
+  });
+}
