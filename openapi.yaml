@@ -1,0 +1,910 @@
+openapi: 3.1.0
+info:
+  title: shoal
+  version: 0.1.0
+  summary: The client listener of a shoal node.
+  description: >-
+    Any node answers for any key or artifact. Routes ignore case and a trailing slash. An unknown route gives 404 and
+    an unknown method 405, both with an Error body. Times are RFC 3339, in UTC and whole seconds.
+servers:
+  - url: /
+security:
+  - bearer: []
+tags:
+  - { name: Values, description: One key at a time. }
+  - { name: Batches, description: Many keys in one request. Results keep the order of the request. }
+  - { name: Cluster, description: Which keys exist and where they live. }
+  - { name: Caller, description: What the credentials allow. }
+  - { name: Node, description: Open to all. }
+  - { name: Turborepo, description: A remote cache for turbo. /artifacts is the same as /v8/artifacts. }
+
+paths:
+  /healthz:
+    get:
+      operationId: checkHealth
+      tags: [Node]
+      summary: Check that the process is alive
+      security: []
+      responses:
+        "200":
+          description: Also while the node drains.
+          content:
+            text/plain:
+              schema: { type: string, const: ok }
+  /v1/openapi.yaml:
+    get:
+      operationId: getDescription
+      tags: [Node]
+      summary: Get this document
+      security: []
+      responses:
+        "200":
+          description: OpenAPI 3.1.
+          content:
+            application/yaml: {}
+  /v1/cache/{key}:
+    parameters:
+      - { $ref: "#/components/parameters/Key" }
+      - { $ref: "#/components/parameters/Consistency" }
+    put:
+      operationId: putValue
+      tags: [Values]
+      summary: Store a value
+      description: >-
+        Needs the write scope.
+      parameters:
+        - name: ttl
+          in: query
+          description: A duration such as 500ms, 30s or 2h30m. Absent, empty or 0 means no expiry. Reads do not extend it.
+          schema: { type: string }
+      requestBody:
+        description: Any bytes, or none, of any Content-Type. A gzip Content-Encoding is stored inflated.
+        content:
+          application/octet-stream: {}
+      responses:
+        "200":
+          description: Stored.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Stored" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "415": { $ref: "#/components/responses/UnknownEncoding" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    get:
+      operationId: getValue
+      tags: [Values]
+      summary: Read a value
+      description: >-
+        Needs the read scope. To read a key named "keys", escape a letter: %6Beys.
+      responses:
+        "200":
+          description: The bytes, or an envelope if Accept contains application/json.
+          content:
+            application/octet-stream: {}
+            application/json:
+              schema: { $ref: "#/components/schemas/Envelope" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    head:
+      operationId: headValue
+      tags: [Values]
+      summary: Describe a value without fetching it
+      description: >-
+        Needs the read scope.
+      responses:
+        "200":
+          description: The key exists. Content-Length is the size of its value.
+          headers:
+            X-Cache-Version:
+              description: Grows with each write.
+              required: true
+              schema: { type: integer }
+            X-Cache-Origin:
+              description: The node that chose the version.
+              required: true
+              schema: { type: string }
+            X-Cache-Last-Updated:
+              description: When it was written.
+              required: true
+              schema: { type: string, format: date-time }
+            X-Cache-Owners:
+              description: Node ids joined by commas, primary first.
+              required: true
+              schema: { type: string }
+            X-Cache-Node:
+              description: The node that answered.
+              required: true
+              schema: { type: string }
+            X-Cache-Ttl-Ms:
+              description: Time left, if it expires.
+              schema: { type: integer, minimum: 1 }
+            X-Cache-Expires-At:
+              description: The deadline, if it expires.
+              schema: { type: string, format: date-time }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+    delete:
+      operationId: deleteValue
+      tags: [Values]
+      summary: Delete a value
+      description: >-
+        Needs the write scope.
+      responses:
+        "200":
+          description: Deleted, or there was none.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Deleted" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/cache/batch/get:
+    post:
+      operationId: getValues
+      tags: [Batches]
+      summary: Read many values
+      description: >-
+        Needs the read scope. If any key misses its quorum the whole request is 503. If the values add up to more
+        than 32 MiB, or than the value limit if that is higher, it is 413. Text that cannot be a key is not found.
+      parameters:
+        - { $ref: "#/components/parameters/Consistency" }
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Keys" }
+      responses:
+        "200":
+          description: One result for each key.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/BatchGetResults" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "415": { $ref: "#/components/responses/UnknownEncoding" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/cache/batch/put:
+    post:
+      operationId: putValues
+      tags: [Batches]
+      summary: Store many values
+      description: >-
+        Needs the write scope. It is not atomic. Of several valid items for one key the last wins. If no valid item
+        could be stored the request is 503.
+      parameters:
+        - { $ref: "#/components/parameters/Consistency" }
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Items" }
+      responses:
+        "200":
+          description: One result for each item. Some may have failed.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/BatchPutResults" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "415": { $ref: "#/components/responses/UnknownEncoding" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/cache/batch/delete:
+    post:
+      operationId: deleteValues
+      tags: [Batches]
+      summary: Delete many values
+      description: >-
+        Needs the write scope. It is not atomic. If no valid key could be deleted the request is 503.
+      parameters:
+        - { $ref: "#/components/parameters/Consistency" }
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Keys" }
+      responses:
+        "200":
+          description: One result for each key. Some may have failed.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/BatchDeleteResults" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "415": { $ref: "#/components/responses/UnknownEncoding" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/cache/keys:
+    get:
+      operationId: listKeys
+      tags: [Cluster]
+      summary: List the live keys of the cluster
+      description: >-
+        Needs the read scope. Every page scans every node. Here consistency counts nodes, not owners.
+      parameters:
+        - name: q
+          in: query
+          description: >-
+            A prefix, or a glob for the whole key if it holds *, ? or [. * and ? never match a slash, [a-c] and [^a]
+            are classes, and a backslash escapes.
+          schema: { type: string, maxLength: 1024 }
+        - name: cursor
+          in: query
+          description: The next_cursor of the page before, which is an offset.
+          schema: { type: string }
+        - name: limit
+          in: query
+          description: Keys in a page. More than 500 counts as 500.
+          schema: { type: integer, minimum: 1, default: 100 }
+        - name: max
+          in: query
+          description: Keys in all pages together. More than 50000 counts as 50000.
+          schema: { type: integer, minimum: 1, default: 10000 }
+        - { $ref: "#/components/parameters/Consistency" }
+      responses:
+        "200":
+          description: One page, in the order of the UTF-8 bytes.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/KeyPage" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/owners/{key}:
+    get:
+      operationId: getOwners
+      tags: [Cluster]
+      summary: Name the nodes that own a key
+      description: >-
+        Needs the read scope.
+      parameters:
+        - { $ref: "#/components/parameters/Key" }
+      responses:
+        "200":
+          description: The owners, whether or not the key exists.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Placement" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+  /v1/me:
+    get:
+      operationId: getCaller
+      tags: [Caller]
+      summary: Describe the caller
+      description: >-
+        Needs the read scope.
+      responses:
+        "200":
+          description: The identity behind the credentials.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Caller" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+  /v1/me/can:
+    get:
+      operationId: checkCapability
+      tags: [Caller]
+      summary: Ask whether the caller has a capability
+      description: >-
+        Needs the read scope.
+      parameters:
+        - name: capability
+          in: query
+          required: true
+          description: The capability in question.
+          schema: { $ref: "#/components/schemas/Capability" }
+      responses:
+        "200":
+          description: The answer.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Permission" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+  /v8/artifacts:
+    post:
+      operationId: queryArtifacts
+      tags: [Turborepo]
+      summary: Describe many artifacts
+      description: >-
+        Needs the read scope.
+      parameters:
+        - { $ref: "#/components/parameters/TeamId" }
+        - { $ref: "#/components/parameters/TeamSlug" }
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Hashes" }
+      responses:
+        "200":
+          description: An entry for each hash; null for a miss.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/ArtifactInfos" }
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+        "413": { $ref: "#/components/responses/TurboError" }
+        "503": { $ref: "#/components/responses/TurboError" }
+    options:
+      operationId: preflightQuery
+      tags: [Turborepo]
+      summary: Answer a preflight
+      security: []
+      responses:
+        "204":
+          description: Access-Control-Allow-Headers names the headers that turbo sends.
+  /v8/artifacts/status:
+    get:
+      operationId: getArtifactStatus
+      tags: [Turborepo]
+      summary: Ask whether remote caching is on
+      parameters:
+        - { $ref: "#/components/parameters/TeamId" }
+        - { $ref: "#/components/parameters/TeamSlug" }
+      responses:
+        "200":
+          description: It is.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/CachingStatus" }
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+    options:
+      operationId: preflightStatus
+      tags: [Turborepo]
+      summary: Answer a preflight
+      security: []
+      responses:
+        "204":
+          description: Access-Control-Allow-Headers names the headers that turbo sends.
+  /v8/artifacts/events:
+    post:
+      operationId: recordArtifactEvents
+      tags: [Turborepo]
+      summary: Report cache hits and misses
+      parameters:
+        - { $ref: "#/components/parameters/TeamId" }
+        - { $ref: "#/components/parameters/TeamSlug" }
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/ArtifactEvents" }
+      responses:
+        "200":
+          description: Accepted.
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+        "413": { $ref: "#/components/responses/TurboError" }
+    options:
+      operationId: preflightEvents
+      tags: [Turborepo]
+      summary: Answer a preflight
+      security: []
+      responses:
+        "204":
+          description: Access-Control-Allow-Headers names the headers that turbo sends.
+  /v8/artifacts/{hash}:
+    parameters:
+      - { $ref: "#/components/parameters/Hash" }
+      - { $ref: "#/components/parameters/TeamId" }
+      - { $ref: "#/components/parameters/TeamSlug" }
+    put:
+      operationId: putArtifact
+      tags: [Turborepo]
+      summary: Store an artifact
+      description: >-
+        Needs the write scope. An upload that is cut short stores nothing.
+      parameters:
+        - name: x-artifact-duration
+          in: header
+          description: Milliseconds that the task took.
+          schema: { type: integer, minimum: 0 }
+        - name: x-artifact-tag
+          in: header
+          description: The signature. It is kept, and never checked.
+          schema: { type: string, maxLength: 600 }
+        - name: x-artifact-sha
+          in: header
+          description: The git commit.
+          schema: { type: string }
+        - name: x-artifact-dirty-hash
+          in: header
+          description: A digest of uncommitted changes.
+          schema: { type: string }
+      requestBody:
+        content:
+          application/octet-stream: {}
+      responses:
+        "200":
+          description: It can be read through every node.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/ArtifactUrls" }
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+        "413": { $ref: "#/components/responses/TurboError" }
+        "503": { $ref: "#/components/responses/TurboError" }
+    get:
+      operationId: getArtifact
+      tags: [Turborepo]
+      summary: Download an artifact
+      description: >-
+        Needs the read scope.
+      responses:
+        "200":
+          description: The bytes as they were uploaded.
+          headers:
+            x-artifact-duration: { $ref: "#/components/headers/ArtifactDuration" }
+            x-artifact-tag: { $ref: "#/components/headers/ArtifactTag" }
+            x-artifact-sha: { $ref: "#/components/headers/ArtifactSha" }
+            x-artifact-dirty-hash: { $ref: "#/components/headers/ArtifactDirtyHash" }
+          content:
+            application/octet-stream: {}
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+        "404": { $ref: "#/components/responses/TurboError" }
+        "503": { $ref: "#/components/responses/TurboError" }
+    head:
+      operationId: headArtifact
+      tags: [Turborepo]
+      summary: Check for an artifact
+      description: >-
+        Needs the read scope.
+      responses:
+        "200":
+          description: It exists. Content-Length is its size.
+          headers:
+            x-artifact-duration: { $ref: "#/components/headers/ArtifactDuration" }
+            x-artifact-tag: { $ref: "#/components/headers/ArtifactTag" }
+            x-artifact-sha: { $ref: "#/components/headers/ArtifactSha" }
+            x-artifact-dirty-hash: { $ref: "#/components/headers/ArtifactDirtyHash" }
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+        "404": { $ref: "#/components/responses/TurboError" }
+        "503": { $ref: "#/components/responses/TurboError" }
+    options:
+      operationId: preflightArtifact
+      tags: [Turborepo]
+      summary: Answer a preflight
+      security: []
+      responses:
+        "204":
+          description: Access-Control-Allow-Headers names the headers that turbo sends.
+  /artifacts:
+    $ref: "#/paths/~1v8~1artifacts"
+  /artifacts/status:
+    $ref: "#/paths/~1v8~1artifacts~1status"
+  /artifacts/events:
+    $ref: "#/paths/~1v8~1artifacts~1events"
+  /artifacts/{hash}:
+    $ref: "#/paths/~1v8~1artifacts~1%7Bhash%7D"
+  /v2/user:
+    get:
+      operationId: getUser
+      tags: [Turborepo]
+      summary: Describe the caller to turbo link
+      responses:
+        "200":
+          description: The caller.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/User" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+  /v2/teams:
+    get:
+      operationId: listTeams
+      tags: [Turborepo]
+      summary: List the teams of the caller
+      responses:
+        "200":
+          description: The teams.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Teams" }
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+  /v2/teams/{id}:
+    get:
+      operationId: getTeam
+      tags: [Turborepo]
+      summary: Describe one team
+      parameters:
+        - name: id
+          in: path
+          required: true
+          description: Its id or slug.
+          schema: { type: string }
+      responses:
+        "200":
+          description: The team.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Team" }
+        "400": { $ref: "#/components/responses/TurboError" }
+        "401": { $ref: "#/components/responses/TurboError" }
+        "403": { $ref: "#/components/responses/TurboError" }
+        "404": { $ref: "#/components/responses/TurboError" }
+
+components:
+  securitySchemes:
+    bearer:
+      type: http
+      scheme: bearer
+      description: A node that has no credentials configured asks for none.
+
+  parameters:
+    Key:
+      name: key
+      in: path
+      required: true
+      description: Any text that is not blank, as one percent-encoded path segment.
+      schema: { type: string, minLength: 1, maxLength: 1024 }
+    Consistency:
+      name: consistency
+      in: query
+      description: How many owners must answer. With "one", an old value may be read.
+      schema: { type: string, enum: [one, quorum, all], default: quorum }
+    Hash:
+      name: hash
+      in: path
+      required: true
+      description: The hash of the task.
+      schema: { type: string }
+    TeamId:
+      name: teamId
+      in: query
+      description: The id of the team. With neither this nor slug, the default team of the caller.
+      schema: { type: string }
+    TeamSlug:
+      name: slug
+      in: query
+      description: The slug of the team.
+      schema: { type: string }
+
+  headers:
+    ArtifactDuration:
+      description: As it was uploaded.
+      schema: { type: integer, minimum: 0 }
+    ArtifactTag:
+      description: As it was uploaded.
+      schema: { type: string }
+    ArtifactSha:
+      description: As it was uploaded.
+      schema: { type: string }
+    ArtifactDirtyHash:
+      description: As it was uploaded.
+      schema: { type: string }
+
+  responses:
+    BadRequest:
+      description: BAD_REQUEST. The message names what is wrong.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
+    Unauthorized:
+      description: UNAUTHORIZED. The credentials are missing or unknown.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
+    Forbidden:
+      description: FORBIDDEN. The credentials lack the scope.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
+    NotFound:
+      description: NOT_FOUND. The key is absent, expired or evicted.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
+    TooLarge:
+      description: BAD_REQUEST. The body (4 MiB by default) or the batch is over its limit.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
+    UnknownEncoding:
+      description: BAD_REQUEST. Content-Encoding is neither gzip nor identity.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
+    Unavailable:
+      description: >-
+        UNAVAILABLE if too few nodes answered; such a write may still take effect. DRAINING if this node is leaving
+        and refused a write.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
+    TurboError:
+      description: The cause, in both shapes that Turborepo clients read.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/TurboError" }
+
+  schemas:
+    ErrorCode:
+      type: string
+      enum: [BAD_REQUEST, UNAUTHORIZED, FORBIDDEN, NOT_FOUND, DRAINING, UNAVAILABLE, INTERNAL]
+    Error:
+      type: object
+      required: [error, code]
+      properties:
+        error: { type: string }
+        code: { $ref: "#/components/schemas/ErrorCode" }
+    Node:
+      type: string
+      description: The id of the node that answered.
+    Owners:
+      type: array
+      description: Node ids, primary first.
+      items: { type: string }
+    Stored:
+      type: object
+      required: [key, stored, bytes, node, owners]
+      properties:
+        key: { type: string }
+        stored: { type: boolean, const: true }
+        ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
+        bytes: { type: integer, minimum: 0 }
+        node: { $ref: "#/components/schemas/Node" }
+        owners: { $ref: "#/components/schemas/Owners" }
+    Deleted:
+      type: object
+      required: [key, deleted, node, owners]
+      properties:
+        key: { type: string }
+        deleted: { type: boolean, const: true }
+        node: { $ref: "#/components/schemas/Node" }
+        owners: { $ref: "#/components/schemas/Owners" }
+    Placement:
+      type: object
+      required: [key, node, owners]
+      properties:
+        key: { type: string }
+        node: { $ref: "#/components/schemas/Node" }
+        owners: { $ref: "#/components/schemas/Owners" }
+    Envelope:
+      type: object
+      required: [key, value, value_encoding, version, origin, last_updated, node, owners]
+      properties:
+        key: { type: string }
+        value: { type: string, contentEncoding: base64 }
+        value_encoding: { type: string, const: base64 }
+        ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
+        expires_at: { type: string, format: date-time }
+        version: { type: integer, description: Grows with each write but not by 1. }
+        origin: { type: string, description: The node that chose the version. }
+        last_updated: { type: string, format: date-time }
+        node: { $ref: "#/components/schemas/Node" }
+        owners: { $ref: "#/components/schemas/Owners" }
+    Keys:
+      type: object
+      properties:
+        keys:
+          type: array
+          maxItems: 10000
+          items: { type: string }
+    Items:
+      type: object
+      properties:
+        items:
+          type: array
+          maxItems: 10000
+          items:
+            type: object
+            required: [key]
+            properties:
+              key: { type: string }
+              value: { type: string, description: Absent means empty. }
+              value_encoding: { type: string, description: With base64 the value is standard padded base64. Else it is text. }
+              ttl_ms: { type: integer, minimum: 0, description: Absent or 0 means no expiry. }
+    BatchGetResults:
+      type: object
+      required: [results, node]
+      properties:
+        results:
+          type: array
+          items:
+            type: object
+            required: [key, found]
+            properties:
+              key: { type: string }
+              found: { type: boolean }
+              value: { type: string, contentEncoding: base64, description: Absent if empty. }
+              value_encoding: { type: string, const: base64 }
+              ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
+              expires_at: { type: string, format: date-time }
+              version: { type: integer, description: Grows with each write but not by 1. }
+              origin: { type: string, description: The node that chose the version. }
+              last_updated: { type: string, format: date-time }
+              owners: { $ref: "#/components/schemas/Owners" }
+        node: { $ref: "#/components/schemas/Node" }
+    BatchPutResults:
+      type: object
+      required: [results, node]
+      properties:
+        results:
+          type: array
+          items:
+            type: object
+            required: [key, stored]
+            properties:
+              key: { type: string }
+              stored: { type: boolean }
+              bytes: { type: integer, description: Absent if 0. }
+              owners: { $ref: "#/components/schemas/Owners" }
+              error: { type: string }
+              code: { $ref: "#/components/schemas/ErrorCode" }
+        node: { $ref: "#/components/schemas/Node" }
+    BatchDeleteResults:
+      type: object
+      required: [results, node]
+      properties:
+        results:
+          type: array
+          items:
+            type: object
+            required: [key, deleted]
+            properties:
+              key: { type: string }
+              deleted: { type: boolean }
+              owners: { $ref: "#/components/schemas/Owners" }
+              error: { type: string }
+              code: { $ref: "#/components/schemas/ErrorCode" }
+        node: { $ref: "#/components/schemas/Node" }
+    KeyPage:
+      type: object
+      required: [keys, next_cursor, total_matched, truncated, node]
+      properties:
+        keys: { type: array, items: { type: string } }
+        next_cursor: { type: string, description: Empty on the last page. }
+        total_matched: { type: integer, description: Keys in all pages together. }
+        truncated: { type: boolean, description: More than max keys match. }
+        node: { $ref: "#/components/schemas/Node" }
+        partial_nodes:
+          type: array
+          description: Nodes that gave no answer. Keys that cannot be vouched for without them are left out.
+          items: { type: string }
+    Capability:
+      type: string
+      enum: [cache.read, cache.write, cache.admin]
+    Caller:
+      type: object
+      required: [id, scopes, capabilities]
+      properties:
+        id: { type: string }
+        scopes:
+          type: array
+          items: { type: string, enum: [read, write, admin] }
+        capabilities:
+          type: array
+          items: { $ref: "#/components/schemas/Capability" }
+    Permission:
+      type: object
+      required: [capability, allowed]
+      properties:
+        capability: { $ref: "#/components/schemas/Capability" }
+        allowed: { type: boolean }
+    TurboError:
+      type: object
+      required: [code, message, error]
+      properties:
+        code: { type: string }
+        message: { type: string }
+        error:
+          type: object
+          required: [code, message]
+          properties:
+            code: { type: string }
+            message: { type: string }
+    CachingStatus:
+      type: object
+      required: [status]
+      properties:
+        status: { type: string, const: enabled }
+    ArtifactUrls:
+      type: object
+      required: [urls]
+      properties:
+        urls: { type: array, items: { type: string } }
+    Hashes:
+      type: object
+      required: [hashes]
+      properties:
+        hashes: { type: array, items: { type: string } }
+    ArtifactInfos:
+      type: object
+      additionalProperties:
+        oneOf:
+          - { type: "null" }
+          - { $ref: "#/components/schemas/ArtifactInfo" }
+          - { $ref: "#/components/schemas/ArtifactFailure" }
+    ArtifactInfo:
+      type: object
+      required: [size, taskDurationMs]
+      properties:
+        size: { type: integer, minimum: 0 }
+        taskDurationMs: { type: integer, minimum: 0 }
+        tag: { type: string }
+        sha: { type: string }
+        dirtyHash: { type: string }
+    ArtifactFailure:
+      type: object
+      required: [error]
+      properties:
+        error:
+          type: object
+          required: [message]
+          properties:
+            message: { type: string }
+    ArtifactEvents:
+      type: array
+      items:
+        type: object
+        required: [sessionId, source, event, hash]
+        properties:
+          sessionId: { type: string }
+          source: { type: string, enum: [LOCAL, REMOTE] }
+          event: { type: string, enum: [HIT, MISS] }
+          hash: { type: string }
+          duration: { type: integer, minimum: 0 }
+    User:
+      type: object
+      required: [user]
+      properties:
+        user:
+          type: object
+          required: [id, username, email]
+          properties:
+            id: { type: string }
+            username: { type: string }
+            email: { type: string }
+            name: { type: string }
+    Teams:
+      type: object
+      required: [teams]
+      properties:
+        teams:
+          type: array
+          items: { $ref: "#/components/schemas/Team" }
+    Team:
+      type: object
+      required: [id, slug, name, createdAt, created, membership]
+      properties:
+        id: { type: string }
+        slug: { type: string }
+        name: { type: string }
+        createdAt: { type: integer, minimum: 0 }
+        created: { type: string, format: date-time }
+        membership:
+          type: object
+          required: [role]
+          properties:
+            role: { type: string, enum: [OWNER, MEMBER, VIEWER] }

@@ -1,0 +1,111 @@
+import Router from '@koa/router';
+import type { Middleware } from 'koa';
+import type { Authenticator, Scope } from '../auth/types.js';
+import type { Values } from '../cache/values.js';
+import { bodyTooLarge, readBody } from '../http/body.js';
+import { errorReply } from '../http/errors.js';
+import { guard, requireScope } from '../http/guard.js';
+import type { LaneRouter, Operation, ParsedRequest } from '../http/operation.js';
+import { checkQuery } from '../http/query.js';
+import { sendReply } from '../http/reply.js';
+import type { Log } from '../store/runtime.js';
+import { batchHandlers } from './batch.js';
+import { readDescription } from './description.js';
+import type { Handler } from './handler.js';
+import { listKeysHandler } from './list-keys.js';
+import { checkCapability, describeCaller } from './me.js';
+import { CACHE_PREFIX, singleKeyHandlers } from './single-key.js';
+
+export interface ApiOptions {
+  values: Values;
+  auth: Authenticator;
+  nodeId: string;
+  /** The limit of a value, and of the body of a batch. */
+  valueBytesMax: number;
+  log: Log;
+}
+
+export interface Api {
+  router: Router;
+  lane: LaneRouter;
+}
+
+export function createApi(options: ApiOptions): Api {
+  const { values, auth, nodeId, valueBytesMax } = options;
+  const router = new Router();
+  const description = readDescription();
+
+  function route(method: string, path: string, scope: Scope, handler: Handler): Operation {
+    const operation = toOperation(options, scope, handler);
+    // The guard repeats the operation's own check, so that no body is held in memory for a stranger.
+    router.register(path, [method], [guard(auth, scope), toMiddleware(operation, valueBytesMax)]);
+    return operation;
+  }
+
+  router.get('/healthz', (context) => {
+    context.body = 'ok';
+  });
+  router.get('/v1/openapi.yaml', (context) => {
+    sendReply(context, { status: 200, headers: ['Content-Type', 'application/yaml'], body: description });
+  });
+
+  // The first match wins, and a GET route takes HEAD too. A missing key matches, to be told that it is empty.
+  const single = singleKeyHandlers(values, nodeId);
+  const head = route('HEAD', '/v1/cache{/:key}', 'read', single.head);
+  route('GET', '/v1/cache/keys', 'read', listKeysHandler(values, nodeId));
+  const get = route('GET', '/v1/cache{/:key}', 'read', single.get);
+  const put = route('PUT', '/v1/cache{/:key}', 'write', single.put);
+  const remove = route('DELETE', '/v1/cache{/:key}', 'write', single.delete);
+  route('GET', '/v1/owners{/:key}', 'read', single.owners);
+  route('GET', '/v1/me', 'read', describeCaller);
+  route('GET', '/v1/me/can', 'read', checkCapability);
+
+  const batch = batchHandlers(options);
+  const batches = new Map<string, Operation>();
+  for (const name of ['get', 'put', 'delete'] as const) {
+    const path = `/v1/cache/batch/${name}`;
+    batches.set(path, route('POST', path, name === 'get' ? 'read' : 'write', batch[name]));
+  }
+
+  // Only the plain spelling of a route; another case, a trailing slash or a fragment is left to koa.
+  const lane: LaneRouter = (method, path) => {
+    if (method === 'POST') return batches.get(path);
+    if (!path.startsWith(CACHE_PREFIX) || path.includes('/', CACHE_PREFIX.length) || path.includes('#'))
+      return undefined;
+    if (method === 'GET') return isKeyBrowser(path) ? undefined : get;
+    if (method === 'PUT') return put;
+    if (method === 'DELETE') return remove;
+    return method === 'HEAD' ? head : undefined;
+  };
+
+  return { router, lane };
+}
+
+function isKeyBrowser(path: string): boolean {
+  return path.length === '/v1/cache/keys'.length && path.toLowerCase() === '/v1/cache/keys';
+}
+
+/** The checks come in the order in which koa makes them, so that both ways in give the same error. */
+function toOperation({ auth, valueBytesMax, log }: ApiOptions, scope: Scope, handler: Handler): Operation {
+  return async (request) => {
+    try {
+      checkQuery(request.query);
+      const caller = auth.identify(request.headers.authorization, request.socket);
+      const identity = requireScope(caller instanceof Promise ? await caller : caller, scope);
+      if (request.body.length > valueBytesMax) throw bodyTooLarge(valueBytesMax);
+      return await handler(request, identity);
+    } catch (error) {
+      return errorReply(error, log);
+    }
+  };
+}
+
+function toMiddleware(operation: Operation, bodyBytesMax: number): Middleware {
+  return async (context) => {
+    const { method, path, querystring: query, req } = context;
+    // Only Set-Cookie is ever an array, and no operation reads it.
+    const headers = req.headers as ParsedRequest['headers'];
+    const body = await readBody(req, bodyBytesMax);
+    sendReply(context, await operation({ method, path, query, headers, body, socket: req.socket }));
+  };
+}

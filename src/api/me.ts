@@ -1,0 +1,18 @@
+import { SCOPES } from '../auth/authenticator.js';
+import type { Scope } from '../auth/types.js';
+import { badRequest } from '../http/errors.js';
+import { queryParameter } from '../http/query.js';
+import { jsonReply } from '../http/reply.js';
+import type { Handler } from './handler.js';
+
+const capabilityOf = (scope: Scope): string => `cache.${scope}`;
+
+export const describeCaller: Handler = (_request, { id, scopes }) =>
+  jsonReply(JSON.stringify({ id, scopes, capabilities: scopes.map(capabilityOf) }));
+
+export const checkCapability: Handler = ({ query }, { scopes }) => {
+  const capability = queryParameter(query, 'capability');
+  const scope = SCOPES.find((known) => capabilityOf(known) === capability);
+  if (scope === undefined) throw badRequest(`capability must be one of ${SCOPES.map(capabilityOf).join(', ')}`);
+  return jsonReply(JSON.stringify({ capability, allowed: scopes.includes(scope) }));
+};

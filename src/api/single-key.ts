@@ -1,0 +1,79 @@
+import type { Values } from '../cache/values.js';
+import type { Reply } from '../http/operation.js';
+import { headerText, JSON_HEADERS, jsonReply } from '../http/reply.js';
+import { base64Of, entryFields, expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
+import type { Handler } from './handler.js';
+import { consistencyOf, keyInPath, ttlMsOf } from './parameters.js';
+
+export const CACHE_PREFIX = '/v1/cache/';
+export const OWNERS_PREFIX = '/v1/owners/';
+
+const BYTES_HEADERS = ['Content-Type', 'application/octet-stream'];
+const ACCEPTS_JSON = /application\/json/i;
+// Misses are ordinary, so they do not pay for an Error and its stack.
+const MISS: Reply = { status: 404, headers: JSON_HEADERS, body: '{"error":"key not found","code":"NOT_FOUND"}' };
+
+// A reply's Content-Length is that of its body, and HEAD fetches none. These bytes are never read or sent.
+let padding = new Uint8Array(0);
+
+function bodyOfSize(size: number): Uint8Array {
+  if (size > padding.length) padding = new Uint8Array(size);
+  return padding.subarray(0, size);
+}
+
+export function singleKeyHandlers(
+  values: Values,
+  nodeId: string,
+): Record<'get' | 'head' | 'put' | 'delete' | 'owners', Handler> {
+  const nodeField = `"node":${JSON.stringify(nodeId)}`;
+  const placeFields = (tenant: string, key: string): string =>
+    `${nodeField},"owners":${ownersJson(values.owners(tenant, key))}`;
+
+  return {
+    async get({ path, query, headers }, { tenant }) {
+      const key = keyInPath(path, CACHE_PREFIX);
+      const found = await values.read(tenant, key, consistencyOf(query));
+      if (found === undefined) return MISS;
+      if (headers.accept === undefined || !ACCEPTS_JSON.test(headers.accept)) {
+        return { status: 200, headers: BYTES_HEADERS, body: found.value ?? '' };
+      }
+      const fields = entryFields(found, values.owners(tenant, key));
+      return jsonReply(`{"key":${JSON.stringify(key)},"value":"${base64Of(found.value)}",${fields},${nodeField}}`);
+    },
+
+    async head({ path, query }, { tenant }) {
+      const key = keyInPath(path, CACHE_PREFIX);
+      const found = await values.head(tenant, key, consistencyOf(query));
+      if (found === undefined) return MISS;
+      const headers = [...BYTES_HEADERS];
+      headers.push('X-Cache-Version', String(found.version));
+      headers.push('X-Cache-Origin', headerText(found.origin));
+      headers.push('X-Cache-Last-Updated', lastUpdated(found.version));
+      headers.push('X-Cache-Owners', values.owners(tenant, key).map(headerText).join(','));
+      headers.push('X-Cache-Node', headerText(nodeId));
+      if (found.ttlMs !== undefined) {
+        headers.push('X-Cache-Ttl-Ms', String(wholeTtlMs(found.ttlMs)), 'X-Cache-Expires-At', expiresAt(found.ttlMs));
+      }
+      return { status: 200, headers, body: bodyOfSize(found.size) };
+    },
+
+    async put({ path, query, body }, { tenant }) {
+      const key = keyInPath(path, CACHE_PREFIX);
+      const ttlMs = ttlMsOf(query);
+      await values.write(tenant, key, body, ttlMs, consistencyOf(query));
+      const fields = `${ttlMs === 0 ? '' : `"ttl_ms":${ttlMs},`}"bytes":${body.length}`;
+      return jsonReply(`{"key":${JSON.stringify(key)},"stored":true,${fields},${placeFields(tenant, key)}}`);
+    },
+
+    async delete({ path, query }, { tenant }) {
+      const key = keyInPath(path, CACHE_PREFIX);
+      await values.delete(tenant, key, consistencyOf(query));
+      return jsonReply(`{"key":${JSON.stringify(key)},"deleted":true,${placeFields(tenant, key)}}`);
+    },
+
+    owners({ path }, { tenant }) {
+      const key = keyInPath(path, OWNERS_PREFIX);
+      return jsonReply(`{"key":${JSON.stringify(key)},${placeFields(tenant, key)}}`);
+    },
+  };
+}
