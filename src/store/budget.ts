@@ -1,0 +1,28 @@
+/**
+ * The count of bytes. Every record is charged its share of a page and of the bookkeeping. Left out is only what does
+ * not grow with the data: the arrays per partition and bucket, and one partly used page per size class.
+ */
+export class Budget {
+  usedBytes = 0;
+  /** The part that uploads have reserved or downloads hold open. */
+  transferBytes = 0;
+  /** The part that ghosts, tombstones and marks take. */
+  remnantBytes = 0;
+
+  constructor(readonly maxBytes: number) {}
+
+  get freeBytes(): number {
+    return this.maxBytes - this.usedBytes;
+  }
+
+  /** No amount of eviction makes more room than this. */
+  get obtainableBytes(): number {
+    return this.maxBytes - this.transferBytes - this.remnantBytes;
+  }
+
+  /** Takes room for an upload, or gives it back if `bytes` is negative. */
+  reserve(bytes: number): void {
+    this.usedBytes += bytes;
+    this.transferBytes += bytes;
+  }
+}

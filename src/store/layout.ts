@@ -1,0 +1,55 @@
+// A record is one slot: a header, the label (id, then metadata) and the tail of the value. The value's whole pages
+// form a chain. A label or a tail that does not fit the slot goes into a chain too.
+
+/** Offsets in the header, in bytes. */
+export const Field = {
+  version: 0, // f64
+  deadlineMs: 8, // f64
+  ghostEndMs: 16, // f32
+  hash: 20,
+  older: 24,
+  newer: 28,
+  /** In the schedule, from 1; 0 if the record is never due. */
+  position: 32,
+  size: 36,
+  origin: 40, // u16
+  idLength: 42, // u16
+  flags: 44, // u8
+  slotsPerPage: 45, // u8
+  // Only in an extended header:
+  /** -1 for no metadata. */
+  metaBytes: 48,
+  valueChain: 52,
+  labelChain: 56,
+} as const;
+
+export const HEADER_BYTES = 46;
+export const EXTENDED_HEADER_BYTES = 60;
+export const ID_LENGTH_MAX = 0xffff;
+export const SIZE_MAX = 2 ** 31 - 1;
+
+export const LIVE = 1;
+export const ARTIFACT = 2;
+/** The id takes two bytes a character, not one. */
+export const WIDE_ID = 4;
+export const EXTENDED = 8;
+export const TAIL_IN_SLOT = 16;
+export const IN_MAIN_QUEUE = 32;
+/** Two bits that count hits. */
+export const WARMTH = 192;
+export const WARMTH_STEP = 64;
+
+/** A record's share of the index (16), the schedule (4) and the eviction history (4). */
+export const BOOKKEEPING_BYTES = 24;
+
+/** Where the parts of a record will go. */
+export interface Shape {
+  flags: number;
+  slotsPerPage: number;
+  labelInSlot: boolean;
+  size: number;
+  /** The bytes of the value that go in its chain. */
+  chainedBytes: number;
+  /** What the record counts in the budget. */
+  costBytes: number;
+}

@@ -1,0 +1,191 @@
+import { Budget } from './budget.js';
+import { EvictionOrder } from './eviction.js';
+import { ARTIFACT, Field, IN_MAIN_QUEUE, LIVE, type Shape, WARMTH } from './layout.js';
+import { Origins } from './origins.js';
+import { NONE, Pages, type Ref } from './pages.js';
+import { Pins } from './pins.js';
+import { Queue } from './queue.js';
+import { Records } from './records.js';
+import type { Runtime } from './runtime.js';
+import { Schedule } from './schedule.js';
+import { Slabs } from './slabs.js';
+import { Table } from './table.js';
+import type { Stamp, StoreOptions, ValueRecord } from './types.js';
+
+/** A record to be written. */
+export interface Draft {
+  id: string;
+  /** LIVE and ARTIFACT, as they apply. */
+  kind: number;
+  stamp: Stamp;
+  shape: Shape;
+  ghostEndMs: number;
+  /** It becomes the record's own. */
+  valueChain: Ref;
+  /** Ends with the value's tail. */
+  valueEnd: Uint8Array | undefined;
+}
+
+function mix(state: number, word: number): number {
+  const mixed = Math.imul(state ^ word, 0x9e3779b1);
+  return mixed ^ (mixed >>> 15);
+}
+
+/**
+ * Writes and erases records, and keeps the index, queues, schedule, digests and budget in step with them.
+ * It knows no rules: callers make room first, and raise floors. Any write or erasure may move other records.
+ */
+export class Memory {
+  readonly budget: Budget;
+  readonly pages: Pages;
+  readonly records: Records;
+  readonly pins: Pins;
+  readonly values: Table;
+  readonly artifacts: Table;
+  readonly order: EvictionOrder;
+  readonly marks: Queue;
+  readonly schedule: Schedule;
+  /** Records of each kind. */
+  readonly counts = [0, 0, 0, 0];
+  private readonly runtime: Runtime;
+  private readonly slabs: Slabs;
+  private readonly origins = new Origins();
+
+  constructor(
+    options: StoreOptions,
+    private readonly onScheduled: (dueMs: number) => void,
+  ) {
+    this.runtime = options.runtime;
+    this.budget = new Budget(options.maxBytes);
+    this.pages = new Pages(options.maxBytes);
+    this.slabs = new Slabs(this.pages);
+    this.records = new Records(this.pages, this.slabs, Math.floor(options.runtime.nowMs()));
+    this.pins = new Pins(this.pages, this.budget);
+    this.values = new Table(this.records, options.partitionCount);
+    this.artifacts = new Table(this.records, options.partitionCount);
+    this.order = new EvictionOrder(this.records);
+    this.marks = new Queue(this.records);
+    this.schedule = new Schedule(this.pages, this.records);
+  }
+
+  tableOf(flags: number): Table {
+    return flags & ARTIFACT ? this.artifacts : this.values;
+  }
+
+  isPastDeadline(ref: Ref): boolean {
+    const deadlineMs = this.records.f64(ref, Field.deadlineMs);
+    return deadlineMs !== Infinity && deadlineMs <= this.runtime.nowMs();
+  }
+
+  isLive(ref: Ref): boolean {
+    return ref !== NONE && (this.records.flags(ref) & LIVE) !== 0 && !this.isPastDeadline(ref);
+  }
+
+  read(ref: Ref, valueBytesMax: number): ValueRecord {
+    const { records } = this;
+    const live = this.isLive(ref);
+    const size = live ? records.i32(ref, Field.size) : 0;
+    return {
+      version: records.f64(ref, Field.version),
+      origin: this.origins.name(records.u16(ref, Field.origin)),
+      deadlineMs: records.f64(ref, Field.deadlineMs),
+      meta: records.meta(ref),
+      live,
+      size,
+      value: live && size <= valueBytesMax ? records.value(ref, 0) : undefined,
+    };
+  }
+
+  /** Writes the draft in place of `old`, the record that has its id now or NONE. */
+  write(draft: Draft, old: Ref): void {
+    const { records } = this;
+    const { id, kind, stamp, shape } = draft;
+    const table = this.tableOf(kind);
+    const hash = table.hash(id);
+    const origin = this.origins.acquire(stamp.origin);
+    let standing = 0;
+    if (kind & LIVE) {
+      const oldFlags = old === NONE ? 0 : records.flags(old);
+      standing = oldFlags & LIVE ? oldFlags & (IN_MAIN_QUEUE | WARMTH) : this.order.admit(hash);
+    }
+    const ref = this.slotFor(table, hash, shape, old);
+    records.setF64(ref, Field.version, stamp.version);
+    records.setF64(ref, Field.deadlineMs, stamp.deadlineMs);
+    records.setGhostEndMs(ref, draft.ghostEndMs);
+    records.setI32(ref, Field.hash, hash);
+    records.setU16(ref, Field.origin, origin);
+    records.setU8(ref, Field.flags, kind | shape.flags | standing);
+    records.writeBody(ref, shape, id, stamp.meta, draft.valueChain, draft.valueEnd);
+    this.queueOf(kind | standing)?.push(ref, shape.costBytes);
+    this.account(ref, shape.costBytes, 1);
+    this.onScheduled(this.schedule.add(ref));
+  }
+
+  erase(ref: Ref): void {
+    this.tableOf(this.records.flags(ref)).remove(this.records.i32(ref, Field.hash), ref);
+    this.detach(ref);
+    this.freeSlot(ref);
+  }
+
+  setGhostEnd(ref: Ref, endMs: number): void {
+    const scheduledByGhostTime = !(this.records.flags(ref) & LIVE);
+    if (scheduledByGhostTime) this.schedule.remove(ref);
+    this.records.setGhostEndMs(ref, endMs);
+    if (scheduledByGhostTime) this.onScheduled(this.schedule.add(ref));
+  }
+
+  private queueOf(flags: number): Queue | undefined {
+    if (flags & LIVE) return this.order.queueOf(flags);
+    return flags & ARTIFACT ? this.marks : undefined;
+  }
+
+  private slotFor(table: Table, hash: number, shape: Shape, old: Ref): Ref {
+    if (old !== NONE) {
+      this.detach(old);
+      if (this.records.u8(old, Field.slotsPerPage) === shape.slotsPerPage) return old;
+    }
+    const ref = this.slabs.allocate(shape.slotsPerPage);
+    if (old === NONE) table.add(hash, ref);
+    else {
+      table.move(hash, old, ref);
+      this.freeSlot(old);
+    }
+    return ref;
+  }
+
+  private account(ref: Ref, costBytes: number, sign: 1 | -1): void {
+    const { records, budget } = this;
+    const kind = records.flags(ref) & (LIVE | ARTIFACT);
+    this.counts[kind] += sign;
+    budget.usedBytes += sign * costBytes;
+    if (!(kind & LIVE)) budget.remnantBytes += sign * costBytes;
+    if (kind === 0) return;
+    // Nodes compare digests, so this sum is part of the peer protocol.
+    const hash = records.i32(ref, Field.hash);
+    const version = records.f64(ref, Field.version);
+    const originHash = this.origins.hash(records.u16(ref, Field.origin));
+    const term = mix(mix(mix(mix(kind, hash), version | 0), (version / 2 ** 32) | 0), originHash);
+    this.tableOf(kind).addToDigest(hash, sign * term);
+  }
+
+  /** Undoes all of a write but the slot and its place in the index. */
+  private detach(ref: Ref): void {
+    const { records } = this;
+    const costBytes = records.costBytes(ref);
+    this.queueOf(records.flags(ref))?.remove(ref, costBytes);
+    this.schedule.remove(ref);
+    this.account(ref, costBytes, -1);
+    this.origins.release(records.u16(ref, Field.origin));
+    this.pages.freeChain(records.labelChain(ref));
+    this.pins.freeWhenUnread(records.valueChain(ref));
+  }
+
+  private freeSlot(ref: Ref): void {
+    const movedFrom = this.slabs.free(ref, this.records.u8(ref, Field.slotsPerPage));
+    if (movedFrom === NONE) return;
+    const flags = this.records.flags(ref);
+    this.tableOf(flags).move(this.records.i32(ref, Field.hash), movedFrom, ref);
+    this.queueOf(flags)?.moved(ref);
+    this.schedule.moved(ref);
+  }
+}

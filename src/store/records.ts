@@ -1,0 +1,224 @@
+import {
+  BOOKKEEPING_BYTES,
+  EXTENDED,
+  EXTENDED_HEADER_BYTES,
+  Field,
+  HEADER_BYTES,
+  ID_LENGTH_MAX,
+  type Shape,
+  TAIL_IN_SLOT,
+  WIDE_ID,
+} from './layout.js';
+import { copyBytes, NONE, type Pages, type Ref } from './pages.js';
+import type { Slabs } from './slabs.js';
+
+function isWide(id: string): boolean {
+  let bits = 0;
+  for (let index = 0; index < id.length; index++) bits |= id.charCodeAt(index);
+  return bits > 0xff;
+}
+
+const idBytesOf = (idLength: number, flags: number): number => (flags & WIDE_ID ? idLength * 2 : idLength);
+const headerBytesOf = (flags: number): number => (flags & EXTENDED ? EXTENDED_HEADER_BYTES : HEADER_BYTES);
+
+function writeLabel(id: string, flags: number, meta: Uint8Array | undefined, target: Uint8Array, at: number): void {
+  if (flags & WIDE_ID) Buffer.from(target.buffer, target.byteOffset + at, id.length * 2).write(id, 'utf16le');
+  else for (let index = 0; index < id.length; index++) target[at + index] = id.charCodeAt(index);
+  if (meta) target.set(meta, at + idBytesOf(id.length, flags));
+}
+
+/** Reads and writes the bytes of records. */
+export class Records {
+  constructor(
+    private readonly pages: Pages,
+    private readonly slabs: Slabs,
+    private readonly startMs: number,
+  ) {}
+
+  u8(ref: Ref, field: number): number {
+    return this.pages.segment(ref).bytes[this.pages.offset(ref) + field];
+  }
+
+  setU8(ref: Ref, field: number, value: number): void {
+    this.pages.segment(ref).bytes[this.pages.offset(ref) + field] = value;
+  }
+
+  u16(ref: Ref, field: number): number {
+    return this.pages.segment(ref).u16[(this.pages.offset(ref) + field) >> 1];
+  }
+
+  setU16(ref: Ref, field: number, value: number): void {
+    this.pages.segment(ref).u16[(this.pages.offset(ref) + field) >> 1] = value;
+  }
+
+  i32(ref: Ref, field: number): number {
+    return this.pages.segment(ref).i32[(this.pages.offset(ref) + field) >> 2];
+  }
+
+  setI32(ref: Ref, field: number, value: number): void {
+    this.pages.segment(ref).i32[(this.pages.offset(ref) + field) >> 2] = value;
+  }
+
+  f64(ref: Ref, field: number): number {
+    return this.pages.segment(ref).f64[(this.pages.offset(ref) + field) >> 3];
+  }
+
+  setF64(ref: Ref, field: number, value: number): void {
+    this.pages.segment(ref).f64[(this.pages.offset(ref) + field) >> 3] = value;
+  }
+
+  flags(ref: Ref): number {
+    return this.u8(ref, Field.flags);
+  }
+
+  ghostEndMs(ref: Ref): number {
+    return this.startMs + this.pages.segment(ref).f32[(this.pages.offset(ref) + Field.ghostEndMs) >> 2];
+  }
+
+  /** Kept in four bytes, and rounded up: a ghost may stay too long (seconds, after a year), but never too short. */
+  setGhostEndMs(ref: Ref, endMs: number): void {
+    const sinceStartMs = Math.max(0, endMs - this.startMs);
+    const roundedMs = Math.fround(sinceStartMs) < sinceStartMs ? sinceStartMs * (1 + 2 ** -23) : sinceStartMs;
+    this.pages.segment(ref).f32[(this.pages.offset(ref) + Field.ghostEndMs) >> 2] = roundedMs;
+  }
+
+  shape(id: string, meta: Uint8Array | undefined, size: number): Shape {
+    if (id.length > ID_LENGTH_MAX) throw new RangeError(`an id may have at most ${ID_LENGTH_MAX} characters`);
+    const { pages } = this;
+    let flags = isWide(id) ? WIDE_ID : 0;
+    const labelBytes = idBytesOf(id.length, flags) + (meta ? meta.length : 0);
+    let slotBytes = HEADER_BYTES + labelBytes + size;
+    let labelInSlot = true;
+    let chainedBytes = 0;
+    if (!meta && slotBytes <= pages.pageBytes) flags |= TAIL_IN_SLOT;
+    else {
+      flags |= EXTENDED;
+      labelInSlot = EXTENDED_HEADER_BYTES + labelBytes <= pages.pageBytes;
+      slotBytes = EXTENDED_HEADER_BYTES + (labelInSlot ? labelBytes : 0);
+      chainedBytes = size;
+      const tailBytes = size % pages.pageBytes;
+      if (slotBytes + tailBytes <= pages.pageBytes) {
+        flags |= TAIL_IN_SLOT;
+        slotBytes += tailBytes;
+        chainedBytes -= tailBytes;
+      }
+    }
+    const slotsPerPage = this.slabs.slotsPerPage(slotBytes);
+    const costBytes = this.cost(slotsPerPage, labelInSlot ? 0 : labelBytes, chainedBytes);
+    return { flags, slotsPerPage, labelInSlot, size, chainedBytes, costBytes };
+  }
+
+  costBytes(ref: Ref): number {
+    const slotsPerPage = this.u8(ref, Field.slotsPerPage);
+    if (!(this.flags(ref) & EXTENDED)) return this.cost(slotsPerPage, 0, 0);
+    return this.cost(slotsPerPage, this.labelChain(ref) === NONE ? 0 : this.labelBytes(ref), this.chainedBytes(ref));
+  }
+
+  /** Writes all that the shape describes. The value's tail is the last bytes of `valueEnd`. */
+  writeBody(
+    ref: Ref,
+    shape: Shape,
+    id: string,
+    meta: Uint8Array | undefined,
+    valueChain: Ref,
+    valueEnd: Uint8Array | undefined,
+  ): void {
+    const { bytes } = this.pages.segment(ref);
+    let at = this.pages.offset(ref) + headerBytesOf(shape.flags);
+    const labelBytes = idBytesOf(id.length, shape.flags) + (meta ? meta.length : 0);
+    let labelChain = NONE;
+    if (shape.labelInSlot) {
+      writeLabel(id, shape.flags, meta, bytes, at);
+      at += labelBytes;
+    } else {
+      const label = Buffer.allocUnsafe(labelBytes);
+      writeLabel(id, shape.flags, meta, label, 0);
+      labelChain = this.pages.writeChain(label, labelBytes);
+    }
+    const tailBytes = shape.size - shape.chainedBytes;
+    if (valueEnd) copyBytes(valueEnd, valueEnd.length - tailBytes, bytes, at, tailBytes);
+    this.setI32(ref, Field.size, shape.size);
+    this.setU16(ref, Field.idLength, id.length);
+    this.setU8(ref, Field.slotsPerPage, shape.slotsPerPage);
+    if (shape.flags & EXTENDED) {
+      this.setI32(ref, Field.metaBytes, meta ? meta.length : -1);
+      this.setI32(ref, Field.valueChain, valueChain);
+      this.setI32(ref, Field.labelChain, labelChain);
+    }
+  }
+
+  hasId(ref: Ref, id: string): boolean {
+    if (this.u16(ref, Field.idLength) !== id.length) return false;
+    if (this.labelChain(ref) !== NONE) return this.id(ref) === id;
+    const flags = this.flags(ref);
+    const segment = this.pages.segment(ref);
+    const at = this.pages.offset(ref) + headerBytesOf(flags);
+    if (flags & WIDE_ID) {
+      const { u16 } = segment;
+      for (let index = 0; index < id.length; index++) if (u16[(at >> 1) + index] !== id.charCodeAt(index)) return false;
+    } else {
+      const { bytes } = segment;
+      for (let index = 0; index < id.length; index++) if (bytes[at + index] !== id.charCodeAt(index)) return false;
+    }
+    return true;
+  }
+
+  id(ref: Ref): string {
+    return this.readLabel(ref, 0, this.idBytes(ref)).toString(this.flags(ref) & WIDE_ID ? 'utf16le' : 'latin1');
+  }
+
+  meta(ref: Ref): Uint8Array | undefined {
+    if (!(this.flags(ref) & EXTENDED) || this.i32(ref, Field.metaBytes) < 0) return undefined;
+    return this.readLabel(ref, this.idBytes(ref), this.labelBytes(ref));
+  }
+
+  /** A copy of the value from `start`, which is 0 or the end of its chain. */
+  value(ref: Ref, start: number): Uint8Array {
+    const size = this.i32(ref, Field.size);
+    const chainedBytes = this.chainedBytes(ref);
+    const value = Buffer.allocUnsafe(size - start);
+    if (start < chainedBytes) this.pages.readChain(this.valueChain(ref), start, chainedBytes, value);
+    const labelBytes = this.labelChain(ref) === NONE ? this.labelBytes(ref) : 0;
+    const tailAt = this.pages.offset(ref) + headerBytesOf(this.flags(ref)) + labelBytes;
+    copyBytes(this.pages.segment(ref).bytes, tailAt, value, chainedBytes - start, size - chainedBytes);
+    return value;
+  }
+
+  chainedBytes(ref: Ref): number {
+    const flags = this.flags(ref);
+    if (!(flags & EXTENDED)) return 0;
+    const size = this.i32(ref, Field.size);
+    return flags & TAIL_IN_SLOT ? size - (size % this.pages.pageBytes) : size;
+  }
+
+  valueChain(ref: Ref): Ref {
+    return this.flags(ref) & EXTENDED ? this.i32(ref, Field.valueChain) : NONE;
+  }
+
+  labelChain(ref: Ref): Ref {
+    return this.flags(ref) & EXTENDED ? this.i32(ref, Field.labelChain) : NONE;
+  }
+
+  private cost(slotsPerPage: number, chainedLabelBytes: number, chainedValueBytes: number): number {
+    const { pages } = this;
+    const slotBytes = Math.ceil(pages.pageBytes / slotsPerPage);
+    return BOOKKEEPING_BYTES + slotBytes + pages.roundUp(chainedLabelBytes) + pages.roundUp(chainedValueBytes);
+  }
+
+  private idBytes(ref: Ref): number {
+    return idBytesOf(this.u16(ref, Field.idLength), this.flags(ref));
+  }
+
+  private labelBytes(ref: Ref): number {
+    return this.idBytes(ref) + (this.flags(ref) & EXTENDED ? Math.max(0, this.i32(ref, Field.metaBytes)) : 0);
+  }
+
+  private readLabel(ref: Ref, start: number, end: number): Buffer {
+    const part = Buffer.allocUnsafe(end - start);
+    const chain = this.labelChain(ref);
+    const at = this.pages.offset(ref) + headerBytesOf(this.flags(ref));
+    if (chain === NONE) copyBytes(this.pages.segment(ref).bytes, at + start, part, 0, part.length);
+    else this.pages.readChain(chain, start, end, part);
+    return part;
+  }
+}

@@ -1,0 +1,50 @@
+import { Artifacts } from './artifacts.js';
+import { ARTIFACT, LIVE } from './layout.js';
+import { Memory } from './memory.js';
+import { Reclaimer } from './reclaimer.js';
+import { Reservations } from './reservations.js';
+import { Sweeper } from './sweeper.js';
+import type { Store, StoreOptions } from './types.js';
+import { Values } from './values.js';
+
+const RECORDS_PER_SWEEP_SLICE = 256;
+
+function checkOptions({ maxBytes, partitionCount, ghostMs }: StoreOptions): void {
+  if (!(maxBytes > 0 && maxBytes < Infinity)) throw new RangeError(`maxBytes must be above 0, not ${maxBytes}`);
+  if (!Number.isInteger(Math.log2(partitionCount)) || partitionCount < 1) {
+    throw new RangeError(`partitionCount must be a power of two, not ${partitionCount}`);
+  }
+  if (!(ghostMs >= 0)) throw new RangeError(`ghostMs must be 0 or more, not ${ghostMs}`);
+}
+
+export function createStore(options: StoreOptions): Store {
+  checkOptions(options);
+  const sweeper = new Sweeper(options.runtime, sweepSlice);
+  const memory = new Memory(options, (dueMs) => sweeper.wakeBy(dueMs));
+  const reclaimer = new Reclaimer(memory, options);
+  const reservations = new Reservations(memory.budget, reclaimer, options.runtime);
+
+  function sweepSlice(): number {
+    for (let swept = 0; swept < RECORDS_PER_SWEEP_SLICE; swept++) if (!reclaimer.retireDue()) break;
+    reservations.serve();
+    return memory.schedule.firstDueMs();
+  }
+
+  return {
+    partitionCount: options.partitionCount,
+    values: new Values(memory, reclaimer, options, () => reservations.serve()),
+    artifacts: new Artifacts(memory, reclaimer, reservations),
+    stats: () => ({
+      maxBytes: options.maxBytes,
+      usedBytes: memory.budget.usedBytes,
+      values: memory.counts[LIVE],
+      artifacts: memory.counts[ARTIFACT | LIVE],
+      ghosts: memory.counts[0],
+      removals: { ...reclaimer.removals },
+    }),
+    stop(): void {
+      sweeper.stop();
+      reservations.stop();
+    },
+  };
+}

@@ -1,0 +1,118 @@
+import { bucketOf } from './ids.js';
+import { Field, LIVE, SIZE_MAX } from './layout.js';
+import type { Memory } from './memory.js';
+import { NONE } from './pages.js';
+import type { Reclaimer } from './reclaimer.js';
+import type { Table } from './table.js';
+import type { Stamp, StoreOptions, ValueRecord, ValueStore } from './types.js';
+
+/** Reads remove nothing, so a record and a floor that are read in one turn agree, in whichever order. */
+export class Values implements ValueStore {
+  private readonly table: Table;
+
+  constructor(
+    private readonly memory: Memory,
+    private readonly reclaimer: Reclaimer,
+    private readonly options: StoreOptions,
+    private readonly onRoom: () => void,
+  ) {
+    this.table = memory.values;
+  }
+
+  get(id: string, valueBytesMax: number): ValueRecord | undefined {
+    const ref = this.table.find(id);
+    return ref === NONE ? undefined : this.memory.read(ref, valueBytesMax);
+  }
+
+  floor(id: string): number {
+    return this.reclaimer.floors[bucketOf(this.table.hash(id), this.options.partitionCount)];
+  }
+
+  touch(id: string): boolean {
+    const ref = this.table.find(id);
+    return ref !== NONE && (this.memory.records.flags(ref) & LIVE) !== 0 && this.memory.order.touch(ref);
+  }
+
+  put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean): boolean {
+    const { memory, reclaimer, table } = this;
+    const shape = memory.records.shape(id, stamp.meta, value ? value.length : 0);
+    const fits = shape.size <= SIZE_MAX && this.makeRoomFor(id, shape.costBytes);
+    if (!fits && !this.makeRoomFor(id, memory.records.shape(id, undefined, 0).costBytes)) return false;
+
+    const old = table.find(id);
+    let ghostEndMs = old === NONE ? -Infinity : memory.records.ghostEndMs(old);
+    if (accepted) ghostEndMs = this.options.runtime.nowMs() + this.options.ghostMs;
+    reclaimer.countRemoval(old, value ? 'replaced' : 'deleted');
+    if (fits) {
+      const valueChain = value ? memory.pages.writeChain(value, shape.chainedBytes) : NONE;
+      memory.write({ id, kind: value ? LIVE : 0, stamp, shape, ghostEndMs, valueChain, valueEnd: value }, old);
+      return true;
+    }
+    reclaimer.writeGhost(id, stamp, ghostEndMs, old);
+    if (value) {
+      reclaimer.removals.evicted++;
+      table.noteEviction(table.hash(id), stamp.version);
+    }
+    return true;
+  }
+
+  restartGhostTime(id: string): void {
+    const ref = this.table.find(id);
+    if (ref !== NONE) this.memory.setGhostEnd(ref, this.options.runtime.nowMs() + this.options.ghostMs);
+  }
+
+  forget(id: string): void {
+    const ref = this.table.find(id);
+    if (ref !== NONE) this.reclaimer.retire(ref, 'dropped');
+  }
+
+  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number) => void): void {
+    const { memory } = this;
+    const { records } = memory;
+    this.table.forEach(partition, (ref) => {
+      const live = memory.isLive(ref);
+      visit(records.id(ref), records.f64(ref, Field.version), live, live ? records.i32(ref, Field.size) : 0);
+    });
+  }
+
+  count(partition: number): number {
+    return this.table.count(partition);
+  }
+
+  digest(partition: number): number {
+    return this.table.digest(partition);
+  }
+
+  bucketFloor(bucket: number): number {
+    return this.reclaimer.floors[bucket];
+  }
+
+  raiseFloor(bucket: number, floor: number): void {
+    this.reclaimer.raiseFloor(bucket, floor);
+  }
+
+  evictedUpTo(id: string): number {
+    return this.table.evictedUpTo(id);
+  }
+
+  clear(partition: number): void {
+    // Addresses change as records go; ids do not.
+    const ids: string[] = [];
+    this.table.forEach(partition, (ref) => ids.push(this.memory.records.id(ref)));
+    for (const id of ids) this.reclaimer.drop(this.table.find(id), 'dropped');
+    this.onRoom();
+  }
+
+  /** The room of the id's present record counts as free. Each step may move or evict that record. */
+  private makeRoomFor(id: string, costBytes: number): boolean {
+    const { budget, records } = this.memory;
+    while (costBytes > budget.freeBytes) {
+      const old = this.table.find(id);
+      const oldBytes = old === NONE ? 0 : records.costBytes(old);
+      if (costBytes - oldBytes <= budget.freeBytes) break;
+      const oldIsLive = old !== NONE && (records.flags(old) & LIVE) !== 0;
+      if (!this.reclaimer.reclaimOne(oldIsLive ? costBytes : costBytes - oldBytes)) return false;
+    }
+    return true;
+  }
+}
