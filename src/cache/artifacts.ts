@@ -19,7 +19,7 @@ import {
 /** The first byte of stored metadata. Msgpack follows. */
 const META_FORMAT = 1;
 const META_BYTES_MAX = 16 * 1024;
-const packr = new Packr({ useRecords: false, copyBuffers: true, int64AsType: 'auto' });
+const packr = new Packr({ useRecords: false, copyBuffers: true });
 
 export interface ArtifactsOptions {
   core: Pick<Core, 'store' | 'topology' | 'versions' | 'replicate'>;

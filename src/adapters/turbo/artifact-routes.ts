@@ -1,0 +1,86 @@
+import type { RouterContext } from '@koa/router';
+import type { Identity } from '../../auth/types.js';
+import type { ArtifactName, Artifacts } from '../../cache/artifact-types.js';
+import { parseJson, readBody } from '../../http/body.js';
+import { badRequest } from '../../http/errors.js';
+import { percentDecode } from '../../http/query.js';
+import { receiveArtifact, sendArtifact, sendHead } from '../transfer.js';
+import { sendError } from './errors.js';
+import { ARTIFACT_HEADERS, batchEntry, headersOfMeta, metaOfHeaders, type TurboMeta } from './metadata.js';
+import { teamOfQuery } from './teams.js';
+
+const KIND = 'turbo';
+const JSON_BYTES_MAX = 1024 * 1024;
+const BATCH_HASHES_MAX = 10_000;
+/** turbo's hashes are hex, but other clients of these routes have their own. */
+const HASH_PATTERN = /^\P{Cc}{1,256}$/u;
+const ALLOWED_HEADERS = ['Authorization', 'Content-Type', 'User-Agent', ...ARTIFACT_HEADERS].join(', ');
+
+function nameOf(identity: Identity, team: string, hash: unknown): ArtifactName {
+  if (typeof hash !== 'string' || !HASH_PATTERN.test(hash)) {
+    throw badRequest('a hash is text of 1 to 256 characters, with no control characters');
+  }
+  return { tenant: identity.tenant, kind: KIND, team, key: hash };
+}
+
+function nameInPath(context: RouterContext, identity: Identity): ArtifactName {
+  const hash = percentDecode(context.captures?.[0] ?? '', 'the hash');
+  return nameOf(identity, teamOfQuery(identity, context.querystring), hash);
+}
+
+export function getStatus(context: RouterContext, identity: Identity): void {
+  teamOfQuery(identity, context.querystring);
+  context.body = { status: 'enabled' };
+}
+
+/** For GET and HEAD. */
+export async function getArtifact(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
+  const name = nameInPath(context, identity);
+  if (context.method === 'HEAD') {
+    const info = await artifacts.stat<TurboMeta>(name);
+    if (info) return sendHead(context, info.size, headersOfMeta(info.meta));
+  } else {
+    const artifact = await artifacts.open<TurboMeta>(name);
+    if (artifact) return sendArtifact(context, artifact, headersOfMeta(artifact.meta));
+  }
+  sendError(context, 404, 'not_found', 'no artifact has this hash');
+}
+
+export async function putArtifact(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
+  const name = nameInPath(context, identity);
+  if (name.key === 'status' || name.key === 'events') throw badRequest(`${name.key} is a route, and cannot be a hash`);
+  const meta = metaOfHeaders(context.headers);
+  await receiveArtifact(context, artifacts, name, () => meta);
+  const path = `/v8/artifacts/${encodeURIComponent(name.key)}?slug=${encodeURIComponent(name.team)}`;
+  context.body = { urls: [`${context.protocol}://${context.host}${path}`] };
+}
+
+export async function queryArtifacts(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
+  const team = teamOfQuery(identity, context.querystring);
+  const hashes = (parseJson(await readBody(context.req, JSON_BYTES_MAX)) as { hashes?: unknown } | null)?.hashes;
+  if (!Array.isArray(hashes)) throw badRequest('the body must be an object with an array named hashes');
+  if (hashes.length > BATCH_HASHES_MAX) throw badRequest(`a query is limited to ${BATCH_HASHES_MAX} hashes`);
+  const names = [...new Set(hashes)].map((hash) => nameOf(identity, team, hash));
+  const entries = names.map(async (name) => {
+    const info = await artifacts.stat<TurboMeta>(name);
+    return [name.key, info ? batchEntry(info) : null];
+  });
+  context.body = Object.fromEntries(await Promise.all(entries));
+}
+
+/** Usage reports are checked and dropped. */
+export async function postEvents(context: RouterContext, identity: Identity): Promise<void> {
+  teamOfQuery(identity, context.querystring);
+  const events = parseJson(await readBody(context.req, JSON_BYTES_MAX));
+  if (!Array.isArray(events) || events.some((event) => typeof event?.hash !== 'string')) {
+    throw badRequest('the body must be an array of events, each with a hash');
+  }
+  context.body = {};
+}
+
+/** Unless Authorization is named here, `turbo --preflight` sends the real request without its token. */
+export function answerPreflight(context: RouterContext): void {
+  context.set('Access-Control-Allow-Methods', 'GET, HEAD, PUT, POST, OPTIONS');
+  context.set('Access-Control-Allow-Headers', ALLOWED_HEADERS);
+  context.status = 204;
+}

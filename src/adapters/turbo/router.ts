@@ -1,0 +1,62 @@
+import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
+import type { Identity, Scope } from '../../auth/types.js';
+import type { Artifacts } from '../../cache/artifact-types.js';
+import { requireScope } from '../../http/guard.js';
+import type { AdapterDependencies } from '../types.js';
+import { answerPreflight, getArtifact, getStatus, postEvents, putArtifact, queryArtifacts } from './artifact-routes.js';
+import { sendError, sendFailure } from './errors.js';
+import { getTeam, getTeams, getUser } from './link-routes.js';
+
+/** turbo uses the first; its published description has the second. */
+const PREFIXES = ['/v8/artifacts', '/artifacts'];
+const ANY_TURBO_PATH = /^\/+(?:v8\/artifacts|artifacts|v2\/user|v2\/teams)(?:\/.*)?$/;
+
+type Route = (context: RouterContext, identity: Identity, artifacts: Artifacts) => void | Promise<void>;
+
+/** The Turborepo remote cache. */
+export function createTurboRouter({ artifacts, auth, log }: AdapterDependencies): Router {
+  const router = new Router({ sensitive: true });
+
+  function guarded(scope: Scope | undefined, route: Route): RouterMiddleware {
+    return async (context) => {
+      try {
+        const identity = await auth.identify(context.headers.authorization, context.req.socket);
+        await route(context, requireScope(identity, scope), artifacts);
+      } catch (error) {
+        sendFailure(context, error, log);
+      }
+    };
+  }
+
+  for (const prefix of PREFIXES) {
+    router.get(`${prefix}/status`, guarded(undefined, getStatus));
+    router.post(`${prefix}/events`, guarded(undefined, postEvents));
+    router.post(prefix, guarded('read', queryArtifacts));
+    router.get(`${prefix}/:hash`, guarded('read', getArtifact));
+    router.put(`${prefix}/:hash`, guarded('write', putArtifact));
+  }
+  router.get('/v2/user', guarded(undefined, getUser));
+  router.get('/v2/teams', guarded(undefined, getTeams));
+  router.get('/v2/teams/:team', guarded(undefined, getTeam));
+
+  const dispatch = router.routes();
+  router.all(ANY_TURBO_PATH, (context, next) => {
+    if (context.method === 'OPTIONS') return answerPreflight(context);
+    if (!context.url.startsWith('//')) return refuseUnrouted(context, router);
+    // turbo appends its path to the base URL as text, so a slash at the end of that arrives doubled.
+    context.url = context.url.replace(/^\/+/, '/');
+    return dispatch(context, next);
+  });
+  return router;
+}
+
+function refuseUnrouted(context: RouterContext, router: Router): void {
+  const layers = router.match(context.path, context.method).path.filter((layer) => typeof layer.path === 'string');
+  const methods = [...new Set(layers.flatMap((layer) => layer.methods))].sort().join(', ');
+  if (methods === '') {
+    sendError(context, 404, 'not_found', 'no such route');
+  } else {
+    context.set('Allow', `${methods}, OPTIONS`);
+    sendError(context, 405, 'bad_request', `this route takes ${methods}, not ${context.method}`);
+  }
+}

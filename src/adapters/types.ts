@@ -1,0 +1,10 @@
+import type { Authenticator } from '../auth/types.js';
+import type { Artifacts } from '../cache/artifact-types.js';
+import type { Log } from '../store/runtime.js';
+
+/** All that an adapter is given. It translates its tool's protocol and stores nothing itself. */
+export interface AdapterDependencies {
+  artifacts: Artifacts;
+  auth: Authenticator;
+  log: Log;
+}
