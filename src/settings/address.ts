@@ -1,5 +1,5 @@
 import { BlockList, isIP, isIPv6 } from 'node:net';
-import type { NetworkInterfaceInfo } from 'node:os';
+import { type NetworkInterfaceInfo, networkInterfaces } from 'node:os';
 import { label } from './parsers.js';
 import { SettingError } from './setting.js';
 
@@ -60,10 +60,11 @@ export function seedList(text: string): Address[] {
 export function dialableHost(
   bound: string,
   seeds: readonly Address[],
-  interfaces: readonly NetworkInterfaceInfo[],
+  interfaces?: readonly NetworkInterfaceInfo[],
 ): string {
   if (!isWildcard(bound)) return bound;
-  const usable = interfaces.filter((each) => each.family === 'IPv4' || (bound !== '0.0.0.0' && !each.scopeid));
+  const all = interfaces ?? Object.values(networkInterfaces()).flatMap((each) => each ?? []);
+  const usable = all.filter((each) => each.family === 'IPv4' || (bound !== '0.0.0.0' && !each.scopeid));
   const external = usable.filter((each) => !each.internal);
   const chosen =
     external.find((each) => seeds.some((seed) => isOnSubnet(seed.host, each))) ??

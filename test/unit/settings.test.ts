@@ -1,0 +1,160 @@
+import { readFileSync } from 'node:fs';
+import type { NetworkInterfaceInfo } from 'node:os';
+import { describe, expect, test } from 'vitest';
+import { dialableHost } from '../../src/settings/address.js';
+import { bindAddressOf } from '../../src/settings/binding.js';
+import { withSettingsTables } from '../../src/settings/docs.js';
+import { defaultMemoryBytes, storeBytesOf } from '../../src/settings/groups/memory.js';
+import { readSettings } from '../../src/settings/read.js';
+import { GROUPS, type SettingKey, TABLE } from '../../src/settings/table.js';
+
+const MIB = 2 ** 20;
+const read = (key: SettingKey, text: string) => readSettings({ [key]: text }, {}).settings[key];
+
+test('a flag wins over SHOAL_, which wins over HYPERCACHE_, and empty is unset', () => {
+  const env = { SHOAL_NODE_ID: 'shoal', HYPERCACHE_NODE_ID: 'hyper' };
+  expect(readSettings({ nodeId: 'flag' }, env).settings.nodeId).toBe('flag');
+  expect(readSettings({}, env).settings.nodeId).toBe('shoal');
+  const { settings, sources } = readSettings({}, { ...env, SHOAL_NODE_ID: '' });
+  expect([settings.nodeId, sources.nodeId]).toEqual(['hyper', 'HYPERCACHE_NODE_ID']);
+});
+
+test('the defaults', () => {
+  expect(readSettings({}, {}).settings).toMatchObject({
+    seeds: [],
+    replication: 3,
+    clusterName: 'shoal',
+    deadAfterMs: 10_000,
+    drainTimeoutMs: 30_000,
+    valueBytesMax: 4 * MIB,
+    fastLane: true,
+    authToken: undefined,
+  });
+});
+
+test.each<[SettingKey, string, unknown]>([
+  ['memoryBytesMax', '256MiB', 256 * MIB],
+  ['memoryBytesMax', '256Mi', 256 * MIB],
+  ['memoryBytesMax', '2g', 2048 * MIB],
+  ['memoryBytesMax', '1.5 GiB', 1536 * MIB],
+  ['memoryBytesMax', '500mb', 500e6],
+  ['memoryBytesMax', '300000000', 300e6],
+  ['deadAfterMs', '1m30s', 90_000],
+  ['drainTimeoutMs', '0', 0],
+  ['logLevel', 'WARNING', 'warn'],
+  ['fastLane', 'false', false],
+  ['authToken', 'from-a-file\n', 'from-a-file'],
+  ['apiAddress', ':80', { host: '', port: 80 }],
+  ['apiAddress', '[::1]:0', { host: '::1', port: 0 }],
+  ['advertisedAddress', 'cache.internal', { host: 'cache.internal', port: 0 }],
+  ['advertisedAddress', 'fd00::7', { host: 'fd00::7', port: 0 }],
+  [
+    'seeds',
+    ' a@one:1 , [::1]:2,',
+    [
+      { host: 'one', port: 1 },
+      { host: '::1', port: 2 },
+    ],
+  ],
+])('%s takes %j', (key, text, value) => {
+  expect(read(key, text)).toEqual(value);
+});
+
+test.each<[SettingKey, string]>([
+  ['memoryBytesMax', '256'],
+  ['memoryBytesMax', 'lots'],
+  ['memoryBytesMax', '-1g'],
+  ['replication', '0'],
+  ['replication', '2.5'],
+  ['deadAfterMs', '10'],
+  ['deadAfterMs', '-5s'],
+  ['drainTimeoutMs', '1000h'],
+  ['apiAddress', '8080'],
+  ['apiAddress', ':65536'],
+  ['apiAddress', 'http://localhost:80'],
+  ['advertisedAddress', '0.0.0.0:7946'],
+  ['advertisedAddress', ':7946'],
+  ['seeds', 'one:1,two'],
+  ['seeds', '@one:1'],
+  ['nodeId', 'a,b'],
+  ['nodeId', '__proto__'],
+  ['logLevel', 'loud'],
+  ['fastLane', 'maybe'],
+])('%s refuses %j, and the message holds both', (key, text) => {
+  const variable = `SHOAL_${TABLE[key].name}`;
+  expect(() => readSettings({}, { [variable]: text })).toThrow(`${variable}="${text}": expected`);
+});
+
+test('all faults are reported at once, without the value of a secret', () => {
+  expect(() => readSettings({ replication: 'x' }, { SHOAL_AUTH_TOKEN: 'top\nsecret' })).toThrow(
+    /^--replication="x": .*\nSHOAL_AUTH_TOKEN: expected up to 4096 characters on one line$/,
+  );
+});
+
+test('a blank token is a fault, not an open node', () => {
+  expect(() => readSettings({}, { SHOAL_AUTH_TOKEN: ' ' })).toThrow('SHOAL_AUTH_TOKEN');
+});
+
+test('variables without effect are listed', () => {
+  const env = {
+    HYPERCACHE_CAPACITY: '5',
+    SHOAL_SEED: 'a:1',
+    HYPERCACHE_ZONE: 'a',
+    HYPERCACHE_OIDC_ISSUER: '',
+    PATH: '/',
+  };
+  expect(readSettings({}, env).ignored).toEqual(['HYPERCACHE_CAPACITY', 'SHOAL_SEED']);
+});
+
+test.each(['HYPERCACHE_AUTH_CONFIG', 'SHOAL_AUTH_CONFIG', 'HYPERCACHE_API_TLS_CERT', 'HYPERCACHE_OIDC_ISSUER'])(
+  '%s is never silently ignored',
+  (variable) => {
+    expect(() => readSettings({}, { [variable]: 'x' })).toThrow(variable);
+  },
+);
+
+test('listeners stay on loopback until there is a token or an address', () => {
+  const bound = (env: Record<string, string>) => bindAddressOf(readSettings({}, env).settings, 'apiAddress');
+  expect(bound({})).toEqual({ host: '127.0.0.1', port: 8080 });
+  expect(bound({ SHOAL_AUTH_TOKEN: 't' })).toEqual({ host: '', port: 8080 });
+  expect(bound({ SHOAL_API_ADDR: ':1' })).toEqual({ host: '', port: 1 });
+});
+
+test('the memory default follows the container', () => {
+  const limits = [undefined, 0, 2 ** 64, 1024 * MIB, 200 * MIB];
+  expect(limits.map((limit) => defaultMemoryBytes(limit) / MIB)).toEqual([1024, 1024, 1024, 512, 128]);
+});
+
+describe('the advertised host', () => {
+  const face = (cidr: string, more = {}) =>
+    ({
+      cidr,
+      address: cidr.split('/')[0],
+      family: cidr.includes(':') ? 'IPv6' : 'IPv4',
+      ...more,
+    }) as NetworkInterfaceInfo;
+  const loopback = face('127.0.0.1/8', { internal: true });
+  const sixes = [loopback, face('fe80::1/64', { scopeid: 2 }), face('fd00::5/64')];
+  const all = [...sixes, face('172.17.0.1/16'), face('10.0.0.5/24')];
+
+  test.each([
+    ['is a named host itself', 'cache-1', 'x', all, 'cache-1'],
+    ['faces a seed', '', '10.0.0.9', all, '10.0.0.5'],
+    ['is otherwise the first IPv4 address', '::', 'name', all, '172.17.0.1'],
+    ['is never link-local', '', 'name', sixes, 'fd00::5'],
+    ['is of the family that was bound', '0.0.0.0', 'name', sixes, '127.0.0.1'],
+  ])('%s', (_, bound, seed, interfaces, host) => {
+    expect(dialableHost(bound, [{ host: seed, port: 1 }], interfaces)).toBe(host);
+  });
+});
+
+test('every setting is in one group, under a name of its own', () => {
+  expect(GROUPS.flatMap((group) => Object.keys(group.settings))).toEqual(Object.keys(TABLE));
+  expect(new Set(Object.values(TABLE).map(({ name }) => name)).size).toBe(Object.keys(TABLE).length);
+});
+
+test('docs/settings.md is up to date (npm run docs)', () => {
+  const page = readFileSync(new URL('../../docs/settings.md', import.meta.url), 'utf8');
+  expect(page).toBe(withSettingsTables(page));
+  expect(page).toContain(`${storeBytesOf(256 * MIB) / MIB} MiB of 256 MiB, and ${storeBytesOf(1024 * MIB) / MIB} MiB`);
+});
