@@ -1,0 +1,20 @@
+import { Command } from 'commander';
+import { formatAddress, isWildcard } from '../settings/address.js';
+import { DEFAULT_PORTS } from '../settings/groups/listeners.js';
+import { readSettings } from '../settings/read.js';
+import { probe } from './probe.js';
+
+/** For the container's health check: the image has no curl, and the port is a setting. */
+export function healthCommand(): Command {
+  const command = new Command('health')
+    .description('exit with 0 if the node on this machine is alive')
+    .option('--mgmt-addr <address>', 'its management address (SHOAL_MGMT_ADDR)');
+  return command.action(async ({ mgmtAddr }: { mgmtAddr?: string }) => {
+    const { settings } = readSettings({ mgmtAddress: mgmtAddr }, process.env);
+    const { host, port } = settings.mgmtAddress ?? { host: '', port: DEFAULT_PORTS.mgmtAddress };
+    const url = `http://${formatAddress({ host: isWildcard(host) ? '127.0.0.1' : host, port })}/health`;
+    const failure = await probe(url);
+    if (failure !== undefined) command.error(`shoal: ${url}: ${failure}`);
+    console.log('ok');
+  });
+}

@@ -1,0 +1,20 @@
+import { type Command, Option } from 'commander';
+import type { Flags } from '../settings/read.js';
+import { defaultHelpOf, flagOf, variableOf } from '../settings/setting.js';
+import { GROUPS } from '../settings/table.js';
+
+/** Gives the command a flag for each setting. The result fills as the command line is parsed. */
+export function addSettingFlags(command: Command, except: readonly string[] = []): Flags {
+  const flags: Record<string, string> = {};
+  for (const { title, settings } of GROUPS) {
+    for (const [key, setting] of Object.entries(settings)) {
+      if (except.includes(key)) continue;
+      const help = `${setting.help.replaceAll('`', '')} (${variableOf(setting)}; default: ${defaultHelpOf(setting)})`;
+      const option = new Option(`${flagOf(setting)} <${setting.argument}>`, help).helpGroup(`${title}:`);
+      command.addOption(option).on(`option:${option.name()}`, (text: string) => {
+        flags[key] = text;
+      });
+    }
+  }
+  return flags;
+}

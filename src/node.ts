@@ -1,0 +1,140 @@
+import type { RequestListener } from 'node:http';
+import { createAdapterRouters } from './adapters/adapters.js';
+import { createApi } from './api/api.js';
+import { createAuthenticator } from './auth/authenticator.js';
+import { createArtifacts } from './cache/artifacts.js';
+import { createValues } from './cache/values.js';
+import { createApp } from './http/app.js';
+import { createListener, type Listener } from './http/listener.js';
+import { createClusterRouter } from './management/cluster-routes.js';
+import { Drain } from './management/drain.js';
+import { createLifecycleRouter } from './management/lifecycle-routes.js';
+import { createPeerRouter } from './management/peer-routes.js';
+import { PeerNetwork } from './peer/network.js';
+import { resolveSeeds } from './peer/seeds.js';
+import { createCore } from './replication/core.js';
+import { type Address, dialableHost, formatAddress, isLoopback } from './settings/address.js';
+import { bindAddressOf, describeBindFailure, type ListenerKey } from './settings/binding.js';
+import { storeBytesOf } from './settings/groups/memory.js';
+import type { Configuration } from './settings/read.js';
+import { SettingError } from './settings/setting.js';
+import type { Settings } from './settings/table.js';
+import { type Log, systemRuntime as runtime } from './store/runtime.js';
+
+/** Requests on the management and peer listeners are short. */
+const OPERATOR_GRACE_MS = 1000;
+
+export interface RunningNode {
+  /** Hands over its share while it still serves, lets transfers finish, and closes everything. */
+  stop(): Promise<void>;
+}
+
+/** Resolves once all three listeners are open; the node then finds its cluster by itself. Rejects with a `SettingError`. */
+export async function startNode(configuration: Configuration, log: Log): Promise<RunningNode> {
+  const { settings } = configuration;
+
+  // The peer listener comes first, because the port that it gets is part of this node's address.
+  let servePeer: RequestListener = (_request, response) => response.writeHead(503).end();
+  const peer = createListener({ handler: (request, response) => servePeer(request, response), lane: undefined, log });
+  const peerAddress = await bind(peer, configuration, 'peerAddress');
+  const address = formatAddress(advertisedAddressOf(settings, peerAddress));
+
+  const secret = settings.peerSecret ?? settings.authToken;
+  const network = new PeerNetwork({ address, clusterName: settings.clusterName, secret, log });
+  const seeds = settings.seeds.map(formatAddress);
+  const storeBytes = storeBytesOf(settings.memoryBytesMax);
+  const core = createCore({
+    runtime,
+    network,
+    log,
+    node: { id: settings.nodeId, address, zone: settings.zone ?? '' },
+    replication: settings.replication,
+    maxBytes: storeBytes,
+    deadAfterMs: settings.deadAfterMs,
+    seeds: () => resolveSeeds(seeds),
+  });
+  const values = createValues({ core, network, runtime });
+  const artifacts = createArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax });
+  const auth = createAuthenticator({ token: settings.authToken });
+  const drain = new Drain(core, log);
+
+  const api = createApi({ values, auth, nodeId: settings.nodeId, valueBytesMax: settings.valueBytesMax, log });
+  const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }));
+  const client = createListener({ handler: clientApp.callback(), lane: settings.fastLane ? api.lane : undefined, log });
+
+  const managementApp = createApp(
+    log,
+    createLifecycleRouter({ drain, auth }),
+    createClusterRouter({ topology: core.topology, auth }),
+  );
+  const management = createListener({ handler: managementApp.callback(), lane: undefined, log });
+
+  async function close(graceMs: number): Promise<void> {
+    // Requests in flight may still need the peers.
+    await client.close(graceMs);
+    core.stop();
+    network.close();
+    await Promise.all([management.close(OPERATOR_GRACE_MS), peer.close(OPERATOR_GRACE_MS)]);
+  }
+
+  try {
+    const apiAddress = await bind(client, configuration, 'apiAddress');
+    const mgmtAddress = await bind(management, configuration, 'mgmtAddress');
+    const bound = { api: apiAddress, management: mgmtAddress, peer: peerAddress };
+    const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
+    log.info({ ...addresses, advertised: address, storeBytes }, 'listening');
+    warnOfExposure(settings, Object.values(bound), log);
+  } catch (error) {
+    await close(0);
+    throw error;
+  }
+
+  servePeer = createApp(log, createPeerRouter({ drain, secrets: [settings.authToken, secret] })).callback();
+  peer.onUpgrade((request, socket, head) => network.accept(request, socket, head));
+  core.start();
+
+  return {
+    async stop() {
+      const limitMs = settings.drainTimeoutMs;
+      if (limitMs > 0 && !(await endsWithin(drain.begin(), limitMs))) {
+        log.warn(core.progress(), 'SHOAL_DRAIN_TIMEOUT is over; leaving with the hand-over unfinished');
+      }
+      await close(settings.closeTimeoutMs);
+    },
+  };
+}
+
+async function bind(listener: Listener, { settings, sources }: Configuration, key: ListenerKey): Promise<Address> {
+  const wanted = bindAddressOf(settings, key);
+  try {
+    const { port } = await listener.listen(wanted.host || undefined, wanted.port);
+    return { host: wanted.host, port };
+  } catch (error) {
+    const cause = describeBindFailure(error as Error);
+    throw new SettingError(`${sources[key]}: cannot listen on ${formatAddress(wanted)}: ${cause}`);
+  }
+}
+
+function advertisedAddressOf({ advertisedAddress, seeds }: Settings, bound: Address): Address {
+  return {
+    host: advertisedAddress?.host ?? dialableHost(bound.host, seeds),
+    port: advertisedAddress?.port || bound.port,
+  };
+}
+
+function warnOfExposure({ authToken }: Settings, bound: readonly Address[], log: Log): void {
+  if (authToken !== undefined) return;
+  const open = bound.filter(({ host }) => !isLoopback(host)).map(formatAddress);
+  if (open.length > 0) log.warn({ open }, 'SHOAL_AUTH_TOKEN is not set: whoever can connect may do everything');
+  else log.info({}, 'SHOAL_AUTH_TOKEN is not set: only this machine can connect, and it may do everything');
+}
+
+function endsWithin(work: Promise<void>, limitMs: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const cancel = runtime.after(limitMs, () => resolve(false));
+    void work.then(() => {
+      cancel();
+      resolve(true);
+    });
+  });
+}
