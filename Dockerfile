@@ -1,0 +1,21 @@
+FROM node:20-slim AS build
+WORKDIR /app
+COPY package.json package-lock.json .npmrc ./
+RUN npm ci
+COPY scripts scripts
+COPY cmd cmd
+COPY src src
+RUN npm run build && npm prune --omit=dev
+
+FROM node:20-slim
+ENV NODE_ENV=production
+WORKDIR /app
+COPY package.json openapi.yaml ./
+COPY --from=build /app/node_modules node_modules
+COPY --from=build /app/dist dist
+# The image's `node` user, by number so that Kubernetes can tell that it is not root.
+USER 1000:1000
+EXPOSE 8080 8081 7946
+HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["node", "dist/cmd/shoal.js", "health"]
+ENTRYPOINT ["node", "dist/cmd/shoal.js"]
+CMD ["serve"]

@@ -1,0 +1,46 @@
+# Five nodes: docker compose -f docker-compose.cluster.yml up --build
+# The token is no secret, so the ports are published on loopback only.
+name: shoal
+
+x-node: &node
+  build: .
+  restart: unless-stopped
+  # Time to hand data over, and then to finish transfers.
+  stop_grace_period: 65s
+
+x-settings: &settings
+  SHOAL_SEEDS: shoal-1:7946,shoal-2:7946,shoal-3:7946,shoal-4:7946,shoal-5:7946
+  SHOAL_AUTH_TOKEN: dev-token
+  SHOAL_MAX_MEMORY: 512MiB
+
+services:
+  shoal-1:
+    <<: *node
+    environment:
+      <<: *settings
+      SHOAL_NODE_ID: node-1
+    ports: ["127.0.0.1:8081:8080", "127.0.0.1:9081:8081"]
+  shoal-2:
+    <<: *node
+    environment:
+      <<: *settings
+      SHOAL_NODE_ID: node-2
+    ports: ["127.0.0.1:8082:8080", "127.0.0.1:9082:8081"]
+  shoal-3:
+    <<: *node
+    environment:
+      <<: *settings
+      SHOAL_NODE_ID: node-3
+    ports: ["127.0.0.1:8083:8080", "127.0.0.1:9083:8081"]
+  shoal-4:
+    <<: *node
+    environment:
+      <<: *settings
+      SHOAL_NODE_ID: node-4
+    ports: ["127.0.0.1:8084:8080", "127.0.0.1:9084:8081"]
+  shoal-5:
+    <<: *node
+    environment:
+      <<: *settings
+      SHOAL_NODE_ID: node-5
+    ports: ["127.0.0.1:8085:8080", "127.0.0.1:9085:8081"]
