@@ -3,7 +3,7 @@ import type { Values } from '../cache/values.js';
 import { HttpError, toHttpError } from '../http/errors.js';
 import type { Reply } from '../http/operation.js';
 import { jsonReply } from '../http/reply.js';
-import type { Found } from '../replication/types.js';
+import type { Consistency, Found } from '../replication/types.js';
 import type { Log } from '../store/runtime.js';
 import { type BatchItem, parseKeys, parsePuts } from './batch-request.js';
 import { base64Of, entryFields, ownersJson } from './envelope.js';
@@ -27,6 +27,19 @@ export function batchHandlers(options: BatchOptions): Record<'get' | 'put' | 'de
   const readBytesMax = Math.max(READ_BYTES_MAX, valueBytesMax);
   const ending = `],"node":${JSON.stringify(nodeId)}}`;
   const reply = (results: string[]): Reply => jsonReply(`{"results":[${results.join(',')}${ending}`);
+
+  /** A repeated key is read once, or a short request could fill the memory with copies of one large value. */
+  function readAll(
+    tenant: string,
+    items: readonly BatchItem[],
+    consistency: Consistency,
+  ): Promise<(Found | undefined)[]> {
+    const reads = new Map<string, Promise<Found | undefined>>();
+    for (const { key, fault } of items) {
+      if (fault === undefined && !reads.has(key)) reads.set(key, values.read(tenant, key, consistency));
+    }
+    return Promise.all(items.map(({ key }) => reads.get(key)));
+  }
 
   function readResult(tenant: string, key: string, found: Found | undefined): string {
     if (found === undefined) return `{"key":${JSON.stringify(key)},"found":false}`;
@@ -77,9 +90,7 @@ export function batchHandlers(options: BatchOptions): Record<'get' | 'put' | 'de
       let bytes = 0;
       for (let start = 0; start < items.length; start += READS_AT_ONCE) {
         const wave = items.slice(start, start + READS_AT_ONCE);
-        const founds = await Promise.all(
-          wave.map(({ key, fault }) => (fault === undefined ? values.read(tenant, key, consistency) : undefined)),
-        );
+        const founds = await readAll(tenant, wave, consistency);
         for (const found of founds) bytes += found?.size ?? 0;
         if (bytes > readBytesMax) {
           throw new HttpError(
