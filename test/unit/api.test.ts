@@ -1,0 +1,203 @@
+// The routes over a Map, for what a healthy cluster cannot be made to do on demand.
+import { once } from 'node:events';
+import type { Server } from 'node:http';
+import { connect } from 'node:net';
+import { gzipSync } from 'node:zlib';
+import fc from 'fast-check';
+import { afterAll, beforeAll, beforeEach, expect, test, vi } from 'vitest';
+import { createApi } from '../../src/api/api.js';
+import { lastUpdated } from '../../src/api/envelope.js';
+import { createValues } from '../../src/cache/values.js';
+import { createApp } from '../../src/http/app.js';
+import { UnavailableError } from '../../src/replication/types.js';
+import { systemRuntime } from '../../src/store/runtime.js';
+import { expectDescribed } from '../support/openapi.js';
+import { request } from '../support/request.js';
+
+const LIMIT = 1024 * 1024;
+const entries = new Map();
+const log = { debug: vi.fn(), info: vi.fn(), warn: vi.fn(), error: vi.fn() };
+
+function check(id) {
+  if (id.includes('cut-off')) throw new UnavailableError('1 of 3 owners answered');
+  if (id.includes('bug')) throw new Error('an inner detail');
+  if (id.includes('starts-drain')) core.draining = true;
+  return id;
+}
+
+const read = vi.fn(async (id) => entries.get(check(id)));
+const core = {
+  draining: false,
+  store: { partitionCount: 1 },
+  topology: { route: () => ({ ownerIds: ['nœud,1', 'b'] }) },
+  values: {
+    read,
+    head: read,
+    write: async (id, value) => entries.set(check(id), { version: 1, origin: 'b', size: value.length, value }),
+    delete: async (id) => entries.delete(check(id)),
+  },
+};
+// The header is the one scope, then the tenant.
+const auth = {
+  async identify(header) {
+    const [scope, tenant = 'default'] = header?.split(' ') ?? [];
+    return scope && { id: scope, scopes: scope === 'both' ? ['read', 'write'] : [scope], tenant };
+  },
+};
+const values = createValues({ core, network: { handle() {} }, runtime: systemRuntime });
+const api = createApi({ values, auth, nodeId: 'nœud,1', valueBytesMax: LIMIT, log });
+let server: Server;
+
+const send = (method, path, options = {}) =>
+  request(`http://127.0.0.1:${server.address().port}`, path, {
+    method,
+    ...options,
+    headers: { authorization: 'both', ...options.headers },
+  });
+
+async function call(method, path, options = {}) {
+  const answer = await send(method, path, options);
+  expectDescribed(method, path, answer);
+  return answer;
+}
+
+const batch = (name, json) => call('POST', `/v1/cache/batch/${name}`, { json });
+const outcome = ({ status, json }) => [status, json.code];
+
+beforeAll(async () => {
+  server = createApp(log, api.router).listen(0, '127.0.0.1');
+  await once(server, 'listening');
+});
+afterAll(() => server.close().closeAllConnections());
+beforeEach(() => {
+  core.draining = false;
+  entries.clear();
+  vi.clearAllMocks();
+});
+
+test.each([
+  ['GET', '/v1/cache/k', 'read'],
+  ['HEAD', '/v1/cache/k', 'read'],
+  ['PUT', '/v1/cache/k', 'write'],
+  ['DELETE', '/v1/cache/k', 'write'],
+  ['POST', '/v1/cache/batch/get', 'read'],
+  ['POST', '/v1/cache/batch/put', 'write'],
+  ['POST', '/v1/cache/batch/delete', 'write'],
+  ['GET', '/v1/cache/keys', 'read'],
+  ['GET', '/v1/owners/k', 'read'],
+  ['GET', '/v1/me', 'read'],
+  ['GET', '/v1/me/can', 'read'],
+])('%s %s needs %s and no other scope, however it is spelt', async (method, path, needed) => {
+  for (const authorization of [undefined, 'read', 'write', 'admin']) {
+    const headers = { authorization };
+    const statuses = [];
+    for (const spelling of [path, path.toUpperCase(), `${path}/`]) {
+      statuses.push((await send(method, `${spelling}?limit=0`, { headers })).status);
+    }
+    const inLane = await api.lane(method, path)?.({ method, path, query: '', headers, body: Buffer.alloc(0) });
+    expect(new Set([...statuses, inLane?.status ?? statuses[0]]).size).toBe(1);
+    if (authorization === needed) expect([200, 400, 404]).toContain(statuses[0]);
+    else expect(statuses[0]).toBe(authorization ? 403 : 401);
+  }
+});
+
+test('tenants do not see each other', async () => {
+  await call('PUT', '/v1/cache/k', { body: 'v', headers: { authorization: 'both acme' } });
+  expect((await call('GET', '/v1/cache/k')).status).toBe(404);
+  expect((await call('GET', '/v1/cache/k', { headers: { authorization: 'both acme' } })).text).toBe('v');
+});
+
+test('a missed quorum is never a miss or a success', async () => {
+  for (const method of ['GET', 'PUT', 'DELETE']) {
+    expect(outcome(await call(method, '/v1/cache/cut-off'))).toEqual([503, 'UNAVAILABLE']);
+  }
+  expect(outcome(await batch('get', { keys: ['k', 'cut-off'] }))).toEqual([503, 'UNAVAILABLE']);
+  expect(outcome(await batch('delete', { keys: ['', 'cut-off'] }))).toEqual([503, 'UNAVAILABLE']);
+  const { json } = await batch('put', { items: [{ key: 'cut-off' }, { key: 'k' }, { key: 'cut-off' }] });
+  const failed = { key: 'cut-off', stored: false, error: '1 of 3 owners answered', code: 'UNAVAILABLE' };
+  expect(json.results).toEqual([failed, { key: 'k', stored: true, owners: ['nœud,1', 'b'] }, failed]);
+});
+
+test('a drain fails the rest of a batch, then every write, and no read', async () => {
+  const { json } = await batch('put', { items: [{ key: 'starts-drain' }, { key: 'late' }] });
+  expect(json.results).toMatchObject([{ stored: true }, { stored: false, code: 'DRAINING' }]);
+  for (const method of ['PUT', 'DELETE']) expect(outcome(await call(method, '/v1/cache/k'))).toEqual([503, 'DRAINING']);
+  for (const name of ['put', 'delete']) expect(outcome(await batch(name, {}))).toEqual([503, 'DRAINING']);
+  expect((await call('GET', '/v1/cache/starts-drain')).status).toBe(200);
+  expect((await call('GET', '/healthz')).text).toBe('ok');
+});
+
+test('an unexpected error is logged and not shown', async () => {
+  const answer = await send('GET', '/v1/cache/bug');
+  expect(outcome(answer)).toEqual([500, 'INTERNAL']);
+  expect(answer.text).not.toContain('inner detail');
+  expect(log.error.mock.calls[0][0].err.message).toBe('an inner detail');
+});
+
+test('unknown routes and methods get JSON errors', async () => {
+  expect(outcome(await send('GET', '/v1/nothing'))).toEqual([404, 'NOT_FOUND']);
+  const answer = await send('POST', '/v1/cache/k');
+  expect([...outcome(answer), answer.headers.allow]).toEqual([405, 'BAD_REQUEST', 'DELETE, GET, HEAD, PUT']);
+  expect(outcome(await send('GET', `/healthz?${'a&'.repeat(5000)}`))).toEqual([400, 'BAD_REQUEST']);
+  expect(outcome(await send('GET', 'http://[/healthz'))).toEqual([400, 'BAD_REQUEST']);
+});
+
+test('node ids are escaped in headers', async () => {
+  await call('PUT', '/v1/cache/k');
+  expect((await call('HEAD', '/v1/cache/k')).headers['x-cache-owners']).toBe('n%C5%93ud%2C1,b');
+});
+
+test.each([
+  ['sized', {}, (bytes) => bytes],
+  ['chunked', { 'transfer-encoding': 'chunked' }, (bytes) => bytes],
+  ['gzip', { 'content-encoding': 'gzip' }, gzipSync],
+])('a %s body may reach the limit and not pass it', async (_name, headers, encode) => {
+  const value = Buffer.alloc(LIMIT, 'abcdefg');
+  expect((await call('PUT', '/v1/cache/k', { body: encode(value), headers })).json.bytes).toBe(LIMIT);
+  for (const size of [LIMIT + 1, 20 * LIMIT]) {
+    const refusal = await call('PUT', '/v1/cache/k', { body: encode(Buffer.alloc(size)), headers });
+    expect([...outcome(refusal), refusal.headers.connection]).toEqual([413, 'BAD_REQUEST', 'keep-alive']);
+  }
+  expect((await call('GET', '/v1/cache/k')).body.equals(value)).toBe(true);
+});
+
+test('a body that cannot be decoded is refused', async () => {
+  const put = (encoding) => call('PUT', '/v1/cache/k', { body: 'plain', headers: { 'content-encoding': encoding } });
+  expect([(await put('gzip')).status, (await put('br')).status, entries.size]).toEqual([400, 415, 0]);
+});
+
+async function startPut(length) {
+  const socket = connect(server.address().port, '127.0.0.1');
+  socket.write(`PUT /v1/cache/k HTTP/1.1\r\nHost: a\r\nAuthorization: write\r\nContent-Length: ${length}\r\n\r\nhalf`);
+  const [incoming] = await once(server, 'request');
+  return { socket, incoming };
+}
+
+test('a refused body that stalls gets its answer and loses its connection', async () => {
+  const { socket } = await startPut(1e12);
+  expect(Buffer.concat(await socket.toArray()).toString()).toMatch(/^HTTP\/1.1 413 .*Connection: close/s);
+});
+
+test.each(['end', 'resetAndDestroy'])('an upload cut by %s stores nothing and logs no error', async (cut) => {
+  const { socket, incoming } = await startPut(8);
+  socket.resume()[cut]();
+  await new Promise((resolve) => incoming.on('close', resolve));
+  expect((await call('GET', '/v1/cache/k')).status).toBe(404);
+  expect(log.error).not.toHaveBeenCalled();
+});
+
+test('a batch is bounded in items and in the bytes that it reads', async () => {
+  expect((await batch('get', { keys: Array(10_001).fill('k') })).status).toBe(413);
+  await call('PUT', '/v1/cache/k', { body: Buffer.alloc(LIMIT) });
+  expect((await batch('get', { keys: Array(10_000).fill('k') })).json.error).toContain('ask for fewer keys');
+  expect(read).toHaveBeenCalledTimes(1);
+});
+
+test('times agree with Date', () => {
+  fc.assert(
+    fc.property(fc.maxSafeNat(), (version) => {
+      expect(lastUpdated(version)).toBe(`${new Date(version / 1000).toISOString().slice(0, 19)}Z`);
+    }),
+    { seed: 1, numRuns: 1000 },
+  );
+});

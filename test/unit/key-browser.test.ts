@@ -1,0 +1,113 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { KeyBrowser } from '../../src/cache/key-browser.js';
+import { createKeyScanner } from '../../src/cache/key-scan.js';
+import { CallError } from '../../src/cluster/network.js';
+import { UnavailableError } from '../../src/replication/types.js';
+import { valueId } from '../../src/store/ids.js';
+import { systemRuntime } from '../../src/store/runtime.js';
+
+const idOf = (key) => valueId('default', key);
+const byBytes = (left, right) => Buffer.compare(Buffer.from(left), Buffer.from(right));
+const numbered = (count, prefix) => Array.from({ length: count }, (_, n) => `${prefix}${String(n).padStart(5, '0')}`);
+
+function storeOf(liveIds: string[], deadIds: string[] = []) {
+  const scan = (partition, visit) => {
+    for (const id of partition === 0 ? deadIds : []) visit(id, 1, false, 0);
+    for (let index = partition; index < liveIds.length; index += 4) visit(liveIds[index], 1, true, 1);
+  };
+  return { partitionCount: 4, values: { scan } };
+}
+
+/** Three replicas that disagree as told, seen from the first. `live` is what a quorum read finds. */
+function scripted({ held, live, broken = [], frozen = [] }) {
+  const members = ['a', 'b', 'c'].map((id) => ({ id, address: id }));
+  const stores = held.map((keys) => storeOf(keys.map(idOf)));
+  const liveIds = new Set(live.map(idOf));
+  const silent = new Set();
+  const heads = [];
+  const route = { members, ownerMask: 7, ownersNeeded: 2, targetMask: 7, targetsNeeded: 2 };
+  const core = {
+    store: stores[0],
+    topology: {
+      self: members[0],
+      members: () => members,
+      route: () => route,
+      isReachable: ({ id }) => !silent.has(id),
+    },
+    values: {
+      async head(id) {
+        heads.push(id);
+        return liveIds.has(id) ? { version: 1 } : undefined;
+      },
+    },
+  };
+  const network = {
+    handle() {},
+    async call(address, _method, request) {
+      if (broken.includes(address)) throw new CallError('unreachable');
+      if (!frozen.includes(address)) return createKeyScanner(stores['abc'.indexOf(address)], systemRuntime)(request);
+      silent.add(address);
+      return new Promise(() => {});
+    },
+  };
+  const browser = new KeyBrowser(core, network, systemRuntime);
+  const usual = { tenant: 'default', pattern: '', offset: 0, limit: 500, max: 10_000, consistency: 'quorum' };
+  return { heads, list: (query = {}) => browser.list({ ...usual, ...query }) };
+}
+
+test('a scan gives the first keys above a point, in the order of their bytes', async () => {
+  const key = fc.string({ unit: fc.constantFrom('a', 'b', '\0', '\uffff', '😀'), minLength: 1, maxLength: 4 });
+  const keys = fc.uniqueArray(key, { maxLength: 60, size: 'max' });
+  await fc.assert(
+    fc.asyncProperty(keys, key, fc.integer({ min: 1, max: 30 }), async (held, after, count) => {
+      const store = storeOf([...held.map(idOf), valueId('other', '😀b')], [idOf('😀 deleted')]);
+      const above = held.filter((candidate) => byBytes(candidate, after) > 0).sort(byBytes);
+      const reply = await createKeyScanner(store, systemRuntime)({ tenant: 'default', pattern: '', after, count });
+      expect(reply).toEqual({ keys: above.slice(0, count), more: above.length > count });
+    }),
+    { seed: 1, numRuns: 300 },
+  );
+});
+
+test('a long scan lets other work run, and gives up at its deadline', async () => {
+  let nowMs = 0;
+  let turns = 0;
+  const runtime = { nowMs: () => nowMs++, soon: (action) => action(turns++) };
+  const request = { tenant: 'default', pattern: '', after: '', count: 10 };
+  await createKeyScanner(storeOf(numbered(1000, 'k').map(idOf)), runtime)(request);
+  expect(turns).toBeGreaterThan(5);
+  const endless = createKeyScanner(storeOf(numbered(20_000, 'k').map(idOf)), runtime);
+  await expect(endless({ ...request, count: 20_000 })).rejects.toThrow('too long');
+});
+
+test('only a key that a minority holds is confirmed, and a deleted one is not listed', async () => {
+  const { list, heads } = scripted({ held: [['both', 'deleted'], ['both'], ['new']], live: ['both', 'new'] });
+  expect(await list()).toEqual({ keys: ['both', 'new'], matched: 2, truncated: false, partialNodes: [] });
+  expect(heads).toEqual([idOf('deleted'), idOf('new')]);
+});
+
+test('the first live keys are found behind thousands of deleted ones', async () => {
+  const live = numbered(5, 'z');
+  const { list } = scripted({ held: [live, [...numbered(3500, 'deleted'), ...live], live], live });
+  expect(await list({ max: 4 })).toMatchObject({ keys: live.slice(0, 4), matched: 4, truncated: true });
+  expect(await list({ max: 5 })).toMatchObject({ keys: live, matched: 5, truncated: false });
+});
+
+test('long keys come in several rounds, with none lost or repeated', async () => {
+  const live = numbered(3000, '').map((key) => key.padEnd(1000, 'x'));
+  const { list } = scripted({ held: [0, 1, 2].map((node) => live.filter((_, n) => n % 3 !== node)), live });
+  expect(await list({ offset: 1400 })).toMatchObject({ keys: live.slice(1400, 1900), matched: 3000 });
+});
+
+test.each(['broken', 'frozen'])('a %s member is named, and the rest is listed', async (fault) => {
+  const { list } = scripted({ held: [['k'], ['k'], ['k']], live: ['k'], [fault]: ['c'] });
+  expect(await list()).toMatchObject({ keys: ['k'], partialNodes: ['c'] });
+  await expect(list({ consistency: 'all' })).rejects.toThrow(UnavailableError);
+});
+
+test('without a majority only consistency=one lists', async () => {
+  const { list } = scripted({ held: [['k'], [], []], live: [], broken: ['b', 'c'] });
+  await expect(list()).rejects.toThrow('no answer from b, c');
+  expect(await list({ consistency: 'one' })).toMatchObject({ keys: ['k'], partialNodes: ['b', 'c'] });
+});
