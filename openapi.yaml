@@ -4,8 +4,8 @@ info:
   version: 0.1.0
   summary: The client listener of a shoal node.
   description: >-
-    Any node answers for any key or artifact. Routes ignore case and a trailing slash. An unknown route gives 404 and
-    an unknown method 405, both with an Error body. Times are RFC 3339, in UTC and whole seconds.
+    Any node answers for any key or artifact. The /v1 routes ignore case and a trailing slash. An unknown route gives
+    404 and an unknown method 405, both with a JSON body. Times are RFC 3339, in UTC and whole seconds.
 servers:
   - url: /
 security:
