@@ -1,0 +1,57 @@
+import { STATUS_CODES } from 'node:http';
+import type { Socket } from 'node:net';
+
+export interface Timeouts {
+  /** Between requests, and for a client that reads none of its reply. */
+  idleMs: number;
+  /** For a request's whole head. */
+  headersMs: number;
+  /** A body may take any time in all, but must grow by a kibibyte in each such span. */
+  bodyStallMs: number;
+  /** How long the fast lane waits for the rest of a request before leaving it to node:http. */
+  lanePatienceMs: number;
+  /** How often the others are checked. */
+  sweepMs: number;
+}
+
+export const DEFAULT_TIMEOUTS: Timeouts = {
+  // Above the 60 to 120 s of common clients and load balancers, so that they close first and lose no request.
+  idleMs: 130_000,
+  headersMs: 30_000,
+  bodyStallMs: 30_000,
+  lanePatienceMs: 1000,
+  sweepMs: 250,
+};
+
+/** What the listener needs of a client's connection, whoever is serving it. */
+export interface Connection {
+  /** `awakeMs` is the time since the last sweep, less any pause of this process. */
+  sweep(awakeMs: number): void;
+  /** Closes once the requests in flight are answered. */
+  drain(): void;
+}
+
+const LINGER_MS = 2000;
+
+/** Closing with input unread sends a reset, which can wipe out the last reply. So input is dropped for a while first. */
+export function closeGently(socket: Socket, lastWords = ''): void {
+  socket.resume();
+  socket.end(lastWords, () => {
+    if (socket.destroyed) return;
+    const timer = setTimeout(() => socket.destroy(), LINGER_MS);
+    socket.once('close', () => clearTimeout(timer));
+  });
+}
+
+/** A whole response for a request that never reaches a route. The connection must close after it. */
+export function refusal(status: number, error: string): string {
+  const body = JSON.stringify({ error, code: 'BAD_REQUEST' });
+  return (
+    `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nContent-Type: application/json; charset=utf-8\r\n` +
+    `Content-Length: ${Buffer.byteLength(body)}\r\nDate: ${new Date().toUTCString()}\r\nConnection: close\r\n\r\n${body}`
+  );
+}
+
+export function headersTimedOut(): string {
+  return refusal(408, 'the request headers did not arrive in time');
+}

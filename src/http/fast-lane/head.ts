@@ -1,0 +1,72 @@
+/**
+ * The plain subset of HTTP/1.1 that the lane serves. Whatever node:http might refuse, merge or treat specially is
+ * outside it, so the two can never disagree about where a request ends or what it says.
+ */
+
+export const LANE_HEAD_BYTES_MAX = 32 * 1024;
+export const LANE_BODY_BYTES_MAX = 64 * 1024;
+const FIELDS_MAX = 64;
+
+const REQUEST_LINE = /^(GET|HEAD|PUT|POST|DELETE) (\/[!"$->@-~]*)(?:\?([!"$-~]*))? HTTP\/1\.1\r\n/;
+const FIELD_LINE = /^([\w-]+):([ -~]*)$/;
+const CONTENT_LENGTH = /^content-length: ?\d{1,9}$/i;
+const SPECIAL_FIELDS = new Set([
+  'transfer-encoding',
+  'content-encoding',
+  'expect',
+  'upgrade',
+  'proxy-connection',
+  'set-cookie',
+]);
+
+export interface Fields {
+  headers: Readonly<Record<string, string | undefined>>;
+  bodyBytes: number;
+  closes: boolean;
+}
+
+export interface Head {
+  method: string;
+  path: string;
+  query: string;
+  fields: Fields;
+}
+
+/** One for each connection, since a client mostly repeats its headers to the byte. */
+export class HeadParser {
+  private lastBlock = '';
+  private lastFields: Fields | undefined;
+
+  /** Takes a head without its final two line ends. Undefined if it is outside the subset. */
+  parse(text: string): Head | undefined {
+    const line = REQUEST_LINE.exec(text);
+    if (line === null) return undefined;
+    const block = text.slice(line[0].length);
+    if (block !== this.lastBlock) {
+      this.lastBlock = block;
+      this.lastFields = parseFields(block);
+    }
+    const fields = this.lastFields;
+    return fields && { method: line[1], path: line[2], query: line[3] ?? '', fields };
+  }
+}
+
+function parseFields(block: string): Fields | undefined {
+  const lines = block.split('\r\n');
+  if (lines.length > FIELDS_MAX) return undefined;
+  const headers: Record<string, string | undefined> = {};
+  for (const line of lines) {
+    const field = FIELD_LINE.exec(line);
+    if (field === null) return undefined;
+    const name = field[1].toLowerCase();
+    // `in` also turns away the names that every object inherits, such as __proto__.
+    if (name in headers || SPECIAL_FIELDS.has(name)) return undefined;
+    if (name === 'content-length' && !CONTENT_LENGTH.test(line)) return undefined;
+    headers[name] = field[2].trim();
+  }
+  const bodyBytes = Number(headers['content-length'] ?? 0);
+  const connection = headers.connection?.toLowerCase() ?? 'keep-alive';
+  if (headers.host === undefined || bodyBytes > LANE_BODY_BYTES_MAX) return undefined;
+  if (connection !== 'keep-alive' && connection !== 'close') return undefined;
+  return { headers, bodyBytes, closes: connection === 'close' };
+}

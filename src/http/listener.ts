@@ -1,0 +1,172 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http';
+import { type AddressInfo, type Socket, Server as TcpServer } from 'node:net';
+import type { Duplex } from 'node:stream';
+import type { Log } from '../store/runtime.js';
+import { type Connection, DEFAULT_TIMEOUTS, headersTimedOut, refusal, type Timeouts } from './connection/connection.js';
+import { HttpConnection } from './connection/http-connection.js';
+import { LaneConnection, type LaneContext } from './fast-lane/lane-connection.js';
+import { ReplyWriter } from './fast-lane/reply-writer.js';
+import type { LaneRouter } from './operation.js';
+
+/** The longest key is 12 KiB when percent-encoded, and a JWT with many groups can be 16 KiB or more. */
+const HEAD_BYTES_MAX = 64 * 1024;
+const CONNECTIONS_MAX = 20_000;
+const ACCEPT_BACKLOG = 4096;
+
+export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
+
+export interface Listener {
+  /** Rejects with the system's error, such as EADDRINUSE. Without a host it listens on all interfaces. */
+  listen(host: string | undefined, port: number): Promise<AddressInfo>;
+  /** An upgraded connection belongs to the handler: `close` neither waits for it nor cuts it. */
+  onUpgrade(handler: UpgradeHandler): void;
+  /** Stops accepting, closes idle connections, finishes requests in flight, and cuts the rest after `graceMs`. */
+  close(graceMs: number): Promise<void>;
+}
+
+export interface ListenerOptions {
+  handler: RequestListener;
+  lane: LaneRouter | undefined;
+  log: Log;
+  timeouts?: Partial<Timeouts>;
+}
+
+export function createListener(options: ListenerOptions): Listener {
+  return new HttpListener(options);
+}
+
+class HttpListener implements Listener {
+  private readonly server: Server;
+  private readonly timeouts: Timeouts;
+  private readonly lane: LaneContext | undefined;
+  private readonly attachParser: (socket: Socket) => void;
+  private readonly connections = new Map<Duplex, Connection>();
+  private sweeper: NodeJS.Timeout | undefined;
+  private closing = false;
+  private readonly onEmpty: (() => void)[] = [];
+
+  constructor(private readonly options: ListenerOptions) {
+    const timeouts = { ...DEFAULT_TIMEOUTS, ...options.timeouts };
+    this.timeouts = timeouts;
+    this.server = createHttpServer(timeouts);
+    this.lane = options.lane && {
+      route: options.lane,
+      writer: new ReplyWriter(timeouts.idleMs),
+      timeouts,
+      log: options.log,
+      handOver: (socket, unread) => this.handOver(socket, unread),
+    };
+    // The server accepts for itself, since its header time-out runs only while it listens, but parses only on demand.
+    this.attachParser = this.server.listeners('connection')[0].bind(this.server) as (socket: Socket) => void;
+    this.server.removeAllListeners('connection').on('connection', (socket) => this.accept(socket));
+    this.routeEvents();
+  }
+
+  async listen(host: string | undefined, port: number): Promise<AddressInfo> {
+    await once(this.server.listen({ host, port, backlog: ACCEPT_BACKLOG }), 'listening');
+    this.server.on('error', (error) => this.options.log.error({ err: error }, 'could not accept a connection'));
+    const { sweepMs } = this.timeouts;
+    // Counting sweeps rather than reading a clock keeps a pause of this process from timing clients out.
+    this.sweeper = setInterval(() => {
+      for (const connection of this.connections.values()) connection.sweep(sweepMs);
+    }, sweepMs).unref();
+    return this.server.address() as AddressInfo;
+  }
+
+  onUpgrade(handler: UpgradeHandler): void {
+    this.server.on('upgrade', (request, socket, head) => {
+      (socket as Socket).setTimeout(0);
+      this.forget(socket);
+      handler(request, socket, head);
+    });
+  }
+
+  async close(graceMs: number): Promise<void> {
+    this.closing = true;
+    // node:http's own close would also cut responses that have ended but are still being sent.
+    TcpServer.prototype.close.call(this.server);
+    for (const connection of this.connections.values()) connection.drain();
+    const cutOff = setTimeout(() => {
+      for (const socket of this.connections.keys()) socket.destroy();
+    }, graceMs);
+    if (this.connections.size > 0) await new Promise<void>((resolve) => this.onEmpty.push(resolve));
+    clearTimeout(cutOff);
+    clearInterval(this.sweeper);
+    this.server.close();
+  }
+
+  private accept(socket: Socket): void {
+    socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
+    if (this.lane === undefined) this.serveByHttp(socket);
+    else this.connections.set(socket, new LaneConnection(socket, this.lane));
+  }
+
+  private serveByHttp(socket: Socket): HttpConnection {
+    this.attachParser(socket);
+    const connection = new HttpConnection(socket, this.options.handler, this.timeouts);
+    this.connections.set(socket, connection);
+    return connection;
+  }
+
+  private handOver(socket: Socket, unread: Buffer): void {
+    const connection = this.serveByHttp(socket);
+    if (this.closing) connection.drain();
+    socket.emit('data', unread);
+    if (socket.readableEnded) socket.emit('end');
+  }
+
+  private forget(socket: Duplex): void {
+    this.connections.delete(socket);
+    if (this.connections.size === 0) for (const resolve of this.onEmpty.splice(0)) resolve();
+  }
+
+  private routeEvents(): void {
+    const on = (socket: Duplex): HttpConnection | undefined => {
+      const connection = this.connections.get(socket);
+      return connection instanceof HttpConnection ? connection : undefined;
+    };
+    this.server.on('request', (request, response) => {
+      const lacksHost = request.headers.host === undefined && request.httpVersion === '1.1';
+      on(request.socket)?.onRequest(request, response, lacksHost ? refusal(400, 'Host is missing') : undefined);
+    });
+    this.server.on('checkExpectation', (request, response) => {
+      on(request.socket)?.onRequest(request, response, refusal(417, 'Expect must be 100-continue'));
+    });
+    this.server.on('connect', (_request, socket) => on(socket)?.fail(refusal(400, 'this server is not a proxy')));
+    this.server.on('timeout', (socket: Socket) => on(socket)?.onInactive());
+    this.server.on('clientError', (error, socket) => {
+      const response = refusalFor(error);
+      if (response === undefined) socket.destroy();
+      else on(socket)?.fail(response);
+    });
+  }
+}
+
+function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts): Server {
+  const server = createServer({
+    maxHeaderSize: HEAD_BYTES_MAX,
+    keepAliveTimeout: idleMs,
+    // An upload may take as long as it needs while it makes progress.
+    requestTimeout: 0,
+    connectionsCheckingInterval: sweepMs,
+    // Checked here instead, to answer in JSON.
+    requireHostHeader: false,
+    noDelay: true,
+  });
+  server.headersTimeout = headersMs;
+  server.timeout = idleMs;
+  server.maxConnections = CONNECTIONS_MAX;
+  // Otherwise a client that shuts down its sending side loses the replies that it is waiting for.
+  return Object.assign(server, { httpAllowHalfOpen: true });
+}
+
+/** Undefined if the connection itself broke. */
+function refusalFor({ code, reason }: Error & { code?: string; reason?: string }): string | undefined {
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') return headersTimedOut();
+  if (code === 'HPE_HEADER_OVERFLOW') {
+    return refusal(431, `the URL and headers are larger than the limit of ${HEAD_BYTES_MAX} bytes`);
+  }
+  if (code === 'HPE_INVALID_EOF_STATE') return refusal(400, 'the connection closed before the request ended');
+  return code?.startsWith('HPE_') ? refusal(400, `the request is not valid HTTP: ${reason ?? code}`) : undefined;
+}
