@@ -32,6 +32,13 @@ export interface VersionClock {
   observe(version: number): void;
 }
 
+export interface RepairResult {
+  compared: number;
+  copied: number;
+  /** Something may be left to do, so the partition is compared again even if neither side changes. */
+  failed?: boolean;
+}
+
 /** One kind of data, as catch-up and repair see it. They decide when and from whom; this does the copying. */
 export interface Replicated {
   /** Names the kind in messages. */
@@ -41,7 +48,7 @@ export interface Replicated {
   /** Fetches what the partition's other owners hold, as this node becomes an owner. Rejects if it must be tried again. */
   catchUp(partition: number, sources: readonly Member[]): Promise<void>;
   /** Fetches what `source` holds newer, except what this node chose to evict. Never rejects. */
-  repair(partition: number, source: Member): Promise<{ compared: number; copied: number }>;
+  repair(partition: number, source: Member): Promise<RepairResult>;
   /** Lets go of a partition that this node neither owns nor is about to. Called again and again. Never rejects. */
   release(partition: number): Promise<void>;
 }

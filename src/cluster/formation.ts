@@ -1,0 +1,58 @@
+// When a cluster begins, and when a node gives one up. Giving up looks like a crash to the others, so it is always
+// safe within a formation; these rules only decide how rarely two formations serve side by side.
+
+import { applicants } from './planner.js';
+import type { Status } from './status.js';
+import type { Member } from './types.js';
+import { byId, indexIn, majority, type View } from './view.js';
+
+export interface SeedCount {
+  /** Both count this node, whether or not the seeds name it. */
+  answering: number;
+  total: number;
+}
+
+export function hasSeedMajority({ answering, total }: SeedCount): boolean {
+  return answering >= majority(total);
+}
+
+/** The members of the first view, if it falls to this node to make it. */
+export function foundersWith(self: Status, peers: Status[]): Member[] | undefined {
+  if (!self.canFound || peers.some((peer) => peer.role === 'member' || peer.cooling)) return undefined;
+  const fresh = peers.filter((peer) => peer.role === 'fresh' && !peer.member.leaving);
+  const comesFirst = ({ member }: Status): boolean =>
+    (byId(member, self.member) || member.incarnation - self.member.incarnation) < 0;
+  if (fresh.some((peer) => peer.canFound && comesFirst(peer))) return undefined;
+  const members = [self, ...fresh].map((status) => status.member);
+  return members.filter((member, index) => members.findIndex(({ id }) => id === member.id) === index);
+}
+
+/** Of two formations that meet, a working one beats a stuck one, then the larger wins. */
+export function outranks(a: Status, b: Status): boolean {
+  if (a.stuck !== b.stuck) return b.stuck;
+  return a.memberCount === b.memberCount ? a.formation < b.formation : a.memberCount > b.memberCount;
+}
+
+/** Why this member should give its formation up and help to start another, if it should. */
+export function reasonToDissolve(
+  view: View,
+  voters: readonly Member[],
+  self: Status,
+  peers: Status[],
+  seeds: SeedCount,
+): string | undefined {
+  if (self.connected) return undefined;
+  const waiting = applicants({ view, statuses: peers }).map((status) => status.member);
+  const needed = majority(voters.length);
+  const restarted = voters.filter((voter) => waiting.some(({ address }) => address === voter.address));
+  if (voters.length - restarted.length < needed) return 'most members have restarted';
+  if (!self.stuck || waiting.length === 0) return undefined;
+
+  const answering = [self, ...peers].filter((status) => indexIn(voters, status.member) >= 0).length;
+  const successors = waiting.filter(({ id, address }) =>
+    voters.some((old) => old.id === id || old.address === address),
+  );
+  // Nodes with new names stand in for the missing only on the word of the seeds, such as a DNS name that lists them.
+  const standIns = seeds.total > 1 && hasSeedMajority(seeds) ? waiting : successors;
+  return answering + standIns.length >= needed ? 'most members are gone, and enough new nodes are waiting' : undefined;
+}

@@ -1,0 +1,300 @@
+import type { Log, Runtime } from '../store/runtime.js';
+import { Agreement } from './agreement.js';
+import { type Contact, Contacts } from './contacts.js';
+import { foundersWith, outranks, reasonToDissolve } from './formation.js';
+import { Lease } from './lease.js';
+import type { Network } from './network.js';
+import { Placement } from './placement.js';
+import { leaderOf, type Outlook, planNextView } from './planner.js';
+import type { Shape } from './ring.js';
+import { Seeds } from './seeds.js';
+import { isInView, type Status } from './status.js';
+import { LEASE_MS, LEASE_WAIT_MS, pingIntervalMs, TICK_MS } from './timing.js';
+import type { Member } from './types.js';
+import { firstView, indexIn, majority, type View } from './view.js';
+
+export interface MembershipOptions {
+  runtime: Runtime;
+  network: Network;
+  log: Log;
+  node: Pick<Member, 'id' | 'address' | 'zone'>;
+  replication: number;
+  deadAfterMs: number;
+  shape: Shape;
+  seeds: () => Promise<string[]>;
+}
+
+export interface MembershipEvents {
+  /** Called before any request is served in the new view. `previous` is undefined if this node starts afresh. */
+  viewChanged(next: Placement | undefined, previous: Placement | undefined): void;
+  /** After each look at the cluster. */
+  reviewed(): void;
+  lastWriteAtMs(): number;
+}
+
+/** One node's place in the cluster: which view it is in, whether it holds a lease, and what it proposes next. */
+export class Membership {
+  self: Member;
+  placement: Placement | undefined;
+  /** This node reaches a majority of the voters. */
+  connected = false;
+  /** It took writes that the formation which it is joining knows nothing of. */
+  diverged = false;
+  readonly contacts: Contacts;
+  readonly lease = new Lease();
+
+  private readonly runtime: Runtime;
+  private readonly agreement: Agreement;
+  private readonly seeds: Seeds;
+  private sequence = 0;
+  private caughtUpIn = 0;
+  private connectedAtMs = 0;
+  private formedAtMs = 0;
+  private removalSeenAtMs = 0;
+  private coolUntilMs = -Infinity;
+  /** The formation that this node was last a member of. */
+  private servedIn = '';
+  private fetchAgainAtMs = 0;
+  private proposeAgainAtMs = 0;
+  private reviewPlanned = false;
+  private cancelTick: (() => void) | undefined;
+
+  constructor(
+    private readonly options: MembershipOptions,
+    private readonly events: MembershipEvents,
+  ) {
+    const { runtime, network } = options;
+    this.runtime = runtime;
+    this.self = { ...options.node, incarnation: this.randomId(), leaving: false };
+    this.agreement = new Agreement(network);
+    this.contacts = new Contacts(runtime, network, {
+      status: () => this.status(),
+      heard: (status, previous, pingedAtMs) => this.onStatus(status, previous, pingedAtMs),
+      reachabilityChanged: () => this.reviewSoon(),
+    });
+    this.seeds = new Seeds(runtime, this.contacts, options.seeds);
+    network.handle('view', () => this.placement?.view ?? null);
+  }
+
+  get isMember(): boolean {
+    return this.placement !== undefined && this.placement.selfIndex >= 0;
+  }
+
+  /** For how long this node has not reached a majority. */
+  get cutOffMs(): number {
+    return this.connected ? 0 : this.runtime.nowMs() - this.connectedAtMs;
+  }
+
+  start(): void {
+    this.cancelTick = this.runtime.after(TICK_MS, () => this.start());
+    for (const { address } of this.others()) this.contacts.want(address);
+    this.seeds.tick(this.self, this.isMember);
+    this.contacts.tick((contact) => this.pingIntervalMsOf(contact));
+    this.review();
+  }
+
+  stop(): void {
+    this.cancelTick?.();
+    this.cancelTick = undefined;
+    this.contacts.stop();
+  }
+
+  isReachable(member: Member): boolean {
+    return member.incarnation === this.self.incarnation || this.contacts.isReachable(member);
+  }
+
+  /** What the other nodes that this one reaches last said. */
+  peers(): Status[] {
+    return this.contacts.peers().filter((status) => status.member.address !== this.self.address);
+  }
+
+  leave(): void {
+    this.self = { ...this.self, leaving: true };
+    this.announce();
+  }
+
+  /** This node holds all that the view moves to it. */
+  caughtUp(placement: Placement): void {
+    if (placement !== this.placement) return;
+    this.caughtUpIn = placement.view.number;
+    this.announce();
+  }
+
+  private randomId(): number {
+    return 1 + Math.floor(this.runtime.random() * 2 ** 48);
+  }
+
+  private others(): Member[] {
+    return this.placement?.view.members.filter(({ address }) => address !== this.self.address) ?? [];
+  }
+
+  private pingIntervalMsOf({ address, status }: Contact): number {
+    const view = this.placement?.view;
+    if (!view) return TICK_MS;
+    if (view.members.some((member) => member.address === address)) return pingIntervalMs(view.members.length);
+    const isAlias = status !== undefined && status.member.address !== address && status.formation === view.formation;
+    return (isAlias ? 20 : 4) * TICK_MS;
+  }
+
+  private status(): Status {
+    const view = this.placement?.view;
+    const nowMs = this.runtime.nowMs();
+    const silent = view?.members.filter((member) => !this.isReachable(member)) ?? [];
+    return {
+      member: this.self,
+      sequence: ++this.sequence,
+      role: this.isMember ? 'member' : view ? 'outsider' : 'fresh',
+      formation: view?.formation ?? '',
+      view: view?.number ?? 0,
+      memberCount: view?.members.length ?? 0,
+      formationAgeMs: nowMs - this.formedAtMs,
+      accepted: this.agreement.hasAccepted,
+      connected: this.connected,
+      stuck: this.cutOffMs > LEASE_MS,
+      caughtUpIn: this.caughtUpIn,
+      silent: silent.map((member) => [member.incarnation, this.contacts.silentMs(member)]),
+      cooling: nowMs < this.coolUntilMs,
+      canFound: !view && !this.self.leaving && nowMs >= this.coolUntilMs && this.seeds.allowFounding(this.self),
+      diverged: this.diverged,
+    };
+  }
+
+  private announce(): void {
+    for (const { address } of this.others()) this.contacts.probe(address);
+    this.reviewSoon();
+  }
+
+  private onStatus(status: Status, previous: Status | undefined, pingedAtMs: number | undefined): void {
+    const view = this.placement?.view;
+    if (view && pingedAtMs !== undefined && this.isMember && isInView(status, view) && !status.accepted) {
+      this.lease.confirm(status.member, pingedAtMs);
+      if (!this.agreement.hasAccepted) this.lease.confirm(this.self, this.runtime.nowMs());
+    }
+    if (this.shouldFollow(status)) void this.fetchView(status);
+    const isNews =
+      previous?.member.incarnation !== status.member.incarnation ||
+      previous.member.leaving !== status.member.leaving ||
+      previous.view !== status.view ||
+      previous.caughtUpIn !== status.caughtUpIn;
+    if (isNews) this.reviewSoon();
+  }
+
+  private shouldFollow(status: Status): boolean {
+    const view = this.placement?.view;
+    if (view?.formation === status.formation) return status.view > view.number;
+    return status.role === 'member' && (!view || outranks(status, this.status()));
+  }
+
+  private async fetchView(source: Status): Promise<void> {
+    // Everybody announces a new view at once, and one copy is enough.
+    if (this.runtime.nowMs() < this.fetchAgainAtMs) return;
+    this.fetchAgainAtMs = this.runtime.nowMs() + TICK_MS / 2;
+    const view = await this.options.network
+      .call<View | null>(source.member.address, 'view', null, { timeoutMs: LEASE_MS })
+      .catch(() => null);
+    if (view?.formation !== source.formation || !this.shouldFollow({ ...source, view: view.number })) return;
+    this.fetchAgainAtMs = 0;
+    if (view.formation !== this.placement?.view.formation) {
+      if (this.placement) this.startAfresh('met a formation that outranks this one');
+      this.formedAtMs = this.runtime.nowMs() - source.formationAgeMs;
+      this.diverged = this.servedIn !== view.formation && this.events.lastWriteAtMs() > this.formedAtMs;
+    }
+    this.adopt(view);
+  }
+
+  private adopt(view: View): void {
+    if (!this.cancelTick) return;
+    if (this.isMember && indexIn(view.members, this.self) < 0 && !this.self.leaving) {
+      this.startAfresh('the other members removed this node');
+    }
+    const nowMs = this.runtime.nowMs();
+    const previous = this.placement;
+    const placement = new Placement(view, this.self);
+    this.placement = placement;
+    this.agreement.beginView(view, placement.voters, this.self);
+    if (this.isMember) {
+      this.lease.beginView(placement.voters, this.self, nowMs);
+      this.servedIn = view.formation;
+      this.diverged = false;
+    } else {
+      this.lease.end();
+    }
+    if (view.removedIn !== previous?.view.removedIn) this.removalSeenAtMs = nowMs;
+    if (!previous) this.connectedAtMs = nowMs;
+    this.checkConnection();
+    const members = view.members.map(({ id }) => id);
+    this.options.log.info({ formation: view.formation, view: view.number, members }, 'entered a new view');
+    this.events.viewChanged(placement, previous);
+    this.announce();
+  }
+
+  /** Drops the view. A member becomes a new one, so that nothing it promised or held is counted on again. */
+  private startAfresh(reason: string): void {
+    if (this.isMember) {
+      this.options.log.warn({ reason }, 'dropping all values to join anew');
+      this.self = { ...this.self, incarnation: this.randomId() };
+      this.coolUntilMs = this.runtime.nowMs() + LEASE_WAIT_MS;
+    }
+    this.placement = undefined;
+    this.connected = false;
+    this.caughtUpIn = 0;
+    this.lease.end();
+    this.agreement.end();
+    this.events.viewChanged(undefined, undefined);
+  }
+
+  private checkConnection(): void {
+    const voters = this.placement?.voters ?? [];
+    const wasConnected = this.connected;
+    this.connected = voters.filter((voter) => this.isReachable(voter)).length >= majority(voters.length);
+    if (wasConnected) this.connectedAtMs = this.runtime.nowMs();
+  }
+
+  private reviewSoon(): void {
+    if (this.reviewPlanned) return;
+    this.reviewPlanned = true;
+    this.runtime.soon(() => {
+      this.reviewPlanned = false;
+      if (this.cancelTick) this.review();
+    });
+  }
+
+  private review(): void {
+    this.checkConnection();
+    const { placement } = this;
+    const self = this.status();
+    const peers = this.peers();
+    if (!placement) {
+      const founders = foundersWith(self, peers);
+      if (founders) this.found(founders);
+    } else if (this.isMember) {
+      const reason = reasonToDissolve(placement.view, placement.voters, self, peers, this.seeds.count(this.self));
+      if (reason) this.startAfresh(reason);
+      else if (this.connected) void this.lead(placement, [self, ...peers]);
+    } else if (!this.connected && !peers.some((peer) => peer.role === 'member' && peer.formation === self.formation)) {
+      this.startAfresh('no member is left');
+    }
+    this.events.reviewed();
+  }
+
+  private found(founders: Member[]): void {
+    this.formedAtMs = this.runtime.nowMs();
+    this.adopt(firstView(this.randomId().toString(36), founders, this.options.replication, this.options.shape));
+  }
+
+  private async lead(placement: Placement, statuses: Status[]): Promise<void> {
+    const nowMs = this.runtime.nowMs();
+    const { deadAfterMs, shape, log } = this.options;
+    const sinceRemovalMs = nowMs - this.removalSeenAtMs;
+    const outlook: Outlook = { view: placement.view, statuses, sinceRemovalMs, deadAfterMs, shape };
+    if (nowMs < this.proposeAgainAtMs || leaderOf(outlook)?.incarnation !== this.self.incarnation) return;
+    const plan = planNextView(outlook);
+    if (!plan) return;
+    log.info({ view: plan.view.number, reason: plan.reason }, 'proposing a view');
+    this.proposeAgainAtMs = Infinity;
+    const chosen = await this.agreement.propose(plan.view);
+    // A random pause keeps two leaders from cancelling each other for ever.
+    this.proposeAgainAtMs = chosen ? 0 : this.runtime.nowMs() + this.runtime.random() * 2 * TICK_MS;
+    if (chosen && this.placement === placement) this.adopt(chosen);
+  }
+}

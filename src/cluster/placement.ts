@@ -1,0 +1,63 @@
+import type { Member, Route } from './types.js';
+import { GONE, indexIn, majority, type View, votersOf } from './view.js';
+
+export interface RankedRoute extends Route {
+  /** Indexes into `members` in the order to ask them: this node, then those after it, which keeps batches full. */
+  preference: readonly number[];
+  /** This node's index in `members`, or -1. */
+  selfAt: number;
+}
+
+export function buildRoute(all: readonly Member[], owners: number[], target: number[], selfIndex: number): RankedRoute {
+  const present = owners.filter((index) => index !== GONE);
+  const indexes = [...new Set([...present, ...target])];
+  const maskOf = (set: number[]): number => set.reduce((mask, index) => mask | (1 << indexes.indexOf(index)), 0);
+  const distance = (place: number): number => (indexes[place] - selfIndex + all.length) % all.length;
+  return {
+    members: indexes.map((index) => all[index]),
+    ownerMask: maskOf(present),
+    ownersNeeded: majority(owners.length),
+    targetMask: maskOf(target),
+    targetsNeeded: majority(target.length),
+    ownerIds: (present.length === owners.length ? owners : target).map((index) => all[index].id),
+    preference: indexes.map((_, place) => place).sort((a, b) => distance(a) - distance(b)),
+    selfAt: indexes.indexOf(selfIndex),
+  };
+}
+
+/** A view as one node uses it: a request costs a table look-up. */
+export class Placement {
+  /** -1 if this node is not a member. */
+  readonly selfIndex: number;
+  readonly voters: Member[];
+  readonly routes: RankedRoute[];
+  /** By member, the partitions that it owns. */
+  readonly shares: number[];
+
+  constructor(
+    readonly view: View,
+    self: Member,
+  ) {
+    this.selfIndex = indexIn(view.members, self);
+    this.voters = votersOf(view);
+    this.shares = view.members.map(() => 0);
+    const shared = new Map<string, RankedRoute>();
+    this.routes = view.owners.map((owners, partition) => {
+      for (const owner of owners) if (owner !== GONE) this.shares[owner]++;
+      const pattern = `${owners}/${view.targets[partition]}`;
+      const route = shared.get(pattern) ?? buildRoute(view.members, owners, view.targets[partition], this.selfIndex);
+      shared.set(pattern, route);
+      return route;
+    });
+  }
+
+  /** Partitions that this node will own and does not yet. */
+  incoming(): number {
+    return this.routes.filter((route) => route.selfAt >= 0 && !(route.ownerMask & (1 << route.selfAt))).length;
+  }
+
+  /** Partitions that this node owns and will not. */
+  outgoing(): number {
+    return this.routes.filter((route) => route.selfAt >= 0 && !(route.targetMask & (1 << route.selfAt))).length;
+  }
+}

@@ -1,0 +1,60 @@
+import type { Runtime } from '../store/runtime.js';
+import type { Contacts } from './contacts.js';
+import { hasSeedMajority, type SeedCount } from './formation.js';
+import { LEASE_WAIT_MS, SETTLE_MS } from './timing.js';
+import type { Member } from './types.js';
+
+const SEEDS_MAX = 512;
+const LOOK_UP_GAP_MS = { searching: 500, member: 5000 };
+
+/** Keeps the seeds resolved and pinged, and knows for how long a majority of them has answered. */
+export class Seeds {
+  /** Undefined until the first look-up ends. */
+  private addresses: string[] | undefined;
+  private lookedUpAtMs = -Infinity;
+  private isLookingUp = false;
+  private majoritySinceMs = Infinity;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly contacts: Contacts,
+    private readonly resolve: () => Promise<string[]>,
+  ) {}
+
+  tick(self: Member, isMember: boolean): void {
+    const nowMs = this.runtime.nowMs();
+    const gapMs = isMember ? LOOK_UP_GAP_MS.member : LOOK_UP_GAP_MS.searching;
+    if (!this.isLookingUp && nowMs - this.lookedUpAtMs >= gapMs) void this.lookUp(self);
+    for (const address of this.addresses ?? []) this.contacts.want(address);
+    this.majoritySinceMs = hasSeedMajority(this.count(self)) ? Math.min(this.majoritySinceMs, nowMs) : Infinity;
+  }
+
+  count(self: Member): SeedCount {
+    if (!this.addresses) return { answering: 0, total: 1 };
+    // By advertised address, since two seeds may name one node.
+    const answering = new Set([self.address]);
+    let silent = 0;
+    for (const address of this.addresses) {
+      const contact = this.contacts.at(address);
+      if (contact?.reachable && contact.status) answering.add(contact.status.member.address);
+      else silent++;
+    }
+    return { answering: answering.size, total: answering.size + silent };
+  }
+
+  /** A seed that does not answer may still hold a lease in an earlier formation. */
+  allowFounding(self: Member): boolean {
+    const count = this.count(self);
+    const waitMs = count.answering === count.total ? SETTLE_MS : LEASE_WAIT_MS;
+    return hasSeedMajority(count) && this.runtime.nowMs() - this.majoritySinceMs >= waitMs;
+  }
+
+  private async lookUp(self: Member): Promise<void> {
+    this.isLookingUp = true;
+    const found = await this.resolve().catch(() => this.addresses);
+    this.addresses = found && [...new Set(found)].filter((address) => address !== self.address).slice(0, SEEDS_MAX);
+    for (const address of this.addresses ?? []) if (!this.contacts.at(address)) this.contacts.probe(address);
+    this.lookedUpAtMs = this.runtime.nowMs();
+    this.isLookingUp = false;
+  }
+}

@@ -1,0 +1,36 @@
+import type { Member } from './types.js';
+import type { View } from './view.js';
+
+/** What a node says about itself in every ping and in every answer to one. */
+export interface Status {
+  member: Member;
+  /** Grows with each status that a process gives, so that a late one is known. */
+  sequence: number;
+  /** A fresh node has no view. An outsider follows a view that does not list it: it is joining, or has left. */
+  role: 'fresh' | 'outsider' | 'member';
+  /** Empty and 0 while fresh. */
+  formation: string;
+  view: number;
+  memberCount: number;
+  formationAgeMs: number;
+  /** It has accepted a next view, and so no longer confirms this one. */
+  accepted: boolean;
+  /** It reaches a majority of the voters. */
+  connected: boolean;
+  /** It has not, for longer than a lease. */
+  stuck: boolean;
+  /** The number of the view whose moves it has caught up with. */
+  caughtUpIn: number;
+  /** The members that do not answer it: incarnation, and milliseconds of silence. */
+  silent: [number, number][];
+  /** It left a formation less than a lease ago, so that one may still be serving. */
+  cooling: boolean;
+  /** It is fresh and has seen a majority of its seeds for long enough. */
+  canFound: boolean;
+  /** It took writes in a rival formation, which this one's values know nothing of. */
+  diverged: boolean;
+}
+
+export function isInView(status: Status | undefined, view: View): status is Status {
+  return status?.formation === view.formation && status.view === view.number;
+}

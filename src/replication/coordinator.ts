@@ -1,0 +1,122 @@
+import type { Membership } from '../cluster/membership.js';
+import type { Network } from '../cluster/network.js';
+import type { Placement, RankedRoute } from '../cluster/placement.js';
+import type { Member } from '../cluster/types.js';
+import { partitionOf } from '../store/ids.js';
+import type { Runtime } from '../store/runtime.js';
+import { isEnough, type Request, type Surroundings } from './attempt.js';
+import { OUTAGE_PATIENCE_MS, REQUEST_MS } from './limits.js';
+import { COUNT_USE, fenceFor, WANT_VALUE } from './messages.js';
+import { Outbox } from './outbox.js';
+import { type Miss, Read } from './read.js';
+import type { Replica } from './replica.js';
+import { type Consistency, type Found, type ReplicatedValues, UnavailableError, type VersionClock } from './types.js';
+import { Write } from './write.js';
+
+const BACKOFF_MS_MAX = 50;
+
+/** Runs reads and writes for any key, attempt after attempt, until one succeeds or the request's time is up. */
+export class Coordinator implements ReplicatedValues, Surroundings {
+  private readonly outboxes = new WeakMap<Member, Outbox>();
+  private outboxesFor: Placement | undefined;
+  private readonly createdAtMs: number;
+
+  constructor(
+    readonly runtime: Runtime,
+    private readonly network: Network,
+    readonly membership: Membership,
+    readonly replica: Replica,
+    readonly versions: VersionClock,
+  ) {
+    this.createdAtMs = runtime.nowMs();
+  }
+
+  read(id: string, consistency: Consistency): Promise<Found | undefined> {
+    return this.look(id, WANT_VALUE | COUNT_USE, consistency);
+  }
+
+  head(id: string, consistency: Consistency): Promise<Found | undefined> {
+    return this.look(id, 0, consistency);
+  }
+
+  write(id: string, value: Uint8Array | null, ttlMs: number, consistency: Consistency): Promise<number> {
+    return new Promise((resolve, reject) => {
+      const nowMs = this.runtime.nowMs();
+      this.begin(new Write(this, id, value, ttlMs, consistency, nowMs, resolve, reject), nowMs);
+    });
+  }
+
+  delete(id: string, consistency: Consistency): Promise<number> {
+    return this.write(id, null, 0, consistency);
+  }
+
+  look(id: string, flags: number, consistency: Consistency, onMiss?: (miss: Miss) => void): Promise<Found | undefined> {
+    return new Promise((resolve, reject) => {
+      const nowMs = this.runtime.nowMs();
+      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, reject, onMiss), nowMs);
+    });
+  }
+
+  outbox(placement: Placement, member: Member): Outbox {
+    let outbox = placement === this.outboxesFor ? this.outboxes.get(member) : undefined;
+    if (!outbox) {
+      outbox = new Outbox({
+        runtime: this.runtime,
+        network: this.network,
+        address: member.address,
+        fence: fenceFor(placement, member),
+        origin: this.membership.self.id,
+        turnedAway: () => this.membership.contacts.probe(member.address),
+      });
+      if (placement === this.outboxesFor) this.outboxes.set(member, outbox);
+    }
+    return outbox;
+  }
+
+  tryNow(request: Request): void {
+    const nowMs = this.runtime.nowMs();
+    if (request.attempts <= 2 && nowMs - request.startedAtMs < REQUEST_MS) this.begin(request, nowMs);
+    else this.tryLater(request, 'other writes kept getting ahead of this one');
+  }
+
+  tryLater(request: Request, cause: string, patienceMs = REQUEST_MS): void {
+    if (this.runtime.nowMs() - request.startedAtMs >= patienceMs) {
+      request.reject(new UnavailableError(cause));
+      return;
+    }
+    const backoffMs = Math.min(2 ** request.attempts, BACKOFF_MS_MAX) * (0.5 + this.runtime.random() / 2);
+    this.runtime.after(backoffMs, () => this.begin(request, this.runtime.nowMs()));
+  }
+
+  private begin(request: Request, nowMs: number): void {
+    request.attempts++;
+    const { placement, connected, diverged } = this.membership;
+    if (!placement || diverged) {
+      // A node that has just started is about to be in a cluster, and its first callers should not see an error.
+      const patienceMs = nowMs - this.createdAtMs < REQUEST_MS ? REQUEST_MS : OUTAGE_PATIENCE_MS;
+      this.tryLater(request, 'this node has not joined a cluster yet', patienceMs);
+      return;
+    }
+    if (placement !== this.outboxesFor) {
+      this.outboxesFor = placement;
+      for (const member of placement.view.members) this.outboxes.delete(member);
+    }
+    const route = placement.routes[partitionOf(request.id, placement.routes.length)];
+    const reachable = this.reachableIn(route);
+    if (!connected && request.consistency !== 'one') {
+      this.tryLater(request, 'this node cannot reach a majority of the cluster', OUTAGE_PATIENCE_MS);
+    } else if (!isEnough(route, reachable, request.consistency)) {
+      this.tryLater(request, "too few of the key's owners can be reached", OUTAGE_PATIENCE_MS);
+    } else {
+      request.attempt(placement, route, reachable, nowMs);
+    }
+  }
+
+  private reachableIn({ members, selfAt }: RankedRoute): number {
+    let mask = 0;
+    for (let place = 0; place < members.length; place++) {
+      if (place === selfAt || this.membership.contacts.isReachable(members[place])) mask |= 1 << place;
+    }
+    return mask;
+  }
+}

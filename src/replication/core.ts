@@ -1,0 +1,90 @@
+import { Membership, type MembershipOptions } from '../cluster/membership.js';
+import type { Placement } from '../cluster/placement.js';
+import type { Shape } from '../cluster/ring.js';
+import { ClusterTopology } from '../cluster/topology.js';
+import { PARTITION_COUNT } from '../store/ids.js';
+import { createStore } from '../store/store.js';
+import type { Store } from '../store/types.js';
+import { CatchUp } from './catch-up.js';
+import { Coordinator } from './coordinator.js';
+import { Lifecycle } from './lifecycle.js';
+import { GHOST_MS } from './limits.js';
+import { serveListings } from './listing.js';
+import type { Batch } from './messages.js';
+import { Puller } from './puller.js';
+import { BackgroundRepair } from './repair.js';
+import { Replica } from './replica.js';
+import type { Core, Replicated } from './types.js';
+import { ValueSync } from './value-sync.js';
+import { createVersionClock } from './versions.js';
+
+const PRODUCTION_SHAPE: Shape = { partitionCount: PARTITION_COUNT, ringPointsPerNode: 160 };
+
+export interface CoreOptions extends Omit<MembershipOptions, 'shape'> {
+  maxBytes: number;
+  shape?: Shape;
+}
+
+/** Nothing that was written before a reset, or in another formation, may be served after it. */
+function forgetResetPartitions(store: Store, next: Placement | undefined, previous: Placement | undefined): void {
+  for (let partition = 0; partition < store.partitionCount; partition++) {
+    if (!next || !previous || next.view.resetIn[partition] > previous.view.number) store.values.clear(partition);
+  }
+}
+
+export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: CoreOptions): Core {
+  const options = { ...rest, shape };
+  const { runtime, network, log } = options;
+  const store = createStore({ runtime, maxBytes, partitionCount: shape.partitionCount, ghostMs: GHOST_MS });
+  const versions = createVersionClock(runtime);
+  const membership: Membership = new Membership(options, {
+    viewChanged(next, previous) {
+      forgetResetPartitions(store, next, previous);
+      lifecycle.viewChanged();
+      if (next) void catchUp.begin(next);
+      else catchUp.stop();
+    },
+    reviewed: () => lifecycle.review(),
+    lastWriteAtMs: () => replica.lastWriteAtMs,
+  });
+  const lifecycle = new Lifecycle(runtime, membership);
+  const replica = new Replica(runtime, store.values, membership, versions, (id, version) =>
+    puller.enqueue(id, version),
+  );
+  const coordinator = new Coordinator(runtime, network, membership, replica, versions);
+  const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
+  const kinds: Replicated[] = [new ValueSync(store, network, membership, puller)];
+  const catchUp = new CatchUp(runtime, membership, kinds, log);
+  const repair = new BackgroundRepair(runtime, network, membership, kinds, replica);
+  network.handle<Batch>('values', (batch) => replica.serve(batch));
+  serveListings(network, store.values, replica);
+
+  return {
+    store,
+    topology: new ClusterTopology(membership, options),
+    values: coordinator,
+    versions,
+    replicate: (kind) => void kinds.push(kind),
+    start() {
+      membership.start();
+      void repair.run();
+    },
+    progress: () => ({
+      phase: lifecycle.phase(),
+      partitionsToFetch: catchUp.partitionsLeft,
+      partitionsToHandOver: membership.placement?.outgoing() ?? 0,
+      formation: membership.placement?.view.formation,
+      view: membership.placement?.view.number ?? 0,
+    }),
+    get draining() {
+      return membership.self.leaving;
+    },
+    drain: () => lifecycle.drain(),
+    stop() {
+      membership.stop();
+      catchUp.stop();
+      repair.stop();
+      store.stop();
+    },
+  };
+}

@@ -1,0 +1,20 @@
+/** An attempt to write is acknowledged within this time or not at all. A repair installs below a floor only within it. */
+export const DEADLINE_MS = 2000;
+
+/** Outlasts the deadline, also on a clock that runs at another rate. */
+export const GHOST_MS = DEADLINE_MS * 1.25;
+
+/** No new attempt begins once a request is this old. */
+export const REQUEST_MS = 5000;
+
+/** A request waits this long for a majority that is out of reach, to ride out a reconnection. */
+export const OUTAGE_PATIENCE_MS = 150;
+
+/** After this long without an answer, a read asks another owner too. */
+export const HEDGE_MS = 40;
+
+/** A larger value travels on its own, apart from the small calls. */
+export const INLINE_VALUE_BYTES = 32 * 1024;
+
+export const BATCH_ITEMS_MAX = 1024;
+export const BATCH_BYTES_MAX = 512 * 1024;

@@ -1,0 +1,101 @@
+// The messages between coordinator and replica. Items are laid out flat, field after field, because an array or an
+// object per item would cost more to encode than the item costs to serve.
+
+import type { Placement } from '../cluster/placement.js';
+import type { Member } from '../cluster/types.js';
+
+/** A replica serves a message only if it is this very member, in this very view. */
+export interface Fence {
+  formation: string;
+  view: number;
+  incarnation: number;
+}
+
+export function fenceFor({ view }: Placement, member: Member): Fence {
+  return { formation: view.formation, view: view.number, incarnation: member.incarnation };
+}
+
+/** Flags of a read. */
+export const WANT_VALUE = 1;
+export const COUNT_USE = 2;
+/** The value, however large. */
+export const WANT_LARGE_VALUE = 4;
+
+/** What a replica holds for a key. */
+export const NOTHING = 0;
+export const DEAD = 1;
+export const LIVE = 2;
+/** Live, and this read made it warmer, so the other owners should hear of the hit. */
+export const WARMED = 3;
+
+export interface Answer {
+  /** The version of the record, or else the floor. */
+  bound: number;
+  holds: number;
+  origin: string;
+  /** Time left; 0 for no expiry. */
+  ttlMs: number;
+  size: number;
+  value: Uint8Array | null;
+}
+
+export const ANSWER_FIELDS = 6;
+
+export function pushAnswer(fields: unknown[], answer: Answer): void {
+  fields.push(answer.bound, answer.holds, answer.origin, answer.ttlMs, answer.size, answer.value);
+}
+
+export function answerAt(fields: unknown[], at: number): Answer {
+  return {
+    bound: fields[at] as number,
+    holds: fields[at + 1] as number,
+    origin: fields[at + 2] as string,
+    ttlMs: fields[at + 3] as number,
+    size: fields[at + 4] as number,
+    value: fields[at + 5] as Uint8Array | null,
+  };
+}
+
+export interface Change {
+  id: string;
+  version: number;
+  /** 0 for no expiry. */
+  ttlMs: number;
+  /** Null deletes. */
+  value: Uint8Array | null;
+  /** The coordinator has heard a majority, and this version is above all their bounds. */
+  informed: boolean;
+}
+
+export const CHANGE_FIELDS = 5;
+
+export function pushChange(fields: unknown[], change: Change): void {
+  fields.push(change.id, change.version, change.ttlMs, change.value, change.informed);
+}
+
+export function changeAt(fields: unknown[], at: number): Change {
+  return {
+    id: fields[at] as string,
+    version: fields[at + 1] as number,
+    ttlMs: fields[at + 2] as number,
+    value: fields[at + 3] as Uint8Array | null,
+    informed: fields[at + 4] as boolean,
+  };
+}
+
+/** Outcomes of a change. Any other is a refusal, and gives the replica's bound. */
+export const ACCEPTED = 0;
+export const NO_ROOM = -1;
+
+export interface Batch {
+  fence: Fence;
+  origin: string;
+  /** Id and flags in turn. */
+  reads: (string | number)[];
+  changes: unknown[];
+  /** Id and version in turn, of values that were served. */
+  hits: (string | number)[];
+}
+
+/** Null from a replica that is not where the fence says. */
+export type BatchReply = { leased: boolean; answers: unknown[]; outcomes: number[] } | null;

@@ -1,0 +1,110 @@
+import type { Membership } from '../cluster/membership.js';
+import type { Runtime } from '../store/runtime.js';
+import type { ValueStore } from '../store/types.js';
+import { BATCH_BYTES_MAX, INLINE_VALUE_BYTES } from './limits.js';
+import {
+  ACCEPTED,
+  type Answer,
+  type Batch,
+  type BatchReply,
+  CHANGE_FIELDS,
+  type Change,
+  COUNT_USE,
+  changeAt,
+  DEAD,
+  type Fence,
+  LIVE,
+  NO_ROOM,
+  NOTHING,
+  pushAnswer,
+  WANT_LARGE_VALUE,
+  WANT_VALUE,
+  WARMED,
+} from './messages.js';
+import type { VersionClock } from './types.js';
+
+/** An owner's side of reads and writes. */
+export class Replica {
+  lastWriteAtMs = -Infinity;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly store: ValueStore,
+    private readonly membership: Membership,
+    private readonly versions: VersionClock,
+    /** Called with a version that the other owners probably hold and this one does not. */
+    private readonly lagsOn: (id: string, version: number) => void,
+  ) {}
+
+  admits(fence: Fence): boolean {
+    const { placement, self } = this.membership;
+    return (
+      placement?.view.formation === fence.formation &&
+      placement.view.number === fence.view &&
+      self.incarnation === fence.incarnation
+    );
+  }
+
+  serve({ fence, origin, reads, changes, hits }: Batch): BatchReply {
+    if (!this.admits(fence)) return null;
+    const nowMs = this.runtime.nowMs();
+    const outcomes: number[] = [];
+    for (let at = 0; at < changes.length; at += CHANGE_FIELDS) {
+      outcomes.push(this.accept(changeAt(changes, at), origin, nowMs));
+    }
+    const answers: unknown[] = [];
+    let bytesLeft = BATCH_BYTES_MAX;
+    for (let at = 0; at < reads.length; at += 2) {
+      const flags = reads[at + 1] as number;
+      const inlineBytes = flags & WANT_LARGE_VALUE ? Infinity : Math.min(INLINE_VALUE_BYTES, bytesLeft);
+      const answer = this.answer(reads[at] as string, flags, inlineBytes, nowMs);
+      if (answer.value) bytesLeft -= answer.size;
+      pushAnswer(answers, answer);
+    }
+    for (let at = 0; at < hits.length; at += 2) this.noteHit(hits[at] as string, hits[at + 1] as number);
+    return { leased: this.membership.lease.isHeld(nowMs), answers, outcomes };
+  }
+
+  answer(id: string, flags: number, valueBytesMax: number, nowMs: number): Answer {
+    const record = this.store.get(id, flags & WANT_VALUE ? valueBytesMax : -1);
+    if (!record?.live || record.deadlineMs <= nowMs) {
+      const bound = record ? record.version : this.store.floor(id);
+      return { bound, holds: record ? DEAD : NOTHING, origin: '', ttlMs: 0, size: 0, value: null };
+    }
+    return {
+      bound: record.version,
+      holds: flags & COUNT_USE && this.store.touch(id) ? WARMED : LIVE,
+      origin: record.origin,
+      ttlMs: record.deadlineMs === Infinity ? 0 : record.deadlineMs - nowMs,
+      size: record.size,
+      value: record.value ?? null,
+    };
+  }
+
+  accept({ id, version, ttlMs, value, informed }: Change, origin: string, nowMs: number): number {
+    const record = this.store.get(id, -1);
+    const bound = record ? record.version : this.store.floor(id);
+    if (version > bound) {
+      const stamp = { version, origin, deadlineMs: ttlMs > 0 ? nowMs + ttlMs : Infinity };
+      if (!this.store.put(id, stamp, value ?? undefined, true)) return NO_ROOM;
+      this.versions.observe(version);
+      this.lastWriteAtMs = nowMs;
+      return ACCEPTED;
+    }
+    // An informed write is above all that was acknowledged before it began, so a higher record is a concurrent write
+    // that may as well have come second. Refusing it would let the writers of a hot key refuse each other for ever.
+    if (record && informed && version < bound) {
+      this.store.restartGhostTime(id);
+      return ACCEPTED;
+    }
+    if (!record && value) this.lagsOn(id, version);
+    return bound;
+  }
+
+  /** Keeps the owners' ideas of what is popular alike, and finds the ones that lack a value in use. */
+  noteHit(id: string, version: number): void {
+    const record = this.store.get(id, -1);
+    if (record && record.version >= version) this.store.touch(id);
+    else this.lagsOn(id, version);
+  }
+}

@@ -1,0 +1,146 @@
+import { gather } from '../cluster/gather.js';
+import type { Membership } from '../cluster/membership.js';
+import type { Network } from '../cluster/network.js';
+import type { Member } from '../cluster/types.js';
+import { BUCKETS_PER_PARTITION, bucketOf, hashId } from '../store/ids.js';
+import type { Store, ValueStore } from '../store/types.js';
+import { fetchListing, type Listing, listLocally, NOT_LIVE } from './listing.js';
+import type { Puller } from './puller.js';
+import type { RepairResult, Replicated } from './types.js';
+
+/** The throttle: what one partition has in flight at a time. */
+const GROUP_KEYS_MAX = 128;
+const GROUP_BYTES_MAX = 512 * 1024;
+/** Stands for the size of a value that need not move, because this node holds it. */
+const CHECK_ONLY = -1;
+
+/** Keys to pull, each with the bytes that it will move. */
+type Wanted = Map<string, number>;
+
+/** The highest version of each key in the listings, with its size. */
+function newestIn(listings: Listing[]): Map<string, { version: number; size: number }> {
+  const newest = new Map<string, { version: number; size: number }>();
+  for (const { ids, versions, sizes } of listings) {
+    for (let index = 0; index < ids.length; index++) {
+      if (versions[index] > (newest.get(ids[index])?.version ?? 0)) {
+        newest.set(ids[index], { version: versions[index], size: sizes[index] });
+      }
+    }
+  }
+  return newest;
+}
+
+/** Catch-up and repair for key-value data: listings say which keys to look at, and quorum reads move them. */
+export class ValueSync implements Replicated {
+  readonly name = 'values';
+  private readonly values: ValueStore;
+
+  constructor(
+    private readonly store: Store,
+    private readonly network: Network,
+    private readonly membership: Membership,
+    private readonly puller: Puller,
+  ) {
+    this.values = store.values;
+  }
+
+  digest(partition: number): number {
+    return this.values.digest(partition);
+  }
+
+  async catchUp(partition: number, sources: readonly Member[]): Promise<void> {
+    const { placement } = this.membership;
+    if (!placement) throw new Error('this node has left the view');
+    const { ownersNeeded, ownerMask, selfAt } = placement.routes[partition];
+    const othersNeeded = selfAt >= 0 && ownerMask & (1 << selfAt) ? ownersNeeded - 1 : ownersNeeded;
+    const calls = sources.map((source) => fetchListing(this.network, placement, partition, source));
+    const listings = await gather(calls, othersNeeded);
+    if (listings.length < othersNeeded || this.membership.placement !== placement) {
+      throw new Error('too few owners listed the partition');
+    }
+
+    // From here on this node refuses, and vouches for, nothing older than what a majority of the owners knows of.
+    const newest = newestIn(listings);
+    const floors = this.raiseFloors(partition, listings, newest);
+    const wanted: Wanted = new Map();
+    for (const [id, { size }] of newest) if (size !== NOT_LIVE) wanted.set(id, size);
+    // A record overrides the floor, so each one that is here already must be checked too.
+    for (const id of listLocally(this.values, partition).ids) {
+      const held = this.values.get(id, -1);
+      const listed = newest.get(id);
+      if (!held) continue;
+      const isCurrent = held.version >= Math.max(listed?.version ?? 0, floors[this.bucketIn(id)]);
+      if (isCurrent && held.deadlineMs === Infinity) wanted.delete(id);
+      else if (!wanted.has(id) || held.version === listed?.version) wanted.set(id, CHECK_ONLY);
+    }
+    if ((await this.pullAll(wanted, true)).failed) throw new Error('some keys could not be read');
+  }
+
+  async repair(partition: number, source: Member): Promise<RepairResult> {
+    const { placement } = this.membership;
+    const listing = placement && (await fetchListing(this.network, placement, partition, source));
+    if (!listing) return { compared: 0, copied: 0, failed: true };
+
+    const theirs = newestIn([listing]);
+    const wanted: Wanted = new Map();
+    for (const [id, { version, size }] of theirs) {
+      if (size === NOT_LIVE) continue;
+      const held = this.values.get(id, -1);
+      if (version > (held ? held.version : this.values.evictedUpTo(id))) wanted.set(id, size);
+    }
+    // What the source has deleted or forgotten may be of no use here either.
+    let compared = theirs.size;
+    this.values.scan(partition, (id, version, live) => {
+      compared++;
+      const listed = theirs.get(id);
+      const isRuledOut = listed
+        ? listed.size === NOT_LIVE && listed.version >= version
+        : listing.floors[this.bucketIn(id)] > version;
+      if (live && isRuledOut) wanted.set(id, CHECK_ONLY);
+    });
+    return { compared, ...(await this.pullAll(wanted, false)) };
+  }
+
+  async release(partition: number): Promise<void> {
+    this.values.clear(partition);
+  }
+
+  private bucketIn(id: string): number {
+    return bucketOf(hashId(id), this.store.partitionCount) % BUCKETS_PER_PARTITION;
+  }
+
+  /** Gives, by bucket, the highest of the sources' own floors. */
+  private raiseFloors(partition: number, listings: Listing[], newest: Map<string, { version: number }>): number[] {
+    const floors = Array.from({ length: BUCKETS_PER_PARTITION }, (_, bucket) =>
+      Math.max(0, ...listings.map((listing) => listing.floors[bucket])),
+    );
+    const highs = [...floors];
+    for (const [id, { version }] of newest) {
+      const bucket = this.bucketIn(id);
+      highs[bucket] = Math.max(highs[bucket], version + 1);
+    }
+    for (const [bucket, high] of highs.entries()) {
+      this.values.raiseFloor(partition * BUCKETS_PER_PARTITION + bucket, high);
+    }
+    return floors;
+  }
+
+  private async pullAll(wanted: Wanted, strict: boolean): Promise<{ copied: number; failed: boolean }> {
+    const outcome = { copied: 0, failed: false };
+    let group: ReturnType<Puller['pull']>[] = [];
+    let groupBytes = 0;
+    let left = wanted.size;
+    for (const [id, size] of wanted) {
+      group.push(this.puller.pull(id, { withValue: size !== CHECK_ONLY, strict }));
+      groupBytes += size;
+      if (--left > 0 && group.length < GROUP_KEYS_MAX && groupBytes < GROUP_BYTES_MAX) continue;
+      const results = await Promise.all(group);
+      outcome.copied += results.filter((result) => result === 'copied').length;
+      outcome.failed ||= results.includes('undecided');
+      if (outcome.failed && strict) break;
+      group = [];
+      groupBytes = 0;
+    }
+    return outcome;
+  }
+}

@@ -1,0 +1,18 @@
+import type { Runtime } from '../store/runtime.js';
+import type { VersionClock } from './types.js';
+
+/** The year 2112. A clock that is set beyond it must not use up the safe integers. */
+const WALL_US_MAX = 2 ** 52;
+
+export function createVersionClock(runtime: Runtime): VersionClock {
+  let highest = 0;
+  return {
+    next() {
+      highest = Math.max(highest + 1, Math.min(runtime.wallUs(), WALL_US_MAX));
+      return highest;
+    },
+    observe(version) {
+      if (version > highest) highest = version;
+    },
+  };
+}
