@@ -1,6 +1,6 @@
 /**
  * The count of bytes. Every record is charged its share of a page and of the bookkeeping. Left out is only what does
- * not grow with the data: the arrays per partition and bucket, and one partly used page per size class.
+ * not grow with the data: a few hundred bytes per partition, and one partly used page per size class.
  */
 export class Budget {
   usedBytes = 0;

@@ -61,8 +61,8 @@ export class Memory {
     this.slabs = new Slabs(this.pages);
     this.records = new Records(this.pages, this.slabs, Math.floor(options.runtime.nowMs()));
     this.pins = new Pins(this.pages, this.budget);
-    this.values = new Table(this.records, options.partitionCount);
-    this.artifacts = new Table(this.records, options.partitionCount);
+    this.values = new Table(this.pages, this.records, options.partitionCount);
+    this.artifacts = new Table(this.pages, this.records, options.partitionCount);
     this.order = new EvictionOrder(this.records);
     this.marks = new Queue(this.records);
     this.schedule = new Schedule(this.pages, this.records);

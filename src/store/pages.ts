@@ -5,6 +5,9 @@
 export type Ref = number;
 export const NONE: Ref = 0;
 
+/** What 31 bits reach with the largest unit, less some slack. */
+export const POOL_BYTES_MAX = 500 * 2 ** 30;
+
 const SEGMENT_SHIFT_MAX = 24;
 const LOOP_COPY_BYTES_MAX = 48;
 
@@ -48,7 +51,7 @@ export class Pages {
   constructor(maxBytes: number) {
     this.pageShift = log2Within(maxBytes / 256, 8, 12);
     this.pageBytes = 1 << this.pageShift;
-    this.unitShift = log2Within((maxBytes * 1.01) / 2 ** 31, 3, 12);
+    this.unitShift = log2Within((maxBytes * 1.01) / 2 ** 31, 3, 8);
     const segmentShift = log2Within(maxBytes / 2, 12, SEGMENT_SHIFT_MAX);
     this.segmentBytes = 1 << segmentShift;
     this.segmentRefShift = segmentShift - this.unitShift;

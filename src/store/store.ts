@@ -1,6 +1,7 @@
 import { Artifacts } from './artifacts.js';
 import { ARTIFACT, LIVE } from './layout.js';
 import { Memory } from './memory.js';
+import { POOL_BYTES_MAX } from './pages.js';
 import { Reclaimer } from './reclaimer.js';
 import { Reservations } from './reservations.js';
 import { Sweeper } from './sweeper.js';
@@ -10,7 +11,9 @@ import { Values } from './values.js';
 const RECORDS_PER_SWEEP_SLICE = 256;
 
 function checkOptions({ maxBytes, partitionCount, ghostMs }: StoreOptions): void {
-  if (!(maxBytes > 0 && maxBytes < Infinity)) throw new RangeError(`maxBytes must be above 0, not ${maxBytes}`);
+  if (!(maxBytes > 0 && maxBytes <= POOL_BYTES_MAX)) {
+    throw new RangeError(`maxBytes must be from 1 to ${POOL_BYTES_MAX}, not ${maxBytes}`);
+  }
   if (!Number.isInteger(Math.log2(partitionCount)) || partitionCount < 1) {
     throw new RangeError(`partitionCount must be a power of two, not ${partitionCount}`);
   }
