@@ -1,0 +1,272 @@
+// The same bytes go to two listeners over the real routes, one with the lane and one without.
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { gzipSync } from 'node:zlib';
+import fc from 'fast-check';
+import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import { createApi } from '../../src/api/api.js';
+import { createAuthenticator } from '../../src/auth/authenticator.js';
+import type { Values } from '../../src/cache/values.js';
+import { createApp } from '../../src/http/app.js';
+import { LANE_BODY_BYTES_MAX, LANE_HEAD_BYTES_MAX } from '../../src/http/fast-lane/head.js';
+import { createListener } from '../../src/http/listener.js';
+import type { LaneRouter } from '../../src/http/operation.js';
+import { type Found, UnavailableError } from '../../src/replication/types.js';
+import { connectRaw, statusesIn } from '../support/raw-http.js';
+
+const SEED = 8080;
+const VALUE_BYTES_MAX = 20_000;
+const TOKEN = 'Authorization: Bearer token';
+
+async function startServer(withLane: boolean) {
+  const entries = new Map<string, Found>();
+  let version = 0;
+  // Keys take different times, so that replies are ready out of order.
+  async function reach(key: string) {
+    for (let turn = 0; turn < key.length % 3; turn++) await nextTurn();
+    if (key === 'cut-off') throw new UnavailableError('1 of 3 owners answered');
+  }
+  const read = (_: string, key: string) => reach(key).then(() => entries.get(key));
+  const values: Values = {
+    draining: false,
+    read,
+    head: read,
+    async write(_, key, bytes, ttlMs) {
+      await reach(key);
+      const value = new Uint8Array(bytes);
+      entries.set(key, { version: ++version, origin: 'a', ttlMs: ttlMs || undefined, size: value.length, value });
+      return version;
+    },
+    async delete(_, key) {
+      await reach(key);
+      entries.delete(key);
+      return ++version;
+    },
+    owners: () => ['a', 'b'],
+    list: () => Promise.reject(new UnavailableError('no listing here')),
+  };
+  const log = { debug() {}, info() {}, warn() {}, error: vi.fn() };
+  const auth = createAuthenticator({ token: 'token' });
+  const api = createApi({ values, auth, nodeId: 'a', valueBytesMax: VALUE_BYTES_MAX, log });
+  const served = { byLane: 0 };
+  const lane: LaneRouter = (method, path) => {
+    const operation = api.lane(method, path);
+    return operation && ((request) => operation(request).finally(() => served.byLane++));
+  };
+  const handler = createApp(log, api.router).callback();
+  // A busy machine must not make the lane give up on a split request.
+  const timeouts = { lanePatienceMs: 60_000 };
+  const listener = createListener({ handler, lane: withLane ? lane : undefined, log, timeouts });
+  const { port } = await listener.listen('127.0.0.1', 0);
+
+  async function exchange(bytes: string, cuts: number[]) {
+    entries.clear();
+    version = 0;
+    const client = await connectRaw(port);
+    let start = 0;
+    for (const end of [...cuts.map((cut) => cut % (bytes.length + 1)).sort((a, b) => a - b), bytes.length]) {
+      client.send(bytes.slice(start, end));
+      start = end;
+      await nextTurn();
+      await nextTurn();
+    }
+    client.socket.end();
+    const transcript = normalise(await client.closed);
+    const stored = [...entries].map(([key, { value }]) => [key, Buffer.from(value ?? []).toString('latin1')]);
+    return { transcript, stored };
+  }
+  return { exchange, served, log, listener };
+}
+
+/** Leaves out what HTTP lets differ: the order of headers, the date, and whether a 100 Continue was needed. */
+function normalise(transcript: string) {
+  return transcript
+    .replaceAll('HTTP/1.1 100 Continue\r\n\r\n', '')
+    .replace(/(HTTP\/1\.1 \d{3} [^\r]*\r\n)(.*?)\r\n\r\n/gs, (_, statusLine, fields: string) => {
+      const lines = fields.split('\r\n').map((line) => (line.startsWith('Date: ') ? 'Date' : line));
+      return `${statusLine}${lines.sort().join('\r\n')}\r\n\r\n`;
+    });
+}
+
+function mostly<T>(usual: fc.Arbitrary<T>, rare: fc.Arbitrary<T>, weight = 6) {
+  return fc.oneof({ arbitrary: usual, weight }, rare);
+}
+
+interface Request {
+  method: string;
+  target: string;
+  version: string;
+  fields: string[];
+  body: string;
+}
+
+const latin1 = (bytes: Uint8Array | string) => Buffer.from(bytes).toString('latin1');
+const targetText = fc.string({ unit: fc.integer({ min: 0x21, max: 0x7e }).map((code) => String.fromCharCode(code)) });
+const key = mostly(
+  fc.constantFrom('a', 'bb', 'ccc'),
+  fc.oneof(
+    fc.constantFrom('', 'cut-off', '%61', '%', '%ff', '%F0%9F%90%9F', '..', 'a%2Fb', 'keys', 'KEYS'),
+    targetText,
+  ),
+  4,
+);
+const query = mostly(
+  fc.constantFrom('', '', '?ttl=1m', '?consistency=one'),
+  fc.oneof(
+    fc.constantFrom('?', '??', '?ttl=soon', '?ttl=%', '?ttl=1s&ttl=2s', `?${'a&'.repeat(70)}`),
+    targetText.map((text) => `?${text}`),
+  ),
+);
+const value = mostly(
+  fc.uint8Array().map(latin1),
+  fc.oneof(
+    fc.constant('GET /v1/cache/a HTTP/1.0\r\n\r\n'),
+    fc.constantFrom(4097, VALUE_BYTES_MAX + 1, LANE_BODY_BYTES_MAX).map((size) => 'é'.repeat(size)),
+  ),
+);
+const plainFields = fc
+  .tuple(
+    mostly(fc.constant([TOKEN]), fc.constantFrom([], ['authorization: Bearer wrong'], ['AUTHORIZATION:Bearer token '])),
+    fc.subarray(['Accept: application/json', 'Connection: Keep-Alive', 'X-Empty:', 'If-None-Match: *']),
+  )
+  .map((groups) => ['Host: x', ...groups.flat()]);
+const batchBody = fc.constantFrom(
+  '{"keys":["a","bb","cut-off",""]}',
+  latin1('{"items":[{"key":"a","value":"🐟"},{"key":"é","value":"AA==","value_encoding":"base64"}]}'),
+  '{"keys":',
+);
+const plainRequest: fc.Arbitrary<Request> = fc
+  .tuple(
+    mostly(
+      fc.tuple(
+        fc.constantFrom('GET', 'GET', 'PUT', 'PUT', 'HEAD', 'DELETE'),
+        key.map((text) => `/v1/cache/${text}`),
+        value,
+      ),
+      fc.tuple(
+        fc.constant('POST'),
+        fc.constantFrom('get', 'put', 'delete').map((name) => `/v1/cache/batch/${name}`),
+        batchBody,
+      ),
+    ),
+    query,
+    plainFields,
+    fc.nat(9),
+  )
+  .map(([[method, path, body], search, fields, chance]) => {
+    const request = { method, target: path + search, version: 'HTTP/1.1', fields, body: '' };
+    const hasBody = method.startsWith('P') ? chance > 0 : chance === 0;
+    return hasBody ? { ...request, body, fields: [...fields, `Content-Length: ${body.length}`] } : request;
+  });
+
+const ODD_FIELDS = [
+  ...['0', '2', '+2', '-1', '02', '2 ', '2, 2', '0x2', '2e0', '', '9'.repeat(20)].map((n) => `Content-Length: ${n}`),
+  ...['Content-Length : 2', 'Content_Length: 2', 'Transfer-Encoding: chunked', 'Transfer-Encoding: identity'],
+  ...['Content-Encoding: br', 'Expect: 100-continue', 'Host: y', 'Authorization: Bearer other', 'Accept: text/plain'],
+  ...[' folded', 'X: a\tb', 'X: \xe9', 'X: \0', 'X: a\rb', 'X: a\nY: b', ': x', 'no colon', '__proto__: x'],
+  ...['Connection: TE', 'Set-Cookie: a', `X: ${'a'.repeat(LANE_HEAD_BYTES_MAX)}`],
+];
+const withBody = (request: Request, body: string, ...framing: string[]) => ({
+  ...request,
+  body,
+  fields: [...request.fields.filter((field) => !field.startsWith('Content-Length')), ...framing],
+});
+const ODDITIES: ((request: Request) => Request)[] = [
+  ...ODD_FIELDS.map((field) => (request: Request) => ({ ...request, fields: [...request.fields, field] })),
+  ...ODD_FIELDS.slice(0, 14).map((field) => (request: Request) => withBody(request, 'hi', field)),
+  ...['get', 'PATCH', 'OPTIONS', '\r\nGET', 'GET '].map((method) => (request: Request) => ({ ...request, method })),
+  ...['HTTP/1.2', 'http/1.1', 'HTTP/1.1 '].map((version) => (request: Request) => ({ ...request, version })),
+  ...['/healthz', '/V1/cache/a', '/v1/cache/a/', 'http://x/v1/cache/a', '/v1/cache/a#b', '/v1/cache/\xe9', '*'].map(
+    (target) => (request: Request) => ({ ...request, target }),
+  ),
+  (request) => ({ ...request, fields: request.fields.slice(1) }),
+  (request) => withBody(request, '2\r\nhi\r\n0\r\n\r\n', 'Transfer-Encoding: chunked'),
+  (request) => withBody(request, latin1(gzipSync('hi')), 'Content-Encoding: gzip', 'Content-Length: 22'),
+];
+/** Only for a stream's last request: bytes sent after one of these meet a closed socket, whose reset can lose replies. */
+const ENDINGS: ((request: Request) => Request)[] = [
+  (request) => ({ ...request, fields: [...request.fields, 'Connection: close'] }),
+  (request) => ({ ...request, fields: [...request.fields, 'Proxy-Connection: close'] }),
+  (request) => ({ ...request, fields: [...request.fields, 'Connection: Upgrade', 'Upgrade: h2c'] }),
+  (request) => ({ ...request, version: 'HTTP/1.0' }),
+];
+
+const changed = (changes: typeof ODDITIES) =>
+  fc.tuple(plainRequest, fc.constantFrom(...changes)).map(([request, change]) => change(request));
+const serialise = ({ method, target, version, fields, body }: Request) =>
+  [`${method} ${target} ${version}`, ...fields, '', body].join('\r\n');
+const pipeline = (request: fc.Arbitrary<Request>) =>
+  fc.array(request.map(serialise), { minLength: 1, maxLength: 10 }).map((requests) => requests.join(''));
+
+const unusualStream = fc
+  .tuple(
+    pipeline(mostly(plainRequest, changed(ODDITIES), 3)),
+    mostly(fc.constant(''), changed(ENDINGS).map(serialise), 2),
+  )
+  .map((parts) => parts.join(''));
+const damagedStream = fc
+  .tuple(
+    pipeline(plainRequest),
+    fc.noBias(fc.nat()),
+    fc.constantFrom(0, 1, 1, 2, Number.POSITIVE_INFINITY),
+    fc.oneof(fc.constantFrom('', '\r', '\n', '\r\n', ' ', '\t', ':', '0'), fc.uint8Array({ maxLength: 2 }).map(latin1)),
+  )
+  .map(([text, position, removed, inserted]) => {
+    const at = position % text.length;
+    return text.slice(0, at) + inserted + text.slice(at + removed);
+  });
+const cutPoints = fc.array(fc.noBias(fc.nat()), { maxLength: 8 });
+
+let fast: Awaited<ReturnType<typeof startServer>>;
+let plain: typeof fast;
+
+beforeAll(async () => {
+  vi.useFakeTimers({ toFake: ['Date'] });
+  [fast, plain] = await Promise.all([startServer(true), startServer(false)]);
+});
+
+afterAll(async () => {
+  await Promise.all([fast.listener.close(0), plain.listener.close(0)]);
+  vi.useRealTimers();
+});
+
+test.each([
+  ['plain', pipeline(plainRequest), 0.75],
+  ['unusual', unusualStream, 0.35],
+  ['damaged', damagedStream, 0.35],
+])(
+  'the lane and koa answer %s requests alike, however they are split',
+  { timeout: 120_000 },
+  async (_, stream, laneShareMin) => {
+    const statuses: number[] = [];
+    fast.served.byLane = 0;
+    await fc.assert(
+      fc.asyncProperty(stream, cutPoints, async (bytes, cuts) => {
+        const [actual, expected] = await Promise.all([fast.exchange(bytes, cuts), plain.exchange(bytes, [])]);
+        expect(actual).toEqual(expected);
+        statuses.push(...statusesIn(actual.transcript));
+      }),
+      { seed: SEED, numRuns: 500 },
+    );
+    expect(fast.served.byLane / statuses.length).toBeGreaterThan(laneShareMin);
+    expect(statuses).toEqual(expect.arrayContaining([200, 400, 401, 404, 413]));
+    expect([...fast.log.error.mock.calls, ...plain.log.error.mock.calls]).toEqual([]);
+  },
+);
+
+test('every oddity is answered alike between plain requests', { timeout: 120_000 }, async () => {
+  const request = { method: 'PUT', target: '/v1/cache/a', version: 'HTTP/1.1', fields: ['Host: x', TOKEN], body: '' };
+  const write = withBody(request, 'v', 'Content-Length: 1');
+  for (const oddity of ODDITIES) {
+    const bytes = [write, oddity(write), { ...request, method: 'GET' }].map(serialise).join('');
+    expect(await fast.exchange(bytes, []), bytes.slice(0, 400)).toEqual(await plain.exchange(bytes, []));
+  }
+});
+
+test('the lane serves requests that come a byte at a time', async () => {
+  const head = `/v1/cache/a HTTP/1.1\r\nHost: x\r\n${TOKEN}\r\n`;
+  const bytes = `PUT ${head}Content-Length: 5\r\n\r\nhelloGET ${head}\r\n`;
+  fast.served.byLane = 0;
+  const { transcript } = await fast.exchange(bytes, [...Array(bytes.length).keys()]);
+  expect(transcript).toMatch(/"stored":true.*\r\n\r\nhello$/s);
+  expect(fast.served.byLane).toBe(2);
+});
