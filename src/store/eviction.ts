@@ -77,7 +77,9 @@ export class EvictionOrder {
   private remember(hash: number): void {
     const entries = this.probation.length + this.main.length;
     if (entries > this.history.length * 1.5 || entries < this.history.length / 2) {
-      this.history = new Int32Array(entries);
+      // The memory is reused, because garbage outside the heap is collected late.
+      const { buffer } = this.history;
+      this.history = entries * 4 <= buffer.byteLength ? new Int32Array(buffer, 0, entries) : new Int32Array(entries);
     }
     this.history[(hash >>> 0) % this.history.length] = hash;
   }
