@@ -2,7 +2,7 @@ import type { Network } from '../cluster/network.js';
 import type { Member, Route } from '../cluster/types.js';
 import { type Consistency, type Core, UnavailableError } from '../replication/types.js';
 import { partitionOf, valueId } from '../store/ids.js';
-import { nextTurn, type Runtime } from '../store/runtime.js';
+import { nextTurn, type Runtime, sleep } from '../store/runtime.js';
 import { compilePattern } from './glob.js';
 import { compareKeys, createKeyScanner, SCAN_TIMEOUT_MS, type ScanReply, type ScanRequest } from './key-scan.js';
 
@@ -12,6 +12,8 @@ const KEYS_PER_SLICE = 512;
 /** A round costs every member a whole scan, so it asks for enough to get past keys that turn out to be deleted. */
 const KEYS_PER_ROUND_MIN = 1000;
 const WATCH_MS = 250;
+/** Long enough for a lease that lapsed in a pause to be renewed. */
+const VIEW_PATIENCE_MS = 2000;
 
 export interface KeyQuery {
   tenant: string;
@@ -67,9 +69,21 @@ export class KeyBrowser {
     if (this.listings >= LISTINGS_MAX) throw new UnavailableError(`${LISTINGS_MAX} key listings are already running`);
     this.listings++;
     try {
+      if (query.consistency !== 'one') await this.awaitConfirmedView();
       return await this.collect(query);
     } finally {
       this.listings--;
+    }
+  }
+
+  /** Without one, the members that this node knows of may be any part of the cluster, and their keys not the whole. */
+  private async awaitConfirmedView(): Promise<void> {
+    for (let waitedMs = 0; ; waitedMs += WATCH_MS) {
+      const { phase } = this.core.progress();
+      if (phase !== 'forming' && phase !== 'no-majority') return;
+      if (waitedMs >= VIEW_PATIENCE_MS)
+        throw new UnavailableError('this node is not in touch with a majority of a cluster');
+      await sleep(this.runtime, WATCH_MS);
     }
   }
 

@@ -303,4 +303,11 @@ describe('dead nodes', () => {
     expect((await call(2, 'GET', '/v1/cache/last?consistency=one')).text).toBe('v');
     expect((await list(2, { q: 'last', consistency: 'one' })).keys).toEqual(['last']);
   });
+
+  test('a node that restarts alone does not take its own empty store for the cluster', async () => {
+    await cluster.nodes[2].kill();
+    cluster.nodes[0].start();
+    await cluster.nodes[0].waitListening();
+    expect(outcome(await call(0, 'GET', '/v1/cache/keys'))).toEqual([503, 'UNAVAILABLE']);
+  });
 });

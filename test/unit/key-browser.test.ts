@@ -29,6 +29,7 @@ function scripted({ held, live, broken = [], frozen = [] }) {
   const route = { members, ownerMask: 7, ownersNeeded: 2, targetMask: 7, targetsNeeded: 2 };
   const core = {
     store: stores[0],
+    progress: () => ({ phase: 'ready' }),
     topology: {
       self: members[0],
       members: () => members,
