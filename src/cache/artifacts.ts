@@ -1,6 +1,6 @@
 import { Packr } from 'msgpackr';
 import type { Network } from '../cluster/network.js';
-import { memoryCopies } from '../replication/artifacts/copies.js';
+import { memoryCopies } from '../replication/artifacts/memory-copies.js';
 import { CHUNK_BYTES, WINDOW_CHUNKS, type WireRecord } from '../replication/artifacts/messages.js';
 import { ReplicatedArtifacts, type Source } from '../replication/artifacts/replicated-artifacts.js';
 import type { Core } from '../replication/types.js';

@@ -1,4 +1,4 @@
-import type { ArtifactRecord, ArtifactStore, Stamp } from '../../store/types.js';
+import type { ArtifactRecord, Stamp } from '../../store/types.js';
 
 export type Awaitable<T> = T | Promise<T>;
 
@@ -49,51 +49,4 @@ export interface LocalCopies {
   digest(partition: number): number;
   /** The highest version that this node may have evicted under the id. */
   evictedUpTo(id: string): number;
-}
-
-export function memoryCopies(store: ArtifactStore): LocalCopies {
-  return {
-    sizeMax: store.sizeMax,
-    stat(id, isUse) {
-      const record = store.get(id);
-      if (isUse && record?.live) store.touch(id);
-      return record;
-    },
-    open(id) {
-      const record = store.get(id);
-      const blob = record?.live ? store.open(id) : undefined;
-      if (!record || !blob) return undefined;
-      return { record, read: (start, end) => blob.slices(start, end), release: () => blob.release() };
-    },
-    async reserve(id, bytes, signal) {
-      const writer = await store.reserve(id, bytes, signal);
-      let ended = false;
-      return {
-        write: (chunk) => writer.write(chunk),
-        publish(stamp) {
-          ended = true;
-          if (isNewer(stamp, store.get(id))) writer.publish(stamp);
-          else writer.discard();
-        },
-        discard() {
-          if (!ended) writer.discard();
-          ended = true;
-        },
-      };
-    },
-    mark(id, stamp) {
-      if (isNewer(stamp, store.get(id))) store.mark(id, stamp);
-    },
-    forget(id, edition) {
-      const held = store.get(id);
-      if (held && !isNewer(held, edition)) store.forget(id);
-    },
-    ids(partition) {
-      const ids: string[] = [];
-      store.scan(partition, (id) => ids.push(id));
-      return ids;
-    },
-    digest: (partition) => store.digest(partition),
-    evictedUpTo: (id) => store.evictedUpTo(id),
-  };
 }

@@ -10,6 +10,7 @@ import {
   WINDOW_CHUNKS,
   type WireStamp,
 } from './messages.js';
+import { ignore } from './waiting.js';
 
 /** How long one step may queue on a node. Clients give up sooner. */
 const QUEUE_MS_MAX = 120_000;
@@ -33,7 +34,7 @@ async function perform<M extends Step>(
       versions.observe(reply.held);
       if (reply.state !== 'waiting') return reply;
     } while (!signal?.aborted && runtime.nowMs() < giveUpMs);
-    peers.call(member, 'end', { handle: request.handle }).catch(() => {});
+    peers.call(member, 'end', { handle: request.handle }).catch(ignore);
   } catch (error) {
     log.debug({ peer: member.id, step: method, err: error }, 'an upload goes on without one of its nodes');
   }

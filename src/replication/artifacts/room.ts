@@ -1,7 +1,8 @@
 import { ByteGate } from './waiting.js';
 
-/** The part of the room that is kept for loans. */
-const LOAN_SHARE = 1 / 4;
+const CLAIM_SHARE = 0.75;
+/** With the claims this leaves a little of the room for the records that the bytes go into. */
+const LOAN_SHARE = 0.23;
 
 /**
  * Decides which uploads may take this node's memory, so that they never wait for each other in a circle.
@@ -20,10 +21,10 @@ export class UploadRoom {
   private lendableBytes: number;
 
   constructor(roomBytes: number, sizeMax: number) {
-    const claimableBytes = Math.floor(roomBytes * (1 - LOAN_SHARE));
+    const claimableBytes = Math.floor(roomBytes * CLAIM_SHARE);
     this.sizeMax = Math.min(sizeMax, claimableBytes);
     this.claims = new ByteGate(claimableBytes);
-    this.lendableBytes = roomBytes - claimableBytes;
+    this.lendableBytes = Math.floor(roomBytes * LOAN_SHARE);
   }
 
   borrow(bytes: number): boolean {

@@ -40,6 +40,8 @@ export function serveWrites(context: ArtifactContext): void {
     if (bytes === null) await copies.mark(id, toStamp(stamp, runtime.nowMs()));
     else if (isNewer(stamp, await copies.stat(id, false))) state = await stateOf(storeWhole(handle, id, stamp, bytes));
     const held = await copies.stat(id, false);
+    // A node with no room at all keeps not even a mark.
+    if (bytes === null && !held) state = 'refused';
     return { state, held: held?.version ?? 0, kept: held !== undefined && compareEditions(held, stamp) > 0 };
   });
 
