@@ -21,14 +21,20 @@ export class Drain {
     this.#log = log;
   }
 
-  /** Resolves when the drain has ended. Never rejects. */
+  /** Resolves when the drain has ended. Never rejects. One that fell short is tried again, as nodes may have come since. */
   begin(): Promise<void> {
-    this.#ended ??= this.#run();
+    if (this.#ended === undefined || this.#outcome === 'stranded' || this.#outcome === 'failed') {
+      this.#outcome = undefined;
+      this.#ended = this.#run();
+    }
     return this.#ended;
   }
 
   report(): DrainReport {
-    return { draining: this.#core.draining, outcome: this.#outcome, ...this.#core.progress() };
+    const progress = this.#core.progress();
+    // A stranded node still leaves if another turns up.
+    const outcome = progress.phase === 'drained' ? 'left' : this.#outcome;
+    return { draining: this.#core.draining, outcome, ...progress };
   }
 
   async #run(): Promise<void> {

@@ -10,10 +10,9 @@ export function createLifecycleRouter({ drain, auth }: { drain: Drain; auth: Aut
     context.body = 'ok';
   });
   router.get('/ready', (context) => {
-    const { phase, draining } = drain.report();
-    const state = draining && phase !== 'drained' ? 'draining' : phase;
-    context.status = state === 'ready' ? 200 : 503;
-    context.body = state;
+    const { phase } = drain.report();
+    context.status = phase === 'ready' ? 200 : 503;
+    context.body = phase;
   });
   router.get('/drain', guard(auth, 'read'), (context) => {
     context.body = drain.report();

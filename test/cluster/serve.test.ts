@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { request as httpRequest } from 'node:http';
 import { createServer } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { type Env, eventually, request, withCluster } from '../support/cluster.js';
+import { type Env, eventually, request, type TestNode, withCluster } from '../support/cluster.js';
 import { reservePorts } from '../support/ports.js';
 import { runShoal } from '../support/processes.js';
 
@@ -64,33 +64,57 @@ describe('SIGTERM', () => {
       expect(results).toMatchObject(keys.map((key) => ({ key, found: true })));
     }));
 
+  /** Leaves the node with its client listener closed and half of an upload in flight. */
+  async function terminateDuringUpload(node: TestNode) {
+    const headers = { 'content-length': 4, expect: '100-continue' };
+    const upload = httpRequest(`${node.apiUrl}/v8/artifacts/aa11`, { method: 'PUT', headers });
+    const status = once(upload, 'response').then(
+      ([response]) => response.resume().statusCode,
+      () => 'cut',
+    );
+    await once(upload, 'continue');
+    upload.write('ab');
+    const exited = node.terminate();
+    await eventually(() => expect(node.request('/healthz')).rejects.toThrow());
+    return { upload, status, exited };
+  }
+
   test('lets an upload in flight finish', () =>
     withCluster({ size: 1 }, async ({ nodes: [node] }) => {
-      const headers = { 'content-length': 4, expect: '100-continue' };
-      const upload = httpRequest(`${node.apiUrl}/v8/artifacts/aa11`, { method: 'PUT', headers });
-      await once(upload, 'continue');
-      upload.write('ab');
-      const exited = node.terminate();
-      await eventually(() => expect(node.request('/healthz')).rejects.toThrow());
-      const [response] = await once(upload.end('cd'), 'response');
-      expect(response.resume().statusCode).toBe(200);
-      expect((await exited).code).toBe(0);
+      const { upload, status, exited } = await terminateDuringUpload(node);
+      upload.end('cd');
+      expect([await status, (await exited).code]).toEqual([200, 0]);
     }));
 
-  test('a drain that cannot finish ends at its time limit, or at a second signal', () =>
-    withCluster(
-      { size: 4, nodeEnv: (index) => ({ SHOAL_DRAIN_TIMEOUT: index === 0 ? '500ms' : '1h' }) },
-      async ({ nodes: [hasty, patient, ...others] }) => {
-        for (const node of others) node.pause();
-        const exits = [hasty.terminate(), patient.terminate()];
-        expect((await exits[0]).code).toBe(0);
-        expect(hasty.output).toContain('SHOAL_DRAIN_TIMEOUT');
+  test('cuts an upload at the time limit', () =>
+    withCluster({ size: 1, env: { SHOAL_CLOSE_TIMEOUT: '100ms' } }, async ({ nodes: [node] }) => {
+      const { status, exited } = await terminateDuringUpload(node);
+      expect([await status, (await exited).code]).toEqual(['cut', 0]);
+    }));
 
-        await eventually(async () => (await patient.management('/ready')).text === 'draining');
-        expect((await patient.request('/healthz')).status).toBe(200);
-        expect((await patient.terminate()).code).toBe(143);
-      },
-    ));
+  test('a second one does not wait', () =>
+    withCluster({ size: 1, env: { SHOAL_CLOSE_TIMEOUT: '1h' } }, async ({ nodes: [node] }) => {
+      await terminateDuringUpload(node);
+      expect((await node.terminate()).code).toBe(143);
+    }));
+
+  test('gives up on a drain at its time limit', () =>
+    withCluster({ size: 2, env: { SHOAL_DRAIN_TIMEOUT: '1ms' } }, async ({ nodes: [node, other] }) => {
+      other.pause();
+      expect((await node.terminate()).code).toBe(0);
+      expect(node.output).toContain('SHOAL_DRAIN_TIMEOUT');
+    }));
+
+  test('hands over to a node that came after a first drain was stranded', () =>
+    withCluster({ size: 1 }, async (cluster) => {
+      const [first] = cluster.nodes;
+      await first.request('/v1/cache/k', { method: 'PUT', body: 'v' });
+      await first.management('/drain', { method: 'POST' });
+      await eventually(async () => (await first.management('/drain')).json.outcome === 'stranded');
+      const second = await cluster.add();
+      expect((await first.terminate()).code).toBe(0);
+      expect((await second.request('/v1/cache/k')).text).toBe('v');
+    }));
 
   test('stops a whole cluster without waiting for the time limit', () =>
     withCluster({ env: { SHOAL_DRAIN_TIMEOUT: '1h' } }, async ({ nodes }) => {
