@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { Command } from 'commander';
 import { type Configuration, readSettings } from '../settings/read.js';
+import { fitHeapTo } from './heap.js';
 import { addSettingFlags } from './options.js';
 
 export function serveCommand(): Command {
@@ -26,6 +27,7 @@ function stopSignal(): Promise<NodeJS.Signals> {
 async function serve(configuration: Configuration): Promise<void> {
   const { settings, ignored } = configuration;
   const stopping = stopSignal();
+  fitHeapTo(settings.memoryBytesMax);
   // Loaded only now, so that the other commands start without the server's packages.
   const [{ createLog }, { startNode }] = await Promise.all([import('./log.js'), import('../node.js')]);
   const log = createLog(settings);

@@ -2,6 +2,9 @@ import { MIB, size } from '../parsers.js';
 import type { SettingGroup } from '../setting.js';
 
 const MEMORY_BYTES_MIN = 128 * MIB;
+/** An idle node, plus the socket buffers that pile up between two collections while artifacts stream. */
+const RUNTIME_BYTES = 128 * MIB;
+const STORE_BYTES_MIN = 16 * MIB;
 
 /** `limitBytes` is the container's limit; 0 or undefined for none. */
 export function defaultMemoryBytes(limitBytes: number | undefined): number {
@@ -10,7 +13,7 @@ export function defaultMemoryBytes(limitBytes: number | undefined): number {
 
 /** What is left for entries. Node.js takes a fixed part, and garbage that awaits collection grows with the rest. */
 export function storeBytesOf(memoryBytes: number): number {
-  return Math.floor(((memoryBytes - 96 * MIB) * 7) / 8);
+  return Math.max(STORE_BYTES_MIN, Math.floor(((memoryBytes - RUNTIME_BYTES) * 7) / 8));
 }
 
 export const memory = {
