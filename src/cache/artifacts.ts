@@ -1,7 +1,7 @@
 import { Packr } from 'msgpackr';
 import type { Network } from '../cluster/network.js';
 import { memoryCopies } from '../replication/artifacts/memory-copies.js';
-import { CHUNK_BYTES, WINDOW_CHUNKS, type WireRecord } from '../replication/artifacts/messages.js';
+import { CHUNK_BYTES, type WireRecord } from '../replication/artifacts/messages.js';
 import { ReplicatedArtifacts, type Source } from '../replication/artifacts/replicated-artifacts.js';
 import type { Core } from '../replication/types.js';
 import { artifactId } from '../store/ids.js';
@@ -15,6 +15,7 @@ import {
   TooLargeError,
   type Upload,
 } from './artifact-types.js';
+import { UploadBuffers } from './upload-buffers.js';
 
 /** The first byte of stored metadata. Msgpack follows. */
 const META_FORMAT = 1;
@@ -34,9 +35,10 @@ export interface ArtifactsOptions {
 export function createArtifacts(options: ArtifactsOptions): Artifacts {
   const { artifacts: store, partitionCount } = options.core.store;
   const replicated = new ReplicatedArtifacts({ ...options, copies: memoryCopies(store), partitionCount });
+  const memory = new UploadBuffers();
   return {
     sizeMax: replicated.sizeMax,
-    put: async (name, upload) => put(replicated, idOf(name), upload),
+    put: async (name, upload) => put(replicated, memory, idOf(name), upload),
     async stat<Meta>(name: ArtifactName) {
       const record = await replicated.stat(idOf(name));
       return record && infoOf<Meta>(record);
@@ -57,31 +59,39 @@ function idOf({ tenant, kind, team, key }: ArtifactName): string {
 
 async function put<Meta>(
   replicated: ReplicatedArtifacts,
+  memory: UploadBuffers,
   id: string,
   { body, size, meta: getMeta, signal }: Upload<Meta>,
 ): Promise<ArtifactInfo<Meta>> {
   const reader = new BodyReader(body, size, replicated.sizeMax);
-  // A body that is known to be long stays in its socket until there is room for it.
-  const mayBeShort = size === undefined || size <= CHUNK_BYTES;
-  const head = mayBeShort ? await reader.read(Buffer.allocUnsafe(size ?? CHUNK_BYTES)) : undefined;
-  if (head && reader.hasEnded) {
+
+  async function putWhole(bytes: Uint8Array): Promise<ArtifactInfo<Meta>> {
     const meta = getMeta();
-    return { version: await replicated.putWhole(id, head, packMeta(meta), signal), size: head.length, meta };
+    return { version: await replicated.putWhole(id, bytes, packMeta(meta), signal), size: bytes.length, meta };
   }
-  const outgoing = replicated.upload(id, size, signal);
-  try {
-    await outgoing.begin();
-    if (head) await outgoing.write(head);
-    const buffers: Uint8Array[] = [];
-    for (let turn = 0; !reader.hasEnded; turn = (turn + 1) % (WINDOW_CHUNKS + 1)) {
-      buffers[turn] ??= Buffer.allocUnsafe(CHUNK_BYTES);
-      await outgoing.write(await reader.read(buffers[turn]));
+
+  if (size !== undefined && size <= CHUNK_BYTES) {
+    const endTurn = await memory.shortBodies.take(size, signal);
+    return reader.read(Buffer.allocUnsafe(size)).then(putWhole).finally(endTurn);
+  }
+  return memory.stream(signal, async (buffers, widen) => {
+    // A body that is known to be long stays in its socket until there is room for it.
+    const head = size === undefined ? await reader.read(buffers[0]) : undefined;
+    if (head && reader.hasEnded) return putWhole(head);
+    const outgoing = replicated.upload(id, size, signal);
+    try {
+      await outgoing.begin();
+      widen();
+      if (head) await outgoing.write(head, buffers.length);
+      for (let turn = 1; !reader.hasEnded; turn++) {
+        await outgoing.write(await reader.read(buffers[turn % buffers.length]), buffers.length);
+      }
+      const meta = getMeta();
+      return { version: await outgoing.publish({ meta: packMeta(meta), ttlMs: null }), size: reader.bytesRead, meta };
+    } finally {
+      outgoing.close();
     }
-    const meta = getMeta();
-    return { version: await outgoing.publish({ meta: packMeta(meta), ttlMs: null }), size: reader.bytesRead, meta };
-  } finally {
-    outgoing.close();
-  }
+  });
 }
 
 function packMeta(meta: unknown): Uint8Array {

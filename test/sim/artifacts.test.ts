@@ -122,6 +122,24 @@ describe('uploads', () => {
     expect(cluster.calls.filter((method) => method === 'artifact.publish')).toHaveLength(24 * 2 + 8 * 3);
   });
 
+  test('of a hundred uploads through one node only some are read at once, and all arrive whole', async () => {
+    const { nodes } = new ArtifactNodes({ size: 4, maxBytes: 256 * MIB });
+    const source = bytesOf('k', MIB);
+    const bodies = Array.from({ length: 100 }, (_, index) => source.subarray(index, 800 * KIB));
+    const reading = new Set<number>();
+    let readingMax = 0;
+    const upload = async (bytes: Buffer, index: number) => {
+      const before = () => {
+        readingMax = Math.max(readingMax, reading.add(index).size);
+      };
+      await put(nodes[0], `k${index}`, bytes, { sized: index % 2 === 0, before });
+      reading.delete(index);
+    };
+    await run(Promise.all(bodies.map(upload)));
+    expect(readingMax).toBeLessThan(40);
+    expect(await run(Promise.all(bodies.map((_, index) => read(nodes[3], `k${index}`))))).toEqual(bodies.map(digestOf));
+  });
+
   test('an upload that is given up while it waits lets the next one in', async () => {
     const { nodes } = new ArtifactNodes({ maxBytes: 8 * MIB });
     const bytes = bytesOf('k', 4 * MIB);

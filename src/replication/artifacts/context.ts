@@ -11,6 +11,8 @@ export interface ArtifactContext {
   copies: LocalCopies;
   room: UploadRoom;
   handles: Handles;
+  /** The open downloads from other nodes. */
+  downloads: Set<object>;
   peers: Peers;
   topology: Topology;
   versions: VersionClock;

@@ -1,9 +1,12 @@
 import type { Member } from '../../cluster/types.js';
 import { UnavailableError } from '../types.js';
+import type { ArtifactContext } from './context.js';
 import { compareEditions, type Edition } from './copies.js';
 import { CHUNK_BYTES, WINDOW_CHUNKS, type WireRecord } from './messages.js';
-import type { Peers } from './peers.js';
 import { ignore } from './waiting.js';
+
+/** Shared among the downloads through one node, so that many of them fetch less far ahead. */
+const AHEAD_CHUNKS_MAX = 32;
 
 /** One version of an artifact, read from other nodes. When its source fails, it carries on from the next. */
 export class Download {
@@ -11,13 +14,14 @@ export class Download {
   private endHold: (() => void) | undefined;
 
   private constructor(
-    private readonly peers: Peers,
+    private readonly context: ArtifactContext,
     private readonly id: string,
     private readonly handle: string,
     readonly record: WireRecord,
-    private readonly firstChunk: Uint8Array[],
+    private firstChunk: Uint8Array[],
     private readonly sources: Member[],
   ) {
+    context.downloads.add(this);
     if (record.size > CHUNK_BYTES) this.holdSource();
   }
 
@@ -26,11 +30,12 @@ export class Download {
    * and 'unreachable' if one did not say.
    */
   static async open(
-    peers: Peers,
+    context: ArtifactContext,
     id: string,
     oldest: Edition,
     sources: readonly Member[],
   ): Promise<Download | 'gone' | 'unreachable'> {
+    const { peers } = context;
     const handle = peers.newHandle();
     let failure: 'gone' | 'unreachable' = 'gone';
     for (const [index, source] of sources.entries()) {
@@ -38,7 +43,7 @@ export class Download {
       if (reply === undefined) failure = 'unreachable';
       if (!reply) continue;
       if (compareEditions(reply.record, oldest) >= 0) {
-        return new Download(peers, id, handle, reply.record, reply.pieces, sources.slice(index));
+        return new Download(context, id, handle, reply.record, reply.pieces, sources.slice(index));
       }
       peers.call(source, 'end', { handle }).catch(ignore);
     }
@@ -52,8 +57,10 @@ export class Download {
       window.push(Promise.resolve(this.firstChunk));
       askedUpTo = CHUNK_BYTES;
     }
+    this.firstChunk = [];
     for (;;) {
-      for (; window.length < WINDOW_CHUNKS && askedUpTo < end; askedUpTo += CHUNK_BYTES) {
+      const windowChunks = Math.min(WINDOW_CHUNKS, Math.ceil(AHEAD_CHUNKS_MAX / this.context.downloads.size));
+      for (; window.length < windowChunks && askedUpTo < end; askedUpTo += CHUNK_BYTES) {
         const pieces = this.read(askedUpTo, Math.min(end, askedUpTo + CHUNK_BYTES));
         // Its failure is seen when its turn comes, or does not matter because the reader has gone.
         pieces.catch(ignore);
@@ -66,6 +73,7 @@ export class Download {
   }
 
   close(): void {
+    this.context.downloads.delete(this);
     this.sources.length = 0;
     this.holdSource();
   }
@@ -74,7 +82,7 @@ export class Download {
     const { version, origin } = this.record;
     const request = { handle: this.handle, id: this.id, edition: { version, origin }, start, end };
     for (let source = this.sources[0]; source; source = this.sources[0]) {
-      const pieces = await this.peers.call(source, 'read', request).catch(() => null);
+      const pieces = await this.context.peers.call(source, 'read', request).catch(() => null);
       if (pieces) return pieces;
       // Another read of the window may have moved on already.
       if (this.sources[0] !== source) continue;
@@ -87,6 +95,6 @@ export class Download {
   private holdSource(): void {
     this.endHold?.();
     const [source] = this.sources;
-    this.endHold = source && this.peers.hold(source, this.handle);
+    this.endHold = source && this.context.peers.hold(source, this.handle);
   }
 }

@@ -7,7 +7,6 @@ import {
   type Progress,
   type ReplyOf,
   type RequestOf,
-  WINDOW_CHUNKS,
   type WireStamp,
 } from './messages.js';
 import { ignore } from './waiting.js';
@@ -109,13 +108,16 @@ export class Outgoing {
     this.checkAlive();
   }
 
-  /** `bytes` is one chunk at most, and must stay unchanged until `WINDOW_CHUNKS` more calls have returned. */
-  async write(bytes: Uint8Array): Promise<void> {
+  /**
+   * Sends one chunk at most, and returns when fewer than `windowChunks` are under way. So a caller that takes turns
+   * with that many buffers never fills one that is still needed.
+   */
+  async write(bytes: Uint8Array, windowChunks: number): Promise<void> {
     if (this.sentBytes + bytes.length > this.admittedBytes) await this.grow();
     const request = { handle: this.handle, offset: this.sentBytes, bytes };
     this.sentBytes += bytes.length;
     this.window.push(Promise.all([...this.targets.keys()].map((member) => this.require(member, 'write', request))));
-    if (this.window.length >= WINDOW_CHUNKS) await this.window.shift();
+    if (this.window.length >= windowChunks) await this.window.shift();
     this.checkAlive();
   }
 

@@ -49,7 +49,8 @@ export class ReplicatedArtifacts {
     const peers = new Peers(network, topology, runtime, partitionCount);
     const room = new UploadRoom(copies.sizeMax, sizeMax);
     this.sizeMax = room.sizeMax;
-    this.context = { copies, room, handles: new Handles(runtime), peers, topology, versions, runtime, log };
+    const handles = new Handles(runtime);
+    this.context = { copies, room, handles, downloads: new Set(), peers, topology, versions, runtime, log };
     this.lookup = new Lookup(this.context);
     serveReads(this.context);
     serveWrites(this.context);
@@ -102,7 +103,7 @@ export class ReplicatedArtifacts {
     // An owner that was too slow for the look-up may have the same version, should the holders fail.
     const isSpare = (id: string): boolean => id !== peers.self.id && !holders.some((holder) => holder.id === id);
     const spares = peers.reachableOwners(id).filter((owner) => isSpare(owner.id));
-    const download = await Download.open(peers, id, record, [...holders, ...spares]);
+    const download = await Download.open(this.context, id, record, [...holders, ...spares]);
     return download instanceof Download ? download : undefined;
   }
 }

@@ -173,7 +173,7 @@ export class ArtifactSync implements Replicated {
   }
 
   private async copy(id: string, listed: WireRecord, sources: Member[]): Promise<boolean> {
-    const { peers, runtime } = this.context;
+    const { runtime } = this.context;
     const incoming = new Incoming(this.context, id);
     let download: Download | undefined;
     try {
@@ -181,7 +181,7 @@ export class ArtifactSync implements Replicated {
       const isAdmitted = await within(runtime, ROOM_WAIT_MS_MAX, incoming.admit('sized', listed.size));
       if (isAdmitted !== true) throw new Error('there is no room for it');
       const sinceMs = runtime.nowMs();
-      const opened = await Download.open(peers, id, listed, sources);
+      const opened = await Download.open(this.context, id, listed, sources);
       if (opened === 'gone') return false;
       if (opened === 'unreachable') throw new Error('its sources did not answer');
       download = opened;
