@@ -29,6 +29,8 @@ export function foundersWith(self: Status, peers: Status[]): Member[] | undefine
 
 /** Of two formations that meet, a working one beats a stuck one, then the larger wins. */
 export function outranks(a: Status, b: Status): boolean {
+  // A node that wakes from a long pause still believes in a formation that may be no more.
+  if (!a.leased && !b.stuck) return false;
   if (a.stuck !== b.stuck) return b.stuck;
   return a.memberCount === b.memberCount ? a.formation < b.formation : a.memberCount > b.memberCount;
 }

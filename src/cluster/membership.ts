@@ -151,6 +151,7 @@ export class Membership {
       accepted: this.agreement.hasAccepted,
       connected: this.connected,
       stuck: this.cutOffMs > LEASE_MS,
+      leased: this.lease.isHeld(nowMs),
       caughtUpIn: this.caughtUpIn,
       silent: silent.map((member) => [member.incarnation, this.contacts.silentMs(member)]),
       cooling: nowMs < this.coolUntilMs,

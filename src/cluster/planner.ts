@@ -119,7 +119,8 @@ function changeMembers(outlook: Outlook): Plan | undefined {
 
 function endMoves(outlook: Outlook): Plan | undefined {
   const { view } = outlook;
-  if (isAtRest(view)) return undefined;
+  const isSomeoneLeaving = view.members.some(({ leaving }) => leaving) && view.members.some(({ leaving }) => !leaving);
+  if (isAtRest(view) && !isSomeoneLeaving) return undefined;
   const caughtUp = view.members.map((member) => {
     const status = statusOf(outlook, member);
     return isInView(status, view) && status.caughtUpIn === view.number;

@@ -19,6 +19,7 @@ export interface Status {
   connected: boolean;
   /** It has not, for longer than a lease. */
   stuck: boolean;
+  leased: boolean;
   /** The number of the view whose moves it has caught up with. */
   caughtUpIn: number;
   /** The members that do not answer it: incarnation, and milliseconds of silence. */

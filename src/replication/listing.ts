@@ -15,6 +15,7 @@ export const NOT_LIVE = -1;
 export interface Listing {
   ids: string[];
   versions: number[];
+  origins: string[];
   sizes: number[];
   /** By bucket. They cover every key that is not listed. */
   floors: number[];
@@ -28,11 +29,12 @@ interface PageRequest {
 }
 
 export function listLocally(store: ValueStore, partition: number, after = ''): Listing {
-  const listing: Listing = { ids: [], versions: [], sizes: [], floors: [] };
-  store.scan(partition, (id, version, live, size) => {
+  const listing: Listing = { ids: [], versions: [], origins: [], sizes: [], floors: [] };
+  store.scan(partition, (id, version, live, size, origin) => {
     if (id <= after) return;
     listing.ids.push(id);
     listing.versions.push(version);
+    listing.origins.push(origin);
     listing.sizes.push(live ? size : NOT_LIVE);
   });
   for (let bucket = 0; bucket < BUCKETS_PER_PARTITION; bucket++) {
@@ -42,11 +44,11 @@ export function listLocally(store: ValueStore, partition: number, after = ''): L
 }
 
 function firstPageOf(listing: Listing): Listing {
-  const { ids, versions, sizes, floors } = listing;
+  const { ids, versions, origins, sizes, floors } = listing;
   if (ids.length < PAGE_RECORDS_MAX) return listing;
   const order = [...ids.keys()].sort((a, b) => (ids[a] < ids[b] ? -1 : 1)).slice(0, PAGE_RECORDS_MAX);
   const pick = <Item>(items: Item[]): Item[] => order.map((index) => items[index]);
-  return { ids: pick(ids), versions: pick(versions), sizes: pick(sizes), floors };
+  return { ids: pick(ids), versions: pick(versions), origins: pick(origins), sizes: pick(sizes), floors };
 }
 
 export function serveListings(network: Network, store: ValueStore, replica: Replica): void {
@@ -73,6 +75,7 @@ export async function fetchListing(
     if (whole) {
       whole.ids.push(...page.ids);
       whole.versions.push(...page.versions);
+      whole.origins.push(...page.origins);
       whole.sizes.push(...page.sizes);
       whole.floors = page.floors;
     }

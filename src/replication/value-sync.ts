@@ -7,6 +7,7 @@ import type { Store, ValueStore } from '../store/types.js';
 import { fetchListing, type Listing, listLocally, NOT_LIVE } from './listing.js';
 import type { Puller } from './puller.js';
 import type { RepairResult, Replicated } from './types.js';
+import { isNewer } from './verdict.js';
 
 /** The throttle: what one partition has in flight at a time. */
 const GROUP_KEYS_MAX = 128;
@@ -17,13 +18,19 @@ const CHECK_ONLY = -1;
 /** Keys to pull, each with the bytes that it will move. */
 type Wanted = Map<string, number>;
 
-/** The highest version of each key in the listings, with its size. */
-function newestIn(listings: Listing[]): Map<string, { version: number; size: number }> {
-  const newest = new Map<string, { version: number; size: number }>();
-  for (const { ids, versions, sizes } of listings) {
+interface Listed {
+  version: number;
+  origin: string;
+  size: number;
+}
+
+function newestIn(listings: Listing[]): Map<string, Listed> {
+  const newest = new Map<string, Listed>();
+  for (const { ids, versions, origins, sizes } of listings) {
     for (let index = 0; index < ids.length; index++) {
-      if (versions[index] > (newest.get(ids[index])?.version ?? 0)) {
-        newest.set(ids[index], { version: versions[index], size: sizes[index] });
+      const known = newest.get(ids[index]);
+      if (!known || isNewer(versions[index], origins[index], known.version, known.origin)) {
+        newest.set(ids[index], { version: versions[index], origin: origins[index], size: sizes[index] });
       }
     }
   }
@@ -83,10 +90,11 @@ export class ValueSync implements Replicated {
 
     const theirs = newestIn([listing]);
     const wanted: Wanted = new Map();
-    for (const [id, { version, size }] of theirs) {
+    for (const [id, { version, origin, size }] of theirs) {
       if (size === NOT_LIVE) continue;
       const held = this.values.get(id, -1);
-      if (version > (held ? held.version : this.values.evictedUpTo(id))) wanted.set(id, size);
+      const isMissed = held ? isNewer(version, origin, held.version, held.origin) : version > this.values.evictedUpTo(id);
+      if (isMissed) wanted.set(id, size);
     }
     // What the source has deleted or forgotten may be of no use here either.
     let compared = theirs.size;
@@ -110,7 +118,7 @@ export class ValueSync implements Replicated {
   }
 
   /** Gives, by bucket, the highest of the sources' own floors. */
-  private raiseFloors(partition: number, listings: Listing[], newest: Map<string, { version: number }>): number[] {
+  private raiseFloors(partition: number, listings: Listing[], newest: Map<string, Listed>): number[] {
     const floors = Array.from({ length: BUCKETS_PER_PARTITION }, (_, bucket) =>
       Math.max(0, ...listings.map((listing) => listing.floors[bucket])),
     );

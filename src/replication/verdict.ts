@@ -11,15 +11,16 @@ export function holdsSame(answer: Answer | undefined, newest: Answer): answer is
   return answer?.bound === newest.bound && answer.holds >= LIVE && answer.origin === newest.origin;
 }
 
-/** The newest live record, with its value if any of its holders sent it. */
+/** The newest live record, with its value if anyone who holds it sent it. */
 export function newestOf(answers: Answers, among: number): Answer | undefined {
   let newest: Answer | undefined;
   for (let place = 0; place < answers.length; place++) {
     const answer = answers[place];
     if (!answer || answer.holds < LIVE || !(among & (1 << place))) continue;
     if (!newest || isNewer(answer.bound, answer.origin, newest.bound, newest.origin)) newest = answer;
-    else if (answer.value && holdsSame(answer, newest)) newest = answer;
   }
+  if (!newest || newest.value) return newest;
+  for (const answer of answers) if (answer?.value && holdsSame(answer, newest)) return answer;
   return newest;
 }
 

@@ -77,6 +77,10 @@ export class Memory {
     return deadlineMs !== Infinity && deadlineMs <= this.runtime.nowMs();
   }
 
+  originOf(ref: Ref): string {
+    return this.origins.name(this.records.u16(ref, Field.origin));
+  }
+
   isLive(ref: Ref): boolean {
     return ref !== NONE && (this.records.flags(ref) & LIVE) !== 0 && !this.isPastDeadline(ref);
   }
@@ -87,7 +91,7 @@ export class Memory {
     const size = live ? records.i32(ref, Field.size) : 0;
     return {
       version: records.f64(ref, Field.version),
-      origin: this.origins.name(records.u16(ref, Field.origin)),
+      origin: this.originOf(ref),
       deadlineMs: records.f64(ref, Field.deadlineMs),
       meta: records.meta(ref),
       live,

@@ -43,7 +43,7 @@ export interface ValueStore {
   /**
    * Replaces the record whatever its version, copying the bytes; no value makes a tombstone. `accepted` starts the
    * ghost time; without it the old record's ghost time carries over. Evicts to make room, and keeps only a ghost
-   * of a value for which there is none. False, with nothing changed, only if not even a ghost fits.
+   * of a value for which there is none. False, with the record unchanged, only if not even a ghost fits.
    */
   put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean): boolean;
   /** Starts the ghost time of the record again. */
@@ -52,7 +52,7 @@ export interface ValueStore {
   forget(id: string): void;
 
   /** Visits every record of the partition, live or not. `visit` must not change the store. */
-  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number) => void): void;
+  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number, origin: string) => void): void;
   /** Records in the partition, live or not. */
   count(partition: number): number;
   /** A 32-bit sum over the id, version and origin of the partition's live records, kept up to date; 0 for none. */

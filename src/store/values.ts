@@ -66,12 +66,13 @@ export class Values implements ValueStore {
     if (ref !== NONE) this.reclaimer.retire(ref, 'dropped');
   }
 
-  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number) => void): void {
+  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number, origin: string) => void): void {
     const { memory } = this;
     const { records } = memory;
     this.table.forEach(partition, (ref) => {
       const live = memory.isLive(ref);
-      visit(records.id(ref), records.f64(ref, Field.version), live, live ? records.i32(ref, Field.size) : 0);
+      const size = live ? records.i32(ref, Field.size) : 0;
+      visit(records.id(ref), records.f64(ref, Field.version), live, size, memory.originOf(ref));
     });
   }
 

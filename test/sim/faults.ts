@@ -1,0 +1,63 @@
+import type { SimNode, World } from './world.js';
+
+const NODES_MAX = 7;
+
+type Fault = (world: World, victim: SimNode) => void;
+
+/** Mostly shorter than a lease, and sometimes long enough to be thrown out. */
+const spellMs = ({ chance }: World): number => (chance.odds(0.6) ? chance.between(20, 2500) : chance.between(2500, 9000));
+
+function groupAround(world: World, victim: SimNode): SimNode[] {
+  return world.nodes.filter((node) => node === victim || world.chance.odds(0.25));
+}
+
+function forASpell(world: World, lift: () => void): void {
+  world.agenda.after(spellMs(world), lift);
+}
+
+export const FAULTS: Record<string, Fault> = {
+  partition(world, victim) {
+    forASpell(world, world.isolate(...groupAround(world, victim)));
+  },
+  oneWayPartition(world, victim) {
+    const group = groupAround(world, victim);
+    const rest = world.nodes.filter((node) => !group.includes(node) && world.chance.odds(0.8));
+    forASpell(world, world.chance.odds(0.5) ? world.cutOneWay(group, rest) : world.cutOneWay(rest, group));
+  },
+  /** Pings pass, so nobody is suspected, while one kind of message is late or lost. */
+  selectiveDelay(world, { address }) {
+    const method = world.chance.pick(['values', 'values', 'values', 'view', 'vote', 'values.list']);
+    const delayMs = world.chance.pick([Infinity, 300, 1900, 4000]);
+    world.note(`${method} to and from ${address} takes up to ${delayMs} ms`);
+    const lift = world.wires.add((message) =>
+      message.method === method && (message.to === address || message.from === address) && world.chance.odds(0.7)
+        ? delayMs * world.chance.between(0.01, 1)
+        : undefined,
+    );
+    forASpell(world, lift);
+  },
+  weather({ wires, chance }) {
+    wires.lossRate = chance.pick([0, 0, 0.02, 0.1, 0.25]);
+    wires.stragglerRate = chance.pick([0, 0.05, 0.3]);
+    wires.stragglerMs = chance.pick([30, 300, 3000]);
+  },
+  pause(world, victim) {
+    victim.pause(spellMs(world));
+  },
+  crash(world, victim) {
+    victim.crash();
+    const address = world.chance.odds(0.25) ? `${victim.id}@${Math.round(world.now)}` : victim.address;
+    world.agenda.after(world.chance.odds(0.5) ? 10 : spellMs(world), () => {
+      if (!victim.process.alive) victim.start(address);
+    });
+  },
+  clockJump(world, victim) {
+    victim.process.wallSkewMs = world.chance.between(-1, 1) * world.chance.pick([20, 2000, 3_600_000]);
+  },
+  join(world) {
+    if (world.active.length < NODES_MAX) world.add(1, { zone: world.chance.pick(['', 'a', 'b']) });
+  },
+  drain(world, victim) {
+    if (world.active.length > 1) void victim.drainAndStop();
+  },
+};

@@ -1,0 +1,55 @@
+import type { Runtime } from '../../src/store/runtime.js';
+import type { Agenda } from './agenda.js';
+import type { Chance } from './chance.js';
+
+const WALL_START_US = 1_800_000_000_000_000;
+
+/** One run of a program: its own two clocks, and timers that wait while it is paused and end when it dies. */
+export class SimProcess implements Runtime {
+  alive = true;
+  pausedUntil = 0;
+  wallSkewMs = 0;
+  /** Of the monotonic clock against true time. */
+  rate = 1;
+  private readonly startedAt: number;
+
+  constructor(
+    private readonly agenda: Agenda,
+    private readonly chance: Chance,
+  ) {
+    this.startedAt = agenda.now;
+  }
+
+  get isRunning(): boolean {
+    return this.alive && this.pausedUntil <= this.agenda.now;
+  }
+
+  nowMs(): number {
+    return (this.agenda.now - this.startedAt) * this.rate;
+  }
+
+  wallUs(): number {
+    return WALL_START_US + Math.floor(this.agenda.now + this.wallSkewMs) * 1000;
+  }
+
+  random(): number {
+    return this.chance.next();
+  }
+
+  after(delayMs: number, action: () => void): () => void {
+    const appointment = this.agenda.after(Math.max(1, delayMs) / this.rate, () => this.wake(() => appointment.action && action()));
+    return () => {
+      appointment.action = undefined;
+    };
+  }
+
+  soon(action: () => void): void {
+    this.agenda.after(0.01, () => this.wake(action));
+  }
+
+  /** After a pause, what has piled up runs in any order: a late reply may come before the timer that would void it. */
+  wake(action: () => void): void {
+    if (this.isRunning) action();
+    else if (this.alive) this.agenda.after(this.pausedUntil - this.agenda.now + this.chance.next(), () => this.wake(action));
+  }
+}

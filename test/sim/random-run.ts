@@ -1,0 +1,133 @@
+import type { Consistency } from '../../src/replication/types.js';
+import type { Violation } from '../support/history.js';
+import { Chance } from './chance.js';
+import { FAULTS } from './faults.js';
+import { World, type WorldOptions } from './world.js';
+
+const STORM_MS = 15_000;
+const TTL_MS_MAX = 3000;
+const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
+const HOT_KEYS = KEYS.slice(0, 4);
+const ROOMY_BYTES = 4 << 20;
+
+export interface RunReport {
+  violations: Violation[];
+  /** Why the cluster did not converge and serve after healing. */
+  failure: string | undefined;
+  reads: number;
+  hits: number;
+  acknowledgedWrites: number;
+}
+
+function every(world: World, meanMs: number, action: () => void): void {
+  const endAt = world.now + STORM_MS;
+  const plan = (): void =>
+    void world.agenda.after(world.chance.between(0, 2 * meanMs), () => {
+      if (world.now >= endAt) return;
+      action();
+      plan();
+    });
+  plan();
+}
+
+function startClients(world: World, isRoomy: boolean): void {
+  const { chance } = world;
+  const anyKey = (): string => chance.pick(chance.odds(0.6) ? HOT_KEYS : KEYS);
+  const level = (): Consistency => (chance.odds(0.94) ? 'quorum' : chance.pick(['one', 'all'] as const));
+  const anyNode = () => chance.pick(world.nodes.filter((node) => node.process.isRunning));
+  let written = 0;
+  every(world, chance.pick([40, 100]), () => {
+    const key = anyKey();
+    // Bursts make writers of one key race.
+    do {
+      const ttlMs = chance.odds(0.2) ? chance.between(10, TTL_MS_MAX) : 0;
+      const bytes = isRoomy && chance.odds(0.02) ? 40_000 : Math.floor(chance.between(0, 700));
+      void anyNode()?.write(key, chance.odds(0.15) ? undefined : `v${written++}`, { ttlMs, bytes, consistency: level() });
+    } while (chance.odds(0.25));
+  });
+  every(world, 25, () => void anyNode()?.read(anyKey(), level()));
+  if (!isRoomy) every(world, 60, () => anyNode()?.evict(anyKey()));
+}
+
+function startFaults(world: World): void {
+  const { chance } = world;
+  // Each run has its own few kinds of fault: with all at once, the cluster would mostly be down.
+  const faults = Object.values(FAULTS).filter(() => chance.odds(0.55));
+  world.wires.deadHostsRefuse = chance.odds(0.7);
+  for (const node of world.nodes) if (chance.odds(0.5)) FAULTS.clockJump(world, node);
+  every(world, chance.pick([500, 1200, 2500]), () => {
+    const victim = chance.pick(world.active.filter((node) => node.process.alive));
+    if (victim) chance.pick(faults)?.(world, victim);
+  });
+}
+
+/** A node that ends just as it is being let in is a dead member, and a small cluster waits for those to come back. */
+async function bringBackTheMissed(world: World): Promise<void> {
+  const listed = new Set(world.active.flatMap((node) => node.core.topology.members().map(({ id }) => id)));
+  for (const node of world.nodes) {
+    if (node.process.alive || !listed.has(node.id)) continue;
+    node.retired = false;
+    node.start();
+  }
+  await world.settle();
+}
+
+async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
+  world.note('healing');
+  world.wires.heal();
+  for (const node of world.nodes) {
+    node.process.pausedUntil = Math.min(node.process.pausedUntil, world.now);
+    if (!node.retired && !node.process.alive) node.start();
+  }
+  await world.until(() => !world.nodes.some((node) => node.retired && node.process.alive), 40_000, 'the end of all drains');
+  await world.settle(undefined, 15_000).catch(() => bringBackTheMissed(world));
+  const nodes = world.active;
+
+  const copiesOf = (key: string) => world.ownersOf(key).map((owner) => owner.holds(key));
+  const disputed = (): string | undefined => KEYS.find((key) => new Set(copiesOf(key)).size > 1);
+  await world
+    .until(() => !isRoomy || !disputed(), 20_000, 'repair')
+    .catch(() => {
+      throw new Error(`with no reads, the owners of ${disputed()} still hold ${copiesOf(disputed() as string)}`);
+    });
+
+  await world.settle();
+  await world.finish(Promise.all(KEYS.map((key) => world.chance.pick(nodes).read(key))));
+  // Stragglers and ghosts of the storm may still be about, and a full store may lack room because of them.
+  await world.run(5000);
+  for (const key of HOT_KEYS) {
+    if (!(await world.finish(world.chance.pick(nodes).write(key, `last ${key}`)))) throw new Error(`cannot write ${key}`);
+    const values = await world.finish(Promise.all(nodes.map((node) => node.read(key))));
+    if (values.some((value) => value !== `last ${key}`)) throw new Error(`${key} reads as ${values}`);
+  }
+}
+
+/** Clients and faults for a while, then healing. The seed decides everything. */
+export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace' | 'tamper'> = {}): Promise<RunReport> {
+  const chance = new Chance(-seed);
+  const maxBytes = chance.pick([16 << 10, 32 << 10, ROOMY_BYTES]);
+  const options = {
+    size: chance.pick([1, 2, 3, 3, 3, 3, 4, 5, 5, 5]),
+    replication: chance.pick([1, 2, 3, 3, 3, 3, 3, 5]),
+    maxBytes,
+    deadAfterMs: chance.pick([2000, 5000, 10_000]),
+    shape: { partitionCount: chance.pick([1, 2, 4]), ringPointsPerNode: 8 },
+  };
+  extras.trace?.(JSON.stringify(options));
+  const world = await World.formed({ seed, ...options, ...extras });
+  startClients(world, maxBytes === ROOMY_BYTES);
+  startFaults(world);
+  await world.run(STORM_MS);
+  const failure = await checkRecovery(world, maxBytes === ROOMY_BYTES).then(
+    () => undefined,
+    (error: Error) => error.message,
+  );
+  const { reads, writes } = world.history;
+  return {
+    violations: world.violations(),
+    failure: world.disputedViews.length > 0 ? `two views are called ${world.disputedViews[0]}` : failure,
+    reads: reads.length,
+    hits: reads.filter((read) => read.value !== undefined).length,
+    acknowledgedWrites: writes.filter((write) => write.ackedAt < Infinity).length,
+  };
+}

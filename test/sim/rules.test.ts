@@ -1,0 +1,228 @@
+// Each rule has a schedule that needs it. The schedule runs twice: as it is, and with the rule broken from outside.
+
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { Lease } from '../../src/cluster/lease.js';
+import { ACCEPTED } from '../../src/replication/messages.js';
+import { Puller } from '../../src/replication/puller.js';
+import { Replica } from '../../src/replication/replica.js';
+import { ValueSync } from '../../src/replication/value-sync.js';
+import { WriteAttempt } from '../../src/replication/write.js';
+import { Values } from '../../src/store/values.js';
+import { randomRun } from './random-run.js';
+import { behindTheBackOf, delay, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
+import { World } from './world.js';
+
+const HOUR_MS = 3_600_000;
+const GHOST_OVER_MS = 3200;
+
+function replace(type, name, replacement) {
+  const original = type.prototype[name];
+  expect(original).toBeTypeOf('function');
+  type.prototype[name] = function (...args) {
+    return replacement.call(this, original.bind(this), ...args);
+  };
+  onTestFinished(() => {
+    type.prototype[name] = original;
+  });
+}
+
+/** Every owner of `k` holds "old", and nothing repairs in the background. */
+async function worldWithOldValue(options = {}, write = {}) {
+  const world = await World.formed(options);
+  stopBackgroundRepair(world);
+  expect(await world.finish(world.nodes[0].write('k', 'old', write))).toBe(true);
+  await world.run(GHOST_OVER_MS);
+  return world;
+}
+
+/** While a's repair waits `replyDelayMs` for "old", a accepts "new" and evicts it. */
+async function repairOvertakenByWrite(replyDelayMs, bytes, isDelayed) {
+  const world = await worldWithOldValue({}, { bytes });
+  const [a, b, c] = world.nodes;
+  a.evict('k');
+  await world.finish(a.read('k'));
+  const lift = delay(world, replyDelayMs, (m) => m.to === a.address && m.isReply && m.method === 'values' && isDelayed(m));
+  await world.run(50);
+  await behindTheBackOf(world, c, () => b.write('k', 'new'));
+  a.evict('k');
+  await world.run(replyDelayMs);
+  lift();
+  await world.finish(c.read('k'));
+  return world;
+}
+
+const RULES = {
+  floor: {
+    breakIt: () => replace(Values, 'floor', () => 0),
+    async schedule() {
+      const world = await worldWithOldValue();
+      const [a, , c] = world.nodes;
+      await behindTheBackOf(world, c, () => a.write('k', 'new'));
+      await world.run(GHOST_OVER_MS);
+      a.evict('k');
+      await world.finish(c.read('k'));
+      return world;
+    },
+  },
+
+  retry: {
+    breakIt: () =>
+      replace(Replica, 'accept', (accept, ...args) => {
+        accept(...args);
+        return ACCEPTED;
+      }),
+    async schedule() {
+      const world = await World.formed();
+      const [a, , c] = world.nodes;
+      a.process.wallSkewMs = HOUR_MS;
+      await behindTheBackOf(world, c, () => a.write('k', 'old'));
+      expect(await world.finish(c.write('k', 'new'))).toBe(true);
+      await world.finish(a.read('k'));
+      return world;
+    },
+  },
+
+  'last try': {
+    breakIt: () =>
+      replace(WriteAttempt, 'onOutcome', function (onOutcome, ...args) {
+        this.over = false;
+        onOutcome(...args);
+      }),
+    async schedule() {
+      const world = await World.formed();
+      const [a, b, c] = world.nodes;
+      stopBackgroundRepair(world);
+      // Only b holds a version a little ahead, so b refuses a's first attempt, and c accepts it late.
+      b.process.wallSkewMs = 1000;
+      const liftFromB = lose(world, (m) => m.method === 'values' && m.from === b.address);
+      await world.finish(b.write('k', 'stray', { consistency: 'one' }));
+      await world.run(5);
+      liftFromB();
+      const retriesFrom = world.now + 0.1;
+      const lifts = [
+        delay(world, 100, (m) => m.method === 'values' && m.from === c.address && m.to === a.address),
+        lose(world, (m) => m.method === 'values' && m.from === a.address && world.now > retriesFrom),
+      ];
+      void a.write('k', 'old');
+      a.process.wallSkewMs = HOUR_MS;
+      await world.run(200);
+      expect(await world.finish(c.write('k', 'new'))).toBe(true);
+      for (const lift of lifts) lift();
+      await world.finish(a.read('k'));
+      return world;
+    },
+  },
+
+  ghost: {
+    breakIt: () =>
+      replace(Values, 'forget', function (_forget, id) {
+        for (let partition = 0; partition < 4; partition++) if (this.get(id, -1)) this.clear(partition);
+      }),
+    schedule: () => repairOvertakenByWrite(500, 0, () => true),
+  },
+
+  'repair deadline': {
+    breakIt: () =>
+      replace(Puller, 'install', function (install, id, found, before) {
+        return install(id, found, before, this.runtime.nowMs());
+      }),
+    // Only the fetch of a large value may outlast a ghost.
+    schedule: () => repairOvertakenByWrite(4000, 40_000, ({ request }) => request.reads[1] & 4),
+  },
+
+  fence: {
+    breakIt: () => replace(Replica, 'admits', () => true),
+    async schedule() {
+      const world = await World.formed({ replication: 1, shape: MANY_PARTITIONS });
+      const [a, , behind] = world.nodes;
+      await writeAll(world, a, 'old');
+      lose(world, (m) => m.method === 'view' && m.from === behind.address);
+      // The node that is kept behind cannot hand anything over, so the newcomer's share must come from the others.
+      const [newcomer] = world.add();
+      await world.until(() => newcomer.core.progress().view === 2, 5000, 'the join');
+      await world.run(100);
+      world.wires.heal();
+      await world.until(() => behind.core.progress().view === 2, 5000, 'the view');
+      lose(world, (m) => m.method === 'view' && m.from === behind.address);
+      await world.until(() => newcomer.phase === 'ready', 5000, 'the move');
+      const moved = Array.from({ length: 200 }, (_, at) => `key-${at}`).filter((key) => world.ownersOf(key)[0] === newcomer);
+      await writeAll(world, a, 'new', moved);
+      await readAll(world, behind, moved);
+      return world;
+    },
+  },
+
+  'catch-up': {
+    breakIt: () => replace(ValueSync, 'catchUp', async () => {}),
+    async schedule() {
+      const world = await worldWithOldValue();
+      const [a, b, c] = world.nodes;
+      await behindTheBackOf(world, c, () => a.write('k', 'new'));
+      b.restart();
+      await world.settle();
+      await world.finish(b.read('k'));
+      return world;
+    },
+  },
+
+  reset: {
+    breakIt: () => replace(Values, 'clear', () => {}),
+    async schedule() {
+      const world = await worldWithOldValue({ size: 5 });
+      const [a, b, c] = world.ownersOf('k');
+      await behindTheBackOf(world, c, () => a.write('k', 'new'));
+      a.restart();
+      b.restart();
+      await world.settle();
+      await world.finish(c.read('k'));
+      return world;
+    },
+  },
+
+  lease: {
+    breakIt: () => replace(Lease, 'isHeld', () => true),
+    async schedule() {
+      const world = await worldWithOldValue({ size: 5 });
+      const [a, b, c] = world.ownersOf('k');
+      world.isolate(a, b);
+      a.pause(10_000);
+      b.pause(10_000);
+      await world.run(9900);
+      expect(await world.finish(c.write('k', 'new'))).toBe(true);
+      await world.until(() => a.process.isRunning, 200, 'waking');
+      await world.finish(a.read('k'));
+      return world;
+    },
+  },
+
+  'fewer owners': {
+    breakIt: () => replace(ValueSync, 'catchUp', async () => {}),
+    async schedule() {
+      const world = await worldWithOldValue();
+      const [a, b, c] = world.nodes;
+      await behindTheBackOf(world, c, () => a.write('k', 'new'));
+      await world.finish(a.drainAndStop());
+      await world.finish(b.drainAndStop());
+      await world.finish(c.read('k'));
+      return world;
+    },
+  },
+};
+
+describe.each(Object.entries(RULES))('the %s rule', (_name, { schedule, breakIt }) => {
+  test('keeps its schedule fresh', async () => {
+    expect((await schedule()).violations()).toEqual([]);
+  });
+
+  test('once broken, lets the checker see a stale read', async () => {
+    breakIt();
+    expect((await schedule()).violations().map(({ kind }) => kind)).toContain('stale');
+  });
+});
+
+test.each(['floor', 'retry', 'fence', 'catch-up'])('random runs find a broken %s rule by themselves', async (name) => {
+  RULES[name].breakIt();
+  let seed = 1;
+  while (seed <= 400 && (await randomRun(seed)).violations.length === 0) seed++;
+  expect(seed).toBeLessThanOrEqual(400);
+});

@@ -1,0 +1,20 @@
+import { expect, test } from 'vitest';
+import { randomRun } from './random-run.js';
+
+test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and recover', async (from) => {
+  let hits = 0;
+  for (let seed = from; seed < from + 100; seed++) {
+    const report = await randomRun(seed);
+    expect({ seed, ...report }).toMatchObject({ seed, violations: [], failure: undefined });
+    hits += report.hits;
+  }
+  // A cluster that only ever missed would pass the check above.
+  expect(hits).toBeGreaterThan(15_000);
+});
+
+test('a seed replays exactly', async () => {
+  const traces = [[], []];
+  for (const trace of traces) await randomRun(7, { trace: (line) => trace.push(line) });
+  expect(traces[0].length).toBeGreaterThan(500);
+  expect(traces[1]).toEqual(traces[0]);
+});

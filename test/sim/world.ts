@@ -1,0 +1,288 @@
+// A cluster of production cores (store, membership, replication) on a simulated clock and network.
+
+import type { Shape } from '../../src/cluster/ring.js';
+import { createCore } from '../../src/replication/core.js';
+import { type Consistency, type Core, UnavailableError } from '../../src/replication/types.js';
+import { partitionOf, valueId } from '../../src/store/ids.js';
+import type { Log } from '../../src/store/runtime.js';
+import { History, type WriteRecord } from '../support/history.js';
+import { Agenda } from './agenda.js';
+import { Chance } from './chance.js';
+import { SimProcess } from './process.js';
+import { Wires } from './wires.js';
+
+/** Monotonic clocks differ from true time by up to this share. */
+const DRIFT = 0.03;
+
+export interface WorldOptions {
+  seed?: number;
+  size?: number;
+  replication?: number;
+  maxBytes?: number;
+  deadAfterMs?: number;
+  shape?: Shape;
+  /** Receives the nodes' logs and all that is done to them. */
+  trace?: (line: string) => void;
+  /** Called with each new core, before it starts. */
+  tamper?: (core: Core) => void;
+}
+
+export interface NodeOptions {
+  zone?: string;
+  /** Without it, the seeds are like a DNS name: the addresses of all nodes that are meant to run. */
+  seeds?: string[];
+}
+
+export const idOf = (key: string): string => valueId('default', key);
+export const textOf = (bytes: Uint8Array): string => Buffer.from(bytes).toString('latin1').trimEnd();
+
+export class SimNode {
+  address: string;
+  process!: SimProcess;
+  core!: Core;
+  /** It has been drained or taken away, and is not meant to run again. */
+  retired = false;
+
+  constructor(
+    private readonly world: World,
+    readonly id: string,
+    private readonly options: NodeOptions,
+  ) {
+    this.address = id;
+  }
+
+  get phase(): string {
+    return this.process.alive ? this.core.progress().phase : 'dead';
+  }
+
+  get formation(): string | undefined {
+    return this.core.progress().formation;
+  }
+
+  start(address = this.address): void {
+    const { world, id } = this;
+    const { replication = 3, maxBytes = 1 << 20, deadAfterMs = 10_000, tamper } = world.options;
+    world.note(`${id} starts at ${address}`);
+    this.address = address;
+    this.process = new SimProcess(world.agenda, world.chance);
+    this.process.rate = world.chance.between(1 - DRIFT, 1 + DRIFT);
+    const write = (fields: object, message: string): void => {
+      world.note(`${id}: ${message}`, fields);
+      if (message === 'entered a new view') world.noteView(this.core);
+    };
+    const log: Log = { debug() {}, info: write, warn: write, error: write };
+    this.core = createCore({
+      runtime: this.process,
+      network: world.wires.attach(address, this.process),
+      log,
+      node: { id, address, zone: this.options.zone ?? '' },
+      replication,
+      maxBytes,
+      deadAfterMs,
+      shape: world.shape,
+      seeds: async () => this.options.seeds ?? world.active.map((node) => node.address),
+    });
+    tamper?.(this.core);
+    this.core.start();
+  }
+
+  crash(): void {
+    this.world.note(`${this.id} crashes`);
+    this.process.alive = false;
+  }
+
+  restart(address?: string): void {
+    this.crash();
+    this.start(address);
+  }
+
+  pause(durationMs: number): void {
+    this.world.note(`${this.id} pauses for ${Math.round(durationMs)} ms`);
+    this.process.pausedUntil = Math.max(this.process.pausedUntil, this.world.now + durationMs);
+  }
+
+  /** As SIGTERM does: hands its share over, then ends. */
+  async drainAndStop(): Promise<string> {
+    this.world.note(`${this.id} drains`);
+    this.retired = true;
+    const result = await this.core.drain();
+    this.crash();
+    // It ended without leaving, so the others still count on its vote.
+    if (result === 'stranded') this.restartLater();
+    return result;
+  }
+
+  private restartLater(): void {
+    this.retired = false;
+    this.world.agenda.after(1000, () => this.process.alive || this.start());
+  }
+
+  /** The value in this node's own store. */
+  holds(key: string): string | undefined {
+    const value = this.core.store.values.get(idOf(key), Infinity)?.value;
+    return value && textOf(value);
+  }
+
+  evict(key: string): void {
+    this.core.store.values.forget(idOf(key));
+  }
+
+  /** Undefined deletes. Gives whether the write was acknowledged. */
+  async write(
+    key: string,
+    value: string | undefined,
+    { ttlMs = 0, bytes = 0, consistency = 'quorum' as Consistency } = {},
+  ): Promise<boolean> {
+    const { world, core, formation } = this;
+    const record: WriteRecord = { key, value, ttlMs, startedAt: world.now, ackedAt: Infinity, formation };
+    world.history.writes.push(record);
+    const writing =
+      value === undefined
+        ? core.values.delete(idOf(key), consistency)
+        : core.values.write(idOf(key), Buffer.from(value.padEnd(bytes), 'latin1'), ttlMs, consistency);
+    const version = await writing.catch(expectUnavailable);
+    world.note(`${this.id} wrote ${key}=${value}: ${version}`, { startedAt: record.startedAt });
+    if (version === 'unavailable') return false;
+    if (consistency !== 'one' && formation === this.formation) record.ackedAt = world.now;
+    return true;
+  }
+
+  async read(key: string, consistency: Consistency = 'quorum'): Promise<string | undefined> {
+    const { world, formation } = this;
+    const startedAt = world.now;
+    const found = await this.core.values.read(idOf(key), consistency).catch(expectUnavailable);
+    if (found === 'unavailable') return found;
+    const value = found && textOf(found.value as Uint8Array);
+    world.note(`${this.id} read ${key}=${value}`, { startedAt });
+    if (consistency !== 'one' && formation === this.formation) {
+      world.history.reads.push({ key, value, startedAt, endedAt: world.now, formation });
+    }
+    return value;
+  }
+}
+
+function expectUnavailable(error: unknown): 'unavailable' {
+  if (error instanceof UnavailableError) return 'unavailable';
+  throw error;
+}
+
+export class World {
+  readonly agenda = new Agenda();
+  readonly history = new History();
+  readonly nodes: SimNode[] = [];
+  readonly chance: Chance;
+  readonly wires: Wires;
+  readonly shape: Shape;
+  readonly disputedViews: string[] = [];
+  private readonly views = new Map<string, string>();
+
+  constructor(readonly options: WorldOptions) {
+    this.chance = new Chance(options.seed ?? 1);
+    this.wires = new Wires(this.agenda, this.chance);
+    this.shape = options.shape ?? { partitionCount: 4, ringPointsPerNode: 8 };
+    this.add(options.size ?? 3);
+  }
+
+  /** A world whose nodes are all ready. */
+  static async formed(options: WorldOptions = {}): Promise<World> {
+    const world = new World(options);
+    await world.settle();
+    return world;
+  }
+
+  get now(): number {
+    return this.agenda.now;
+  }
+
+  get active(): SimNode[] {
+    return this.nodes.filter((node) => !node.retired);
+  }
+
+  note(text: string, fields?: object): void {
+    this.options.trace?.(`${this.now.toFixed(2).padStart(9)} ${text} ${fields ? JSON.stringify(fields) : ''}`);
+  }
+
+  /** All nodes that enter a view must find the same members and owners in it. */
+  noteView(core: Core): void {
+    const { formation, view } = core.progress();
+    const name = `${formation} ${view}`;
+    const routes = Array.from({ length: Math.min(4, this.shape.partitionCount) }, (_, at) => core.topology.route(at));
+    const content = JSON.stringify(routes.map(({ members, ownerMask, targetMask }) => [members, ownerMask, targetMask]));
+    if ((this.views.get(name) ?? content) !== content) this.disputedViews.push(name);
+    this.views.set(name, content);
+  }
+
+  add(count = 1, options: NodeOptions = {}): SimNode[] {
+    const added = Array.from({ length: count }, (_, at) => new SimNode(this, `n${this.nodes.length + at + 1}`, options));
+    this.nodes.push(...added);
+    for (const node of added) node.start();
+    return added;
+  }
+
+  /** Loses all messages from one group to the other. Gives the function that mends the cut. */
+  cutOneWay(from: SimNode[], to: SimNode[]): () => void {
+    this.note(`cut from ${from.map(({ id }) => id)} to ${to.map(({ id }) => id)}`);
+    const [senders, receivers] = [from, to].map((group) => new Set(group.map(({ address }) => address)));
+    return this.wires.add((message) => (senders.has(message.from) && receivers.has(message.to) ? Infinity : undefined));
+  }
+
+  /** Cuts the group off from all other nodes, both ways. */
+  isolate(...group: SimNode[]): () => void {
+    const rest = this.nodes.filter((node) => !group.includes(node));
+    const mends = [this.cutOneWay(group, rest), this.cutOneWay(rest, group)];
+    return () => {
+      for (const mend of mends) mend();
+    };
+  }
+
+  ownersOf(key: string, asked = this.active.find((node) => node.process.alive) as SimNode): SimNode[] {
+    const { ownerIds } = asked.core.topology.route(partitionOf(idOf(key), this.shape.partitionCount));
+    return ownerIds.map((id) => this.nodes.find((node) => node.id === id) as SimNode);
+  }
+
+  run(durationMs: number): Promise<void> {
+    return this.agenda.run(durationMs);
+  }
+
+  /** Runs the world until the work ends. */
+  async finish<Result>(work: Promise<Result>, limitMs = 60_000): Promise<Result> {
+    let isDone = false;
+    const end = (): void => {
+      isDone = true;
+    };
+    work.then(end, end);
+    await this.agenda.run(limitMs, () => isDone);
+    if (!isDone) throw new Error(`not finished after ${limitMs} ms`);
+    return work;
+  }
+
+  async until(condition: () => boolean, limitMs: number, what: string): Promise<void> {
+    for (const endAt = this.now + limitMs; !condition(); await this.run(50)) {
+      if (this.now < endAt) continue;
+      const states = this.nodes.map((node) => `${node.id} ${node.phase} ${JSON.stringify(node.core.progress())}`);
+      throw new Error(`${what} did not happen within ${limitMs} ms:\n${states.join('\n')}`);
+    }
+  }
+
+  /** Waits until the nodes are ready, alone in one view, with nothing on the move. */
+  settle(nodes = this.active, limitMs = 40_000): Promise<void> {
+    const isSettled = (): boolean => {
+      const { formation, view } = nodes[0].core.progress();
+      return nodes.every(({ core, phase }) => {
+        const progress = core.progress();
+        const members = core.topology.members();
+        if (phase !== 'ready' || progress.formation !== formation || progress.view !== view) return false;
+        if (members.length !== nodes.length || !members.every((member) => core.topology.isReachable(member))) return false;
+        return Array.from({ length: this.shape.partitionCount }, (_, at) => core.topology.route(at)).every(
+          (route) => route.ownerMask === route.targetMask && route.ownersNeeded === route.targetsNeeded,
+        );
+      });
+    };
+    return this.until(isSettled, limitMs, 'settling');
+  }
+
+  violations(): ReturnType<History['violations']> {
+    // A copy's time is counted on one clock and reported to another.
+    return this.history.violations(1 + 4 * DRIFT);
+  }
+}
