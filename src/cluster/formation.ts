@@ -18,11 +18,11 @@ export function hasSeedMajority({ answering, total }: SeedCount): boolean {
 
 /** The members of the first view, if it falls to this node to make it. */
 export function foundersWith(self: Status, peers: Status[]): Member[] | undefined {
-  if (!self.canFound || peers.some((peer) => peer.role === 'member' || peer.cooling)) return undefined;
+  if (!self.mayFound || self.cooling || peers.some((peer) => peer.role === 'member' || peer.cooling)) return undefined;
   const fresh = peers.filter((peer) => peer.role === 'fresh' && !peer.member.leaving);
   const comesFirst = ({ member }: Status): boolean =>
     (byId(member, self.member) || member.incarnation - self.member.incarnation) < 0;
-  if (fresh.some((peer) => peer.canFound && comesFirst(peer))) return undefined;
+  if (fresh.some((peer) => peer.mayFound && comesFirst(peer))) return undefined;
   const members = [self, ...fresh].map((status) => status.member);
   return members.filter((member, index) => members.findIndex(({ id }) => id === member.id) === index);
 }

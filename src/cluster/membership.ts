@@ -1,7 +1,7 @@
 import type { Log, Runtime } from '../store/runtime.js';
 import { Agreement } from './agreement.js';
 import { type Contact, Contacts } from './contacts.js';
-import { foundersWith, outranks, reasonToDissolve } from './formation.js';
+import { foundersWith, hasSeedMajority, outranks, reasonToDissolve } from './formation.js';
 import { Lease } from './lease.js';
 import type { Network } from './network.js';
 import { Placement } from './placement.js';
@@ -155,7 +155,7 @@ export class Membership {
       caughtUpIn: this.caughtUpIn,
       silent: silent.map((member) => [member.incarnation, this.contacts.silentMs(member)]),
       cooling: nowMs < this.coolUntilMs,
-      canFound: !view && !this.self.leaving && nowMs >= this.coolUntilMs && this.seeds.allowFounding(this.self),
+      mayFound: !view && !this.self.leaving && hasSeedMajority(this.seeds.count(this.self)),
       diverged: this.diverged,
     };
   }
@@ -247,7 +247,12 @@ export class Membership {
   private checkConnection(): void {
     const voters = this.placement?.voters ?? [];
     const wasConnected = this.connected;
-    this.connected = voters.filter((voter) => this.isReachable(voter)).length >= majority(voters.length);
+    // Two nodes may found at once, and each name members that went with the other.
+    const isWithUs = (voter: Member): boolean => {
+      const status = voter.address === this.self.address ? undefined : this.contacts.at(voter.address)?.status;
+      return this.isReachable(voter) && (!status?.formation || status.formation === this.placement?.view.formation);
+    };
+    this.connected = voters.filter(isWithUs).length >= majority(voters.length);
     if (wasConnected) this.connectedAtMs = this.runtime.nowMs();
   }
 
@@ -267,7 +272,7 @@ export class Membership {
     const peers = this.peers();
     if (!placement) {
       const founders = foundersWith(self, peers);
-      if (founders) this.found(founders);
+      if (founders && this.seeds.allowFounding(this.self)) this.found(founders);
     } else if (this.isMember) {
       const reason = reasonToDissolve(placement.view, placement.voters, self, peers, this.seeds.count(this.self));
       if (reason) this.startAfresh(reason);

@@ -26,8 +26,8 @@ export interface Status {
   silent: [number, number][];
   /** It left a formation less than a lease ago, so that one may still be serving. */
   cooling: boolean;
-  /** It is fresh and has seen a majority of its seeds for long enough. */
-  canFound: boolean;
+  /** It is fresh and sees a majority of its seeds, so it will form a cluster once it has waited. */
+  mayFound: boolean;
   /** It took writes in a rival formation, which this one's values know nothing of. */
   diverged: boolean;
 }

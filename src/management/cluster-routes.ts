@@ -1,9 +1,9 @@
+import { RING_POINTS_PER_NODE } from '../cluster/ring.js';
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
 import type { MemberState, Topology } from '../cluster/types.js';
 import { guard } from '../http/guard.js';
 
-const VIRTUAL_NODES = 160;
 
 /** HyperCache's monitor refuses a state that it does not know, so ours goes beside it as `phase`. */
 const HYPERCACHE_STATES: Record<MemberState, string> = {
@@ -17,7 +17,7 @@ const HYPERCACHE_STATES: Record<MemberState, string> = {
 export function describeMembers(topology: Topology): object {
   return {
     replication: topology.replication,
-    virtualNodes: VIRTUAL_NODES,
+    virtualNodes: RING_POINTS_PER_NODE,
     members: topology.members().map((member) => ({
       ID: member.id,
       Address: member.address,

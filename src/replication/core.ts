@@ -1,6 +1,6 @@
 import { Membership, type MembershipOptions } from '../cluster/membership.js';
 import type { Placement } from '../cluster/placement.js';
-import type { Shape } from '../cluster/ring.js';
+import { RING_POINTS_PER_NODE, type Shape } from '../cluster/ring.js';
 import { ClusterTopology } from '../cluster/topology.js';
 import { PARTITION_COUNT } from '../store/ids.js';
 import { createStore } from '../store/store.js';
@@ -18,7 +18,7 @@ import type { Core, Replicated } from './types.js';
 import { ValueSync } from './value-sync.js';
 import { createVersionClock } from './versions.js';
 
-const PRODUCTION_SHAPE: Shape = { partitionCount: PARTITION_COUNT, ringPointsPerNode: 160 };
+const PRODUCTION_SHAPE: Shape = { partitionCount: PARTITION_COUNT, ringPointsPerNode: RING_POINTS_PER_NODE };
 
 export interface CoreOptions extends Omit<MembershipOptions, 'shape'> {
   maxBytes: number;

@@ -172,6 +172,7 @@ describe('time', () => {
   test('a write that reaches an owner late does not outlive its TTL there', async () => {
     const world = await formed();
     const [a, , c] = world.nodes;
+    lose(world, ({ method }) => method === 'digests');
     const lift = delay(world, 1500, (m) => m.method === 'values' && m.to === c.address);
     await world.finish(a.write('k', 'brief', { ttlMs: 2000 }));
     lift();

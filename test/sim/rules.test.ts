@@ -9,7 +9,7 @@ import { ValueSync } from '../../src/replication/value-sync.js';
 import { WriteAttempt } from '../../src/replication/write.js';
 import { Values } from '../../src/store/values.js';
 import { randomRun } from './random-run.js';
-import { behindTheBackOf, delay, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
+import { behindTheBackOf, delay, KEYS, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
 import { World } from './world.js';
 
 const HOUR_MS = 3_600_000;
@@ -42,7 +42,7 @@ async function repairOvertakenByWrite(replyDelayMs, bytes, isDelayed) {
   a.evict('k');
   await world.finish(a.read('k'));
   const lift = delay(world, replyDelayMs, (m) => m.to === a.address && m.isReply && m.method === 'values' && isDelayed(m));
-  await world.run(50);
+  await world.run(100);
   await behindTheBackOf(world, c, () => b.write('k', 'new'));
   a.evict('k');
   await world.run(replyDelayMs);
@@ -133,19 +133,14 @@ const RULES = {
   fence: {
     breakIt: () => replace(Replica, 'admits', () => true),
     async schedule() {
-      const world = await World.formed({ replication: 1, shape: MANY_PARTITIONS });
-      const [a, , behind] = world.nodes;
+      const world = await World.formed({ size: 4, replication: 1, shape: MANY_PARTITIONS });
+      const [a, , , behind] = world.nodes;
       await writeAll(world, a, 'old');
-      lose(world, (m) => m.method === 'view' && m.from === behind.address);
-      // The node that is kept behind cannot hand anything over, so the newcomer's share must come from the others.
+      // It learns that partitions are moving, and never that they have moved.
+      lose(world, (m) => m.method === 'view' && m.from === behind.address && behind.core.progress().view === 2);
       const [newcomer] = world.add();
-      await world.until(() => newcomer.core.progress().view === 2, 5000, 'the join');
-      await world.run(100);
-      world.wires.heal();
-      await world.until(() => behind.core.progress().view === 2, 5000, 'the view');
-      lose(world, (m) => m.method === 'view' && m.from === behind.address);
       await world.until(() => newcomer.phase === 'ready', 5000, 'the move');
-      const moved = Array.from({ length: 200 }, (_, at) => `key-${at}`).filter((key) => world.ownersOf(key)[0] === newcomer);
+      const moved = KEYS.filter((key) => world.ownersOf(key)[0] === newcomer);
       await writeAll(world, a, 'new', moved);
       await readAll(world, behind, moved);
       return world;

@@ -253,6 +253,8 @@ export class World {
     work.then(end, end);
     await this.agenda.run(limitMs, () => isDone);
     if (!isDone) throw new Error(`not finished after ${limitMs} ms`);
+    // What the script does next begins after this ended, not at the same instant.
+    await this.run(0.001);
     return work;
   }
 
