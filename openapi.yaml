@@ -723,7 +723,8 @@ components:
             properties:
               key: { type: string }
               value: { type: string, description: Absent means empty. }
-              value_encoding: { type: string, description: With base64 the value is standard padded base64. Else it is text. }
+              value_encoding:
+                { type: string, description: With base64 the value is standard padded base64. Else it is text. }
               ttl_ms: { type: integer, minimum: 0, description: Absent or 0 means no expiry. }
     BatchGetResults:
       type: object

@@ -1,9 +1,8 @@
-import { RING_POINTS_PER_NODE } from '../cluster/ring.js';
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
+import { RING_POINTS_PER_NODE } from '../cluster/ring.js';
 import type { MemberState, Topology } from '../cluster/types.js';
 import { guard } from '../http/guard.js';
-
 
 /** HyperCache's monitor refuses a state that it does not know, so ours goes beside it as `phase`. */
 const HYPERCACHE_STATES: Record<MemberState, string> = {

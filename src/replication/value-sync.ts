@@ -93,7 +93,9 @@ export class ValueSync implements Replicated {
     for (const [id, { version, origin, size }] of theirs) {
       if (size === NOT_LIVE) continue;
       const held = this.values.get(id, -1);
-      const isMissed = held ? isNewer(version, origin, held.version, held.origin) : version > this.values.evictedUpTo(id);
+      const isMissed = held
+        ? isNewer(version, origin, held.version, held.origin)
+        : version > this.values.evictedUpTo(id);
       if (isMissed) wanted.set(id, size);
     }
     // What the source has deleted or forgotten may be of no use here either.

@@ -52,7 +52,10 @@ export interface ValueStore {
   forget(id: string): void;
 
   /** Visits every record of the partition, live or not. `visit` must not change the store. */
-  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number, origin: string) => void): void;
+  scan(
+    partition: number,
+    visit: (id: string, version: number, live: boolean, size: number, origin: string) => void,
+  ): void;
   /** Records in the partition, live or not. */
   count(partition: number): number;
   /** A 32-bit sum over the id, version and origin of the partition's live records, kept up to date; 0 for none. */

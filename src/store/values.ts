@@ -66,7 +66,10 @@ export class Values implements ValueStore {
     if (ref !== NONE) this.reclaimer.retire(ref, 'dropped');
   }
 
-  scan(partition: number, visit: (id: string, version: number, live: boolean, size: number, origin: string) => void): void {
+  scan(
+    partition: number,
+    visit: (id: string, version: number, live: boolean, size: number, origin: string) => void,
+  ): void {
     const { memory } = this;
     const { records } = memory;
     this.table.forEach(partition, (ref) => {

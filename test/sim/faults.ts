@@ -5,7 +5,8 @@ const NODES_MAX = 7;
 type Fault = (world: World, victim: SimNode) => void;
 
 /** Mostly shorter than a lease, and sometimes long enough to be thrown out. */
-const spellMs = ({ chance }: World): number => (chance.odds(0.6) ? chance.between(20, 2500) : chance.between(2500, 9000));
+const spellMs = ({ chance }: World): number =>
+  chance.odds(0.6) ? chance.between(20, 2500) : chance.between(2500, 9000);
 
 function groupAround(world: World, victim: SimNode): SimNode[] {
   return world.nodes.filter((node) => node === victim || world.chance.odds(0.25));

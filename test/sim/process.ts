@@ -37,7 +37,9 @@ export class SimProcess implements Runtime {
   }
 
   after(delayMs: number, action: () => void): () => void {
-    const appointment = this.agenda.after(Math.max(1, delayMs) / this.rate, () => this.wake(() => appointment.action && action()));
+    const appointment = this.agenda.after(Math.max(1, delayMs) / this.rate, () =>
+      this.wake(() => appointment.action && action()),
+    );
     return () => {
       appointment.action = undefined;
     };
@@ -50,6 +52,7 @@ export class SimProcess implements Runtime {
   /** After a pause, what has piled up runs in any order: a late reply may come before the timer that would void it. */
   wake(action: () => void): void {
     if (this.isRunning) action();
-    else if (this.alive) this.agenda.after(this.pausedUntil - this.agenda.now + this.chance.next(), () => this.wake(action));
+    else if (this.alive)
+      this.agenda.after(this.pausedUntil - this.agenda.now + this.chance.next(), () => this.wake(action));
   }
 }

@@ -42,7 +42,11 @@ function startClients(world: World, isRoomy: boolean): void {
     do {
       const ttlMs = chance.odds(0.2) ? chance.between(10, TTL_MS_MAX) : 0;
       const bytes = isRoomy && chance.odds(0.02) ? 40_000 : Math.floor(chance.between(0, 700));
-      void anyNode()?.write(key, chance.odds(0.15) ? undefined : `v${written++}`, { ttlMs, bytes, consistency: level() });
+      void anyNode()?.write(key, chance.odds(0.15) ? undefined : `v${written++}`, {
+        ttlMs,
+        bytes,
+        consistency: level(),
+      });
     } while (chance.odds(0.25));
   });
   every(world, 25, () => void anyNode()?.read(anyKey(), level()));
@@ -79,7 +83,11 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
     node.process.pausedUntil = Math.min(node.process.pausedUntil, world.now);
     if (!node.retired && !node.process.alive) node.start();
   }
-  await world.until(() => !world.nodes.some((node) => node.retired && node.process.alive), 40_000, 'the end of all drains');
+  await world.until(
+    () => !world.nodes.some((node) => node.retired && node.process.alive),
+    40_000,
+    'the end of all drains',
+  );
   await world.settle(undefined, 15_000).catch(() => bringBackTheMissed(world));
   const nodes = world.active;
 
@@ -96,7 +104,8 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
   // Stragglers and ghosts of the storm may still be about, and a full store may lack room because of them.
   await world.run(5000);
   for (const key of HOT_KEYS) {
-    if (!(await world.finish(world.chance.pick(nodes).write(key, `last ${key}`)))) throw new Error(`cannot write ${key}`);
+    if (!(await world.finish(world.chance.pick(nodes).write(key, `last ${key}`))))
+      throw new Error(`cannot write ${key}`);
     const values = await world.finish(Promise.all(nodes.map((node) => node.read(key))));
     if (values.some((value) => value !== `last ${key}`)) throw new Error(`${key} reads as ${values}`);
   }

@@ -34,7 +34,11 @@ describe('catch-up', () => {
   });
 
   test('a partition of more keys than one listing holds moves whole', async () => {
-    const world = await World.formed({ size: 1, maxBytes: 8 << 20, shape: { partitionCount: 1, ringPointsPerNode: 8 } });
+    const world = await World.formed({
+      size: 1,
+      maxBytes: 8 << 20,
+      shape: { partitionCount: 1, ringPointsPerNode: 8 },
+    });
     const keys = Array.from({ length: 9000 }, (_, index) => `many-${index}`);
     await writeAll(world, world.nodes[0], 'kept', keys);
     const [joiner] = world.add();
@@ -124,7 +128,8 @@ describe('versions', () => {
     const world = await formed({ size: 5 });
     for (const [index, node] of world.nodes.entries()) node.process.wallSkewMs = (index - 2) * 60_000;
     const writer = async (_, index) => {
-      for (let turn = 0; turn < 20; turn++) expect(await world.nodes[index % 5].write('k', `${index}/${turn}`)).toBe(true);
+      for (let turn = 0; turn < 20; turn++)
+        expect(await world.nodes[index % 5].write('k', `${index}/${turn}`)).toBe(true);
     };
     await world.finish(Promise.all(Array.from({ length: 64 }, writer)));
     const values = await world.finish(Promise.all(world.nodes.map((node) => node.read('k'))));

@@ -9,7 +9,16 @@ import { ValueSync } from '../../src/replication/value-sync.js';
 import { WriteAttempt } from '../../src/replication/write.js';
 import { Values } from '../../src/store/values.js';
 import { randomRun } from './random-run.js';
-import { behindTheBackOf, delay, KEYS, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
+import {
+  behindTheBackOf,
+  delay,
+  KEYS,
+  lose,
+  MANY_PARTITIONS,
+  readAll,
+  stopBackgroundRepair,
+  writeAll,
+} from './script.js';
 import { World } from './world.js';
 
 const HOUR_MS = 3_600_000;
@@ -41,7 +50,11 @@ async function repairOvertakenByWrite(replyDelayMs, bytes, isDelayed) {
   const [a, b, c] = world.nodes;
   a.evict('k');
   await world.finish(a.read('k'));
-  const lift = delay(world, replyDelayMs, (m) => m.to === a.address && m.isReply && m.method === 'values' && isDelayed(m));
+  const lift = delay(
+    world,
+    replyDelayMs,
+    (m) => m.to === a.address && m.isReply && m.method === 'values' && isDelayed(m),
+  );
   await world.run(100);
   await behindTheBackOf(world, c, () => b.write('k', 'new'));
   a.evict('k');

@@ -20,7 +20,11 @@ export function stopBackgroundRepair(world: World): () => void {
 }
 
 /** Runs the step while no read or write reaches `absent`, which goes on answering pings. */
-export async function behindTheBackOf<Result>(world: World, absent: SimNode, step: () => Promise<Result>): Promise<Result> {
+export async function behindTheBackOf<Result>(
+  world: World,
+  absent: SimNode,
+  step: () => Promise<Result>,
+): Promise<Result> {
   const lift = lose(world, ({ method, to }) => method === 'values' && to === absent.address);
   const result = await world.finish(step());
   await world.run(5);

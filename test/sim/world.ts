@@ -207,13 +207,18 @@ export class World {
     const { formation, view } = core.progress();
     const name = `${formation} ${view}`;
     const routes = Array.from({ length: Math.min(4, this.shape.partitionCount) }, (_, at) => core.topology.route(at));
-    const content = JSON.stringify(routes.map(({ members, ownerMask, targetMask }) => [members, ownerMask, targetMask]));
+    const content = JSON.stringify(
+      routes.map(({ members, ownerMask, targetMask }) => [members, ownerMask, targetMask]),
+    );
     if ((this.views.get(name) ?? content) !== content) this.disputedViews.push(name);
     this.views.set(name, content);
   }
 
   add(count = 1, options: NodeOptions = {}): SimNode[] {
-    const added = Array.from({ length: count }, (_, at) => new SimNode(this, `n${this.nodes.length + at + 1}`, options));
+    const added = Array.from(
+      { length: count },
+      (_, at) => new SimNode(this, `n${this.nodes.length + at + 1}`, options),
+    );
     this.nodes.push(...added);
     for (const node of added) node.start();
     return added;
@@ -274,7 +279,8 @@ export class World {
         const progress = core.progress();
         const members = core.topology.members();
         if (phase !== 'ready' || progress.formation !== formation || progress.view !== view) return false;
-        if (members.length !== nodes.length || !members.every((member) => core.topology.isReachable(member))) return false;
+        if (members.length !== nodes.length || !members.every((member) => core.topology.isReachable(member)))
+          return false;
         return Array.from({ length: this.shape.partitionCount }, (_, at) => core.topology.route(at)).every(
           (route) => route.ownerMask === route.targetMask && route.ownersNeeded === route.targetsNeeded,
         );
