@@ -49,3 +49,13 @@ describe('once node 1 is killed', () => {
     expect(config.teamId).toBe('team_default');
   });
 });
+
+test('a restarted node fetches the artifacts, and serves them as the last one alive', async () => {
+  const [first, ...others] = cluster.nodes;
+  await first.restart();
+  await cluster.waitReady();
+  await Promise.all(others.map((node) => node.kill()));
+  await workspaces[2].forgetLocalState();
+  expect(await workspaces[2].build(first.apiUrl)).toEqual([]);
+  expect(await workspaces[2].outputs()).toEqual(built[2]);
+});
