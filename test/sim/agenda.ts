@@ -31,12 +31,12 @@ export class Agenda {
       const queueStep = (): void => process.nextTick(step);
       const step = (): void => {
         try {
-          if (isDone?.()) return resolve();
-          const next = this.takeDue(endAt);
-          this.now = next?.at ?? endAt;
-          if (!next) return resolve();
-          next.action?.();
-          settled.then(queueStep);
+          const isOver = isDone?.();
+          const next = isOver ? undefined : this.takeDue(endAt);
+          if (!isOver) this.now = next?.at ?? endAt;
+          next?.action?.();
+          if (next) settled.then(queueStep);
+          else resolve();
         } catch (error) {
           reject(error);
         }

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import type { View } from '../../src/cluster/view.js';
 import { delay, KEYS, lose, MANY_PARTITIONS, memberIds, readAll, startLoad, writeAll } from './script.js';
 import { World } from './world.js';
 
@@ -8,7 +9,7 @@ describe('agreement', () => {
   test('a proposal that a majority accepted stands, though its proposer dies before telling anyone', async () => {
     const world = await formed({ size: 5 });
     const [leader, second] = world.nodes;
-    let proposed;
+    let proposed: View | undefined;
     lose(world, (m) => {
       const isAcceptance = m.method === 'vote' && m.isReply && m.to === leader.address && m.request.proposal;
       if (isAcceptance) proposed = m.request.proposal;
