@@ -8,11 +8,13 @@ import { probe } from './probe.js';
 export function healthCommand(): Command {
   const command = new Command('health')
     .description('exit with 0 if the node on this machine is alive')
-    .option('--mgmt-addr <address>', 'its management address (SHOAL_MGMT_ADDR)');
-  return command.action(async ({ mgmtAddr }: { mgmtAddr?: string }) => {
+    .option('--mgmt-addr <address>', 'its management address (SHOAL_MGMT_ADDR)')
+    .option('--tls', 'use TLS, as when SHOAL_MGMT_TLS_CERT is set');
+  return command.action(async ({ mgmtAddr, tls }: { mgmtAddr?: string; tls?: boolean }) => {
     const { settings } = readSettings({ mgmtAddress: mgmtAddr }, process.env);
     const { host, port } = settings.mgmtAddress ?? { host: '', port: DEFAULT_PORTS.mgmtAddress };
-    const url = `http://${formatAddress({ host: isWildcard(host) ? '127.0.0.1' : host, port })}/health`;
+    const scheme = tls || settings.mgmtTlsCert ? 'https' : 'http';
+    const url = `${scheme}://${formatAddress({ host: isWildcard(host) ? '127.0.0.1' : host, port })}/health`;
     const failure = await probe(url);
     if (failure !== undefined) command.error(`shoal: ${url}: ${failure}`);
     console.log('ok');

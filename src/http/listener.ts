@@ -2,15 +2,23 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http';
 import { type AddressInfo, type Socket, Server as TcpServer } from 'node:net';
 import type { Duplex } from 'node:stream';
+import type { TLSSocket } from 'node:tls';
 import type { Log } from '../store/runtime.js';
-import { type Connection, DEFAULT_TIMEOUTS, headersTimedOut, refusal, type Timeouts } from './connection/connection.js';
+import {
+  type Connection,
+  DEFAULT_TIMEOUTS,
+  HEAD_BYTES_MAX,
+  headersTimedOut,
+  refusal,
+  type Timeouts,
+} from './connection/connection.js';
 import { HttpConnection } from './connection/http-connection.js';
+import { Http2Connection, type Http2Context } from './connection/http2-connection.js';
 import { LaneConnection, type LaneContext } from './fast-lane/lane-connection.js';
 import { ReplyWriter } from './fast-lane/reply-writer.js';
 import type { LaneRouter } from './operation.js';
+import { type ListenerTls, TlsGate } from './tls-gate.js';
 
-/** The longest key is 12 KiB when percent-encoded, and a JWT with many groups can be 16 KiB or more. */
-const HEAD_BYTES_MAX = 64 * 1024;
 const CONNECTIONS_MAX = 20_000;
 const ACCEPT_BACKLOG = 4096;
 
@@ -29,6 +37,7 @@ export interface ListenerOptions {
   handler: RequestListener;
   lane: LaneRouter | undefined;
   log: Log;
+  tls?: ListenerTls | undefined;
   timeouts?: Partial<Timeouts>;
 }
 
@@ -40,6 +49,8 @@ class HttpListener implements Listener {
   private readonly server: Server;
   private readonly timeouts: Timeouts;
   private readonly lane: LaneContext | undefined;
+  private readonly gate: TlsGate | undefined;
+  private readonly http2: Http2Context;
   private readonly attachParser: (socket: Socket) => void;
   private readonly connections = new Map<Duplex, Connection>();
   private sweeper: NodeJS.Timeout | undefined;
@@ -57,9 +68,21 @@ class HttpListener implements Listener {
       log: options.log,
       handOver: (socket, unread) => this.handOver(socket, unread),
     };
+    this.http2 = { handler: options.handler, timeouts, uploads: new Set() };
+    this.gate =
+      options.tls &&
+      new TlsGate({
+        ...options.tls,
+        handshakeMs: timeouts.handshakeMs,
+        log: options.log,
+        onSecure: (socket) => this.acceptSecure(socket),
+      });
     // The server accepts for itself, since its header time-out runs only while it listens, but parses only on demand.
     this.attachParser = this.server.listeners('connection')[0].bind(this.server) as (socket: Socket) => void;
-    this.server.removeAllListeners('connection').on('connection', (socket) => this.accept(socket));
+    this.server.removeAllListeners('connection').on('connection', (socket) => {
+      if (this.gate === undefined) this.accept(socket);
+      else this.gate.accept(socket);
+    });
     this.routeEvents();
   }
 
@@ -69,6 +92,7 @@ class HttpListener implements Listener {
     const { sweepMs } = this.timeouts;
     // Counting sweeps rather than reading a clock keeps a pause of this process from timing clients out.
     this.sweeper = setInterval(() => {
+      this.gate?.sweep(sweepMs);
       for (const connection of this.connections.values()) connection.sweep(sweepMs);
     }, sweepMs).unref();
     return this.server.address() as AddressInfo;
@@ -86,6 +110,7 @@ class HttpListener implements Listener {
     this.closing = true;
     // node:http's own close would also cut responses that have ended but are still being sent.
     TcpServer.prototype.close.call(this.server);
+    this.gate?.close();
     for (const connection of this.connections.values()) connection.drain();
     const cutOff = setTimeout(() => {
       for (const socket of this.connections.keys()) socket.destroy();
@@ -94,6 +119,16 @@ class HttpListener implements Listener {
     clearTimeout(cutOff);
     clearInterval(this.sweeper);
     this.server.close();
+  }
+
+  private acceptSecure(socket: TLSSocket): void {
+    if (socket.alpnProtocol === 'h2') {
+      socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
+      this.connections.set(socket, new Http2Connection(socket, this.http2));
+    } else {
+      socket.allowHalfOpen = true;
+      this.accept(socket);
+    }
   }
 
   private accept(socket: Socket): void {

@@ -2,11 +2,13 @@
  * The dialler asks for an HTTP Upgrade, naming its protocol version, its cluster and a nonce. The listener refuses,
  * or answers 101 with a nonce of its own. With a secret, the dialler then sends an HMAC of both nonces, and the
  * listener returns its own HMAC, or zeros for a refusal. The dialler goes first so that merely connecting to a node
- * yields nothing to guess the secret against. The traffic that follows is not encrypted.
+ * yields nothing to guess the secret against. The dialler proves its own secret; the listener takes any that it
+ * accepts, and answers with the same one. Over TLS the HMACs cover the session too, so that they cannot be relayed.
  */
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import { request as httpRequest, type IncomingMessage, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
+import { TLSSocket } from 'node:tls';
 
 export const PROTOCOL_VERSION = '1';
 const PROTOCOL_NAME = 'shoal-peer';
@@ -18,6 +20,10 @@ export interface Identity {
   address: string;
   clusterName: string;
   secret: string | undefined;
+  /** What a dialler may prove instead of `secret`, while that is being changed. */
+  acceptedSecrets?: readonly string[] | undefined;
+  /** Why this node may have no peers at all. */
+  isolation?: string | undefined;
 }
 
 /** The other side was reached, but the two may not talk. Worth a warning, unlike a node that is simply down. */
@@ -37,7 +43,7 @@ export async function introduce(socket: Socket, self: Identity, bulk: boolean): 
     'shoal-nonce': nonce,
   });
   if (!self.secret) return;
-  const transcript = [self.clusterName, self.address, nonce, field(response, 'shoal-nonce')];
+  const transcript = [self.clusterName, self.address, nonce, field(response, 'shoal-nonce'), ...sessionOf(socket)];
   socket.write(proof(self.secret, 'dialler', transcript));
   if (!timingSafeEqual(await readProof(socket), proof(self.secret, 'listener', transcript))) {
     throw new Refusal(WRONG_SECRET);
@@ -58,12 +64,15 @@ export async function admit(
     `HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: ${PROTOCOL_NAME}\r\nShoal-Nonce: ${nonce}\r\n\r\n`,
   );
   if (self.secret) {
-    const transcript = [self.clusterName, address, field(request, 'shoal-nonce'), nonce];
-    if (!timingSafeEqual(await readProof(socket), proof(self.secret, 'dialler', transcript))) {
+    const transcript = [self.clusterName, address, field(request, 'shoal-nonce'), nonce, ...sessionOf(socket)];
+    const offered = await readProof(socket);
+    const secrets = [self.secret, ...(self.acceptedSecrets ?? [])];
+    const proven = secrets.find((secret) => timingSafeEqual(offered, proof(secret, 'dialler', transcript)));
+    if (proven === undefined) {
       socket.write(REFUSED_PROOF);
       throw new Refusal(WRONG_SECRET);
     }
-    socket.write(proof(self.secret, 'listener', transcript));
+    socket.write(proof(proven, 'listener', transcript));
   }
   return { address, bulk: field(request, 'shoal-traffic') === 'bulk' };
 }
@@ -79,6 +88,7 @@ export function refuse(socket: Socket, status: number, cause: string): Refusal {
 
 function findMismatch(request: IncomingMessage, self: Identity): string | undefined {
   if (field(request, 'upgrade') !== PROTOCOL_NAME) return `this port upgrades to ${PROTOCOL_NAME} only`;
+  if (self.isolation !== undefined) return `the listener says: ${self.isolation}`;
   const version = field(request, 'shoal-protocol');
   if (version !== PROTOCOL_VERSION) {
     return `the dialler speaks peer protocol "${version}" and the listener "${PROTOCOL_VERSION}"`;
@@ -100,6 +110,11 @@ function field(message: IncomingMessage, name: string): string {
   } catch {
     return text;
   }
+}
+
+function sessionOf(socket: Socket): string[] {
+  if (!(socket instanceof TLSSocket)) return [];
+  return [socket.exportKeyingMaterial(PROOF_BYTES, `EXPERIMENTAL ${PROTOCOL_NAME}`, Buffer.alloc(0)).toString('hex')];
 }
 
 function proof(secret: string, role: 'dialler' | 'listener', transcript: readonly string[]): Buffer {

@@ -14,6 +14,7 @@ import { Outbound, type OutboundContext } from './outbound.js';
 
 export interface PeerNetworkOptions extends Identity, Partial<PeerLimits> {
   log: Log;
+  tls?: OutboundContext['tls'];
 }
 
 /** One timer serves every call, so a time-out can be this much late. */
@@ -42,13 +43,14 @@ export class PeerNetwork implements Network {
   private sweptAtMs = performance.now();
   private closed = false;
 
-  constructor({ address, clusterName, secret, log, ...limits }: PeerNetworkOptions) {
-    this.self = { address, clusterName, secret };
+  constructor({ address, clusterName, secret, acceptedSecrets, isolation, tls, log, ...limits }: PeerNetworkOptions) {
+    this.self = { address, clusterName, secret, acceptedSecrets, isolation };
     this.limits = { ...DEFAULT_PEER_LIMITS, ...limits };
     this.log = log;
     this.handlers = new Handlers(this.limits.frameBytesMax);
     this.context = {
       self: this.self,
+      tls,
       limits: this.limits,
       onRefusal: (peer, cause) => this.warn('could not connect to a peer', peer, cause),
     };

@@ -1,4 +1,5 @@
 import { connect, type Socket } from 'node:net';
+import { connect as connectTls, type SecureContext, type TLSSocket } from 'node:tls';
 import { CallError } from '../cluster/network.js';
 import { splitAddress } from './address.js';
 import { messageOf, PendingCalls } from './calls.js';
@@ -9,6 +10,8 @@ import type { PeerLimits } from './limits.js';
 
 export interface OutboundContext {
   self: Identity;
+  /** Read at each dial, so that renewed certificates are used. */
+  tls: { readonly context: SecureContext } | undefined;
   limits: PeerLimits;
   onRefusal(address: string, cause: string): void;
 }
@@ -63,8 +66,13 @@ export class Outbound {
   }
 
   private dial(): void {
-    const { self, limits, onRefusal } = this.context;
+    const { self, tls, limits, onRefusal } = this.context;
     this.dialAtMs = performance.now() + limits.redialMs;
+    if (self.isolation !== undefined) {
+      onRefusal(this.address, self.isolation);
+      this.onClose(self.isolation);
+      return;
+    }
     const target = splitAddress(this.address);
     if (target === undefined) {
       this.onClose('the address is not host:port');
@@ -74,8 +82,12 @@ export class Outbound {
       { onFrame: (frame) => this.onFrame(frame), wantsFrames: () => true, onClose: (cause) => this.onClose(cause) },
       limits,
     );
-    const socket = connect({ ...target, noDelay: true });
-    socket.on('error', (error: NodeJS.ErrnoException) => channel.close(error.message || String(error.code)));
+    const socket = tls === undefined ? connect(target) : connectSecurely(target, tls.context);
+    socket.setNoDelay(true).on('error', (error: NodeJS.ErrnoException) => {
+      const refusal = tlsRefusalOf(socket, error);
+      if (refusal !== undefined) onRefusal(this.address, refusal);
+      channel.close(refusal ?? (error.message || String(error.code)));
+    });
     this.channel = channel;
     this.socket = socket;
     withinDeadline(socket, limits.handshakeMs, introduce(socket, self, this.bulk)).then(
@@ -99,4 +111,15 @@ export class Outbound {
     this.failure = new CallError('unreachable', `${this.address} is unreachable: ${cause}`);
     this.calls.failAll(this.failure);
   }
+}
+
+/** The authority's signature makes a peer. Names are not compared, because nodes are dialled by addresses that change. */
+function connectSecurely(target: { host: string; port: number }, secureContext: SecureContext): Socket {
+  return connectTls({ ...target, secureContext, rejectUnauthorized: true, checkServerIdentity: () => undefined });
+}
+
+function tlsRefusalOf(socket: Socket, { code, message }: NodeJS.ErrnoException): string | undefined {
+  if ((socket as TLSSocket).authorizationError) return `its certificate is not trusted: ${message}`;
+  if (code === 'ERR_SSL_WRONG_VERSION_NUMBER' || code === 'EPROTO') return 'this node has peer TLS and it does not';
+  return code?.startsWith('ERR_SSL_') ? `TLS failed: ${code}` : undefined;
 }

@@ -4,6 +4,8 @@ import type { Socket } from 'node:net';
 export interface Timeouts {
   /** Between requests, and for a client that reads none of its reply. */
   idleMs: number;
+  /** For the whole TLS handshake. */
+  handshakeMs: number;
   /** For a request's whole head. */
   headersMs: number;
   /** A body may take any time in all, but must grow by a kibibyte in each such span. */
@@ -17,6 +19,7 @@ export interface Timeouts {
 export const DEFAULT_TIMEOUTS: Timeouts = {
   // Above the 60 to 120 s of common clients and load balancers, so that they close first and lose no request.
   idleMs: 130_000,
+  handshakeMs: 10_000,
   headersMs: 30_000,
   bodyStallMs: 30_000,
   lanePatienceMs: 1000,
@@ -31,7 +34,10 @@ export interface Connection {
   drain(): void;
 }
 
-const LINGER_MS = 2000;
+/** The longest key is 12 KiB when percent-encoded, and a JWT with many groups can be 16 KiB or more. */
+export const HEAD_BYTES_MAX = 64 * 1024;
+export const BODY_PROGRESS_BYTES = 1024;
+export const LINGER_MS = 2000;
 
 /** Closing with input unread sends a reset, which can wipe out the last reply. So input is dropped for a while first. */
 export function closeGently(socket: Socket, lastWords = ''): void {

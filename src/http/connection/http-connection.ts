@@ -1,8 +1,7 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { type Connection, closeGently, refusal, type Timeouts } from './connection.js';
+import { BODY_PROGRESS_BYTES, type Connection, closeGently, refusal, type Timeouts } from './connection.js';
 
-const BODY_PROGRESS_BYTES = 1024;
 /** With this many pipelined requests waiting, the socket is not read. */
 const WAITING_MAX = 32;
 

@@ -1,0 +1,128 @@
+import type { IncomingHttpHeaders, RequestListener, ServerResponse } from 'node:http';
+import * as http2 from 'node:http2';
+import type { TLSSocket } from 'node:tls';
+import { BODY_PROGRESS_BYTES, type Connection, HEAD_BYTES_MAX, LINGER_MS, type Timeouts } from './connection.js';
+import { Http2Request, Http2Response } from './http2-messages.js';
+
+/** Clients are told this, and queue the rest themselves. */
+const STREAMS_MAX = 100;
+/** How much of a body can arrive before its route reads it. With the next limit, it bounds that memory. */
+const STREAM_WINDOW_BYTES = 128 * 1024;
+/** Over all the connections of a listener. */
+export const UPLOADS_MAX = 1024;
+const SESSION_WINDOW_BYTES = 4 * 1024 * 1024;
+
+const SESSION_OPTIONS: http2.ServerOptions = {
+  settings: {
+    maxConcurrentStreams: STREAMS_MAX,
+    initialWindowSize: STREAM_WINDOW_BYTES,
+    maxHeaderListSize: HEAD_BYTES_MAX,
+  },
+  // In megabytes. Unsent responses count, so at the default of 10 one large value would fail the streams beside it.
+  maxSessionMemory: 4096,
+};
+
+export interface Http2Context {
+  handler: RequestListener;
+  timeouts: Timeouts;
+  /** The streams whose bodies are still arriving. */
+  uploads: Set<http2.ServerHttp2Stream>;
+}
+
+interface Exchange {
+  request: Http2Request;
+  response: Http2Response;
+  bytesAtProgress: number;
+  stalledMs: number;
+}
+
+/** One client's HTTP/2 session, under the same time-outs as HTTP/1.1. */
+export class Http2Connection implements Connection {
+  private readonly session: http2.ServerHttp2Session;
+  private readonly exchanges = new Map<http2.ServerHttp2Stream, Exchange>();
+  private idleMs = 0;
+
+  constructor(
+    private readonly socket: TLSSocket,
+    private readonly context: Http2Context,
+  ) {
+    this.session = http2.performServerHandshake(socket, SESSION_OPTIONS);
+    this.session.on('error', () => socket.destroy());
+    this.session.on('stream', (stream, fields) => this.onStream(stream, fields));
+    if (!this.session.destroyed) this.session.setLocalWindowSize(SESSION_WINDOW_BYTES);
+  }
+
+  sweep(awakeMs: number): void {
+    for (const [stream, exchange] of this.exchanges) this.watchBody(stream, exchange, awakeMs);
+    if (this.exchanges.size > 0) return;
+    this.idleMs += awakeMs;
+    if (!this.session.closed && !this.session.destroyed) {
+      if (this.idleMs >= this.context.timeouts.idleMs) this.drain();
+    } else if (this.idleMs >= LINGER_MS) {
+      this.socket.destroy();
+    }
+  }
+
+  drain(): void {
+    this.idleMs = 0;
+    this.session.close();
+  }
+
+  private onStream(stream: http2.ServerHttp2Stream, fields: IncomingHttpHeaders): void {
+    const { handler, timeouts, uploads } = this.context;
+    const request = new Http2Request(this.socket, stream, fields);
+    const response = new Http2Response(stream);
+    this.idleMs = 0;
+    this.exchanges.set(stream, { request, response, bytesAtProgress: 0, stalledMs: 0 });
+    // Errors are resets by either side, which routes learn of through 'close'.
+    stream.on('error', () => {}).on('aborted', () => process.nextTick(() => response.destroy()));
+    stream.on('end', () => uploads.delete(stream));
+    stream.on('close', () => {
+      uploads.delete(stream);
+      this.exchanges.delete(stream);
+    });
+    // Only a handler that is still thinking excuses a still stream.
+    stream.setTimeout(timeouts.idleMs);
+    stream.on('timeout', () => {
+      if (stream.writableLength > 0 || response.writableEnded) response.destroy();
+    });
+
+    const expectation = fields.expect?.toLowerCase();
+    if (request.method === 'CONNECT') {
+      refuse(response, 400, 'this server is not a proxy');
+    } else if (expectation !== undefined && expectation !== '100-continue') {
+      refuse(response, 417, 'Expect must be 100-continue');
+    } else if (!request.complete && uploads.size >= UPLOADS_MAX) {
+      refuse(response, 503, `this node is at its limit of ${UPLOADS_MAX} HTTP/2 uploads at once`);
+    } else {
+      if (!request.complete) uploads.add(stream);
+      if (expectation !== undefined) response.writeContinue();
+      handler(request, response as unknown as ServerResponse);
+      return;
+    }
+    // Dropped as it comes, since it has no place among the uploads.
+    request.resume();
+  }
+
+  private watchBody(stream: http2.ServerHttp2Stream, exchange: Exchange, awakeMs: number): void {
+    const { request, response } = exchange;
+    if (request.complete) return;
+    if (stream.closed || stream.state.localClose === 1) {
+      // The whole response is out. A reset without an error tells the client to keep it and stop sending.
+      stream.destroy();
+    } else if (stream.isPaused() || request.bytesReceived - exchange.bytesAtProgress >= BODY_PROGRESS_BYTES) {
+      exchange.bytesAtProgress = request.bytesReceived;
+      exchange.stalledMs = 0;
+    } else {
+      exchange.stalledMs += awakeMs;
+      if (exchange.stalledMs < this.context.timeouts.bodyStallMs) return;
+      if (response.headersSent) response.destroy();
+      else refuse(response, 408, 'the request body arrived too slowly');
+    }
+  }
+}
+
+function refuse(response: Http2Response, status: number, error: string): void {
+  const body = JSON.stringify({ error, code: status === 503 ? 'UNAVAILABLE' : 'BAD_REQUEST' });
+  response.writeHead(status, { 'content-type': 'application/json; charset=utf-8' }).end(body);
+}
