@@ -6,12 +6,14 @@ import { createArtifacts } from './cache/artifacts.js';
 import { createValues } from './cache/values.js';
 import { createApp } from './http/app.js';
 import { createListener, type Listener } from './http/listener.js';
+import { openTls } from './http/tls-settings.js';
 import { createClusterRouter } from './management/cluster-routes.js';
 import { Drain } from './management/drain.js';
 import { createLifecycleRouter } from './management/lifecycle-routes.js';
 import { createPeerRouter } from './management/peer-routes.js';
 import { PeerNetwork } from './peer/network.js';
 import { resolveSeeds } from './peer/seeds.js';
+import { peerTrustOf } from './peer/trust.js';
 import { createCore } from './replication/core.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from './settings/address.js';
 import { bindAddressOf, describeBindFailure, type ListenerKey } from './settings/binding.js';
@@ -32,15 +34,28 @@ export interface RunningNode {
 /** Resolves once all three listeners are open; the node then finds its cluster by itself. Rejects with a `SettingError`. */
 export async function startNode(configuration: Configuration, log: Log): Promise<RunningNode> {
   const { settings } = configuration;
+  const trust = peerTrustOf(configuration);
+  if (trust.isolation !== undefined) log.warn({}, trust.isolation);
+  const tls = openTls(configuration, log);
 
   // The peer listener comes first, because the port that it gets is part of this node's address.
   let servePeer: RequestListener = (_request, response) => response.writeHead(503).end();
-  const peer = createListener({ handler: (request, response) => servePeer(request, response), lane: undefined, log });
+  const peer = createListener({
+    handler: (request, response) => servePeer(request, response),
+    lane: undefined,
+    tls: tls.peer,
+    log,
+  });
   const peerAddress = await bind(peer, configuration, 'peerAddress');
   const address = formatAddress(advertisedAddressOf(settings, peerAddress));
 
-  const secret = settings.peerSecret ?? settings.authToken;
-  const network = new PeerNetwork({ address, clusterName: settings.clusterName, secret, log });
+  const network = new PeerNetwork({
+    address,
+    clusterName: settings.clusterName,
+    ...trust,
+    tls: tls.peer?.certificates,
+    log,
+  });
   const seeds = settings.seeds.map(formatAddress);
   const storeBytes = storeBytesOf(settings.memoryBytesMax);
   const core = createCore({
@@ -60,20 +75,26 @@ export async function startNode(configuration: Configuration, log: Log): Promise
 
   const api = createApi({ values, auth, nodeId: settings.nodeId, valueBytesMax: settings.valueBytesMax, log });
   const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }));
-  const client = createListener({ handler: clientApp.callback(), lane: settings.fastLane ? api.lane : undefined, log });
+  const client = createListener({
+    handler: clientApp.callback(),
+    lane: settings.fastLane ? api.lane : undefined,
+    tls: tls.client,
+    log,
+  });
 
   const managementApp = createApp(
     log,
     createLifecycleRouter({ drain, auth }),
     createClusterRouter({ topology: core.topology, auth }),
   );
-  const management = createListener({ handler: managementApp.callback(), lane: undefined, log });
+  const management = createListener({ handler: managementApp.callback(), lane: undefined, tls: tls.management, log });
 
   async function close(graceMs: number): Promise<void> {
     // Requests in flight may still need the peers.
     await client.close(graceMs);
     core.stop();
     network.close();
+    tls.close();
     await Promise.all([management.close(OPERATOR_GRACE_MS), peer.close(OPERATOR_GRACE_MS)]);
   }
 
@@ -89,7 +110,10 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     throw error;
   }
 
-  servePeer = createApp(log, createPeerRouter({ drain, secrets: [settings.authToken, secret] })).callback();
+  servePeer = createApp(
+    log,
+    createPeerRouter({ drain, secrets: [settings.authToken, trust.secret, ...(trust.acceptedSecrets ?? [])] }),
+  ).callback();
   peer.onUpgrade((request, socket, head) => network.accept(request, socket, head));
   core.start();
 

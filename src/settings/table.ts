@@ -4,15 +4,17 @@ import { cluster } from './groups/cluster.js';
 import { lifecycle } from './groups/lifecycle.js';
 import { listeners } from './groups/listeners.js';
 import { memory } from './groups/memory.js';
+import { tls } from './groups/tls.js';
 import type { SettingGroup, ValuesOf } from './setting.js';
 
-export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, auth, lifecycle];
+export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, auth, tls, lifecycle];
 
 export const TABLE = {
   ...cluster.settings,
   ...listeners.settings,
   ...memory.settings,
   ...auth.settings,
+  ...tls.settings,
   ...lifecycle.settings,
 };
 

@@ -106,7 +106,7 @@ test('variables without effect are listed', () => {
   expect(readSettings({}, env).ignored).toEqual(['HYPERCACHE_CAPACITY', 'SHOAL_SEED']);
 });
 
-test.each(['HYPERCACHE_AUTH_CONFIG', 'SHOAL_AUTH_CONFIG', 'HYPERCACHE_API_TLS_CERT', 'HYPERCACHE_OIDC_ISSUER'])(
+test.each(['HYPERCACHE_AUTH_CONFIG', 'SHOAL_AUTH_CONFIG', 'HYPERCACHE_API_TLS_CRT', 'HYPERCACHE_OIDC_ISSUER'])(
   '%s is never silently ignored',
   (variable) => {
     expect(() => readSettings({}, { [variable]: 'x' })).toThrow(variable);
