@@ -1,4 +1,4 @@
-import { SCOPES } from '../auth/authenticator.js';
+import { SCOPES } from '../auth/identity.js';
 import type { Scope } from '../auth/types.js';
 import { badRequest } from '../http/errors.js';
 import { queryParameter } from '../http/query.js';
@@ -7,8 +7,8 @@ import type { Handler } from './handler.js';
 
 const capabilityOf = (scope: Scope): string => `cache.${scope}`;
 
-export const describeCaller: Handler = (_request, { id, scopes }) =>
-  jsonReply(JSON.stringify({ id, scopes, capabilities: scopes.map(capabilityOf) }));
+export const describeCaller: Handler = (_request, { id, scopes, tenant, teams }) =>
+  jsonReply(JSON.stringify({ id, scopes, capabilities: scopes.map(capabilityOf), tenant, teams }));
 
 export const checkCapability: Handler = ({ query }, { scopes }) => {
   const capability = queryParameter(query, 'capability');

@@ -1,35 +1,68 @@
-import { timingSafeEqual } from 'node:crypto';
-import { DEFAULT_TENANT } from '../store/ids.js';
-import type { Authenticator, Identity, Scope } from './types.js';
+import type { Socket } from 'node:net';
+import type { TLSSocket } from 'node:tls';
+import { identifyUser } from './basic.js';
+import { createHostCheck, refuseOtherOrigin } from './browsers.js';
+import { commonNameOf } from './certificates.js';
+import { ANONYMOUS, isIdentity } from './identity.js';
+import type { OidcVerifier } from './oidc.js';
+import { PasswordChecker } from './passwords.js';
+import { type Policy, policyOfToken } from './policy.js';
+import type { Authenticator, CallerHeaders, Refusal, Verdict } from './types.js';
 
-export const SCOPES: readonly Scope[] = ['read', 'write', 'admin'];
-
-export interface AuthenticatorOptions {
-  /** Without one, every caller is `anonymous` and may do everything. */
-  token?: string | undefined;
+/** For one token that may do everything. Without one, so may every caller. */
+export function createAuthenticator({ token }: { token?: string | undefined }): Authenticator {
+  return new PolicyAuthenticator(policyOfToken(token, !token), undefined, []);
 }
 
-export function createAuthenticator({ token }: AuthenticatorOptions): Authenticator {
-  const identity: Identity = {
-    id: token ? 'default' : 'anonymous',
-    scopes: SCOPES,
-    tenant: DEFAULT_TENANT,
-    teams: undefined,
-  };
-  if (!token) return { identify: () => identity };
-  const matches = secretMatcher(`Bearer ${token}`);
-  return {
-    identify: (authorization) => (authorization !== undefined && matches(authorization) ? identity : undefined),
-  };
-}
+/** The first match wins: token, Basic, certificate, OIDC, anonymous. */
+export class PolicyAuthenticator implements Authenticator {
+  private readonly passwords = new PasswordChecker();
+  private readonly refuseOtherHost: (headers: CallerHeaders) => Refusal | undefined;
 
-/** Compares header values with a secret in constant time, with no hashing or allocation for each request. */
-function secretMatcher(secret: string): (header: string) => boolean {
-  const expected = Buffer.from(secret);
-  const offered = Buffer.alloc(expected.length);
-  return (header) => {
-    // Headers arrive as one character for each byte.
-    offered.fill(0).write(header, 'latin1');
-    return timingSafeEqual(offered, expected) && header.length === expected.length;
-  };
+  constructor(
+    /** Read on every request, so a new one holds at once, on open connections too. */
+    public policy: Policy,
+    private readonly oidc: OidcVerifier | undefined,
+    allowedHosts: readonly string[],
+  ) {
+    this.refuseOtherHost = createHostCheck(allowedHosts);
+  }
+
+  identify(headers: CallerHeaders, socket: Socket): Verdict | Promise<Verdict> {
+    const { policy } = this;
+    const { authorization = '' } = headers;
+    // A Map compares text only once the hashes are equal, so its timing does not tell how close a guess was.
+    const holder = policy.tokens.get(authorization);
+    if (holder !== undefined) return holder;
+    if (!authorization.startsWith('Basic ')) return this.afterBasic(undefined, headers, socket);
+
+    const isEncrypted = (socket as TLSSocket | null)?.encrypted === true;
+    const user = identifyUser(authorization.slice('Basic '.length), isEncrypted, policy, this.passwords);
+    if (!(user instanceof Promise)) return this.afterBasic(user, headers, socket);
+    // The user may have been revoked while the password was being checked.
+    return user.then((verdict) =>
+      policy === this.policy ? this.afterBasic(verdict, headers, socket) : this.identify(headers, socket),
+    );
+  }
+
+  private afterBasic(user: Verdict, headers: CallerHeaders, socket: Socket): Verdict | Promise<Verdict> {
+    if (isIdentity(user)) return refuseOtherOrigin(headers) ?? user;
+    if (user?.refused === 'unchecked') return user;
+
+    const { certificates } = this.policy;
+    const subject = certificates.size > 0 ? certificates.get(commonNameOf(socket) ?? '') : undefined;
+    if (subject !== undefined) return refuseOtherOrigin(headers) ?? subject;
+
+    const { authorization } = headers;
+    if (this.oidc === undefined || !authorization?.startsWith('Bearer ')) return this.orAnonymous(user, headers);
+    const bearer = this.oidc.identify(authorization.slice('Bearer '.length));
+    if (bearer instanceof Promise) return bearer.then((verdict) => this.orAnonymous(verdict, headers));
+    return this.orAnonymous(bearer, headers);
+  }
+
+  private orAnonymous(verdict: Verdict, headers: CallerHeaders): Verdict {
+    // Credentials that could not be checked may be a tenant's, whose data must not land in the default tenant.
+    if (!this.policy.allowsAnonymous || isIdentity(verdict) || verdict?.refused === 'unchecked') return verdict;
+    return refuseOtherOrigin(headers) ?? this.refuseOtherHost(headers) ?? ANONYMOUS;
+  }
 }

@@ -11,7 +11,26 @@ export interface Identity {
   teams: readonly string[] | undefined;
 }
 
+/** Why a caller has no identity, in words for the caller. */
+export interface Refusal {
+  /** `unchecked`: the credentials may be right, but cannot be checked now. `foreign`: another site's page sent it. */
+  refused: 'invalid' | 'unchecked' | 'foreign';
+  reason: string;
+}
+
+/** Undefined if the caller showed nothing that is known here. */
+export type Verdict = Identity | Refusal | undefined;
+
+/** By lower-case name, from HTTP/1.1 or HTTP/2. */
+export interface CallerHeaders {
+  readonly authorization?: string | undefined;
+  readonly host?: string | undefined;
+  readonly ':authority'?: string | undefined;
+  readonly origin?: string | undefined;
+  readonly 'sec-fetch-site'?: string | undefined;
+}
+
 export interface Authenticator {
-  /** Undefined means 401. It answers at once when it can, because this runs on every request. */
-  identify(authorization: string | undefined, socket: Socket): Identity | undefined | Promise<Identity | undefined>;
+  /** It answers at once when it can, because this runs on every request. */
+  identify(headers: CallerHeaders, socket: Socket): Verdict | Promise<Verdict>;
 }

@@ -1,0 +1,80 @@
+import { hasCredentials } from '../settings/groups/auth.js';
+import type { Configuration } from '../settings/read.js';
+import { SettingError } from '../settings/setting.js';
+import { watchFiles } from '../settings/watch.js';
+import type { Log } from '../store/runtime.js';
+import { readAuthFile } from './auth-file.js';
+import { PolicyAuthenticator } from './authenticator.js';
+import { OidcVerifier } from './oidc.js';
+import { type Policy, policyOfToken } from './policy.js';
+import type { Authenticator } from './types.js';
+
+export interface Access {
+  auth: Authenticator;
+  /** Calls `apply` with the policy in force, now and after each reload. */
+  follow(apply: (policy: Policy) => void): void;
+  close(): void;
+}
+
+/** A node's credentials, kept in step with its auth file. Throws a `SettingError`. */
+export function openAccess(configuration: Configuration, log: Log): Access {
+  const { settings, sources } = configuration;
+  const path = settings.authFile;
+  const followers: ((policy: Policy) => void)[] = [];
+  const close = path === undefined ? () => {} : watchFiles([path], () => reload(path));
+  let auth: PolicyAuthenticator;
+  try {
+    auth = new PolicyAuthenticator(firstPolicy(configuration), oidcOf(configuration, log), settings.allowedHosts ?? []);
+  } catch (error) {
+    close();
+    throw error;
+  }
+  if (path !== undefined) log.info(summaryOf(path, auth.policy), 'loaded the auth file');
+  if (path !== undefined && settings.authToken !== undefined) {
+    log.info({}, `with an auth file, ${sources.authToken} lets no client in unless the file lists it`);
+  }
+
+  function reload(file: string): void {
+    try {
+      auth.policy = readAuthFile(file);
+    } catch (error) {
+      log.error({ cause: (error as Error).message }, 'the auth file is not valid; the last good one stays in force');
+      return;
+    }
+    for (const apply of followers) apply(auth.policy);
+    log.info(summaryOf(file, auth.policy), 'reloaded the auth file');
+  }
+
+  return {
+    auth,
+    follow(apply) {
+      followers.push(apply);
+      apply(auth.policy);
+    },
+    close,
+  };
+}
+
+function firstPolicy({ settings, sources }: Configuration): Policy {
+  if (settings.authFile === undefined) return policyOfToken(settings.authToken, !hasCredentials(settings));
+  try {
+    return readAuthFile(settings.authFile);
+  } catch (error) {
+    throw new SettingError(`${sources.authFile}: ${(error as Error).message}`);
+  }
+}
+
+function oidcOf({ settings, sources }: Configuration, log: Log): OidcVerifier | undefined {
+  const { oidcIssuer: issuer, oidcAudience: audience, oidcTenantClaim: tenantClaim } = settings;
+  if (issuer === undefined) {
+    if (audience === undefined && tenantClaim === undefined) return undefined;
+    throw new SettingError(`${audience ? sources.oidcAudience : sources.oidcTenantClaim} needs ${sources.oidcIssuer}`);
+  }
+  if (audience === undefined) throw new SettingError(`${sources.oidcIssuer} needs ${sources.oidcAudience}`);
+  const { oidcIdentityClaim: identityClaim, oidcScopeClaim: scopeClaim } = settings;
+  return new OidcVerifier({ issuer, audience, identityClaim, scopeClaim, tenantClaim }, log);
+}
+
+function summaryOf(file: string, { tokens, users, certificates, quotas }: Policy): Record<string, unknown> {
+  return { file, tokens: tokens.size, users: users.size, certificates: certificates.size, quotas: quotas.size };
+}
