@@ -798,7 +798,7 @@ components:
       enum: [cache.read, cache.write, cache.admin]
     Caller:
       type: object
-      required: [id, scopes, capabilities]
+      required: [id, scopes, capabilities, tenant]
       properties:
         id: { type: string }
         scopes:
@@ -807,6 +807,11 @@ components:
         capabilities:
           type: array
           items: { $ref: "#/components/schemas/Capability" }
+        tenant: { type: string, description: Whose keys and artifacts the caller sees. }
+        teams:
+          type: array
+          description: The build teams that the caller may use. Left out if it may use any.
+          items: { type: string }
     Permission:
       type: object
       required: [capability, allowed]

@@ -1,7 +1,7 @@
 import type { RequestListener } from 'node:http';
 import { createAdapterRouters } from './adapters/adapters.js';
 import { createApi } from './api/api.js';
-import { createAuthenticator } from './auth/authenticator.js';
+import { openAccess } from './auth/access.js';
 import { createArtifacts } from './cache/artifacts.js';
 import { createValues } from './cache/values.js';
 import { createApp } from './http/app.js';
@@ -34,6 +34,8 @@ export interface RunningNode {
 /** Resolves once all three listeners are open; the node then finds its cluster by itself. Rejects with a `SettingError`. */
 export async function startNode(configuration: Configuration, log: Log): Promise<RunningNode> {
   const { settings } = configuration;
+  const access = openAccess(configuration, log);
+  const { auth } = access;
   const trust = peerTrustOf(configuration);
   if (trust.isolation !== undefined) log.warn({}, trust.isolation);
   const tls = openTls(configuration, log);
@@ -70,7 +72,6 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   });
   const values = createValues({ core, network, runtime });
   const artifacts = createArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax });
-  const auth = createAuthenticator({ token: settings.authToken });
   const drain = new Drain(core, log);
 
   const api = createApi({ values, auth, nodeId: settings.nodeId, valueBytesMax: settings.valueBytesMax, log });
@@ -92,6 +93,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   async function close(graceMs: number): Promise<void> {
     // Requests in flight may still need the peers.
     await client.close(graceMs);
+    access.close();
     core.stop();
     network.close();
     tls.close();
@@ -104,7 +106,9 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     const bound = { api: apiAddress, management: mgmtAddress, peer: peerAddress };
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
     log.info({ ...addresses, advertised: address, storeBytes }, 'listening');
-    warnOfExposure(settings, Object.values(bound), log);
+    access.follow(({ allowsAnonymous }) => {
+      if (allowsAnonymous) warnOfExposure(settings, Object.values(bound), log);
+    });
   } catch (error) {
     await close(0);
     throw error;
@@ -112,7 +116,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
 
   servePeer = createApp(
     log,
-    createPeerRouter({ drain, secrets: [settings.authToken, trust.secret, ...(trust.acceptedSecrets ?? [])] }),
+    createPeerRouter({ drain, auth, secrets: [trust.secret, ...(trust.acceptedSecrets ?? [])] }),
   ).callback();
   peer.onUpgrade((request, socket, head) => network.accept(request, socket, head));
   core.start();
@@ -146,11 +150,11 @@ function advertisedAddressOf({ advertisedAddress, seeds }: Settings, bound: Addr
   };
 }
 
-function warnOfExposure({ authToken }: Settings, bound: readonly Address[], log: Log): void {
-  if (authToken !== undefined) return;
+function warnOfExposure({ authFile }: Settings, bound: readonly Address[], log: Log): void {
+  const cause = authFile === undefined ? 'SHOAL_AUTH_TOKEN is not set' : 'the auth file sets allow_anonymous';
   const open = bound.filter(({ host }) => !isLoopback(host)).map(formatAddress);
-  if (open.length > 0) log.warn({ open }, 'SHOAL_AUTH_TOKEN is not set: whoever can connect may do everything');
-  else log.info({}, 'SHOAL_AUTH_TOKEN is not set: only this machine can connect, and it may do everything');
+  if (open.length > 0) log.warn({ open }, `${cause}: whoever can connect may do everything`);
+  else log.info({}, `${cause}: only this machine can connect, and it may do everything`);
 }
 
 function endsWithin(work: Promise<void>, limitMs: number): Promise<boolean> {

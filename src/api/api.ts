@@ -90,7 +90,7 @@ function toOperation({ auth, valueBytesMax, log }: ApiOptions, scope: Scope, han
   return async (request) => {
     try {
       checkQuery(request.query);
-      const caller = auth.identify(request.headers.authorization, request.socket);
+      const caller = auth.identify(request.headers, request.socket);
       const identity = requireScope(caller instanceof Promise ? await caller : caller, scope);
       if (request.body.length > valueBytesMax) throw bodyTooLarge(valueBytesMax);
       return await handler(request, identity);

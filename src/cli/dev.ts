@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
+import { hasCredentials } from '../settings/groups/auth.js';
 import { integer } from '../settings/parsers.js';
 import { type Environment, type Flags, readSettings } from '../settings/read.js';
 import { SettingError, variableOf } from '../settings/setting.js';
@@ -62,7 +63,7 @@ async function dev(options: PortOptions, flags: Flags): Promise<void> {
   const endings = nodes.map(async (node) => `${node.id} ${await node.ended}`);
   const failure = await Promise.race([waitUntilReady(nodes), ...endings]);
   if (failure !== undefined) return stop(1, `the cluster did not start: ${failure}`);
-  console.log(banner(nodes, settings.authToken !== undefined));
+  console.log(banner(nodes, hasCredentials(settings)));
 
   let running = nodes.length;
   for (const ending of endings) {

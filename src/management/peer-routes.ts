@@ -1,21 +1,30 @@
 import Router from '@koa/router';
-import { createAuthenticator } from '../auth/authenticator.js';
+import { ANONYMOUS, bearerHeaderOf, withAllScopes } from '../auth/identity.js';
 import type { Authenticator } from '../auth/types.js';
 import { guard } from '../http/guard.js';
 import type { Drain } from './drain.js';
 
-function anyOf(secrets: readonly (string | undefined)[]): Authenticator {
-  const checks = secrets.filter(Boolean).map((token) => createAuthenticator({ token }));
-  if (checks.length === 0) return createAuthenticator({});
+export interface PeerRouterOptions {
+  drain: Drain;
+  auth: Authenticator;
+  secrets: readonly (string | undefined)[];
+}
+
+function withSecrets(clients: Authenticator, secrets: PeerRouterOptions['secrets']): Authenticator {
+  const headersOfPeers = new Set(secrets.flatMap((secret) => (secret ? [bearerHeaderOf(secret)] : [])));
   return {
-    identify: async (authorization, socket) =>
-      (await Promise.all(checks.map((check) => check.identify(authorization, socket)))).find(Boolean),
+    async identify(headers, socket) {
+      if (headersOfPeers.has(headers.authorization ?? '')) return withAllScopes('peer');
+      const verdict = await clients.identify(headers, socket);
+      // This listener may face the network while the open ones stay on loopback.
+      return verdict === ANONYMOUS && headersOfPeers.size > 0 ? undefined : verdict;
+    },
   };
 }
 
-/** HyperCache's two plain routes on the peer listener. They take any of `secrets`, and are open if none is set. */
-export function createPeerRouter({ drain, secrets }: { drain: Drain; secrets: (string | undefined)[] }): Router {
-  const auth = anyOf(secrets);
+/** HyperCache's two plain routes on the peer listener. They take a client's credentials, or any of `secrets`. */
+export function createPeerRouter({ drain, auth: clients, secrets }: PeerRouterOptions): Router {
+  const auth = withSecrets(clients, secrets);
   const router = new Router();
   router.get('/health', guard(auth, 'read'), (context) => {
     const { draining } = drain.report();

@@ -1,4 +1,5 @@
 import type { Address } from './address.js';
+import { hasCredentials } from './groups/auth.js';
 import { DEFAULT_PORTS } from './groups/listeners.js';
 import type { Settings } from './table.js';
 
@@ -6,7 +7,7 @@ export type ListenerKey = keyof typeof DEFAULT_PORTS;
 
 /** A node without credentials is reachable from other machines only where its operator said so. */
 export function bindAddressOf(settings: Settings, key: ListenerKey): Address {
-  return settings[key] ?? { host: settings.authToken === undefined ? '127.0.0.1' : '', port: DEFAULT_PORTS[key] };
+  return settings[key] ?? { host: hasCredentials(settings) ? '' : '127.0.0.1', port: DEFAULT_PORTS[key] };
 }
 
 const BIND_FAILURES: Readonly<Record<string, string>> = {

@@ -15,7 +15,7 @@ export interface Configuration {
 
 const PREFIX = /^(SHOAL|HYPERCACHE)_/;
 /** Without these the node would be more open than its operator believes. */
-const UNSAFE_TO_IGNORE = /^(AUTH_CONFIG$|(API|MGMT|PEER)_TLS_|OIDC_)/;
+const UNSAFE_TO_IGNORE = /^((API|MGMT|PEER)_TLS_|OIDC_)/;
 
 /** A flag wins over `SHOAL_X`, and that over `HYPERCACHE_X`. Empty means unset. Reports every fault at once. */
 export function readSettings(flags: Flags, env: Environment): Configuration {

@@ -224,6 +224,7 @@ describe('the description', () => {
       id: 'default',
       scopes: ['read', 'write', 'admin'],
       capabilities: ['cache.read', 'cache.write', 'cache.admin'],
+      tenant: 'default',
     });
     expect((await call(0, 'GET', '/v1/me/can?capability=cache.write')).json.allowed).toBe(true);
     const stranger = { headers: { authorization: 'Bearer wrong' } };

@@ -39,7 +39,7 @@ const core = {
 };
 // The header is the one scope, then the tenant.
 const auth = {
-  async identify(header) {
+  async identify({ authorization: header }) {
     const [scope, tenant = 'default'] = header?.split(' ') ?? [];
     return scope && { id: scope, scopes: scope === 'both' ? ['read', 'write'] : [scope], tenant };
   },

@@ -106,17 +106,17 @@ test('variables without effect are listed', () => {
   expect(readSettings({}, env).ignored).toEqual(['HYPERCACHE_CAPACITY', 'SHOAL_SEED']);
 });
 
-test.each(['HYPERCACHE_AUTH_CONFIG', 'SHOAL_AUTH_CONFIG', 'HYPERCACHE_API_TLS_CRT', 'HYPERCACHE_OIDC_ISSUER'])(
-  '%s is never silently ignored',
-  (variable) => {
-    expect(() => readSettings({}, { [variable]: 'x' })).toThrow(variable);
-  },
-);
+test.each(['HYPERCACHE_API_TLS_CRT', 'HYPERCACHE_OIDC_ISUER'])('%s is never silently ignored', (variable) => {
+  expect(() => readSettings({}, { [variable]: 'x' })).toThrow(variable);
+});
 
 test('listeners stay on loopback until there is a token or an address', () => {
   const bound = (env: Record<string, string>) => bindAddressOf(readSettings({}, env).settings, 'apiAddress');
   expect(bound({})).toEqual({ host: '127.0.0.1', port: 8080 });
   expect(bound({ SHOAL_AUTH_TOKEN: 't' })).toEqual({ host: '', port: 8080 });
+  expect(bound({ HYPERCACHE_AUTH_CONFIG: 'auth.yaml' }).host).toBe('');
+  expect(bound({ SHOAL_OIDC_ISSUER: 'https://issuer.invalid' }).host).toBe('');
+  expect(bound({ SHOAL_PEER_SECRET: 's' }).host).toBe('127.0.0.1');
   expect(bound({ SHOAL_API_ADDR: ':1' })).toEqual({ host: '', port: 1 });
 });
 

@@ -22,7 +22,7 @@ beforeAll(async () => {
   const cluster = new ArtifactNodes({ size: 1 });
   cluster.owners = [0];
   const log = { debug() {}, info() {}, warn: console.warn, error: console.error };
-  const auth = { identify: (header = '') => identities[header.replace('Bearer ', '')] };
+  const auth = { identify: ({ authorization: header = '' }) => identities[header.replace('Bearer ', '')] };
   const routers = createAdapterRouters({ artifacts: cluster.nodes[0].artifacts, auth, log });
   server = createApp(log, ...routers).listen(0, '127.0.0.1');
   await once(server, 'listening');

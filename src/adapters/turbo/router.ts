@@ -20,7 +20,7 @@ export function createTurboRouter({ artifacts, auth, log }: AdapterDependencies)
   function guarded(scope: Scope | undefined, route: Route): RouterMiddleware {
     return async (context) => {
       try {
-        const identity = await auth.identify(context.headers.authorization, context.req.socket);
+        const identity = await auth.identify(context.headers, context.req.socket);
         await route(context, requireScope(identity, scope), artifacts);
       } catch (error) {
         sendFailure(context, error, log);

@@ -1,5 +1,16 @@
 import { token } from '../parsers.js';
-import type { SettingGroup } from '../setting.js';
+import { SettingError, type SettingGroup, type ValuesOf } from '../setting.js';
+
+function issuerUrl(text: string): string {
+  if (/^https?:\/\/[^\s@?#]+$/.test(text) && URL.canParse(text)) return text;
+  throw new SettingError('expected an http(s) URL with no user, query or fragment');
+}
+
+function hostNames(text: string): string[] {
+  const names = text.toLowerCase().match(/[^\s,]+/g) ?? [];
+  if (names.every((name) => /^(\*|[\w.-]+)$/.test(name))) return names;
+  throw new SettingError('expected host names without scheme or port, between commas, or *');
+}
 
 export const auth = {
   title: 'Credentials',
@@ -7,7 +18,7 @@ export const auth = {
     authToken: {
       name: 'AUTH_TOKEN',
       argument: 'token',
-      help: 'The bearer token for all three listeners. Without one, whoever can connect may do everything.',
+      help: 'A bearer token that may do everything. Beside an auth file it is only the default peer secret.',
       parse: token,
       secret: true,
     },
@@ -19,5 +30,54 @@ export const auth = {
       defaultHelp: 'the token',
       secret: true,
     },
+    authFile: {
+      name: 'AUTH_CONFIG',
+      argument: 'file',
+      help: 'A YAML file of tokens, users, certificate identities and quotas. Read again on change or SIGHUP.',
+      parse: String,
+    },
+    oidcIssuer: {
+      name: 'OIDC_ISSUER',
+      argument: 'url',
+      help: 'The OpenID Connect issuer whose JWTs count as bearer tokens.',
+      parse: issuerUrl,
+    },
+    oidcAudience: {
+      name: 'OIDC_AUDIENCE',
+      argument: 'text',
+      help: 'The audience that a JWT must name. Required with an issuer.',
+      parse: token,
+    },
+    oidcIdentityClaim: {
+      name: 'OIDC_IDENTITY_CLAIM',
+      argument: 'claim',
+      help: 'The claim that names the caller.',
+      parse: token,
+      default: 'sub',
+    },
+    oidcScopeClaim: {
+      name: 'OIDC_SCOPE_CLAIM',
+      argument: 'claim',
+      help: 'The claim that holds the scopes, as an array or between spaces.',
+      parse: token,
+      default: 'scope',
+    },
+    oidcTenantClaim: {
+      name: 'OIDC_TENANT_CLAIM',
+      argument: 'claim',
+      help: 'The claim that names the tenant. When this is set, a JWT without that claim is refused.',
+      parse: token,
+    },
+    allowedHosts: {
+      name: 'ALLOWED_HOSTS',
+      argument: 'list',
+      help: 'Public DNS names by which callers without credentials may reach the node, between commas, or * for any.',
+      parse: hostNames,
+    },
   },
 } satisfies SettingGroup;
+
+/** Whether clients are asked who they are. */
+export function hasCredentials({ authToken, authFile, oidcIssuer }: ValuesOf<typeof auth.settings>): boolean {
+  return authToken !== undefined || authFile !== undefined || oidcIssuer !== undefined;
+}
