@@ -2,10 +2,11 @@ import { GrowingChain, openBlob } from './blobs.js';
 import { ARTIFACT, BOOKKEEPING_BYTES, LIVE, SIZE_MAX } from './layout.js';
 import type { Memory } from './memory.js';
 import { NONE } from './pages.js';
+import type { Quota } from './quotas.js';
 import type { Reclaimer } from './reclaimer.js';
 import type { Reservations } from './reservations.js';
 import type { Table } from './table.js';
-import type { ArtifactRecord, ArtifactStore, Blob, BlobWriter, RemovalCause, Stamp } from './types.js';
+import type { ArtifactRecord, ArtifactStore, Blob, BlobWriter, RemovalCause, SizeLimit, Stamp } from './types.js';
 
 const MARK_SHARE = 1 / 16;
 /** `sizeMax` leaves this many pages for the id and the metadata. */
@@ -20,10 +21,14 @@ export class Artifacts implements ArtifactStore {
     private readonly reclaimer: Reclaimer,
     private readonly reservations: Reservations,
   ) {
-    const { pageBytes } = memory.pages;
-    const pageCount = Math.floor(reservations.bytesMax / pageBytes) - LABEL_PAGES;
-    this.sizeMax = Math.min(SIZE_MAX, Math.max(0, pageCount * pageBytes));
+    this.sizeMax = this.sizeWithin(reservations.bytesMax);
     this.table = memory.artifacts;
+  }
+
+  limitFor(id: string): SizeLimit {
+    const quota = this.memory.quotas.forId(id);
+    const sizeMax = this.sizeMaxUnder(quota);
+    return { sizeMax, quotaBytes: sizeMax < this.sizeMax ? quota?.maxBytes : undefined };
   }
 
   get(id: string): ArtifactRecord | undefined {
@@ -46,14 +51,18 @@ export class Artifacts implements ArtifactStore {
   }
 
   async reserve(id: string, bytes: number, signal?: AbortSignal): Promise<BlobWriter> {
-    if (!(bytes >= 0 && bytes <= this.sizeMax)) {
-      throw new RangeError(`an artifact of ${bytes} bytes does not fit in memory: the limit is ${this.sizeMax}`);
+    const quota = this.memory.quotas.forId(id);
+    const sizeMax = this.sizeMaxUnder(quota);
+    if (!(bytes >= 0 && bytes <= sizeMax)) {
+      const room = sizeMax < this.sizeMax ? "its tenant's quota" : 'memory';
+      throw new RangeError(`an artifact of ${bytes} bytes does not fit in ${room}: the limit is ${sizeMax}`);
     }
     const { pages, records } = this.memory;
     const recordBytes = records.shape(id, undefined, 0).costBytes + pages.pageBytes + BOOKKEEPING_BYTES;
-    const reservedBytes = Math.min(this.reservations.bytesMax, pages.roundUp(bytes) + recordBytes);
-    await this.reservations.take(reservedBytes, signal);
-    return this.writer(id, pages.roundUp(bytes), reservedBytes);
+    const roomBytes = Math.min(this.reservations.bytesMax, quota?.maxBytes ?? Infinity);
+    const reservedBytes = Math.min(roomBytes, pages.roundUp(bytes) + recordBytes);
+    await this.reservations.take(reservedBytes, quota, signal);
+    return this.writer(id, quota, pages.roundUp(bytes), reservedBytes);
   }
 
   mark(id: string, stamp: Stamp): void {
@@ -63,11 +72,11 @@ export class Artifacts implements ArtifactStore {
     this.remove(id, 'deleted');
     const othersBytesMax = memory.budget.maxBytes * MARK_SHARE - shape.costBytes;
     while (marks.length > 0 && marks.bytes > othersBytesMax) reclaimer.drop(marks.oldest, 'evicted');
-    while (!reclaimer.makeRoom(shape.costBytes)) {
-      if (marks.length === 0) return;
-      reclaimer.drop(marks.oldest, 'evicted');
-    }
+    const quota = memory.quotas.forId(id);
+    // Without its mark a deleted artifact could come back, so where there is no room the mark overdraws the budget.
+    reclaimer.makeRoomForRemnant(shape.costBytes, quota);
     memory.write({ id, kind: ARTIFACT, stamp, shape, ghostEndMs: 0, valueChain: NONE, valueEnd: undefined }, NONE);
+    reclaimer.repayOverdraft(quota);
   }
 
   forget(id: string): void {
@@ -95,12 +104,21 @@ export class Artifacts implements ArtifactStore {
     return this.table.evictedUpTo(id);
   }
 
+  private sizeWithin(roomBytes: number): number {
+    const { pageBytes } = this.memory.pages;
+    return Math.min(SIZE_MAX, Math.max(0, (Math.floor(roomBytes / pageBytes) - LABEL_PAGES) * pageBytes));
+  }
+
+  private sizeMaxUnder(quota: Quota | undefined): number {
+    return quota ? Math.min(this.sizeMax, this.sizeWithin(quota.maxBytes)) : this.sizeMax;
+  }
+
   private remove(id: string, cause: RemovalCause): void {
     const ref = this.table.find(id);
     if (ref !== NONE) this.reclaimer.drop(ref, cause);
   }
 
-  private writer(id: string, capacityBytes: number, reservedBytes: number): BlobWriter {
+  private writer(id: string, quota: Quota | undefined, capacityBytes: number, reservedBytes: number): BlobWriter {
     const { pages, budget } = this.memory;
     const chain = new GrowingChain(pages);
     let addedBytes = 0;
@@ -108,6 +126,7 @@ export class Artifacts implements ArtifactStore {
     const end = (settle: () => void): void => {
       ended = true;
       budget.reserve(-reservedBytes - addedBytes);
+      quota?.reserve(-reservedBytes - addedBytes);
       settle();
       this.reservations.serve();
     };
@@ -119,14 +138,15 @@ export class Artifacts implements ArtifactStore {
         assertOpen();
         const size = chain.size + bytes.length;
         const missingBytes = pages.roundUp(size) - capacityBytes - addedBytes;
-        if (size > this.sizeMax || (missingBytes > 0 && !this.reservations.takeNow(missingBytes))) return false;
+        if (size > this.sizeMaxUnder(quota)) return false;
+        if (missingBytes > 0 && !this.reservations.takeNow(missingBytes, quota)) return false;
         addedBytes += Math.max(0, missingBytes);
         chain.append(bytes);
         return true;
       },
       publish: (stamp) => {
         assertOpen();
-        end(() => this.install(id, stamp, chain));
+        end(() => this.install(id, stamp, chain, reservedBytes + addedBytes));
       },
       discard: () => {
         if (!ended) end(() => chain.free());
@@ -134,15 +154,18 @@ export class Artifacts implements ArtifactStore {
     };
   }
 
-  private install(id: string, stamp: Stamp, chain: GrowingChain): void {
+  private install(id: string, stamp: Stamp, chain: GrowingChain, reservedBytes: number): void {
     const { memory, reclaimer, table } = this;
     const shape = memory.records.shape(id, stamp.meta, chain.size);
-    if (shape.costBytes > memory.budget.freeBytes) this.remove(id, 'replaced');
-    // The reservation covers all but unusually large metadata.
-    if (reclaimer.makeRoom(shape.costBytes)) {
+    const quota = memory.quotas.forId(id);
+    // The reservation covers all but unusually large metadata, and a quota that has changed since.
+    const isCovered = shape.costBytes <= Math.min(reservedBytes, quota?.maxBytes ?? Infinity);
+    if (!isCovered) this.remove(id, 'replaced');
+    if (isCovered || reclaimer.makeRoom(shape.costBytes, quota)) {
       const old = table.find(id);
       reclaimer.countRemoval(old, 'replaced');
       memory.write({ id, kind: ARTIFACT | LIVE, stamp, shape, ghostEndMs: 0, ...chain.finish(shape) }, old);
+      reclaimer.repayOverdraft(quota);
     } else {
       chain.free();
       reclaimer.removals.evicted++;

@@ -9,7 +9,7 @@ export class Budget {
   /** The part that ghosts, tombstones and marks take. */
   remnantBytes = 0;
 
-  constructor(readonly maxBytes: number) {}
+  constructor(public maxBytes: number) {}
 
   get freeBytes(): number {
     return this.maxBytes - this.usedBytes;

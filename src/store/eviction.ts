@@ -25,6 +25,10 @@ export class EvictionOrder {
     this.main = new Queue(records);
   }
 
+  get isEmpty(): boolean {
+    return this.probation.length + this.main.length === 0;
+  }
+
   queueOf(flags: number): Queue {
     return flags & IN_MAIN_QUEUE ? this.main : this.probation;
   }

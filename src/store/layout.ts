@@ -1,5 +1,5 @@
 // A record is one slot: a header, the label (id, then metadata) and the tail of the value. The value's whole pages
-// form a chain. A label or a tail that does not fit the slot goes into a chain too.
+// form a chain. A label or a tail that does not fit the slot goes into a chain too. A long tail may begin in a piece.
 
 /** Offsets in the header, in bytes. */
 export const Field = {
@@ -15,16 +15,22 @@ export const Field = {
   origin: 40, // u16
   idLength: 42, // u16
   flags: 44, // u8
+  /** With IN_QUOTA. */
   slotsPerPage: 45, // u8
   // Only in an extended header:
+  /** The size class of the piece; 0 for none. */
+  piecesPerPage: 46, // u8
   /** -1 for no metadata. */
   metaBytes: 48,
   valueChain: 52,
   labelChain: 56,
+  /** Only in the header of a record that has one. */
+  piece: 60,
 } as const;
 
 export const HEADER_BYTES = 46;
 export const EXTENDED_HEADER_BYTES = 60;
+export const PIECED_HEADER_BYTES = 64;
 export const ID_LENGTH_MAX = 0xffff;
 export const SIZE_MAX = 2 ** 31 - 1;
 
@@ -39,6 +45,9 @@ export const IN_MAIN_QUEUE = 32;
 export const WARMTH = 192;
 export const WARMTH_STEP = 64;
 
+/** The record is counted in its tenant's quota. No page has this many slots, so the bit is free in that field. */
+export const IN_QUOTA = 128;
+
 /** A record's share of the index (16), the schedule (4) and the eviction history (4). */
 export const BOOKKEEPING_BYTES = 24;
 
@@ -46,6 +55,7 @@ export const BOOKKEEPING_BYTES = 24;
 export interface Shape {
   flags: number;
   slotsPerPage: number;
+  piecesPerPage: number;
   labelInSlot: boolean;
   size: number;
   /** The bytes of the value that go in its chain. */

@@ -5,6 +5,7 @@ import { Origins } from './origins.js';
 import { NONE, Pages, type Ref } from './pages.js';
 import { Pins } from './pins.js';
 import { Queue } from './queue.js';
+import { type Quota, Quotas } from './quotas.js';
 import { Records } from './records.js';
 import type { Runtime } from './runtime.js';
 import { Schedule } from './schedule.js';
@@ -31,6 +32,11 @@ function mix(state: number, word: number): number {
   return mixed ^ (mixed >>> 15);
 }
 
+function charge(quota: Quota, flags: number, bytes: number): void {
+  if (flags & LIVE) quota.usedBytes += bytes;
+  else quota.ghostBytes += bytes;
+}
+
 /**
  * Writes and erases records, and keeps the index, queues, schedule, digests and budget in step with them.
  * It knows no rules: callers make room first, and raise floors. Any write or erasure may move other records.
@@ -42,7 +48,9 @@ export class Memory {
   readonly pins: Pins;
   readonly values: Table;
   readonly artifacts: Table;
+  /** Of the entries that no quota counts. */
   readonly order: EvictionOrder;
+  readonly quotas: Quotas;
   readonly marks: Queue;
   readonly schedule: Schedule;
   /** Records of each kind. */
@@ -64,6 +72,7 @@ export class Memory {
     this.values = new Table(this.pages, this.records, options.partitionCount);
     this.artifacts = new Table(this.pages, this.records, options.partitionCount);
     this.order = new EvictionOrder(this.records);
+    this.quotas = new Quotas(this.records);
     this.marks = new Queue(this.records);
     this.schedule = new Schedule(this.pages, this.records);
   }
@@ -107,10 +116,11 @@ export class Memory {
     const table = this.tableOf(kind);
     const hash = table.hash(id);
     const origin = this.origins.acquire(stamp.origin);
+    const quota = this.quotas.forId(id);
     let standing = 0;
     if (kind & LIVE) {
       const oldFlags = old === NONE ? 0 : records.flags(old);
-      standing = oldFlags & LIVE ? oldFlags & (IN_MAIN_QUEUE | WARMTH) : this.order.admit(hash);
+      standing = oldFlags & LIVE ? oldFlags & (IN_MAIN_QUEUE | WARMTH) : (quota ? quota.order : this.order).admit(hash);
     }
     const ref = this.slotFor(table, hash, shape, old);
     records.setF64(ref, Field.version, stamp.version);
@@ -120,7 +130,11 @@ export class Memory {
     records.setU16(ref, Field.origin, origin);
     records.setU8(ref, Field.flags, kind | shape.flags | standing);
     records.writeBody(ref, shape, id, stamp.meta, draft.valueChain, draft.valueEnd);
-    this.queueOf(kind | standing)?.push(ref, shape.costBytes);
+    if (quota) {
+      records.setInQuota(ref, true);
+      charge(quota, kind, shape.costBytes);
+    }
+    this.queueOf(kind | standing, quota)?.push(ref, shape.costBytes);
     this.account(ref, shape.costBytes, 1);
     this.onScheduled(this.schedule.add(ref));
   }
@@ -138,15 +152,32 @@ export class Memory {
     if (scheduledByGhostTime) this.onScheduled(this.schedule.add(ref));
   }
 
-  private queueOf(flags: number): Queue | undefined {
-    if (flags & LIVE) return this.order.queueOf(flags);
+  /** Counts the record under the quota that its tenant has now, if any. No address changes. */
+  reassign(ref: Ref): void {
+    const { records, quotas } = this;
+    const from = quotas.holderOf(ref);
+    const to = quotas.forTenant(records.tenant(ref));
+    if (from === to) return;
+    const flags = records.flags(ref);
+    const costBytes = records.costBytes(ref);
+    if (from) charge(from, flags, -costBytes);
+    if (to) charge(to, flags, costBytes);
+    records.setInQuota(ref, to !== undefined);
+    if (!(flags & LIVE)) return;
+    this.queueOf(flags, from)?.remove(ref, costBytes);
+    // It is older than whatever was written since the quotas changed.
+    this.queueOf(flags, to)?.pushOldest(ref, costBytes);
+  }
+
+  private queueOf(flags: number, quota: Quota | undefined): Queue | undefined {
+    if (flags & LIVE) return (quota ? quota.order : this.order).queueOf(flags);
     return flags & ARTIFACT ? this.marks : undefined;
   }
 
   private slotFor(table: Table, hash: number, shape: Shape, old: Ref): Ref {
     if (old !== NONE) {
       this.detach(old);
-      if (this.records.u8(old, Field.slotsPerPage) === shape.slotsPerPage) return old;
+      if (this.records.slotsPerPage(old) === shape.slotsPerPage) return old;
     }
     const ref = this.slabs.allocate(shape.slotsPerPage);
     if (old === NONE) table.add(hash, ref);
@@ -176,20 +207,25 @@ export class Memory {
   private detach(ref: Ref): void {
     const { records } = this;
     const costBytes = records.costBytes(ref);
-    this.queueOf(records.flags(ref))?.remove(ref, costBytes);
+    const flags = records.flags(ref);
+    const quota = this.quotas.holderOf(ref);
+    if (quota) charge(quota, flags, -costBytes);
+    this.queueOf(flags, quota)?.remove(ref, costBytes);
     this.schedule.remove(ref);
     this.account(ref, costBytes, -1);
     this.origins.release(records.u16(ref, Field.origin));
+    records.freePiece(ref);
     this.pages.freeChain(records.labelChain(ref));
     this.pins.freeWhenUnread(records.valueChain(ref));
   }
 
   private freeSlot(ref: Ref): void {
-    const movedFrom = this.slabs.free(ref, this.records.u8(ref, Field.slotsPerPage));
+    const movedFrom = this.slabs.free(ref, this.records.slotsPerPage(ref));
     if (movedFrom === NONE) return;
     const flags = this.records.flags(ref);
     this.tableOf(flags).move(this.records.i32(ref, Field.hash), movedFrom, ref);
-    this.queueOf(flags)?.moved(ref);
+    this.queueOf(flags, this.quotas.holderOf(ref))?.moved(ref);
+    this.records.moved(ref);
     this.schedule.moved(ref);
   }
 }

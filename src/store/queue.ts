@@ -18,6 +18,13 @@ export class Queue {
     this.length++;
   }
 
+  pushOldest(ref: Ref, costBytes: number): void {
+    this.join(ref, this.oldest);
+    this.join(NONE, ref);
+    this.bytes += costBytes;
+    this.length++;
+  }
+
   remove(ref: Ref, costBytes: number): void {
     this.join(this.records.i32(ref, Field.older), this.records.i32(ref, Field.newer));
     this.bytes -= costBytes;

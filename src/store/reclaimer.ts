@@ -1,19 +1,27 @@
+import type { Budget } from './budget.js';
+import type { EvictionOrder } from './eviction.js';
 import { BUCKETS_PER_PARTITION, bucketOf } from './ids.js';
 import { ARTIFACT, Field, LIVE } from './layout.js';
 import type { Memory } from './memory.js';
 import { NONE, type Ref } from './pages.js';
+import type { Quota } from './quotas.js';
 import type { RemovalCause, Stamp, StoreOptions } from './types.js';
+
+export const STEPS_PER_SLICE = 512;
+/** A write that has evicted for a whole slice may overdraw by this share of the budget. Later slices repay it. */
+export const OVERDRAFT_SHARE = 1 / 32;
 
 /** The only way out of the store, so that no value's record can go without leaving a ghost or raising a floor. */
 export class Reclaimer {
   readonly floors: Float64Array;
   readonly removals: Record<RemovalCause, number> = { evicted: 0, expired: 0, deleted: 0, replaced: 0, dropped: 0 };
-  /** Calls of `reclaimOne` so far, by which long work measures its slices. */
+  /** Attempts to remove a record for room, by which long work measures its slices. */
   steps = 0;
 
   constructor(
     private readonly memory: Memory,
     private readonly options: StoreOptions,
+    private readonly onOverdrawn: () => void,
   ) {
     this.floors = new Float64Array(options.partitionCount * BUCKETS_PER_PARTITION);
   }
@@ -64,22 +72,95 @@ export class Reclaimer {
     return true;
   }
 
-  /** One step towards `bytes` of room: what is due goes first. False if eviction cannot make that much room now. */
-  reclaimOne(bytes: number): boolean {
+  /**
+   * One step towards `bytes` of room in the store: what is due goes first. False if eviction cannot make that much
+   * room now. The room is for a tenant with the quota `writer`, which is yet to be charged `pendingBytes`.
+   */
+  reclaimOne(bytes: number, writer?: Quota, pendingBytes = 0): boolean {
+    if (this.retireDue()) {
+      this.steps++;
+      return true;
+    }
+    return bytes <= this.memory.budget.obtainableBytes && this.evictFrom(this.orderToEvictFrom(writer, pendingBytes));
+  }
+
+  /** False if the order is empty. */
+  evictFrom(order: EvictionOrder): boolean {
     const { memory } = this;
     const { records } = memory;
-    this.steps++;
-    if (this.retireDue()) return true;
-    const victim = bytes > memory.budget.obtainableBytes ? NONE : memory.order.chooseVictim();
+    const victim = order.chooseVictim();
     if (victim === NONE) return false;
+    this.steps++;
     const table = memory.tableOf(records.flags(victim));
     table.noteEviction(records.i32(victim, Field.hash), records.f64(victim, Field.version));
     this.retire(victim, 'evicted');
     return true;
   }
 
-  makeRoom(bytes: number): boolean {
-    while (this.memory.budget.freeBytes < bytes) if (!this.reclaimOne(bytes)) return false;
-    return true;
+  /** Room for an entry or an upload. The room of the value `replacedId` counts as free. */
+  makeRoom(bytes: number, quota: Quota | undefined, replacedId?: string): boolean {
+    const { budget } = this.memory;
+    if (quota && (bytes > budget.maxBytes || !this.makeRoomIn(quota, bytes, quota, replacedId))) return false;
+    return this.makeRoomIn(budget, bytes, quota, replacedId);
+  }
+
+  /** Room for a ghost, a tombstone or a mark, which no quota limits while the store has room. */
+  makeRoomForRemnant(bytes: number, quota: Quota | undefined, replacedId?: string): boolean {
+    return this.makeRoomIn(this.memory.budget, bytes, quota, replacedId);
+  }
+
+  /** To be called after a write for which no room was made. */
+  repayOverdraft(quota: Quota | undefined): void {
+    if (this.memory.budget.freeBytes < 0 || (quota && quota.freeBytes < 0)) this.onOverdrawn();
+  }
+
+  private makeRoomIn(budget: Budget, bytes: number, quota: Quota | undefined, replacedId?: string): boolean {
+    if (bytes <= budget.freeBytes) return true;
+    const { records, values, budget: whole } = this.memory;
+    const isQuota = budget === quota;
+    const overdrawnBytesMax = budget.maxBytes + whole.maxBytes * OVERDRAFT_SHARE;
+    // A write makes room for itself, and leaves an excess that it finds to the trimmer.
+    const foundBytes = isQuota ? budget.usedBytes : Math.min(budget.usedBytes, overdrawnBytesMax);
+    const usedBytesMax = Math.max(budget.maxBytes, foundBytes);
+    const lastStep = this.steps + STEPS_PER_SLICE;
+    for (;;) {
+      // Each step may move or evict the old record.
+      const old = replacedId === undefined ? NONE : values.find(replacedId);
+      const oldIsLive = old !== NONE && (records.flags(old) & LIVE) !== 0;
+      const oldCounts = isQuota ? oldIsLive && records.isInQuota(old) : old !== NONE;
+      const addedBytes = oldCounts ? bytes - records.costBytes(old) : bytes;
+      const neededBytes = oldIsLive ? bytes : addedBytes;
+      const usedBytes = budget.usedBytes + addedBytes;
+      const mayOverdraw = this.steps >= lastStep && neededBytes <= budget.obtainableBytes;
+      if (addedBytes <= 0 || usedBytes <= usedBytesMax || (mayOverdraw && usedBytes <= overdrawnBytesMax)) {
+        if (usedBytes > budget.maxBytes) this.onOverdrawn();
+        return true;
+      }
+      if (isQuota) {
+        if (neededBytes > quota.obtainableBytes || !this.evictFrom(quota.order)) return false;
+      } else if (quota?.order.isEmpty && quota.ghostBytes > quota.maxBytes) {
+        // The tenant's ghosts have outgrown its quota, and must not push out what others store.
+        if (!this.retireDue()) return false;
+      } else if (!this.reclaimOne(neededBytes, quota, addedBytes)) return false;
+    }
+  }
+
+  /**
+   * A writer at its quota pays for itself, and next any tenant that is over its quota. Otherwise whoever holds the
+   * most pays, and the tenants without a quota count as one.
+   */
+  private orderToEvictFrom(writer: Quota | undefined, pendingBytes: number): EvictionOrder {
+    const { budget, order, quotas } = this.memory;
+    if (quotas.byTenant.size === 0) return order;
+    if (writer && !writer.order.isEmpty && writer.heldBytes + pendingBytes > writer.maxBytes) return writer.order;
+    let sharedBytes = budget.usedBytes;
+    let largest: Quota | undefined;
+    for (const quota of quotas.byTenant.values()) {
+      sharedBytes -= quota.heldBytes;
+      if (quota.order.isEmpty) continue;
+      if (quota.freeBytes < 0) return quota.order;
+      if (!largest || quota.heldBytes > largest.heldBytes) largest = quota;
+    }
+    return largest && (order.isEmpty || largest.heldBytes > sharedBytes) ? largest.order : order;
   }
 }

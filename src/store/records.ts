@@ -1,3 +1,4 @@
+import { DEFAULT_TENANT, tenantOf } from './ids.js';
 import {
   BOOKKEEPING_BYTES,
   EXTENDED,
@@ -5,11 +6,14 @@ import {
   Field,
   HEADER_BYTES,
   ID_LENGTH_MAX,
+  IN_QUOTA,
+  PIECED_HEADER_BYTES,
   type Shape,
   TAIL_IN_SLOT,
   WIDE_ID,
 } from './layout.js';
 import { copyBytes, NONE, type Pages, type Ref } from './pages.js';
+import { PIECES_PER_PAGE, Pieces } from './pieces.js';
 import type { Slabs } from './slabs.js';
 
 function isWide(id: string): boolean {
@@ -19,7 +23,8 @@ function isWide(id: string): boolean {
 }
 
 const idBytesOf = (idLength: number, flags: number): number => (flags & WIDE_ID ? idLength * 2 : idLength);
-const headerBytesOf = (flags: number): number => (flags & EXTENDED ? EXTENDED_HEADER_BYTES : HEADER_BYTES);
+/** In a size class with more slots than this, a piece would save too little. */
+const PIECED_SLOTS_PER_PAGE_MAX = 3;
 
 function writeLabel(id: string, flags: number, meta: Uint8Array | undefined, target: Uint8Array, at: number): void {
   if (flags & WIDE_ID) Buffer.from(target.buffer, target.byteOffset + at, id.length * 2).write(id, 'utf16le');
@@ -29,11 +34,15 @@ function writeLabel(id: string, flags: number, meta: Uint8Array | undefined, tar
 
 /** Reads and writes the bytes of records. */
 export class Records {
+  private readonly pieces: Pieces;
+
   constructor(
     private readonly pages: Pages,
     private readonly slabs: Slabs,
     private readonly startMs: number,
-  ) {}
+  ) {
+    this.pieces = new Pieces(pages);
+  }
 
   u8(ref: Ref, field: number): number {
     return this.pages.segment(ref).bytes[this.pages.offset(ref) + field];
@@ -71,6 +80,18 @@ export class Records {
     return this.u8(ref, Field.flags);
   }
 
+  slotsPerPage(ref: Ref): number {
+    return this.u8(ref, Field.slotsPerPage) & ~IN_QUOTA;
+  }
+
+  isInQuota(ref: Ref): boolean {
+    return (this.u8(ref, Field.slotsPerPage) & IN_QUOTA) !== 0;
+  }
+
+  setInQuota(ref: Ref, isInQuota: boolean): void {
+    this.setU8(ref, Field.slotsPerPage, this.slotsPerPage(ref) | (isInQuota ? IN_QUOTA : 0));
+  }
+
   ghostEndMs(ref: Ref): number {
     return this.startMs + this.pages.segment(ref).f32[(this.pages.offset(ref) + Field.ghostEndMs) >> 2];
   }
@@ -104,14 +125,17 @@ export class Records {
       }
     }
     const slotsPerPage = this.slabs.slotsPerPage(slotBytes);
-    const costBytes = this.cost(slotsPerPage, labelInSlot ? 0 : labelBytes, chainedBytes);
-    return { flags, slotsPerPage, labelInSlot, size, chainedBytes, costBytes };
+    const costBytes = this.cost(slotsPerPage, 0, labelInSlot ? 0 : labelBytes, chainedBytes);
+    const shape = { flags, slotsPerPage, piecesPerPage: 0, labelInSlot, size, chainedBytes, costBytes };
+    if (slotsPerPage <= PIECED_SLOTS_PER_PAGE_MAX) this.addPieceIfCheaper(shape, labelBytes);
+    return shape;
   }
 
   costBytes(ref: Ref): number {
-    const slotsPerPage = this.u8(ref, Field.slotsPerPage);
-    if (!(this.flags(ref) & EXTENDED)) return this.cost(slotsPerPage, 0, 0);
-    return this.cost(slotsPerPage, this.labelChain(ref) === NONE ? 0 : this.labelBytes(ref), this.chainedBytes(ref));
+    const slotsPerPage = this.slotsPerPage(ref);
+    if (!(this.flags(ref) & EXTENDED)) return this.cost(slotsPerPage, 0, 0, 0);
+    const chainedLabelBytes = this.labelChain(ref) === NONE ? 0 : this.labelBytes(ref);
+    return this.cost(slotsPerPage, this.piecesPerPage(ref), chainedLabelBytes, this.chainedBytes(ref));
   }
 
   /** Writes all that the shape describes. The value's tail is the last bytes of `valueEnd`. */
@@ -124,7 +148,8 @@ export class Records {
     valueEnd: Uint8Array | undefined,
   ): void {
     const { bytes } = this.pages.segment(ref);
-    let at = this.pages.offset(ref) + headerBytesOf(shape.flags);
+    if (shape.flags & EXTENDED) this.setU8(ref, Field.piecesPerPage, shape.piecesPerPage);
+    let at = this.bodyOffset(ref, shape.flags);
     const labelBytes = idBytesOf(id.length, shape.flags) + (meta ? meta.length : 0);
     let labelChain = NONE;
     if (shape.labelInSlot) {
@@ -135,7 +160,11 @@ export class Records {
       writeLabel(id, shape.flags, meta, label, 0);
       labelChain = this.pages.writeChain(label, labelBytes);
     }
-    const tailBytes = shape.size - shape.chainedBytes;
+    let tailBytes = shape.size - shape.chainedBytes;
+    if (valueEnd && shape.piecesPerPage > 0) {
+      this.pieces.write(ref, shape.piecesPerPage, valueEnd, valueEnd.length - tailBytes);
+      tailBytes -= this.pieces.capacity(shape.piecesPerPage);
+    }
     if (valueEnd) copyBytes(valueEnd, valueEnd.length - tailBytes, bytes, at, tailBytes);
     this.setI32(ref, Field.size, shape.size);
     this.setU16(ref, Field.idLength, id.length);
@@ -147,12 +176,22 @@ export class Records {
     }
   }
 
+  freePiece(ref: Ref): void {
+    const piecesPerPage = this.piecesPerPage(ref);
+    if (piecesPerPage > 0) this.pieces.free(ref, piecesPerPage);
+  }
+
+  /** To be called with the new address of a record. */
+  moved(ref: Ref): void {
+    if (this.piecesPerPage(ref) > 0) this.pieces.ownerMoved(ref);
+  }
+
   hasId(ref: Ref, id: string): boolean {
     if (this.u16(ref, Field.idLength) !== id.length) return false;
     if (this.labelChain(ref) !== NONE) return this.id(ref) === id;
     const flags = this.flags(ref);
     const segment = this.pages.segment(ref);
-    const at = this.pages.offset(ref) + headerBytesOf(flags);
+    const at = this.bodyOffset(ref, flags);
     if (flags & WIDE_ID) {
       const { u16 } = segment;
       for (let index = 0; index < id.length; index++) if (u16[(at >> 1) + index] !== id.charCodeAt(index)) return false;
@@ -167,6 +206,22 @@ export class Records {
     return this.readLabel(ref, 0, this.idBytes(ref)).toString(this.flags(ref) & WIDE_ID ? 'utf16le' : 'latin1');
   }
 
+  /** The same as `tenantOf` the id, but it seldom has to read all of that. */
+  tenant(ref: Ref): string {
+    const flags = this.flags(ref);
+    if (!(flags & WIDE_ID) && this.labelChain(ref) === NONE) {
+      const { bytes } = this.pages.segment(ref);
+      const start = this.bodyOffset(ref, flags);
+      const end = start + this.u16(ref, Field.idLength);
+      let tenant = '';
+      for (let at = start + 1; at < end; at++) {
+        if (bytes[at] === 0) return tenant || DEFAULT_TENANT;
+        tenant += String.fromCharCode(bytes[at]);
+      }
+    }
+    return tenantOf(this.id(ref));
+  }
+
   meta(ref: Ref): Uint8Array | undefined {
     if (!(this.flags(ref) & EXTENDED) || this.i32(ref, Field.metaBytes) < 0) return undefined;
     return this.readLabel(ref, this.idBytes(ref), this.labelBytes(ref));
@@ -179,8 +234,11 @@ export class Records {
     const value = Buffer.allocUnsafe(size - start);
     if (start < chainedBytes) this.pages.readChain(this.valueChain(ref), start, chainedBytes, value);
     const labelBytes = this.labelChain(ref) === NONE ? this.labelBytes(ref) : 0;
-    const tailAt = this.pages.offset(ref) + headerBytesOf(this.flags(ref)) + labelBytes;
-    copyBytes(this.pages.segment(ref).bytes, tailAt, value, chainedBytes - start, size - chainedBytes);
+    const piecesPerPage = this.piecesPerPage(ref);
+    if (piecesPerPage > 0) this.pieces.read(ref, piecesPerPage, value, chainedBytes - start);
+    const restStart = chainedBytes + this.pieces.capacity(piecesPerPage);
+    const restAt = this.bodyOffset(ref, this.flags(ref)) + labelBytes;
+    copyBytes(this.pages.segment(ref).bytes, restAt, value, restStart - start, size - restStart);
     return value;
   }
 
@@ -199,9 +257,41 @@ export class Records {
     return this.flags(ref) & EXTENDED ? this.i32(ref, Field.labelChain) : NONE;
   }
 
-  private cost(slotsPerPage: number, chainedLabelBytes: number, chainedValueBytes: number): number {
+  private piecesPerPage(ref: Ref): number {
+    return this.flags(ref) & EXTENDED ? this.u8(ref, Field.piecesPerPage) : 0;
+  }
+
+  /** Where the header ends, in bytes from the start of the segment. */
+  private bodyOffset(ref: Ref, flags: number): number {
+    const offset = this.pages.offset(ref);
+    if (!(flags & EXTENDED)) return offset + HEADER_BYTES;
+    return offset + (this.u8(ref, Field.piecesPerPage) > 0 ? PIECED_HEADER_BYTES : EXTENDED_HEADER_BYTES);
+  }
+
+  private addPieceIfCheaper(shape: Shape, labelBytes: number): void {
+    const slotLabelBytes = shape.labelInSlot ? labelBytes : 0;
+    for (const piecesPerPage of PIECES_PER_PAGE) {
+      const restBytes = shape.size - shape.chainedBytes - this.pieces.capacity(piecesPerPage);
+      if (restBytes < 0) continue;
+      const slotsPerPage = this.slabs.slotsPerPage(PIECED_HEADER_BYTES + slotLabelBytes + restBytes);
+      const costBytes = this.cost(slotsPerPage, piecesPerPage, labelBytes - slotLabelBytes, shape.chainedBytes);
+      if (costBytes >= shape.costBytes) continue;
+      shape.flags |= EXTENDED;
+      shape.slotsPerPage = slotsPerPage;
+      shape.piecesPerPage = piecesPerPage;
+      shape.costBytes = costBytes;
+    }
+  }
+
+  private cost(
+    slotsPerPage: number,
+    piecesPerPage: number,
+    chainedLabelBytes: number,
+    chainedValueBytes: number,
+  ): number {
     const { pages } = this;
-    const slotBytes = Math.ceil(pages.pageBytes / slotsPerPage);
+    let slotBytes = Math.ceil(pages.pageBytes / slotsPerPage);
+    if (piecesPerPage > 0) slotBytes += Math.ceil(pages.pageBytes / piecesPerPage);
     return BOOKKEEPING_BYTES + slotBytes + pages.roundUp(chainedLabelBytes) + pages.roundUp(chainedValueBytes);
   }
 
@@ -216,7 +306,7 @@ export class Records {
   private readLabel(ref: Ref, start: number, end: number): Buffer {
     const part = Buffer.allocUnsafe(end - start);
     const chain = this.labelChain(ref);
-    const at = this.pages.offset(ref) + headerBytesOf(this.flags(ref));
+    const at = this.bodyOffset(ref, this.flags(ref));
     if (chain === NONE) copyBytes(this.pages.segment(ref).bytes, at + start, part, 0, part.length);
     else this.pages.readChain(chain, start, end, part);
     return part;

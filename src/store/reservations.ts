@@ -1,23 +1,28 @@
 import type { Budget } from './budget.js';
-import type { Reclaimer } from './reclaimer.js';
+import type { Quota } from './quotas.js';
+import { type Reclaimer, STEPS_PER_SLICE } from './reclaimer.js';
 import type { Runtime } from './runtime.js';
 
 /** Transfers leave the rest of the budget to values and marks. */
 const TRANSFER_SHARE = 0.875;
 export const WAITERS_MAX = 4096;
-const STEPS_PER_SLICE = 512;
 
 interface Waiter {
   bytes: number;
   heldBytes: number;
+  quota: Quota | undefined;
   grant(): void;
   refuse(reason: unknown): void;
 }
 
-/** Hands out room for uploads, first come first served. Room for a large one is gathered over several turns. */
+/**
+ * Hands out room for uploads, first come first served. Room for a large one is gathered over several turns. An upload
+ * waits in its quota's line before it joins the store's, so a tenant that waits for its own room holds up no other.
+ */
 export class Reservations {
   readonly bytesMax: number;
-  private readonly waiters: Waiter[] = [];
+  /** No line is empty. */
+  private readonly lines = new Map<Budget, Waiter[]>();
   private continuing = false;
   private stopped = false;
 
@@ -29,68 +34,93 @@ export class Reservations {
     this.bytesMax = Math.floor(budget.maxBytes * TRANSFER_SHARE);
   }
 
-  take(bytes: number, signal: AbortSignal | undefined): Promise<void> {
-    return new Promise((resolve, reject) => {
-      signal?.throwIfAborted();
-      if (this.stopped) throw new Error('the store has stopped');
-      if (this.waiters.length >= WAITERS_MAX) throw new Error(`${WAITERS_MAX} uploads are already waiting for memory`);
-      const abort = (): void => {
-        this.waiters.splice(this.waiters.indexOf(waiter), 1);
-        waiter.refuse(signal?.reason);
+  take(bytes: number, quota: Quota | undefined, signal: AbortSignal | undefined): Promise<void> {
+    if (!quota) return this.wait(this.budget, bytes, quota, signal);
+    return this.wait(quota, bytes, quota, signal).then(() =>
+      this.wait(this.budget, bytes, quota, signal).catch((error) => {
+        quota.reserve(-bytes);
         this.serve();
-      };
-      const waiter: Waiter = {
-        bytes,
-        heldBytes: 0,
-        grant: () => {
-          signal?.removeEventListener('abort', abort);
-          resolve();
-        },
-        refuse: (reason) => {
-          signal?.removeEventListener('abort', abort);
-          this.budget.reserve(-waiter.heldBytes);
-          reject(reason);
-        },
-      };
-      signal?.addEventListener('abort', abort);
-      this.waiters.push(waiter);
-      this.serve();
-    });
+        throw error;
+      }),
+    );
   }
 
   /** For an upload that is under way, and so cannot wait without the risk of a deadlock. */
-  takeNow(bytes: number): boolean {
-    if (this.budget.transferBytes + bytes > this.bytesMax || !this.reclaimer.makeRoom(bytes)) return false;
+  takeNow(bytes: number, quota: Quota | undefined): boolean {
+    if (this.budget.transferBytes + bytes > this.bytesMax || !this.reclaimer.makeRoom(bytes, quota)) return false;
     this.budget.reserve(bytes);
+    quota?.reserve(bytes);
     return true;
   }
 
   /** To be called whenever room may have come free. */
   serve(): void {
     const lastStep = this.reclaimer.steps + STEPS_PER_SLICE;
-    while (!this.continuing && this.waiters.length > 0 && this.gather(this.waiters[0], lastStep)) {
-      this.waiters.shift()?.grant();
+    for (const [budget, line] of this.lines) {
+      while (!this.continuing && line.length > 0) {
+        if (line[0].bytes > budget.maxBytes) line.shift()?.refuse(new RangeError("the tenant's quota was lowered"));
+        else if (this.gather(budget, line[0], lastStep)) line.shift()?.grant();
+        else break;
+      }
+      if (line.length === 0) this.lines.delete(budget);
     }
   }
 
   stop(): void {
     this.stopped = true;
-    for (const waiter of this.waiters.splice(0)) waiter.refuse(new Error('the store has stopped'));
+    for (const waiter of [...this.lines.values()].flat()) waiter.refuse(new Error('the store has stopped'));
+    this.lines.clear();
   }
 
-  private gather(waiter: Waiter, lastStep: number): boolean {
-    const { budget, reclaimer } = this;
+  private wait(budget: Budget, bytes: number, quota: Quota | undefined, signal?: AbortSignal): Promise<void> {
+    return new Promise((resolve, reject) => {
+      signal?.throwIfAborted();
+      if (this.stopped) throw new Error('the store has stopped');
+      const line = this.lines.get(budget) ?? [];
+      if (line.length >= WAITERS_MAX) throw new Error(`${WAITERS_MAX} uploads are already waiting for memory`);
+      const abort = (): void => {
+        line.splice(line.indexOf(waiter), 1);
+        waiter.refuse(signal?.reason);
+        this.serve();
+      };
+      const waiter: Waiter = {
+        bytes,
+        heldBytes: 0,
+        quota,
+        grant: () => {
+          signal?.removeEventListener('abort', abort);
+          resolve();
+        },
+        refuse: (reason) => {
+          signal?.removeEventListener('abort', abort);
+          budget.reserve(-waiter.heldBytes);
+          reject(reason);
+        },
+      };
+      signal?.addEventListener('abort', abort);
+      line.push(waiter);
+      this.lines.set(budget, line);
+      this.serve();
+    });
+  }
+
+  private gather(budget: Budget, waiter: Waiter, lastStep: number): boolean {
+    const { reclaimer } = this;
+    const { quota } = waiter;
     const missingBytes = waiter.bytes - waiter.heldBytes;
-    if (budget.transferBytes + missingBytes > this.bytesMax) return false;
+    if (budget.transferBytes + missingBytes > (budget === quota ? quota.maxBytes : this.bytesMax)) return false;
     while (budget.freeBytes < missingBytes) {
       if (reclaimer.steps >= lastStep) {
         // Other writes would take the room that this slice made.
-        waiter.heldBytes += budget.freeBytes;
-        budget.reserve(budget.freeBytes);
+        const madeBytes = Math.max(0, budget.freeBytes);
+        waiter.heldBytes += madeBytes;
+        budget.reserve(madeBytes);
         this.continueSoon();
         return false;
       }
-      if (!reclaimer.reclaimOne(missingBytes)) return false;
+      const progressed =
+        budget === quota ? reclaimer.evictFrom(quota.order) : reclaimer.reclaimOne(missingBytes, quota);
+      if (!progressed) return false;
     }
     budget.reserve(missingBytes);
     return true;

@@ -5,7 +5,8 @@ import { POOL_BYTES_MAX } from './pages.js';
 import { Reclaimer } from './reclaimer.js';
 import { Reservations } from './reservations.js';
 import { Sweeper } from './sweeper.js';
-import type { Store, StoreOptions } from './types.js';
+import { Trimmer } from './trimmer.js';
+import type { Store, StoreOptions, TenantUsage } from './types.js';
 import { Values } from './values.js';
 
 const RECORDS_PER_SWEEP_SLICE = 256;
@@ -24,8 +25,9 @@ export function createStore(options: StoreOptions): Store {
   checkOptions(options);
   const sweeper = new Sweeper(options.runtime, sweepSlice);
   const memory = new Memory(options, (dueMs) => sweeper.wakeBy(dueMs));
-  const reclaimer = new Reclaimer(memory, options);
+  const reclaimer = new Reclaimer(memory, options, () => trimmer.wake());
   const reservations = new Reservations(memory.budget, reclaimer, options.runtime);
+  const trimmer: Trimmer = new Trimmer(memory, reclaimer, options, () => reservations.serve());
 
   function sweepSlice(): number {
     for (let swept = 0; swept < RECORDS_PER_SWEEP_SLICE; swept++) if (!reclaimer.retireDue()) break;
@@ -33,10 +35,22 @@ export function createStore(options: StoreOptions): Store {
     return memory.schedule.firstDueMs();
   }
 
+  function usageByTenant(): Map<string, TenantUsage> {
+    const usage = new Map<string, TenantUsage>();
+    for (const [tenant, { isLifted, maxBytes, usedBytes }] of memory.quotas.byTenant) {
+      if (!isLifted) usage.set(tenant, { maxBytes, usedBytes });
+    }
+    return usage;
+  }
+
   return {
     partitionCount: options.partitionCount,
     values: new Values(memory, reclaimer, options, () => reservations.serve()),
     artifacts: new Artifacts(memory, reclaimer, reservations),
+    setQuotas(quotas: ReadonlyMap<string, number>): void {
+      if (memory.quotas.set(quotas)) trimmer.reassign();
+      else trimmer.wake();
+    },
     stats: () => ({
       maxBytes: options.maxBytes,
       usedBytes: memory.budget.usedBytes,
@@ -44,9 +58,11 @@ export function createStore(options: StoreOptions): Store {
       artifacts: memory.counts[ARTIFACT | LIVE],
       ghosts: memory.counts[0],
       removals: { ...reclaimer.removals },
+      tenants: usageByTenant(),
     }),
     stop(): void {
       sweeper.stop();
+      trimmer.stop();
       reservations.stop();
     },
   };

@@ -2,7 +2,10 @@ import type { Runtime } from './runtime.js';
 
 export interface StoreOptions {
   runtime: Runtime;
-  /** Bytes for everything that the store holds: keys, values, index, ghosts and reservations. */
+  /**
+   * Bytes for everything that the store holds: keys, values, index, ghosts and reservations. A large write may exceed
+   * it by a 32nd for a few turns, and marks by their share while ghosts and transfers leave nothing to evict.
+   */
   maxBytes: number;
   partitionCount: number;
   /** How long an accepted record keeps its version, whatever happens to its value. */
@@ -91,16 +94,24 @@ export interface ArtifactRecord extends Stamp {
   size: number;
 }
 
+export interface SizeLimit {
+  sizeMax: number;
+  /** The tenant's quota, if that is what sets the limit. */
+  quotaBytes: number | undefined;
+}
+
 /** The artifacts of one node. They share the budget with values, and have no floors or ghosts. */
 export interface ArtifactStore {
   /** The largest artifact that can ever fit. */
   readonly sizeMax: number;
+  /** The largest that can fit under this id now. */
+  limitFor(id: string): SizeLimit;
   get(id: string): ArtifactRecord | undefined;
   /** The bytes of the live record. */
   open(id: string): Blob | undefined;
   touch(id: string): boolean;
   /**
-   * Evicts to make room for `bytes` (at most `sizeMax`). While other transfers hold the room, it waits its turn,
+   * Evicts to make room for `bytes` (within `limitFor`). While other transfers hold the room, it waits its turn,
    * first come first served. Rejects with the signal's reason, or when too many already wait.
    */
   reserve(id: string, bytes: number, signal?: AbortSignal): Promise<BlobWriter>;
@@ -117,6 +128,12 @@ export interface ArtifactStore {
 
 export type RemovalCause = 'evicted' | 'expired' | 'deleted' | 'replaced' | 'dropped';
 
+export interface TenantUsage {
+  maxBytes: number;
+  /** Live entries and uploads. */
+  usedBytes: number;
+}
+
 export interface StoreStats {
   maxBytes: number;
   usedBytes: number;
@@ -126,6 +143,8 @@ export interface StoreStats {
   /** Tombstones and ghosts. */
   ghosts: number;
   removals: Record<RemovalCause, number>;
+  /** The tenants that have a quota, by name. */
+  tenants: Map<string, TenantUsage>;
 }
 
 /** One node's memory. It sweeps expired entries and old ghosts by itself, in slices, until it is stopped. */
@@ -133,6 +152,11 @@ export interface Store {
   readonly partitionCount: number;
   readonly values: ValueStore;
   readonly artifacts: ArtifactStore;
+  /**
+   * Replaces all quotas: bytes by tenant name. A tenant at its quota evicts its own entries. What is already stored
+   * comes under a new or lowered quota over the next turns.
+   */
+  setQuotas(quotas: ReadonlyMap<string, number>): void;
   stats(): StoreStats;
   stop(): void;
 }

@@ -36,8 +36,12 @@ export class Values implements ValueStore {
   put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean): boolean {
     const { memory, reclaimer, table } = this;
     const shape = memory.records.shape(id, stamp.meta, value ? value.length : 0);
-    const fits = shape.size <= SIZE_MAX && this.makeRoomFor(id, shape.costBytes);
-    if (!fits && !this.makeRoomFor(id, memory.records.shape(id, undefined, 0).costBytes)) return false;
+    const quota = memory.quotas.forId(id);
+    const fits = value
+      ? shape.size <= SIZE_MAX && reclaimer.makeRoom(shape.costBytes, quota, id)
+      : reclaimer.makeRoomForRemnant(shape.costBytes, quota, id);
+    if (!fits && !reclaimer.makeRoomForRemnant(memory.records.shape(id, undefined, 0).costBytes, quota, id))
+      return false;
 
     const old = table.find(id);
     let ghostEndMs = old === NONE ? -Infinity : memory.records.ghostEndMs(old);
@@ -105,18 +109,5 @@ export class Values implements ValueStore {
     this.table.forEach(partition, (ref) => ids.push(this.memory.records.id(ref)));
     for (const id of ids) this.reclaimer.drop(this.table.find(id), 'dropped');
     this.onRoom();
-  }
-
-  /** The room of the id's present record counts as free. Each step may move or evict that record. */
-  private makeRoomFor(id: string, costBytes: number): boolean {
-    const { budget, records } = this.memory;
-    while (costBytes > budget.freeBytes) {
-      const old = this.table.find(id);
-      const oldBytes = old === NONE ? 0 : records.costBytes(old);
-      if (costBytes - oldBytes <= budget.freeBytes) break;
-      const oldIsLive = old !== NONE && (records.flags(old) & LIVE) !== 0;
-      if (!this.reclaimer.reclaimOne(oldIsLive ? costBytes : costBytes - oldBytes)) return false;
-    }
-    return true;
   }
 }
