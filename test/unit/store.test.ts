@@ -152,6 +152,30 @@ describe('eviction', () => {
     expect(pattern(4 * MIB + 5).equals(values.get('large', Infinity)?.value as Buffer)).toBe(true);
   });
 
+  test('a large write evicts for one slice, and later turns repay the rest', () => {
+    const { store, values, clock } = setUp(16 * MIB);
+    fill(store, 'k', 100_000);
+    const evicted = () => store.stats().removals.evicted;
+    const before = evicted();
+    values.put('large', stamp(1), pattern(MIB / 2), false);
+    fill(store, 'next', 1);
+    expect(evicted() - before).toBeLessThan(520);
+    for (let n = 0; n < 5; n++) values.put(`large${n}`, stamp(1), pattern(MIB / 2), false);
+    expect(store.stats().usedBytes).toBeLessThanOrEqual(16.5 * MIB);
+    clock.runTurns();
+    expect(store.stats().usedBytes).toBeLessThanOrEqual(16 * MIB);
+    expect(values.get('large', -1)?.live).toBe(true);
+  });
+
+  test('no size of value from 1 KiB up costs a quarter more than its bytes and header', () => {
+    const { store, values } = setUp();
+    for (let size = 1024; size < 13_000; size += 7) {
+      values.put('k', stamp(1), pattern(size), false);
+      expect(store.stats().usedBytes).toBeLessThan((size + 100) * 1.25);
+      expect(pattern(size).equals(values.get('k', size)?.value as Buffer)).toBe(true);
+    }
+  });
+
   test('a value that can never fit leaves a ghost and evicts nothing', () => {
     const { store, values } = setUp();
     fill(store, 'k', 100);
@@ -260,6 +284,19 @@ describe('artifacts', () => {
     await expect(artifacts.reserve('a', 1)).rejects.toThrow('already waiting');
     store.stop();
     expect(new Set(await Promise.all(line))).toEqual(new Set(['Error: the store has stopped']));
+  });
+
+  test('a mark is kept, with the older ones, when ghosts and transfers fill the budget', async () => {
+    const { store, artifacts, clock } = setUp(65_536);
+    const writer = await artifacts.reserve('upload', 40_000);
+    fill(store, 'k', 2000, true);
+    for (const id of ['a', 'b', 'c']) artifacts.mark(id, stamp(5));
+    expect(['a', 'b', 'c'].map((id) => artifacts.get(id)?.version)).toEqual([5, 5, 5]);
+    writer.write(pattern(40_000));
+    writer.publish(stamp(1));
+    expect(artifacts.get('upload')?.live).toBe(true);
+    clock.advance(GHOST_MS);
+    expect(store.stats().usedBytes).toBeLessThanOrEqual(65_536);
   });
 
   test('marks outlast eviction, but keep to a small share of the budget', () => {
