@@ -1,3 +1,4 @@
+import type { SizeLimit } from '../store/types.js';
 import { TooLargeError } from './artifact-types.js';
 
 /** Cuts an upload into chunks of the caller's size, counting bytes as they come. It never closes the body. */
@@ -11,7 +12,7 @@ export class BodyReader {
   constructor(
     body: AsyncIterable<Uint8Array>,
     private readonly size: number | undefined,
-    private readonly sizeMax: number,
+    private readonly limit: SizeLimit,
   ) {
     this.checkLimit(size ?? 0);
     this.pieces = body[Symbol.asyncIterator]();
@@ -43,6 +44,9 @@ export class BodyReader {
   }
 
   private checkLimit(bytes: number): void {
-    if (bytes > this.sizeMax) throw new TooLargeError(`an artifact is limited to ${this.sizeMax} bytes`);
+    const { sizeMax, quotaBytes } = this.limit;
+    if (bytes <= sizeMax) return;
+    const cause = quotaBytes === undefined ? '' : ` by the tenant's quota (max_memory) of ${quotaBytes} bytes`;
+    throw new TooLargeError(`an artifact is limited to ${sizeMax} bytes${cause}`);
   }
 }

@@ -6,6 +6,7 @@ import { ReplicatedArtifacts, type Source } from '../replication/artifacts/repli
 import type { Core } from '../replication/types.js';
 import { artifactId } from '../store/ids.js';
 import type { Log, Runtime } from '../store/runtime.js';
+import type { SizeLimit } from '../store/types.js';
 import { BodyReader } from './artifact-body.js';
 import {
   type ArtifactInfo,
@@ -38,7 +39,7 @@ export function createArtifacts(options: ArtifactsOptions): Artifacts {
   const memory = new UploadBuffers();
   return {
     sizeMax: replicated.sizeMax,
-    put: async (name, upload) => put(replicated, memory, idOf(name), upload),
+    put: async (name, upload) => put(replicated, memory, idOf(name), store.limitFor(idOf(name)), upload),
     async stat<Meta>(name: ArtifactName) {
       const record = await replicated.stat(idOf(name));
       return record && infoOf<Meta>(record);
@@ -61,9 +62,14 @@ async function put<Meta>(
   replicated: ReplicatedArtifacts,
   memory: UploadBuffers,
   id: string,
+  limit: SizeLimit,
   { body, size, meta: getMeta, signal }: Upload<Meta>,
 ): Promise<ArtifactInfo<Meta>> {
-  const reader = new BodyReader(body, size, replicated.sizeMax);
+  const reader = new BodyReader(
+    body,
+    size,
+    limit.sizeMax < replicated.sizeMax ? limit : { sizeMax: replicated.sizeMax, quotaBytes: undefined },
+  );
 
   async function putWhole(bytes: Uint8Array): Promise<ArtifactInfo<Meta>> {
     const meta = getMeta();

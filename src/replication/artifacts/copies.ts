@@ -35,6 +35,8 @@ export interface CopyWriter {
 /** The artifacts that this node holds. Replication reaches them through this alone, wherever they are kept. */
 export interface LocalCopies {
   readonly sizeMax: number;
+  /** Lower than `sizeMax` where the id's tenant has a smaller quota. */
+  sizeMaxFor(id: string): number;
   /** `isUse` counts a hit for the eviction policy. */
   stat(id: string, isUse: boolean): Awaitable<ArtifactRecord | undefined>;
   open(id: string): Awaitable<OpenCopy | undefined>;

@@ -9,6 +9,7 @@ const PIECE_BYTES_MIN = 32 * 1024;
 export function memoryCopies(store: ArtifactStore): LocalCopies {
   return {
     sizeMax: store.sizeMax,
+    sizeMaxFor: (id) => store.limitFor(id).sizeMax,
     stat(id, isUse) {
       const record = store.get(id);
       if (isUse && record?.live) store.touch(id);

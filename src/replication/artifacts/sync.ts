@@ -161,7 +161,7 @@ export class ArtifactSync implements Replicated {
       await copies.mark(id, toStamp(record, offer.listedAtMs));
       return true;
     }
-    if (record.size > room.sizeMax) return false;
+    if (record.size > Math.min(room.sizeMax, copies.sizeMaxFor(id))) return false;
     if (!wantsEvicted && !held && record.version <= copies.evictedUpTo(id)) return false;
     const returnBytes = await this.copying.take(Math.max(record.size, COPY_COST_BYTES_MIN));
     try {
