@@ -5,7 +5,7 @@ import type { ValueRecord, ValueStore } from '../store/types.js';
 import type { Coordinator } from './coordinator.js';
 import { DEADLINE_MS } from './limits.js';
 import { WANT_VALUE } from './messages.js';
-import type { Miss } from './read.js';
+import { type Miss, Read } from './read.js';
 import { type Found, UnavailableError } from './types.js';
 import { isNewer } from './verdict.js';
 
@@ -16,16 +16,35 @@ const QUEUED_PULLS_AT_ONCE = 32;
 const QUEUE_DELAY_MS = 10;
 
 /** 'undecided' leaves a record that may be out of date, to be looked at again. */
-export type PullResult = 'copied' | 'unchanged' | 'undecided';
+type PullResult = 'copied' | 'unchanged' | 'undecided';
 
-export interface PullOptions {
+export interface Pull {
+  id: string;
   /** False when this node probably holds the value already. */
   withValue: boolean;
-  /** This node is about to be trusted with the key, so it may keep no record that a majority rules out. */
-  strict: boolean;
 }
 
-/** Repairs one key of this node by a quorum read. Values are never pushed: only the receiver can tell what is safe. */
+export interface PullOutcome {
+  copied: number;
+  /** Some key is undecided. */
+  failed: boolean;
+}
+
+/** Pulls that began together. They share one promise, because one each would cost more than storing the value. */
+interface Group extends PullOutcome {
+  strict: boolean;
+  left: number;
+  resolve(outcome: PullOutcome): void;
+  reject(error: unknown): void;
+}
+
+function count(group: Group, result: PullResult): void {
+  if (result === 'copied') group.copied++;
+  if (result === 'undecided') group.failed = true;
+  if (--group.left === 0) group.resolve(group);
+}
+
+/** Repairs keys of this node, each by a quorum read. Values are never pushed: only the receiver can tell what is safe. */
 export class Puller {
   private readonly queue = new Map<string, number>();
   private isDraining = false;
@@ -43,25 +62,45 @@ export class Puller {
     if (!this.isDraining) void this.drainQueue();
   }
 
-  async pull(id: string, { withValue, strict }: PullOptions): Promise<PullResult> {
+  /** `strict`: this node is about to be trusted with the keys, so it may keep no record that a majority rules out. */
+  pull(pulls: readonly Pull[], strict: boolean): Promise<PullOutcome> {
+    return new Promise((resolve, reject) => {
+      const group: Group = { copied: 0, failed: false, strict, left: pulls.length, resolve, reject };
+      const nowMs = this.runtime.nowMs();
+      for (const { id, withValue } of pulls) this.begin(group, id, withValue, nowMs);
+      if (pulls.length === 0) resolve(group);
+    });
+  }
+
+  private begin(group: Group, id: string, withValue: boolean, startedAtMs: number): void {
     const { placement } = this.membership;
-    if (!placement || placement.routes[partitionOf(id, placement.routes.length)].selfAt < 0) return 'undecided';
-    const startedAtMs = this.runtime.nowMs();
+    if (!placement || placement.routes[partitionOf(id, placement.routes.length)].selfAt < 0) {
+      count(group, 'undecided');
+      return;
+    }
     const before = this.store.get(id, -1);
     let miss: Miss | undefined;
-    let found: Found | undefined;
-    try {
-      found = await this.coordinator.look(id, withValue ? WANT_VALUE : 0, 'quorum', (learned) => {
-        miss = learned;
-      });
-    } catch (error) {
-      if (error instanceof UnavailableError) return 'undecided';
-      throw error;
-    }
-    if (this.membership.placement !== placement) return 'undecided';
-    if (!found) return this.dropIfRuledOut(id, miss as Miss, before, strict);
-    const result = this.install(id, found, before, startedAtMs);
-    return result === 'undecided' && !withValue ? this.pull(id, { withValue: true, strict }) : result;
+    const onMiss = (learned: Miss): void => {
+      miss = learned;
+    };
+    const onError = (error: unknown): void =>
+      error instanceof UnavailableError ? count(group, 'undecided') : group.reject(error);
+    const onRead = (found: Found | undefined): void => {
+      // This runs amid the answers to other reads, which an error must not cut off.
+      try {
+        if (this.membership.placement !== placement) count(group, 'undecided');
+        else if (!found) count(group, this.dropIfRuledOut(id, miss as Miss, before, group.strict));
+        else {
+          const result = this.install(id, found, before, startedAtMs);
+          if (result === 'undecided' && !withValue) this.begin(group, id, true, this.runtime.nowMs());
+          else count(group, result);
+        }
+      } catch (error) {
+        group.reject(error);
+      }
+    };
+    const flags = withValue ? WANT_VALUE : 0;
+    this.coordinator.tryNow(new Read(this.coordinator, id, flags, 'quorum', startedAtMs, onRead, onError, onMiss));
   }
 
   private install(id: string, found: Found, before: ValueRecord | undefined, startedAtMs: number): PullResult {
@@ -97,13 +136,13 @@ export class Puller {
     this.isDraining = true;
     await sleep(this.runtime, QUEUE_DELAY_MS);
     while (this.queue.size > 0) {
-      const pulls: Promise<PullResult>[] = [];
+      const pulls: Pull[] = [];
       for (const [id, version] of this.queue) {
         this.queue.delete(id);
         if ((this.store.get(id, -1)?.version ?? 0) >= version) continue;
-        if (pulls.push(this.pull(id, { withValue: true, strict: false })) === QUEUED_PULLS_AT_ONCE) break;
+        if (pulls.push({ id, withValue: true }) === QUEUED_PULLS_AT_ONCE) break;
       }
-      await Promise.all(pulls);
+      await this.pull(pulls, false);
     }
     this.isDraining = false;
   }

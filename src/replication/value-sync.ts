@@ -5,32 +5,35 @@ import type { Member } from '../cluster/types.js';
 import { BUCKETS_PER_PARTITION, bucketOf, hashId } from '../store/ids.js';
 import type { Store, ValueStore } from '../store/types.js';
 import { fetchListing, type Listing, listLocally, NOT_LIVE } from './listing.js';
-import type { Puller } from './puller.js';
+import type { Pull, Puller, PullOutcome } from './puller.js';
 import type { RepairResult, Replicated } from './types.js';
 import { isNewer } from './verdict.js';
 
 /** The throttle: what one partition has in flight at a time. */
 const GROUP_KEYS_MAX = 128;
 const GROUP_BYTES_MAX = 512 * 1024;
-/** Stands for the size of a value that need not move, because this node holds it. */
-const CHECK_ONLY = -1;
 
-/** Keys to pull, each with the bytes that it will move. */
-type Wanted = Map<string, number>;
-
-interface Listed {
-  version: number;
-  origin: string;
+interface Wanted extends Pull {
+  /** The bytes that it will move. */
   size: number;
 }
+
+interface Listed extends Wanted {
+  version: number;
+  origin: string;
+}
+
+/** The value need not move, because this node holds it. */
+const checkOnly = (id: string): Wanted => ({ id, withValue: false, size: 0 });
 
 function newestIn(listings: Listing[]): Map<string, Listed> {
   const newest = new Map<string, Listed>();
   for (const { ids, versions, origins, sizes } of listings) {
     for (let index = 0; index < ids.length; index++) {
-      const known = newest.get(ids[index]);
+      const id = ids[index];
+      const known = newest.get(id);
       if (!known || isNewer(versions[index], origins[index], known.version, known.origin)) {
-        newest.set(ids[index], { version: versions[index], origin: origins[index], size: sizes[index] });
+        newest.set(id, { id, withValue: true, size: sizes[index], version: versions[index], origin: origins[index] });
       }
     }
   }
@@ -69,17 +72,18 @@ export class ValueSync implements Replicated {
     // From here on this node refuses, and vouches for, nothing older than what a majority of the owners knows of.
     const newest = newestIn(listings);
     const floors = this.raiseFloors(partition, listings, newest);
-    const wanted: Wanted = new Map();
-    for (const [id, { size }] of newest) if (size !== NOT_LIVE) wanted.set(id, size);
+    const wanted: Wanted[] = [];
     // A record overrides the floor, so each one that is here already must be checked too.
     for (const id of listLocally(this.values, partition).ids) {
       const held = this.values.get(id, -1);
       const listed = newest.get(id);
       if (!held) continue;
       const isCurrent = held.version >= Math.max(listed?.version ?? 0, floors[this.bucketIn(id)]);
-      if (isCurrent && held.deadlineMs === Infinity) wanted.delete(id);
-      else if (!wanted.has(id) || held.version === listed?.version) wanted.set(id, CHECK_ONLY);
+      newest.delete(id);
+      if (isCurrent && held.deadlineMs === Infinity) continue;
+      wanted.push(listed && listed.size !== NOT_LIVE && listed.version !== held.version ? listed : checkOnly(id));
     }
+    for (const listed of newest.values()) if (listed.size !== NOT_LIVE) wanted.push(listed);
     if ((await this.pullAll(wanted, true)).failed) throw new Error('some keys could not be read');
   }
 
@@ -89,14 +93,15 @@ export class ValueSync implements Replicated {
     if (!listing) return { compared: 0, copied: 0, failed: true };
 
     const theirs = newestIn([listing]);
-    const wanted: Wanted = new Map();
-    for (const [id, { version, origin, size }] of theirs) {
+    const wanted: Wanted[] = [];
+    for (const listed of theirs.values()) {
+      const { id, version, origin, size } = listed;
       if (size === NOT_LIVE) continue;
       const held = this.values.get(id, -1);
       const isMissed = held
         ? isNewer(version, origin, held.version, held.origin)
         : version > this.values.evictedUpTo(id);
-      if (isMissed) wanted.set(id, size);
+      if (isMissed) wanted.push(listed);
     }
     // What the source has deleted or forgotten may be of no use here either.
     let compared = theirs.size;
@@ -106,7 +111,7 @@ export class ValueSync implements Replicated {
       const isRuledOut = listed
         ? listed.size === NOT_LIVE && listed.version >= version
         : listing.floors[this.bucketIn(id)] > version;
-      if (live && isRuledOut) wanted.set(id, CHECK_ONLY);
+      if (live && isRuledOut) wanted.push(checkOnly(id));
     });
     return { compared, ...(await this.pullAll(wanted, false)) };
   }
@@ -125,7 +130,7 @@ export class ValueSync implements Replicated {
       Math.max(0, ...listings.map((listing) => listing.floors[bucket])),
     );
     const highs = [...floors];
-    for (const [id, { version }] of newest) {
+    for (const { id, version } of newest.values()) {
       const bucket = this.bucketIn(id);
       highs[bucket] = Math.max(highs[bucket], version + 1);
     }
@@ -135,21 +140,15 @@ export class ValueSync implements Replicated {
     return floors;
   }
 
-  private async pullAll(wanted: Wanted, strict: boolean): Promise<{ copied: number; failed: boolean }> {
+  private async pullAll(wanted: readonly Wanted[], strict: boolean): Promise<PullOutcome> {
     const outcome = { copied: 0, failed: false };
-    let group: ReturnType<Puller['pull']>[] = [];
-    let groupBytes = 0;
-    let left = wanted.size;
-    for (const [id, size] of wanted) {
-      group.push(this.puller.pull(id, { withValue: size !== CHECK_ONLY, strict }));
-      groupBytes += size;
-      if (--left > 0 && group.length < GROUP_KEYS_MAX && groupBytes < GROUP_BYTES_MAX) continue;
-      const results = await Promise.all(group);
-      outcome.copied += results.filter((result) => result === 'copied').length;
-      outcome.failed ||= results.includes('undecided');
-      if (outcome.failed && strict) break;
-      group = [];
-      groupBytes = 0;
+    for (let next = 0; next < wanted.length && !(outcome.failed && strict); ) {
+      const start = next;
+      const end = Math.min(start + GROUP_KEYS_MAX, wanted.length);
+      for (let bytes = 0; next < end && bytes < GROUP_BYTES_MAX; next++) bytes += wanted[next].size;
+      const { copied, failed } = await this.puller.pull(wanted.slice(start, next), strict);
+      outcome.copied += copied;
+      outcome.failed ||= failed;
     }
     return outcome;
   }
