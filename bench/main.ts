@@ -5,9 +5,11 @@ import { eventually } from '../test/support/cluster.js';
 import { TestProcess } from '../test/support/processes.js';
 import { CONNECTIONS, hasWrk, type Load, rawRequest, runLoad } from './load.js';
 import type { Bench, Scenario } from './scenario.js';
+import { failover } from './scenarios/failover.js';
+import { refill } from './scenarios/refill.js';
 import { throughput } from './scenarios/throughput.js';
 
-const SCENARIOS: readonly Scenario[] = [throughput];
+const SCENARIOS: readonly Scenario[] = [throughput, failover, refill];
 
 function count(text: string): number {
   if (!/^[1-9]\d{0,2}$/.test(text)) throw new InvalidArgumentError('Expected a whole number from 1 to 999.');

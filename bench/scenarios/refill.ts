@@ -1,0 +1,45 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type TestNode, withCluster } from '../../test/support/cluster.js';
+import type { Scenario } from '../scenario.js';
+import { assertFlawless, describe, fill, inBatches, keyAt, trafficDuring, valueAt } from '../traffic.js';
+
+const KEY_COUNT = 1_000_000;
+const READY_MS_MAX = 300_000;
+
+async function assertHoldsAll(node: TestNode): Promise<void> {
+  await inBatches(KEY_COUNT, async (indexes) => {
+    const answer = await node.request('/v1/cache/batch/get?consistency=one', { json: { keys: indexes.map(keyAt) } });
+    if (answer.status !== 200) throw new Error(`${node.id} answered ${answer.status} ${answer.text}`);
+    const results: { value?: string }[] = answer.json.results;
+    const lacking = indexes.find((index, at) => results[at].value !== btoa(valueAt(index)));
+    if (lacking !== undefined) throw new Error(`${node.id} was ready without the value of ${keyAt(lacking)}`);
+  });
+}
+
+/** One of three nodes, which each hold every key, is killed and started again, while a client reads through another. */
+export const refill: Scenario = {
+  name: 'refill',
+  run: (bench) =>
+    withCluster({ size: 3, env: { SHOAL_MAX_MEMORY: '1GiB' } }, async ({ nodes: [first, second, restarted] }) => {
+      await fill(first, KEY_COUNT);
+      const reads = { through: [first], keyCount: KEY_COUNT, writeShare: 0 };
+      await trafficDuring(reads, () => sleep(1000));
+      const quiet = await trafficDuring(reads, () => sleep(bench.seconds * 1000));
+
+      await restarted.kill();
+      const startedAtMs = performance.now();
+      const busy = await trafficDuring(reads, () => {
+        restarted.start();
+        return restarted.waitReady(READY_MS_MAX);
+      });
+      const seconds = (performance.now() - startedAtMs) / 1000;
+
+      // Alone, it can answer only from its own memory.
+      await Promise.all([first.kill(), second.kill()]);
+      await assertHoldsAll(restarted);
+      bench.report('a million entries', `${seconds.toFixed(1)} s from start to ready`);
+      bench.report('reads before', describe(quiet));
+      bench.report('reads meanwhile', `${describe(busy)}   p99 ratio ${(busy.p99Ms / quiet.p99Ms).toFixed(1)}`);
+      assertFlawless([quiet, busy]);
+    }),
+};
