@@ -4,12 +4,14 @@ import type { VersionClock } from '../types.js';
 import type { LocalCopies } from './copies.js';
 import type { Handles } from './handles.js';
 import type { Peers } from './peers.js';
+import type { QuotaGates } from './quota-gates.js';
 import type { UploadRoom } from './room.js';
 
 /** What the parts of one node's artifact replication share. */
 export interface ArtifactContext {
   copies: LocalCopies;
   room: UploadRoom;
+  quotaGates: QuotaGates;
   handles: Handles;
   /** The open downloads from other nodes. */
   downloads: Set<object>;

@@ -19,7 +19,7 @@ export class Incoming {
   private writer: CopyWriter | undefined;
   private reserved: Promise<void> | undefined;
   private claimed: Promise<void> | undefined;
-  private returnClaim: (() => void) | undefined;
+  private readonly claimReturns: (() => void)[] = [];
   private loanBytes = 0;
   private writtenBytes = 0;
   /** By offset, since they may come out of order. */
@@ -33,13 +33,14 @@ export class Incoming {
 
   /** For a loan, `bytes` is all that the upload may then have sent. */
   async admit(admission: Admission, bytes: number): Promise<boolean> {
-    const { room } = this.context;
-    if (admission === 'sized' && bytes > room.sizeMax) return false;
+    const { room, quotaGates } = this.context;
+    if (admission === 'sized' && bytes > this.sizeMax) return false;
     if (admission !== 'loan') {
-      this.claimed ??= this.claim(bytes);
+      this.claimed ??= this.claim(Math.min(bytes, this.sizeMax));
       await this.claimed;
     } else if (bytes > this.loanBytes) {
-      if (!room.borrow(bytes - this.loanBytes)) return false;
+      // A quota has no part set aside for loans.
+      if (quotaGates.gateFor(this.id) || !room.borrow(bytes - this.loanBytes)) return false;
       this.loanBytes = bytes;
     }
     return this.reserve(admission === 'sized' ? bytes : 0);
@@ -58,7 +59,7 @@ export class Incoming {
 
   /** `bytes` must stay unchanged until this settles. */
   async write(offset: number, bytes: Uint8Array): Promise<boolean> {
-    if (!this.writer || offset + bytes.length > this.context.room.sizeMax) return false;
+    if (!this.writer || offset + bytes.length > this.sizeMax) return false;
     if (offset + bytes.length <= this.writtenBytes) return true;
     let chunk = this.chunks.get(offset);
     if (!chunk) {
@@ -90,14 +91,20 @@ export class Incoming {
     for (const chunk of this.chunks.values()) chunk.settle(false);
     this.chunks.clear();
     this.repayLoan();
-    this.returnClaim?.();
-    this.returnClaim = undefined;
+    for (const returnClaim of this.claimReturns.splice(0)) returnClaim();
+  }
+
+  private get sizeMax(): number {
+    return Math.min(this.context.room.sizeMax, this.context.copies.sizeMaxFor(this.id));
   }
 
   private async claim(bytes: number): Promise<void> {
-    const returnClaim = await this.context.room.claims.take(bytes, this.closing.signal);
-    if (this.closing.signal.aborted) returnClaim();
-    else this.returnClaim = returnClaim;
+    for (const gate of [this.context.quotaGates.gateFor(this.id), this.context.room.claims]) {
+      if (!gate) continue;
+      const returnClaim = await gate.take(bytes, this.closing.signal);
+      if (this.closing.signal.aborted) returnClaim();
+      else this.claimReturns.push(returnClaim);
+    }
     this.repayLoan();
   }
 
@@ -115,6 +122,9 @@ export class Incoming {
         this.chunks.delete(this.writtenBytes);
         this.writtenBytes += chunk.bytes.length;
         chunk.settle(true);
+      } else if (this.writtenBytes + chunk.bytes.length > this.sizeMax) {
+        // The quota was lowered meanwhile.
+        this.close();
       } else {
         // The room is promised, so what holds it now is a download of something evicted, and that will end.
         await sleep(this.context.runtime, ROOM_RETRY_MS);

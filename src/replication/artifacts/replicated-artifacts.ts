@@ -9,6 +9,7 @@ import { type Located, Lookup } from './lookup.js';
 import { toWire, type WireRecord } from './messages.js';
 import { Outgoing, sendWhole } from './outgoing.js';
 import { Peers } from './peers.js';
+import { QuotaGates } from './quota-gates.js';
 import { UploadRoom } from './room.js';
 import { serveReads } from './serve-reads.js';
 import { serveWrites } from './serve-writes.js';
@@ -50,7 +51,8 @@ export class ReplicatedArtifacts {
     const room = new UploadRoom(copies.sizeMax, sizeMax);
     this.sizeMax = room.sizeMax;
     const handles = new Handles(runtime);
-    this.context = { copies, room, handles, downloads: new Set(), peers, topology, versions, runtime, log };
+    const quotaGates = new QuotaGates(copies);
+    this.context = { copies, room, quotaGates, handles, downloads: new Set(), peers, topology, versions, runtime, log };
     this.lookup = new Lookup(this.context);
     serveReads(this.context);
     serveWrites(this.context);
