@@ -70,6 +70,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     deadAfterMs: settings.deadAfterMs,
     seeds: () => resolveSeeds(seeds),
   });
+  access.follow(({ quotas }) => core.store.setQuotas(quotas));
   const values = createValues({ core, network, runtime });
   const artifacts = createArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax });
   const drain = new Drain(core, log);
