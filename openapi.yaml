@@ -155,7 +155,7 @@ paths:
       summary: Read many values
       description: >-
         Needs the read scope. If any key misses its quorum the whole request is 503. If the values add up to more
-        than 32 MiB, or than the value limit if that is higher, it is 413. Text that cannot be a key is not found.
+        than the limit (32 MiB by default), it is 413. Text that cannot be a key is not found.
       parameters:
         - { $ref: "#/components/parameters/Consistency" }
       requestBody:

@@ -6,10 +6,11 @@ import { TestProcess } from '../test/support/processes.js';
 import { CONNECTIONS, hasWrk, type Load, rawRequest, runLoad } from './load.js';
 import type { Bench, Scenario } from './scenario.js';
 import { failover } from './scenarios/failover.js';
+import { memory, memoryTenfold } from './scenarios/memory.js';
 import { refill } from './scenarios/refill.js';
 import { throughput } from './scenarios/throughput.js';
 
-const SCENARIOS: readonly Scenario[] = [throughput, failover, refill];
+const SCENARIOS: readonly Scenario[] = [throughput, memory, memoryTenfold, failover, refill];
 
 function count(text: string): number {
   if (!/^[1-9]\d{0,2}$/.test(text)) throw new InvalidArgumentError('Expected a whole number from 1 to 999.');
@@ -19,7 +20,7 @@ function count(text: string): number {
 const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 function createBench(bare: Load, seconds: number, runs: number): Bench {
-  const report = (label: string, figure: string): void => console.log(`  ${label.padEnd(30)}${figure}`);
+  const report = (label: string, figure: string): void => console.log(`  ${label.padEnd(32)}${figure}`);
   const rate = (values: number[]): string => `${Math.round(median(values)).toLocaleString('en-US').padStart(8)}/s`;
 
   async function compare(label: string, load: Load): Promise<void> {
@@ -56,7 +57,7 @@ try {
   const bare = { port: Number(server.stdout), requests: [rawRequest('GET', '/')] };
   await runLoad(bare, 1);
   for (const scenario of SCENARIOS) {
-    if (command.args.length > 0 && !command.args.includes(scenario.name)) continue;
+    if (command.args.length > 0 ? !command.args.includes(scenario.name) : scenario.onlyByName) continue;
     console.log(`\n${scenario.name}`);
     await scenario.run(createBench(bare, seconds, runs));
   }

@@ -13,5 +13,7 @@ export interface Bench {
 /** One file of bench/scenarios. It starts and stops its own nodes, and throws if they answer wrongly. */
 export interface Scenario {
   name: string;
+  /** Too long to run with the others. */
+  onlyByName?: boolean;
   run(bench: Bench): Promise<void>;
 }

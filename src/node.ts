@@ -17,7 +17,7 @@ import { peerTrustOf } from './peer/trust.js';
 import { createCore } from './replication/core.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from './settings/address.js';
 import { bindAddressOf, describeBindFailure, type ListenerKey } from './settings/binding.js';
-import { storeBytesOf } from './settings/groups/memory.js';
+import { peerQueueBytesOf, storeBytesOf, transitBytesOf } from './settings/groups/memory.js';
 import type { Configuration } from './settings/read.js';
 import { SettingError } from './settings/setting.js';
 import type { Settings } from './settings/table.js';
@@ -54,6 +54,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const network = new PeerNetwork({
     address,
     clusterName: settings.clusterName,
+    allQueuedBytesMax: peerQueueBytesOf(settings.memoryBytesMax),
     ...trust,
     tls: tls.peer?.certificates,
     log,
@@ -75,7 +76,14 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const artifacts = createArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax });
   const drain = new Drain(core, log);
 
-  const api = createApi({ values, auth, nodeId: settings.nodeId, valueBytesMax: settings.valueBytesMax, log });
+  const api = createApi({
+    values,
+    auth,
+    nodeId: settings.nodeId,
+    valueBytesMax: settings.valueBytesMax,
+    transitBytes: transitBytesOf(settings.memoryBytesMax),
+    log,
+  });
   const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }));
   const client = createListener({
     handler: clientApp.callback(),

@@ -7,14 +7,34 @@ import {
   type OpenArtifact,
   TooLargeError,
 } from '../cache/artifact-types.js';
-import { drainBody } from '../http/body.js';
+import { drainBody, parseJson, readBody, tooSlow } from '../http/body.js';
 import { badRequest, HttpError } from '../http/errors.js';
+import { type Turn, Turns } from '../http/turns.js';
+import { noteGarbage } from '../store/garbage.js';
+import { PACE_BYTES, PACE_MS, Pace } from './pace.js';
 
 /** A transfer holds memory, so a client that moves nothing for this long is cut off. Build tools give up at 60 s. */
 const STALL_MS_MAX = 65_000;
 /** Up to here, copying an artifact costs less than waiting for the socket to be done with the store's memory. */
 const COPY_BYTES_MAX = 64 * 1024;
 const OVERSIZE_DRAIN_BYTES_MAX = 1024 * 1024 * 1024;
+
+/** Build tools' JSON requests are short as a rule, so the few long ones share a small, fixed allowance. */
+const jsonBodies = new Turns(4 * 1024 * 1024);
+
+export async function receiveJson(context: Context, bytesMax: number): Promise<unknown> {
+  let turn: Turn | undefined;
+  try {
+    return parseJson(
+      await readBody(context.req, bytesMax, async (bytes) => {
+        turn = await jsonBodies.take(bytes);
+        return turn;
+      }),
+    );
+  } finally {
+    turn?.end();
+  }
+}
 
 /** Streams the request's body into the cluster. `meta` is asked for after the last byte. */
 export async function receiveArtifact<Meta>(
@@ -29,8 +49,11 @@ export async function receiveArtifact<Meta>(
   const leaving = new AbortController();
   const onClose = (): void => leaving.abort(cutShort());
   response.once('close', onClose);
+  const pace = new Pace('upload');
   try {
-    return await artifacts.put(name, { body: bodyOf(request), size, meta, signal: leaving.signal });
+    return await artifacts
+      .put(name, { body: bodyOf(request, pace), size, meta, signal: leaving.signal })
+      .finally(() => pace.end());
   } catch (error) {
     if (!(error instanceof TooLargeError)) throw error;
     // Such a body is longer than most that are refused, and its sender reads no reply until it has sent it all.
@@ -44,20 +67,24 @@ export async function receiveArtifact<Meta>(
 const cutShort = (): HttpError => badRequest('the connection closed before the upload ended');
 
 /** Unlike the stream's own iterator it leaves no listener behind, so what is not read can still be drained. */
-export async function* bodyOf(request: IncomingMessage): AsyncGenerator<Uint8Array> {
+export async function* bodyOf(request: IncomingMessage, pace?: Pace): AsyncGenerator<Uint8Array> {
   for (;;) {
     const chunk: Buffer | null = request.read();
-    if (chunk !== null) yield chunk;
-    else if (request.complete && request.readableLength === 0) return;
+    if (chunk !== null) {
+      noteGarbage(chunk.length);
+      pace?.moved(chunk.length);
+      yield chunk;
+    } else if (request.complete && request.readableLength === 0) return;
     else if (request.destroyed) throw cutShort();
-    else await moreOf(request);
+    else await moreOf(request, pace);
   }
 }
 
-function moreOf(request: IncomingMessage): Promise<void> {
+function moreOf(request: IncomingMessage, pace: Pace | undefined): Promise<void> {
   return new Promise((resolve, reject) => {
     const stopWaiting = (): void => {
       clearTimeout(timer);
+      pace?.moved(0);
       request.off('readable', wake).off('close', wake);
     };
     const wake = (): void => {
@@ -68,6 +95,10 @@ function moreOf(request: IncomingMessage): Promise<void> {
       stopWaiting();
       reject(new HttpError(408, 'BAD_REQUEST', `no byte of the upload came for ${STALL_MS_MAX / 1000} s`));
     }, STALL_MS_MAX);
+    pace?.awaitClient(() => {
+      stopWaiting();
+      reject(tooSlow(PACE_BYTES, PACE_MS));
+    });
     request.on('readable', wake).on('close', wake);
   });
 }
@@ -123,18 +154,22 @@ async function pour(chunks: AsyncIterable<Uint8Array>, response: ServerResponse)
     wake();
   };
   const stall = setTimeout(abandon, STALL_MS_MAX);
+  const pace = new Pace('download');
   response.once('close', abandon);
   try {
     for await (const chunk of chunks) {
       if (response.destroyed) return;
       await new Promise<void>((resolve) => {
         wake = resolve;
+        pace.awaitClient(abandon);
         response.write(chunk, (error) => (error ? abandon() : resolve()));
       });
+      pace.moved(chunk.length);
       stall.refresh();
     }
     response.end();
   } finally {
+    pace.end();
     clearTimeout(stall);
     response.off('close', abandon);
   }

@@ -1,13 +1,15 @@
 import Router from '@koa/router';
-import type { Middleware } from 'koa';
+import type { Context, Middleware } from 'koa';
 import type { Authenticator, Scope } from '../auth/types.js';
 import type { Values } from '../cache/values.js';
 import { bodyTooLarge, readBody } from '../http/body.js';
 import { errorReply } from '../http/errors.js';
 import { guard, requireScope } from '../http/guard.js';
-import type { LaneRouter, Operation, ParsedRequest } from '../http/operation.js';
+import { LargeReply, type Recipient } from '../http/large-reply.js';
+import type { LaneRouter, Operation, ParsedRequest, Reply } from '../http/operation.js';
 import { checkQuery } from '../http/query.js';
 import { sendReply } from '../http/reply.js';
+import { type Turn, Turns } from '../http/turns.js';
 import type { Log } from '../store/runtime.js';
 import { batchHandlers } from './batch.js';
 import { readDescription } from './description.js';
@@ -16,12 +18,17 @@ import { listKeysHandler } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
 import { CACHE_PREFIX, singleKeyHandlers } from './single-key.js';
 
+/** A value is held beside its copies for the peers, and a batch also as text and as parsed JSON. */
+const COPIES = { value: 3, batch: 5 };
+
 export interface ApiOptions {
   values: Values;
   auth: Authenticator;
   nodeId: string;
   /** The limit of a value, and of the body of a batch. */
   valueBytesMax: number;
+  /** Memory for large request bodies in flight, and as much again for large replies. */
+  transitBytes: number;
   log: Log;
 }
 
@@ -34,11 +41,14 @@ export function createApi(options: ApiOptions): Api {
   const { values, auth, nodeId, valueBytesMax } = options;
   const router = new Router();
   const description = readDescription();
+  // Apart, so that a request which holds a body and waits to reply is never in a circle of waiting.
+  const bodies = new Turns(options.transitBytes);
+  const replies = new Turns(options.transitBytes);
 
   function route(method: string, path: string, scope: Scope, handler: Handler): Operation {
     const operation = toOperation(options, scope, handler);
     // The guard repeats the operation's own check, so that no body is held in memory for a stranger.
-    router.register(path, [method], [guard(auth, scope), toMiddleware(operation, valueBytesMax)]);
+    router.register(path, [method], [guard(auth, scope), toMiddleware(operation, valueBytesMax, bodies)]);
     return operation;
   }
 
@@ -50,7 +60,7 @@ export function createApi(options: ApiOptions): Api {
   });
 
   // The first match wins, and a GET route takes HEAD too. A missing key matches, to be told that it is empty.
-  const single = singleKeyHandlers(values, nodeId);
+  const single = singleKeyHandlers(values, nodeId, replies);
   const head = route('HEAD', '/v1/cache{/:key}', 'read', single.head);
   route('GET', '/v1/cache/keys', 'read', listKeysHandler(values, nodeId));
   const get = route('GET', '/v1/cache{/:key}', 'read', single.get);
@@ -60,7 +70,7 @@ export function createApi(options: ApiOptions): Api {
   route('GET', '/v1/me', 'read', describeCaller);
   route('GET', '/v1/me/can', 'read', checkCapability);
 
-  const batch = batchHandlers(options);
+  const batch = batchHandlers({ ...options, replies });
   const batches = new Map<string, Operation>();
   for (const name of ['get', 'put', 'delete'] as const) {
     const path = `/v1/cache/batch/${name}`;
@@ -87,25 +97,56 @@ function isKeyBrowser(path: string): boolean {
 
 /** The checks come in the order in which koa makes them, so that both ways in give the same error. */
 function toOperation({ auth, valueBytesMax, log }: ApiOptions, scope: Scope, handler: Handler): Operation {
+  const toErrorReply = (error: unknown): Reply => errorReply(error, log);
   return async (request) => {
     try {
       checkQuery(request.query);
       const caller = auth.identify(request.headers, request.socket);
       const identity = requireScope(caller instanceof Promise ? await caller : caller, scope);
       if (request.body.length > valueBytesMax) throw bodyTooLarge(valueBytesMax);
-      return await handler(request, identity);
+      const reply = await handler(request, identity);
+      return reply instanceof LargeReply ? reply.catching(toErrorReply) : reply;
     } catch (error) {
-      return errorReply(error, log);
+      return toErrorReply(error);
     }
   };
 }
 
-function toMiddleware(operation: Operation, bodyBytesMax: number): Middleware {
+function toMiddleware(operation: Operation, bodyBytesMax: number, bodies: Turns): Middleware {
   return async (context) => {
     const { method, path, querystring: query, req } = context;
     // Only Set-Cookie is ever an array, and no operation reads it.
     const headers = req.headers as ParsedRequest['headers'];
-    const body = await readBody(req, bodyBytesMax);
-    sendReply(context, await operation({ method, path, query, headers, body, socket: req.socket }));
+    let turn: Turn | undefined;
+    try {
+      const body = await readBody(req, bodyBytesMax, async (bytes) => {
+        turn = await bodies.take(bytes * (method === 'POST' ? COPIES.batch : COPIES.value));
+        return turn;
+      });
+      const reply = await operation({ method, path, query, headers, body, socket: req.socket });
+      if (reply instanceof LargeReply) await sendLargeReply(context, reply);
+      else sendReply(context, reply);
+    } finally {
+      turn?.end();
+    }
   };
+}
+
+async function sendLargeReply(context: Context, large: LargeReply): Promise<void> {
+  const { res: response } = context;
+  const client: Recipient = {
+    // An HTTP/2 response has no such property of its own.
+    get destroyed() {
+      return response.destroyed || !context.writable;
+    },
+    write: (bytes, done) => response.write(bytes, done),
+    destroy: () => response.destroy(),
+    on: (event, listener) => response.on(event, listener),
+    off: (event, listener) => response.off(event, listener),
+  };
+  await large.send(client, (reply) => {
+    sendReply(context, reply);
+    context.respond = false;
+  });
+  if (!client.destroyed) response.end();
 }

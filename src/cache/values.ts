@@ -11,7 +11,8 @@ import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
  */
 export interface Values {
   readonly draining: boolean;
-  read(tenant: string, key: string, consistency: Consistency): Promise<Found | undefined>;
+  /** A value over `valueBytesMax` may be left out of the result, which still gives its size. */
+  read(tenant: string, key: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined>;
   /** A read that moves no value and does not count as a use. */
   head(tenant: string, key: string, consistency: Consistency): Promise<Found | undefined>;
   /** Gives the version. `ttlMs` is 0 for no expiry. */
@@ -35,7 +36,8 @@ export function createValues({ core, network, runtime }: ValuesOptions): Values 
     get draining() {
       return core.draining;
     },
-    read: (tenant, key, consistency) => core.values.read(valueId(tenant, key), consistency),
+    read: (tenant, key, consistency, valueBytesMax) =>
+      core.values.read(valueId(tenant, key), consistency, valueBytesMax),
     head: (tenant, key, consistency) => core.values.head(valueId(tenant, key), consistency),
     write: (tenant, key, value, ttlMs, consistency) =>
       core.draining ? refuse() : core.values.write(valueId(tenant, key), value, ttlMs, consistency),

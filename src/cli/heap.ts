@@ -1,12 +1,34 @@
-import { setFlagsFromString } from 'node:v8';
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { garbageBytesOf } from '../settings/groups/memory.js';
 import { MIB } from '../settings/parsers.js';
+import { collectGarbageEvery } from '../store/garbage.js';
 
 const SMALL_BUDGET_BYTES = 512 * MIB;
 
-/** V8 sizes its heap by the machine's memory. In a small budget that slack would crowd out the entries. */
+/** V8 sizes its heap by the machine's memory. That slack, and dead buffers, would crowd out the entries. */
 export function fitHeapTo(memoryBytes: number): void {
-  if (memoryBytes >= SMALL_BUDGET_BYTES) return;
   // The sizes themselves are fixed once V8 runs, but these two are read whenever the heap would grow.
-  setFlagsFromString('--semi-space-growth-factor=1');
-  setFlagsFromString('--heap-growing-percent=30');
+  if (memoryBytes < SMALL_BUDGET_BYTES) setFlagsFromString('--semi-space-growth-factor=1');
+  setFlagsFromString(`--heap-growing-percent=${memoryBytes < SMALL_BUDGET_BYTES ? 30 : 100}`);
+  collectBuffersWithin(garbageBytesOf(memoryBytes));
+}
+
+/** Most buffers die young, and a minor collection is cheap. A full one follows only when the survivors add up. */
+function collectBuffersWithin(garbageBytes: number): void {
+  setFlagsFromString('--expose-gc');
+  // Otherwise the buffers are freed, and counted as freed, some time after the collection.
+  setFlagsFromString('--no-concurrent-array-buffer-sweeping');
+  const collect: (options?: { type: 'minor' }) => void = runInNewContext('gc');
+  const bufferBytes = (): number => getHeapStatistics().external_memory;
+  let leastBytes = bufferBytes();
+  collectGarbageEvery(garbageBytes / 3, (countedBytes) => {
+    collect({ type: 'minor' });
+    const bytes = bufferBytes();
+    leastBytes = Math.min(leastBytes, bytes);
+    // What the last full collection kept may be dead by now, which matters before a very large buffer is made.
+    if (bytes - leastBytes < garbageBytes && countedBytes < 2 * garbageBytes) return;
+    collect();
+    leastBytes = bufferBytes();
+  });
 }

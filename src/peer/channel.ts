@@ -7,6 +7,12 @@ const JOIN_BYTES_MAX = 64 * 1024;
 const HEARTBEATS_PER_SILENCE = 5;
 const HEARTBEAT = Buffer.from(encodeFrame(FrameKind.heartbeat, 0, null, 1));
 
+/** Every connection may queue this much, so that heartbeats and small calls pass a backlog for other peers. */
+const ASSURED_BYTES = 1024 * 1024;
+
+/** The open channels of each node, known by the limits that they share. */
+const channelsUnder = new WeakMap<PeerLimits, Set<Channel>>();
+
 export interface ChannelOwner {
   onFrame(frame: Frame): void;
   /** While false, no frames are delivered and the socket is not read. Call `deliver` when it may have changed. */
@@ -25,16 +31,29 @@ export class Channel {
   private heartbeatAtMs = 0;
   private delivering = false;
   private closed = false;
+  private readonly siblings: Set<Channel>;
 
   constructor(
     private readonly owner: ChannelOwner,
     private readonly limits: PeerLimits,
   ) {
     this.reader = new FrameReader(limits.frameBytesMax);
+    this.siblings = (channelsUnder.get(limits) ?? new Set()).add(this);
+    channelsUnder.set(limits, this.siblings);
   }
 
   get queuedBytes(): number {
     return this.batchBytes + (this.socket?.writableLength ?? 0);
+  }
+
+  /** A stalled peer can take at most half of what is free, so it never shuts out the healthy ones. */
+  get isFull(): boolean {
+    const { queuedBytes, limits } = this;
+    if (queuedBytes >= limits.queuedBytesMax) return true;
+    if (queuedBytes < ASSURED_BYTES) return false;
+    let freeBytes = limits.allQueuedBytesMax;
+    for (const channel of this.siblings) freeBytes -= channel.queuedBytes;
+    return queuedBytes >= freeBytes;
   }
 
   attach(socket: Socket): void {
@@ -92,6 +111,7 @@ export class Channel {
   close(cause: string): void {
     if (this.closed) return;
     this.closed = true;
+    this.siblings.delete(this);
     this.batch = [];
     this.batchBytes = 0;
     this.socket?.destroy();

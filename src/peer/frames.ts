@@ -1,4 +1,5 @@
 import { Packr, RESERVE_START_SPACE } from 'msgpackr';
+import { noteGarbage } from '../store/garbage.js';
 
 /** A frame is the payload's length (4 bytes), its kind (1), its call's id (4), and then the msgpack payload. */
 export const FRAME_HEADER_BYTES = 9;
@@ -22,7 +23,9 @@ export interface Frame {
   end: number;
 }
 
-const PACK_BUFFER_BYTES = 64 * 1024;
+const PACK_BUFFER_BYTES = 16 * 1024;
+/** Large values travel in messages of few parts, so the search for them stops early. */
+const SEARCH = { depth: 3, elements: 128 };
 const EMPTY: Buffer = Buffer.alloc(0);
 
 const packr = new Packr({
@@ -36,10 +39,14 @@ const packr = new Packr({
 
 /** Copies the payload into a frame. Throws if it cannot be packed or is over the limit. */
 export function encodeFrame(kind: number, callId: number, payload: unknown, payloadBytesMax: number): Buffer {
+  // Left to itself, msgpackr would grow its buffer to four times the size.
+  const binaryBytes = binaryBytesIn(payload, SEARCH.depth);
+  if (binaryBytes > PACK_BUFFER_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(binaryBytes + PACK_BUFFER_BYTES));
   const frame = packr.pack(payload, RESERVE_START_SPACE | FRAME_HEADER_BYTES);
   const payloadBytes = frame.length - FRAME_HEADER_BYTES;
   // msgpackr never shrinks its buffer, so one large value would make every later frame pin megabytes.
-  if (payloadBytes > PACK_BUFFER_BYTES / 4) packr.useBuffer(Buffer.allocUnsafeSlow(PACK_BUFFER_BYTES));
+  if (payloadBytes > PACK_BUFFER_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(PACK_BUFFER_BYTES));
+  noteGarbage(frame.length);
   if (payloadBytes > payloadBytesMax) {
     throw new RangeError(`a message of ${payloadBytes} bytes is over the limit of ${payloadBytesMax}`);
   }
@@ -47,6 +54,17 @@ export function encodeFrame(kind: number, callId: number, payload: unknown, payl
   frame[4] = kind;
   frame.writeUInt32BE(callId, 5);
   return frame;
+}
+
+function binaryBytesIn(part: unknown, depth: number): number {
+  if (typeof part !== 'object' || part === null) return 0;
+  if (part instanceof Uint8Array) return part.length;
+  if (depth === 0) return 0;
+  const children: unknown[] = Array.isArray(part) ? part : Object.values(part);
+  if (children.length > SEARCH.elements) return 0;
+  let bytes = 0;
+  for (const child of children) bytes += binaryBytesIn(child, depth - 1);
+  return bytes;
 }
 
 /** Bytes in the result are views of the frame. Throws if the payload was skipped or is malformed. */
@@ -77,6 +95,8 @@ export class FrameReader {
 
   push(chunk: Buffer): void {
     this.chunks.push(chunk);
+    // Once as it came, and once more if it is copied into a frame.
+    noteGarbage(2 * chunk.length);
   }
 
   /** The next whole frame, or undefined until more bytes are pushed. */

@@ -3,6 +3,8 @@ export interface PeerLimits {
   frameBytesMax: number;
   /** Unsent bytes on one connection, beyond which calls are 'overloaded'. */
   queuedBytesMax: number;
+  /** Unsent bytes on all connections together. One may queue only as much as all of them leave free. */
+  allQueuedBytesMax: number;
   /** Unanswered calls on one connection, beyond which calls are 'overloaded'. */
   pendingCallsMax: number;
   /** Bulk handlers that run at once for one peer. Each may be about to produce a large reply. */
@@ -21,6 +23,7 @@ export interface PeerLimits {
 export const DEFAULT_PEER_LIMITS: PeerLimits = {
   frameBytesMax: 64 * 1024 * 1024,
   queuedBytesMax: 64 * 1024 * 1024,
+  allQueuedBytesMax: 256 * 1024 * 1024,
   pendingCallsMax: 16_384,
   bulkHandlersMax: 64,
   inboundConnectionsMax: 1024,

@@ -42,7 +42,7 @@ export class Outbound {
     this.idleMs = 0;
     if (this.channel === undefined && performance.now() >= this.dialAtMs) this.dial();
     if (this.channel === undefined) return Promise.reject(this.failure);
-    if (this.channel.queuedBytes >= this.context.limits.queuedBytesMax) {
+    if (this.channel.isFull) {
       return Promise.reject(new CallError('overloaded', `too many bytes are waiting for ${this.address}`));
     }
     return this.calls.start(method, request, timeoutMs);

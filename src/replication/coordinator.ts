@@ -31,8 +31,8 @@ export class Coordinator implements ReplicatedValues, Surroundings {
     this.createdAtMs = runtime.nowMs();
   }
 
-  read(id: string, consistency: Consistency): Promise<Found | undefined> {
-    return this.look(id, WANT_VALUE | COUNT_USE, consistency);
+  read(id: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined> {
+    return this.look(id, WANT_VALUE | COUNT_USE, consistency, undefined, valueBytesMax);
   }
 
   head(id: string, consistency: Consistency): Promise<Found | undefined> {
@@ -50,10 +50,16 @@ export class Coordinator implements ReplicatedValues, Surroundings {
     return this.write(id, null, 0, consistency);
   }
 
-  look(id: string, flags: number, consistency: Consistency, onMiss?: (miss: Miss) => void): Promise<Found | undefined> {
+  look(
+    id: string,
+    flags: number,
+    consistency: Consistency,
+    onMiss?: (miss: Miss) => void,
+    valueBytesMax?: number,
+  ): Promise<Found | undefined> {
     return new Promise((resolve, reject) => {
       const nowMs = this.runtime.nowMs();
-      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, reject, onMiss), nowMs);
+      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, reject, onMiss, valueBytesMax), nowMs);
     });
   }
 

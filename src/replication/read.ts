@@ -28,6 +28,7 @@ export class Read implements Request {
     readonly reject: (error: Error) => void,
     /** Given for a repair, which would rather wait than miss. */
     readonly onMiss?: (miss: Miss) => void,
+    readonly valueBytesMax = Infinity,
   ) {}
 
   attempt(placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void {
@@ -59,7 +60,11 @@ class ReadAttempt implements Reader {
     const { replica, membership } = read.node;
     if (route.selfAt >= 0) {
       this.asked = 1 << route.selfAt;
-      this.note(route.selfAt, replica.answer(read.id, read.flags, Infinity, nowMs), membership.lease.isHeld(nowMs));
+      this.note(
+        route.selfAt,
+        replica.answer(read.id, read.flags, read.valueBytesMax, nowMs),
+        membership.lease.isHeld(nowMs),
+      );
     }
     this.advance(nowMs);
   }
@@ -114,7 +119,7 @@ class ReadAttempt implements Reader {
       if (read.consistency === 'one') this.awaitOtherOwners();
       else this.miss();
     } else if (read.consistency === 'one' || vouchersFor(answers, trusted, newest.bound) >= route.ownersNeeded) {
-      if (read.flags & WANT_VALUE && !newest.value) this.fetchValue(newest);
+      if (read.flags & WANT_VALUE && !newest.value && newest.size <= read.valueBytesMax) this.fetchValue(newest);
       else this.hit(newest);
     } else if (!read.onMiss && answers.some((answer) => answer?.holds === DEAD && answer.bound > newest.bound)) {
       this.miss();

@@ -12,13 +12,14 @@ export interface Found {
   /** Time left; undefined for an entry that does not expire. */
   ttlMs: number | undefined;
   size: number;
-  /** Undefined after `head`. */
+  /** Undefined after `head`, and if it was too large to be fetched. */
   value: Uint8Array | undefined;
 }
 
 /** Replicated values by id. Calls made in one turn share one message per peer. All reject with `UnavailableError`. */
 export interface ReplicatedValues {
-  read(id: string, consistency: Consistency): Promise<Found | undefined>;
+  /** A value over `valueBytesMax` is not fetched, so that the caller can make room for it first. */
+  read(id: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined>;
   /** A read that moves no value and does not count as a use. */
   head(id: string, consistency: Consistency): Promise<Found | undefined>;
   /** Gives the version. `ttlMs` is 0 for no expiry. The caller leaves `value` unchanged until the promise settles. */

@@ -45,7 +45,7 @@ const auth = {
   },
 };
 const values = createValues({ core, network: { handle() {} }, runtime: systemRuntime });
-const api = createApi({ values, auth, nodeId: 'nœud,1', valueBytesMax: LIMIT, log });
+const api = createApi({ values, auth, nodeId: 'nœud,1', valueBytesMax: LIMIT, transitBytes: 16 * LIMIT, log });
 let server: Server;
 
 const send = (method, path, options = {}) =>

@@ -46,7 +46,7 @@ async function startServer(withLane: boolean) {
   };
   const log = { debug() {}, info() {}, warn() {}, error: vi.fn() };
   const auth = createAuthenticator({ token: 'token' });
-  const api = createApi({ values, auth, nodeId: 'a', valueBytesMax: VALUE_BYTES_MAX, log });
+  const api = createApi({ values, auth, nodeId: 'a', valueBytesMax: VALUE_BYTES_MAX, transitBytes: 2 ** 24, log });
   const served = { byLane: 0 };
   const lane: LaneRouter = (method, path) => {
     const operation = api.lane(method, path);

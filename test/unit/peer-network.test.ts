@@ -239,6 +239,21 @@ describe('connections', () => {
     expect(dials).toBe(2);
   });
 
+  test('queues are bounded in sum, and stalled peers leave room for a healthy one', async () => {
+    const MIB = 2 ** 20;
+    const [a, healthy] = [await startPeer({ allQueuedBytesMax: 16 * MIB }), await startPeer()];
+    const stalled = [await startPeer(), await startPeer()];
+    const refusals = [0, 0];
+    // Nothing leaves within one turn, as with peers that do not read.
+    for (const [index, { address }] of stalled.entries()) {
+      for (let count = 0; count < 20; count++) {
+        a.network.call(address, 'echo', Buffer.alloc(MIB), BULK).catch(() => refusals[index]++);
+      }
+    }
+    expect(await a.network.call(healthy.address, 'echo', 1, PATIENT)).toBe(1);
+    expect(refusals).toEqual([20 - 8, 20 - 4]);
+  });
+
   test('neither a slow handler nor a local pause drops a connection', async () => {
     const [a, b] = [await startPeer({ silenceMs: 600 }), await startPeer({ silenceMs: 600 })];
     b.network.handle('slow', async () => {

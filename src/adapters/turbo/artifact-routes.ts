@@ -1,10 +1,9 @@
 import type { RouterContext } from '@koa/router';
 import type { Identity } from '../../auth/types.js';
 import type { ArtifactName, Artifacts } from '../../cache/artifact-types.js';
-import { parseJson, readBody } from '../../http/body.js';
 import { badRequest } from '../../http/errors.js';
 import { percentDecode } from '../../http/query.js';
-import { receiveArtifact, sendArtifact, sendHead } from '../transfer.js';
+import { receiveArtifact, receiveJson, sendArtifact, sendHead } from '../transfer.js';
 import { sendError } from './errors.js';
 import { ARTIFACT_HEADERS, batchEntry, headersOfMeta, metaOfHeaders, type TurboMeta } from './metadata.js';
 import { teamOfQuery } from './teams.js';
@@ -57,7 +56,7 @@ export async function putArtifact(context: RouterContext, identity: Identity, ar
 
 export async function queryArtifacts(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
   const team = teamOfQuery(identity, context.querystring);
-  const hashes = (parseJson(await readBody(context.req, JSON_BYTES_MAX)) as { hashes?: unknown } | null)?.hashes;
+  const hashes = ((await receiveJson(context, JSON_BYTES_MAX)) as { hashes?: unknown } | null)?.hashes;
   if (!Array.isArray(hashes)) throw badRequest('the body must be an object with an array named hashes');
   if (hashes.length > BATCH_HASHES_MAX) throw badRequest(`a query is limited to ${BATCH_HASHES_MAX} hashes`);
   const names = [...new Set(hashes)].map((hash) => nameOf(identity, team, hash));
@@ -71,7 +70,7 @@ export async function queryArtifacts(context: RouterContext, identity: Identity,
 /** Usage reports are checked and dropped. */
 export async function postEvents(context: RouterContext, identity: Identity): Promise<void> {
   teamOfQuery(identity, context.querystring);
-  const events = parseJson(await readBody(context.req, JSON_BYTES_MAX));
+  const events = await receiveJson(context, JSON_BYTES_MAX);
   if (!Array.isArray(events) || events.some((event) => typeof event?.hash !== 'string')) {
     throw badRequest('the body must be an array of events, each with a hash');
   }

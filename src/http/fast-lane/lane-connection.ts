@@ -1,6 +1,8 @@
 import type { Socket } from 'node:net';
+import { noteGarbage } from '../../store/garbage.js';
 import type { Log } from '../../store/runtime.js';
 import { type Connection, closeGently, headersTimedOut, type Timeouts } from '../connection/connection.js';
+import { LargeReply } from '../large-reply.js';
 import type { LaneRouter, Operation, Reply } from '../operation.js';
 import { type Head, HeadParser, LANE_BODY_BYTES_MAX, LANE_HEAD_BYTES_MAX } from './head.js';
 import { Input, NO_BYTES } from './input.js';
@@ -76,6 +78,7 @@ export class LaneConnection implements Connection {
     if (this.state === 'closed') return;
     if (this.input.bytes === 0) this.waitedMs = 0;
     this.input.push(chunk);
+    noteGarbage(chunk.length);
     if (this.input.bytes > INPUT_BYTES_MAX && this.state !== 'leaving') this.socket.pause();
     this.advance();
   };
@@ -101,6 +104,10 @@ export class LaneConnection implements Connection {
   private sendReplies(): void {
     const { running, socket } = this;
     while (running.length > 0 && running[0].reply !== undefined && !socket.writableNeedDrain) {
+      if (running[0].reply instanceof LargeReply) {
+        this.sendLarge(running[0], running[0].reply);
+        return;
+      }
       const { head, reply } = running.shift() as Exchange;
       const moreToCome = running.length > 0 || this.input.bytes > 0;
       if (this.draining && !moreToCome) this.state = 'last';
@@ -111,6 +118,20 @@ export class LaneConnection implements Connection {
       const closes = this.state === 'last' && running.length === 0;
       this.context.writer.write(socket, reply as Reply, head.method === 'HEAD', closes);
     }
+  }
+
+  /** The exchange stays first in line, without a reply, until all is written. */
+  private sendLarge(exchange: Exchange, large: LargeReply): void {
+    const { socket, running } = this;
+    exchange.reply = undefined;
+    const writeHead = (reply: Reply): void => {
+      if (this.draining && running.length === 1 && this.input.bytes === 0) this.state = 'last';
+      this.context.writer.write(socket, reply, true, this.state === 'last' && running.length === 1);
+    };
+    large.send(socket, writeHead).then(() => {
+      running.shift();
+      this.advance();
+    }, this.abort);
   }
 
   private startRequests(): void {
@@ -180,7 +201,7 @@ export class LaneConnection implements Connection {
     // node:http reads beneath the stream, so the stream must first empty its buffer into the lane and come to rest.
     // A read that it had still to start would undo node:http's back-pressure.
     socket.resume();
-    setImmediate(() => {
+    afterTicks(() => {
       if (socket.destroyed) return;
       socket.off('data', this.onData).off('end', this.advance).off('drain', this.advance);
       socket.off('timeout', this.onInactive);
@@ -193,6 +214,11 @@ export class LaneConnection implements Connection {
     this.context.log.error({ err: error }, 'a request in the fast lane failed');
     this.socket.destroy();
   };
+}
+
+/** Sooner than `setImmediate`, before which the socket could deliver megabytes more. */
+function afterTicks(work: () => void): void {
+  process.nextTick(queueMicrotask, work);
 }
 
 function uncork(socket: Socket): void {

@@ -1,5 +1,6 @@
 import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
+import { noteGarbage } from '../../store/garbage.js';
 import type { Reply } from '../operation.js';
 
 /** Up to this size, sending a body as part of the head's string costs less than a vectored write. */
@@ -39,6 +40,7 @@ export class ReplyWriter {
       socket.write(head, 'latin1');
       socket.write(body);
       socket.uncork();
+      noteGarbage(bodyBytes);
     }
   }
 

@@ -2,8 +2,8 @@ import { MIB, size } from '../parsers.js';
 import type { SettingGroup } from '../setting.js';
 
 const MEMORY_BYTES_MIN = 128 * MIB;
-/** An idle node, plus the socket buffers that pile up between two collections while artifacts stream. */
-const RUNTIME_BYTES = 128 * MIB;
+/** Node.js with this program loaded and busy, and the buffers of artifacts that stream through it. */
+const RUNTIME_BYTES = 96 * MIB;
 const STORE_BYTES_MIN = 16 * MIB;
 
 /** `limitBytes` is the container's limit; 0 or undefined for none. */
@@ -11,9 +11,24 @@ export function defaultMemoryBytes(limitBytes: number | undefined): number {
   return Math.max(MEMORY_BYTES_MIN, Math.min(1024 * MIB, Math.floor((limitBytes || Infinity) / 2)));
 }
 
-/** What is left for entries. Node.js takes a fixed part, and garbage that awaits collection grows with the rest. */
+/** What is left for entries. Node.js takes a fixed part, and transfers and garbage grow with the rest. */
 export function storeBytesOf(memoryBytes: number): number {
   return Math.max(STORE_BYTES_MIN, Math.floor(((memoryBytes - RUNTIME_BYTES) * 7) / 8));
+}
+
+/** For large key-value bodies in flight, and as much again for large replies. */
+export function transitBytesOf(memoryBytes: number): number {
+  return Math.floor(memoryBytes / 16);
+}
+
+/** For all that waits to be sent to peers. Streaming artifacts alone can queue 11 MiB for each. */
+export function peerQueueBytesOf(memoryBytes: number): number {
+  return Math.max(36 * MIB, Math.floor(memoryBytes / 16));
+}
+
+/** Dead buffers are collected when they add up to this. */
+export function garbageBytesOf(memoryBytes: number): number {
+  return Math.min(Math.floor(memoryBytes / 32), 48 * MIB);
 }
 
 export const memory = {
