@@ -23,6 +23,7 @@ const NEEDS: readonly [SettingKey, SettingKey][] = [
   ['mgmtTlsCert', 'mgmtTlsKey'],
   ['mgmtTlsKey', 'mgmtTlsCert'],
   ['mgmtTlsClientCa', 'mgmtTlsCert'],
+  ['mgmtTlsClientCa', 'authFile'],
   ['peerTlsCert', 'peerTlsKey'],
   ['peerTlsCert', 'peerTlsCa'],
   ['peerTlsKey', 'peerTlsCert'],

@@ -1,11 +1,10 @@
 import type { Configuration } from '../settings/read.js';
 import { SettingError } from '../settings/setting.js';
-import { type SettingKey, TABLE } from '../settings/table.js';
+import type { SettingKey } from '../settings/table.js';
 import type { Identity } from './handshake.js';
 
 /** The token is not among them, since it stands in for the peer secret. */
-const CLIENT_AUTH_NAMES = ['AUTH_CONFIG', 'OIDC_ISSUER', 'API_TLS_CLIENT_CA', 'MGMT_TLS_CLIENT_CA'];
-const CLIENT_AUTH = (Object.keys(TABLE) as SettingKey[]).filter((key) => CLIENT_AUTH_NAMES.includes(TABLE[key].name));
+const CLIENT_AUTH: readonly SettingKey[] = ['authFile', 'oidcIssuer', 'apiTlsClientCa'];
 
 /** Who may be this node's peer. A peer can read and write everything, so guarding clients alone would guard nothing. */
 export function peerTrustOf({

@@ -75,7 +75,10 @@ describe.each(['HTTP/1.1', 'HTTP/2'])('%s over TLS', (protocol) => {
     const stored = await send(0, 'PUT', path, body, { 'content-length': size, 'x-artifact-tag': 'tag' });
     expect(JSON.parse(String(stored.body)).urls).toEqual([`https://127.0.0.1:${cluster.nodes[0].ports.api}${path}`]);
     expect((await send(1, 'GET', path)).body.equals(body)).toBe(true);
-    expect((await send(2, 'HEAD', path)).headers).toMatchObject({ 'content-length': `${size}`, 'x-artifact-tag': 'tag' });
+    expect((await send(2, 'HEAD', path)).headers).toMatchObject({
+      'content-length': `${size}`,
+      'x-artifact-tag': 'tag',
+    });
   });
 
   test('answers a refused body', async () => {
@@ -126,7 +129,8 @@ test('clients that leave early are no cause for an error in the log', async () =
 
 test('turbo builds from the cache over TLS', async () => {
   const workspace = await TurboWorkspace.create({ major: 2, token: 'token', bytes: MIB });
-  const build = (node: TestNode) => workspace.build(`https://127.0.0.1:${node.ports.api}`, [], { SSL_CERT_FILE: ca.certPath });
+  const build = (node: TestNode) =>
+    workspace.build(`https://127.0.0.1:${node.ports.api}`, [], { SSL_CERT_FILE: ca.certPath });
   try {
     expect(await build(cluster.nodes[0])).toHaveLength(3);
     await workspace.forgetLocalState();
@@ -139,7 +143,10 @@ test('turbo builds from the cache over TLS', async () => {
 test('a node with the secret but a certificate of another CA, or none, is no peer', async () => {
   const stranger = await otherCa.issue();
   const cases = [
-    [{ SHOAL_PEER_TLS_CERT: stranger.certPath, SHOAL_PEER_TLS_KEY: stranger.keyPath }, 'UNABLE_TO_VERIFY_LEAF_SIGNATURE'],
+    [
+      { SHOAL_PEER_TLS_CERT: stranger.certPath, SHOAL_PEER_TLS_KEY: stranger.keyPath },
+      'UNABLE_TO_VERIFY_LEAF_SIGNATURE',
+    ],
     [{ SHOAL_PEER_TLS_CERT: '', SHOAL_PEER_TLS_KEY: '', SHOAL_PEER_TLS_CA: '' }, 'ERR_SSL_HTTP_REQUEST'],
   ] as const;
   for (const [env, cause] of cases) {

@@ -47,7 +47,9 @@ async function start(env: Record<string, string> = {}, options: Partial<Listener
   const listener = createListener({
     handler: (request, response) => response.end(`${request.httpVersion} ${callerOf(request.socket)}`),
     lane: (_method, path) =>
-      path === '/lane' ? async ({ socket }) => ({ status: 200, headers: [], body: `lane ${callerOf(socket)}` }) : undefined,
+      path === '/lane'
+        ? async ({ socket }) => ({ status: 200, headers: [], body: `lane ${callerOf(socket)}` })
+        : undefined,
     log,
     tls: tls.client,
     ...options,
@@ -70,7 +72,8 @@ async function start(env: Record<string, string> = {}, options: Partial<Listener
 
 const seenAs = (name: string) => [`lane ${name}`, `1.1 ${name}`, `2.0 ${name}`];
 const REFUSED = ['refused', 'refused', 'refused'];
-const closed = (emitter: NodeJS.EventEmitter) => new Promise((resolve) => emitter.on('error', () => {}).on('close', resolve));
+const closed = (emitter: NodeJS.EventEmitter) =>
+  new Promise((resolve) => emitter.on('error', () => {}).on('close', resolve));
 
 describe('the files', () => {
   const encrypted = (type: 'pkcs8' | 'sec1') =>
@@ -193,12 +196,17 @@ describe('HTTP/2', () => {
   test('a client that reads nothing is cut off', async () => {
     const handler = vi.fn<RequestListener>((_request, response) => response.end(Buffer.alloc(8 << 20)));
     const { http2 } = await start({}, { handler, timeouts: { idleMs: 500 } });
-    http2().request({ ':path': '/' }).on('error', () => {});
+    http2()
+      .request({ ':path': '/' })
+      .on('error', () => {});
     await eventually(() => handler.mock.calls[0][1].destroyed, 20_000);
   });
 
   test('a response that is given up is an error to the client', async () => {
-    const { http2 } = await start({}, { handler: (_request, response) => response.write('a', () => response.destroy()) });
+    const { http2 } = await start(
+      {},
+      { handler: (_request, response) => response.write('a', () => response.destroy()) },
+    );
     const stream = http2().request({ ':path': '/' }).resume();
     await closed(stream);
     expect(stream.rstCode).toBe(constants.NGHTTP2_INTERNAL_ERROR);
@@ -208,7 +216,10 @@ describe('HTTP/2', () => {
     const handler = vi.fn<RequestListener>();
     const { http2 } = await start({}, { handler });
     const session = http2();
-    session.request(UPLOAD).on('error', () => {}).end(Buffer.alloc(16 << 20));
+    session
+      .request(UPLOAD)
+      .on('error', () => {})
+      .end(Buffer.alloc(16 << 20));
     await eventually(() => handler.mock.calls.length > 0);
     for (let trip = 0; trip < 50; trip++) await new Promise((resolve) => session.ping(resolve));
     expect(handler.mock.calls[0][0].socket.bytesRead).toBeLessThan(512 * 1024);
@@ -218,7 +229,9 @@ describe('HTTP/2', () => {
     const handler = vi.fn(echo);
     const { http2 } = await start({}, { handler });
     const sessions = Array.from({ length: 16 }, () => http2());
-    const streams = Array.from({ length: UPLOADS_MAX }, (_, index) => sessions[index % 16].request(UPLOAD).on('error', () => {}));
+    const streams = Array.from({ length: UPLOADS_MAX }, (_, index) =>
+      sessions[index % 16].request(UPLOAD).on('error', () => {}),
+    );
     await eventually(() => handler.mock.calls.length === UPLOADS_MAX);
     const upload = () => overHttp2(sessions[0], '/', { method: 'PUT', body: 'x' });
     expect(String((await upload()).body)).toContain(`limit of ${UPLOADS_MAX}`);

@@ -1,4 +1,5 @@
 // Routes are written against node:http. These two make an HTTP/2 stream behave as its request and response do.
+import { EventEmitter } from 'node:events';
 import { type IncomingHttpHeaders, IncomingMessage, type OutgoingHttpHeaders } from 'node:http';
 import { Http2ServerResponse, type ServerHttp2Stream } from 'node:http2';
 import type { TLSSocket } from 'node:tls';
@@ -59,7 +60,10 @@ export class Http2Request extends IncomingMessage {
 export class Http2Response extends Http2ServerResponse {
   constructor(stream: ServerHttp2Stream) {
     super(stream);
-    Object.defineProperty(this, 'destroyed', { get: () => stream.destroyed || stream.closed });
+    const isGone = (): boolean => stream.destroyed || stream.closed;
+    // koa watches the response's socket, and would report each reset stream as a failure of the node.
+    const socket = Object.defineProperty(new EventEmitter(), 'writable', { get: () => !isGone() });
+    Object.defineProperties(this, { destroyed: { get: isGone }, socket: { value: socket } });
   }
 
   /** Always with an error: without one, the client would be told that the short body is whole. */
