@@ -7,6 +7,7 @@ import { hasCredentials } from '../settings/groups/auth.js';
 import { integer } from '../settings/parsers.js';
 import { type Environment, type Flags, readSettings } from '../settings/read.js';
 import { SettingError, variableOf } from '../settings/setting.js';
+import type { Settings } from '../settings/table.js';
 import { type SettingKey, TABLE } from '../settings/table.js';
 import { PortPicker } from './dev-ports.js';
 import { addSettingFlags } from './options.js';
@@ -46,7 +47,7 @@ export function devCommand(): Command {
 async function dev(options: PortOptions, flags: Flags): Promise<void> {
   // A bad setting is reported once here, not by each node.
   const { settings } = readSettings(flags, process.env);
-  const nodes = await startNodes(options, flags);
+  const nodes = await startNodes(options, flags, settings);
 
   let stopping = false;
   const stop = async (exitCode: number, complaint?: string): Promise<void> => {
@@ -74,7 +75,7 @@ async function dev(options: PortOptions, flags: Flags): Promise<void> {
   }
 }
 
-async function startNodes(options: PortOptions, flags: Flags): Promise<DevNode[]> {
+async function startNodes(options: PortOptions, flags: Flags, settings: Settings): Promise<DevNode[]> {
   const picker = new PortPicker();
   const addresses = async (flag: string, text: string): Promise<string[]> =>
     (await picker.pick(parsePort(flag, text), NODE_COUNT, flag)).map((port) => `127.0.0.1:${port}`);
@@ -85,6 +86,9 @@ async function startNodes(options: PortOptions, flags: Flags): Promise<DevNode[]
 
   // A name of its own keeps this cluster apart from another that once had one of these ports.
   const clusterName = `dev-${randomUUID().slice(0, 8)}`;
+  // Nodes with client auth take no peers without one.
+  const peerSecret = settings.peerSecret ?? settings.authToken ?? randomUUID();
+  const [apiScheme, mgmtScheme] = [settings.apiTlsCert, settings.mgmtTlsCert].map((cert) => (cert ? 'https' : 'http'));
   const logLevel = process.env.SHOAL_LOG_LEVEL || process.env.HYPERCACHE_LOG_LEVEL || 'warn';
   return api.map((apiAddress, index) => {
     const id = `node-${index + 1}`;
@@ -97,6 +101,7 @@ async function startNodes(options: PortOptions, flags: Flags): Promise<DevNode[]
         advertisedAddress: peer[index],
         seeds: peer.join(),
         clusterName,
+        peerSecret,
       }),
       stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
       // Out of the terminal's process group, so that Ctrl-C does not set them draining.
@@ -106,7 +111,7 @@ async function startNodes(options: PortOptions, flags: Flags): Promise<DevNode[]
       child.once('error', (error) => resolve(`could not run: ${error.message}`));
       child.once('exit', (code, signal) => resolve(signal ? `was ended by ${signal}` : `exited with code ${code}`));
     });
-    return { id, apiUrl: `http://${apiAddress}`, mgmtUrl: `http://${mgmt[index]}`, child, ended };
+    return { id, apiUrl: `${apiScheme}://${apiAddress}`, mgmtUrl: `${mgmtScheme}://${mgmt[index]}`, child, ended };
   });
 }
 
