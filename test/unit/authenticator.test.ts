@@ -1,5 +1,7 @@
-import { expect, test } from 'vitest';
-import { createAuthenticator } from '../../src/auth/authenticator.js';
+import bcrypt from 'bcrypt';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { parseAuthFile } from '../../src/auth/auth-file.js';
+import { createAuthenticator, PolicyAuthenticator } from '../../src/auth/authenticator.js';
 
 test('without a token everyone is anonymous and may do everything', () => {
   const identity = createAuthenticator({ token: undefined }).identify({ authorization: 'Bearer anything' }, null);
@@ -20,4 +22,80 @@ test('a token beyond ASCII matches the UTF-8 bytes that a client sends', () => {
   expect(createAuthenticator({ token: 'clé😀' }).identify({ authorization: header }, null)).toMatchObject({
     id: 'default',
   });
+});
+
+const TLS = { encrypted: true };
+const basic = (pair: string) => ({ authorization: `Basic ${Buffer.from(pair).toString('base64')}` });
+const policyOf = (file: object) => parseAuthFile(Buffer.from(JSON.stringify(file)));
+const user = (id: string, password: string) => ({
+  id,
+  username: id,
+  password_bcrypt: bcrypt.hashSync(password, 4),
+  scopes: ['read'],
+});
+const authenticatorOf = (file: object) => new PolicyAuthenticator(policyOf(file), undefined, []);
+
+test('a password counts over TLS, or where the file allows it without', async () => {
+  const users = [user('ops', 'pä:ss')];
+  const auth = authenticatorOf({ users });
+  expect(await auth.identify(basic('ops:pä:ss'), TLS)).toMatchObject({ id: 'ops' });
+  expect(auth.identify(basic('ops:pä:ss'), TLS)).toMatchObject({ id: 'ops' });
+  expect(auth.identify(basic('ops:pä:ss'), {})).toMatchObject({ reason: expect.stringContaining('only over TLS') });
+  for (const pair of ['ops:pä', 'ops:', 'ops', 'other:pä:ss', ':pä:ss']) {
+    expect(await auth.identify(basic(pair), TLS)).toBeUndefined();
+  }
+  const lenient = authenticatorOf({ users, allow_basic_without_tls: true });
+  expect(await lenient.identify(basic('ops:pä:ss'), {})).toMatchObject({ id: 'ops' });
+});
+
+test('a changed password ends at once, though it is remembered or being checked', async () => {
+  const auth = authenticatorOf({ users: [user('a', 'old'), user('b', 'old')] });
+  expect(await auth.identify(basic('a:old'), TLS)).toMatchObject({ id: 'a' });
+  const underWay = auth.identify(basic('b:old'), TLS);
+  auth.policy = policyOf({ users: [user('a', 'new')] });
+  expect(await underWay).toBeUndefined();
+  expect(await auth.identify(basic('a:old'), TLS)).toBeUndefined();
+});
+
+test('a flood of guesses costs a few hashes, and shuts out neither other users nor a client at work', async () => {
+  const auth = authenticatorOf({ users: [user('a', 'right'), user('b', 'right')] });
+  await auth.identify(basic('a:right'), TLS);
+  const compare = vi.spyOn(bcrypt, 'compare');
+  onTestFinished(() => compare.mockRestore());
+  const guesses = Array.from({ length: 1000 }, (_, n) => auth.identify(basic(`${n % 2 ? 'a' : n}:${n}`), TLS));
+  const honest = Array.from({ length: 100 }, (_, n) => auth.identify(basic(n % 2 ? 'a:right' : 'b:right'), TLS));
+  expect(new Set((await Promise.all(honest)).map(({ id }) => id))).toEqual(new Set(['a', 'b']));
+  expect((await Promise.all(guesses)).filter((verdict) => verdict?.refused === 'unchecked')).toHaveLength(992);
+  expect(compare).toHaveBeenCalledTimes(9);
+});
+
+test('a certificate ends at its expiry, on an open connection too', () => {
+  vi.useFakeTimers({ toFake: ['Date'], now: Date.UTC(2030, 0, 1) });
+  onTestFinished(() => void vi.useRealTimers());
+  const auth = authenticatorOf({ cert_identities: [{ subject_cn: 'ci', scopes: ['read'] }] });
+  const certificate = { subject: { CN: 'ci' }, valid_to: 'Jan  2 00:00:00 2030 GMT' };
+  const socket = { authorized: true, getPeerCertificate: () => certificate };
+  expect(auth.identify({}, socket)).toMatchObject({ id: 'ci' });
+  vi.setSystemTime(Date.UTC(2030, 0, 3));
+  expect(auth.identify({}, socket)).toBeUndefined();
+});
+
+test.each([
+  [{ host: '[::1]:8080' }, true],
+  [{ host: '10.0.0.7' }, true],
+  [{ host: 'LOCALHOST.:8080' }, true],
+  [{ host: 'shoal.build.svc.cluster.local:8080' }, true],
+  [{ host: 'host.docker.internal:8080' }, true],
+  [{ host: '10.0.0.7:8081', origin: 'http://10.0.0.7:8081' }, true],
+  [{ host: 'localhost', 'sec-fetch-site': 'none' }, true],
+  [{ host: 'localhost.other.example' }, false],
+  [{ host: '127.0.0.1.other.example' }, false],
+  [{ host: 'other.notlocalhost' }, false],
+  [{ ':authority': 'other.example' }, false],
+  [{ host: 'localhost:8080', origin: 'null' }, false],
+  [{ host: 'localhost:8080', origin: 'http://localhost:3000' }, false],
+])('an open node lets in %o: %s', (headers, isLetIn) => {
+  expect(createAuthenticator({}).identify(headers, null)).toMatchObject(
+    isLetIn ? { id: 'anonymous' } : { refused: 'foreign' },
+  );
 });
