@@ -56,6 +56,7 @@ export class Membership {
   private servedIn = '';
   private fetchAgainAtMs = 0;
   private proposeAgainAtMs = 0;
+  private standInAtMs = 0;
   private reviewPlanned = false;
   private cancelTick: (() => void) | undefined;
 
@@ -100,7 +101,8 @@ export class Membership {
   }
 
   isReachable(member: Member): boolean {
-    return member.incarnation === this.self.incarnation || this.contacts.isReachable(member);
+    const { address, incarnation } = this.self;
+    return member.address === address ? member.incarnation === incarnation : this.contacts.isReachable(member);
   }
 
   /** What the other nodes that this one reaches last said. */
@@ -222,6 +224,7 @@ export class Membership {
     }
     if (view.removedIn !== previous?.view.removedIn) this.removalSeenAtMs = nowMs;
     if (!previous) this.connectedAtMs = nowMs;
+    this.planStandIn();
     this.checkConnection();
     const members = view.members.map(({ id }) => id);
     this.options.log.info({ formation: view.formation, view: view.number, members }, 'entered a new view');
@@ -233,9 +236,10 @@ export class Membership {
   private startAfresh(reason: string): void {
     if (this.isMember) {
       this.options.log.warn({ reason }, 'dropping all values to join anew');
-      this.self = { ...this.self, incarnation: this.randomId() };
       this.coolUntilMs = this.runtime.nowMs() + LEASE_WAIT_MS;
     }
+    // One that has left could otherwise meet an older view that still lists it, and vote there a second time.
+    if (this.isMember || this.self.leaving) this.self = { ...this.self, incarnation: this.randomId() };
     this.placement = undefined;
     this.connected = false;
     this.caughtUpIn = 0;
@@ -283,6 +287,10 @@ export class Membership {
     this.events.reviewed();
   }
 
+  private planStandIn(): void {
+    this.standInAtMs = this.runtime.nowMs() + LEASE_MS * (1 + this.runtime.random());
+  }
+
   private found(founders: Member[]): void {
     this.formedAtMs = this.runtime.nowMs();
     this.adopt(firstView(this.randomId().toString(36), founders, this.options.replication, this.options.shape));
@@ -293,7 +301,12 @@ export class Membership {
     const { deadAfterMs, shape, log } = this.options;
     const sinceRemovalMs = nowMs - this.removalSeenAtMs;
     const outlook: Outlook = { view: placement.view, statuses, sinceRemovalMs, deadAfterMs, shape };
-    if (nowMs < this.proposeAgainAtMs || leaderOf(outlook)?.incarnation !== this.self.incarnation) return;
+    if (nowMs < this.proposeAgainAtMs) return;
+    if (leaderOf(outlook)?.incarnation !== this.self.incarnation) {
+      // The leader may lack a link to a node that is waiting, so now and then the others look too.
+      if (nowMs < this.standInAtMs || indexIn(placement.voters, this.self) < 0) return;
+      this.planStandIn();
+    }
     const plan = planNextView(outlook);
     if (!plan) return;
     log.info({ view: plan.view.number, reason: plan.reason }, 'proposing a view');

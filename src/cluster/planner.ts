@@ -63,7 +63,9 @@ function agreedSilenceMs(outlook: Outlook, member: Member): number {
 }
 
 function admit(outlook: Outlook, present: Member[]): { members: Member[]; diverged: boolean } {
-  let members = present;
+  // Whoever answers at a member's address, having seen this view and not found itself in it, has outlived that member.
+  const outsiders = outlook.statuses.filter((status) => status.role === 'outsider' && isInView(status, outlook.view));
+  let members = present.filter((member) => !outsiders.some((status) => status.member.address === member.address));
   let diverged = false;
   for (const status of applicants(outlook)) {
     const { id, address } = status.member;
@@ -91,9 +93,10 @@ function withoutDead(outlook: Outlook, candidates: Member[]): Member[] {
     if (silenceMs < Math.max(SUSPECT_MS, deadAfterMs * HURRIED_GRACE_SHARE)) continue;
     const index = indexIn(view.members, member);
     const isInTheWay = isDrainWaiting || !ownsAnything(view, index);
+    const isOverdue = silenceMs >= deadAfterMs;
     // Below the replication factor there is nobody to take its place, and it may yet come back with its data.
-    const isReplaceable = members.length > view.replication && (silenceMs >= deadAfterMs || blocksKeys(index));
-    if (isInTheWay || isReplaceable) members = members.filter((other) => other !== member);
+    const mustGo = members.length > view.replication ? isOverdue || blocksKeys(index) : isOverdue && blocksKeys(index);
+    if (isInTheWay || mustGo) members = members.filter((other) => other !== member);
   }
   return members;
 }

@@ -121,7 +121,7 @@ export class Coordinator implements ReplicatedValues, Surroundings {
   private reachableIn({ members, selfAt }: RankedRoute): number {
     let mask = 0;
     for (let place = 0; place < members.length; place++) {
-      if (place === selfAt || this.membership.contacts.isReachable(members[place])) mask |= 1 << place;
+      if (place === selfAt || this.membership.isReachable(members[place])) mask |= 1 << place;
     }
     return mask;
   }

@@ -1,4 +1,4 @@
-import type { Network } from '../cluster/network.js';
+import type { CallOptions, Network } from '../cluster/network.js';
 import type { Runtime } from '../store/runtime.js';
 import { BATCH_BYTES_MAX, BATCH_ITEMS_MAX, DEADLINE_MS, HEDGE_MS, INLINE_VALUE_BYTES, REQUEST_MS } from './limits.js';
 import {
@@ -16,7 +16,9 @@ import {
 /** How long reads prefer other owners after this one was slow. */
 const SHUN_MS = 1000;
 const SMALL_CALL = { timeoutMs: DEADLINE_MS };
-const LARGE_CALL = { timeoutMs: REQUEST_MS, bulk: true };
+const LARGE_READ = { timeoutMs: REQUEST_MS, bulk: true };
+/** A later reply could acknowledge nothing, and waiting for it would leave no time to try again. */
+const LARGE_WRITE = { timeoutMs: DEADLINE_MS, bulk: true };
 
 /** In each of these, `place` is the owner's index in the route. */
 export interface Reader {
@@ -65,7 +67,7 @@ export class Outbox {
     parcel.reads.push(id, flags);
     parcel.readers.push(reader);
     parcel.readerPlaces.push(place);
-    if (isLarge) this.send(parcel, true);
+    if (isLarge) this.send(parcel, LARGE_READ);
   }
 
   write(change: Change, writer: Writer, place: number): void {
@@ -75,7 +77,7 @@ export class Outbox {
     pushChange(parcel.changes, change);
     parcel.writers.push(writer);
     parcel.writerPlaces.push(place);
-    if (isLarge) this.send(parcel, true);
+    if (isLarge) this.send(parcel, LARGE_WRITE);
   }
 
   hit(id: string, version: number): void {
@@ -96,13 +98,13 @@ export class Outbox {
   private flush(): void {
     const parcel = this.open;
     this.open = undefined;
-    if (parcel) this.send(parcel, false);
+    if (parcel) this.send(parcel, SMALL_CALL);
   }
 
-  private send(parcel: Parcel, isLarge: boolean): void {
+  private send(parcel: Parcel, call: CallOptions): void {
     const { runtime, network, address, fence, origin } = this.options;
     const batch: Batch = { fence, origin, reads: parcel.reads, changes: parcel.changes, hits: parcel.hits };
-    const hedgeMs = isLarge ? 4 * HEDGE_MS : HEDGE_MS;
+    const hedgeMs = call.bulk ? 4 * HEDGE_MS : HEDGE_MS;
     const cancelHedge = parcel.readers.length > 0 ? runtime.after(hedgeMs, () => this.onSlow(parcel)) : undefined;
     const ended = (reply: BatchReply): void => {
       cancelHedge?.();
@@ -110,9 +112,7 @@ export class Outbox {
       if (reply) deliver(parcel, reply);
       else fail(parcel);
     };
-    network
-      .call<BatchReply>(address, 'values', batch, isLarge ? LARGE_CALL : SMALL_CALL)
-      .then(ended, () => ended(null));
+    network.call<BatchReply>(address, 'values', batch, call).then(ended, () => ended(null));
   }
 
   private onSlow({ readers, readerPlaces }: Parcel): void {

@@ -13,6 +13,8 @@ const LAST_WORD_MS = 150;
 export interface Miss {
   highestBound: number;
   heardEveryOwner: boolean;
+  /** An owner holds a value, and one that seemed reachable and might have vouched for it did not answer. */
+  isInDoubt: boolean;
 }
 
 export class Read implements Request {
@@ -200,6 +202,7 @@ class ReadAttempt implements Reader {
     const { read, route } = this;
     read.onMiss?.({
       highestBound: Math.max(...this.answers.filter((_, at) => route.ownerMask & (1 << at)).map((a) => a?.bound ?? 0)),
+      isInDoubt: (this.asked & ~this.answered & route.ownerMask) !== 0 && !!newestOf(this.answers, route.ownerMask),
       heardEveryOwner: (this.answered & route.ownerMask) === route.ownerMask,
     });
     read.resolve(undefined);

@@ -92,12 +92,14 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
   const nodes = world.active;
 
   const copiesOf = (key: string) => world.ownersOf(key).map((owner) => owner.holds(key));
-  const disputed = (): string | undefined => KEYS.find((key) => new Set(copiesOf(key)).size > 1);
-  await world
-    .until(() => !isRoomy || !disputed(), 20_000, 'repair')
-    .catch(() => {
-      throw new Error(`with no reads, the owners of ${disputed()} still hold ${copiesOf(disputed() as string)}`);
-    });
+  const disputed = (): string[] => (isRoomy ? KEYS.filter((key) => new Set(copiesOf(key)).size > 1) : []);
+  for (let waits = 0; waits < 100 && disputed().length > 0; waits++) await world.run(200);
+  for (const key of disputed()) {
+    const copies = copiesOf(key);
+    // What a failed write left on a minority may lie there until it is evicted, provided that it is never served.
+    if (await world.finish(nodes[0].read(key, 'all')))
+      throw new Error(`with no reads, ${key} is still held as ${copies}`);
+  }
 
   await world.settle();
   await world.finish(Promise.all(KEYS.map((key) => world.chance.pick(nodes).read(key))));

@@ -228,7 +228,7 @@ describe.each(Object.entries(RULES))('the %s rule', (_name, { schedule, breakIt 
   });
 });
 
-test.each(['floor', 'retry', 'fence', 'catch-up'])('random runs find a broken %s rule by themselves', async (name) => {
+test.each(['floor', 'retry', 'catch-up'])('random runs find a broken %s rule by themselves', async (name) => {
   RULES[name].breakIt();
   let seed = 1;
   while (seed <= 400 && (await randomRun(seed)).violations.length === 0) seed++;

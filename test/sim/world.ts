@@ -143,7 +143,7 @@ export class SimNode {
     const version = await writing.catch(expectUnavailable);
     world.note(`${this.id} wrote ${key}=${value}: ${version}`, { startedAt: record.startedAt });
     if (version === 'unavailable') return false;
-    if (consistency !== 'one' && formation === this.formation) record.ackedAt = world.now;
+    if (consistency !== 'one' && formation && formation === this.formation) record.ackedAt = world.now;
     return true;
   }
 
@@ -154,7 +154,7 @@ export class SimNode {
     if (found === 'unavailable') return found;
     const value = found && textOf(found.value as Uint8Array);
     world.note(`${this.id} read ${key}=${value}`, { startedAt });
-    if (consistency !== 'one' && formation === this.formation) {
+    if (consistency !== 'one' && formation && formation === this.formation) {
       world.history.reads.push({ key, value, startedAt, endedAt: world.now, formation });
     }
     return value;
