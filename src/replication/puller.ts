@@ -72,7 +72,8 @@ export class Puller {
     });
   }
 
-  private begin(group: Group, id: string, withValue: boolean, startedAtMs: number): void {
+  /** `fetched` is what an earlier read brought too slowly to be installed. A quick read of the version clears it. */
+  private begin(group: Group, id: string, withValue: boolean, startedAtMs: number, fetched?: Found): void {
     const { placement } = this.membership;
     if (!placement || placement.routes[partitionOf(id, placement.routes.length)].selfAt < 0) {
       count(group, 'undecided');
@@ -91,9 +92,10 @@ export class Puller {
         if (this.membership.placement !== placement) count(group, 'undecided');
         else if (!found) count(group, this.dropIfRuledOut(id, miss as Miss, before, group.strict));
         else {
+          if (fetched?.version === found.version && fetched.origin === found.origin) found.value = fetched.value;
           const result = this.install(id, found, before, startedAtMs);
-          if (result === 'undecided' && !withValue) this.begin(group, id, true, this.runtime.nowMs());
-          else count(group, result);
+          if (result !== 'undecided' || fetched) count(group, result);
+          else this.begin(group, id, !withValue, this.runtime.nowMs(), withValue ? found : undefined);
         }
       } catch (error) {
         group.reject(error);
@@ -123,6 +125,7 @@ export class Puller {
   }
 
   private dropIfRuledOut(id: string, miss: Miss, before: ValueRecord | undefined, strict: boolean): PullResult {
+    if (miss.isInDoubt) return 'undecided';
     const held = this.store.get(id, -1);
     if (!held || held.version > miss.highestBound) return 'unchanged';
     if (!strict && (!held.live || held.version !== before?.version)) return 'unchanged';
