@@ -16,7 +16,7 @@ import { resolveSeeds } from './peer/seeds.js';
 import { peerTrustOf } from './peer/trust.js';
 import { createCore } from './replication/core.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from './settings/address.js';
-import { bindAddressOf, describeBindFailure, type ListenerKey } from './settings/binding.js';
+import { bindAddressOf, describeBindFailure, type ListenerKey, needsCertificate } from './settings/binding.js';
 import { peerQueueBytesOf, storeBytesOf, transitBytesOf } from './settings/groups/memory.js';
 import type { Configuration } from './settings/read.js';
 import { SettingError } from './settings/setting.js';
@@ -115,8 +115,9 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     const bound = { api: apiAddress, management: mgmtAddress, peer: peerAddress };
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
     log.info({ ...addresses, advertised: address, storeBytes }, 'listening');
+    const ungated = needsCertificate(settings, 'apiAddress') ? [mgmtAddress, peerAddress] : Object.values(bound);
     access.follow(({ allowsAnonymous }) => {
-      if (allowsAnonymous) warnOfExposure(settings, Object.values(bound), log);
+      if (allowsAnonymous) warnOfExposure(settings, ungated, log);
     });
   } catch (error) {
     await close(0);
@@ -159,11 +160,12 @@ function advertisedAddressOf({ advertisedAddress, seeds }: Settings, bound: Addr
   };
 }
 
-function warnOfExposure({ authFile }: Settings, bound: readonly Address[], log: Log): void {
-  const cause = authFile === undefined ? 'SHOAL_AUTH_TOKEN is not set' : 'the auth file sets allow_anonymous';
+function warnOfExposure(settings: Settings, bound: readonly Address[], log: Log): void {
+  const others = needsCertificate(settings, 'apiAddress') ? ' without a certificate' : '';
+  const cause = settings.authFile === undefined ? 'SHOAL_AUTH_TOKEN is not set' : 'the auth file sets allow_anonymous';
   const open = bound.filter(({ host }) => !isLoopback(host)).map(formatAddress);
   if (open.length > 0) log.warn({ open }, `${cause}: whoever can connect may do everything`);
-  else log.info({}, `${cause}: only this machine can connect, and it may do everything`);
+  else log.info({}, `${cause}: only this machine can connect${others}, and it may do everything`);
 }
 
 function endsWithin(work: Promise<void>, limitMs: number): Promise<boolean> {

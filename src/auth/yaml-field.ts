@@ -19,6 +19,16 @@ function decode(bytes: Buffer): string {
   return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n');
 }
 
+/** What comes along with text copied from a page, and would otherwise cause a puzzling error or a wrong token. */
+function refusePasteMarks(text: string): void {
+  for (const [index, line] of text.split('\n').entries()) {
+    if (line.startsWith('```')) throw new SettingError(`line ${index + 1}: remove the Markdown fence`);
+    if (/^[^#]*[\u00a0\u200b]/.test(line)) {
+      throw new SettingError(`line ${index + 1}: there is a no-break or zero-width space; type the line again`);
+    }
+  }
+}
+
 /** A value in a YAML file of secrets. Its errors give the line, and never the value. */
 export class Field {
   private constructor(
@@ -29,9 +39,11 @@ export class Field {
   ) {}
 
   static parse(bytes: Buffer): Field {
+    const text = decode(bytes);
+    refusePasteMarks(text);
     const lines = new LineCounter();
     // The failsafe schema keeps every value as text, so a token such as 0012 or 1e3 stays as it was typed.
-    const document = parseDocument(decode(bytes), { schema: 'failsafe', lineCounter: lines, prettyErrors: false });
+    const document = parseDocument(text, { schema: 'failsafe', lineCounter: lines, prettyErrors: false });
     const [fault] = [...document.errors, ...document.warnings];
     if (fault !== undefined) {
       const { line } = lines.linePos(fault.pos[0]);

@@ -5,9 +5,19 @@ import type { Settings } from './table.js';
 
 export type ListenerKey = keyof typeof DEFAULT_PORTS;
 
+/** Whether the listener turns away everyone who has no client certificate, whatever the other credentials. */
+export function needsCertificate(settings: Settings, key: ListenerKey): boolean {
+  return key === 'apiAddress' && settings.apiTlsClientCa !== undefined && !settings.apiTlsClientOptional;
+}
+
 /** A node without credentials is reachable from other machines only where its operator said so. */
 export function bindAddressOf(settings: Settings, key: ListenerKey): Address {
-  return settings[key] ?? { host: hasCredentials(settings) ? '' : '127.0.0.1', port: DEFAULT_PORTS[key] };
+  return (
+    settings[key] ?? {
+      host: hasCredentials(settings) || needsCertificate(settings, key) ? '' : '127.0.0.1',
+      port: DEFAULT_PORTS[key],
+    }
+  );
 }
 
 const BIND_FAILURES: Readonly<Record<string, string>> = {

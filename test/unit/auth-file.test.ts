@@ -57,6 +57,8 @@ test.each([
   ['    tenant: acme', '\ttenant: acme', 'line 6: not valid YAML: indent with spaces'],
   ['    tenant: acme', '    token: hunter2', 'line 6: not valid YAML: a key is given twice'],
   ['    token: hunter2\n', '', 'line 3: an entry of tokens has no token'],
+  ['# Équipe', '```yaml', 'line 1: remove the Markdown fence'],
+  [' hunter2', '\u00a0hunter2', 'line 4: there is a no-break'],
   ['hunter2', 'null', 'line 4: token is empty'],
   ['hunter2', '*hunter2', 'line 4: token starts with *'],
   ['hunter2', '!hunter2 x', 'line 4: not valid YAML'],

@@ -116,6 +116,8 @@ test('listeners stay on loopback until there is a token or an address', () => {
   expect(bound({ SHOAL_AUTH_TOKEN: 't' })).toEqual({ host: '', port: 8080 });
   expect(bound({ HYPERCACHE_AUTH_CONFIG: 'auth.yaml' }).host).toBe('');
   expect(bound({ SHOAL_OIDC_ISSUER: 'https://issuer.invalid' }).host).toBe('');
+  expect(bound({ SHOAL_API_TLS_CLIENT_CA: 'ca.pem' }).host).toBe('');
+  expect(bound({ SHOAL_API_TLS_CLIENT_CA: 'ca.pem', SHOAL_API_TLS_CLIENT_OPTIONAL: 'true' }).host).toBe('127.0.0.1');
   expect(bound({ SHOAL_PEER_SECRET: 's' }).host).toBe('127.0.0.1');
   expect(bound({ SHOAL_API_ADDR: ':1' })).toEqual({ host: '', port: 1 });
 });
