@@ -8,7 +8,7 @@ import { isEnough, type Request, type Surroundings } from './attempt.js';
 import { OUTAGE_PATIENCE_MS, REQUEST_MS } from './limits.js';
 import { COUNT_USE, fenceFor, WANT_VALUE } from './messages.js';
 import { Outbox } from './outbox.js';
-import { type Miss, Read } from './read.js';
+import { Read } from './read.js';
 import type { Replica } from './replica.js';
 import { type Consistency, type Found, type ReplicatedValues, UnavailableError, type VersionClock } from './types.js';
 import { Write } from './write.js';
@@ -32,7 +32,7 @@ export class Coordinator implements ReplicatedValues, Surroundings {
   }
 
   read(id: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined> {
-    return this.look(id, WANT_VALUE | COUNT_USE, consistency, undefined, valueBytesMax);
+    return this.look(id, WANT_VALUE | COUNT_USE, consistency, valueBytesMax);
   }
 
   head(id: string, consistency: Consistency): Promise<Found | undefined> {
@@ -50,16 +50,15 @@ export class Coordinator implements ReplicatedValues, Surroundings {
     return this.write(id, null, 0, consistency);
   }
 
-  look(
+  private look(
     id: string,
     flags: number,
     consistency: Consistency,
-    onMiss?: (miss: Miss) => void,
     valueBytesMax?: number,
   ): Promise<Found | undefined> {
     return new Promise((resolve, reject) => {
       const nowMs = this.runtime.nowMs();
-      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, reject, onMiss, valueBytesMax), nowMs);
+      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, reject, undefined, valueBytesMax), nowMs);
     });
   }
 
