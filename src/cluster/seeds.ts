@@ -6,6 +6,8 @@ import type { Member } from './types.js';
 
 const SEEDS_MAX = 512;
 const LOOK_UP_GAP_MS = { searching: 500, member: 5000 };
+/** Seeds that keep coming and going put the founding off for no longer than this. */
+const FOUNDING_WAIT_MS_MAX = 4 * LEASE_WAIT_MS;
 
 /** Keeps the seeds resolved and pinged, and knows for how long a majority of them has answered. */
 export class Seeds {
@@ -14,6 +16,8 @@ export class Seeds {
   private lookedUpAtMs = -Infinity;
   private isLookingUp = false;
   private majoritySinceMs = Infinity;
+  private answering = 0;
+  private fellSilentAtMs = -Infinity;
 
   constructor(
     private readonly runtime: Runtime,
@@ -26,7 +30,7 @@ export class Seeds {
     const gapMs = isMember ? LOOK_UP_GAP_MS.member : LOOK_UP_GAP_MS.searching;
     if (!this.isLookingUp && nowMs - this.lookedUpAtMs >= gapMs) void this.lookUp(self);
     for (const address of this.addresses ?? []) this.contacts.want(address);
-    this.majoritySinceMs = hasSeedMajority(this.count(self)) ? Math.min(this.majoritySinceMs, nowMs) : Infinity;
+    this.majoritySinceMs = hasSeedMajority(this.observe(self)) ? Math.min(this.majoritySinceMs, nowMs) : Infinity;
   }
 
   count(self: Member): SeedCount {
@@ -42,11 +46,21 @@ export class Seeds {
     return { answering: answering.size, total: answering.size + silent };
   }
 
-  /** A seed that does not answer may still hold a lease in an earlier formation. */
+  /** A seed that does not answer may still hold a lease in an earlier formation, or be busy working out a first view. */
   allowFounding(self: Member): boolean {
+    const count = this.observe(self);
+    if (!hasSeedMajority(count)) return false;
+    const nowMs = this.runtime.nowMs();
+    const waitedMs = nowMs - this.majoritySinceMs;
+    if (count.answering === count.total) return waitedMs >= SETTLE_MS;
+    return Math.min(waitedMs, nowMs - this.fellSilentAtMs) >= LEASE_WAIT_MS || waitedMs >= FOUNDING_WAIT_MS_MAX;
+  }
+
+  private observe(self: Member): SeedCount {
     const count = this.count(self);
-    const waitMs = count.answering === count.total ? SETTLE_MS : LEASE_WAIT_MS;
-    return hasSeedMajority(count) && this.runtime.nowMs() - this.majoritySinceMs >= waitMs;
+    if (count.answering < this.answering) this.fellSilentAtMs = this.runtime.nowMs();
+    this.answering = count.answering;
+    return count;
   }
 
   private async lookUp(self: Member): Promise<void> {
