@@ -4,7 +4,9 @@ import { fetchersOf, isLost } from '../cluster/view.js';
 import { type Log, type Runtime, sleep } from '../store/runtime.js';
 import type { Replicated } from './types.js';
 
-const PARTITIONS_AT_ONCE = 8;
+/** The throttle. Nearly empty partitions go many at a time, since their cost is all in round trips. */
+const ENTRIES_AT_ONCE = 1024;
+const PARTITIONS_AT_ONCE = { least: 2, most: 64 };
 const RETRY_MS = 50;
 
 /** Fetches the partitions that a view moves to this node, and says so when it holds them all. */
@@ -38,30 +40,47 @@ export class CatchUp {
 
     const startedAtMs = this.runtime.nowMs();
     const partitions = queue.length;
-    const work = async (): Promise<void> => {
-      for (let next = queue.shift(); next !== undefined && this.running === run; next = queue.shift()) {
-        if (await this.fetch(placement, next)) {
-          run.left--;
-        } else {
-          queue.push(next);
-          await sleep(this.runtime, RETRY_MS);
-        }
+    const working = new Set<Promise<void>>();
+    let meanEntries = ENTRIES_AT_ONCE / PARTITIONS_AT_ONCE.least;
+    const work = async (partition: number): Promise<void> => {
+      const entries = await this.fetch(placement, partition);
+      if (entries === undefined) {
+        await sleep(this.runtime, RETRY_MS);
+        queue.push(partition);
+      } else {
+        run.left--;
+        meanEntries += (entries - meanEntries) / 4;
       }
     };
-    await Promise.all(Array.from({ length: PARTITIONS_AT_ONCE }, work));
+    while (run.left > 0 && this.running === run) {
+      const { least, most } = PARTITIONS_AT_ONCE;
+      const room = Math.max(least, Math.min(most, Math.round(ENTRIES_AT_ONCE / meanEntries))) - working.size;
+      for (const partition of queue.splice(0, room)) {
+        const job: Promise<void> = work(partition).finally(() => working.delete(job));
+        working.add(job);
+      }
+      await Promise.race(working);
+    }
     if (this.running !== run) return;
     this.log.info({ view: view.number, partitions, ms: Math.round(this.runtime.nowMs() - startedAtMs) }, 'caught up');
     this.membership.caughtUp(placement);
   }
 
-  private async fetch(placement: Placement, partition: number): Promise<boolean> {
+  /** The number of entries, or undefined if it must be tried again. */
+  private async fetch(placement: Placement, partition: number): Promise<number | undefined> {
     const { members, ownerMask, selfAt } = placement.routes[partition];
     const sources = members.filter(
       (member, place) => ownerMask & (1 << place) && place !== selfAt && this.membership.isReachable(member),
     );
     const results = await Promise.allSettled(this.kinds.map((kind) => kind.catchUp(partition, sources)));
-    const failure = results.find((result) => result.status === 'rejected');
-    if (failure) this.log.debug({ partition, cause: String(failure.reason) }, 'a partition will be fetched again');
-    return !failure;
+    let entries = 0;
+    for (const result of results) {
+      if (result.status === 'rejected') {
+        this.log.debug({ partition, cause: String(result.reason) }, 'a partition will be fetched again');
+        return undefined;
+      }
+      entries += result.value;
+    }
+    return entries;
   }
 }

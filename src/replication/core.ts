@@ -72,7 +72,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     progress: () => ({
       phase: lifecycle.phase(),
       partitionsToFetch: catchUp.partitionsLeft,
-      partitionsToHandOver: membership.placement?.outgoing() ?? 0,
+      partitionsToHandOver: lifecycle.partitionsToHandOver(),
       formation: membership.placement?.view.formation,
       view: membership.placement?.view.number ?? 0,
     }),

@@ -51,6 +51,12 @@ export class Lifecycle {
     return lease.isHeld(this.runtime.nowMs()) ? 'ready' : 'no-majority';
   }
 
+  partitionsToHandOver(): number {
+    const { self, placement } = this.membership;
+    // The view learns of a drain a moment after it begins.
+    return (self.leaving ? placement?.shares[placement.selfIndex] : placement?.outgoing()) ?? 0;
+  }
+
   private drainResult(): DrainResult | undefined {
     const { placement, isMember, cutOffMs } = this.membership;
     if (!placement) return 'left';

@@ -46,8 +46,11 @@ export interface Replicated {
   readonly name: string;
   /** Equal on two nodes that hold the same entries of the partition. */
   digest(partition: number): number;
-  /** Fetches what the partition's other owners hold, as this node becomes an owner. Rejects if it must be tried again. */
-  catchUp(partition: number, sources: readonly Member[]): Promise<void>;
+  /**
+   * Fetches what the partition's other owners hold, as this node becomes an owner, and gives the number of entries
+   * that it looked at. Rejects if it must be tried again.
+   */
+  catchUp(partition: number, sources: readonly Member[]): Promise<number>;
   /** Fetches what `source` holds newer, except what this node chose to evict. Never rejects. */
   repair(partition: number, source: Member): Promise<RepairResult>;
   /** Lets go of a partition that this node neither owns nor is about to. Called again and again. Never rejects. */

@@ -58,7 +58,7 @@ export class ValueSync implements Replicated {
     return this.values.digest(partition);
   }
 
-  async catchUp(partition: number, sources: readonly Member[]): Promise<void> {
+  async catchUp(partition: number, sources: readonly Member[]): Promise<number> {
     const { placement } = this.membership;
     if (!placement) throw new Error('this node has left the view');
     const { ownersNeeded, ownerMask, selfAt } = placement.routes[partition];
@@ -85,6 +85,7 @@ export class ValueSync implements Replicated {
     }
     for (const listed of newest.values()) if (listed.size !== NOT_LIVE) wanted.push(listed);
     if ((await this.pullAll(wanted, true)).failed) throw new Error('some keys could not be read');
+    return listings[0]?.ids.length ?? 0;
   }
 
   async repair(partition: number, source: Member): Promise<RepairResult> {

@@ -161,7 +161,7 @@ const RULES = {
   },
 
   'catch-up': {
-    breakIt: () => replace(ValueSync, 'catchUp', async () => {}),
+    breakIt: () => replace(ValueSync, 'catchUp', async () => 0),
     async schedule() {
       const world = await worldWithOldValue();
       const [a, b, c] = world.nodes;
@@ -204,7 +204,7 @@ const RULES = {
   },
 
   'fewer owners': {
-    breakIt: () => replace(ValueSync, 'catchUp', async () => {}),
+    breakIt: () => replace(ValueSync, 'catchUp', async () => 0),
     async schedule() {
       const world = await worldWithOldValue();
       const [a, b, c] = world.nodes;

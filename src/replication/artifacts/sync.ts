@@ -57,10 +57,11 @@ export class ArtifactSync implements Replicated {
     return this.context.copies.digest(partition);
   }
 
-  async catchUp(partition: number, sources: readonly Member[]): Promise<void> {
+  async catchUp(partition: number, sources: readonly Member[]): Promise<number> {
     const others = sources.filter((source) => !this.context.peers.isSelf(source));
-    const { isComplete } = await this.pull(partition, others, true);
+    const { isComplete, compared } = await this.pull(partition, others, true);
     if (!isComplete) throw new Error(`the artifacts of partition ${partition} could not all be fetched`);
+    return compared;
   }
 
   async repair(partition: number, source: Member): Promise<{ compared: number; copied: number }> {
