@@ -10,6 +10,7 @@ import type { LaneRouter, Operation, ParsedRequest, Reply } from '../http/operat
 import { checkQuery } from '../http/query.js';
 import { sendReply } from '../http/reply.js';
 import { type Turn, Turns } from '../http/turns.js';
+import { discardBuffer } from '../store/garbage.js';
 import type { Log } from '../store/runtime.js';
 import { batchHandlers } from './batch.js';
 import { readDescription } from './description.js';
@@ -124,6 +125,7 @@ function toMiddleware(operation: Operation, bodyBytesMax: number, bodies: Turns)
         return turn;
       });
       const reply = await operation({ method, path, query, headers, body, socket: req.socket });
+      discardBuffer(body);
       if (reply instanceof LargeReply) await sendLargeReply(context, reply);
       else sendReply(context, reply);
     } finally {

@@ -11,9 +11,9 @@ const DRAIN_SILENCE_MS_MAX = 2_000;
 
 /** A body up to this size needs no turn. */
 const FREE_BODY_BYTES = 64 * 1024;
-/** While others wait, a body that has its turn must grow by this much in each such span. */
+/** While others wait, a body that has its turn must grow by this much in each such span, which outlasts TCP backing off. */
 const PACE_BYTES = 64 * 1024;
-const PACE_MS = 3000;
+const PACE_MS = 10_000;
 /** Parsed, an empty object takes twenty times its text. The largest batch has about 50,000 parts. */
 const JSON_PARTS_MAX = 200_000;
 const [QUOTE, BACKSLASH, COMMA, BRACKET, BRACE] = Buffer.from('"\\,[{');

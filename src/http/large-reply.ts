@@ -5,7 +5,7 @@ import type { Turn, Turns } from './turns.js';
 
 /** While others wait, the client must take a slice in each such span. */
 const SLICE_BYTES = 256 * 1024;
-const SLICE_MS = 5000;
+const SLICE_MS = 10_000;
 
 /** A socket or a response. */
 export interface Recipient {

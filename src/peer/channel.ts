@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { discardBuffer } from '../store/garbage.js';
 import { encodeFrame, type Frame, FrameKind, FrameReader } from './frames.js';
 import type { PeerLimits } from './limits.js';
 
@@ -76,6 +77,7 @@ export class Channel {
     this.flush();
   }
 
+  /** Takes the frame over: a large one is emptied once it has left. */
   send(frame: Buffer): void {
     if (this.closed) return;
     if (this.batch.push(frame) === 1) setImmediate(this.flush);
@@ -118,18 +120,25 @@ export class Channel {
     this.owner.onClose(cause);
   }
 
+  private write(socket: Socket, frame: Buffer): void {
+    socket.write(frame, (error) => {
+      if (!error && !socket.destroyed) discardBuffer(frame);
+      this.deliver();
+    });
+  }
+
   readonly flush = (): void => {
     const { socket, batch, batchBytes } = this;
     if (socket === undefined || batch.length === 0) return;
     this.batch = [];
     this.batchBytes = 0;
     if (batch.length === 1) {
-      socket.write(batch[0], this.deliver);
+      this.write(socket, batch[0]);
     } else if (batchBytes <= JOIN_BYTES_MAX) {
       socket.write(Buffer.concat(batch, batchBytes), this.deliver);
     } else {
       socket.cork();
-      for (const frame of batch) socket.write(frame, this.deliver);
+      for (const frame of batch) this.write(socket, frame);
       socket.uncork();
     }
   };

@@ -17,3 +17,15 @@ export function collectGarbageEvery(bytes: number, collector: (countedBytes: num
   stepBytes = bytes;
   collect = collector;
 }
+
+/** Above every buffer that Node.js shares between reads or allocations. */
+const DISCARD_BYTES_MIN = 128 * 1024;
+
+/**
+ * Empties a large buffer that nothing else is using. One that has lived through a wait would stay until a full
+ * collection; this moves its memory to a new object, which the next minor collection frees.
+ */
+export function discardBuffer(bytes: Uint8Array): void {
+  if (bytes.length < DISCARD_BYTES_MIN || bytes.byteOffset !== 0) return;
+  structuredClone(bytes.buffer, { transfer: [bytes.buffer as ArrayBuffer] });
+}

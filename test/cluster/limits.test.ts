@@ -109,7 +109,7 @@ test('stalled senders and readers make way for others, and store nothing', { tim
   await eventually(() => sender.bytesRead > 0 && reader.bytesRead > 0);
   const answers = await Promise.all([put('other', VALUE), node.request('/v1/cache/big')]);
   expect(answers.map(({ status }) => status)).toEqual([200, 200]);
-  expect(await senderGot).toMatch(/ 408 .*65536 bytes in 3 s/s);
+  expect(await senderGot).toMatch(/ 408 .*65536 bytes in 10 s/s);
   expect((await node.request('/v1/cache/stalled')).status).toBe(404);
 });
 

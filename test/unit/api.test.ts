@@ -33,7 +33,8 @@ const core = {
   values: {
     read,
     head: read,
-    write: async (id, value) => entries.set(check(id), { version: 1, origin: 'b', size: value.length, value }),
+    write: async (id, value) =>
+      entries.set(check(id), { version: 1, origin: 'b', size: value.length, value: Buffer.from(value) }),
     delete: async (id) => entries.delete(check(id)),
   },
 };

@@ -28,7 +28,7 @@ export function peerQueueBytesOf(memoryBytes: number): number {
 
 /** Dead buffers are collected when they add up to this. */
 export function garbageBytesOf(memoryBytes: number): number {
-  return Math.min(Math.floor(memoryBytes / 32), 48 * MIB);
+  return Math.min(Math.floor(memoryBytes / 20), 48 * MIB);
 }
 
 export const memory = {
