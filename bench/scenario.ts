@@ -4,6 +4,8 @@ export interface Bench {
   /** The length of one run, and how many runs make one figure. */
   seconds: number;
   runs: number;
+  /** As given with --traces. */
+  tracesDir: string | undefined;
   /** Runs the load in turn with the bare server's, and prints its rate and their ratio. */
   compare(label: string, load: Load): Promise<void>;
   /** Prints any other figure. */
