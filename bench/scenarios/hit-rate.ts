@@ -1,3 +1,4 @@
+import { storeBytesOf } from '../../src/settings/groups/memory.js';
 import { runCacheAside, zipf } from '../../test/sim/cache-aside.js';
 import { type TestNode, withCluster } from '../../test/support/cluster.js';
 import type { Scenario } from '../scenario.js';
@@ -27,7 +28,7 @@ export const hitRate: Scenario = {
   },
 };
 
-const LIVE = { keyCount: 200_000, batches: 600, batchKeys: 200, value: 'x'.repeat(2000), ttlMs: 10_000 };
+const LIVE = { keyCount: 50_000, batches: 400, batchKeys: 50, value: 'x'.repeat(16_000), ttlMs: 10_000 };
 
 /** Reads the keys, stores those that missed, and gives the number of hits. */
 async function hitsOf(node: TestNode, keys: string[]): Promise<number> {
@@ -65,6 +66,8 @@ export const hitRateLive: Scenario = {
           `TTL ${LIVE.ttlMs / 1000} s`,
           `one node ${one.toFixed(1)}%   three ${three.toFixed(1)}%   at ${Math.round(perSecond)} reads a second`,
         );
+        const storedPerTtlBytes = perSecond * (1 - three / 100) * LIVE.value.length * (LIVE.ttlMs / 1000);
+        if (storedPerTtlBytes < storeBytesOf(128 * 2 ** 20)) throw new Error('The load was too slow to fill the nodes');
         if (one - three > POINTS_LOST_MAX) throw new Error(`Three nodes lose more than ${POINTS_LOST_MAX} points`);
       }),
     );
