@@ -1,84 +1,101 @@
-import { execFile, spawnSync } from 'node:child_process';
-import { mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { execFile } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
+import { endWithUs, scratchFolder } from './system.js';
 
 export const CONNECTIONS = 64;
+export const TOKEN = 'benchmark-token-for-loopback-only';
+/** In a request, stands for a key that is drawn afresh each time. */
+export const ANY_KEY = 'key-@';
+const DIGITS = 16;
+const EVENT_SECONDS_MAX = 600;
 
-/** Whole HTTP requests, sent in turn and over again to a port on loopback. */
+/** Whole HTTP requests, sent at random to ports on loopback, which share the connections evenly. */
 export interface Load {
-  port: number;
+  ports: readonly number[];
   requests: readonly string[];
+  /** How many keys `ANY_KEY` is drawn from. */
+  keyCount: number;
 }
 
 export interface LoadResult {
-  perSecond: number;
+  requests: number;
+  bytes: number;
+  seconds: number;
+  p50Ms: number;
   p99Ms: number;
-  /** Broken connections, and statuses from 400 up. */
+  /** Broken connections, time-outs, and statuses from 400 up. */
   errors: number;
 }
 
-export function rawRequest(method: string, path: string, body?: string): string {
-  const length = body === undefined ? '' : `Content-Length: ${Buffer.byteLength(body)}\r\n`;
-  return `${method} ${path} HTTP/1.1\r\nHost: localhost\r\n${length}\r\n${body ?? ''}`;
-}
+const withKey = (text: string, index: number): string => text.replaceAll('@', String(index).padStart(DIGITS, '0'));
 
-export const hasWrk = spawnSync('wrk', ['--version']).error === undefined;
+export function rawRequest(method: string, path: string, body?: string, authorization = `Bearer ${TOKEN}`): string {
+  const length = body === undefined ? '' : `Content-Length: ${Buffer.byteLength(withKey(body, 0))}\r\n`;
+  return `${method} ${path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: ${authorization}\r\n${length}\r\n${body ?? ''}`;
+}
 
 export function runLoad(load: Load, seconds: number): Promise<LoadResult> {
-  return hasWrk ? runWrk(load, seconds) : runSockets(load, seconds);
+  return load.requests[0].startsWith('HEAD') ? runHeads(load, seconds) : startWrk(load, seconds).result;
 }
 
-async function runWrk({ port, requests }: Load, seconds: number): Promise<LoadResult> {
-  const folder = await mkdtemp(join(tmpdir(), 'shoal-bench-'));
-  try {
-    const file = join(folder, 'requests');
-    await writeFile(file, requests.join('\0'));
-    const options = ['-t1', `-c${CONNECTIONS}`, `-d${seconds}s`, '-s', 'bench/requests.lua'];
-    const { stdout } = await promisify(execFile)('wrk', [...options, `http://127.0.0.1:${port}`, '--', file]);
-    return JSON.parse(stdout.slice(stdout.lastIndexOf('{')));
-  } finally {
-    await rm(folder, { recursive: true });
-  }
+/** Keeps up the load for as long as `event` takes. */
+export async function runLoadDuring(load: Load, event: () => Promise<unknown>): Promise<LoadResult> {
+  const { result, stop } = startWrk(load, EVENT_SECONDS_MAX);
+  // wrk reports on SIGINT only once it has set itself up.
+  await Promise.race([result, sleep(100).then(event)]).finally(stop);
+  return result;
 }
 
-/** Stands in where wrk is not installed. It takes more of the processor, which pulls every ratio towards 1. */
-async function runSockets({ port, requests }: Load, seconds: number): Promise<LoadResult> {
+function startWrk({ ports, requests, keyCount }: Load, seconds: number): { result: Promise<LoadResult>; stop(): void } {
+  const file = join(scratchFolder(), 'requests');
+  writeFileSync(file, requests.join('\0'));
+  const options = [`-t${ports.length}`, `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout=30s', '-sbench/requests.lua'];
+  const run = promisify(execFile)('wrk', [...options, `http://127.0.0.1:${ports[0]}`, '--', file, String(keyCount)], {
+    env: { ...process.env, BENCH_PORTS: ports.join() },
+  });
+  endWithUs(run.child);
+  return {
+    result: run.then(({ stdout }) => JSON.parse(stdout.slice(stdout.lastIndexOf('{')))),
+    stop: () => void run.child.kill('SIGINT'),
+  };
+}
+
+/** wrk cannot send HEAD: it waits for the body that Content-Length announces. */
+async function runHeads({ ports, requests, keyCount }: Load, seconds: number): Promise<LoadResult> {
   const startMs = performance.now();
-  const countByTenthMs = new Uint32Array(100_000);
-  let [sent, answered, errors] = [0, 0, 0];
+  const timesMs: number[] = [];
+  const anyBelow = (count: number): number => Math.floor(Math.random() * count);
+  let [bytes, errors] = [0, 0];
 
-  const sockets = Array.from({ length: CONNECTIONS }, () => {
-    const socket = connect({ host: '127.0.0.1', port, noDelay: true }).setEncoding('latin1');
+  const sockets = Array.from({ length: CONNECTIONS }, (_, index) => {
+    const socket = connect({ host: '127.0.0.1', port: ports[index % ports.length], noDelay: true });
     let received = '';
     let sentAtMs = 0;
     const send = (): void => {
       received = '';
       sentAtMs = performance.now();
-      socket.write(requests[sent++ % requests.length]);
+      socket.write(withKey(requests[anyBelow(requests.length)], anyBelow(keyCount)));
     };
-    socket.on('connect', send).on('error', () => errors++);
-    return socket
-      .on('end', () => errors++)
-      .on('data', (text) => {
-        received += text;
-        const headEnd = received.indexOf('\r\n\r\n');
-        if (headEnd < 0 || received.length < headEnd + 4 + Number(/content-length: (\d+)/i.exec(received)?.[1])) return;
-        if (Number(received.slice(9, 12)) >= 400) errors++;
-        answered++;
-        countByTenthMs[Math.min(Math.floor((performance.now() - sentAtMs) * 10), countByTenthMs.length - 1)]++;
-        send();
-      });
+    socket.setEncoding('latin1').on('connect', send);
+    socket.on('error', () => errors++).on('end', () => errors++);
+    return socket.on('data', (text) => {
+      received += text;
+      if (!received.includes('\r\n\r\n')) return;
+      if (!received.startsWith('HTTP/1.1 200') || !received.endsWith('\r\n\r\n')) errors++;
+      bytes += received.length;
+      timesMs.push(performance.now() - sentAtMs);
+      send();
+    });
   });
-  await new Promise((resolve) => setTimeout(resolve, seconds * 1000));
+  await sleep(seconds * 1000);
   for (const socket of sockets) socket.destroy();
 
-  let seen = 0;
-  const p99Tenths = countByTenthMs.findIndex((count) => {
-    seen += count;
-    return seen >= answered * 0.99;
-  });
-  return { perSecond: (answered * 1000) / (performance.now() - startMs), p99Ms: p99Tenths / 10, errors };
+  const elapsedSeconds = (performance.now() - startMs) / 1000;
+  const sortedMs = Float64Array.from(timesMs).sort();
+  const [p50Ms, p99Ms] = [0.5, 0.99].map((share) => sortedMs[Math.floor(sortedMs.length * share)]);
+  return { requests: sortedMs.length, bytes, seconds: elapsedSeconds, p50Ms, p99Ms, errors };
 }

@@ -1,80 +1,120 @@
-// npm run bench -- [SCENARIO...] [--seconds N] [--runs N] [--traces DIR]
-import { availableParallelism, cpus } from 'node:os';
+// npm run bench -- [NAME...] [--seconds N] [--runs N] [--entries N] [--profile DIR] [--write]
+import { availableParallelism, cpus, totalmem } from 'node:os';
 import { Argument, Command, InvalidArgumentError } from 'commander';
-import { eventually } from '../test/support/cluster.js';
-import { TestProcess } from '../test/support/processes.js';
-import { CONNECTIONS, hasWrk, type Load, rawRequest, runLoad } from './load.js';
+import { CONNECTIONS } from './load.js';
+import { stopPeers } from './peers.js';
+import { profile } from './profile.js';
+import { publish } from './publish.js';
+import { describeRow, number, type Row } from './results.js';
 import type { Bench, Scenario } from './scenario.js';
+import { artifacts } from './scenarios/artifacts.js';
+import { entries } from './scenarios/entries.js';
 import { failover } from './scenarios/failover.js';
 import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
 import { memory, memoryTenfold } from './scenarios/memory.js';
 import { refill } from './scenarios/refill.js';
 import { scale } from './scenarios/scale.js';
+import { stalls } from './scenarios/stalls.js';
 import { throughput } from './scenarios/throughput.js';
 import { traces } from './scenarios/traces.js';
+import { findProgram, MissingProgramError } from './system.js';
 
 const SCENARIOS: readonly Scenario[] = [
   throughput,
-  memory,
+  artifacts,
+  entries,
+  stalls,
+  { ...memory, onlyByName: true },
   memoryTenfold,
   failover,
   refill,
-  traces,
   hitRate,
   hitRateLive,
+  traces,
   scale,
 ];
+
+interface Options {
+  seconds: number;
+  runs: number;
+  entries: number;
+  profile?: string;
+  write?: boolean;
+}
 
 function count(text: string): number {
   if (!/^[1-9]\d{0,2}$/.test(text)) throw new InvalidArgumentError('Expected a whole number from 1 to 999.');
   return Number(text);
 }
 
-const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
-
-function createBench(bare: Load, seconds: number, runs: number, tracesDir: string | undefined): Bench {
-  const report = (label: string, figure: string): void => console.log(`  ${label.padEnd(32)}${figure}`);
-  const rate = (values: number[]): string => `${Math.round(median(values)).toLocaleString('en-US').padStart(8)}/s`;
-
-  async function compare(label: string, load: Load): Promise<void> {
-    await runLoad(load, 1);
-    const [bareRates, rates, p99sMs]: number[][] = [[], [], []];
-    // Taking turns lets both see the same machine, however its other load changes.
-    for (let run = 0; run < runs; run++) {
-      bareRates.push((await runLoad(bare, seconds)).perSecond);
-      const { perSecond, p99Ms, errors } = await runLoad(load, seconds);
-      if (errors > 0) throw new Error(`${label}: ${errors} requests failed`);
-      rates.push(perSecond);
-      p99sMs.push(p99Ms);
-    }
-    const ratio = median(rates.map((perSecond, run) => perSecond / bareRates[run])).toFixed(2);
-    report(label, `${rate(rates)}   bare ${rate(bareRates)}   ratio ${ratio}   p99 ${median(p99sMs).toFixed(1)} ms`);
-  }
-  return { seconds, runs, tracesDir, compare, report };
+function entryCount(text: string): number {
+  if (!/^([1-9]\d{0,2}|1000)000$/.test(text)) throw new InvalidArgumentError('Expected thousands, up to 1000000.');
+  return Number(text);
 }
 
+const names = SCENARIOS.flatMap(({ name, rows = [] }) => [name, ...rows]);
 const command = new Command('npm run bench --')
-  .addArgument(new Argument('[scenario...]', 'all unless named').choices(SCENARIOS.map(({ name }) => name)))
+  .addArgument(new Argument('[name...]', 'scenarios or single rows; every row unless named').choices(names))
   .option('--seconds <count>', 'the length of one run', count, 3)
   .option('--runs <count>', 'runs for each figure', count, 3)
-  .option('--traces <dir>', 'the folder of recorded workloads for the traces scenario')
+  .option('--entries <count>', 'the size that all data sets are scaled by', entryCount, 1_000_000)
+  .option('--profile <folder>', 'add a run to each row, of which the nodes write CPU profiles')
+  .option('--write', 'store the figures and their chart in docs/performance.md')
   .parse();
-const { seconds, runs, traces: tracesDir } = command.opts<{ seconds: number; runs: number; traces?: string }>();
+const options = command.opts<Options>();
+const rows: Row[] = [];
 
-console.log(`Node.js ${process.versions.node} on ${availableParallelism()} cores of ${cpus()[0]?.model}`);
-console.log(`${hasWrk ? 'wrk' : 'A built-in client (wrk is not installed)'}, ${CONNECTIONS} connections`);
-console.log(`Median of ${runs} runs of ${seconds} s; "bare" is node:http sending a fixed 100 bytes`);
-
-const server = new TestProcess(['bench/bare-server.mjs']);
-try {
-  await eventually(() => server.stdout.endsWith('\n'));
-  const bare = { port: Number(server.stdout), requests: [rawRequest('GET', '/')] };
-  await runLoad(bare, 1);
-  for (const scenario of SCENARIOS) {
-    if (command.args.length > 0 ? !command.args.includes(scenario.name) : scenario.onlyByName) continue;
-    console.log(`\n${scenario.name}`);
-    await scenario.run(createBench(bare, seconds, runs, tracesDir));
-  }
-} finally {
-  await server.kill();
+function createBench(wantsAll: boolean): Bench {
+  const { seconds, runs, profile: profileFolder } = options;
+  const wants = (...rowNames: string[]): boolean => wantsAll || rowNames.some((name) => command.args.includes(name));
+  return {
+    seconds,
+    runs,
+    entries: options.entries,
+    profileFolder,
+    wants,
+    async row(name, measure) {
+      if (!wants(name)) return;
+      try {
+        const row = await measure();
+        rows.push(row);
+        console.log(describeRow(name, row));
+      } catch (error) {
+        console.error(`  [${name}] failed:`, error instanceof MissingProgramError ? error.message : error);
+        process.exitCode = 1;
+      }
+    },
+    async profile(name, nodes, work) {
+      if (profileFolder !== undefined) await profile(profileFolder, name, nodes, work);
+    },
+    report: (label, figure) => console.log(`  ${label.padEnd(32)}${figure}`),
+  };
 }
+
+const chosen = SCENARIOS.filter(({ name, rows = [], onlyByName }) =>
+  command.args.length === 0 ? !onlyByName : [name, ...rows].some((each) => command.args.includes(each)),
+);
+if (options.write && command.args.length > 0) command.error('--write replaces all the figures, so it takes no names.');
+if (chosen.some(({ rows }) => rows)) {
+  if (process.platform !== 'linux') command.error('These rows need Linux: CPU time and memory are read from /proc.');
+  try {
+    findProgram('wrk');
+  } catch (error) {
+    command.error((error as Error).message);
+  }
+}
+// Exiting ends the peers, which a signal's default would leave behind.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => process.exit(1));
+
+const conditions = [
+  `Node.js ${process.versions.node} on ${availableParallelism()} cores of ${cpus()[0]?.model}, with ${number(totalmem() / 2 ** 30)} GiB.`,
+  `Medians of ${options.runs} × ${options.seconds} s over ${CONNECTIONS} connections, at \`--entries ${options.entries}\`.`,
+].join('\n');
+console.log(conditions);
+
+for (const scenario of chosen) {
+  console.log(`\n${scenario.name}`);
+  await scenario.run(createBench(command.args.length === 0 || command.args.includes(scenario.name))).finally(stopPeers);
+}
+if (options.write && process.exitCode) command.error('Nothing was written, because a row failed.');
+if (options.write) publish(rows, conditions);

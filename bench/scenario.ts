@@ -1,13 +1,20 @@
-import type { Load } from './load.js';
+import type { TestNode } from '../test/support/cluster.js';
+import type { Row } from './results.js';
 
 export interface Bench {
   /** The length of one run, and how many runs make one figure. */
   seconds: number;
   runs: number;
-  /** As given with --traces. */
-  tracesDir: string | undefined;
-  /** Runs the load in turn with the bare server's, and prints its rate and their ratio. */
-  compare(label: string, load: Load): Promise<void>;
+  /** The size of the large data sets. The others are shares and multiples of it. */
+  entries: number;
+  /** Where CPU profiles go, if they were asked for. */
+  profileFolder?: string;
+  /** Whether any of these rows was asked for. */
+  wants(...names: string[]): boolean;
+  /** Measures and prints a row of the figures, if it was asked for. */
+  row(name: string, measure: () => Promise<Row>): Promise<void>;
+  /** With `--profile`, runs `work` while the nodes profile themselves. Otherwise does nothing. */
+  profile(name: string, nodes: readonly TestNode[], work: () => Promise<unknown>): Promise<void>;
   /** Prints any other figure. */
   report(label: string, figure: string): void;
 }
@@ -15,6 +22,8 @@ export interface Bench {
 /** One file of bench/scenarios. It starts and stops its own nodes, and throws if they answer wrongly. */
 export interface Scenario {
   name: string;
+  /** The rows that it measures. Each can be named alone. */
+  rows?: readonly string[];
   /** Too long to run with the others. */
   onlyByName?: boolean;
   run(bench: Bench): Promise<void>;

@@ -7,21 +7,28 @@ export const keyAt = (index: number): string => `key-${String(index).padStart(16
 /** 100 bytes that belong to this key alone. */
 export const valueAt = (index: number): string => keyAt(index).repeat(5);
 
-/** Calls `use` with the numbers below `count`, some thousands at a time. */
-export async function inBatches(count: number, use: (indexes: number[]) => Promise<void>): Promise<void> {
-  for (let start = 0; start < count; start += 5000) {
+export const VALUE_BYTES = valueAt(0).length;
+
+export const sampleBelow = (limit: number, count = 200): number[] =>
+  Array.from({ length: count }, () => Math.floor(Math.random() * limit));
+
+/** Calls `use` with the numbers from `first` to below `count`, some thousands at a time. */
+export async function inBatches(count: number, use: (indexes: number[]) => Promise<void>, first = 0): Promise<void> {
+  for (let start = first; start < count; start += 5000) {
     await use(Array.from({ length: Math.min(5000, count - start) }, (_, offset) => start + offset));
   }
 }
 
-export function fill(node: TestNode, keyCount: number): Promise<void> {
-  return inBatches(keyCount, async (indexes) => {
-    const items = indexes.map((index) => ({ key: keyAt(index), value: valueAt(index) }));
-    const { status, text } = await node.request('/v1/cache/batch/put?consistency=all', { json: { items } });
-    if (status !== 200 || text.includes('"stored":false')) {
-      throw new Error(`not stored: ${status} ${/"error":"[^"]*"/.exec(text)?.[0]}`);
-    }
-  });
+export async function putAll(node: TestNode, items: { key: string; value: string; ttl_ms?: number }[]): Promise<void> {
+  const { status, body, text } = await node.request('/v1/cache/batch/put?consistency=all', { json: { items } });
+  if (status !== 200 || body.includes('"stored":false')) {
+    throw new Error(`not stored: ${status} ${/"error":"[^"]*"/.exec(text)?.[0]}`);
+  }
+}
+
+export function fill(node: TestNode, keyCount: number, first = 0): Promise<void> {
+  const itemAt = (index: number): { key: string; value: string } => ({ key: keyAt(index), value: valueAt(index) });
+  return inBatches(keyCount, (indexes) => putAll(node, indexes.map(itemAt)), first);
 }
 
 export interface TrafficOptions {

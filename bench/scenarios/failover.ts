@@ -36,6 +36,7 @@ function measure(bench: Bench, name: string, fault: (node: TestNode) => unknown)
 /** One of five nodes is killed or paused, while clients read and write through the other four. */
 export const failover: Scenario = {
   name: 'failover',
+  onlyByName: true,
   async run(bench) {
     const killed = await measure(bench, 'kill', (node) => node.kill());
     const paused = await measure(bench, 'pause', (node) => node.pause());

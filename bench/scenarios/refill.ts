@@ -19,6 +19,7 @@ async function assertHoldsAll(node: TestNode): Promise<void> {
 /** One of three nodes, which each hold every key, is killed and started again, while a client reads through another. */
 export const refill: Scenario = {
   name: 'refill',
+  onlyByName: true,
   run: (bench) =>
     withCluster({ size: 3, env: { SHOAL_MAX_MEMORY: '1GiB' } }, async ({ nodes: [first, second, restarted] }) => {
       await fill(first, KEY_COUNT);

@@ -1,0 +1,79 @@
+// Two servers under load in turn, and the row that comes of it.
+import type { TestNode } from '../test/support/cluster.js';
+import { type Load, type LoadResult, runLoad } from './load.js';
+import { type Figure, median, type Row } from './results.js';
+import type { Bench } from './scenario.js';
+import { cpuMicroseconds, residentBytes } from './system.js';
+
+const WARM_UP_SECONDS = 1;
+
+export interface Side {
+  name: string;
+  pids: readonly number[];
+  load: Load;
+  /** The size of a right answer's body. */
+  answerBytes: number;
+  /** Throws unless the server gives the right bytes. */
+  verify(): Promise<void>;
+  /** 1 unless a request does the work of many. */
+  keysPerRequest?: number;
+}
+
+export type Run = LoadResult & { cpuMicroseconds: number };
+
+export async function measureRun(side: Side, run: () => Promise<LoadResult>): Promise<Run> {
+  const cpuBefore = cpuMicroseconds(side.pids);
+  const result = await run();
+  const { errors, requests, bytes } = result;
+  if (errors > 0 || requests === 0) throw new Error(`${side.name}: ${errors} of ${requests} requests failed or missed`);
+  if (bytes < requests * side.answerBytes)
+    throw new Error(`${side.name}: answers were under ${side.answerBytes} bytes`);
+  return { ...result, cpuMicroseconds: (cpuMicroseconds(side.pids) - cpuBefore) / requests };
+}
+
+/** The medians of its runs. */
+export function figureOf(name: string, pids: readonly number[], runs: Run[], value: (run: Run) => number): Figure {
+  return {
+    name,
+    value: median(runs.map(value)),
+    p50Ms: median(runs.map((run) => run.p50Ms)),
+    p99Ms: median(runs.map((run) => run.p99Ms)),
+    cpuMicroseconds: median(runs.map((run) => run.cpuMicroseconds)),
+    residentBytes: residentBytes(pids),
+  };
+}
+
+export interface Contest {
+  name: string;
+  label: string;
+  unit: 'a second' | 'MB/s';
+  ratioMin: number;
+  /** Those to profile. */
+  nodes: readonly TestNode[];
+  /** Called only if the row is wanted. */
+  sides(): Promise<[subject: Side, yardstick: Side]>;
+}
+
+export function contest(bench: Bench, { name, label, unit, ratioMin, nodes, ...rest }: Contest): Promise<void> {
+  const rateOf = (side: Side, run: Run): number =>
+    (unit === 'MB/s' ? run.bytes / 1e6 : run.requests * (side.keysPerRequest ?? 1)) / run.seconds;
+
+  return bench.row(name, async (): Promise<Row> => {
+    const sides = await rest.sides();
+    for (const side of sides) await runLoad(side.load, WARM_UP_SECONDS);
+    const runs: Run[][] = [[], []];
+    // Taking turns lets both see the same machine, however its other load changes.
+    for (let round = 0; round < bench.runs; round++) {
+      for (const [at, side] of sides.entries()) {
+        runs[at].push(await measureRun(side, () => runLoad(side.load, bench.seconds)));
+      }
+    }
+    const [subject, yardstick] = sides.map((side, at) =>
+      figureOf(side.name, side.pids, runs[at], (run) => rateOf(side, run)),
+    );
+    for (const side of sides) await side.verify();
+    await bench.profile(name, nodes, () => runLoad(sides[0].load, bench.seconds));
+    const ratio = median(runs[0].map((run, round) => rateOf(sides[0], run) / rateOf(sides[1], runs[1][round])));
+    return { label, unit, subject, yardstick, ratio, target: { bound: ratioMin } };
+  });
+}

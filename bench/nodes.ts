@@ -1,0 +1,39 @@
+// shoal as a side of a contest.
+import assert from 'node:assert/strict';
+import { type Env, type TestNode, withCluster } from '../test/support/cluster.js';
+import type { Side } from './contest.js';
+import { ANY_KEY, rawRequest, TOKEN } from './load.js';
+import { profilerEnv } from './profile.js';
+import type { Bench } from './scenario.js';
+import { keyAt, sampleBelow, VALUE_BYTES, valueAt } from './traffic.js';
+
+export function withNodes(
+  bench: Bench,
+  size: number,
+  use: (nodes: TestNode[]) => Promise<void>,
+  env: Env = {},
+): Promise<void> {
+  const settings = { SHOAL_AUTH_TOKEN: TOKEN, SHOAL_MAX_MEMORY: '1GiB', ...profilerEnv(bench.profileFolder), ...env };
+  return withCluster({ size, env: settings }, ({ nodes }) => use(nodes));
+}
+
+export const pidsOf = (nodes: readonly TestNode[]): number[] => nodes.map(({ pid }) => pid);
+export const portsOf = (nodes: readonly TestNode[]): number[] => nodes.map(({ ports }) => ports.api);
+
+export const READ = rawRequest('GET', `/v1/cache/${ANY_KEY}`);
+
+/** Reads of the keys that `fill` stored, through every node. */
+export function reads(nodes: readonly TestNode[], keyCount: number): Side {
+  return {
+    name: 'shoal',
+    pids: pidsOf(nodes),
+    load: { ports: portsOf(nodes), requests: [READ], keyCount },
+    answerBytes: VALUE_BYTES,
+    async verify() {
+      for (const index of sampleBelow(keyCount)) {
+        const node = nodes[index % nodes.length];
+        assert.equal((await node.request(`/v1/cache/${keyAt(index)}`)).text, valueAt(index));
+      }
+    },
+  };
+}

@@ -1,0 +1,144 @@
+import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { TestNode } from '../../test/support/cluster.js';
+import { figureOf, measureRun, type Run } from '../contest.js';
+import { runLoad, runLoadDuring } from '../load.js';
+import { pidsOf, reads, withNodes } from '../nodes.js';
+import { median, type Row } from '../results.js';
+import type { Bench, Scenario } from '../scenario.js';
+import { fill, inBatches, keyAt, putAll, valueAt } from '../traffic.js';
+
+const PATIENT = { timeoutMs: 300_000 };
+const EXPIRY_LEAD_MS = 500;
+
+interface Disturbance {
+  label: string;
+  /** The nodes that are read through. */
+  through: TestNode[];
+  /** Before each run, and not measured. */
+  prepare?(): Promise<unknown>;
+  event(): Promise<unknown>;
+  /** Throws unless the event did its work. */
+  verify?(): Promise<void>;
+}
+
+/** Back to back for the length of a run, so that no quiet time thins out the slow reads. */
+async function repeat(bench: Bench, action: () => Promise<void>): Promise<void> {
+  const endMs = performance.now() + bench.seconds * 1000;
+  do await action();
+  while (performance.now() < endMs);
+}
+
+function upload(bench: Bench, nodes: TestNode[]): Disturbance {
+  const [path, body] = ['/v8/artifacts/large', randomBytes(100_000_000)];
+  return {
+    label: 'a 100 MB upload',
+    through: nodes,
+    event: () =>
+      repeat(bench, async () => {
+        const { status, text } = await nodes[0].request(path, { ...PATIENT, method: 'PUT', body });
+        assert(status < 300, `the upload failed: ${status} ${text}`);
+      }),
+    verify: async () => assert((await nodes[1].request(path, PATIENT)).body.equals(body), 'the upload was changed'),
+  };
+}
+
+function listing(bench: Bench, nodes: TestNode[]): Disturbance {
+  return {
+    label: 'a key listing',
+    through: nodes,
+    event: () =>
+      repeat(bench, async () => {
+        // Few keys match, so every node has to look at all of its own.
+        const { json, text } = await nodes[0].request('/v1/cache/keys?q=key-*000', PATIENT);
+        assert.equal(json.total_matched, bench.entries / 1000, text.slice(-300));
+      }),
+  };
+}
+
+/** `fillMsPerEntry` tells how far ahead the common moment of expiry has to be. */
+function expiry(bench: Bench, nodes: TestNode[], fillMsPerEntry: number): Disturbance {
+  const count = bench.entries / 5;
+  const briefKeyAt = (index: number): string => `brief-${keyAt(index)}`;
+  const statusOf = async (index: number): Promise<number> =>
+    (await nodes[0].request(`/v1/cache/${briefKeyAt(index)}`)).status;
+  return {
+    label: 'a mass expiry',
+    through: nodes,
+    async prepare() {
+      const expiresAtMs = performance.now() + 2 * count * fillMsPerEntry + 4 * EXPIRY_LEAD_MS;
+      const leftMs = (): number => Math.round(expiresAtMs - performance.now());
+      await inBatches(count, (indexes) => {
+        const ttlMs = leftMs();
+        assert(ttlMs > EXPIRY_LEAD_MS, 'the machine became too slow to store the entries before their expiry');
+        return putAll(
+          nodes[0],
+          indexes.map((index) => ({ key: briefKeyAt(index), value: valueAt(index), ttl_ms: ttlMs })),
+        );
+      });
+      assert.equal(await statusOf(0), 200);
+      await sleep(Math.max(0, leftMs() - EXPIRY_LEAD_MS));
+    },
+    event: () => sleep(EXPIRY_LEAD_MS + bench.seconds * 1000),
+    verify: async () => assert.deepEqual([await statusOf(0), await statusOf(count - 1)], [404, 404]),
+  };
+}
+
+function catchUp(bench: Bench, [restarted, ...others]: TestNode[]): Disturbance {
+  return {
+    label: 'a catch-up',
+    through: others,
+    async prepare() {
+      await restarted.kill();
+      restarted.start();
+      await restarted.waitListening();
+    },
+    event: () => restarted.waitReady(PATIENT.timeoutMs),
+    verify: reads([restarted], bench.entries).verify,
+  };
+}
+
+async function measure(bench: Bench, name: string, disturbance: Disturbance): Promise<Row> {
+  const { label, through, prepare, event, verify } = disturbance;
+  const side = reads(through, bench.entries);
+  const [quiet, busy]: Run[][] = [[], []];
+  await runLoad(side.load, 1);
+  for (let round = 0; round < bench.runs; round++) {
+    quiet.push(await measureRun(side, () => runLoad(side.load, bench.seconds)));
+    await prepare?.();
+    busy.push(await measureRun(side, () => runLoadDuring(side.load, event)));
+  }
+  await verify?.();
+  await side.verify();
+  const row = {
+    label: `p99 of reads during ${label}`,
+    unit: 'ms',
+    subject: figureOf('shoal', pidsOf(through), busy, (run) => run.p99Ms),
+    yardstick: figureOf('shoal when quiet', pidsOf(through), quiet, (run) => run.p99Ms),
+    ratio: median(busy.map((run, round) => run.p99Ms / quiet[round].p99Ms)),
+    target: { bound: 3, atMost: true },
+  };
+  await bench.profile(name, through, async () => {
+    await prepare?.();
+    await runLoadDuring(side.load, event);
+  });
+  return row;
+}
+
+const DISTURBANCES = { upload, listing, expiry, 'catch-up': catchUp };
+
+/** Small reads on three nodes, while something heavy goes on. */
+export const stalls: Scenario = {
+  name: 'stalls',
+  rows: Object.keys(DISTURBANCES),
+  run: (bench) =>
+    withNodes(bench, 3, async (nodes) => {
+      const startMs = performance.now();
+      await fill(nodes[0], bench.entries);
+      const fillMsPerEntry = (performance.now() - startMs) / bench.entries;
+      for (const [name, create] of Object.entries(DISTURBANCES)) {
+        await bench.row(name, () => measure(bench, name, create(bench, nodes, fillMsPerEntry)));
+      }
+    }),
+};
