@@ -1,4 +1,4 @@
-// npm run bench -- [NAME...] [--seconds N] [--runs N] [--entries N] [--profile DIR] [--write]
+// npm run bench -- [NAME...] [--seconds N] [--runs N] [--entries N] [--profile DIR] [--traces DIR] [--write]
 import { availableParallelism, cpus, totalmem } from 'node:os';
 import { Argument, Command, InvalidArgumentError } from 'commander';
 import { CONNECTIONS } from './load.js';
@@ -28,7 +28,7 @@ const SCENARIOS: readonly Scenario[] = [
   memoryTenfold,
   failover,
   refill,
-  hitRate,
+  { ...hitRate, onlyByName: true },
   hitRateLive,
   traces,
   scale,
@@ -39,6 +39,7 @@ interface Options {
   runs: number;
   entries: number;
   profile?: string;
+  traces?: string;
   write?: boolean;
 }
 
@@ -59,6 +60,7 @@ const command = new Command('npm run bench --')
   .option('--runs <count>', 'runs for each figure', count, 3)
   .option('--entries <count>', 'the size that all data sets are scaled by', entryCount, 1_000_000)
   .option('--profile <folder>', 'add a run to each row, of which the nodes write CPU profiles')
+  .option('--traces <folder>', 'the recorded workloads for the traces scenario')
   .option('--write', 'store the figures and their chart in docs/performance.md')
   .parse();
 const options = command.opts<Options>();
@@ -72,6 +74,7 @@ function createBench(wantsAll: boolean): Bench {
     runs,
     entries: options.entries,
     profileFolder,
+    tracesDir: options.traces,
     wants,
     async row(name, measure) {
       if (!wants(name)) return;

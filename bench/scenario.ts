@@ -9,6 +9,8 @@ export interface Bench {
   entries: number;
   /** Where CPU profiles go, if they were asked for. */
   profileFolder?: string;
+  /** As given with --traces. */
+  tracesDir: string | undefined;
   /** Whether any of these rows was asked for. */
   wants(...names: string[]): boolean;
   /** Measures and prints a row of the figures, if it was asked for. */
