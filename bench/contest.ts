@@ -5,7 +5,7 @@ import { type Figure, median, type Row } from './results.js';
 import type { Bench } from './scenario.js';
 import { cpuMicroseconds, residentBytes } from './system.js';
 
-const WARM_UP_SECONDS = 1;
+export const WARM_UP_SECONDS = 2;
 
 export interface Side {
   name: string;

@@ -138,7 +138,7 @@ function installPeers(): void {
   const stamp = 'bench/peers/node_modules/.installed-lock';
   if (existsSync(stamp) && readFileSync(stamp, 'utf8') === lock) return;
   console.log('  Installing turborepo-remote-cache into bench/peers');
-  execFileSync('npm', ['ci', '--prefix', 'bench/peers', '--ignore-scripts', '--no-audit', '--no-fund']);
+  execFileSync('npm', ['ci', '--prefix', 'bench/peers', '--ignore-scripts', '--no-audit', '--loglevel=error']);
   writeFileSync(stamp, lock);
 }
 

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TestNode } from '../../test/support/cluster.js';
-import { figureOf, measureRun, type Run } from '../contest.js';
+import { figureOf, measureRun, type Run, WARM_UP_SECONDS } from '../contest.js';
 import { runLoad, runLoadDuring } from '../load.js';
 import { pidsOf, reads, withNodes } from '../nodes.js';
 import { median, type Row } from '../results.js';
@@ -103,7 +103,7 @@ async function measure(bench: Bench, name: string, disturbance: Disturbance): Pr
   const { label, through, prepare, event, verify } = disturbance;
   const side = reads(through, bench.entries);
   const [quiet, busy]: Run[][] = [[], []];
-  await runLoad(side.load, 1);
+  await runLoad(side.load, WARM_UP_SECONDS);
   for (let round = 0; round < bench.runs; round++) {
     quiet.push(await measureRun(side, () => runLoad(side.load, bench.seconds)));
     await prepare?.();
