@@ -1,10 +1,12 @@
 import { valueId } from '../store/ids.js';
-import { nextTurn, type Runtime } from '../store/runtime.js';
+import { Pacer } from '../store/pacer.js';
+import type { Runtime } from '../store/runtime.js';
 import type { Store } from '../store/types.js';
 import { compilePattern } from './glob.js';
 
 export const SCAN_TIMEOUT_MS = 15_000;
-const SLICE_MS = 4;
+/** A scan makes way for requests only while it has this long left, so that it does not time out for their sake. */
+const HURRY_MS = 10_000;
 const SCANS_WAITING_MAX = 64;
 /** Bounds a reply however long the keys are. */
 const CHARACTERS_MAX = 1024 * 1024;
@@ -98,11 +100,10 @@ async function scan(store: Store, runtime: Runtime, request: ScanRequest, deadli
   const prefix = valueId(request.tenant, '');
   const matches = compilePattern(request.pattern);
   const lowest = new LowestKeys(request.count);
-  let sliceEndMs = runtime.nowMs() + SLICE_MS;
+  const pacer = new Pacer(runtime, deadlineMs - HURRY_MS);
   const pause = async (): Promise<void> => {
-    await nextTurn(runtime);
+    await new Promise<void>((resolve) => pacer.pause(resolve));
     if (runtime.nowMs() > deadlineMs) throw new Error('the key scan took too long');
-    sliceEndMs = runtime.nowMs() + SLICE_MS;
   };
 
   for (let partition = 0; partition < store.partitionCount; partition++) {
@@ -115,15 +116,15 @@ async function scan(store: Store, runtime: Runtime, request: ScanRequest, deadli
     // Matching waits until here because a costly glob must be able to pause, and a visit cannot.
     for (const key of candidates) {
       if (matches(key) && lowest.wants(key)) lowest.add(key);
-      if (runtime.nowMs() > sliceEndMs) await pause();
+      if (pacer.isSliceOver()) await pause();
     }
-    if (runtime.nowMs() > sliceEndMs) await pause();
+    if (pacer.isSliceOver()) await pause();
   }
 
   const keys: string[] = [];
   for (let key = lowest.takeHighest(); key !== undefined; key = lowest.takeHighest()) {
     keys.push(key);
-    if (runtime.nowMs() > sliceEndMs) await pause();
+    if (pacer.isSliceOver()) await pause();
   }
   return { keys: keys.reverse(), more: lowest.cut !== undefined };
 }

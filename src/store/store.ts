@@ -1,6 +1,7 @@
 import { Artifacts } from './artifacts.js';
 import { ARTIFACT, LIVE } from './layout.js';
 import { Memory } from './memory.js';
+import type { Pacer } from './pacer.js';
 import { POOL_BYTES_MAX } from './pages.js';
 import { Reclaimer } from './reclaimer.js';
 import { Reservations } from './reservations.js';
@@ -29,8 +30,9 @@ export function createStore(options: StoreOptions): Store {
   const reservations = new Reservations(memory.budget, reclaimer, options.runtime);
   const trimmer: Trimmer = new Trimmer(memory, reclaimer, options, () => reservations.serve());
 
-  function sweepSlice(): number {
-    for (let swept = 0; swept < RECORDS_PER_SWEEP_SLICE; swept++) if (!reclaimer.retireDue()) break;
+  function sweepSlice(pacer: Pacer): number {
+    for (let swept = 0; swept < RECORDS_PER_SWEEP_SLICE; swept++)
+      if (!reclaimer.retireDue() || pacer.isSliceOver()) break;
     reservations.serve();
     return memory.schedule.firstDueMs();
   }

@@ -1,6 +1,9 @@
+import { Pacer } from './pacer.js';
 import type { Runtime } from './runtime.js';
 
 const DELAY_MS_MAX = 3_600_000;
+/** A sweep that has not caught up in this time stops resting for the sake of requests. */
+const PATIENCE_MS = 10_000;
 
 /** Runs `sweepSlice` when something is due. It has one timer at most, and none while nothing will ever be due. */
 export class Sweeper {
@@ -11,7 +14,7 @@ export class Sweeper {
   /** `sweepSlice` does a bounded amount of work, and returns when the next record is due. */
   constructor(
     private readonly runtime: Runtime,
-    private readonly sweepSlice: () => number,
+    private readonly sweepSlice: (pacer: Pacer) => number,
   ) {}
 
   wakeBy(dueMs: number): void {
@@ -19,7 +22,9 @@ export class Sweeper {
     this.cancelTimer?.();
     this.wakeMs = dueMs;
     const delayMs = Math.min(DELAY_MS_MAX, Math.max(1, Math.ceil(dueMs - this.runtime.nowMs())));
-    this.cancelTimer = this.runtime.after(delayMs, () => this.sweep());
+    this.cancelTimer = this.runtime.after(delayMs, () =>
+      this.sweep(new Pacer(this.runtime, this.runtime.nowMs() + PATIENCE_MS)),
+    );
   }
 
   stop(): void {
@@ -27,13 +32,13 @@ export class Sweeper {
     this.cancelTimer?.();
   }
 
-  private sweep(): void {
+  private sweep(pacer: Pacer): void {
     if (this.stopped) return;
     this.cancelTimer = undefined;
     // No timer is set while a sweep is under way.
     this.wakeMs = -Infinity;
-    const dueMs = this.sweepSlice();
-    if (dueMs <= this.runtime.nowMs()) this.runtime.soon(() => this.sweep());
+    const dueMs = this.sweepSlice(pacer);
+    if (dueMs <= this.runtime.nowMs()) pacer.pause(() => this.sweep(pacer));
     else {
       this.wakeMs = Infinity;
       this.wakeBy(dueMs);

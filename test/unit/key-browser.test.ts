@@ -74,7 +74,7 @@ test('a scan gives the first keys above a point, in the order of their bytes', a
 test('a long scan lets other work run, and gives up at its deadline', async () => {
   let nowMs = 0;
   let turns = 0;
-  const runtime = { nowMs: () => nowMs++, soon: (action) => action(turns++) };
+  const runtime = { nowMs: () => nowMs++, soon: (action) => action(turns++), after: (_, action) => action() };
   const request = { tenant: 'default', pattern: '', after: '', count: 10 };
   await createKeyScanner(storeOf(numbered(1000, 'k').map(idOf)), runtime)(request);
   expect(turns).toBeGreaterThan(5);
