@@ -1,5 +1,5 @@
 import type { RequestListener } from 'node:http';
-import { createAdapterRouters } from './adapters/adapters.js';
+import { createAdapterLane, createAdapterRouters } from './adapters/adapters.js';
 import { createApi } from './api/api.js';
 import { openAccess } from './auth/access.js';
 import { createArtifacts } from './cache/artifacts.js';
@@ -85,9 +85,10 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     log,
   });
   const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }));
+  const adapterLane = createAdapterLane({ artifacts, auth, log });
   const client = createListener({
     handler: clientApp.callback(),
-    lane: settings.fastLane ? api.lane : undefined,
+    lane: settings.fastLane ? (method, path) => api.lane(method, path) ?? adapterLane(method, path) : undefined,
     tls: tls.client,
     log,
   });

@@ -1,8 +1,14 @@
 import type Router from '@koa/router';
-import { createTurboRouter } from './turbo/router.js';
+import type { LaneRouter } from '../http/operation.js';
+import { createTurboLane, createTurboRouter } from './turbo/router.js';
 import type { AdapterDependencies } from './types.js';
 
 /** The routes of every build tool, for the client listener. */
 export function createAdapterRouters(dependencies: AdapterDependencies): Router[] {
   return [createTurboRouter(dependencies)];
+}
+
+/** Those of the routes that the fast lane serves too. */
+export function createAdapterLane(dependencies: AdapterDependencies): LaneRouter {
+  return createTurboLane(dependencies);
 }

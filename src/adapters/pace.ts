@@ -6,6 +6,9 @@ const HELD_UP_MS = 1000;
 export const PACE_BYTES = 64 * 1024;
 export const PACE_MS = 10_000;
 
+/** A transfer holds memory, so a client that moves nothing for this long is cut off. Build tools give up at 60 s. */
+export const STALL_MS_MAX = 65_000;
+
 const running = new Set<Pace>();
 let sweeper: NodeJS.Timeout | undefined;
 

@@ -1,22 +1,12 @@
-import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import type { Context } from 'koa';
-import {
-  type ArtifactInfo,
-  type ArtifactName,
-  type Artifacts,
-  type OpenArtifact,
-  TooLargeError,
-} from '../cache/artifact-types.js';
+import { type ArtifactInfo, type ArtifactName, type Artifacts, TooLargeError } from '../cache/artifact-types.js';
 import { drainBody, parseJson, readBody, tooSlow } from '../http/body.js';
 import { badRequest, HttpError } from '../http/errors.js';
 import { type Turn, Turns } from '../http/turns.js';
 import { noteGarbage } from '../store/garbage.js';
-import { PACE_BYTES, PACE_MS, Pace } from './pace.js';
+import { PACE_BYTES, PACE_MS, Pace, STALL_MS_MAX } from './pace.js';
 
-/** A transfer holds memory, so a client that moves nothing for this long is cut off. Build tools give up at 60 s. */
-const STALL_MS_MAX = 65_000;
-/** Up to here, copying an artifact costs less than waiting for the socket to be done with the store's memory. */
-const COPY_BYTES_MAX = 64 * 1024;
 const OVERSIZE_DRAIN_BYTES_MAX = 1024 * 1024 * 1024;
 
 /** Build tools' JSON requests are short as a rule, so the few long ones share a small, fixed allowance. */
@@ -101,76 +91,4 @@ function moreOf(request: IncomingMessage, pace: Pace | undefined): Promise<void>
     });
     request.on('readable', wake).on('close', wake);
   });
-}
-
-/** Answers a HEAD request as `sendArtifact` would answer the GET. */
-export function sendHead(context: Context, size: number, headers: OutgoingHttpHeaders): void {
-  startResponse(context, size, headers).end();
-}
-
-/**
- * Answers 200 with the artifact, as fast as the client reads, and closes it. If it throws once the headers are out,
- * the caller must destroy the response: a short body is how the client learns that the artifact is not whole.
- */
-export async function sendArtifact(
-  context: Context,
-  artifact: OpenArtifact<unknown>,
-  headers: OutgoingHttpHeaders,
-): Promise<void> {
-  try {
-    if (artifact.size <= COPY_BYTES_MAX) {
-      const body = await copyOf(artifact);
-      startResponse(context, artifact.size, headers).end(body);
-    } else {
-      await pour(artifact.chunks(), startResponse(context, artifact.size, headers));
-    }
-  } finally {
-    artifact.close();
-  }
-}
-
-function startResponse(context: Context, size: number, headers: OutgoingHttpHeaders): ServerResponse {
-  context.res.writeHead(200, { ...headers, 'Content-Length': size });
-  context.respond = false;
-  return context.res;
-}
-
-async function copyOf(artifact: OpenArtifact<unknown>): Promise<Buffer> {
-  const body = Buffer.allocUnsafe(artifact.size);
-  let filled = 0;
-  for await (const chunk of artifact.chunks()) {
-    body.set(chunk, filled);
-    filled += chunk.length;
-  }
-  if (filled !== body.length) throw new Error(`an artifact of ${body.length} bytes gave ${filled}`);
-  return body;
-}
-
-/** A chunk is a view of the store's memory, so the next is asked for only once the socket is done with this one. */
-async function pour(chunks: AsyncIterable<Uint8Array>, response: ServerResponse): Promise<void> {
-  let wake = (): void => {};
-  const abandon = (): void => {
-    response.destroy();
-    wake();
-  };
-  const stall = setTimeout(abandon, STALL_MS_MAX);
-  const pace = new Pace('download');
-  response.once('close', abandon);
-  try {
-    for await (const chunk of chunks) {
-      if (response.destroyed) return;
-      await new Promise<void>((resolve) => {
-        wake = resolve;
-        pace.awaitClient(abandon);
-        response.write(chunk, (error) => (error ? abandon() : resolve()));
-      });
-      pace.moved(chunk.length);
-      stall.refresh();
-    }
-    response.end();
-  } finally {
-    pace.end();
-    clearTimeout(stall);
-    response.off('close', abandon);
-  }
 }

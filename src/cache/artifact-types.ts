@@ -13,6 +13,11 @@ export interface ArtifactInfo<Meta> {
   meta: Meta;
 }
 
+export interface PeekedArtifact<Meta> extends ArtifactInfo<Meta> {
+  /** The caller's own copy. Undefined if the artifact is long or not at hand, and has to be opened. */
+  bytes: Uint8Array | undefined;
+}
+
 export interface OpenArtifact<Meta> extends ArtifactInfo<Meta> {
   /**
    * The bytes of this one version from `start` up to `end`. A chunk is valid only until the next is asked for.
@@ -43,6 +48,8 @@ export interface Artifacts {
   put<Meta>(name: ArtifactName, upload: Upload<Meta>): Promise<ArtifactInfo<Meta>>;
   /** Loads no body. Calls made in one turn share one message per peer. */
   stat<Meta>(name: ArtifactName): Promise<ArtifactInfo<Meta> | undefined>;
+  /** As `stat`, but a short artifact comes along. Nothing stays open. */
+  peek<Meta>(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined>;
   open<Meta>(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
   delete(name: ArtifactName): Promise<void>;
 }

@@ -44,6 +44,12 @@ export function createArtifacts(options: ArtifactsOptions): Artifacts {
       const record = await replicated.stat(idOf(name));
       return record && infoOf<Meta>(record);
     },
+    async peek<Meta>(name: ArtifactName) {
+      const record = await replicated.peek(idOf(name));
+      if (!record) return undefined;
+      const { version, size, meta } = infoOf<Meta>(record);
+      return { version, size, meta, bytes: record.bytes ?? undefined };
+    },
     async open<Meta>(name: ArtifactName) {
       const source = await replicated.open(idOf(name));
       return source && toOpenArtifact<Meta>(source);

@@ -1,6 +1,8 @@
 // Four nodes with three copies, so that every artifact also has a node that must forward.
 import { once } from 'node:events';
 import { type ClientRequest, request as httpRequest, type IncomingMessage } from 'node:http';
+import { connect } from 'node:net';
+import { buffer } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { bytesOf, digestOf, KIB, MIB } from '../support/artifact-nodes.js';
 import { type Answer, type Cluster, startCluster, type TestNode } from '../support/cluster.js';
@@ -99,6 +101,36 @@ describe('routes', () => {
   test('an idle connection is promised two minutes', async () => {
     const { headers } = await nodes[0].request('/v8/artifacts/status');
     expect(Number(/timeout=(\d+)/.exec(String(headers['keep-alive']))?.[1])).toBeGreaterThanOrEqual(120);
+  });
+});
+
+describe('the fast lane', () => {
+  const plain = (method: string, path: string, token = TOKEN) =>
+    `${method} ${path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${token}\r\n\r\n`;
+
+  async function pipeline(node: TestNode, requests: string[]): Promise<string> {
+    const bytes = await buffer(connect(node.ports.api, '127.0.0.1').end(requests.join('')));
+    return bytes.toString('latin1').replace(/Date: .*\r\n/g, '');
+  }
+
+  test('answers pipelined reads to the byte as koa does, through owners and others', async () => {
+    const sizes = [0, 10 * KIB, 64 * KIB, 64 * KIB + 1, 2 * MIB];
+    for (const size of sizes) await put(nodes[0], `lane${size}`, Buffer.alloc(size, `${size},`), KEPT);
+    const paths = [...sizes.map((size) => at(`lane${size}`)), at('absent'), '/artifacts/01?slug=%00'];
+    const requests = ['GET', 'HEAD'].flatMap((method) => [
+      ...paths.map((path) => plain(method, path)),
+      plain(method, at('lane0'), 'wrong'),
+      plain(method, at('lane0') + '&a'.repeat(64)),
+    ]);
+    const statuses = [200, 200, 200, 200, 200, 404, 400, 401, 400];
+    for (const node of nodes) {
+      const byLane = await pipeline(node, requests);
+      expect(byLane.match(/(?<=HTTP\/1\.1 )\d+/g)?.map(Number)).toEqual([...statuses, ...statuses]);
+      // A route that the lane lacks gives the connection to koa for good.
+      const byKoa = await pipeline(node, [plain('GET', '/healthz'), ...requests]);
+      const shorten = (text: string) => text.replace(/[\d,]{1000,}/g, (body) => digestOf(Buffer.from(body)));
+      expect(shorten(byLane)).toBe(shorten(byKoa.slice(byKoa.indexOf('HTTP/1.1', 1))));
+    }
   });
 });
 
@@ -205,6 +237,7 @@ describe('errors', () => {
     ['x-artifact-duration', '1e3'],
     ['x-artifact-duration', ''],
     ['x-artifact-tag', 'x'.repeat(601)],
+    ['x-artifact-sha', 'a\tb'],
   ])('a malformed %s gets 400 and changes nothing (%#)', async (name, value) => {
     await put(nodes[0], '06', 'older');
     expectError(await put(nodes[0], '06', 'newer', { [name]: value }), 400, 'bad_request', new RegExp(name));

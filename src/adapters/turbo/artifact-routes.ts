@@ -3,8 +3,9 @@ import type { Identity } from '../../auth/types.js';
 import type { ArtifactName, Artifacts } from '../../cache/artifact-types.js';
 import { badRequest } from '../../http/errors.js';
 import { percentDecode } from '../../http/query.js';
-import { receiveArtifact, receiveJson, sendArtifact, sendHead } from '../transfer.js';
-import { sendError } from './errors.js';
+import type { DownloadRoute } from '../download.js';
+import { receiveArtifact, receiveJson } from '../transfer.js';
+import { failureReply, turboError } from './errors.js';
 import { ARTIFACT_HEADERS, batchEntry, headersOfMeta, metaOfHeaders, type TurboMeta } from './metadata.js';
 import { teamOfQuery } from './teams.js';
 
@@ -22,9 +23,11 @@ function nameOf(identity: Identity, team: string, hash: unknown): ArtifactName {
   return { tenant: identity.tenant, kind: KIND, team, key: hash };
 }
 
-function nameInPath(context: RouterContext, identity: Identity): ArtifactName {
-  const hash = percentDecode(context.captures?.[0] ?? '', 'the hash');
-  return nameOf(identity, teamOfQuery(identity, context.querystring), hash);
+/** The hash is the last part of the path, which may end in a slash. */
+function nameInPath(path: string, query: string, identity: Identity): ArtifactName {
+  const end = path.endsWith('/') ? path.length - 1 : path.length;
+  const hash = percentDecode(path.slice(path.lastIndexOf('/', end - 1) + 1, end), 'the hash');
+  return nameOf(identity, teamOfQuery(identity, query), hash);
 }
 
 export function getStatus(context: RouterContext, identity: Identity): void {
@@ -32,21 +35,15 @@ export function getStatus(context: RouterContext, identity: Identity): void {
   context.body = { status: 'enabled' };
 }
 
-/** For GET and HEAD. */
-export async function getArtifact(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
-  const name = nameInPath(context, identity);
-  if (context.method === 'HEAD') {
-    const info = await artifacts.stat<TurboMeta>(name);
-    if (info) return sendHead(context, info.size, headersOfMeta(info.meta));
-  } else {
-    const artifact = await artifacts.open<TurboMeta>(name);
-    if (artifact) return sendArtifact(context, artifact, headersOfMeta(artifact.meta));
-  }
-  sendError(context, 404, 'not_found', 'no artifact has this hash');
-}
+export const artifactDownload: DownloadRoute<TurboMeta> = {
+  nameOf: ({ path, query }, identity) => nameInPath(path, query, identity),
+  headersOf: headersOfMeta,
+  miss: turboError(404, 'not_found', 'no artifact has this hash'),
+  failure: failureReply,
+};
 
 export async function putArtifact(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
-  const name = nameInPath(context, identity);
+  const name = nameInPath(context.path, context.querystring, identity);
   if (name.key === 'status' || name.key === 'events') throw badRequest(`${name.key} is a route, and cannot be a hash`);
   const meta = metaOfHeaders(context.headers);
   await receiveArtifact(context, artifacts, name, () => meta);

@@ -1,20 +1,25 @@
 import type { Context } from 'koa';
-import { toHttpError } from '../../http/errors.js';
+import { type HttpError, toHttpError } from '../../http/errors.js';
+import type { Reply } from '../../http/operation.js';
+import { JSON_HEADERS, sendReply } from '../../http/reply.js';
 import type { Log } from '../../store/runtime.js';
 
+const CHALLENGE_HEADERS = [...JSON_HEADERS, 'WWW-Authenticate', 'Bearer realm="shoal"'];
+
 /** The published description has the flat shape, but turbo reads the nested one. */
+export function turboError(status: number, code: string, message: string): Reply {
+  const headers = status === 401 ? CHALLENGE_HEADERS : JSON_HEADERS;
+  return { status, headers, body: JSON.stringify({ code, message, error: { code, message } }) };
+}
+
+export function failureReply({ status, code, message }: HttpError): Reply {
+  return turboError(status, code.toLowerCase(), message);
+}
+
 export function sendError(context: Context, status: number, code: string, message: string): void {
-  context.status = status;
-  context.body = { code, message, error: { code, message } };
+  sendReply(context, turboError(status, code, message));
 }
 
 export function sendFailure(context: Context, error: unknown, log: Log): void {
-  const { status, code, message } = toHttpError(error, log);
-  if (context.headerSent) {
-    log.warn({ cause: message }, 'an artifact was cut short');
-    context.res.destroy();
-    return;
-  }
-  if (status === 401) context.set('WWW-Authenticate', 'Bearer realm="shoal"');
-  sendError(context, status, code.toLowerCase(), message);
+  sendReply(context, failureReply(toHttpError(error, log)));
 }

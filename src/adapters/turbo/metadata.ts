@@ -1,4 +1,4 @@
-import type { IncomingHttpHeaders, OutgoingHttpHeaders } from 'node:http';
+import type { IncomingHttpHeaders } from 'node:http';
 import type { ArtifactInfo } from '../../cache/artifact-types.js';
 import { badRequest } from '../../http/errors.js';
 
@@ -39,16 +39,18 @@ export function metaOfHeaders(headers: IncomingHttpHeaders): TurboMeta {
     if (typeof text !== 'string') continue;
     if (text.length > TEXT_CHARACTERS_MAX)
       throw badRequest(`${header} is limited to ${TEXT_CHARACTERS_MAX} characters`);
+    if (!/^[ -~]*$/.test(text)) throw badRequest(`${header} must be printable ASCII`);
     meta[field] = text;
   }
   return meta;
 }
 
-export function headersOfMeta(meta: TurboMeta): OutgoingHttpHeaders {
-  const headers: OutgoingHttpHeaders = { 'Content-Type': 'application/octet-stream' };
-  if (meta.durationMs !== undefined) headers[DURATION_HEADER] = meta.durationMs;
+export function headersOfMeta(meta: TurboMeta): string[] {
+  const headers = ['Content-Type', 'application/octet-stream'];
+  if (meta.durationMs !== undefined) headers.push(DURATION_HEADER, String(meta.durationMs));
   for (const [header, field] of TEXT_HEADERS) {
-    if (meta[field] !== undefined) headers[header] = meta[field];
+    const text = meta[field];
+    if (text !== undefined) headers.push(header, text);
   }
   return headers;
 }

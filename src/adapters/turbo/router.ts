@@ -2,19 +2,32 @@ import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
 import type { Identity, Scope } from '../../auth/types.js';
 import type { Artifacts } from '../../cache/artifact-types.js';
 import { requireScope } from '../../http/guard.js';
+import type { LaneRouter } from '../../http/operation.js';
+import { downloadOperation, toMiddleware } from '../download.js';
 import type { AdapterDependencies } from '../types.js';
-import { answerPreflight, getArtifact, getStatus, postEvents, putArtifact, queryArtifacts } from './artifact-routes.js';
+import {
+  answerPreflight,
+  artifactDownload,
+  getStatus,
+  postEvents,
+  putArtifact,
+  queryArtifacts,
+} from './artifact-routes.js';
 import { sendError, sendFailure } from './errors.js';
 import { getTeam, getTeams, getUser } from './link-routes.js';
 
 /** turbo uses the first; its published description has the second. */
 const PREFIXES = ['/v8/artifacts', '/artifacts'];
 const ANY_TURBO_PATH = /^\/+(?:v8\/artifacts|artifacts|v2\/user|v2\/teams)(?:\/.*)?$/;
+/** Only the plain spelling; any other is left to koa. */
+const DOWNLOAD_PATH = /^(?:\/v8)?\/artifacts\/(?!status$)[\w-]+$/;
 
 type Route = (context: RouterContext, identity: Identity, artifacts: Artifacts) => void | Promise<void>;
 
 /** The Turborepo remote cache. */
-export function createTurboRouter({ artifacts, auth, log }: AdapterDependencies): Router {
+export function createTurboRouter(dependencies: AdapterDependencies): Router {
+  const { artifacts, auth, log } = dependencies;
+  const download = toMiddleware(downloadOperation(dependencies, artifactDownload));
   const router = new Router({ sensitive: true });
 
   function guarded(scope: Scope | undefined, route: Route): RouterMiddleware {
@@ -32,7 +45,7 @@ export function createTurboRouter({ artifacts, auth, log }: AdapterDependencies)
     router.get(`${prefix}/status`, guarded(undefined, getStatus));
     router.post(`${prefix}/events`, guarded(undefined, postEvents));
     router.post(prefix, guarded('read', queryArtifacts));
-    router.get(`${prefix}/:hash`, guarded('read', getArtifact));
+    router.get(`${prefix}/:hash`, download);
     router.put(`${prefix}/:hash`, guarded('write', putArtifact));
   }
   router.get('/v2/user', guarded(undefined, getUser));
@@ -48,6 +61,11 @@ export function createTurboRouter({ artifacts, auth, log }: AdapterDependencies)
     return dispatch(context, next);
   });
   return router;
+}
+
+export function createTurboLane(dependencies: AdapterDependencies): LaneRouter {
+  const download = downloadOperation(dependencies, artifactDownload);
+  return (method, path) => ((method === 'GET' || method === 'HEAD') && DOWNLOAD_PATH.test(path) ? download : undefined);
 }
 
 function refuseUnrouted(context: RouterContext, router: Router): void {

@@ -52,3 +52,12 @@ export interface LocalCopies {
   /** The highest version that this node may have evicted under the id. */
   evictedUpTo(id: string): number;
 }
+
+/** Copies the bytes out, and releases the copy. */
+export async function readWhole(copy: OpenCopy): Promise<Uint8Array> {
+  try {
+    return Buffer.concat(await copy.read(0, copy.record.size));
+  } finally {
+    copy.release();
+  }
+}

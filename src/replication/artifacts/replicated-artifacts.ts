@@ -2,7 +2,7 @@ import type { Network } from '../../cluster/network.js';
 import type { Log, Runtime } from '../../store/runtime.js';
 import type { Core } from '../types.js';
 import type { ArtifactContext } from './context.js';
-import { compareEditions, type LocalCopies, type OpenCopy } from './copies.js';
+import { compareEditions, type LocalCopies, type OpenCopy, readWhole } from './copies.js';
 import { Download } from './download.js';
 import { Handles } from './handles.js';
 import { type Located, Lookup } from './lookup.js';
@@ -11,7 +11,7 @@ import { Outgoing, sendWhole } from './outgoing.js';
 import { Peers } from './peers.js';
 import { QuotaGates } from './quota-gates.js';
 import { UploadRoom } from './room.js';
-import { serveReads } from './serve-reads.js';
+import { INLINE_BYTES_MAX, serveReads } from './serve-reads.js';
 import { serveWrites } from './serve-writes.js';
 import { ArtifactSync } from './sync.js';
 
@@ -77,6 +77,22 @@ export class ReplicatedArtifacts {
   async stat(id: string): Promise<WireRecord | undefined> {
     const located = await this.lookup.find(id, false);
     return located?.record.live ? located.record : undefined;
+  }
+
+  /** The record, with a copy of the bytes if they are few and need no further message. */
+  async peek(id: string): Promise<WireRecord | undefined> {
+    const located = await this.lookup.find(id, true);
+    if (!located?.record.live) return undefined;
+    const { record, isLocal } = located;
+    if (record.bytes) {
+      // A view would keep the whole frame that it came in alive.
+      record.bytes = Buffer.from(record.bytes);
+    } else if (isLocal && record.size <= INLINE_BYTES_MAX) {
+      const copy = await this.context.copies.open(id);
+      if (copy && compareEditions(copy.record, record) === 0) record.bytes = await readWhole(copy);
+      else copy?.release();
+    }
+    return record;
   }
 
   async open(id: string): Promise<Source | undefined> {

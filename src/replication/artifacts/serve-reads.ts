@@ -1,9 +1,9 @@
 import type { ArtifactContext } from './context.js';
-import { compareEditions, type OpenCopy } from './copies.js';
+import { compareEditions, type OpenCopy, readWhole } from './copies.js';
 import { CHUNK_BYTES, toWire, type WireRecord } from './messages.js';
 
 /** Look-ups share a connection with heartbeats, so only this much of an artifact, and of a batch, rides along. */
-const INLINE_BYTES_MAX = 64 * 1024;
+export const INLINE_BYTES_MAX = 64 * 1024;
 const BATCH_INLINE_BYTES_MAX = 1024 * 1024;
 
 interface Reading {
@@ -13,14 +13,6 @@ interface Reading {
 
 /** Answers other nodes' look-ups and reads from this node's copies. */
 export function serveReads({ copies, handles, peers, runtime }: ArtifactContext): void {
-  async function readWhole(copy: OpenCopy): Promise<Uint8Array> {
-    try {
-      return Buffer.concat(await copy.read(0, copy.record.size));
-    } finally {
-      copy.release();
-    }
-  }
-
   function keepOpen(handle: string, copy: OpenCopy): OpenCopy {
     // Several reads of one window may have opened the copy at once.
     const earlier = handles.get<Reading>(handle);
