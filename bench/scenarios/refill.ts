@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type TestNode, withCluster } from '../../test/support/cluster.js';
+import { number } from '../results.js';
 import type { Scenario } from '../scenario.js';
 import { assertFlawless, describe, fill, inBatches, keyAt, trafficDuring, valueAt } from '../traffic.js';
 
-const KEY_COUNT = 1_000_000;
 const READY_MS_MAX = 300_000;
 
-async function assertHoldsAll(node: TestNode): Promise<void> {
-  await inBatches(KEY_COUNT, async (indexes) => {
+async function assertHoldsAll(node: TestNode, keyCount: number): Promise<void> {
+  await inBatches(keyCount, async (indexes) => {
     const answer = await node.request('/v1/cache/batch/get?consistency=one', { json: { keys: indexes.map(keyAt) } });
     if (answer.status !== 200) throw new Error(`${node.id} answered ${answer.status} ${answer.text}`);
     const results: { value?: string }[] = answer.json.results;
@@ -22,8 +22,8 @@ export const refill: Scenario = {
   onlyByName: true,
   run: (bench) =>
     withCluster({ size: 3, env: { SHOAL_MAX_MEMORY: '1GiB' } }, async ({ nodes: [first, second, restarted] }) => {
-      await fill(first, KEY_COUNT);
-      const reads = { through: [first], keyCount: KEY_COUNT, writeShare: 0 };
+      await fill(first, bench.entries);
+      const reads = { through: [first], keyCount: bench.entries, writeShare: 0 };
       await trafficDuring(reads, () => sleep(1000));
       const quiet = await trafficDuring(reads, () => sleep(bench.seconds * 1000));
 
@@ -37,8 +37,8 @@ export const refill: Scenario = {
 
       // Alone, it can answer only from its own memory.
       await Promise.all([first.kill(), second.kill()]);
-      await assertHoldsAll(restarted);
-      bench.report('a million entries', `${seconds.toFixed(1)} s from start to ready`);
+      await assertHoldsAll(restarted, bench.entries);
+      bench.report(`${number(bench.entries)} entries`, `${seconds.toFixed(1)} s from start to ready`);
       bench.report('reads before', describe(quiet));
       bench.report('reads meanwhile', `${describe(busy)}   p99 ratio ${(busy.p99Ms / quiet.p99Ms).toFixed(1)}`);
       assertFlawless([quiet, busy]);
