@@ -17,7 +17,7 @@ import { peerTrustOf } from './peer/trust.js';
 import { createCore } from './replication/core.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from './settings/address.js';
 import { bindAddressOf, describeBindFailure, type ListenerKey, needsCertificate } from './settings/binding.js';
-import { peerQueueBytesOf, storeBytesOf, transitBytesOf } from './settings/groups/memory.js';
+import { connectionsOf, peerQueueBytesOf, storeBytesOf, transitBytesOf } from './settings/groups/memory.js';
 import type { Configuration } from './settings/read.js';
 import { SettingError } from './settings/setting.js';
 import type { Settings } from './settings/table.js';
@@ -87,6 +87,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }));
   const adapterLane = createAdapterLane({ artifacts, auth, log });
   const client = createListener({
+    connectionsMax: connectionsOf(settings.memoryBytesMax),
     handler: clientApp.callback(),
     lane: settings.fastLane ? (method, path) => api.lane(method, path) ?? adapterLane(method, path) : undefined,
     tls: tls.client,

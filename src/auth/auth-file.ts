@@ -114,5 +114,7 @@ function bcryptHash(text: string): string {
   const cost = Number(/^\$2[aby]\$(\d\d)\$[./A-Za-z0-9]{53}$/.exec(text)?.[1]);
   // htpasswd and PHP write 2y and Go writes 2a for what the library calls 2b.
   if (cost >= 4 && cost <= BCRYPT_COST_MAX) return `$2b${text.slice(3)}`;
-  throw new SettingError(`expected a bcrypt hash: 60 characters that start like $2b$10$, of cost 4 to ${BCRYPT_COST_MAX}`);
+  throw new SettingError(
+    `expected a bcrypt hash: 60 characters that start like $2b$10$, of cost 4 to ${BCRYPT_COST_MAX}`,
+  );
 }

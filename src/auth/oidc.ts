@@ -11,7 +11,11 @@ const REMEMBERED_MS = 60_000;
 const REMEMBERED_MAX = 5000;
 /** For `nbf` only, since the issuer's clock may be ahead. */
 const CLOCK_TOLERANCE_SECONDS = 30;
-const ALGORITHMS = [...['RS', 'PS', 'ES'].flatMap((kind) => [256, 384, 512].map((bits) => kind + bits)), 'EdDSA', 'Ed25519'];
+const ALGORITHMS = [
+  ...['RS', 'PS', 'ES'].flatMap((kind) => [256, 384, 512].map((bits) => kind + bits)),
+  'EdDSA',
+  'Ed25519',
+];
 const JWT = /^[\w-]+\.[\w-]+\.[\w-]+$/;
 const ISSUER_DOWN: Refusal = { refused: 'unchecked', reason: 'the keys of the OIDC issuer could not be fetched' };
 

@@ -6,6 +6,7 @@ import type { TLSSocket } from 'node:tls';
 import type { Log } from '../store/runtime.js';
 import {
   type Connection,
+  closeGently,
   DEFAULT_TIMEOUTS,
   HEAD_BYTES_MAX,
   headersTimedOut,
@@ -14,12 +15,15 @@ import {
 } from './connection/connection.js';
 import { HttpConnection } from './connection/http-connection.js';
 import { Http2Connection, type Http2Context } from './connection/http2-connection.js';
+import { Burst } from './fast-lane/burst.js';
 import { LaneConnection, type LaneContext } from './fast-lane/lane-connection.js';
 import { ReplyWriter } from './fast-lane/reply-writer.js';
 import type { LaneRouter } from './operation.js';
 import { type ListenerTls, TlsGate } from './tls-gate.js';
 
 const CONNECTIONS_MAX = 20_000;
+/** This many more are accepted only to be told so. Beyond them, connections are dropped unanswered. */
+const REFUSED_CONNECTIONS_MAX = 1000;
 const ACCEPT_BACKLOG = 4096;
 
 export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
@@ -39,6 +43,7 @@ export interface ListenerOptions {
   log: Log;
   tls?: ListenerTls | undefined;
   timeouts?: Partial<Timeouts>;
+  connectionsMax?: number;
 }
 
 export function createListener(options: ListenerOptions): Listener {
@@ -48,6 +53,7 @@ export function createListener(options: ListenerOptions): Listener {
 class HttpListener implements Listener {
   private readonly server: Server;
   private readonly timeouts: Timeouts;
+  private readonly connectionsMax: number;
   private readonly lane: LaneContext | undefined;
   private readonly gate: TlsGate | undefined;
   private readonly http2: Http2Context;
@@ -61,9 +67,12 @@ class HttpListener implements Listener {
     const timeouts = { ...DEFAULT_TIMEOUTS, ...options.timeouts };
     this.timeouts = timeouts;
     this.server = createHttpServer(timeouts);
+    this.connectionsMax = options.connectionsMax ?? CONNECTIONS_MAX;
+    this.server.maxConnections = this.connectionsMax + REFUSED_CONNECTIONS_MAX;
     this.lane = options.lane && {
       route: options.lane,
       writer: new ReplyWriter(timeouts.idleMs),
+      burst: new Burst(),
       timeouts,
       log: options.log,
       handOver: (socket, unread) => this.handOver(socket, unread),
@@ -133,7 +142,9 @@ class HttpListener implements Listener {
 
   private accept(socket: Socket): void {
     socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
-    if (this.lane === undefined) this.serveByHttp(socket);
+    if (this.connections.size >= this.connectionsMax) {
+      closeGently(socket, refusal(503, `this node is at its limit of ${this.connectionsMax} connections`));
+    } else if (this.lane === undefined) this.serveByHttp(socket);
     else this.connections.set(socket, new LaneConnection(socket, this.lane));
   }
 
@@ -191,7 +202,6 @@ function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts): Server {
   });
   server.headersTimeout = headersMs;
   server.timeout = idleMs;
-  server.maxConnections = CONNECTIONS_MAX;
   // Otherwise a client that shuts down its sending side loses the replies that it is waiting for.
   return Object.assign(server, { httpAllowHalfOpen: true });
 }

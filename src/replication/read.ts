@@ -40,7 +40,8 @@ export class Read implements Request {
 
 /** Asks as few owners as will do, one of them for the value, and turns to the rest when one is slow or disagrees. */
 class ReadAttempt implements Reader {
-  private readonly answers: (Answer | undefined)[] = [];
+  // Growing from empty would allocate room for 17.
+  private readonly answers: (Answer | undefined)[] = [undefined, undefined, undefined];
   private over = false;
   private asked = 0;
   private answered = 0;

@@ -19,7 +19,7 @@ const put = (path: string, bytes: number) => `PUT ${path} HTTP/1.1\r\nHost: x\r\
 const echoes = (transcript: string) => [...transcript.matchAll(/<(.*?)>/g)].map((match) => match[1]);
 
 /** Echoes the path and the body's size. Paths under /koa are kept from the lane, and /held ones wait for `release`. */
-async function start(withLane: boolean, timeouts: Partial<Timeouts> = {}) {
+async function start(withLane: boolean, timeouts: Partial<Timeouts> = {}, connectionsMax?: number) {
   const started: string[] = [];
   let release = () => {};
   const held = new Promise<void>((resolve) => {
@@ -43,7 +43,7 @@ async function start(withLane: boolean, timeouts: Partial<Timeouts> = {}) {
   };
   const log = { debug: vi.fn(), info: vi.fn(), warn: vi.fn(), error: vi.fn() };
   const lane = withLane ? (_: string, path: string) => (path.startsWith('/koa') ? undefined : operation) : undefined;
-  const listener = createListener({ handler, lane, log, timeouts });
+  const listener = createListener({ handler, lane, log, timeouts, connectionsMax });
   listeners.push(listener);
   const { port } = await listener.listen('127.0.0.1', 0);
   return { listener, port, started, release, operation, log, client: await connectRaw(port) };
@@ -53,6 +53,17 @@ describe.each([
   ['with the lane', true],
   ['without the lane', false],
 ])('a listener %s', (_, withLane) => {
+  test('tells a connection too many what the limit is, and takes another when there is room', async () => {
+    const { client, port } = await start(withLane, {}, 1);
+    const ask = async () => {
+      const response = await fetch(`http://127.0.0.1:${port}/a`);
+      return `${response.status} ${await response.text()}`;
+    };
+    expect(await ask()).toBe('503 {"error":"this node is at its limit of 1 connections","code":"UNAVAILABLE"}');
+    client.socket.destroy();
+    await eventually(async () => expect(await ask()).toBe('200 </a 0>'));
+  });
+
   test('answers pipelined requests in order, to a half-closed client, up to a malformed one', async () => {
     const { client, release, started, operation } = await start(withLane);
     client.socket.end(`${get('/held')}${get('/a')}${put('/b', 2)}hi${get('/koa')}${get('/c')}nonsense\r\n\r\n`);

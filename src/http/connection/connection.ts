@@ -51,7 +51,7 @@ export function closeGently(socket: Socket, lastWords = ''): void {
 
 /** A whole response for a request that never reaches a route. The connection must close after it. */
 export function refusal(status: number, error: string): string {
-  const body = JSON.stringify({ error, code: 'BAD_REQUEST' });
+  const body = JSON.stringify({ error, code: status === 503 ? 'UNAVAILABLE' : 'BAD_REQUEST' });
   return (
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nContent-Type: application/json; charset=utf-8\r\n` +
     `Content-Length: ${Buffer.byteLength(body)}\r\nDate: ${new Date().toUTCString()}\r\nConnection: close\r\n\r\n${body}`

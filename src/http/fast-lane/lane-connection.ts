@@ -4,6 +4,7 @@ import type { Log } from '../../store/runtime.js';
 import { type Connection, closeGently, headersTimedOut, type Timeouts } from '../connection/connection.js';
 import { LargeReply } from '../large-reply.js';
 import type { LaneRouter, Operation, Reply } from '../operation.js';
+import type { Burst } from './burst.js';
 import { type Head, HeadParser, LANE_BODY_BYTES_MAX, LANE_HEAD_BYTES_MAX } from './head.js';
 import { Input, NO_BYTES } from './input.js';
 import type { ReplyWriter } from './reply-writer.js';
@@ -17,6 +18,7 @@ const PARALLEL_READS_MAX = 16;
 export interface LaneContext {
   route: LaneRouter;
   writer: ReplyWriter;
+  burst: Burst;
   timeouts: Timeouts;
   log: Log;
   /** Gives the connection to node:http for good, with the bytes that the lane has not used. */
@@ -175,7 +177,7 @@ export class LaneConnection implements Connection {
     this.running.push(exchange);
     exchange.operation({ method, path, query, headers: fields.headers, body, socket }).then((reply) => {
       exchange.reply = reply;
-      this.advance();
+      this.context.burst.add(this.advance);
     }, this.abort);
   }
 

@@ -31,6 +31,11 @@ export function garbageBytesOf(memoryBytes: number): number {
   return Math.min(Math.floor(memoryBytes / 20), 48 * MIB);
 }
 
+/** An idle connection takes about 5 KiB, and one that waits with a request several times that. */
+export function connectionsOf(memoryBytes: number): number {
+  return Math.floor(memoryBytes / (64 * 1024));
+}
+
 export const memory = {
   title: 'Memory',
   settings: {
