@@ -1,12 +1,17 @@
 import { defineConfig } from 'vitest/config';
 
+/** What every suite has in common. */
+export const shared = {
+  globalSetup: ['test/support/build.ts'],
+  // Tests wait for conditions, so these limits only end a test that has already failed.
+  testTimeout: 120_000,
+  hookTimeout: 120_000,
+};
+
 export default defineConfig({
   test: {
+    ...shared,
     include: ['test/**/*.test.ts'],
-    exclude: ['test/external/**', 'test/fixtures/**'],
-    globalSetup: ['test/support/build.ts'],
-    // Tests wait for conditions, so these limits only end a test that has already failed.
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
+    exclude: ['test/external/**', 'test/slow/**', 'test/fixtures/**'],
   },
 });

@@ -1,0 +1,45 @@
+// The programs that some tests need beyond the project's npm packages, and where each is kept.
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { delimiter, join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+/**
+ * By the name of its command: the suite that needs it, and where it comes from.
+ * `conda` is a package of conda-forge, `debian` one of Debian, and `npm` a folder with a lock file.
+ */
+export const TOOLS = {
+  weed: { suite: 'external', conda: 'seaweedfs' },
+  ccache: { suite: 'external', conda: 'ccache' },
+  sccache: { suite: 'external', conda: 'sccache' },
+  gcc: { suite: 'external', debian: 'gcc' },
+  gradle: { suite: 'slow', conda: 'gradle=9' },
+  // Later releases fetch modules from the network for every workspace.
+  bazel: { suite: 'slow', conda: 'bazel=7' },
+};
+
+export const TOOLS_FOLDER = resolve(
+  process.env.TEST_TOOLS_DIR || join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'shoal-test-tools'),
+);
+
+export const inProject = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
+
+/** The name follows what was asked for, so that checkouts which want different versions can share the cache. */
+export function folderOf(command) {
+  const { conda, npm } = TOOLS[command];
+  const wanted = conda ?? readFileSync(inProject(`${npm}/package-lock.json`));
+  return join(TOOLS_FOLDER, `${command}-${createHash('sha256').update(wanted).digest('hex').slice(0, 8)}`);
+}
+
+export function findOnPath(command) {
+  const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
+  return folders.map((folder) => resolve(folder, command)).find(existsSync);
+}
+
+/** Undefined unless it is installed. */
+export function findTool(command) {
+  const { conda, debian } = TOOLS[command];
+  if (debian) return findOnPath(command);
+  return [join(folderOf(command), conda ? 'bin' : 'node_modules/.bin', command)].find(existsSync);
+}
