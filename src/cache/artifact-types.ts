@@ -35,7 +35,36 @@ export interface Upload<Meta> {
   size: number | undefined;
   /** Asked for after the last byte. If it throws, nothing is stored. */
   meta: () => Meta;
+  /** For scratch data, which goes by itself after this long. */
+  ttlMs?: number;
   signal?: AbortSignal;
+}
+
+export const LIST_LIMIT_MAX = 1000;
+
+export interface ArtifactQuery {
+  tenant: string;
+  kind?: string | undefined;
+  team?: string | undefined;
+  /** The start of the key. */
+  prefix?: string | undefined;
+  /** The `next` of the page before. */
+  after?: string | undefined;
+  /** 1 to `LIST_LIMIT_MAX`. */
+  limit: number;
+}
+
+export interface ListedArtifact<Meta> extends ArtifactInfo<Meta> {
+  name: ArtifactName;
+}
+
+export interface ArtifactPage<Meta> {
+  /** By kind, team and key. A page can be short, or empty, without being the last. */
+  artifacts: ListedArtifact<Meta>[];
+  /** Undefined on the last page. Safe in a URL. */
+  next: string | undefined;
+  /** Members that gave no answer. What only they hold is left out. */
+  partialNodes: string[];
 }
 
 /** The artifact can never fit. The message names the limit. */
@@ -52,4 +81,8 @@ export interface Artifacts {
   peek<Meta>(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined>;
   open<Meta>(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
   delete(name: ArtifactName): Promise<void>;
+  /** One page of the live artifacts. It costs every member a scan, and counts as no use of them. */
+  list<Meta>(query: ArtifactQuery): Promise<ArtifactPage<Meta>>;
+  /** Deletes all of a team's artifacts of one kind, those on nodes that are away too. Their room comes back later. */
+  purge(tenant: string, kind: string, team: string): Promise<void>;
 }

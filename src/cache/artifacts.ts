@@ -2,15 +2,19 @@ import { Packr } from 'msgpackr';
 import type { Network } from '../cluster/network.js';
 import { memoryCopies } from '../replication/artifacts/memory-copies.js';
 import { CHUNK_BYTES, type WireRecord } from '../replication/artifacts/messages.js';
+import type { Contents } from '../replication/artifacts/outgoing.js';
 import { ReplicatedArtifacts, type Source } from '../replication/artifacts/replicated-artifacts.js';
 import type { Core } from '../replication/types.js';
 import { artifactId } from '../store/ids.js';
 import type { Log, Runtime } from '../store/runtime.js';
 import type { SizeLimit } from '../store/types.js';
 import { BodyReader } from './artifact-body.js';
+import { ArtifactListing } from './artifact-listing.js';
+import { ArtifactPurges } from './artifact-purges.js';
 import {
   type ArtifactInfo,
   type ArtifactName,
+  type ArtifactQuery,
   type Artifacts,
   type OpenArtifact,
   TooLargeError,
@@ -35,32 +39,53 @@ export interface ArtifactsOptions {
 /** Call it before the core starts. */
 export function createArtifacts(options: ArtifactsOptions): Artifacts {
   const { artifacts: store, partitionCount } = options.core.store;
-  const replicated = new ReplicatedArtifacts({ ...options, copies: memoryCopies(store), partitionCount });
+  const copies = memoryCopies(store);
+  const replicated = new ReplicatedArtifacts({ ...options, copies, partitionCount });
+  const { topology, versions } = options.core;
+  const purges = new ArtifactPurges({ ...options, copies, partitionCount, topology, versions });
+  const listing = new ArtifactListing({ ...options, copies, partitionCount, topology }, purges);
   const memory = new UploadBuffers();
   return {
     sizeMax: replicated.sizeMax,
     put: async (name, upload) => put(replicated, memory, idOf(name), store.limitFor(idOf(name)), upload),
     async stat<Meta>(name: ArtifactName) {
+      const purgedUpTo = purges.purgedUpTo(name);
       const record = await replicated.stat(idOf(name));
-      return record && infoOf<Meta>(record);
+      return record && record.version > (await purgedUpTo) ? infoOf<Meta>(record) : undefined;
     },
     async peek<Meta>(name: ArtifactName) {
+      const purgedUpTo = purges.purgedUpTo(name);
       const record = await replicated.peek(idOf(name));
-      if (!record) return undefined;
+      if (!record || record.version <= (await purgedUpTo)) return undefined;
       const { version, size, meta } = infoOf<Meta>(record);
       return { version, size, meta, bytes: record.bytes ?? undefined };
     },
     async open<Meta>(name: ArtifactName) {
+      const purgedUpTo = purges.purgedUpTo(name);
       const source = await replicated.open(idOf(name));
-      return source && toOpenArtifact<Meta>(source);
+      if (source && source.record.version > (await purgedUpTo)) return toOpenArtifact<Meta>(source);
+      source?.close();
+      return undefined;
     },
     delete: async (name) => replicated.delete(idOf(name)),
+    async list<Meta>(query: ArtifactQuery) {
+      const { records, next, partialNodes } = await listing.list(query);
+      return { artifacts: records.map(({ name, record }) => ({ name, ...infoOf<Meta>(record) })), next, partialNodes };
+    },
+    async purge(tenant, kind, team) {
+      checkParts(kind, team);
+      await purges.purge({ tenant, kind, team });
+    },
   };
 }
 
-function idOf({ tenant, kind, team, key }: ArtifactName): string {
+function checkParts(kind: string, team: string): void {
   // A NUL would let one name pass for another's.
   if (kind.includes('\0') || team.includes('\0')) throw new RangeError("an artifact's kind and team hold no NUL");
+}
+
+function idOf({ tenant, kind, team, key }: ArtifactName): string {
+  checkParts(kind, team);
   return artifactId(tenant, kind, team, key);
 }
 
@@ -69,7 +94,7 @@ async function put<Meta>(
   memory: UploadBuffers,
   id: string,
   limit: SizeLimit,
-  { body, size, meta: getMeta, signal }: Upload<Meta>,
+  { body, size, meta: getMeta, ttlMs, signal }: Upload<Meta>,
 ): Promise<ArtifactInfo<Meta>> {
   const reader = new BodyReader(
     body,
@@ -77,9 +102,12 @@ async function put<Meta>(
     limit.sizeMax < replicated.sizeMax ? limit : { sizeMax: replicated.sizeMax, quotaBytes: undefined },
   );
 
+  const contentsOf = (meta: Meta): Contents => ({ meta: packMeta(meta), ttlMs: ttlMs ?? null });
+
   async function putWhole(bytes: Uint8Array): Promise<ArtifactInfo<Meta>> {
     const meta = getMeta();
-    return { version: await replicated.putWhole(id, bytes, packMeta(meta), signal), size: bytes.length, meta };
+    const version = await replicated.putWhole(id, bytes, contentsOf(meta), signal);
+    return { version, size: bytes.length, meta };
   }
 
   if (size !== undefined && size <= CHUNK_BYTES) {
@@ -99,7 +127,7 @@ async function put<Meta>(
         await outgoing.write(await reader.read(buffers[turn % buffers.length]), buffers.length);
       }
       const meta = getMeta();
-      return { version: await outgoing.publish({ meta: packMeta(meta), ttlMs: null }), size: reader.bytesRead, meta };
+      return { version: await outgoing.publish(contentsOf(meta)), size: reader.bytesRead, meta };
     } finally {
       outgoing.close();
     }

@@ -41,7 +41,7 @@ export function compareKeys(left: string, right: string): number {
 }
 
 /** Keeps the lowest of the keys that it is offered, in a heap with the highest on top. */
-class LowestKeys {
+export class LowestKeys {
   private readonly heap: string[] = [];
   private characters = 0;
   /** The lowest key that was left out. Nothing above it may come in, or the result would have a gap. */

@@ -51,7 +51,8 @@ describe('uploads', () => {
     await run(put(nodes[3], 'k', bytesOf('k', 10 * KIB)));
     expect(calls.splice(0)).toEqual(Array(3).fill('artifact.store'));
     await run(Promise.all(Array.from({ length: 50 }, () => read(nodes[3], 'k'))));
-    expect(calls).toEqual(Array(3).fill('artifact.stat'));
+    // The question about purges is shared by a second's reads.
+    expect(calls).toEqual([...Array(3).fill('artifacts.purged'), ...Array(3).fill('artifact.stat')]);
   });
 
   test.each(SMALL_AND_LARGE)('a later upload of %i bytes replaces one from a clock a year ahead', async (size) => {

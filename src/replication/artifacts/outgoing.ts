@@ -16,7 +16,7 @@ const QUEUE_MS_MAX = 120_000;
 const FIRST_LOAN_BYTES = 4 * CHUNK_BYTES;
 
 type Step = 'store' | 'admit' | 'write' | 'publish';
-type Contents = Pick<WireStamp, 'meta' | 'ttlMs'>;
+export type Contents = Pick<WireStamp, 'meta' | 'ttlMs'>;
 
 /** Sends a step until the member stops answering 'waiting'. Undefined if the member is lost. */
 async function perform<M extends Step>(

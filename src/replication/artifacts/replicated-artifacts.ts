@@ -7,7 +7,7 @@ import { Download } from './download.js';
 import { Handles } from './handles.js';
 import { type Located, Lookup } from './lookup.js';
 import { toWire, type WireRecord } from './messages.js';
-import { Outgoing, sendWhole } from './outgoing.js';
+import { type Contents, Outgoing, sendWhole } from './outgoing.js';
 import { Peers } from './peers.js';
 import { QuotaGates } from './quota-gates.js';
 import { UploadRoom } from './room.js';
@@ -60,8 +60,8 @@ export class ReplicatedArtifacts {
   }
 
   /** For one chunk at most. Gives the version. */
-  putWhole(id: string, bytes: Uint8Array, meta: Uint8Array, signal: AbortSignal | undefined): Promise<number> {
-    return sendWhole(this.context, id, bytes, { meta, ttlMs: null }, signal);
+  putWhole(id: string, bytes: Uint8Array, contents: Contents, signal: AbortSignal | undefined): Promise<number> {
+    return sendWhole(this.context, id, bytes, contents, signal);
   }
 
   upload(id: string, size: number | undefined, signal: AbortSignal | undefined): Outgoing {
