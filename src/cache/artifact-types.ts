@@ -38,6 +38,8 @@ export interface Upload<Meta> {
   /** For scratch data, which goes by itself after this long. */
   ttlMs?: number;
   signal?: AbortSignal;
+  /** For a copy that comes back from the bucket: the version that it had. Whatever is newer stays. */
+  version?: number;
 }
 
 export const LIST_LIMIT_MAX = 1000;
@@ -85,4 +87,10 @@ export interface Artifacts {
   list<Meta>(query: ArtifactQuery): Promise<ArtifactPage<Meta>>;
   /** Deletes all of a team's artifacts of one kind, those on nodes that are away too. Their room comes back later. */
   purge(tenant: string, kind: string, team: string): Promise<void>;
+}
+
+/** The artifacts that the nodes themselves hold, as the bucket's layer sees them. */
+export interface HeldArtifacts extends Artifacts {
+  /** The version of the newest copy or mark of a deletion; 0 for none. */
+  newestVersion(name: ArtifactName): Promise<number>;
 }
