@@ -1,12 +1,13 @@
 import type { Middleware } from 'koa';
 import type { Identity } from '../auth/types.js';
-import type { ArtifactName } from '../cache/artifact-types.js';
-import { errorReply, type HttpError, toHttpError } from '../http/errors.js';
+import type { ArtifactInfo, ArtifactName } from '../cache/artifact-types.js';
+import { errorReply, HttpError, toHttpError } from '../http/errors.js';
 import { requireScope } from '../http/guard.js';
 import type { Operation, ParsedRequest, Reply } from '../http/operation.js';
 import { checkQuery } from '../http/query.js';
-import { sendReply } from '../http/reply.js';
-import { headOf, StreamedReply, withBytes } from './streamed-reply.js';
+import { headReply } from '../http/reply.js';
+import { type ByteRange, entityTag, requestedRange } from './range.js';
+import { type OpenReply, StreamedReply, sendArtifactReply } from './streamed-reply.js';
 import type { AdapterDependencies } from './types.js';
 
 const NO_BODY = new Uint8Array(0);
@@ -21,22 +22,49 @@ export interface DownloadRoute<Meta> {
   failure(error: HttpError): Reply;
 }
 
-/** GET and HEAD of an artifact for a caller with the read scope, for the fast lane and for `toMiddleware`. */
+/** The part of an artifact that a request gets. */
+interface Part extends ByteRange {
+  status: number;
+  headers: readonly string[];
+}
+
+/** GET, also of a range, and HEAD of an artifact for a caller with the read scope, for the fast lane and for `toMiddleware`. */
 export function downloadOperation<Meta>(
   { artifacts, auth, log }: AdapterDependencies,
   route: DownloadRoute<Meta>,
 ): Operation {
   const toFailure = (error: unknown): Reply => route.failure(toHttpError(error, log));
 
-  function stream(name: ArtifactName): Reply {
-    return new StreamedReply(log, async () => {
-      try {
-        const artifact = await artifacts.open<Meta>(name);
-        return artifact ? { artifact, headers: route.headersOf(artifact.meta) } : route.miss;
-      } catch (error) {
-        return toFailure(error);
-      }
-    });
+  /** Gives a refusal if the range lies beyond the end. */
+  function partOf(request: ParsedRequest, info: ArtifactInfo<Meta>): Part | Reply {
+    const { size } = info;
+    const tag = entityTag(info);
+    const range = requestedRange(request, size, tag);
+    if (range === 'unsatisfiable') {
+      const refusal = route.failure(new HttpError(416, 'BAD_REQUEST', `the range holds none of the ${size} bytes`));
+      return { ...refusal, headers: [...refusal.headers, 'Content-Range', `bytes */${size}`] };
+    }
+    const headers = [...route.headersOf(info.meta), 'Accept-Ranges', 'bytes', 'ETag', tag];
+    if (range === undefined) return { status: 200, headers, start: 0, end: size };
+    headers.push('Content-Range', `bytes ${range.start}-${range.end - 1}/${size}`);
+    return { status: 206, headers, ...range };
+  }
+
+  /** The range is chosen for the version that is opened, which may be newer than the one first seen. */
+  async function open(request: ParsedRequest, name: ArtifactName): Promise<OpenReply | Reply> {
+    const artifact = await artifacts.open<Meta>(name);
+    if (!artifact) return route.miss;
+    let opened: OpenReply | undefined;
+    try {
+      const part = partOf(request, artifact);
+      if ('body' in part) return part;
+      const { status, headers, start, end } = part;
+      const body = { size: end - start, chunks: () => artifact.chunks(start, end), close: () => artifact.close() };
+      opened = { status, headers, artifact: body };
+      return opened;
+    } finally {
+      if (!opened) artifact.close();
+    }
   }
 
   return async (request) => {
@@ -51,11 +79,15 @@ export function downloadOperation<Meta>(
       const name = route.nameOf(request, requireScope(caller instanceof Promise ? await caller : caller, 'read'));
       if (request.method === 'HEAD') {
         const info = await artifacts.stat<Meta>(name);
-        return info ? headOf(info.size, route.headersOf(info.meta)) : route.miss;
+        return info ? headReply(200, partOf(request, info).headers, info.size) : route.miss;
       }
       const found = await artifacts.peek<Meta>(name);
       if (!found) return route.miss;
-      return found.bytes ? { status: 200, headers: route.headersOf(found.meta), body: found.bytes } : stream(name);
+      if (!found.bytes) return new StreamedReply(log, () => open(request, name).catch(toFailure));
+      const part = partOf(request, found);
+      if ('body' in part) return part;
+      const { status, headers, start, end } = part;
+      return { status, headers, body: status === 200 ? found.bytes : found.bytes.subarray(start, end) };
     } catch (error) {
       return toFailure(error);
     }
@@ -65,25 +97,10 @@ export function downloadOperation<Meta>(
 /** Serves a download that came through koa. */
 export function toMiddleware(download: Operation): Middleware {
   return async (context) => {
-    const { method, path, querystring: query, req, res: response } = context;
+    const { method, path, querystring: query, req } = context;
     // Only Set-Cookie is ever an array, and no download reads it.
     const headers = req.headers as ParsedRequest['headers'];
     const reply = await download({ method, path, query, headers, body: NO_BODY, socket: req.socket });
-    const writeHead = ({ status, headers, body }: Reply & { body: Uint8Array }): void => {
-      for (let index = 0; index < headers.length; index += 2) response.setHeader(headers[index], headers[index + 1]);
-      response.writeHead(status, { 'Content-Length': body.length });
-    };
-    if (reply instanceof StreamedReply) {
-      context.respond = false;
-      await reply.send(response, writeHead);
-      if (!response.destroyed) response.end();
-    } else if (reply.status === 200) {
-      context.respond = false;
-      const whole = withBytes(reply);
-      writeHead(whole);
-      response.end(method === 'HEAD' ? NO_BODY : whole.body);
-    } else {
-      sendReply(context, reply);
-    }
+    await sendArtifactReply(context, reply);
   };
 }

@@ -1,47 +1,46 @@
-import type { OpenArtifact } from '../cache/artifact-types.js';
+import type { Context } from 'koa';
 import { toHttpError } from '../http/errors.js';
-import { LargeReply, type Recipient } from '../http/large-reply.js';
+import { DeferredReply, type Recipient } from '../http/large-reply.js';
 import type { Reply } from '../http/operation.js';
-import { Turns } from '../http/turns.js';
+import { headReply, sendReply } from '../http/reply.js';
 import type { Log } from '../store/runtime.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
 
-type BytesReply = Reply & { body: Uint8Array };
-
-/** A stream sends views of the store's memory, so it takes no turn. */
-const NO_TURNS = new Turns(0);
-
-/** A 200 reply of which only the head is to be written, so that its body needs nothing but a length. */
-export function headOf(size: number, headers: readonly string[]): BytesReply {
-  return { status: 200, headers, body: { length: size } as Uint8Array };
+/** An open artifact, or a body made of some. A chunk is valid only until the next is asked for. */
+export interface StreamedBody {
+  size: number;
+  chunks(): AsyncIterable<Uint8Array>;
+  close(): void;
 }
 
-export function withBytes({ status, headers, body }: Reply): BytesReply {
-  return { status, headers, body: typeof body === 'string' ? Buffer.from(body) : body };
+export interface OpenReply {
+  /** 200 unless given. */
+  status?: number;
+  headers: readonly string[];
+  artifact: StreamedBody;
 }
 
 /** An artifact that is opened only once it is first in line, so that a reply which is never sent holds nothing. */
-export class StreamedReply extends LargeReply {
+export class StreamedReply extends DeferredReply {
   constructor(
     private readonly log: Log,
     /** Gives a plain reply if there is nothing to stream. It never rejects. */
-    private readonly open: () => Promise<{ artifact: OpenArtifact<unknown>; headers: readonly string[] } | Reply>,
+    private readonly open: () => Promise<OpenReply | Reply>,
   ) {
-    super(NO_TURNS, 0, () => Promise.reject(new Error('a streamed reply is never built whole')));
+    super();
   }
 
   /** Sends as fast as the client reads. A short body is how the client learns that the artifact is not whole. */
-  override async send(client: Recipient, writeHead: (reply: BytesReply) => void): Promise<void> {
+  async send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void> {
     const opened = await this.open();
     try {
       if (client.destroyed) return;
       if ('artifact' in opened) {
-        writeHead(headOf(opened.artifact.size, opened.headers));
+        writeHead(headReply(opened.status ?? 200, opened.headers, opened.artifact.size));
         await pour(opened.artifact.chunks(), client);
       } else {
-        const reply = withBytes(opened);
-        writeHead(reply);
-        await pour([reply.body], client);
+        writeHead(opened);
+        await pour([typeof opened.body === 'string' ? Buffer.from(opened.body) : opened.body], client);
       }
     } catch (error) {
       this.log.warn({ cause: toHttpError(error, this.log).message }, 'an artifact was cut short');
@@ -49,6 +48,26 @@ export class StreamedReply extends LargeReply {
     } finally {
       if ('artifact' in opened) opened.artifact.close();
     }
+  }
+}
+
+/** Sends a reply, streamed or not, through koa. One with an artifact's bytes keeps its headers exactly as given. */
+export async function sendArtifactReply(context: Context, reply: Reply): Promise<void> {
+  const { res: response } = context;
+  const writeHead = ({ status, headers, body, bodyBytes }: Reply): void => {
+    for (let index = 0; index < headers.length; index += 2) response.setHeader(headers[index], headers[index + 1]);
+    response.writeHead(status, { 'Content-Length': bodyBytes ?? Buffer.byteLength(body) });
+  };
+  if (reply instanceof StreamedReply) {
+    context.respond = false;
+    await reply.send(response, writeHead);
+    if (!response.destroyed) response.end();
+  } else if (reply.status === 200 || reply.status === 206) {
+    context.respond = false;
+    writeHead(reply);
+    response.end(context.method === 'HEAD' ? '' : reply.body);
+  } else {
+    sendReply(context, reply);
   }
 }
 

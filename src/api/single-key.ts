@@ -1,7 +1,7 @@
 import type { Values } from '../cache/values.js';
 import { LargeReply } from '../http/large-reply.js';
 import type { Reply } from '../http/operation.js';
-import { headerText, JSON_HEADERS, jsonReply } from '../http/reply.js';
+import { headerText, headReply, JSON_HEADERS, jsonReply } from '../http/reply.js';
 import type { Turns } from '../http/turns.js';
 import type { Consistency, Found } from '../replication/types.js';
 import { base64Of, entryFields, expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
@@ -20,14 +20,6 @@ const BYTES_HEADERS = ['Content-Type', 'application/octet-stream'];
 const ACCEPTS_JSON = /application\/json/i;
 // Misses are ordinary, so they do not pay for an Error and its stack.
 const MISS: Reply = { status: 404, headers: JSON_HEADERS, body: '{"error":"key not found","code":"NOT_FOUND"}' };
-
-// A reply's Content-Length is that of its body, and HEAD fetches none. These bytes are never read or sent.
-let padding = new Uint8Array(0);
-
-function bodyOfSize(size: number): Uint8Array {
-  if (size > padding.length) padding = new Uint8Array(size);
-  return padding.subarray(0, size);
-}
 
 export function singleKeyHandlers(
   values: Values,
@@ -81,7 +73,7 @@ export function singleKeyHandlers(
       if (found.ttlMs !== undefined) {
         headers.push('X-Cache-Ttl-Ms', String(wholeTtlMs(found.ttlMs)), 'X-Cache-Expires-At', expiresAt(found.ttlMs));
       }
-      return { status: 200, headers, body: bodyOfSize(found.size) };
+      return headReply(200, headers, found.size);
     },
 
     async put({ path, query, body }, { tenant }) {

@@ -17,14 +17,20 @@ export interface Recipient {
 }
 
 /**
- * Stands in for a reply that needs a turn. The connection sends it when all before it are sent,
+ * Stands in for a reply that holds memory while it is sent. The connection sends it when all before it are sent,
  * since a pipelined reply that held memory while it waited for an earlier one could wait for ever.
  */
-export class LargeReply implements Reply {
+export abstract class DeferredReply implements Reply {
   readonly status = 200;
   readonly headers = [];
   readonly body = '';
 
+  /** Has `writeHead` write the head of the real reply, then writes its body. */
+  abstract send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void>;
+}
+
+/** A reply that is built whole, and so needs a turn. */
+export class LargeReply extends DeferredReply {
   constructor(
     private readonly turns: Turns,
     /** What building and sending it will hold. */
@@ -32,7 +38,9 @@ export class LargeReply implements Reply {
     /** Gives another `LargeReply` if it finds that it needs more. */
     private readonly build: () => Promise<Reply>,
     private readonly onError?: (error: unknown) => Reply,
-  ) {}
+  ) {
+    super();
+  }
 
   /** The same, but a failure to build it becomes a reply. */
   catching(onError: (error: unknown) => Reply): LargeReply {
@@ -40,7 +48,7 @@ export class LargeReply implements Reply {
   }
 
   /** Waits its turn, builds the reply and writes its body. A client that is too slow while others wait is destroyed. */
-  async send(client: Recipient, writeHead: (reply: Reply & { body: Uint8Array }) => void): Promise<void> {
+  async send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void> {
     let reply: Reply = this;
     let turn: Turn | undefined;
     try {

@@ -20,6 +20,8 @@ export interface Reply {
   headers: readonly string[];
   /** A string goes out as UTF-8. Left out on the wire for HEAD. */
   body: Uint8Array | string;
+  /** The Content-Length of a reply that is only a head: one to HEAD, or one whose body is streamed after it. */
+  bodyBytes?: number;
 }
 
 /** Does its own authentication and turns its own errors into replies, so it never rejects. */

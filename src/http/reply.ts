@@ -8,11 +8,17 @@ export function jsonReply(json: string): Reply {
   return { status: 200, headers: JSON_HEADERS, body: json };
 }
 
-export function sendReply(context: Context, { status, headers, body }: Reply): void {
+/** A reply that tells the length of a body that it does not hold. */
+export function headReply(status: number, headers: readonly string[], bodyBytes: number): Reply {
+  return { status, headers, body: '', bodyBytes };
+}
+
+export function sendReply(context: Context, { status, headers, body, bodyBytes }: Reply): void {
   context.status = status;
   for (let index = 0; index < headers.length; index += 2) context.set(headers[index], headers[index + 1]);
   // koa would send a plain Uint8Array as JSON.
   context.body = typeof body === 'string' ? body : Buffer.from(body.buffer, body.byteOffset, body.length);
+  if (bodyBytes !== undefined) context.length = bodyBytes;
 }
 
 /** Percent-encodes what a header, or a comma-separated list in one, cannot carry. */

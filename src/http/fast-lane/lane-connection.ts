@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { noteGarbage } from '../../store/garbage.js';
 import type { Log } from '../../store/runtime.js';
 import { type Connection, closeGently, headersTimedOut, type Timeouts } from '../connection/connection.js';
-import { LargeReply } from '../large-reply.js';
+import { DeferredReply } from '../large-reply.js';
 import type { LaneRouter, Operation, Reply } from '../operation.js';
 import type { Burst } from './burst.js';
 import { type Head, HeadParser, LANE_BODY_BYTES_MAX, LANE_HEAD_BYTES_MAX } from './head.js';
@@ -106,8 +106,8 @@ export class LaneConnection implements Connection {
   private sendReplies(): void {
     const { running, socket } = this;
     while (running.length > 0 && running[0].reply !== undefined && !socket.writableNeedDrain) {
-      if (running[0].reply instanceof LargeReply) {
-        this.sendLarge(running[0], running[0].reply);
+      if (running[0].reply instanceof DeferredReply) {
+        this.sendDeferred(running[0], running[0].reply);
         return;
       }
       const { head, reply } = running.shift() as Exchange;
@@ -123,14 +123,14 @@ export class LaneConnection implements Connection {
   }
 
   /** The exchange stays first in line, without a reply, until all is written. */
-  private sendLarge(exchange: Exchange, large: LargeReply): void {
+  private sendDeferred(exchange: Exchange, deferred: DeferredReply): void {
     const { socket, running } = this;
     exchange.reply = undefined;
     const writeHead = (reply: Reply): void => {
       if (this.draining && running.length === 1 && this.input.bytes === 0) this.state = 'last';
       this.context.writer.write(socket, reply, true, this.state === 'last' && running.length === 1);
     };
-    large.send(socket, writeHead).then(() => {
+    deferred.send(socket, writeHead).then(() => {
       running.shift();
       this.advance();
     }, this.abort);

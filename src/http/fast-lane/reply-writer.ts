@@ -27,7 +27,7 @@ export class ReplyWriter {
       return;
     }
     const bodyBytes = typeof body === 'string' ? Buffer.byteLength(body) : body.length;
-    const head = `${opening}Content-Length: ${bodyBytes}\r\n${ending}`;
+    const head = `${opening}Content-Length: ${reply.bodyBytes ?? bodyBytes}\r\n${ending}`;
     if (headOnly) {
       socket.write(head, 'latin1');
     } else if (typeof body === 'string') {
