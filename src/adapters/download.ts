@@ -1,6 +1,6 @@
 import type { Middleware } from 'koa';
 import type { Identity } from '../auth/types.js';
-import type { ArtifactInfo, ArtifactName } from '../cache/artifact-types.js';
+import type { ArtifactInfo, ArtifactName, OpenArtifact, PeekedArtifact } from '../cache/artifact-types.js';
 import { errorReply, HttpError, toHttpError } from '../http/errors.js';
 import { requireScope } from '../http/guard.js';
 import type { Operation, ParsedRequest, Reply } from '../http/operation.js';
@@ -11,6 +11,13 @@ import { type OpenReply, StreamedReply, sendArtifactReply } from './streamed-rep
 import type { AdapterDependencies } from './types.js';
 
 const NO_BODY = new Uint8Array(0);
+
+/** The cluster's `Artifacts`, or an adapter's view of them. */
+export interface ArtifactSource<Meta> {
+  stat(name: ArtifactName): Promise<ArtifactInfo<Meta> | undefined>;
+  peek(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined>;
+  open(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
+}
 
 /** What one build tool's GET and HEAD of an artifact have of their own. */
 export interface DownloadRoute<Meta> {
@@ -30,7 +37,7 @@ interface Part extends ByteRange {
 
 /** GET, also of a range, and HEAD of an artifact for a caller with the read scope, for the fast lane and for `toMiddleware`. */
 export function downloadOperation<Meta>(
-  { artifacts, auth, log }: AdapterDependencies,
+  { artifacts, auth, log }: Pick<AdapterDependencies, 'auth' | 'log'> & { artifacts: ArtifactSource<NoInfer<Meta>> },
   route: DownloadRoute<Meta>,
 ): Operation {
   const toFailure = (error: unknown): Reply => route.failure(toHttpError(error, log));
@@ -52,7 +59,7 @@ export function downloadOperation<Meta>(
 
   /** The range is chosen for the version that is opened, which may be newer than the one first seen. */
   async function open(request: ParsedRequest, name: ArtifactName): Promise<OpenReply | Reply> {
-    const artifact = await artifacts.open<Meta>(name);
+    const artifact = await artifacts.open(name);
     if (!artifact) return route.miss;
     let opened: OpenReply | undefined;
     try {
@@ -78,10 +85,10 @@ export function downloadOperation<Meta>(
       const caller = auth.identify(request.headers, request.socket);
       const name = route.nameOf(request, requireScope(caller instanceof Promise ? await caller : caller, 'read'));
       if (request.method === 'HEAD') {
-        const info = await artifacts.stat<Meta>(name);
+        const info = await artifacts.stat(name);
         return info ? headReply(200, partOf(request, info).headers, info.size) : route.miss;
       }
-      const found = await artifacts.peek<Meta>(name);
+      const found = await artifacts.peek(name);
       if (!found) return route.miss;
       if (!found.bytes) return new StreamedReply(log, () => open(request, name).catch(toFailure));
       const part = partOf(request, found);
