@@ -1,0 +1,105 @@
+// One file holds one version of an artifact, or the mark of a deletion. docs/storage.md describes the layout.
+import { fstatSync, readSync } from 'node:fs';
+import type { FileHandle } from 'node:fs/promises';
+import { crc32 } from 'node:zlib';
+
+export const FORMAT_VERSION = 1;
+export const BLOCK_BYTES = 256 * 1024;
+const CHECKSUM_BYTES = 4;
+export const FRAME_BYTES = BLOCK_BYTES + CHECKSUM_BYTES;
+const FOOTER_BYTES = 8;
+const LABEL_BYTES_MAX = 1024 * 1024;
+const HEADER = Buffer.concat([Buffer.from('SHOL'), uint32(FORMAT_VERSION)]);
+
+/** What a file says about itself. It comes last, because a version is chosen after the last byte. */
+export interface Label {
+  id: string;
+  version: number;
+  origin: string;
+  /** False for a mark. */
+  live: boolean;
+  size: number;
+  /** On the wall clock, since no other runs while the node is down. */
+  expiresAtMs: number | null;
+  /** Base64. */
+  meta: string | null;
+}
+
+export class DamageError extends Error {}
+
+function uint32(value: number): Buffer {
+  const bytes = Buffer.alloc(4);
+  bytes.writeUInt32BE(value);
+  return bytes;
+}
+
+const labelOffset = (size: number): number => HEADER.length + size + Math.ceil(size / BLOCK_BYTES) * CHECKSUM_BYTES;
+
+/** Turns an artifact into the pieces of its file, copying none of its bytes. */
+export class Encoder {
+  size = 0;
+  private checksum = 0;
+  private header = [HEADER];
+
+  add(bytes: Uint8Array): Uint8Array[] {
+    const pieces: Uint8Array[] = this.header.splice(0);
+    for (let offset = 0; offset < bytes.length; ) {
+      const piece = bytes.subarray(offset, offset + BLOCK_BYTES - (this.size % BLOCK_BYTES));
+      pieces.push(piece);
+      this.checksum = crc32(piece, this.checksum);
+      offset += piece.length;
+      this.size += piece.length;
+      if (this.size % BLOCK_BYTES > 0) continue;
+      pieces.push(uint32(this.checksum));
+      // Starting from the block's number shows a block that is whole but in the wrong place.
+      this.checksum = this.size / BLOCK_BYTES;
+    }
+    return pieces;
+  }
+
+  end(label: Label): Uint8Array[] {
+    const text = Buffer.from(JSON.stringify(label));
+    const lastChecksum = this.size % BLOCK_BYTES > 0 ? [uint32(this.checksum)] : [];
+    return [...this.header.splice(0), ...lastChecksum, text, uint32(text.length), uint32(crc32(text))];
+  }
+}
+
+/** Checks all but the blocks. */
+export function readLabelSync(descriptor: number): { label: Label; fileBytes: number } {
+  const read = (position: number, length: number): Buffer => {
+    const bytes = Buffer.allocUnsafe(length);
+    if (position < 0 || readSync(descriptor, bytes, 0, length, position) < length) throw new DamageError('it is cut');
+    return bytes;
+  };
+  const fileBytes = fstatSync(descriptor).size;
+  if (!read(0, HEADER.length).equals(HEADER)) throw new DamageError('its header is wrong');
+  const footer = read(fileBytes - FOOTER_BYTES, FOOTER_BYTES);
+  const labelBytes = footer.readUInt32BE(0);
+  if (labelBytes === 0 || labelBytes > LABEL_BYTES_MAX) throw new DamageError('it is cut, or its footer is wrong');
+  const offset = fileBytes - FOOTER_BYTES - labelBytes;
+  const text = read(offset, labelBytes);
+  if (crc32(text) !== footer.readUInt32BE(4)) throw new DamageError('its label fails its checksum');
+  const label = parseLabel(text);
+  if (labelOffset(label.size) !== offset) throw new DamageError('it has the wrong length');
+  return { label, fileBytes };
+}
+
+// A file can be cut just where the artifact's own bytes look like a label and a footer.
+function parseLabel(text: Buffer): Label {
+  try {
+    const label: Label = JSON.parse(text.toString());
+    if (typeof label.id === 'string' && Number.isSafeInteger(label.version)) return label;
+  } catch {}
+  throw new DamageError('it has no label');
+}
+
+/** Gives the checked bytes of one block of an artifact of `size` bytes, in `buffer` if there is one. */
+export async function readBlock(file: FileHandle, size: number, block: number, buffer?: Buffer): Promise<Buffer> {
+  const length = Math.min(BLOCK_BYTES, size - block * BLOCK_BYTES);
+  const frame = buffer ?? Buffer.allocUnsafe(length + CHECKSUM_BYTES);
+  const { bytesRead } = await file.read(frame, 0, length + CHECKSUM_BYTES, HEADER.length + block * FRAME_BYTES);
+  if (bytesRead < length + CHECKSUM_BYTES) throw new DamageError('it is cut');
+  const bytes = frame.subarray(0, length);
+  if (crc32(bytes, block) !== frame.readUInt32BE(length)) throw new DamageError(`block ${block} fails its checksum`);
+  return bytes;
+}
