@@ -139,5 +139,10 @@ export const keyList = (keys: string[]) => Buffer.concat([i32(keys.length), ...k
 export function binaryEntry(keys: string[], data: Buffer, pairs: [string | Buffer, string][] = []): Buffer {
   const map = pairs.flatMap(([name, value]) => [str(name), i32(Buffer.byteLength(value)), Buffer.from(value)]);
   const metadata = Buffer.concat([keyList(keys), i32(pairs.length), ...map]);
-  return Buffer.concat([i32(metadata.length + 4), metadata, i32(crc32(data, crc32(metadata)) | 0).reverse(), data]);
+  return Buffer.concat([
+    i32(metadata.length + 4),
+    metadata,
+    i32(crc32(Buffer.concat([metadata, data])) | 0).reverse(),
+    data,
+  ]);
 }
