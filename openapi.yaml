@@ -16,6 +16,7 @@ tags:
   - { name: Cluster, description: Which keys exist and where they live. }
   - { name: Caller, description: What the credentials allow. }
   - { name: Node, description: Open to all. }
+  - { name: Buck, description: The binary and hybrid Thrift caches of Buck 1. }
   - { name: Turborepo, description: A remote cache for turbo. /artifacts is the same as /v8/artifacts. }
 
 paths:
@@ -455,6 +456,9 @@ paths:
       summary: Download an artifact
       description: >-
         Needs the read scope.
+      parameters:
+        - { $ref: "#/components/parameters/Range" }
+        - { $ref: "#/components/parameters/IfRange" }
       responses:
         "200":
           description: The bytes as they were uploaded.
@@ -465,10 +469,12 @@ paths:
             x-artifact-dirty-hash: { $ref: "#/components/headers/ArtifactDirtyHash" }
           content:
             application/octet-stream: {}
+        "206": { $ref: "#/components/responses/ArtifactRange" }
         "400": { $ref: "#/components/responses/TurboError" }
         "401": { $ref: "#/components/responses/TurboError" }
         "403": { $ref: "#/components/responses/TurboError" }
         "404": { $ref: "#/components/responses/TurboError" }
+        "416": { $ref: "#/components/responses/TurboError" }
         "503": { $ref: "#/components/responses/TurboError" }
     head:
       operationId: headArtifact
@@ -505,6 +511,72 @@ paths:
     $ref: "#/paths/~1v8~1artifacts~1events"
   /artifacts/{hash}:
     $ref: "#/paths/~1v8~1artifacts~1%7Bhash%7D"
+  /artifacts/key:
+    put:
+      operationId: putBuckEntry
+      tags: [Buck]
+      summary: Store an entry under its rule keys
+      description: Needs the write scope. An entry that fails its CRC-32 is not stored.
+      parameters:
+        - { $ref: "#/components/parameters/BuckTeam" }
+      requestBody:
+        content:
+          application/octet-stream: {}
+      responses:
+        "202":
+          description: It can be read through every node.
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413":
+          description: BAD_REQUEST. The entry is over the size limit of an artifact.
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /artifacts/key/{key}:
+    get:
+      operationId: getBuckEntry
+      tags: [Buck]
+      summary: Download an entry
+      description: Needs the read scope.
+      parameters:
+        - { $ref: "#/components/parameters/Range" }
+        - { $ref: "#/components/parameters/IfRange" }
+        - { $ref: "#/components/parameters/BuckTeam" }
+        - { name: key, in: path, required: true, description: A rule key., schema: { type: string } }
+      responses:
+        "200":
+          description: The entry's metadata and data.
+          content:
+            application/octet-stream: {}
+        "206": { $ref: "#/components/responses/ArtifactRange" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "416": { $ref: "#/components/responses/BadRequest" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /hybrid_thrift:
+    post:
+      operationId: callBuckThrift
+      tags: [Buck]
+      summary: Fetch, multi-fetch, check for, store or delete entries
+      description: Store and delete need the write scope, and the other calls the read scope.
+      parameters:
+        - { $ref: "#/components/parameters/BuckTeam" }
+        - name: X-Thrift-Protocol
+          in: header
+          description: The encoding of both structs.
+          schema: { type: string, enum: [compact, binary], default: compact }
+      requestBody:
+        content:
+          application/x-hybrid-thrift-binary: {}
+      responses:
+        "200":
+          description: A BuckCacheResponse, which says whether the call succeeded, and then the data of each hit.
+          content:
+            application/x-hybrid-thrift-binary: {}
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
   /v2/user:
     get:
       operationId: getUser
@@ -562,6 +634,21 @@ components:
       description: A node that has no credentials configured asks for none.
 
   parameters:
+    Range:
+      name: Range
+      in: header
+      description: One range of bytes. Several, or a malformed one, give the whole.
+      schema: { type: string }
+    IfRange:
+      name: If-Range
+      in: header
+      description: The ETag of an earlier download. If the artifact has another now, the whole is sent.
+      schema: { type: string }
+    BuckTeam:
+      name: X-Shoal-Team
+      in: header
+      description: The team. Without it, the first team of the credentials, or "default".
+      schema: { type: string }
     Key:
       name: key
       in: path
@@ -605,6 +692,10 @@ components:
       schema: { type: string }
 
   responses:
+    ArtifactRange:
+      description: The bytes that Content-Range names.
+      content:
+        application/octet-stream: {}
     BadRequest:
       description: BAD_REQUEST. The message names what is wrong.
       content:

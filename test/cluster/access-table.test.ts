@@ -37,6 +37,9 @@ const TABLE = `
   api         POST    /artifacts                read
   api         GET     /artifacts/:hash          read
   api         PUT     /artifacts/:hash          write
+  api         GET     /artifacts/key/:key       read
+  api         PUT     /artifacts/key            write
+  api         POST    /hybrid_thrift            identity
   api         GET     /v2/user                  identity
   api         GET     /v2/teams                 identity
   api         GET     /v2/teams/:team           identity

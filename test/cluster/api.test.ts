@@ -1,6 +1,7 @@
 // Every answer here is also checked against openapi.yaml. The tests share one cluster, and the last ones kill it.
 import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { binaryEntry, keyList, thriftClient } from '../support/buck.js';
 import { type Cluster, eventually, type RequestOptions, startCluster } from '../support/cluster.js';
 import { describedRoutes, descriptionText, expectDescribed } from '../support/openapi.js';
 
@@ -250,6 +251,14 @@ describe('the description', () => {
     });
     for (const rest of ['', '/status', '/events', '/feed']) await call(0, 'OPTIONS', `${base}${rest}`);
     expect((await list(0, { q: '*feed*' })).keys).toEqual([]);
+  });
+
+  test("Buck's routes answer as described", async () => {
+    const body = Buffer.concat([keyList(['feed']), binaryEntry(['feed'], Buffer.from('output'))]);
+    await call(0, 'PUT', '/artifacts/key', { body });
+    expect((await call(1, 'GET', '/artifacts/key/feed', { headers: { range: 'bytes=-6' } })).text).toBe('output');
+    const buck = thriftClient((path, options) => call(2, 'POST', path, options));
+    expect(await buck.contains(['feed', 'dead'])).toEqual([true, false]);
   });
 
   test('every described route has answered with success', async () => {
