@@ -1,7 +1,7 @@
 import type { Runtime } from '../store/runtime.js';
 import { CallError, type Network } from './network.js';
 import type { Status } from './status.js';
-import { LEASE_MS, SUSPECT_MS, TICK_MS } from './timing.js';
+import { leaseMsFor, SUSPECT_MS, TICK_MS } from './timing.js';
 import type { Member } from './types.js';
 
 const CONTACTS_MAX = 2048;
@@ -45,6 +45,10 @@ export class Contacts {
   ) {
     this.tickedAtMs = runtime.nowMs();
     network.handle<Status>('ping', (status) => this.onPing(status));
+  }
+
+  get size(): number {
+    return this.byAddress.size;
   }
 
   at(address: string): Contact | undefined {
@@ -131,7 +135,7 @@ export class Contacts {
     const pingedAtMs = this.runtime.nowMs();
     contact.pingedAtMs = pingedAtMs;
     contact.silentSinceMs ??= pingedAtMs;
-    this.network.call<Status>(contact.address, 'ping', this.events.status(), { timeoutMs: LEASE_MS }).then(
+    this.network.call<Status>(contact.address, 'ping', this.events.status(), { timeoutMs: leaseMsFor(this.size) }).then(
       (status) => this.onAnswer(contact, status, pingedAtMs),
       (error: unknown) => {
         const refused = error instanceof CallError && error.reason === 'unreachable';

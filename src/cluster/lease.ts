@@ -1,13 +1,13 @@
-import { LEASE_MS } from './timing.js';
 import type { Member } from './types.js';
 import { indexIn, majority } from './view.js';
 
 /**
  * A replica counts in quorums only while a majority of the voters has lately confirmed its view. A voter stops
- * confirming when it accepts a next view, so every lease on a view ends within `LEASE_MS` of the choice of the next.
+ * confirming when it accepts a next view, so every lease on a view ends within one lease of the choice of the next.
  */
 export class Lease {
   private untilMs = -Infinity;
+  private leaseMs = 0;
   private voters: readonly Member[] = [];
   private confirmedAtMs: number[] = [];
 
@@ -16,7 +16,8 @@ export class Lease {
   }
 
   /** What is left of the last view's lease carries over, so a change of view causes no gap. */
-  beginView(voters: readonly Member[], self: Member, nowMs: number): void {
+  beginView(voters: readonly Member[], self: Member, leaseMs: number, nowMs: number): void {
+    this.leaseMs = leaseMs;
     this.voters = voters;
     this.confirmedAtMs = voters.map(() => -Infinity);
     // Nobody can choose a view behind the back of the only voter.
@@ -30,7 +31,7 @@ export class Lease {
     if (index < 0 || askedAtMs <= this.confirmedAtMs[index]) return;
     this.confirmedAtMs[index] = askedAtMs;
     const newestFirst = this.confirmedAtMs.toSorted((a, b) => (a > b ? -1 : Number(a < b)));
-    this.untilMs = Math.max(this.untilMs, newestFirst[majority(this.voters.length) - 1] + LEASE_MS);
+    this.untilMs = Math.max(this.untilMs, newestFirst[majority(this.voters.length) - 1] + this.leaseMs);
   }
 
   end(): void {

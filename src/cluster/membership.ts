@@ -9,7 +9,7 @@ import { leaderOf, type Outlook, planNextView } from './planner.js';
 import type { Shape } from './ring.js';
 import { Seeds } from './seeds.js';
 import { isInView, type Status } from './status.js';
-import { LEASE_MS, LEASE_WAIT_MS, pingIntervalMs, TICK_MS } from './timing.js';
+import { LEASE_MARGIN, LEASE_MS, pingIntervalMs, TICK_MS } from './timing.js';
 import type { Member } from './types.js';
 import { firstView, indexIn, majority, type View } from './view.js';
 
@@ -86,6 +86,10 @@ export class Membership {
     return this.connected ? 0 : this.runtime.nowMs() - this.connectedAtMs;
   }
 
+  private get leaseMs(): number {
+    return this.placement?.view.leaseMs ?? LEASE_MS;
+  }
+
   start(): void {
     this.cancelTick = this.runtime.after(TICK_MS, () => this.start());
     for (const { address } of this.others()) this.contacts.want(address);
@@ -132,10 +136,10 @@ export class Membership {
 
   private pingIntervalMsOf({ address, status }: Contact): number {
     const view = this.placement?.view;
-    if (!view) return TICK_MS;
+    if (!view) return status ? pingIntervalMs(this.contacts.size) : TICK_MS;
     if (view.members.some((member) => member.address === address)) return pingIntervalMs(view.members.length);
     const isAlias = status !== undefined && status.member.address !== address && status.formation === view.formation;
-    return (isAlias ? 20 : 4) * TICK_MS;
+    return isAlias ? 3 * this.leaseMs : 4 * TICK_MS;
   }
 
   private status(): Status {
@@ -152,7 +156,7 @@ export class Membership {
       formationAgeMs: nowMs - this.formedAtMs,
       accepted: this.agreement.hasAccepted,
       connected: this.connected,
-      stuck: this.cutOffMs > LEASE_MS,
+      stuck: this.cutOffMs > this.leaseMs,
       leased: this.lease.isHeld(nowMs),
       caughtUpIn: this.caughtUpIn,
       silent: silent.map((member) => [member.incarnation, this.contacts.silentMs(member)]),
@@ -216,7 +220,7 @@ export class Membership {
     this.placement = placement;
     this.agreement.beginView(view, placement.voters, this.self);
     if (this.isMember) {
-      this.lease.beginView(placement.voters, this.self, nowMs);
+      this.lease.beginView(placement.voters, this.self, view.leaseMs, nowMs);
       this.servedIn = view.formation;
       this.diverged = false;
     } else {
@@ -236,7 +240,7 @@ export class Membership {
   private startAfresh(reason: string): void {
     if (this.isMember) {
       this.options.log.warn({ reason }, 'dropping all values to join anew');
-      this.coolUntilMs = this.runtime.nowMs() + LEASE_WAIT_MS;
+      this.coolUntilMs = this.runtime.nowMs() + this.leaseMs * LEASE_MARGIN;
     }
     // One that has left could otherwise meet an older view that still lists it, and vote there a second time.
     if (this.isMember || this.self.leaving) this.self = { ...this.self, incarnation: this.randomId() };
@@ -288,7 +292,7 @@ export class Membership {
   }
 
   private planStandIn(): void {
-    this.standInAtMs = this.runtime.nowMs() + LEASE_MS * (1 + this.runtime.random());
+    this.standInAtMs = this.runtime.nowMs() + this.leaseMs * (1 + this.runtime.random());
   }
 
   private found(founders: Member[]): void {

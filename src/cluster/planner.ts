@@ -3,7 +3,7 @@
 
 import type { Shape } from './ring.js';
 import { isInView, type Status } from './status.js';
-import { HURRIED_GRACE_SHARE, LEASE_WAIT_MS, SUSPECT_MS } from './timing.js';
+import { HURRIED_GRACE_SHARE, LEASE_MARGIN, SUSPECT_MS } from './timing.js';
 import type { Member } from './types.js';
 import {
   fetchersOf,
@@ -139,7 +139,7 @@ function endMoves(outlook: Outlook): Plan | undefined {
 
 export function planNextView(outlook: Outlook): Plan | undefined {
   const { view } = outlook;
-  if (outlook.sinceRemovalMs >= LEASE_WAIT_MS && view.owners.some(isLost)) {
+  if (outlook.sinceRemovalMs >= view.leaseMs * LEASE_MARGIN && view.owners.some(isLost)) {
     return { view: withLostReset(view), reason: 'partitions that lost most of their owners start again empty' };
   }
   const plan = endMoves(outlook) ?? changeMembers(outlook);

@@ -4,6 +4,7 @@
 // then, a move can be redirected or given up at any time.
 
 import { createRing, type Shape } from './ring.js';
+import { leaseMsFor } from './timing.js';
 import type { Member } from './types.js';
 
 /** Stands among the owners for a member that was removed. It never answers, but still counts in the majority. */
@@ -22,6 +23,8 @@ export interface View {
   resetIn: number[];
   /** The number of the last view that removed an owner. */
   removedIn: number;
+  /** It never shrinks, so that waiting it out ends the leases of all earlier views too. */
+  leaseMs: number;
 }
 
 export function majority(count: number): number {
@@ -86,7 +89,17 @@ export function firstView(formation: string, founders: Member[], replication: nu
   const members = founders.toSorted(byId);
   const owners = placeOn(members, replication, shape);
   const resetIn = owners.map(() => 0);
-  return { formation, number: 1, replication, members, owners, targets: owners, resetIn, removedIn: 0 };
+  return {
+    formation,
+    number: 1,
+    replication,
+    members,
+    owners,
+    targets: owners,
+    resetIn,
+    removedIn: 0,
+    leaseMs: leaseMsFor(members.length),
+  };
 }
 
 export function withMembers(view: View, chosen: Member[], shape: Shape): View {
@@ -100,6 +113,7 @@ export function withMembers(view: View, chosen: Member[], shape: Shape): View {
     owners: reindex(view.owners, view.members, members),
     targets: placeOn(members, view.replication, shape),
     removedIn: removesOwner ? number : view.removedIn,
+    leaseMs: Math.max(view.leaseMs, leaseMsFor(members.length)),
   };
 }
 

@@ -5,7 +5,7 @@ import type { PeerLimits } from './limits.js';
 
 /** Up to this size, joining a turn's frames costs less than a vectored write. */
 const JOIN_BYTES_MAX = 64 * 1024;
-const HEARTBEATS_PER_SILENCE = 5;
+const HEARTBEATS_PER_SILENCE = 3;
 const HEARTBEAT = Buffer.from(encodeFrame(FrameKind.heartbeat, 0, null, 1));
 
 /** Every connection may queue this much, so that heartbeats and small calls pass a backlog for other peers. */
@@ -30,6 +30,7 @@ export class Channel {
   private batch: Buffer[] = [];
   private batchBytes = 0;
   private heartbeatAtMs = 0;
+  private hasSent = false;
   private delivering = false;
   private closed = false;
   private readonly siblings: Set<Channel>;
@@ -82,6 +83,7 @@ export class Channel {
     if (this.closed) return;
     if (this.batch.push(frame) === 1) setImmediate(this.flush);
     this.batchBytes += frame.length;
+    this.hasSent = true;
   }
 
   readonly deliver = (): void => {
@@ -105,9 +107,11 @@ export class Channel {
   sweep(nowMs: number, awakeMs: number): void {
     if (this.socket === undefined) return;
     this.silentMs += awakeMs;
-    if (nowMs < this.heartbeatAtMs || this.queuedBytes > 0) return;
-    this.heartbeatAtMs = nowMs + this.limits.silenceMs / HEARTBEATS_PER_SILENCE;
-    this.send(HEARTBEAT);
+    // Any frame does the work of a heartbeat.
+    if (this.hasSent || this.queuedBytes > 0)
+      this.heartbeatAtMs = nowMs + this.limits.silenceMs / HEARTBEATS_PER_SILENCE;
+    this.hasSent = false;
+    if (nowMs >= this.heartbeatAtMs) this.send(HEARTBEAT);
   }
 
   close(cause: string): void {

@@ -29,6 +29,6 @@ export const DEFAULT_PEER_LIMITS: PeerLimits = {
   inboundConnectionsMax: 1024,
   handshakeMs: 3000,
   redialMs: 100,
-  silenceMs: 5000,
+  silenceMs: 8000,
   idleMs: 60_000,
 };

@@ -119,7 +119,7 @@ class ReadAttempt implements Reader {
     const trusted = read.consistency === 'one' ? this.answered : route.ownerMask;
     const newest = newestOf(answers, trusted);
     if (!newest) {
-      if (read.consistency === 'one') this.awaitOtherOwners();
+      if (read.consistency === 'one' || read.onMiss) this.awaitOtherOwners();
       else this.miss();
     } else if (read.consistency === 'one' || vouchersFor(answers, trusted, newest.bound) >= route.ownersNeeded) {
       if (read.flags & WANT_VALUE && !newest.value && newest.size <= read.valueBytesMax) this.fetchValue(newest);

@@ -11,7 +11,7 @@ import type { Replicated } from './types.js';
 
 /** Every peer is compared within about this time, until there are so many that the least gap holds. */
 const CYCLE_MS = 2000;
-const GAP_MS_MIN = 250;
+const GAP_MS_MIN = 500;
 /** Under load some digests always differ. This bounds the records that a round compares to no purpose. */
 const FRUITLESS_RECORDS_MAX = 10_000;
 /** What a listing costs by itself, in records. */

@@ -94,6 +94,7 @@ export class ValueSync implements Replicated {
     if (!listing) return { compared: 0, copied: 0, failed: true };
 
     const theirs = newestIn([listing]);
+    let isPending = false;
     const wanted: Wanted[] = [];
     for (const listed of theirs.values()) {
       const { id, version, origin, size } = listed;
@@ -103,6 +104,8 @@ export class ValueSync implements Replicated {
         ? isNewer(version, origin, held.version, held.origin)
         : version > this.values.evictedUpTo(id);
       if (isMissed) wanted.push(listed);
+      // A tombstone goes by itself, and no digest shows that the value may then be wanted after all.
+      else if (held && !held.live) isPending = true;
     }
     // What the source has deleted or forgotten may be of no use here either.
     let compared = theirs.size;
@@ -114,7 +117,8 @@ export class ValueSync implements Replicated {
         : listing.floors[this.bucketIn(id)] > version;
       if (live && isRuledOut) wanted.push(checkOnly(id));
     });
-    return { compared, ...(await this.pullAll(wanted, false)) };
+    const { copied, failed } = await this.pullAll(wanted, false);
+    return { compared, copied, failed: failed || isPending };
   }
 
   async release(partition: number): Promise<void> {
