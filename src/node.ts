@@ -2,7 +2,9 @@ import type { RequestListener } from 'node:http';
 import { createAdapterLane, createAdapterRouters } from './adapters/adapters.js';
 import { createApi } from './api/api.js';
 import { openAccess } from './auth/access.js';
+import { withMaxAge } from './cache/artifact-age.js';
 import { createArtifacts } from './cache/artifacts.js';
+import { type OpenDisk, openDisk } from './cache/disk/open.js';
 import { createValues } from './cache/values.js';
 import { createApp } from './http/app.js';
 import { createListener, type Listener } from './http/listener.js';
@@ -17,10 +19,12 @@ import { peerTrustOf } from './peer/trust.js';
 import { createCore } from './replication/core.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from './settings/address.js';
 import { bindAddressOf, describeBindFailure, type ListenerKey, needsCertificate } from './settings/binding.js';
+import { diskIndexBytesOf } from './settings/groups/disk.js';
 import { connectionsOf, peerQueueBytesOf, storeBytesOf, transitBytesOf } from './settings/groups/memory.js';
 import type { Configuration } from './settings/read.js';
 import { SettingError } from './settings/setting.js';
 import type { Settings } from './settings/table.js';
+import { PARTITION_COUNT } from './store/ids.js';
 import { type Log, systemRuntime as runtime } from './store/runtime.js';
 
 /** Requests on the management and peer listeners are short. */
@@ -39,6 +43,10 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const trust = peerTrustOf(configuration);
   if (trust.isolation !== undefined) log.warn({}, trust.isolation);
   const tls = openTls(configuration, log);
+  const entryBytes = storeBytesOf(settings.memoryBytesMax);
+  const indexBytes = settings.diskPath === undefined ? 0 : diskIndexBytesOf(entryBytes, settings.diskBytesMax);
+  const storeBytes = entryBytes - indexBytes;
+  const diskTier = await openDiskTier(configuration, indexBytes, log);
 
   // The peer listener comes first, because the port that it gets is part of this node's address.
   let servePeer: RequestListener = (_request, response) => response.writeHead(503).end();
@@ -60,7 +68,6 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     log,
   });
   const seeds = settings.seeds.map(formatAddress);
-  const storeBytes = storeBytesOf(settings.memoryBytesMax);
   const core = createCore({
     runtime,
     network,
@@ -73,7 +80,15 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   });
   access.follow(({ quotas }) => core.store.setQuotas(quotas));
   const values = createValues({ core, network, runtime });
-  const artifacts = createArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax });
+  const storedArtifacts = createArtifacts({
+    core,
+    network,
+    runtime,
+    log,
+    sizeMax: settings.artifactBytesMax,
+    disk: diskTier?.disk,
+  });
+  const artifacts = withMaxAge(storedArtifacts, settings.artifactAgeMsMax, runtime);
   const drain = new Drain(core, log);
 
   const api = createApi({
@@ -108,6 +123,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     core.stop();
     network.close();
     tls.close();
+    await diskTier?.close();
     await Promise.all([management.close(OPERATOR_GRACE_MS), peer.close(OPERATOR_GRACE_MS)]);
   }
 
@@ -142,6 +158,20 @@ export async function startNode(configuration: Configuration, log: Log): Promise
       await close(settings.closeTimeoutMs);
     },
   };
+}
+
+async function openDiskTier(
+  { settings, sources }: Configuration,
+  indexBytesMax: number,
+  log: Log,
+): Promise<OpenDisk | undefined> {
+  const { diskPath: path, diskBytesMax: bytesMax, nodeId } = settings;
+  if (path === undefined) return undefined;
+  try {
+    return await openDisk({ path, bytesMax, indexBytesMax, nodeId, partitionCount: PARTITION_COUNT, runtime, log });
+  } catch (error) {
+    throw new SettingError(`${sources.diskPath}: cannot use ${path}: ${(error as Error).message}`);
+  }
 }
 
 async function bind(listener: Listener, { settings, sources }: Configuration, key: ListenerKey): Promise<Address> {

@@ -11,6 +11,10 @@ export interface ArtifactInfo<Meta> {
   version: number;
   size: number;
   meta: Meta;
+  /** When it was uploaded, by the wall clock of the node that took it. */
+  storedAtMs: number;
+  /** Where the copy that was found has its bytes. */
+  tier: 'memory' | 'disk' | 'bucket';
 }
 
 export interface PeekedArtifact<Meta> extends ArtifactInfo<Meta> {
@@ -40,6 +44,8 @@ export interface Upload<Meta> {
   signal?: AbortSignal;
   /** For a copy that comes back from the bucket: the version that it had. Whatever is newer stays. */
   version?: number;
+  /** For such a copy: when it was first uploaded. */
+  storedAtMs?: number;
 }
 
 export const LIST_LIMIT_MAX = 1000;

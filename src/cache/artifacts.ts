@@ -20,10 +20,14 @@ import {
   TooLargeError,
   type Upload,
 } from './artifact-types.js';
+import type { Disk } from './disk/disk.js';
+import { tieredCopies } from './disk/tiered-copies.js';
 import { UploadBuffers } from './upload-buffers.js';
 
-/** The first byte of stored metadata. Msgpack follows. */
-const META_FORMAT = 1;
+/** The first byte of stored metadata. The time of the upload follows, and then msgpack. */
+const META_FORMAT = 2;
+const META_TIME_BYTES = 6;
+const META_HEAD_BYTES = 1 + META_TIME_BYTES;
 const META_BYTES_MAX = 16 * 1024;
 const packr = new Packr({ useRecords: false, copyBuffers: true });
 
@@ -32,14 +36,21 @@ export interface ArtifactsOptions {
   network: Network;
   runtime: Runtime;
   log: Log;
-  /** The memory budget may set a lower limit. */
+  /** The disk, or without one the memory budget, may set a lower limit. */
   sizeMax: number;
+  disk?: Disk | undefined;
 }
 
 /** Call it before the core starts. */
 export function createArtifacts(options: ArtifactsOptions): Artifacts {
   const { artifacts: store, partitionCount } = options.core.store;
-  const copies = memoryCopies(store);
+  const { disk, runtime } = options;
+  const copies = disk ? tieredCopies(store, disk, runtime) : memoryCopies(store);
+  // The clock may have been set back since the files were written.
+  if (disk) options.core.versions.observe(disk.highestVersion);
+  // A quota is for memory alone.
+  const limitFor = (id: string): SizeLimit =>
+    disk ? { sizeMax: copies.sizeMax, quotaBytes: undefined } : store.limitFor(id);
   const replicated = new ReplicatedArtifacts({ ...options, copies, partitionCount });
   const { topology, versions } = options.core;
   const purges = new ArtifactPurges({ ...options, copies, partitionCount, topology, versions });
@@ -47,7 +58,11 @@ export function createArtifacts(options: ArtifactsOptions): Artifacts {
   const memory = new UploadBuffers();
   return {
     sizeMax: replicated.sizeMax,
-    put: async (name, upload) => put(replicated, memory, idOf(name), store.limitFor(idOf(name)), upload),
+    async put(name, upload) {
+      const storedAtMs = upload.storedAtMs ?? Math.floor((upload.version ?? runtime.wallUs()) / 1000);
+      const stored = await put(replicated, memory, idOf(name), limitFor(idOf(name)), { ...upload, storedAtMs });
+      return { ...stored, storedAtMs, tier: disk ? 'disk' : 'memory' };
+    },
     async stat<Meta>(name: ArtifactName) {
       const purgedUpTo = purges.purgedUpTo(name);
       const record = await replicated.stat(idOf(name));
@@ -57,8 +72,8 @@ export function createArtifacts(options: ArtifactsOptions): Artifacts {
       const purgedUpTo = purges.purgedUpTo(name);
       const record = await replicated.peek(idOf(name));
       if (!record || record.version <= (await purgedUpTo)) return undefined;
-      const { version, size, meta } = infoOf<Meta>(record);
-      return { version, size, meta, bytes: record.bytes ?? undefined };
+      const { version, size, meta, storedAtMs, tier } = infoOf<Meta>(record);
+      return { version, size, meta, storedAtMs, tier, bytes: record.bytes ?? undefined };
     },
     async open<Meta>(name: ArtifactName) {
       const purgedUpTo = purges.purgedUpTo(name);
@@ -89,22 +104,24 @@ function idOf({ tenant, kind, team, key }: ArtifactName): string {
   return artifactId(tenant, kind, team, key);
 }
 
+type Stored<Meta> = Pick<ArtifactInfo<Meta>, 'version' | 'size' | 'meta'>;
+
 async function put<Meta>(
   replicated: ReplicatedArtifacts,
   memory: UploadBuffers,
   id: string,
   limit: SizeLimit,
-  { body, size, meta: getMeta, ttlMs, signal }: Upload<Meta>,
-): Promise<ArtifactInfo<Meta>> {
+  { body, size, meta: getMeta, ttlMs, signal, storedAtMs }: Upload<Meta> & { storedAtMs: number },
+): Promise<Stored<Meta>> {
   const reader = new BodyReader(
     body,
     size,
     limit.sizeMax < replicated.sizeMax ? limit : { sizeMax: replicated.sizeMax, quotaBytes: undefined },
   );
 
-  const contentsOf = (meta: Meta): Contents => ({ meta: packMeta(meta), ttlMs: ttlMs ?? null });
+  const contentsOf = (meta: Meta): Contents => ({ meta: packMeta(meta, storedAtMs), ttlMs: ttlMs ?? null });
 
-  async function putWhole(bytes: Uint8Array): Promise<ArtifactInfo<Meta>> {
+  async function putWhole(bytes: Uint8Array): Promise<Stored<Meta>> {
     const meta = getMeta();
     const version = await replicated.putWhole(id, bytes, contentsOf(meta), signal);
     return { version, size: bytes.length, meta };
@@ -134,19 +151,28 @@ async function put<Meta>(
   });
 }
 
-function packMeta(meta: unknown): Uint8Array {
+function packMeta(meta: unknown, storedAtMs: number): Uint8Array {
   const packed = packr.pack(meta);
   if (packed.length > META_BYTES_MAX)
     throw new TooLargeError(`an artifact's metadata is limited to ${META_BYTES_MAX} bytes`);
-  const bytes = new Uint8Array(1 + packed.length);
+  const bytes = Buffer.alloc(META_HEAD_BYTES + packed.length);
   bytes[0] = META_FORMAT;
-  bytes.set(packed, 1);
+  bytes.writeUIntBE(storedAtMs, 1, META_TIME_BYTES);
+  bytes.set(packed, META_HEAD_BYTES);
   return bytes;
 }
 
-function infoOf<Meta>({ version, size, meta }: WireRecord): ArtifactInfo<Meta> {
+function infoOf<Meta>({ version, size, meta, isOnDisk }: WireRecord): ArtifactInfo<Meta> {
   if (meta?.[0] !== META_FORMAT) throw new Error(`an artifact's metadata has the unknown format ${meta?.[0]}`);
-  return { version, size, meta: packr.unpack(meta.subarray(1)) };
+  let storedAtMs = 0;
+  for (let index = 1; index < META_HEAD_BYTES; index++) storedAtMs = storedAtMs * 256 + meta[index];
+  return {
+    version,
+    size,
+    meta: packr.unpack(meta.subarray(META_HEAD_BYTES)),
+    storedAtMs,
+    tier: isOnDisk ? 'disk' : 'memory',
+  };
 }
 
 function toOpenArtifact<Meta>(source: Source): OpenArtifact<Meta> {

@@ -1,5 +1,6 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
@@ -97,6 +98,7 @@ async function startNodes(options: PortOptions, flags: Flags, settings: Settings
       env: environmentWith({
         logLevel,
         ...flags,
+        ...(settings.diskPath && { diskPath: join(settings.diskPath, id) }),
         ...own,
         advertisedAddress: peer[index],
         seeds: peer.join(),

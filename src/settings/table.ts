@@ -1,18 +1,20 @@
 // To add settings, write a group and name it in both lists. `npm run docs` then rewrites docs/settings.md.
 import { auth } from './groups/auth.js';
 import { cluster } from './groups/cluster.js';
+import { disk } from './groups/disk.js';
 import { lifecycle } from './groups/lifecycle.js';
 import { listeners } from './groups/listeners.js';
 import { memory } from './groups/memory.js';
 import { tls } from './groups/tls.js';
 import type { SettingGroup, ValuesOf } from './setting.js';
 
-export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, auth, tls, lifecycle];
+export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, disk, auth, tls, lifecycle];
 
 export const TABLE = {
   ...cluster.settings,
   ...listeners.settings,
   ...memory.settings,
+  ...disk.settings,
   ...auth.settings,
   ...tls.settings,
   ...lifecycle.settings,

@@ -82,11 +82,13 @@ export class Entries implements ArtifactSource<EntryMeta> {
       return opened;
     });
     if (!entry) return undefined;
-    const { version, size, meta } = entry;
+    const { version, size, meta, storedAtMs, tier } = entry;
     return {
       version,
       size,
       meta,
+      storedAtMs,
+      tier,
       close: () => entry.close(),
       async *chunks(start = 0, end = size) {
         let offset = start;

@@ -24,7 +24,10 @@ export class Catalog {
   usedBytes = 0;
   private markBytes = 0;
   // The limits are kept by `surplus`, so that every removal takes the same way.
-  private readonly artifacts = new LRUCache<string, Entry>({ maxSize: Number.MAX_SAFE_INTEGER, sizeCalculation: memoryOf });
+  private readonly artifacts = new LRUCache<string, Entry>({
+    maxSize: Number.MAX_SAFE_INTEGER,
+    sizeCalculation: memoryOf,
+  });
   private readonly marks = new LRUCache<string, Entry>({ maxSize: Number.MAX_SAFE_INTEGER, sizeCalculation: memoryOf });
   private readonly partitions: (Set<string> | undefined)[];
   private readonly digests: Int32Array;
@@ -42,7 +45,11 @@ export class Catalog {
 
   get counts(): { artifacts: number; marks: number; indexBytes: number } {
     const { artifacts, marks } = this;
-    return { artifacts: artifacts.size, marks: marks.size, indexBytes: artifacts.calculatedSize + marks.calculatedSize };
+    return {
+      artifacts: artifacts.size,
+      marks: marks.size,
+      indexBytes: artifacts.calculatedSize + marks.calculatedSize,
+    };
   }
 
   get(id: string): Entry | undefined {

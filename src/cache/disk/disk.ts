@@ -13,9 +13,9 @@ import type { Log, Runtime } from '../../store/runtime.js';
 import type { Stamp } from '../../store/types.js';
 import { Catalog, type Entry, spaceOf } from './catalog.js';
 import { Folder } from './folder.js';
-import type { DiskStats } from './stats.js';
 import { DamageError, Encoder, type Label } from './format.js';
 import { FileReader } from './reader.js';
+import type { DiskStats } from './stats.js';
 
 const HIGH_SHARE = 0.85;
 const LOW_SHARE = 0.7;
@@ -53,7 +53,16 @@ export class Disk {
   onRemoval: (entry: Entry, isDamaged: boolean) => void = ignore;
   readonly catalog: Catalog;
   private readonly folder: Folder;
-  private readonly counters = { hits: 0, writes: 0, failedWrites: 0, bytesRead: 0, bytesWritten: 0, evictions: 0, expired: 0, damaged: 0 };
+  private readonly counters = {
+    hits: 0,
+    writes: 0,
+    failedWrites: 0,
+    bytesRead: 0,
+    bytesWritten: 0,
+    evictions: 0,
+    expired: 0,
+    damaged: 0,
+  };
   private readonly settledAtMs: number;
   private draftBytes = 0;
   private complainedAtMs = -Infinity;
@@ -133,7 +142,10 @@ export class Disk {
       publish: async (stamp) => {
         hasEnded = true;
         const label = this.labelOf(id, stamp, live, encoder.size);
-        await draft.append(encoder.end(label)).then(() => draft.finish()).catch(fail);
+        await draft
+          .append(encoder.end(label))
+          .then(() => draft.finish())
+          .catch(fail);
         count(0);
         this.counters.writes++;
         this.counters.bytesWritten += label.size;
@@ -207,7 +219,8 @@ export class Disk {
   }
 
   private makeRoom(): void {
-    const isAbove = (share: number): boolean => this.catalog.usedBytes + this.draftBytes > this.options.bytesMax * share;
+    const isAbove = (share: number): boolean =>
+      this.catalog.usedBytes + this.draftBytes > this.options.bytesMax * share;
     if (!isAbove(HIGH_SHARE)) return;
     for (let entry = this.catalog.leastRecent(); entry && isAbove(LOW_SHARE); entry = this.catalog.leastRecent()) {
       this.evict(entry);

@@ -19,7 +19,9 @@ export class Folder {
     const found = existsSync(path) ? readFileSync(path, 'utf8').trim() : '';
     if (found === '') await writeFile(path, `${FORMAT_VERSION}\n`).catch(ignore);
     else if (found !== String(FORMAT_VERSION)) {
-      throw new Error(`it has the format ${JSON.stringify(found.slice(0, 20))}, and this release reads ${FORMAT_VERSION}`);
+      throw new Error(
+        `it has the format ${JSON.stringify(found.slice(0, 20))}, and this release reads ${FORMAT_VERSION}`,
+      );
     }
   }
 

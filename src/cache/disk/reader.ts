@@ -42,7 +42,8 @@ export class FileReader {
   private async check(): Promise<void> {
     if (this.size > BLOCK_BYTES) {
       const buffer = Buffer.allocUnsafe(FRAME_BYTES);
-      for (let block = 0; block * BLOCK_BYTES < this.size; block++) await readBlock(this.file, this.size, block, buffer);
+      for (let block = 0; block * BLOCK_BYTES < this.size; block++)
+        await readBlock(this.file, this.size, block, buffer);
     } else if (this.size > 0) {
       this.onlyBlock = await readBlock(this.file, this.size, 0);
     }

@@ -15,10 +15,18 @@ export function isNewer(edition: Edition, held: Edition | undefined): boolean {
   return held === undefined || compareEditions(edition, held) > 0;
 }
 
+export interface LocalRecord extends ArtifactRecord {
+  /** Its bytes would come from a file. */
+  isOnDisk?: boolean;
+}
+
+/** This node cannot store anything now, and waiting will not help. The message is fit for a client. */
+export class StorageError extends Error {}
+
 /** One version, which stays readable until `release` even if it is replaced or evicted. */
 export interface OpenCopy {
-  readonly record: ArtifactRecord;
-  /** The pieces must not be used after `release`. */
+  readonly record: LocalRecord;
+  /** The pieces must not be used after `release`. Rejects if the copy turns out to be damaged. */
   read(start: number, end: number): Awaitable<Uint8Array[]>;
   release(): void;
 }
@@ -38,8 +46,9 @@ export interface LocalCopies {
   /** Lower than `sizeMax` where the id's tenant has a smaller quota. */
   sizeMaxFor(id: string): number;
   /** `isUse` counts a hit for the eviction policy. */
-  stat(id: string, isUse: boolean): Awaitable<ArtifactRecord | undefined>;
-  open(id: string): Awaitable<OpenCopy | undefined>;
+  stat(id: string, isUse: boolean): Awaitable<LocalRecord | undefined>;
+  /** With `isOnlyCopy`, no other node could take over half-way, so any damage must show now. */
+  open(id: string, isOnlyCopy?: boolean): Awaitable<OpenCopy | undefined>;
   /** Waits its turn for room. */
   reserve(id: string, bytes: number, signal?: AbortSignal): Promise<CopyWriter>;
   /** Leaves the mark of a deletion, unless what is held is as new. */
@@ -51,6 +60,10 @@ export interface LocalCopies {
   digest(partition: number): number;
   /** The highest version that this node may have evicted under the id. */
   evictedUpTo(id: string): number;
+  /** False while a copy from another node should not push anything out. */
+  hasRoomToCopy?(id: string, bytes: number): boolean;
+  /** The listener is told when a damaged copy was dropped. */
+  onDamage?(listener: (id: string) => void): void;
 }
 
 /** Copies the bytes out, and releases the copy. */

@@ -1,7 +1,7 @@
 import { sleep } from '../../store/runtime.js';
 import type { Stamp } from '../../store/types.js';
 import type { ArtifactContext } from './context.js';
-import type { CopyWriter } from './copies.js';
+import { type CopyWriter, StorageError } from './copies.js';
 import { type Admission, WINDOW_CHUNKS } from './messages.js';
 import { ignore } from './waiting.js';
 
@@ -15,9 +15,12 @@ interface Chunk {
 
 /** One artifact on its way into this node. Each step may be asked for twice, and gives false if it cannot be done. */
 export class Incoming {
+  /** Set if this node could not store the bytes. */
+  failure: StorageError | undefined;
   private readonly closing = new AbortController();
   private writer: CopyWriter | undefined;
   private reserved: Promise<void> | undefined;
+  private published: Promise<boolean> | undefined;
   private claimed: Promise<void> | undefined;
   private readonly claimReturns: (() => void)[] = [];
   private loanBytes = 0;
@@ -54,11 +57,12 @@ export class Incoming {
       else this.writer = writer;
     });
     await this.reserved;
-    return this.writer !== undefined;
+    return this.writer !== undefined || this.published !== undefined;
   }
 
   /** `bytes` must stay unchanged until this settles. */
   async write(offset: number, bytes: Uint8Array): Promise<boolean> {
+    if (this.published) return offset + bytes.length <= this.writtenBytes;
     if (!this.writer || offset + bytes.length > this.sizeMax) return false;
     if (offset + bytes.length <= this.writtenBytes) return true;
     let chunk = this.chunks.get(offset);
@@ -77,10 +81,21 @@ export class Incoming {
 
   async publish(size: number, stamp: Stamp): Promise<boolean> {
     const { writer } = this;
-    if (!writer || this.writtenBytes !== size) return false;
-    this.writer = undefined;
-    await writer.publish(stamp);
-    return true;
+    if (writer && this.writtenBytes === size) {
+      this.writer = undefined;
+      this.published = this.publishWith(writer, stamp);
+    }
+    return this.published ?? false;
+  }
+
+  private async publishWith(writer: CopyWriter, stamp: Stamp): Promise<boolean> {
+    try {
+      await writer.publish(stamp);
+      return true;
+    } catch (error) {
+      this.fail(error);
+      return false;
+    }
   }
 
   close(): void {
@@ -134,7 +149,8 @@ export class Incoming {
   }
 
   private fail(error: unknown): void {
-    this.context.log.error({ err: error }, 'an artifact could not be written');
+    if (error instanceof StorageError) this.failure = error;
+    else this.context.log.error({ err: error }, 'an artifact could not be written');
     this.close();
   }
 }

@@ -1,6 +1,6 @@
 import type { Member } from '../../cluster/types.js';
-import type { ArtifactRecord, Stamp } from '../../store/types.js';
-import type { Edition } from './copies.js';
+import type { Stamp } from '../../store/types.js';
+import type { Edition, LocalRecord } from './copies.js';
 
 /** The most bytes of an artifact in one message. */
 export const CHUNK_BYTES = 256 * 1024;
@@ -18,6 +18,7 @@ export interface WireStamp extends Edition {
 export interface WireRecord extends WireStamp {
   live: boolean;
   size: number;
+  isOnDisk: boolean;
   /** The whole artifact, if it is small and was asked for. */
   bytes: Uint8Array | null;
 }
@@ -27,6 +28,8 @@ export interface Progress {
   state: 'done' | 'waiting' | 'refused';
   /** The version that the node holds under the id; 0 for none. */
   held: number;
+  /** Why it was refused, if that is something for the client to hear. */
+  cause?: string | undefined;
 }
 
 /** See `UploadRoom` for the ways to get room. */
@@ -67,10 +70,19 @@ export type Method = keyof ArtifactCalls;
 export type RequestOf<M extends Method> = ArtifactCalls[M]['request'];
 export type ReplyOf<M extends Method> = ArtifactCalls[M]['reply'];
 
-export function toWire(record: ArtifactRecord, nowMs: number): WireRecord {
+export function toWire(record: LocalRecord, nowMs: number): WireRecord {
   const { version, origin, live, size, deadlineMs } = record;
   const ttlMs = deadlineMs === Infinity ? null : Math.max(0, deadlineMs - nowMs);
-  return { version, origin, live, size, ttlMs, meta: record.meta ?? null, bytes: null };
+  return {
+    version,
+    origin,
+    live,
+    size,
+    ttlMs,
+    isOnDisk: record.isOnDisk ?? false,
+    meta: record.meta ?? null,
+    bytes: null,
+  };
 }
 
 export function toStamp({ version, origin, ttlMs, meta }: WireStamp, sinceMs: number): Stamp {

@@ -46,8 +46,9 @@ function nextStamp({ versions, peers }: ArtifactContext, contents: Contents): Wi
   return { version: versions.next(), origin: peers.self.id, ...contents };
 }
 
-function noNodeLeft(signal: AbortSignal | undefined): unknown {
-  return signal?.aborted ? signal.reason : new UnavailableError('no node could take the artifact');
+function noNodeLeft(signal: AbortSignal | undefined, cause: string | undefined): unknown {
+  if (signal?.aborted) return signal.reason;
+  return new UnavailableError(`no node could take the artifact${cause ? `: ${cause}` : ''}`);
 }
 
 /** Sends an artifact of one chunk at most, or with no bytes a deletion, in one message per owner. Gives the version. */
@@ -59,9 +60,11 @@ export async function sendWhole(
   signal?: AbortSignal,
 ): Promise<number> {
   const { peers } = context;
+  let cause: string | undefined;
   async function sendTo(members: Member[], isLastTry: boolean): Promise<number | undefined> {
     const request = { handle: peers.newHandle(), id, stamp: nextStamp(context, contents), bytes };
     const replies = await Promise.all(members.map((member) => perform(context, member, 'store', request, signal)));
+    cause ??= replies.find((reply) => reply?.cause)?.cause;
     const takers = members.filter((_, index) => isDone(replies[index]));
     if (takers.length === 0) return undefined;
     // The next version is above all that the owners held. Anything newer still is a racing writer's, and may win.
@@ -70,7 +73,7 @@ export async function sendWhole(
   }
   let version = await sendTo(peers.reachableOwners(id), false);
   if (!signal?.aborted) version ??= await sendTo([peers.self], false);
-  if (version === undefined) throw noNodeLeft(signal);
+  if (version === undefined) throw noNodeLeft(signal, cause);
   return version;
 }
 
@@ -82,6 +85,7 @@ export class Outgoing {
   private readonly window: Promise<unknown>[] = [];
   private admittedBytes = 0;
   private sentBytes = 0;
+  private cause: string | undefined;
 
   constructor(
     private readonly context: ArtifactContext,
@@ -132,7 +136,7 @@ export class Outgoing {
       stamp: nextStamp(this.context, contents),
     };
     await Promise.all([...this.targets.keys()].map((member) => this.require(member, 'publish', request)));
-    if (this.targets.size === 0) throw noNodeLeft(this.signal);
+    if (this.targets.size === 0) throw noNodeLeft(this.signal, this.cause);
     for (const end of this.targets.values()) end(false);
     this.targets.clear();
     return request.stamp.version;
@@ -171,7 +175,9 @@ export class Outgoing {
   }
 
   private async require<M extends Step>(member: Member, method: M, request: RequestOf<M>): Promise<void> {
-    if (!isDone(await perform(this.context, member, method, request, this.signal))) this.drop(member);
+    const reply = await perform(this.context, member, method, request, this.signal);
+    this.cause ??= reply?.cause;
+    if (!isDone(reply)) this.drop(member);
   }
 
   private drop(member: Member): void {
@@ -180,6 +186,6 @@ export class Outgoing {
   }
 
   private checkAlive(): void {
-    if (this.signal?.aborted || this.targets.size === 0) throw noNodeLeft(this.signal);
+    if (this.signal?.aborted || this.targets.size === 0) throw noNodeLeft(this.signal, this.cause);
   }
 }

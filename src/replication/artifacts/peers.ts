@@ -36,9 +36,13 @@ export class Peers {
     return member.id === this.topology.self.id;
   }
 
+  partitionOf(id: string): number {
+    return partitionOf(id, this.partitionCount);
+  }
+
   /** The members that hold the id's partition, or are about to, and that answer. */
   reachableOwners(id: string): Member[] {
-    const { members } = this.topology.route(partitionOf(id, this.partitionCount));
+    const { members } = this.topology.route(this.partitionOf(id));
     return members.filter((member) => this.topology.isReachable(member));
   }
 

@@ -1,12 +1,13 @@
 import type { Network } from '../../cluster/network.js';
+import type { Member } from '../../cluster/types.js';
 import type { Log, Runtime } from '../../store/runtime.js';
 import type { Core } from '../types.js';
 import type { ArtifactContext } from './context.js';
-import { compareEditions, type LocalCopies, type OpenCopy, readWhole } from './copies.js';
+import { compareEditions, type Edition, type LocalCopies, type OpenCopy, readWhole } from './copies.js';
 import { Download } from './download.js';
 import { Handles } from './handles.js';
 import { type Located, Lookup } from './lookup.js';
-import { toWire, type WireRecord } from './messages.js';
+import { CHUNK_BYTES, toWire, type WireRecord } from './messages.js';
 import { type Contents, Outgoing, sendWhole } from './outgoing.js';
 import { Peers } from './peers.js';
 import { QuotaGates } from './quota-gates.js';
@@ -106,30 +107,69 @@ export class ReplicatedArtifacts {
   }
 
   private async openLocated(id: string, { record, isLocal, holders }: Located): Promise<Source | undefined> {
-    const { copies, peers, runtime } = this.context;
-    const copy = isLocal ? await copies.open(id) : undefined;
+    const { copies, runtime } = this.context;
+    const copy = isLocal ? await copies.open(id, holders.length === 0) : undefined;
     if (copy && compareEditions(copy.record, record) >= 0) {
+      const closing: Closing = { isClosed: false, download: undefined };
       return {
         record: toWire(copy.record, runtime.nowMs()),
-        chunks: (start, end) => localChunks(copy, start, end),
-        close: () => copy.release(),
+        chunks: (start, end) => this.localChunks(id, copy, holders, start, end, closing),
+        close() {
+          closing.isClosed = true;
+          closing.download?.close();
+          copy.release();
+        },
       };
     }
     copy?.release();
     const { bytes } = record;
     if (bytes) return { record, chunks: (start, end) => oneChunk(bytes.subarray(start, end)), close: () => {} };
+    return this.download(id, record, holders);
+  }
+
+  private async download(id: string, oldest: Edition, holders: Member[]): Promise<Download | undefined> {
+    const { peers } = this.context;
     // An owner that was too slow for the look-up may have the same version, should the holders fail.
     const isSpare = (id: string): boolean => id !== peers.self.id && !holders.some((holder) => holder.id === id);
     const spares = peers.reachableOwners(id).filter((owner) => isSpare(owner.id));
-    const download = await Download.open(this.context, id, record, [...holders, ...spares]);
+    const download = await Download.open(this.context, id, oldest, [...holders, ...spares]);
     return download instanceof Download ? download : undefined;
+  }
+
+  /** Carries on from another node if the copy turns out to be damaged. */
+  private async *localChunks(
+    id: string,
+    copy: OpenCopy,
+    holders: Member[],
+    start: number,
+    end: number,
+    closing: Closing,
+  ): AsyncGenerator<Uint8Array> {
+    // What comes from a file takes memory of its own.
+    const stepBytes = copy.record.isOnDisk ? CHUNK_BYTES : LOCAL_READ_BYTES;
+    let offset = start;
+    try {
+      while (offset < end) {
+        const stepEnd = Math.min(end, offset - (offset % stepBytes) + stepBytes);
+        for (const piece of await copy.read(offset, stepEnd)) yield piece;
+        offset = stepEnd;
+      }
+    } catch (error) {
+      closing.download = closing.isClosed ? undefined : await this.download(id, copy.record, holders);
+      const { download } = closing;
+      if (download && !closing.isClosed && compareEditions(download.record, copy.record) === 0) {
+        return yield* download.chunks(offset, end);
+      }
+      download?.close();
+      throw error;
+    }
   }
 }
 
-async function* localChunks(copy: OpenCopy, start: number, end: number): AsyncGenerator<Uint8Array> {
-  for (let offset = start; offset < end; offset += LOCAL_READ_BYTES) {
-    for (const piece of await copy.read(offset, Math.min(end, offset + LOCAL_READ_BYTES))) yield piece;
-  }
+/** A reader may stop at any chunk without ending the generator, so `close` has to reach what that opened. */
+interface Closing {
+  isClosed: boolean;
+  download: Download | undefined;
 }
 
 async function* oneChunk(bytes: Uint8Array): AsyncGenerator<Uint8Array> {

@@ -15,20 +15,19 @@ export function serveWrites(context: ArtifactContext): void {
     return outcome ? 'done' : 'refused';
   }
 
-  async function progress(id: string, step: Promise<boolean>): Promise<Progress> {
+  async function progress(incoming: Incoming, step: Promise<boolean>): Promise<Progress> {
     const state = await stateOf(step);
-    return { state, held: (await copies.stat(id, false))?.version ?? 0 };
+    return { state, held: (await copies.stat(incoming.id, false))?.version ?? 0, cause: incoming.failure?.message };
   }
 
-  async function storeWhole(handle: string, id: string, stamp: WireStamp, bytes: Uint8Array): Promise<boolean> {
+  async function storeWhole(handle: string, incoming: Incoming, stamp: WireStamp, bytes: Uint8Array): Promise<boolean> {
     const sinceMs = runtime.nowMs();
-    const incoming = handles.get<Incoming>(handle) ?? handles.add(handle, new Incoming(context, id));
     try {
       // If a repeat of the request got here as well, only one of the two publishes.
       if ((await incoming.reserve(bytes.length)) && (await incoming.write(0, bytes))) {
         await incoming.publish(bytes.length, toStamp(stamp, sinceMs));
       }
-      return !isNewer(stamp, await copies.stat(id, false));
+      return !isNewer(stamp, await copies.stat(incoming.id, false));
     } finally {
       if (handles.get(handle) === incoming) handles.close(handle);
     }
@@ -37,35 +36,45 @@ export function serveWrites(context: ArtifactContext): void {
   peers.handle('store', async ({ handle, id, stamp, bytes }) => {
     versions.observe(stamp.version);
     let state: Progress['state'] = 'done';
+    let cause: string | undefined;
     if (bytes === null) await copies.mark(id, toStamp(stamp, runtime.nowMs()));
-    else if (isNewer(stamp, await copies.stat(id, false))) state = await stateOf(storeWhole(handle, id, stamp, bytes));
+    else if (isNewer(stamp, await copies.stat(id, false))) {
+      const incoming = handles.get<Incoming>(handle) ?? handles.add(handle, new Incoming(context, id));
+      state = await stateOf(storeWhole(handle, incoming, stamp, bytes));
+      cause = incoming.failure?.message;
+    }
     const held = await copies.stat(id, false);
     // A node with no room at all keeps not even a mark.
     if (bytes === null && !held) state = 'refused';
-    return { state, held: held?.version ?? 0, kept: held !== undefined && compareEditions(held, stamp) > 0 };
+    return { state, cause, held: held?.version ?? 0, kept: held !== undefined && compareEditions(held, stamp) > 0 };
   });
 
   peers.handle('admit', ({ handle, id, admission, bytes, sentBytes }) => {
     let incoming = handles.get<Incoming>(handle);
     if (!incoming && sentBytes > 0) return { state: 'refused', held: 0 };
     incoming ??= handles.add(handle, new Incoming(context, id));
-    return progress(id, incoming.admit(admission, bytes));
+    return progress(incoming, incoming.admit(admission, bytes));
   });
 
   peers.handle('write', ({ handle, offset, bytes }) => {
     const incoming = handles.get<Incoming>(handle);
-    return incoming ? progress(incoming.id, incoming.write(offset, bytes)) : { state: 'refused', held: 0 };
+    return incoming ? progress(incoming, incoming.write(offset, bytes)) : { state: 'refused', held: 0 };
   });
 
   peers.handle('publish', async ({ handle, id, size, stamp }) => {
     versions.observe(stamp.version);
+    const incoming = handles.get<Incoming>(handle);
     try {
-      await handles.get<Incoming>(handle)?.publish(size, toStamp(stamp, runtime.nowMs()));
+      await incoming?.publish(size, toStamp(stamp, runtime.nowMs()));
     } finally {
       handles.close(handle);
     }
     const held = await copies.stat(id, false);
-    return { state: isNewer(stamp, held) ? 'refused' : 'done', held: held?.version ?? 0 };
+    return {
+      state: isNewer(stamp, held) ? 'refused' : 'done',
+      held: held?.version ?? 0,
+      cause: incoming?.failure?.message,
+    };
   });
 
   peers.handle('renew', ({ handle }) => {

@@ -1,7 +1,7 @@
 import type { Member } from '../../cluster/types.js';
-import type { Replicated } from '../types.js';
+import type { RepairResult, Replicated } from '../types.js';
 import type { ArtifactContext } from './context.js';
-import { compareEditions, isNewer } from './copies.js';
+import { compareEditions, isNewer, StorageError } from './copies.js';
 import { Download } from './download.js';
 import { Incoming } from './incoming.js';
 import { type Listed, POLL_MS, toStamp, toWire, type WireRecord } from './messages.js';
@@ -27,6 +27,8 @@ interface Tally {
   copied: number;
   /** False if trying again might bring more. */
   isComplete: boolean;
+  /** Something was left because this node cannot store it now. */
+  lacksRoom: boolean;
 }
 
 /** Copies artifacts and marks between nodes, by partition. The node that lacks something always pulls it. */
@@ -37,6 +39,7 @@ export class ArtifactSync implements Replicated {
 
   constructor(private readonly context: ArtifactContext) {
     const { peers, handles, runtime } = context;
+    context.copies.onDamage?.((id) => this.refetch(id));
     peers.handle('list', async ({ partition, digest, after }) => {
       if (digest === this.digest(partition)) return { entries: [], more: false };
       const ids = (await context.copies.ids(partition)).filter((id) => id > after).sort();
@@ -49,7 +52,7 @@ export class ArtifactSync implements Replicated {
       const tally = await within(runtime, POLL_MS, job.tally);
       if (tally === 'waiting') return tally;
       handles.close(handle);
-      return tally.isComplete ? 'done' : 'refused';
+      return tally.isComplete && !tally.lacksRoom ? 'done' : 'refused';
     });
   }
 
@@ -64,9 +67,9 @@ export class ArtifactSync implements Replicated {
     return compared;
   }
 
-  async repair(partition: number, source: Member): Promise<{ compared: number; copied: number }> {
-    const { compared, copied } = await this.pull(partition, [source], false);
-    return { compared, copied };
+  async repair(partition: number, source: Member): Promise<RepairResult> {
+    const { compared, copied, isComplete, lacksRoom } = await this.pull(partition, [source], false);
+    return isComplete && !lacksRoom ? { compared, copied } : { compared, copied, failed: true };
   }
 
   async release(partition: number): Promise<void> {
@@ -79,6 +82,13 @@ export class ArtifactSync implements Replicated {
     } finally {
       this.releasing.delete(partition);
     }
+  }
+
+  /** Repair would skip the partition if its digests were just so when it last looked. */
+  private refetch(id: string): void {
+    const { peers } = this.context;
+    const others = peers.reachableOwners(id).filter((owner) => !peers.isSelf(owner));
+    void this.pull(peers.partitionOf(id), others, false);
   }
 
   private async handOver(partition: number): Promise<void> {
@@ -119,13 +129,17 @@ export class ArtifactSync implements Replicated {
     const offers = new Map<string, Offer>();
     const listings = await Promise.allSettled(sources.map((source) => this.collect(partition, source, offers)));
     const isListed = sources.length === 0 || listings.some(({ status }) => status === 'fulfilled');
-    const tally = { compared: offers.size, copied: 0, isComplete: isListed };
+    const tally = { compared: offers.size, copied: 0, isComplete: isListed, lacksRoom: false };
     const queue = offers.entries();
     const work = async (): Promise<void> => {
       for (const [id, offer] of queue) {
         try {
           if (await this.take(id, offer, sources, wantsEvicted)) tally.copied++;
         } catch (error) {
+          if (error instanceof StorageError) {
+            tally.lacksRoom = true;
+            continue;
+          }
           this.context.log.debug({ partition, err: error }, 'an artifact could not be copied');
           tally.isComplete = false;
           // The rest would most likely wait for the same lost source, one time-out each.
@@ -166,6 +180,7 @@ export class ArtifactSync implements Replicated {
     if (!wantsEvicted && !held && record.version <= copies.evictedUpTo(id)) return false;
     const returnBytes = await this.copying.take(Math.max(record.size, COPY_COST_BYTES_MIN));
     try {
+      if (copies.hasRoomToCopy?.(id, record.size) === false) throw new StorageError('there is no room to spare');
       const spares = sources.filter((source) => !offer.holders.includes(source));
       return await this.copy(id, record, [...offer.holders, ...spares]);
     } finally {
@@ -191,10 +206,12 @@ export class ArtifactSync implements Replicated {
       let offset = 0;
       for await (const piece of download.chunks(0, record.size)) {
         const isWritten = await within(runtime, ROOM_WAIT_MS_MAX, incoming.write(offset, piece));
-        if (isWritten !== true) throw new Error('it could not be written');
+        if (isWritten !== true) throw incoming.failure ?? new Error('it could not be written');
         offset += piece.length;
       }
-      return await incoming.publish(record.size, toStamp(record, sinceMs));
+      const isPublished = await incoming.publish(record.size, toStamp(record, sinceMs));
+      if (incoming.failure) throw incoming.failure;
+      return isPublished;
     } finally {
       download?.close();
       incoming.close();

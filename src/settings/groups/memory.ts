@@ -57,7 +57,7 @@ export const memory = {
     artifactBytesMax: {
       name: 'MAX_ARTIFACT_SIZE',
       argument: 'size',
-      help: 'The largest build artifact. It must also fit in memory.',
+      help: 'The largest build artifact. It must also fit in memory, or on the disk if there is one.',
       parse: size('1KiB', '1TiB'),
       default: '1GiB',
     },
