@@ -14,6 +14,7 @@ export const TOOLS = {
   ccache: { suite: 'external', conda: 'ccache' },
   sccache: { suite: 'external', conda: 'sccache' },
   gcc: { suite: 'external', debian: 'gcc' },
+  nx: { suite: 'external', npm: 'test/fixtures/nx' },
   gradle: { suite: 'slow', conda: 'gradle=9' },
   // Later releases fetch modules from the network for every workspace.
   bazel: { suite: 'slow', conda: 'bazel=7' },
