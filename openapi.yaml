@@ -18,6 +18,7 @@ tags:
   - { name: Node, description: Open to all. }
   - { name: Buck, description: The binary and hybrid Thrift caches of Buck 1. }
   - { name: Turborepo, description: A remote cache for turbo. /artifacts is the same as /v8/artifacts. }
+  - { name: Other build tools, description: "Remote caches for Nx, ccache, sccache, Gradle and Bazel." }
 
 paths:
   /healthz:
@@ -625,8 +626,79 @@ paths:
         "401": { $ref: "#/components/responses/TurboError" }
         "403": { $ref: "#/components/responses/TurboError" }
         "404": { $ref: "#/components/responses/TurboError" }
+  /nx/v1/cache/{key}:
+    $ref: "#/components/pathItems/PlainEntry"
+  /ccache/{key}:
+    $ref: "#/components/pathItems/PlainEntry"
+  /sccache/{key}:
+    $ref: "#/components/pathItems/PlainEntry"
+  /gradle/{key}:
+    $ref: "#/components/pathItems/PlainEntry"
+  /bazel/ac/{key}:
+    $ref: "#/components/pathItems/PlainEntry"
+  /bazel/cas/{key}:
+    $ref: "#/components/pathItems/PlainEntry"
 
 components:
+  pathItems:
+    PlainEntry:
+      parameters:
+        - name: key
+          in: path
+          required: true
+          description: Under /ccache and /sccache it may hold slashes. /sccache also takes PROPFIND and MKCOL.
+          schema: { type: string }
+        - name: team
+          in: query
+          description: The caller's default unless given. /@team after the tool's name means the same.
+          schema: { type: string }
+      put:
+        tags: [Other build tools]
+        summary: Store an entry
+        description: Needs the write scope. Under /nx every refusal but 401 has the status 403.
+        requestBody:
+          content:
+            application/octet-stream: {}
+        responses:
+          "200": { description: It can be read through every node. }
+          "400": { $ref: "#/components/responses/PlainText" }
+          "401": { $ref: "#/components/responses/PlainText" }
+          "403": { $ref: "#/components/responses/PlainText" }
+          "413": { $ref: "#/components/responses/PlainText" }
+          "503": { $ref: "#/components/responses/PlainText" }
+      get:
+        tags: [Other build tools]
+        summary: Download an entry
+        description: Needs the read scope. A fault of the cluster is a 404, whose body names it.
+        responses:
+          "200": { description: The bytes as they were uploaded. }
+          "206": { description: The part that Range asked for. }
+          "400": { $ref: "#/components/responses/PlainText" }
+          "401": { $ref: "#/components/responses/PlainText" }
+          "403": { $ref: "#/components/responses/PlainText" }
+          "404": { $ref: "#/components/responses/PlainText" }
+          "416": { $ref: "#/components/responses/PlainText" }
+      head:
+        tags: [Other build tools]
+        summary: Check for an entry
+        description: Needs the read scope.
+        responses:
+          "200": { description: It exists. Content-Length is its size. }
+          "400": { $ref: "#/components/responses/PlainText" }
+          "401": { $ref: "#/components/responses/PlainText" }
+          "403": { $ref: "#/components/responses/PlainText" }
+          "404": { $ref: "#/components/responses/PlainText" }
+      delete:
+        tags: [Other build tools]
+        summary: Delete an entry
+        description: Needs the write scope.
+        responses:
+          "200": { description: It is gone or was never there. }
+          "400": { $ref: "#/components/responses/PlainText" }
+          "401": { $ref: "#/components/responses/PlainText" }
+          "403": { $ref: "#/components/responses/PlainText" }
+          "503": { $ref: "#/components/responses/PlainText" }
+
   securitySchemes:
     bearer:
       type: http
@@ -692,6 +764,10 @@ components:
       schema: { type: string }
 
   responses:
+    PlainText:
+      description: The cause, in words.
+      content:
+        text/plain: {}
     ArtifactRange:
       description: The bytes that Content-Range names.
       content:

@@ -1,18 +1,21 @@
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
-import { identifyUser } from './basic.js';
+import { identifyUser, passwordOf } from './basic.js';
 import { createHostCheck, refuseOtherOrigin } from './browsers.js';
 import { commonNameOf } from './certificates.js';
 import { ANONYMOUS, isIdentity } from './identity.js';
-import type { OidcVerifier } from './oidc.js';
+import { JWT, type OidcVerifier } from './oidc.js';
 import { PasswordChecker } from './passwords.js';
 import { type Policy, policyOfToken } from './policy.js';
-import type { Authenticator, CallerHeaders, Refusal, Verdict } from './types.js';
+import type { Authenticator, CallerHeaders, IdentifyOptions, Refusal, Verdict } from './types.js';
 
 /** For one token that may do everything. Without one, so may every caller. */
 export function createAuthenticator({ token }: { token?: string | undefined }): Authenticator {
   return new PolicyAuthenticator(policyOfToken(token, !token), undefined, []);
 }
+
+/** A user's password can have two dots too, but a JWT starts with a JSON object. */
+const isJwt = (text: string): boolean => text.startsWith('eyJ') && JWT.test(text);
 
 /** The first match wins: token, Basic, certificate, OIDC, anonymous. */
 export class PolicyAuthenticator implements Authenticator {
@@ -28,7 +31,7 @@ export class PolicyAuthenticator implements Authenticator {
     this.refuseOtherHost = createHostCheck(allowedHosts);
   }
 
-  identify(headers: CallerHeaders, socket: Socket): Verdict | Promise<Verdict> {
+  identify(headers: CallerHeaders, socket: Socket, options?: IdentifyOptions): Verdict | Promise<Verdict> {
     const { policy } = this;
     const { authorization = '' } = headers;
     // A Map compares text only once the hashes are equal, so its timing does not tell how close a guess was.
@@ -36,12 +39,18 @@ export class PolicyAuthenticator implements Authenticator {
     if (holder !== undefined) return holder;
     if (!authorization.startsWith('Basic ')) return this.afterBasic(undefined, headers, socket);
 
+    const password = options?.tokenAsPassword ? passwordOf(authorization.slice('Basic '.length)) : undefined;
+    if (password !== undefined && (policy.tokens.has(`Bearer ${password}`) || (this.oidc && isJwt(password)))) {
+      // Unlike a bearer token, a saved password goes out with any page's requests.
+      return refuseOtherOrigin(headers) ?? this.identify({ ...headers, authorization: `Bearer ${password}` }, socket);
+    }
+
     const isEncrypted = (socket as TLSSocket | null)?.encrypted === true;
     const user = identifyUser(authorization.slice('Basic '.length), isEncrypted, policy, this.passwords);
     if (!(user instanceof Promise)) return this.afterBasic(user, headers, socket);
     // The user may have been revoked while the password was being checked.
     return user.then((verdict) =>
-      policy === this.policy ? this.afterBasic(verdict, headers, socket) : this.identify(headers, socket),
+      policy === this.policy ? this.afterBasic(verdict, headers, socket) : this.identify(headers, socket, options),
     );
   }
 

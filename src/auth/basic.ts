@@ -8,6 +8,13 @@ const NEEDS_TLS: Refusal = {
 };
 const BUSY: Refusal = { refused: 'unchecked', reason: 'too many passwords are waiting to be checked; try again' };
 
+/** As text of one character for each byte, like a header. */
+export function passwordOf(encoded: string): string | undefined {
+  const pair = Buffer.from(encoded, 'base64');
+  const colon = pair.indexOf(':');
+  return colon === -1 ? undefined : pair.toString('latin1', colon + 1);
+}
+
 /** `encoded` is what follows "Basic " in the header. */
 export function identifyUser(
   encoded: string,

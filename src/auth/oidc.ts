@@ -16,7 +16,7 @@ const ALGORITHMS = [
   'EdDSA',
   'Ed25519',
 ];
-const JWT = /^[\w-]+\.[\w-]+\.[\w-]+$/;
+export const JWT = /^[\w-]+\.[\w-]+\.[\w-]+$/;
 const ISSUER_DOWN: Refusal = { refused: 'unchecked', reason: 'the keys of the OIDC issuer could not be fetched' };
 
 export interface OidcOptions {

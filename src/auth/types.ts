@@ -30,7 +30,12 @@ export interface CallerHeaders {
   readonly 'sec-fetch-site'?: string | undefined;
 }
 
+export interface IdentifyOptions {
+  /** A token or a JWT may come as the password of Basic credentials, under any user name. */
+  tokenAsPassword?: boolean;
+}
+
 export interface Authenticator {
   /** It answers at once when it can, because this runs on every request. */
-  identify(headers: CallerHeaders, socket: Socket): Verdict | Promise<Verdict>;
+  identify(headers: CallerHeaders, socket: Socket, options?: IdentifyOptions): Verdict | Promise<Verdict>;
 }

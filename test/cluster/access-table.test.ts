@@ -43,6 +43,26 @@ const TABLE = `
   api         GET     /v2/user                  identity
   api         GET     /v2/teams                 identity
   api         GET     /v2/teams/:team           identity
+  api         GET     /nx/v1/cache/:key         read
+  api         PUT     /nx/v1/cache/:key         write
+  api         DELETE  /nx/v1/cache/:key         write
+  api         GET     /ccache/*key              read
+  api         PUT     /ccache/*key              write
+  api         DELETE  /ccache/*key              write
+  api         GET     /sccache/*key             read
+  api         PUT     /sccache/*key             write
+  api         DELETE  /sccache/*key             write
+  api         GET     /gradle/:key              read
+  api         PUT     /gradle/:key              write
+  api         DELETE  /gradle/:key              write
+  api         GET     /bazel/ac/:key            read
+  api         PUT     /bazel/ac/:key            write
+  api         DELETE  /bazel/ac/:key            write
+  api         GET     /bazel/cas/:key           read
+  api         PUT     /bazel/cas/:key           write
+  api         DELETE  /bazel/cas/:key           write
+  api         PROPFIND /sccache{/*key}          read
+  api         MKCOL   /sccache{/*key}           write
   management  GET     /health                   nothing
   management  GET     /ready                    nothing
   management  GET     /cluster/members          read
@@ -52,7 +72,10 @@ const TABLE = `
   peer        POST    /dist/drain               admin
 `;
 /** Routes given as regular expressions, which only answer preflights, refuse, or pass on to a route above. */
-const CATCH_ALLS = [String.raw`/^\/+(?:v8\/artifacts|artifacts|v2\/user|v2\/teams)(?:\/.*)?$/`];
+const CATCH_ALLS = [
+  String.raw`/^\/(?:nx|ccache|sccache|gradle|bazel)(?:\/@[^/]|(?:\/.*)?\/\/).*$/`,
+  String.raw`/^\/+(?:v8\/artifacts|artifacts|v2\/user|v2\/teams)(?:\/.*)?$/`,
+];
 
 const ROWS = TABLE.trim()
   .split('\n')

@@ -1,5 +1,5 @@
 // Every answer here is also checked against openapi.yaml. The tests share one cluster, and the last ones kill it.
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { binaryEntry, keyList, thriftClient } from '../support/buck.js';
 import { type Cluster, eventually, type RequestOptions, startCluster } from '../support/cluster.js';
@@ -260,6 +260,18 @@ describe('the description', () => {
     const buck = thriftClient((path, options) => call(2, 'POST', path, options));
     expect(await buck.contains(['feed', 'dead'])).toEqual([true, false]);
   });
+
+  test.each(['/nx/v1/cache', '/ccache', '/sccache', '/gradle', '/bazel/ac', '/bazel/cas'])(
+    '%s answers as described',
+    async (base) => {
+      // An ActionResult with nothing but an exit code.
+      const body = Buffer.from([0x20, 0]);
+      const path = `${base}/${createHash('sha256').update(body).digest('hex')}`;
+      expect((await call(0, 'PUT', path, { body })).status).toBe(200);
+      for (const method of ['GET', 'HEAD', 'DELETE']) expect((await call(1, method, path)).status).toBe(200);
+      expect((await call(2, 'GET', path)).status).toBe(404);
+    },
+  );
 
   test('every described route has answered with success', async () => {
     await call(0, 'GET', '/v2/user');

@@ -151,11 +151,15 @@ describe('a token as the Basic password', () => {
   test("counts on no other route, not for another site's page, and not as the user name", async () => {
     expect(await statusOf(get('/v1/cache/a', basic('any:writer')))).toBe(401);
     expect(await statusOf(get('/gradle/a', basic('any:writer', { origin: 'https://other.example' })))).toBe(403);
-    for (const pair of ['writer:', 'writer', 'any:wrong']) expect(await statusOf(get('/gradle/a', basic(pair)))).toBe(401);
+    for (const pair of ['writer:', 'writer', 'any:wrong'])
+      expect(await statusOf(get('/gradle/a', basic(pair)))).toBe(401);
   });
 
   test("leaves a user's own password in need of TLS", async () => {
-    expect(await get('/gradle/a', basic('ops:a.b.c'))).toMatchObject({ status: 401, text: expect.stringMatching(/only over TLS/) });
+    expect(await get('/gradle/a', basic('ops:a.b.c'))).toMatchObject({
+      status: 401,
+      text: expect.stringMatching(/only over TLS/),
+    });
   });
 });
 
@@ -194,7 +198,9 @@ describe('Bazel', () => {
     expect(await statusOf(put(blobPath(blob), other))).toBe(400);
     expect(await statusOf(get(blobPath(blob)))).toBe(404);
     expect(await statusOf(put(blobPath(blob), blob))).toBe(200);
-    const refusal = await put(blobPath(blob), other, { headers: { ...as('writer').headers, 'transfer-encoding': 'chunked' } });
+    const refusal = await put(blobPath(blob), other, {
+      headers: { ...as('writer').headers, 'transfer-encoding': 'chunked' },
+    });
     expect([refusal.status, refusal.text]).toEqual([400, expect.stringContaining(sha256(other))]);
     expect(sha256((await get(blobPath(blob))).body)).toBe(sha256(blob));
     expect(await statusOf(put(`/bazel/cas/${createHash('sha1').update(blob).digest('hex')}`, blob))).toBe(200);
@@ -237,7 +243,10 @@ describe('Bazel', () => {
   test('what is no ActionResult is refused, or is never a hit', async () => {
     const blob = randomBytes(10);
     for (const body of [file(2, blob).subarray(0, 30), field(2, field(1, 'no digest')), Buffer.alloc(20, 0xff)]) {
-      expect(await put(`/bazel/ac/${newKey()}`, body)).toMatchObject({ status: 400, text: expect.stringMatching(/not an ActionResult/) });
+      expect(await put(`/bazel/ac/${newKey()}`, body)).toMatchObject({
+        status: 400,
+        text: expect.stringMatching(/not an ActionResult/),
+      });
     }
     expect(await statusOf(get(await putAction(Buffer.alloc(100_000, 0xff))))).toBe(404);
     const notTree = Buffer.alloc(20, 0xff);

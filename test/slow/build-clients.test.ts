@@ -39,7 +39,8 @@ tasks.register('generate') {
 async function gradle(base: string, token: string) {
   const files = { 'settings.gradle': gradleSettings(base), 'build.gradle': GRADLE_BUILD };
   const { home, work, run } = await clients.checkout('gradle', files);
-  const log = await run(toolPath('gradle'), ['--offline', '--no-daemon', '--build-cache', 'generate'], {
+  // --offline would turn the remote cache off too. The build has nothing to fetch.
+  const log = await run(toolPath('gradle'), ['--no-daemon', '--build-cache', 'generate'], {
     JAVA_HOME: join(prefixOf('gradle'), 'lib/jvm'),
     GRADLE_USER_HOME: home,
     CACHE_TOKEN: token,
@@ -89,7 +90,7 @@ async function bazel(base: string, token: string) {
     { JAVA_HOME: join(prefixOf('bazel'), 'lib/jvm'), USER: 'test' },
   );
   expect(log).not.toMatch(/WARNING: .*Remote Cache/i);
-  expect(log).toMatch(/said\s+warned/);
+  for (const line of [/^said$/m, /^warned$/m]) expect(log).toMatch(line);
   const outputs = await Promise.all(
     ['out', 'folder/inner/deep'].map((path) => sha256Of(join(work, 'bazel-bin', path))),
   );

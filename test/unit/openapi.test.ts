@@ -3,7 +3,7 @@ import { createAdapterRouters } from '../../src/adapters/adapters.js';
 import { createApi } from '../../src/api/api.js';
 import { describedRoutes } from '../support/openapi.js';
 
-const unnamed = (route: string) => route.replace(/\{\/:\w+\}|\/:\w+|\/\{\w+\}/g, '/{}');
+const unnamed = (route: string) => route.replace(/\{\/:\w+\}|\/[:*]\w+|\/\{\w+\}/g, '/{}');
 
 // That every described route answers as described is shown by the cluster test.
 test('no registered route is missing from openapi.yaml', () => {
@@ -16,6 +16,8 @@ test('no registered route is missing from openapi.yaml', () => {
     .flatMap(({ path, methods }) =>
       methods.filter((method) => method !== 'HEAD' || !methods.includes('GET')).map((method) => `${method} ${path}`),
     )
+    // OpenAPI 3.1 has no words for WebDAV's methods.
+    .filter((route) => !/^(PROPFIND|MKCOL) /.test(route))
     .map(unnamed);
   expect(registered).toEqual(expect.arrayContaining(['HEAD /v1/cache/{}', 'PUT /artifacts/{}']));
   const described = describedRoutes.map(unnamed);

@@ -46,7 +46,8 @@ async function* wellFormed(body: AsyncIterable<Uint8Array>): AsyncGenerator<Uint
   let size = 0;
   for await (const chunk of body) {
     size += chunk.length;
-    if (size > MESSAGE_BYTES_MAX) throw new TooLargeError(`an action's result is limited to ${MESSAGE_BYTES_MAX} bytes`);
+    if (size > MESSAGE_BYTES_MAX)
+      throw new TooLargeError(`an action's result is limited to ${MESSAGE_BYTES_MAX} bytes`);
     if (size <= CHECKED_UPLOAD_BYTES_MAX) chunks.push(chunk);
     yield chunk;
   }
@@ -59,7 +60,11 @@ async function* wellFormed(body: AsyncIterable<Uint8Array>): AsyncGenerator<Uint
 }
 
 /** Each look-up counts as a use, which keeps the blobs from eviction until Bazel comes for them. */
-async function isComplete(artifacts: Artifacts, action: ArtifactName, found: PeekedArtifact<unknown>): Promise<boolean> {
+async function isComplete(
+  artifacts: Artifacts,
+  action: ArtifactName,
+  found: PeekedArtifact<unknown>,
+): Promise<boolean> {
   const nameOf = (hash: string): ArtifactName => ({ ...action, kind: BLOB_KIND, key: hash });
   const trees = new Map<string, number>();
 
@@ -69,7 +74,8 @@ async function isComplete(artifacts: Artifacts, action: ArtifactName, found: Pee
 
   async function arePresent(digests: Iterable<Digest>): Promise<boolean> {
     const batch: Digest[] = [];
-    const isBatchPresent = async (): Promise<boolean> => (await Promise.all(batch.splice(0).map(isPresent))).every(Boolean);
+    const isBatchPresent = async (): Promise<boolean> =>
+      (await Promise.all(batch.splice(0).map(isPresent))).every(Boolean);
     for (const digest of digests) {
       if (digest.size === 0) continue;
       if (digest.isTree) trees.set(digest.hash, digest.size);

@@ -22,7 +22,9 @@ async function* verified(body: AsyncIterable<Uint8Array>, expected: string): Asy
 
 /** Clients take the empty blob for granted, and need not upload it. */
 function emptyBlob<Meta>({ key }: ArtifactName): PeekedArtifact<Meta> | undefined {
-  return EMPTY_HASHES.has(key) ? { version: 0, size: 0, meta: {} as Meta, bytes: new Uint8Array(0) } : undefined;
+  return EMPTY_HASHES.has(key)
+    ? { version: 0, size: 0, meta: {} as Meta, storedAtMs: Date.now(), tier: 'memory', bytes: new Uint8Array(0) }
+    : undefined;
 }
 
 /** A blob is stored only under its own hash. */
