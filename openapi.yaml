@@ -19,6 +19,7 @@ tags:
   - { name: Buck, description: The binary and hybrid Thrift caches of Buck 1. }
   - { name: Turborepo, description: A remote cache for turbo. /artifacts is the same as /v8/artifacts. }
   - { name: Other build tools, description: "Remote caches for Nx, ccache, sccache, Gradle and Bazel." }
+  - { name: Tuist, description: A cache node for Tuist. }
 
 paths:
   /healthz:
@@ -638,6 +639,331 @@ paths:
     $ref: "#/components/pathItems/PlainEntry"
   /bazel/cas/{key}:
     $ref: "#/components/pathItems/PlainEntry"
+  /up:
+    get:
+      operationId: checkTuistNode
+      tags: [Tuist]
+      summary: Check that the node is alive
+      security: []
+      responses:
+        "200":
+          description: A greeting with the version.
+          content:
+            text/plain:
+              schema: { type: string }
+  /api/cache/cas/{id}:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+      - { name: id, in: path, required: true, schema: { type: string } }
+    get:
+      operationId: getTuistCas
+      tags: [Tuist]
+      summary: Download a CAS artifact
+      responses:
+        "200":
+          description: The bytes.
+          content: { application/octet-stream: {} }
+        "206":
+          description: The range that was asked for.
+          content: { application/octet-stream: {} }
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "404": { $ref: "#/components/responses/TuistError" }
+        "416": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+    post:
+      operationId: postTuistCas
+      tags: [Tuist]
+      summary: Store a CAS artifact
+      parameters:
+        - { name: tuist-checksum-sha256, in: header, schema: { type: string, pattern: "^[0-9a-fA-F]{64}$" } }
+      requestBody:
+        required: true
+        content: { application/octet-stream: {} }
+      responses:
+        "204":
+          description: Stored now or before.
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "408": { $ref: "#/components/responses/TuistError" }
+        "413": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/keyvalue:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+    put:
+      operationId: putTuistKeyValue
+      tags: [Tuist]
+      summary: Replace a list of values
+      requestBody:
+        required: true
+        content:
+          {
+            application/json:
+              {
+                schema:
+                  {
+                    type: object,
+                    required: [cas_id, entries],
+                    properties:
+                      {
+                        cas_id: { type: string },
+                        entries:
+                          {
+                            type: array,
+                            items: { type: object, required: [value], properties: { value: { type: string } } },
+                          },
+                      },
+                  },
+              },
+          }
+      responses:
+        "204":
+          description: Stored.
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "413": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/keyvalue/{id}:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+      - { name: id, in: path, required: true, schema: { type: string } }
+    get:
+      operationId: getTuistKeyValue
+      tags: [Tuist]
+      summary: Read a list of values
+      responses:
+        "200":
+          description: The values, in their order.
+          content:
+            {
+              application/json:
+                {
+                  schema:
+                    {
+                      type: object,
+                      required: [entries],
+                      properties:
+                        {
+                          entries:
+                            {
+                              type: array,
+                              items: { type: object, required: [value], properties: { value: { type: string } } },
+                            },
+                        },
+                    },
+                },
+            }
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "404": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/module/{id}:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+      - { name: id, in: path, required: true, schema: { type: string } }
+      - { name: hash, in: query, required: true, schema: { type: string } }
+      - { name: name, in: query, required: true, schema: { type: string } }
+      - { name: cache_category, in: query, required: false, schema: { type: string } }
+    head:
+      operationId: headTuistModule
+      tags: [Tuist]
+      summary: Check for a module
+      responses:
+        "204":
+          description: It is stored.
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "404": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+    get:
+      operationId: getTuistModule
+      tags: [Tuist]
+      summary: Download a module
+      responses:
+        "200":
+          description: The bytes.
+          content: { application/octet-stream: {} }
+        "206":
+          description: The range that was asked for.
+          content: { application/octet-stream: {} }
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "404": { $ref: "#/components/responses/TuistError" }
+        "416": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/module/start:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+      - { name: hash, in: query, required: true, schema: { type: string } }
+      - { name: name, in: query, required: true, schema: { type: string } }
+      - { name: cache_category, in: query, required: false, schema: { type: string } }
+    post:
+      operationId: startTuistUpload
+      tags: [Tuist]
+      summary: Begin the upload of a module
+      responses:
+        "200":
+          description: The id is null if the module is stored already.
+          content:
+            {
+              application/json:
+                {
+                  schema:
+                    { type: object, required: [upload_id], properties: { upload_id: { type: [string, "null"] } } },
+                },
+            }
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/module/part:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+      - { name: upload_id, in: query, required: true, schema: { type: string } }
+      - { name: part_number, in: query, required: true, schema: { type: integer } }
+    post:
+      operationId: postTuistPart
+      tags: [Tuist]
+      summary: Send a part
+      requestBody:
+        required: true
+        content: { application/octet-stream: {} }
+      responses:
+        "204":
+          description: Received.
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "404": { $ref: "#/components/responses/TuistError" }
+        "408": { $ref: "#/components/responses/TuistError" }
+        "413": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/module/complete:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+      - { name: upload_id, in: query, required: true, schema: { type: string } }
+    post:
+      operationId: completeTuistUpload
+      tags: [Tuist]
+      summary: Join the parts
+      requestBody:
+        required: true
+        content:
+          {
+            application/json:
+              {
+                schema:
+                  {
+                    type: object,
+                    required: [parts],
+                    properties: { parts: { type: array, items: { type: integer } }, checksum_sha256: { type: string } },
+                  },
+              },
+          }
+      responses:
+        "204":
+          description: The module is stored.
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "404": { $ref: "#/components/responses/TuistError" }
+        "413": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/gradle/{id}:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+      - { name: id, in: path, required: true, schema: { type: string } }
+    get:
+      operationId: getTuistGradle
+      tags: [Tuist]
+      summary: Download a Gradle artifact
+      responses:
+        "200":
+          description: The bytes.
+          content: { application/octet-stream: {} }
+        "206":
+          description: The range that was asked for.
+          content: { application/octet-stream: {} }
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "404": { $ref: "#/components/responses/TuistError" }
+        "416": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+    put:
+      operationId: putTuistGradle
+      tags: [Tuist]
+      summary: Store a Gradle artifact
+      parameters:
+        - { name: tuist-checksum-sha256, in: header, schema: { type: string, pattern: "^[0-9a-fA-F]{64}$" } }
+      requestBody:
+        required: true
+        content: { application/octet-stream: {} }
+      responses:
+        "200":
+          description: It was stored before.
+        "201":
+          description: Stored.
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "408": { $ref: "#/components/responses/TuistError" }
+        "413": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
+  /api/cache/clean:
+    parameters:
+      - { $ref: "#/components/parameters/TuistAccount" }
+      - { $ref: "#/components/parameters/TuistProject" }
+    delete:
+      operationId: cleanTuistProject
+      tags: [Tuist]
+      summary: Delete a project's artifacts
+      responses:
+        "204":
+          description: None of them is served again.
+        "400": { $ref: "#/components/responses/TuistError" }
+        "401": { $ref: "#/components/responses/TuistError" }
+        "402": { $ref: "#/components/responses/TuistError" }
+        "403": { $ref: "#/components/responses/TuistError" }
+        "422": { $ref: "#/components/responses/TuistError" }
+        "503": { $ref: "#/components/responses/TuistError" }
 
 components:
   pathItems:
@@ -706,6 +1032,8 @@ components:
       description: A node that has no credentials configured asks for none.
 
   parameters:
+    TuistAccount: { name: account_handle, in: query, required: true, schema: { type: string } }
+    TuistProject: { name: project_handle, in: query, required: true, schema: { type: string } }
     Range:
       name: Range
       in: header
@@ -764,6 +1092,13 @@ components:
       schema: { type: string }
 
   responses:
+    TuistError:
+      description: The request failed.
+      content:
+        {
+          application/json:
+            { schema: { type: object, required: [message], properties: { message: { type: string } } } },
+        }
     PlainText:
       description: The cause, in words.
       content:

@@ -1,5 +1,6 @@
 import type { RequestListener } from 'node:http';
 import { createAdapterLane, createAdapterRouters } from './adapters/adapters.js';
+import { openDelegation } from './adapters/tuist/delegation.js';
 import { createApi } from './api/api.js';
 import { openAccess } from './auth/access.js';
 import { withMaxAge } from './cache/artifact-age.js';
@@ -42,6 +43,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const { auth } = access;
   const trust = peerTrustOf(configuration);
   if (trust.isolation !== undefined) log.warn({}, trust.isolation);
+  const tuist = openDelegation(configuration, access, [trust.secret, ...(trust.acceptedSecrets ?? [])], log);
   const tls = openTls(configuration, log);
   const entryBytes = storeBytesOf(settings.memoryBytesMax);
   const indexBytes = settings.diskPath === undefined ? 0 : diskIndexBytesOf(entryBytes, settings.diskBytesMax);
@@ -99,7 +101,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     transitBytes: transitBytesOf(settings.memoryBytesMax),
     log,
   });
-  const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }));
+  const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }, tuist));
   const adapterLane = createAdapterLane({ artifacts, auth, log });
   const client = createListener({
     connectionsMax: connectionsOf(settings.memoryBytesMax),

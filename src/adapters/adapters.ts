@@ -7,16 +7,19 @@ import { gradle } from './gradle/gradle.js';
 import { nx } from './nx/nx.js';
 import { createPlainLane, createPlainRouter } from './plain/router.js';
 import { sccache } from './sccache/sccache.js';
+import type { Delegation } from './tuist/delegation.js';
+import { createTuistRouter } from './tuist/router.js';
 import { createTurboLane, createTurboRouter } from './turbo/router.js';
 import type { AdapterDependencies } from './types.js';
 
 const PLAIN_TOOLS = [nx, ccache, sccache, gradle, bazel];
 
 /** The routes of every build tool, for the client listener. */
-export function createAdapterRouters(dependencies: AdapterDependencies): Router[] {
+export function createAdapterRouters(dependencies: AdapterDependencies, tuist?: Delegation): Router[] {
   return [
     createBuckRouter(dependencies),
     createTurboRouter(dependencies),
+    createTuistRouter(dependencies, tuist),
     createPlainRouter(dependencies, PLAIN_TOOLS),
   ];
 }

@@ -6,9 +6,10 @@ import { lifecycle } from './groups/lifecycle.js';
 import { listeners } from './groups/listeners.js';
 import { memory } from './groups/memory.js';
 import { tls } from './groups/tls.js';
+import { tuist } from './groups/tuist.js';
 import type { SettingGroup, ValuesOf } from './setting.js';
 
-export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, disk, auth, tls, lifecycle];
+export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, disk, auth, tls, tuist, lifecycle];
 
 export const TABLE = {
   ...cluster.settings,
@@ -17,6 +18,7 @@ export const TABLE = {
   ...disk.settings,
   ...auth.settings,
   ...tls.settings,
+  ...tuist.settings,
   ...lifecycle.settings,
 };
 

@@ -63,6 +63,19 @@ const TABLE = `
   api         DELETE  /bazel/cas/:key           write
   api         PROPFIND /sccache{/*key}          read
   api         MKCOL   /sccache{/*key}           write
+  api         GET     /up                       nothing
+  api         GET     /api/cache/cas/:id        read
+  api         POST    /api/cache/cas/:id        write
+  api         GET     /api/cache/keyvalue/:id   read
+  api         PUT     /api/cache/keyvalue       write
+  api         HEAD    /api/cache/module/:id     read
+  api         GET     /api/cache/module/:id     read
+  api         POST    /api/cache/module/start   write
+  api         POST    /api/cache/module/part    write
+  api         POST    /api/cache/module/complete write
+  api         GET     /api/cache/gradle/:id     read
+  api         PUT     /api/cache/gradle/:id     write
+  api         DELETE  /api/cache/clean          write
   management  GET     /health                   nothing
   management  GET     /ready                    nothing
   management  GET     /cluster/members          read

@@ -231,7 +231,7 @@ describe('the description', () => {
     const stranger = { headers: { authorization: 'Bearer wrong' } };
     expect((await call(0, 'GET', '/healthz', stranger)).text).toBe('ok');
     expect((await call(0, 'GET', '/v1/openapi.yaml', stranger)).text).toBe(descriptionText);
-    for (const route of describedRoutes.filter((known) => !/^OPTIONS|healthz|openapi/.test(known))) {
+    for (const route of describedRoutes.filter((known) => !/^OPTIONS|healthz|\/up$|openapi/.test(known))) {
       const [method, path] = route.replace(/\{\w+\}/, 'abc').split(' ');
       expect((await call(0, method, path, stranger)).status, route).toBe(401);
     }
@@ -274,10 +274,14 @@ describe('the description', () => {
   );
 
   test('every described route has answered with success', async () => {
+    await call(0, 'GET', '/up');
     await call(0, 'GET', '/v2/user');
     const { teams } = (await call(0, 'GET', '/v2/teams')).json;
     await call(0, 'GET', `/v2/teams/${teams[0].id}`);
-    expect(describedRoutes.filter((route) => !succeeded.has(route))).toEqual([]);
+    // Tuist's routes are held to the description in their own test.
+    expect(
+      describedRoutes.filter((route) => !route.includes(' /api/cache/')).filter((route) => !succeeded.has(route)),
+    ).toEqual([]);
   });
 });
 

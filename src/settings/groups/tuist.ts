@@ -1,0 +1,26 @@
+import { token } from '../parsers.js';
+import { SettingError, type SettingGroup } from '../setting.js';
+
+function serverUrl(text: string): string {
+  if (/^https?:\/\/[^\s@?#]+$/.test(text) && URL.canParse(text)) return text.replace(/\/+$/, '');
+  throw new SettingError('expected an http(s) URL with no user, query or fragment');
+}
+
+export const tuist = {
+  title: 'Tuist',
+  settings: {
+    tuistUrl: {
+      name: 'TUIST_URL',
+      argument: 'url',
+      help: "The Tuist server that decides on bearer tokens which are not shoal's own. It guards Tuist's routes only.",
+      parse: serverUrl,
+    },
+    tuistJwtSecret: {
+      name: 'TUIST_JWT_SECRET',
+      argument: 'secret',
+      help: "The Tuist server's GUARDIAN_SECRET_KEY. With it, a node reads a token's grants without calling the server.",
+      parse: token,
+      secret: true,
+    },
+  },
+} satisfies SettingGroup;
