@@ -5,6 +5,8 @@ import { createApi } from './api/api.js';
 import { openAccess } from './auth/access.js';
 import { withMaxAge } from './cache/artifact-age.js';
 import { createArtifacts } from './cache/artifacts.js';
+import { openBucketTier } from './cache/bucket/bucket-tier.js';
+import { credentialsOf } from './cache/bucket/credentials.js';
 import { type OpenDisk, openDisk } from './cache/disk/open.js';
 import { createValues } from './cache/values.js';
 import { createApp } from './http/app.js';
@@ -45,6 +47,10 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   if (trust.isolation !== undefined) log.warn({}, trust.isolation);
   const tuist = openDelegation(configuration, access, [trust.secret, ...(trust.acceptedSecrets ?? [])], log);
   const tls = openTls(configuration, log);
+  const s3 =
+    settings.bucketUrl === undefined
+      ? undefined
+      : { url: settings.bucketUrl, credentials: credentialsOf(process.env), timeoutMs: settings.bucketTimeoutMs };
   const entryBytes = storeBytesOf(settings.memoryBytesMax);
   const indexBytes = settings.diskPath === undefined ? 0 : diskIndexBytesOf(entryBytes, settings.diskBytesMax);
   const storeBytes = entryBytes - indexBytes;
@@ -90,7 +96,10 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     sizeMax: settings.artifactBytesMax,
     disk: diskTier?.disk,
   });
-  const artifacts = withMaxAge(storedArtifacts, settings.artifactAgeMsMax, runtime);
+  const { diskPath, artifactAgeMsMax: ageMsMax } = settings;
+  const bucket =
+    s3 && openBucketTier({ ...s3, held: storedArtifacts, core, diskPath, ageMsMax, network, runtime, log });
+  const artifacts = withMaxAge(bucket?.artifacts ?? storedArtifacts, settings.artifactAgeMsMax, runtime);
   const drain = new Drain(core, log);
 
   const api = createApi({
@@ -121,6 +130,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   async function close(graceMs: number): Promise<void> {
     // Requests in flight may still need the peers.
     await client.close(graceMs);
+    await bucket?.flush(graceMs);
+    bucket?.close();
     access.close();
     core.stop();
     network.close();

@@ -15,7 +15,7 @@ import {
   type ArtifactInfo,
   type ArtifactName,
   type ArtifactQuery,
-  type Artifacts,
+  type HeldArtifacts,
   type OpenArtifact,
   TooLargeError,
   type Upload,
@@ -42,7 +42,7 @@ export interface ArtifactsOptions {
 }
 
 /** Call it before the core starts. */
-export function createArtifacts(options: ArtifactsOptions): Artifacts {
+export function createArtifacts(options: ArtifactsOptions): HeldArtifacts {
   const { artifacts: store, partitionCount } = options.core.store;
   const { disk, runtime } = options;
   const copies = disk ? tieredCopies(store, disk, runtime) : memoryCopies(store);
@@ -82,6 +82,7 @@ export function createArtifacts(options: ArtifactsOptions): Artifacts {
       source?.close();
       return undefined;
     },
+    newestVersion: async (name) => Math.max(await replicated.newestVersion(idOf(name)), await purges.purgedUpTo(name)),
     delete: async (name) => replicated.delete(idOf(name)),
     async list<Meta>(query: ArtifactQuery) {
       const { records, next, partialNodes } = await listing.list(query);
@@ -111,7 +112,7 @@ async function put<Meta>(
   memory: UploadBuffers,
   id: string,
   limit: SizeLimit,
-  { body, size, meta: getMeta, ttlMs, signal, storedAtMs }: Upload<Meta> & { storedAtMs: number },
+  { body, size, meta: getMeta, ttlMs, signal, storedAtMs, version: oldVersion }: Upload<Meta> & { storedAtMs: number },
 ): Promise<Stored<Meta>> {
   const reader = new BodyReader(
     body,
@@ -119,7 +120,11 @@ async function put<Meta>(
     limit.sizeMax < replicated.sizeMax ? limit : { sizeMax: replicated.sizeMax, quotaBytes: undefined },
   );
 
-  const contentsOf = (meta: Meta): Contents => ({ meta: packMeta(meta, storedAtMs), ttlMs: ttlMs ?? null });
+  const contentsOf = (meta: Meta): Contents => ({
+    meta: packMeta(meta, storedAtMs),
+    ttlMs: ttlMs ?? null,
+    version: oldVersion,
+  });
 
   async function putWhole(bytes: Uint8Array): Promise<Stored<Meta>> {
     const meta = getMeta();

@@ -1,5 +1,6 @@
 // To add settings, write a group and name it in both lists. `npm run docs` then rewrites docs/settings.md.
 import { auth } from './groups/auth.js';
+import { bucket } from './groups/bucket.js';
 import { cluster } from './groups/cluster.js';
 import { disk } from './groups/disk.js';
 import { lifecycle } from './groups/lifecycle.js';
@@ -9,13 +10,14 @@ import { tls } from './groups/tls.js';
 import { tuist } from './groups/tuist.js';
 import type { SettingGroup, ValuesOf } from './setting.js';
 
-export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, disk, auth, tls, tuist, lifecycle];
+export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, disk, bucket, auth, tls, tuist, lifecycle];
 
 export const TABLE = {
   ...cluster.settings,
   ...listeners.settings,
   ...memory.settings,
   ...disk.settings,
+  ...bucket.settings,
   ...auth.settings,
   ...tls.settings,
   ...tuist.settings,

@@ -16,7 +16,8 @@ const QUEUE_MS_MAX = 120_000;
 const FIRST_LOAN_BYTES = 4 * CHUNK_BYTES;
 
 type Step = 'store' | 'admit' | 'write' | 'publish';
-export type Contents = Pick<WireStamp, 'meta' | 'ttlMs'>;
+/** With a `version` it is an earlier write that comes back, and gets no new one. */
+export type Contents = Pick<WireStamp, 'meta' | 'ttlMs'> & { version?: number | undefined };
 
 /** Sends a step until the member stops answering 'waiting'. Undefined if the member is lost. */
 async function perform<M extends Step>(
@@ -42,7 +43,9 @@ async function perform<M extends Step>(
 
 const isDone = (reply: Progress | undefined): boolean => reply?.state === 'done';
 
-function nextStamp({ versions, peers }: ArtifactContext, contents: Contents): WireStamp {
+function nextStamp({ versions, peers }: ArtifactContext, { version, ...contents }: Contents): WireStamp {
+  // No origin, so that it is one edition whichever node brings it back, and loses a tie with the first copy.
+  if (version !== undefined) return { version, origin: '', ...contents };
   return { version: versions.next(), origin: peers.self.id, ...contents };
 }
 
@@ -68,7 +71,8 @@ export async function sendWhole(
     const takers = members.filter((_, index) => isDone(replies[index]));
     if (takers.length === 0) return undefined;
     // The next version is above all that the owners held. Anything newer still is a racing writer's, and may win.
-    if (!isLastTry && replies.some((reply) => reply?.kept)) return sendTo(takers, true);
+    if (!isLastTry && contents.version === undefined && replies.some((reply) => reply?.kept))
+      return sendTo(takers, true);
     return request.stamp.version;
   }
   let version = await sendTo(peers.reachableOwners(id), false);

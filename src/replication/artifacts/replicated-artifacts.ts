@@ -75,6 +75,11 @@ export class ReplicatedArtifacts {
     await sendWhole(this.context, id, null, { meta: null, ttlMs: MARK_MS });
   }
 
+  /** Marks of deletions count. 0 for none. */
+  async newestVersion(id: string): Promise<number> {
+    return (await this.lookup.find(id, false))?.record.version ?? 0;
+  }
+
   async stat(id: string): Promise<WireRecord | undefined> {
     const located = await this.lookup.find(id, false);
     return located?.record.live ? located.record : undefined;

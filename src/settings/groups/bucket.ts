@@ -1,0 +1,50 @@
+import { duration } from '../parsers.js';
+import { SettingError, type SettingGroup } from '../setting.js';
+
+/** S3 allows a key 1,024 bytes, and ours add up to 270 to the prefix. */
+const PREFIX_LENGTH_MAX = 512;
+
+/** Gives the URL without a slash at its end. */
+function bucketUrl(text: string): string {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (!url || !/^https?:$/.test(url.protocol)) {
+    throw new SettingError(
+      'expected http(s)://host/bucket/prefix, such as https://s3.eu-west-1.amazonaws.com/ci/shoal',
+    );
+  }
+  if (url.username || url.password || url.search || url.hash) {
+    throw new SettingError(
+      'expected no credentials, query or fragment; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY',
+    );
+  }
+  const path = url.pathname.replace(/\/+$/, '');
+  if (path === '')
+    throw new SettingError('expected the name of the bucket after the host: http(s)://host/bucket/prefix');
+  if (!/^(\/[\w.=-]+)+$/.test(path) || path.length > PREFIX_LENGTH_MAX) {
+    throw new SettingError(
+      `expected a bucket and prefix of up to ${PREFIX_LENGTH_MAX} letters, digits and ". _ = - /"`,
+    );
+  }
+  return url.origin + path;
+}
+
+export const bucket = {
+  title: 'Bucket',
+  settings: {
+    bucketUrl: {
+      name: 'S3_URL',
+      argument: 'url',
+      help: 'Also keeps artifacts in an S3 bucket: `http(s)://host/bucket/prefix`. Credentials and region come from `AWS_ACCESS_KEY_ID`, `AWS_SECRET_ACCESS_KEY`, `AWS_SESSION_TOKEN` and `AWS_REGION`.',
+      parse: bucketUrl,
+      // A mistaken URL may hold a password.
+      secret: true,
+    },
+    bucketTimeoutMs: {
+      name: 'S3_TIMEOUT',
+      argument: 'duration',
+      help: 'How long a read waits for the bucket before it counts as a miss.',
+      parse: duration('100ms', '1m'),
+      default: '2s',
+    },
+  },
+} satisfies SettingGroup;
