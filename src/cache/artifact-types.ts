@@ -85,6 +85,8 @@ export interface Artifacts {
   put<Meta>(name: ArtifactName, upload: Upload<Meta>): Promise<ArtifactInfo<Meta>>;
   /** Loads no body. Calls made in one turn share one message per peer. */
   stat<Meta>(name: ArtifactName): Promise<ArtifactInfo<Meta> | undefined>;
+  /** As `stat`, for what was put with a `ttlMs`. Only nodes hold that, so a miss costs no request to a bucket. */
+  statScratch<Meta>(name: ArtifactName): Promise<ArtifactInfo<Meta> | undefined>;
   /** As `stat`, but a short artifact comes along. Nothing stays open. */
   peek<Meta>(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined>;
   open<Meta>(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;

@@ -56,6 +56,13 @@ export function createArtifacts(options: ArtifactsOptions): HeldArtifacts {
   const purges = new ArtifactPurges({ ...options, copies, partitionCount, topology, versions });
   const listing = new ArtifactListing({ ...options, copies, partitionCount, topology }, purges);
   const memory = new UploadBuffers();
+
+  async function stat<Meta>(name: ArtifactName): Promise<ArtifactInfo<Meta> | undefined> {
+    const purgedUpTo = purges.purgedUpTo(name);
+    const record = await replicated.stat(idOf(name));
+    return record && record.version > (await purgedUpTo) ? infoOf<Meta>(record) : undefined;
+  }
+
   return {
     sizeMax: replicated.sizeMax,
     async put(name, upload) {
@@ -63,11 +70,8 @@ export function createArtifacts(options: ArtifactsOptions): HeldArtifacts {
       const stored = await put(replicated, memory, idOf(name), limitFor(idOf(name)), { ...upload, storedAtMs });
       return { ...stored, storedAtMs, tier: disk ? 'disk' : 'memory' };
     },
-    async stat<Meta>(name: ArtifactName) {
-      const purgedUpTo = purges.purgedUpTo(name);
-      const record = await replicated.stat(idOf(name));
-      return record && record.version > (await purgedUpTo) ? infoOf<Meta>(record) : undefined;
-    },
+    stat,
+    statScratch: stat,
     async peek<Meta>(name: ArtifactName) {
       const purgedUpTo = purges.purgedUpTo(name);
       const record = await replicated.peek(idOf(name));

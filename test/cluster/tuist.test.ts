@@ -31,7 +31,7 @@ beforeAll(async () => {
   // The last node has no credential setting for clients but the Tuist server.
   cluster = await startCluster({
     env: { SHOAL_TUIST_URL: `${server.url}/`, SHOAL_PEER_SECRET: 'own-peer' },
-    nodeEnv: (index) => (index < 2 ? guarded : {}),
+    nodeEnv: (index) => [guarded, { ...guarded, SHOAL_DISK_PATH: join(directory, 'disk') }, {}][index],
   });
 });
 

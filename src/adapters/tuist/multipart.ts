@@ -1,5 +1,5 @@
 // An upload and each of its parts are artifacts with a lifetime. So any node can take any call, the parts count in the
-// memory budget, and those that are abandoned go by themselves.
+// node's limits, and those that are abandoned go by themselves.
 import { randomUUID } from 'node:crypto';
 import type { RouterContext } from '@koa/router';
 import { type ArtifactName, type Artifacts, TooLargeError } from '../../cache/artifact-types.js';
@@ -50,7 +50,7 @@ async function findUpload(
   const id = queryParameter(query, 'upload_id');
   if (id === undefined) throw unprocessable('the query needs upload_id');
   const upload = { ...namespace, kind: UPLOAD_KIND, key: id };
-  const meta = UUID.test(id) ? (await artifacts.stat<UploadMeta>(upload))?.meta : undefined;
+  const meta = UUID.test(id) ? (await artifacts.statScratch<UploadMeta>(upload))?.meta : undefined;
   if (!meta) throw new HttpError(404, 'NOT_FOUND', 'this project has no such upload; it may have ended or expired');
   return { upload, moduleKey: meta.moduleKey };
 }
@@ -107,7 +107,7 @@ export async function completeUpload(
 /** Asks for every number, in a few messages. A listing would have every member scan all that it holds. */
 async function receivedParts(artifacts: Artifacts, upload: ArtifactName): Promise<Part[]> {
   const names = Array.from({ length: PARTS_MAX }, (_, index) => partName(upload, index + 1));
-  const infos = await Promise.all(names.map((name) => artifacts.stat(name)));
+  const infos = await Promise.all(names.map((name) => artifacts.statScratch(name)));
   return infos.flatMap((info, index) => (info?.meta ? { number: index + 1, name: names[index], size: info.size } : []));
 }
 
