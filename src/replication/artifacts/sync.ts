@@ -180,7 +180,8 @@ export class ArtifactSync implements Replicated {
     if (!wantsEvicted && !held && record.version <= copies.evictedUpTo(id)) return false;
     const returnBytes = await this.copying.take(Math.max(record.size, COPY_COST_BYTES_MIN));
     try {
-      if (copies.hasRoomToCopy?.(id, record.size) === false) throw new StorageError('there is no room to spare');
+      if (!held && copies.hasRoomToCopy?.(id, record.size) === false)
+        throw new StorageError('there is no room to spare');
       const spares = sources.filter((source) => !offer.holders.includes(source));
       return await this.copy(id, record, [...offer.holders, ...spares]);
     } finally {
