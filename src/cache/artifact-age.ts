@@ -14,6 +14,7 @@ export function withMaxAge(artifacts: Artifacts, ageMsMax: number | undefined, r
     sizeMax: artifacts.sizeMax,
     put: (name, upload) => artifacts.put(name, { ...upload, ttlMs: Math.min(ageMsMax, upload.ttlMs ?? Infinity) }),
     stat: async <Meta>(name: ArtifactName) => ifYoung(await artifacts.stat<Meta>(name)),
+    statScratch: (name) => artifacts.statScratch(name),
     peek: async <Meta>(name: ArtifactName) => ifYoung(await artifacts.peek<Meta>(name)),
     async open<Meta>(name: ArtifactName) {
       const artifact = await artifacts.open<Meta>(name);

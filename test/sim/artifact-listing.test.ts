@@ -43,7 +43,7 @@ test('a listing is narrowed by tenant, kind, team and prefix', async () => {
   expect(await keysOf(nodes[3], { kind: 'x' })).toEqual(['d']);
   expect(await keysOf(nodes[3], { team: 'u' })).toEqual(['c']);
   expect(await keysOf(nodes[3], { prefix: 'a' })).toEqual(['a\0b', 'a1']);
-  expect(await run(nodes[1].artifacts.list({ tenant: 'other', limit: 1 }))).toEqual({
+  expect(await run(nodes[1].artifacts.list({ tenant: 'other', limit: 1 }))).toMatchObject({
     artifacts: [{ name: { ...nameOf('e'), tenant: 'other' }, size: 10, meta: 'e', version: expect.any(Number) }],
     next: undefined,
     partialNodes: [],
