@@ -18,8 +18,8 @@ export class Breaker {
     private readonly log: Log,
   ) {}
 
-  /** Shows a wrong setting at the start, not at the first build. */
-  start(): void {
+  /** Tries the bucket now, so that no build has to find out. */
+  check(): void {
     this.probe().catch((error) => this.trip(error));
   }
 

@@ -57,7 +57,7 @@ export function openBucketTier(options: BucketOptions): BucketTier {
     { url: options.url, region: options.credentials.region, queued: queue.size },
     'keeping artifacts in a bucket',
   );
-  breaker.start();
+  breaker.check();
 
   const submit = (type: Change['type'], { tenant, kind, team, key }: ArtifactName, version: number): Promise<boolean> =>
     outbox.submit({ type, tenant, kind, team, key, version });

@@ -16,6 +16,7 @@ import type { BucketWriter } from './writer.js';
 const WRITES_MAX = 4;
 const TICK_MS = 1000;
 const REMIND_MS = 5000;
+const PASSING_FAILURES_MAX = 2;
 const RETRY_MS_MAX = 30_000;
 /** About two minutes, for the nodes that hold an artifact to come back. */
 const ABSENCES_MAX = 8;
@@ -170,14 +171,14 @@ export class Outbox {
         for (const member of this.withoutSelf(this.members())) this.call(member, 'done', change).catch(ignore);
       }
     } catch (error) {
-      this.noteFailure(error);
+      this.noteFailure(error, progress.tries);
     }
     progress.dueMs = runtime.nowMs() + Math.min(RETRY_MS_MAX, TICK_MS * 2 ** progress.tries++);
     this.writingIds.delete(id);
     this.pump();
   }
 
-  private noteFailure(error: unknown): void {
+  private noteFailure(error: unknown, earlierTries: number): void {
     const { counters, breaker, log } = this.options;
     if (this.isClosed || isConflict(error)) return;
     counters.writeErrors++;
@@ -186,10 +187,12 @@ export class Outbox {
       return;
     }
     this.isPaused = true;
-    // An outage has its one line from the breaker, which the next look at the bucket trips.
-    const isOutage = error.status === 0 || !breaker.isAvailable;
-    if (isOutage) breaker.start();
-    if (isOutage || this.isRefused) return;
+    // An outage gets its one line from the breaker, and a passing failure gets none.
+    if (!breaker.isAvailable || this.isRefused) return;
+    if ((error.status === 0 || error.status >= 500) && earlierTries < PASSING_FAILURES_MAX) {
+      breaker.check();
+      return;
+    }
     this.isRefused = true;
     log.warn({}, `the bucket refuses writes: ${error.message}. Builds go on, and its uploads wait`);
   }

@@ -5,7 +5,7 @@ import type { Log } from '../../store/runtime.js';
 import type { ArtifactName } from '../artifact-types.js';
 
 const JOURNAL_HEAD = 'shoal bucket queue 1';
-/** About 15,000 changes with keys like Turborepo's. Deletions may take as much again. */
+/** About 13,000 changes with keys like Turborepo's. Deletions may take as much again. */
 const QUEUE_BYTES_MAX = 4 * 1024 * 1024;
 const CHANGE_OVERHEAD_BYTES = 240;
 const STALE_LINES_MIN = 4096;
