@@ -51,6 +51,12 @@ export class Placement {
     });
   }
 
+  /** How many owners besides this node make a majority with it. */
+  otherOwnersNeeded(partition: number): number {
+    const { ownersNeeded, ownerMask, selfAt } = this.routes[partition];
+    return selfAt >= 0 && ownerMask & (1 << selfAt) ? ownersNeeded - 1 : ownersNeeded;
+  }
+
   /** Partitions that this node will own and does not yet. */
   incoming(): number {
     return this.routes.filter((route) => route.selfAt >= 0 && !(route.ownerMask & (1 << route.selfAt))).length;

@@ -2,6 +2,7 @@ import type { Membership } from '../cluster/membership.js';
 import type { Placement, RankedRoute } from '../cluster/placement.js';
 import type { Member } from '../cluster/types.js';
 import type { Runtime } from '../store/runtime.js';
+import type { Update } from './atomic/updates.js';
 import type { Outbox } from './outbox.js';
 import type { Replica } from './replica.js';
 import type { Consistency, VersionClock } from './types.js';
@@ -16,6 +17,7 @@ export interface Surroundings {
   /** Begins another attempt after a pause, or fails the request when its time is up. */
   tryLater(request: Request, cause: string): void;
   tryNow(request: Request): void;
+  update<Result>(id: string, update: Update<Result>, isRepeatable: boolean): Promise<Result>;
 }
 
 /** A read or a write, which may take several attempts. Each attempt lives in one view. */

@@ -16,7 +16,7 @@ export class CatchUp {
   constructor(
     private readonly runtime: Runtime,
     private readonly membership: Membership,
-    private readonly kinds: readonly Replicated[],
+    private readonly kinds: () => readonly Pick<Replicated, 'catchUp'>[],
     private readonly log: Log,
   ) {}
 
@@ -72,7 +72,7 @@ export class CatchUp {
     const sources = members.filter(
       (member, place) => ownerMask & (1 << place) && place !== selfAt && this.membership.isReachable(member),
     );
-    const results = await Promise.allSettled(this.kinds.map((kind) => kind.catchUp(partition, sources)));
+    const results = await Promise.allSettled(this.kinds().map((kind) => kind.catchUp(partition, sources)));
     let entries = 0;
     for (const result of results) {
       if (result.status === 'rejected') {

@@ -4,9 +4,12 @@ import type { Placement, RankedRoute } from '../cluster/placement.js';
 import type { Member } from '../cluster/types.js';
 import { partitionOf } from '../store/ids.js';
 import type { Runtime } from '../store/runtime.js';
+import { Proposer } from './atomic/proposer.js';
+import type { Update } from './atomic/updates.js';
 import { isEnough, type Request, type Surroundings } from './attempt.js';
 import { OUTAGE_PATIENCE_MS, REQUEST_MS } from './limits.js';
 import { COUNT_USE, fenceFor, WANT_VALUE } from './messages.js';
+import { NO_TAGS } from './note.js';
 import { Outbox } from './outbox.js';
 import { Read } from './read.js';
 import type { Replica } from './replica.js';
@@ -20,6 +23,7 @@ export class Coordinator implements ReplicatedValues, Surroundings {
   private readonly outboxes = new WeakMap<Member, Outbox>();
   private outboxesFor: Placement | undefined;
   private readonly createdAtMs: number;
+  private readonly proposer: Proposer;
 
   constructor(
     readonly runtime: Runtime,
@@ -29,6 +33,7 @@ export class Coordinator implements ReplicatedValues, Surroundings {
     readonly versions: VersionClock,
   ) {
     this.createdAtMs = runtime.nowMs();
+    this.proposer = new Proposer(this, network);
   }
 
   read(id: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined> {
@@ -39,15 +44,25 @@ export class Coordinator implements ReplicatedValues, Surroundings {
     return this.look(id, 0, consistency);
   }
 
-  write(id: string, value: Uint8Array | null, ttlMs: number, consistency: Consistency): Promise<number> {
+  write(
+    id: string,
+    value: Uint8Array | null,
+    ttlMs: number,
+    consistency: Consistency,
+    tags = NO_TAGS,
+  ): Promise<number> {
     return new Promise((resolve, reject) => {
       const nowMs = this.runtime.nowMs();
-      this.begin(new Write(this, id, value, ttlMs, consistency, nowMs, resolve, reject), nowMs);
+      this.begin(new Write(this, id, value, ttlMs, tags, consistency, nowMs, resolve, reject), nowMs);
     });
   }
 
   delete(id: string, consistency: Consistency): Promise<number> {
     return this.write(id, null, 0, consistency);
+  }
+
+  update<Result>(id: string, update: Update<Result>, isRepeatable = false): Promise<Result> {
+    return this.proposer.update(id, update, isRepeatable);
   }
 
   private look(
@@ -71,6 +86,7 @@ export class Coordinator implements ReplicatedValues, Surroundings {
         address: member.address,
         fence: fenceFor(placement, member),
         origin: this.membership.self.id,
+        marks: this.replica.marks,
         turnedAway: () => this.membership.contacts.probe(member.address),
       });
       if (placement === this.outboxesFor) this.outboxes.set(member, outbox);

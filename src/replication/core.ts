@@ -5,13 +5,17 @@ import { ClusterTopology } from '../cluster/topology.js';
 import { PARTITION_COUNT } from '../store/ids.js';
 import { createStore } from '../store/store.js';
 import type { Store } from '../store/types.js';
+import { serveRounds } from './atomic/acceptor.js';
 import { CatchUp } from './catch-up.js';
 import { Coordinator } from './coordinator.js';
 import { Lifecycle } from './lifecycle.js';
 import { GHOST_MS } from './limits.js';
 import { serveListings } from './listing.js';
 import type { Batch } from './messages.js';
+import { decodeNote, isAgreed } from './note.js';
 import { Puller } from './puller.js';
+import { MarkExchange } from './purge/exchange.js';
+import { Purger } from './purge/purger.js';
 import { BackgroundRepair } from './repair.js';
 import { Replica } from './replica.js';
 import type { Core, Replicated } from './types.js';
@@ -40,6 +44,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
   const membership: Membership = new Membership(options, {
     viewChanged(next, previous) {
       forgetResetPartitions(store, next, previous);
+      replica.marks.forgetPeers();
       lifecycle.viewChanged();
       if (next) void catchUp.begin(next);
       else catchUp.stop();
@@ -53,21 +58,28 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
   );
   const coordinator = new Coordinator(runtime, network, membership, replica, versions);
   const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
+  const exchange = new MarkExchange(coordinator, network);
+  const purger = new Purger(coordinator, store, exchange);
   const kinds: Replicated[] = [new ValueSync(store, network, membership, puller)];
-  const catchUp = new CatchUp(runtime, membership, kinds, log);
+  const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
   const repair = new BackgroundRepair(runtime, network, membership, kinds, replica);
   network.handle<Batch>('values', (batch) => replica.serve(batch));
   serveListings(network, store.values, replica);
+  serveRounds(coordinator, network, store.values);
 
   return {
     store,
     topology: new ClusterTopology(membership, options),
     values: coordinator,
     versions,
+    purge: (markName) => purger.purge(markName),
+    isHidden: (id, version, meta) =>
+      replica.marks.coversRecord(id, version, meta) || (isAgreed(meta) && decodeNote(meta).agreed?.isLease === true),
     replicate: (kind) => void kinds.push(kind),
     start() {
       membership.start();
       void repair.run();
+      void purger.run();
     },
     progress: () => ({
       phase: lifecycle.phase(),
@@ -84,6 +96,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
       membership.stop();
       catchUp.stop();
       repair.stop();
+      purger.stop();
       store.stop();
     },
   };

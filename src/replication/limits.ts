@@ -16,5 +16,8 @@ export const HEDGE_MS = 40;
 /** A larger value travels on its own, apart from the small calls. */
 export const INLINE_VALUE_BYTES = 32 * 1024;
 
+/** The longest that a refill lease may last. */
+export const LEASE_TTL_MS_MAX = 60_000;
+
 export const BATCH_ITEMS_MAX = 1024;
 export const BATCH_BYTES_MAX = 512 * 1024;

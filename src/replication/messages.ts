@@ -3,6 +3,7 @@
 
 import type { Placement } from '../cluster/placement.js';
 import type { Member } from '../cluster/types.js';
+import type { MarkNews } from './purge/marks.js';
 
 /** A replica serves a message only if it is this very member, in this very view. */
 export interface Fence {
@@ -37,12 +38,13 @@ export interface Answer {
   ttlMs: number;
   size: number;
   value: Uint8Array | null;
+  meta: Uint8Array | null;
 }
 
-export const ANSWER_FIELDS = 6;
+export const ANSWER_FIELDS = 7;
 
 export function pushAnswer(fields: unknown[], answer: Answer): void {
-  fields.push(answer.bound, answer.holds, answer.origin, answer.ttlMs, answer.size, answer.value);
+  fields.push(answer.bound, answer.holds, answer.origin, answer.ttlMs, answer.size, answer.value, answer.meta);
 }
 
 export function answerAt(fields: unknown[], at: number): Answer {
@@ -53,6 +55,7 @@ export function answerAt(fields: unknown[], at: number): Answer {
     ttlMs: fields[at + 3] as number,
     size: fields[at + 4] as number,
     value: fields[at + 5] as Uint8Array | null,
+    meta: fields[at + 6] as Uint8Array | null,
   };
 }
 
@@ -63,14 +66,19 @@ export interface Change {
   ttlMs: number;
   /** Null deletes. */
   value: Uint8Array | null;
-  /** The coordinator has heard a majority, and this version is above all their bounds. */
-  informed: boolean;
+  meta: Uint8Array | null;
+  flags: number;
 }
 
-export const CHANGE_FIELDS = 5;
+/** Flags of a change. The coordinator has heard a majority, and this version is above all their bounds. */
+export const INFORMED = 1;
+/** For `consistency=one`, which must work where no round can: it goes in even if the key is in atomic use. */
+export const UNORDERED = 2;
+
+export const CHANGE_FIELDS = 6;
 
 export function pushChange(fields: unknown[], change: Change): void {
-  fields.push(change.id, change.version, change.ttlMs, change.value, change.informed);
+  fields.push(change.id, change.version, change.ttlMs, change.value, change.meta, change.flags);
 }
 
 export function changeAt(fields: unknown[], at: number): Change {
@@ -79,17 +87,22 @@ export function changeAt(fields: unknown[], at: number): Change {
     version: fields[at + 1] as number,
     ttlMs: fields[at + 2] as number,
     value: fields[at + 3] as Uint8Array | null,
-    informed: fields[at + 4] as boolean,
+    meta: fields[at + 4] as Uint8Array | null,
+    flags: fields[at + 5] as number,
   };
 }
 
 /** Outcomes of a change. Any other is a refusal, and gives the replica's bound. */
 export const ACCEPTED = 0;
 export const NO_ROOM = -1;
+/** The key is in atomic use, so the write must go by a round. */
+export const NEEDS_ROUND = -2;
 
 export interface Batch {
   fence: Fence;
   origin: string;
+  /** How far the sender knows this replica's purge marks. */
+  heardUpTo: number;
   /** Id and flags in turn. */
   reads: (string | number)[];
   changes: unknown[];
@@ -98,4 +111,4 @@ export interface Batch {
 }
 
 /** Null from a replica that is not where the fence says. */
-export type BatchReply = { leased: boolean; answers: unknown[]; outcomes: number[] } | null;
+export type BatchReply = { leased: boolean; answers: unknown[]; outcomes: number[]; news: MarkNews } | null;

@@ -12,6 +12,7 @@ import {
   pushChange,
   WANT_LARGE_VALUE,
 } from './messages.js';
+import type { Marks } from './purge/marks.js';
 
 /** How long reads prefer other owners after this one was slow. */
 const SHUN_MS = 1000;
@@ -50,6 +51,7 @@ export interface OutboxOptions {
   address: string;
   fence: Fence;
   origin: string;
+  marks: Marks;
   /** The replica did not serve a message, so the two nodes should compare views. */
   turnedAway(): void;
 }
@@ -102,13 +104,16 @@ export class Outbox {
   }
 
   private send(parcel: Parcel, call: CallOptions): void {
-    const { runtime, network, address, fence, origin } = this.options;
-    const batch: Batch = { fence, origin, reads: parcel.reads, changes: parcel.changes, hits: parcel.hits };
+    const { runtime, network, address, fence, origin, marks } = this.options;
+    const heardUpTo = marks.heardFrom(fence.incarnation);
+    const batch: Batch = { fence, origin, heardUpTo, reads: parcel.reads, changes: parcel.changes, hits: parcel.hits };
     const hedgeMs = call.bulk ? 4 * HEDGE_MS : HEDGE_MS;
     const cancelHedge = parcel.readers.length > 0 ? runtime.after(hedgeMs, () => this.onSlow(parcel)) : undefined;
     const ended = (reply: BatchReply): void => {
       cancelHedge?.();
       if (!reply?.leased) this.options.turnedAway();
+      // The marks come first, because the answers are judged by them.
+      marks.hear(fence.incarnation, reply?.news ?? null);
       if (reply) deliver(parcel, reply);
       else fail(parcel);
     };

@@ -106,13 +106,13 @@ export class Puller {
   }
 
   private install(id: string, found: Found, before: ValueRecord | undefined, startedAtMs: number): PullResult {
-    const { version, origin, value } = found;
+    const { version, origin, value, meta } = found;
     // Counted from before the read, so that a slow copy does not live longer.
     const deadlineMs = found.ttlMs === undefined ? Infinity : startedAtMs + found.ttlMs;
     const held = this.store.get(id, -1);
     if (held?.version === version && (!held.live || held.origin === origin)) {
       if (held.live && held.deadlineMs > deadlineMs) {
-        this.store.put(id, { version, origin, deadlineMs }, this.store.get(id, Infinity)?.value, false);
+        this.store.put(id, { version, origin, deadlineMs, meta }, this.store.get(id, Infinity)?.value, false);
       }
       return 'unchanged';
     }
@@ -121,7 +121,7 @@ export class Puller {
     // read began, for then the read saw that write; nor since, for its ghost would still be here.
     const isUntouched = !before && this.runtime.nowMs() - startedAtMs < DEADLINE_MS;
     if (!held && version < this.store.floor(id) && !isUntouched) return 'undecided';
-    return value && this.store.put(id, { version, origin, deadlineMs }, value, false) ? 'copied' : 'undecided';
+    return value && this.store.put(id, { version, origin, deadlineMs, meta }, value, false) ? 'copied' : 'undecided';
   }
 
   private dropIfRuledOut(id: string, miss: Miss, before: ValueRecord | undefined, strict: boolean): PullResult {
@@ -131,6 +131,8 @@ export class Puller {
     if (!strict && (!held.live || held.version !== before?.version)) return 'unchanged';
     // An owner that was not heard may yet vouch for the record.
     if (!strict && !miss.heardEveryOwner) return 'undecided';
+    // It is the very tombstone that rules the others out, and may carry the lineage of a round.
+    if (!held.live && held.version === miss.highestBound) return 'unchanged';
     const tombstone = { version: miss.highestBound, origin: held.origin, deadlineMs: Infinity };
     return this.store.put(id, tombstone, undefined, false) ? 'copied' : 'undecided';
   }

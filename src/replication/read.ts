@@ -2,6 +2,7 @@ import type { Placement, RankedRoute } from '../cluster/placement.js';
 import { isEnough, type Request, type Surroundings } from './attempt.js';
 import { INLINE_VALUE_BYTES } from './limits.js';
 import { type Answer, COUNT_USE, DEAD, WANT_LARGE_VALUE, WANT_VALUE, WARMED } from './messages.js';
+import { decodeNote, isAgreed } from './note.js';
 import type { Reader } from './outbox.js';
 import type { Consistency, Found } from './types.js';
 import { holdsSame, leastTtlMs, newestOf, vouchersFor } from './verdict.js';
@@ -118,7 +119,9 @@ class ReadAttempt implements Reader {
     // A member that the partition is moving to confirms the view, but cannot vouch yet.
     const trusted = read.consistency === 'one' ? this.answered : route.ownerMask;
     const newest = newestOf(answers, trusted);
-    if (!newest) {
+    if (newest && read.node.replica.marks.coversRecord(read.id, newest.bound, newest.meta)) {
+      this.miss(false);
+    } else if (!newest) {
       if (read.consistency === 'one' || read.onMiss) this.awaitOtherOwners();
       else this.miss();
     } else if (read.consistency === 'one' || vouchersFor(answers, trusted, newest.bound) >= route.ownersNeeded) {
@@ -198,12 +201,15 @@ class ReadAttempt implements Reader {
     return true;
   }
 
-  private miss(): void {
+  private miss(mayBeInDoubt = true): void {
     this.end();
     const { read, route } = this;
     read.onMiss?.({
       highestBound: Math.max(...this.answers.filter((_, at) => route.ownerMask & (1 << at)).map((a) => a?.bound ?? 0)),
-      isInDoubt: (this.asked & ~this.answered & route.ownerMask) !== 0 && !!newestOf(this.answers, route.ownerMask),
+      isInDoubt:
+        mayBeInDoubt &&
+        (this.asked & ~this.answered & route.ownerMask) !== 0 &&
+        !!newestOf(this.answers, route.ownerMask),
       heardEveryOwner: (this.answered & route.ownerMask) === route.ownerMask,
     });
     read.resolve(undefined);
@@ -212,12 +218,19 @@ class ReadAttempt implements Reader {
   private hit(newest: Answer): void {
     this.end();
     if (this.read.flags & COUNT_USE) this.spreadHit(newest);
+    // Repair copies the record as it is. Callers see what it stands for.
+    const agreed = !this.read.onMiss && isAgreed(newest.meta) ? decodeNote(newest.meta).agreed : null;
+    if (agreed?.isLease) {
+      this.read.resolve(undefined);
+      return;
+    }
     this.read.resolve({
-      version: newest.bound,
+      version: agreed ? agreed.revision : newest.bound,
       origin: newest.origin,
       ttlMs: newest.ttlMs > 0 ? leastTtlMs(this.answers, newest) : undefined,
       size: newest.size,
       value: newest.value ?? undefined,
+      meta: newest.meta ?? undefined,
     });
   }
 

@@ -1,6 +1,7 @@
 import type { Membership } from '../cluster/membership.js';
 import type { Runtime } from '../store/runtime.js';
 import type { ValueStore } from '../store/types.js';
+import { Promises } from './atomic/promises.js';
 import { BATCH_BYTES_MAX, INLINE_VALUE_BYTES } from './limits.js';
 import {
   ACCEPTED,
@@ -13,19 +14,26 @@ import {
   changeAt,
   DEAD,
   type Fence,
+  INFORMED,
   LIVE,
+  NEEDS_ROUND,
   NO_ROOM,
   NOTHING,
   pushAnswer,
+  UNORDERED,
   WANT_LARGE_VALUE,
   WANT_VALUE,
   WARMED,
 } from './messages.js';
+import { isAgreed } from './note.js';
+import { Marks } from './purge/marks.js';
 import type { VersionClock } from './types.js';
 
 /** An owner's side of reads and writes. */
 export class Replica {
   lastWriteAtMs = -Infinity;
+  readonly promises: Promises;
+  readonly marks: Marks;
 
   constructor(
     private readonly runtime: Runtime,
@@ -34,7 +42,10 @@ export class Replica {
     private readonly versions: VersionClock,
     /** Called with a version that the other owners probably hold and this one does not. */
     private readonly lagsOn: (id: string, version: number) => void,
-  ) {}
+  ) {
+    this.promises = new Promises(runtime);
+    this.marks = new Marks(runtime);
+  }
 
   admits(fence: Fence): boolean {
     const { placement, self } = this.membership;
@@ -45,7 +56,7 @@ export class Replica {
     );
   }
 
-  serve({ fence, origin, reads, changes, hits }: Batch): BatchReply {
+  serve({ fence, origin, heardUpTo, reads, changes, hits }: Batch): BatchReply {
     if (!this.admits(fence)) return null;
     const nowMs = this.runtime.nowMs();
     const outcomes: number[] = [];
@@ -62,14 +73,14 @@ export class Replica {
       pushAnswer(answers, answer);
     }
     for (let at = 0; at < hits.length; at += 2) this.noteHit(hits[at] as string, hits[at + 1] as number);
-    return { leased: this.membership.lease.isHeld(nowMs), answers, outcomes };
+    return { leased: this.membership.lease.isHeld(nowMs), answers, outcomes, news: this.marks.newsAfter(heardUpTo) };
   }
 
   answer(id: string, flags: number, valueBytesMax: number, nowMs: number): Answer {
     const record = this.store.get(id, flags & WANT_VALUE ? valueBytesMax : -1);
     if (!record?.live || record.deadlineMs <= nowMs) {
       const bound = record ? record.version : this.store.floor(id);
-      return { bound, holds: record ? DEAD : NOTHING, origin: '', ttlMs: 0, size: 0, value: null };
+      return { bound, holds: record ? DEAD : NOTHING, origin: '', ttlMs: 0, size: 0, value: null, meta: null };
     }
     return {
       bound: record.version,
@@ -78,22 +89,26 @@ export class Replica {
       ttlMs: record.deadlineMs === Infinity ? 0 : record.deadlineMs - nowMs,
       size: record.size,
       value: record.value ?? null,
+      meta: record.meta ?? null,
     };
   }
 
-  accept({ id, version, ttlMs, value, informed }: Change, origin: string, nowMs: number): number {
+  accept({ id, version, ttlMs, value, meta, flags }: Change, origin: string, nowMs: number): number {
     const record = this.store.get(id, -1);
     const bound = record ? record.version : this.store.floor(id);
+    if (!(flags & UNORDERED) && (isAgreed(record?.meta) || this.promises.has(id))) return NEEDS_ROUND;
+    const writeFloor = Math.max(this.promises.floor, this.marks.highest);
+    if (version <= writeFloor) return Math.max(bound, writeFloor);
+    this.versions.observe(version);
     if (version > bound) {
-      const stamp = { version, origin, deadlineMs: ttlMs > 0 ? nowMs + ttlMs : Infinity };
+      const stamp = { version, origin, deadlineMs: ttlMs > 0 ? nowMs + ttlMs : Infinity, meta: meta ?? undefined };
       if (!this.store.put(id, stamp, value ?? undefined, true)) return NO_ROOM;
-      this.versions.observe(version);
       this.lastWriteAtMs = nowMs;
       return ACCEPTED;
     }
     // An informed write is above all that was acknowledged before it began, so a higher record is a concurrent write
     // that may as well have come second. Refusing it would let the writers of a hot key refuse each other for ever.
-    if (record && informed && version < bound) {
+    if (record && flags & INFORMED && version < bound) {
       this.store.restartGhostTime(id);
       return ACCEPTED;
     }

@@ -1,12 +1,17 @@
 import type { Member, Topology } from '../cluster/types.js';
 import type { Store } from '../store/types.js';
+import type { Update } from './atomic/updates.js';
 
 export type Consistency = 'one' | 'quorum' | 'all';
 
 /** Too few owners answered. A write that fails so may still take effect. The message names the cause. */
 export class UnavailableError extends Error {}
 
+/** An atomic update that may have taken effect, or may yet. After any other `UnavailableError`, one has not. */
+export class OutcomeUnknownError extends UnavailableError {}
+
 export interface Found {
+  /** Grows with each write of the key, and stays when only its deadline changes. */
   version: number;
   origin: string;
   /** Time left; undefined for an entry that does not expire. */
@@ -14,6 +19,8 @@ export interface Found {
   size: number;
   /** Undefined after `head`, and if it was too large to be fetched. */
   value: Uint8Array | undefined;
+  /** The record's note, for repair to copy. */
+  meta: Uint8Array | undefined;
 }
 
 /** Replicated values by id. Calls made in one turn share one message per peer. All reject with `UnavailableError`. */
@@ -23,8 +30,16 @@ export interface ReplicatedValues {
   /** A read that moves no value and does not count as a use. */
   head(id: string, consistency: Consistency): Promise<Found | undefined>;
   /** Gives the version. `ttlMs` is 0 for no expiry. The caller leaves `value` unchanged until the promise settles. */
-  write(id: string, value: Uint8Array, ttlMs: number, consistency: Consistency): Promise<number>;
+  write(
+    id: string,
+    value: Uint8Array,
+    ttlMs: number,
+    consistency: Consistency,
+    tags?: readonly string[],
+  ): Promise<number>;
   delete(id: string, consistency: Consistency): Promise<number>;
+  /** Runs one of the operations in `atomic/updates.ts`, in one order with every other update and write of the key. */
+  update<Result>(id: string, update: Update<Result>): Promise<Result>;
 }
 
 /** Gives versions: microseconds now, or one above the highest that this node has seen. */
@@ -72,6 +87,10 @@ export interface Core {
   readonly topology: Topology;
   readonly values: ReplicatedValues;
   readonly versions: VersionClock;
+  /** Deletes every value that a mark of this name (see `purge/marks.ts`) covers. Rejects with `UnavailableError`. */
+  purge(markName: string): Promise<void>;
+  /** Whether a live record in this node's store is no value to list: it is purged, or stands for a refill lease. */
+  isHidden(id: string, version: number, meta: Uint8Array | undefined): boolean;
   /** Has catch-up and repair look after one more kind of data. Call it before `start`. */
   replicate(kind: Replicated): void;
   start(): void;

@@ -61,8 +61,7 @@ export class ValueSync implements Replicated {
   async catchUp(partition: number, sources: readonly Member[]): Promise<number> {
     const { placement } = this.membership;
     if (!placement) throw new Error('this node has left the view');
-    const { ownersNeeded, ownerMask, selfAt } = placement.routes[partition];
-    const othersNeeded = selfAt >= 0 && ownerMask & (1 << selfAt) ? ownersNeeded - 1 : ownersNeeded;
+    const othersNeeded = placement.otherOwnersNeeded(partition);
     const calls = sources.map((source) => fetchListing(this.network, placement, partition, source));
     const listings = await gather(calls, othersNeeded);
     if (listings.length < othersNeeded || this.membership.placement !== placement) {

@@ -1,7 +1,9 @@
 import type { Placement, RankedRoute } from '../cluster/placement.js';
+import { finishWrite } from './atomic/updates.js';
 import { isEnough, type Request, type Surroundings } from './attempt.js';
 import { DEADLINE_MS } from './limits.js';
-import { ACCEPTED, type Change, NO_ROOM } from './messages.js';
+import { ACCEPTED, type Change, INFORMED, NEEDS_ROUND, NO_ROOM, UNORDERED } from './messages.js';
+import { encodeNote } from './note.js';
 import type { Writer } from './outbox.js';
 import type { Consistency } from './types.js';
 
@@ -9,12 +11,14 @@ export class Write implements Request {
   attempts = 0;
   /** The formation in which a majority has told this write its bounds. */
   informedIn = '';
+  firstTry = 0;
 
   constructor(
     readonly node: Surroundings,
     readonly id: string,
     readonly value: Uint8Array | null,
     readonly ttlMs: number,
+    readonly tags: readonly string[],
     readonly consistency: Consistency,
     readonly startedAtMs: number,
     readonly resolve: (version: number) => void,
@@ -24,6 +28,12 @@ export class Write implements Request {
   attempt(placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void {
     new WriteAttempt(this, placement, route, reachable, nowMs).send();
   }
+
+  finishByRound(): void {
+    const { value, ttlMs, tags } = this;
+    const update = finishWrite(this.firstTry, value ? { value, ttlMs, tags } : undefined);
+    this.node.update(this.id, update, true).then(this.resolve, this.reject);
+  }
 }
 
 /** One version of a write, sent to every owner. Once it has made way for another, it can acknowledge nothing. */
@@ -32,6 +42,7 @@ export class WriteAttempt implements Writer {
   private over = false;
   private accepted = 0;
   private refused = 0;
+  private needsRound = false;
 
   constructor(
     private readonly write: Write,
@@ -54,8 +65,14 @@ export class WriteAttempt implements Writer {
       ttlMs: write.ttlMs > 0 ? ttlLeftMs : 0,
       // A value whose time ran out between attempts must still replace the old one.
       value: write.ttlMs > 0 && ttlLeftMs <= 0 ? null : write.value,
-      informed: write.informedIn === placement.view.formation,
+      meta:
+        write.firstTry === 0 && write.tags.length === 0
+          ? null
+          : encodeNote({ tags: write.tags, firstTry: write.firstTry, agreed: null }),
+      flags:
+        (write.informedIn === placement.view.formation ? INFORMED : 0) | (write.consistency === 'one' ? UNORDERED : 0),
     };
+    write.firstTry ||= this.version;
     for (let place = 0; place < route.members.length; place++) {
       if (place === route.selfAt || !(this.hopeful & (1 << place))) continue;
       node.outbox(placement, route.members[place]).write(change, this, place);
@@ -77,6 +94,7 @@ export class WriteAttempt implements Writer {
       this.accepted |= 1 << place;
     } else {
       this.refused |= 1 << place;
+      this.needsRound ||= outcome === NEEDS_ROUND;
       node.versions.observe(outcome);
     }
 
@@ -88,7 +106,8 @@ export class WriteAttempt implements Writer {
     } else if (isEnough(route, this.accepted | this.refused, consistency)) {
       this.over = true;
       write.informedIn = this.placement.view.formation;
-      node.tryNow(write);
+      if (this.needsRound) write.finishByRound();
+      else node.tryNow(write);
     }
   }
 

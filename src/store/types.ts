@@ -57,7 +57,7 @@ export interface ValueStore {
   /** Visits every record of the partition, live or not. `visit` must not change the store. */
   scan(
     partition: number,
-    visit: (id: string, version: number, live: boolean, size: number, origin: string) => void,
+    visit: (id: string, version: number, live: boolean, size: number, origin: string, meta?: Uint8Array) => void,
   ): void;
   /** Records in the partition, live or not. */
   count(partition: number): number;

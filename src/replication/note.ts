@@ -1,0 +1,44 @@
+import { Packr } from 'msgpackr';
+
+/** What a record says about itself beyond its value. A plain write with no tags has none, and costs nothing. */
+export interface Note {
+  tags: readonly string[];
+  /** On a later attempt of a plain write, the version of its first: both are the same write. Otherwise 0. */
+  firstTry: number;
+  /** Present if the record was agreed on in a round. Its key then takes no write except by another round. */
+  agreed: Agreed | null;
+}
+
+export interface Agreed {
+  /** The version that callers see. A round that only confirms or touches the value leaves it alone. */
+  revision: number;
+  /** A purge above this version covers the entry. */
+  since: number;
+  /** It stands for a refill lease, and reads take it for a miss. */
+  isLease: boolean;
+  /** The latest rounds and plain writes that led here, oldest first, so that none is applied twice. */
+  applied: [who: string, version: number][];
+  /** The highest version that has fallen out of that list. */
+  horizon: number;
+}
+
+export const NO_TAGS: readonly string[] = [];
+const PLAIN: Note = { tags: NO_TAGS, firstTry: 0, agreed: null };
+const packr = new Packr({ useRecords: false, int64AsType: 'number' });
+/** msgpack's first byte for an array of seven: the form with `agreed`. */
+const AGREED_HEAD = 0x97;
+
+export function isAgreed(meta: Uint8Array | null | undefined): boolean {
+  return meta?.[0] === AGREED_HEAD;
+}
+
+export function encodeNote({ tags, firstTry, agreed }: Note): Uint8Array | null {
+  if (!agreed) return tags.length === 0 && firstTry === 0 ? null : packr.pack([tags, firstTry]);
+  return packr.pack([tags, 0, agreed.revision, agreed.since, agreed.isLease, agreed.applied, agreed.horizon]);
+}
+
+export function decodeNote(meta: Uint8Array | null | undefined): Note {
+  if (!meta) return PLAIN;
+  const [tags, firstTry, revision, since, isLease, applied, horizon] = packr.unpack(meta);
+  return { tags, firstTry, agreed: isAgreed(meta) ? { revision, since, isLease, applied, horizon } : null };
+}
