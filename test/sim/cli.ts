@@ -21,13 +21,14 @@ if (values.help) {
 const isReplay = values.seed !== undefined;
 const from = wholeNumber(values.seed ?? values.from, 1);
 const runs = isReplay ? 1 : wholeNumber(values.runs, 1000);
-const total = { runs, failedRuns: 0, reads: 0, hits: 0, acknowledgedWrites: 0, violations: 0 };
+const total = { runs, failedRuns: 0, reads: 0, hits: 0, acknowledgedWrites: 0, atomicUpdates: 0, violations: 0 };
 
 for (let seed = from; seed < from + runs; seed++) {
   const { violations, failure, ...counts } = await randomRun(seed, { trace: isReplay ? console.log : undefined });
   total.reads += counts.reads;
   total.hits += counts.hits;
   total.acknowledgedWrites += counts.acknowledgedWrites;
+  total.atomicUpdates += counts.atomicUpdates;
   total.violations += violations.length;
   if (violations.length === 0 && !failure) continue;
   total.failedRuns++;

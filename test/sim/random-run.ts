@@ -1,5 +1,6 @@
 import type { Consistency } from '../../src/replication/types.js';
 import type { Violation } from '../support/history.js';
+import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';
 import { FAULTS } from './faults.js';
 import { World, type WorldOptions } from './world.js';
@@ -8,6 +9,7 @@ const STORM_MS = 15_000;
 const TTL_MS_MAX = 3000;
 const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
 const HOT_KEYS = KEYS.slice(0, 4);
+const TAGS = ['red', 'blue'];
 const ROOMY_BYTES = 4 << 20;
 
 export interface RunReport {
@@ -17,6 +19,7 @@ export interface RunReport {
   reads: number;
   hits: number;
   acknowledgedWrites: number;
+  atomicUpdates: number;
 }
 
 function every(world: World, meanMs: number, action: () => void): void {
@@ -30,11 +33,12 @@ function every(world: World, meanMs: number, action: () => void): void {
   plan();
 }
 
-function startClients(world: World, isRoomy: boolean): void {
+function startClients(world: World, isRoomy: boolean): AtomicClients {
   const { chance } = world;
   const anyKey = (): string => chance.pick(chance.odds(0.6) ? HOT_KEYS : KEYS);
   const level = (): Consistency => (chance.odds(0.94) ? 'quorum' : chance.pick(['one', 'all'] as const));
   const anyNode = () => chance.pick(world.nodes.filter((node) => node.process.isRunning));
+  const roundShare = chance.pick([0, 0, 0.1]);
   let written = 0;
   every(world, chance.pick([40, 100]), () => {
     const key = anyKey();
@@ -46,11 +50,31 @@ function startClients(world: World, isRoomy: boolean): void {
         ttlMs,
         bytes,
         consistency: level(),
+        tags: TAGS.filter(() => chance.odds(0.2)),
+        byRound: chance.odds(roundShare),
       });
     } while (chance.odds(0.25));
   });
   every(world, 25, () => void anyNode()?.read(anyKey(), level()));
   if (!isRoomy) every(world, 60, () => anyNode()?.evict(anyKey()));
+  if (chance.odds(0.4)) {
+    every(
+      world,
+      1000,
+      () => void anyNode()?.purge(chance.odds(0.5) ? { tag: chance.pick(TAGS) } : { prefix: anyKey() }),
+    );
+  }
+  const atomic = new AtomicClients(world, 'atomic');
+  if (chance.odds(0.5)) {
+    every(world, chance.pick([150, 2000]), () => {
+      do {
+        const node = anyNode();
+        if (node) void atomic.act(node);
+      } while (chance.odds(0.6));
+      if (!isRoomy && chance.odds(0.1)) anyNode()?.evict('atomic');
+    });
+  }
+  return atomic;
 }
 
 function startFaults(world: World): void {
@@ -126,7 +150,7 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
   };
   extras.trace?.(JSON.stringify(options));
   const world = await World.formed({ seed, ...options, ...extras });
-  startClients(world, maxBytes === ROOMY_BYTES);
+  const atomic = startClients(world, maxBytes === ROOMY_BYTES);
   startFaults(world);
   await world.run(STORM_MS);
   const failure = await checkRecovery(world, maxBytes === ROOMY_BYTES).then(
@@ -136,8 +160,12 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
   const { reads, writes } = world.history;
   return {
     violations: world.violations(),
-    failure: world.disputedViews.length > 0 ? `two views are called ${world.disputedViews[0]}` : failure,
+    failure:
+      world.disputedViews.length > 0
+        ? `two views are called ${world.disputedViews[0]}`
+        : (atomic.disorder() ?? failure),
     reads: reads.length,
+    atomicUpdates: atomic.operations.filter(({ outcome }) => outcome === 'done').length,
     hits: reads.filter((read) => read.value !== undefined).length,
     acknowledgedWrites: writes.filter((write) => write.ackedAt < Infinity).length,
   };

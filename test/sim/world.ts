@@ -1,7 +1,9 @@
 // A cluster of production cores (store, membership, replication) on a simulated clock and network.
 
 import type { Shape } from '../../src/cluster/ring.js';
+import { replaceIf } from '../../src/replication/atomic/updates.js';
 import { createCore } from '../../src/replication/core.js';
+import { prefixMark, tagMark } from '../../src/replication/purge/marks.js';
 import { type Consistency, type Core, UnavailableError } from '../../src/replication/types.js';
 import { partitionOf, valueId } from '../../src/store/ids.js';
 import type { Log } from '../../src/store/runtime.js';
@@ -131,20 +133,35 @@ export class SimNode {
   async write(
     key: string,
     value: string | undefined,
-    { ttlMs = 0, bytes = 0, consistency = 'quorum' as Consistency } = {},
+    { ttlMs = 0, bytes = 0, consistency = 'quorum' as Consistency, tags = [] as string[], byRound = false } = {},
   ): Promise<boolean> {
     const { world, core, formation } = this;
-    const record: WriteRecord = { key, value, ttlMs, startedAt: world.now, ackedAt: Infinity, formation };
+    const record: WriteRecord = { key, value, ttlMs, tags, startedAt: world.now, ackedAt: Infinity, formation };
     world.history.writes.push(record);
-    const writing =
-      value === undefined
-        ? core.values.delete(idOf(key), consistency)
-        : core.values.write(idOf(key), Buffer.from(value.padEnd(bytes), 'latin1'), ttlMs, consistency);
+    const content =
+      value === undefined ? undefined : { value: Buffer.from(value.padEnd(bytes), 'latin1'), ttlMs, tags };
+    const writing = byRound
+      ? core.values.update(idOf(key), replaceIf({}, content))
+      : content
+        ? core.values.write(idOf(key), content.value, ttlMs, consistency, tags)
+        : core.values.delete(idOf(key), consistency);
     const version = await writing.catch(expectUnavailable);
     world.note(`${this.id} wrote ${key}=${value}: ${version}`, { startedAt: record.startedAt });
     if (version === 'unavailable') return false;
     if (consistency !== 'one' && formation && formation === this.formation) record.ackedAt = world.now;
     return true;
+  }
+
+  async purge(what: { prefix: string } | { tag: string }): Promise<boolean> {
+    const { world, formation } = this;
+    const startedAt = world.now;
+    const name = 'tag' in what ? tagMark(idOf(''), what.tag) : prefixMark(idOf(what.prefix));
+    const isAcknowledged = (await this.core.purge(name).catch(expectUnavailable)) !== 'unavailable';
+    world.note(`${this.id} purged: ${isAcknowledged}`, { ...what, startedAt });
+    if (isAcknowledged && formation === this.formation) {
+      world.history.purges.push({ ...what, startedAt, ackedAt: world.now, formation });
+    }
+    return isAcknowledged;
   }
 
   async read(key: string, consistency: Consistency = 'quorum'): Promise<string | undefined> {

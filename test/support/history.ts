@@ -5,6 +5,7 @@ export interface WriteRecord {
   /** Unique among writes. Undefined for a delete. */
   value: string | undefined;
   ttlMs?: number;
+  tags?: readonly string[];
   startedAt: number;
   /** Infinity unless acknowledged: a write that failed may take effect at any later time. */
   ackedAt: number;
@@ -21,8 +22,21 @@ export interface ReadRecord {
   formation?: string;
 }
 
+export interface PurgeRecord {
+  prefix?: string;
+  tag?: string;
+  startedAt: number;
+  ackedAt: number;
+  formation?: string;
+}
+
+function isPurgedBefore(write: WriteRecord, purge: PurgeRecord, time: number): boolean {
+  if (purge.formation !== write.formation || purge.startedAt <= write.ackedAt || purge.ackedAt >= time) return false;
+  return purge.tag === undefined ? write.key.startsWith(purge.prefix ?? '') : (write.tags ?? []).includes(purge.tag);
+}
+
 export interface Violation {
-  kind: 'stale' | 'expired' | 'never written';
+  kind: 'stale' | 'purged' | 'expired' | 'never written';
   read: ReadRecord;
   write?: WriteRecord;
   replacedBy?: WriteRecord;
@@ -31,6 +45,8 @@ export interface Violation {
 export class History {
   readonly writes: WriteRecord[] = [];
   readonly reads: ReadRecord[] = [];
+  /** Only those that were acknowledged. */
+  readonly purges: PurgeRecord[] = [];
 
   /** `ttlSlack` allows for node clocks that run slower than the checker's. */
   violations(ttlSlack = 1): Violation[] {
@@ -46,6 +62,8 @@ export class History {
         found.push({ kind: 'never written', read, write });
       } else if ((replacements.get(write)?.ackedAt ?? Infinity) < read.startedAt) {
         found.push({ kind: 'stale', read, write, replacedBy: replacements.get(write) });
+      } else if (this.purges.some((purge) => isPurgedBefore(write, purge, read.startedAt))) {
+        found.push({ kind: 'purged', read, write });
       } else if (write.ttlMs && write.ackedAt + write.ttlMs * ttlSlack < read.startedAt) {
         found.push({ kind: 'expired', read, write });
       }
