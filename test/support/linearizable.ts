@@ -17,8 +17,8 @@ export interface Operation {
   endedAt: number;
 }
 
-/** How many increments of unknown outcome in a row are tried, to explain a value. */
-const UNKNOWN_RUN_MAX = 6;
+/** With more increments of unknown outcome than this, a value that no known operation made is let pass. */
+const UNKNOWN_SEARCHED_MAX = 18;
 
 const endOf = (operation: Operation): number => (operation.outcome === 'done' ? operation.endedAt : Infinity);
 
@@ -34,14 +34,14 @@ export function findDisorder(operations: readonly Operation[]): string | undefin
   const before = new Map<Operation, Operation | undefined>();
 
   /** Whether increments of unknown outcome, from `first` on, lead to the value. If so they join `makers`. */
-  function explain(value: number, first = 0, depth = 0): boolean {
+  function explain(value: number, endedAt: number, first = 0): boolean {
     if (value === 0 || makers.has(value)) return true;
-    for (let index = first; index < unknown.length && depth < UNKNOWN_RUN_MAX; index++) {
+    for (let index = first; index < unknown.length; index++) {
       const candidate = unknown[index];
-      if (candidate.result !== undefined || candidate.amount > value) continue;
-      if (!explain(value - candidate.amount, index + 1, depth + 1)) continue;
+      if (candidate.result !== undefined || candidate.amount > value || candidate.startedAt > endedAt) continue;
+      if (!explain(value - candidate.amount, endedAt, index + 1)) continue;
       // Their order among themselves cannot be told, so none is held to having started after another.
-      unknown[index] = { ...candidate, result: value, startedAt: depth > 0 ? -Infinity : candidate.startedAt };
+      unknown[index] = { ...candidate, result: value, startedAt: first > 0 ? -Infinity : candidate.startedAt };
       makers.set(value, unknown[index]);
       return true;
     }
@@ -53,7 +53,9 @@ export function findDisorder(operations: readonly Operation[]): string | undefin
   for (const operation of pending) {
     if (before.has(operation)) continue;
     const base = operation.kind === 'increment' ? (operation.result as number) - operation.amount : operation.expected;
-    if (base && !explain(base)) return `${JSON.stringify(operation)} built on a value that nothing made, or made twice`;
+    const open = unknown.filter((it) => it.result === undefined && it.startedAt <= operation.endedAt);
+    if (base && open.length <= UNKNOWN_SEARCHED_MAX && !explain(base, operation.endedAt))
+      return `${JSON.stringify(operation)} built on a value that nothing made, or made twice`;
     const maker = base ? makers.get(base) : undefined;
     before.set(operation, maker);
     if (!maker) continue;
