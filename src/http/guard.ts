@@ -22,6 +22,8 @@ export function requireScope(identity: Verdict, scope: Scope | undefined): Ident
 export function guard(auth: Authenticator, scope: Scope | undefined): Middleware {
   return async (context, next) => {
     const identity = await auth.identify(context.headers, context.req.socket);
+    // For the audit log, which also names those who lack the scope.
+    if (identity !== undefined && !('refused' in identity)) context.state.caller = identity;
     context.state.identity = requireScope(identity, scope);
     await next();
   };

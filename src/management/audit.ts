@@ -1,0 +1,54 @@
+import type { Context, Middleware } from 'koa';
+import type { Identity } from '../auth/types.js';
+import { DrainingError } from '../cache/draining.js';
+import { HttpError } from '../http/errors.js';
+import { REQUEST_ID_HEADER, requestIdOf } from '../http/request-id.js';
+import { UnavailableError } from '../replication/types.js';
+import type { Log } from '../store/runtime.js';
+
+const TARGET_CHARACTERS_MAX = 512;
+
+/** Says what the action is aimed at, such as a key or a team. Never give it a value or a secret. */
+export function auditTarget(context: Pick<Context, 'state'>, target: Record<string, string | undefined>): void {
+  context.state.auditTarget = Object.fromEntries(
+    Object.entries(target).map(([name, text]) => [name, text?.slice(0, TARGET_CHARACTERS_MAX)]),
+  );
+}
+
+/** Logs who tried `action` and how it ended. Put it before the route's `guard`, so that it sees refusals too. */
+export function audit(log: Log, action: string): Middleware {
+  return async (context, next) => {
+    const from = context.req.socket.remoteAddress;
+    const requestId = requestIdOf(context);
+    context.set(REQUEST_ID_HEADER, requestId);
+    let status = 500;
+    try {
+      await next();
+      status = context.status;
+    } catch (error) {
+      if (error instanceof HttpError) status = error.status;
+      else if (error instanceof UnavailableError || error instanceof DrainingError) status = 503;
+      throw error;
+    } finally {
+      const caller: Identity | undefined = context.state.caller;
+      const outcome = outcomeOf(status);
+      const target = context.state.auditTarget;
+      const fields = {
+        action,
+        outcome,
+        status,
+        who: caller?.id ?? null,
+        tenant: caller?.tenant,
+        from,
+        target,
+        requestId,
+      };
+      log[outcome === 'done' ? 'info' : 'warn'](fields, 'audit');
+    }
+  };
+}
+
+function outcomeOf(status: number): string {
+  if (status === 401 || status === 403) return 'refused';
+  return status < 400 ? 'done' : 'failed';
+}
