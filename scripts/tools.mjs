@@ -14,6 +14,8 @@ export const TOOLS = {
   ccache: { suite: 'external', conda: 'ccache' },
   sccache: { suite: 'external', conda: 'sccache' },
   gcc: { suite: 'external', debian: 'gcc' },
+  haproxy: { suite: 'external', debian: 'haproxy' },
+  'docker-compose': { suite: 'external', conda: 'docker-compose' },
   nx: { suite: 'external', npm: 'test/fixtures/nx' },
   gradle: { suite: 'slow', conda: 'gradle=9' },
   // Later releases fetch modules from the network for every workspace.
