@@ -56,7 +56,7 @@ export class Seaweed {
     const flags = [
       ...portFlags.map((flag, index) => `-${flag}=${ports[index]}`),
       ...['-ip=127.0.0.1', '-ip.bind=127.0.0.1', `-dir=${folder}`, '-s3', `-s3.config=${folder}/s3.json`],
-      ...['-master.peers=none', '-master.telemetry=false', '-master.volumeSizeLimitMB=64', '-volume.max=100'],
+      ...['-master.peers=none', '-master.telemetry=false', '-master.volumeSizeLimitMB=1024', '-volume.max=100'],
       ...[
         '-s3.port.iceberg=0',
         '-volume.minFreeSpace=0',
@@ -64,7 +64,8 @@ export class Seaweed {
         `-filer.localSocket=${folder}/filer.sock`,
       ],
     ];
-    const env = { PATH: process.env.PATH, HOME: folder };
+    // A new master waits 15 seconds before it adds a second volume.
+    const env = { PATH: process.env.PATH, HOME: folder, WEED_MASTER_VOLUME_GROWTH_COPY_1: '1' };
     const weed: ChildProcess = spawn(toolPath('weed'), ['server', ...flags], { cwd: folder, env, stdio: 'pipe' });
     const closed = once(weed, 'close');
     const kill = () => weed.kill('SIGKILL');
