@@ -56,7 +56,7 @@ export class Seaweed {
     const flags = [
       ...portFlags.map((flag, index) => `-${flag}=${ports[index]}`),
       ...['-ip=127.0.0.1', '-ip.bind=127.0.0.1', `-dir=${folder}`, '-s3', `-s3.config=${folder}/s3.json`],
-      ...['-master.peers=none', '-master.telemetry=false', '-master.volumeSizeLimitMB=1024', '-volume.max=100'],
+      ...['-master.peers=none', '-master.telemetry=false', '-master.volumeSizeLimitMB=1024', '-volume.max=1'],
       ...[
         '-s3.port.iceberg=0',
         '-volume.minFreeSpace=0',
@@ -64,8 +64,7 @@ export class Seaweed {
         `-filer.localSocket=${folder}/filer.sock`,
       ],
     ];
-    // A new master waits 15 seconds before it adds a second volume.
-    const env = { PATH: process.env.PATH, HOME: folder, WEED_MASTER_VOLUME_GROWTH_COPY_1: '1' };
+    const env = { PATH: process.env.PATH, HOME: folder };
     const weed: ChildProcess = spawn(toolPath('weed'), ['server', ...flags], { cwd: folder, env, stdio: 'pipe' });
     const closed = once(weed, 'close');
     const kill = () => weed.kill('SIGKILL');
@@ -88,7 +87,9 @@ export class Seaweed {
     await eventually(async () => {
       if (weed.exitCode !== null) return true;
       await this.direct('', { method: 'PUT' });
-      return (await this.direct('/ready', { method: 'PUT', body: Buffer.alloc(100_000) })).ok;
+      const write = async () => (await this.direct('/ready', { method: 'PUT', body: Buffer.alloc(100_000) })).ok;
+      // A new master can hold up the second write for many seconds while it adds volumes.
+      return (await write()) && write();
     }).catch(kill);
     if (weed.exitCode !== null || weed.killed) throw new Error(`SeaweedFS did not start:\n${output}`);
   }
