@@ -167,8 +167,10 @@ describe.each([
 
   test('on close, ends idle connections, refuses new ones and finishes requests in flight', async () => {
     const { client: idle, listener, port, started, release } = await start(withLane);
-    const [busy, reader, uploader] = await Promise.all([port, port, port].map(connectRaw));
+    // It connects and sends first, so the listener has read it by the time that it has read the others.
+    const uploader = await connectRaw(port);
     uploader.send(`${put('/upload', 2)}h`);
+    const [busy, reader] = await Promise.all([port, port].map(connectRaw));
     idle.send(get('/a'));
     busy.send(get('/held'));
     reader.socket.pause();
