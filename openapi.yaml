@@ -245,13 +245,17 @@ paths:
             A prefix, or a glob for the whole key if it holds *, ? or [. * and ? never match a slash, [a-c] and [^a]
             are classes, and a backslash escapes.
           schema: { type: string, maxLength: 1024 }
+        - name: after
+          in: query
+          description: Only keys above this one match. With the last key of each page, it walks a list of any length.
+          schema: { type: string, maxLength: 1024 }
         - name: cursor
           in: query
           description: The next_cursor of the page before, which is an offset.
           schema: { type: string }
         - name: limit
           in: query
-          description: Keys in a page. More than 500 counts as 500.
+          description: Keys in a page. At most 500, or 10000 with after; more counts as that. Long keys may end a page early.
           schema: { type: integer, minimum: 1, default: 100 }
         - name: max
           in: query

@@ -1,9 +1,21 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
+import { examples } from '../src/cli/command.js';
+import { configCommand } from '../src/cli/config.js';
+import { delCommand } from '../src/cli/del.js';
 import { devCommand } from '../src/cli/dev.js';
+import { drainCommand } from '../src/cli/drain.js';
+import { Failure } from '../src/cli/failure.js';
+import { getCommand } from '../src/cli/get.js';
 import { healthCommand } from '../src/cli/health.js';
+import { keysCommand } from '../src/cli/keys.js';
+import { warn } from '../src/cli/output.js';
+import { ownersCommand } from '../src/cli/owners.js';
+import { putCommand } from '../src/cli/put.js';
 import { serveCommand } from '../src/cli/serve.js';
+import { statusCommand } from '../src/cli/status.js';
+import { tokenCommand } from '../src/cli/token.js';
 import { SettingError } from '../src/settings/setting.js';
 
 const { version, description } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
@@ -11,11 +23,23 @@ const { version, description } = JSON.parse(readFileSync(new URL('../../package.
 const program = new Command('shoal').description(description).version(version);
 program.addCommand(serveCommand());
 program.addCommand(devCommand());
+program.addCommand(getCommand());
+program.addCommand(putCommand());
+program.addCommand(delCommand());
+program.addCommand(keysCommand());
+program.addCommand(ownersCommand());
+program.addCommand(statusCommand());
+program.addCommand(drainCommand());
+program.addCommand(tokenCommand());
+program.addCommand(configCommand());
 program.addCommand(healthCommand());
+program.addHelpText('after', examples('shoal dev', 'shoal put greeting hello', 'shoal get --help'));
 
 try {
   await program.parseAsync();
 } catch (error) {
-  if (!(error instanceof SettingError)) throw error;
-  program.error(error.message.replace(/^/gm, 'shoal: '));
+  if (error instanceof SettingError) program.error(error.message.replace(/^/gm, 'shoal: '));
+  if (!(error instanceof Failure)) throw error;
+  warn(error.message);
+  process.exitCode = error.exitCode;
 }

@@ -5,7 +5,7 @@ import { watchFiles } from '../settings/watch.js';
 import type { Log } from '../store/runtime.js';
 import { readAuthFile } from './auth-file.js';
 import { PolicyAuthenticator } from './authenticator.js';
-import { OidcVerifier } from './oidc.js';
+import { type OidcOptions, OidcVerifier } from './oidc.js';
 import { type Policy, policyOfToken } from './policy.js';
 import type { Authenticator } from './types.js';
 
@@ -55,6 +55,12 @@ export function openAccess(configuration: Configuration, log: Log): Access {
   };
 }
 
+/** The checks of `openAccess`, with no file watched and no issuer asked. */
+export function checkAccess(configuration: Configuration): Policy {
+  oidcOptionsOf(configuration);
+  return firstPolicy(configuration);
+}
+
 function firstPolicy({ settings, sources }: Configuration): Policy {
   if (settings.authFile === undefined) return policyOfToken(settings.authToken, !hasCredentials(settings));
   try {
@@ -64,7 +70,12 @@ function firstPolicy({ settings, sources }: Configuration): Policy {
   }
 }
 
-function oidcOf({ settings, sources }: Configuration, log: Log): OidcVerifier | undefined {
+function oidcOf(configuration: Configuration, log: Log): OidcVerifier | undefined {
+  const options = oidcOptionsOf(configuration);
+  return options && new OidcVerifier(options, log);
+}
+
+function oidcOptionsOf({ settings, sources }: Configuration): OidcOptions | undefined {
   const { oidcIssuer: issuer, oidcAudience: audience, oidcTenantClaim: tenantClaim } = settings;
   if (issuer === undefined) {
     if (audience === undefined && tenantClaim === undefined) return undefined;
@@ -72,7 +83,7 @@ function oidcOf({ settings, sources }: Configuration, log: Log): OidcVerifier | 
   }
   if (audience === undefined) throw new SettingError(`${sources.oidcIssuer} needs ${sources.oidcAudience}`);
   const { oidcIdentityClaim: identityClaim, oidcScopeClaim: scopeClaim } = settings;
-  return new OidcVerifier({ issuer, audience, identityClaim, scopeClaim, tenantClaim }, log);
+  return { issuer, audience, identityClaim, scopeClaim, tenantClaim };
 }
 
 function summaryOf(file: string, { tokens, users, certificates, quotas }: Policy): Record<string, unknown> {

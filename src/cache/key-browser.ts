@@ -11,6 +11,8 @@ const LISTINGS_MAX = 32;
 const KEYS_PER_SLICE = 512;
 /** A round costs every member a whole scan, so it asks for enough to get past keys that turn out to be deleted. */
 const KEYS_PER_ROUND_MIN = 1000;
+/** Ends a page of long keys early. 500 of the longest stay below it. */
+const PAGE_CHARACTERS_MAX = 1024 * 1024;
 const WATCH_MS = 250;
 /** Long enough for a lease that lapsed in a pause to be renewed. */
 const VIEW_PATIENCE_MS = 2000;
@@ -19,6 +21,8 @@ export interface KeyQuery {
   tenant: string;
   /** See `compilePattern`. */
   pattern: string;
+  /** Only keys above this one match. */
+  after?: string | undefined;
   /** The page is `limit` keys from `offset` on, out of the first `max` that match. */
   offset: number;
   limit: number;
@@ -91,7 +95,8 @@ export class KeyBrowser {
     const { tenant, pattern, offset, limit, max, consistency } = query;
     const members = this.core.topology.members();
     const page: KeyPage = { keys: [], matched: 0, truncated: false, partialNodes: [] };
-    for (let after = '', more = true; more; ) {
+    let characters = 0;
+    for (let after = query.after ?? '', more = true; more; ) {
       const count = Math.max(max + 1 - page.matched, KEYS_PER_ROUND_MIN);
       const answers = await this.askAll(members, { tenant, pattern, after, count }, page.partialNodes);
       requireAnswers(members.length, page.partialNodes, consistency);
@@ -99,7 +104,10 @@ export class KeyBrowser {
         const live = await Promise.all(slice.map((candidate) => this.isLive(candidate, query, page.partialNodes)));
         for (const { key } of slice.filter((_, index) => live[index])) {
           if (page.matched === max) return { ...page, truncated: true };
-          if (page.matched >= offset && page.keys.length < limit) page.keys.push(key);
+          if (page.matched >= offset && page.keys.length < limit && characters < PAGE_CHARACTERS_MAX) {
+            page.keys.push(key);
+            characters += key.length;
+          }
           page.matched++;
         }
         after = slice[slice.length - 1].key;

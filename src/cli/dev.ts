@@ -10,6 +10,7 @@ import { type Environment, type Flags, readSettings } from '../settings/read.js'
 import { SettingError, variableOf } from '../settings/setting.js';
 import type { Settings } from '../settings/table.js';
 import { type SettingKey, TABLE } from '../settings/table.js';
+import { examples } from './command.js';
 import { PortPicker } from './dev-ports.js';
 import { addSettingFlags } from './options.js';
 import { probe } from './probe.js';
@@ -40,7 +41,8 @@ export function devCommand(): Command {
     .description('run a cluster of three nodes on loopback')
     .option('--port <port>', 'the first client port; busy ports are passed over', '8081')
     .option('--mgmt-port <port>', 'the first management port', '9081')
-    .option('--peer-port <port>', 'the first peer port', '7946');
+    .option('--peer-port <port>', 'the first peer port', '7946')
+    .addHelpText('after', examples('shoal dev --max-memory 256MiB'));
   const flags = addSettingFlags(command, CHOSEN_HERE);
   return command.action((options: PortOptions) => dev(options, flags));
 }
@@ -153,6 +155,10 @@ function banner(nodes: readonly DevNode[], hasToken: boolean): string {
     'Write through one node and read through another:',
     `  ${curl} -X PUT --data hello ${nodes[0].apiUrl}/v1/cache/greeting`,
     `  ${curl} ${nodes[1].apiUrl}/v1/cache/greeting`,
+    '',
+    'Use the shoal command on it:',
+    `  export SHOAL_URL=${nodes[0].apiUrl} SHOAL_MGMT_URL=${nodes[0].mgmtUrl}${hasToken ? ' SHOAL_TOKEN="$SHOAL_AUTH_TOKEN"' : ''}`,
+    '  shoal status',
     '',
     "Use it as turbo's remote cache:",
     `  export TURBO_API=${nodes[0].apiUrl} TURBO_TOKEN=${hasToken ? '"$SHOAL_AUTH_TOKEN"' : 'dev'} TURBO_TEAM=dev`,

@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { formatAddress, isWildcard } from '../settings/address.js';
 import { DEFAULT_PORTS } from '../settings/groups/listeners.js';
 import { readSettings } from '../settings/read.js';
+import { examples } from './command.js';
 import { probe } from './probe.js';
 
 /** For the container's health check: the image has no curl, and the port is a setting. */
@@ -9,7 +10,8 @@ export function healthCommand(): Command {
   const command = new Command('health')
     .description('exit with 0 if the node on this machine is alive')
     .option('--mgmt-addr <address>', 'its management address (SHOAL_MGMT_ADDR)')
-    .option('--tls', 'use TLS, as when SHOAL_MGMT_TLS_CERT is set');
+    .option('--tls', 'use TLS, as when SHOAL_MGMT_TLS_CERT is set')
+    .addHelpText('after', examples('shoal health --mgmt-addr :9081'));
   return command.action(async ({ mgmtAddr, tls }: { mgmtAddr?: string; tls?: boolean }) => {
     const { settings } = readSettings({ mgmtAddress: mgmtAddr }, process.env);
     const { host, port } = settings.mgmtAddress ?? { host: '', port: DEFAULT_PORTS.mgmtAddress };

@@ -1,11 +1,14 @@
 import { constants } from 'node:os';
 import { Command } from 'commander';
 import { type Configuration, readSettings } from '../settings/read.js';
+import { examples } from './command.js';
 import { fitHeapTo } from './heap.js';
 import { addSettingFlags } from './options.js';
 
 export function serveCommand(): Command {
-  const command = new Command('serve').description('run one node');
+  const command = new Command('serve')
+    .description('run one node')
+    .addHelpText('after', examples('shoal serve --max-memory 2GiB --seeds cache-1:7946,cache-2:7946,cache-3:7946'));
   const flags = addSettingFlags(command);
   return command.action(() => serve(readSettings(flags, process.env)));
 }

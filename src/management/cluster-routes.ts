@@ -13,7 +13,21 @@ const HYPERCACHE_STATES: Record<MemberState, string> = {
   dead: 'dead',
 };
 
-export function describeMembers(topology: Topology): object {
+export interface MembersReport {
+  replication: number;
+  virtualNodes: number;
+  members: {
+    ID: string;
+    Address: string;
+    State: string;
+    Incarnation: number;
+    phase: MemberState;
+    zone: string;
+    partitions: number;
+  }[];
+}
+
+export function describeMembers(topology: Topology): MembersReport {
   return {
     replication: topology.replication,
     virtualNodes: RING_POINTS_PER_NODE,

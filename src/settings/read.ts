@@ -14,6 +14,8 @@ export interface Configuration {
 }
 
 const PREFIX = /^(SHOAL|HYPERCACHE)_/;
+/** These are for `shoal get` and its like, which often share a shell with a node. */
+const FOR_CLIENTS = /^SHOAL_(URL|MGMT_URL|TOKEN|USER|PASSWORD|CA|CLIENT_CERT|CLIENT_KEY)$/;
 /** Without these the node would be more open than its operator believes. */
 const UNSAFE_TO_IGNORE = /^((API|MGMT|PEER)_TLS_|OIDC_)/;
 
@@ -43,6 +45,7 @@ export function readSettings(flags: Flags, env: Environment): Configuration {
   const known = new Set(Object.values(TABLE).map((setting) => setting.name));
   const ignored = Object.keys(env)
     .filter((variable) => env[variable] && PREFIX.test(variable) && !known.has(variable.replace(PREFIX, '')))
+    .filter((variable) => !FOR_CLIENTS.test(variable))
     .sort();
   for (const variable of ignored.filter((each) => UNSAFE_TO_IGNORE.test(each.replace(PREFIX, '')))) {
     faults.push(`${variable}: not supported, and ignoring it would leave the node less protected than you asked for`);

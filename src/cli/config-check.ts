@@ -1,0 +1,93 @@
+import { accessSync, constants, existsSync, statSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { openDelegation } from '../adapters/tuist/delegation.js';
+import { checkAccess } from '../auth/access.js';
+import { credentialsOf } from '../cache/bucket/credentials.js';
+import { openTls } from '../http/tls-settings.js';
+import { peerTrustOf } from '../peer/trust.js';
+import { formatAddress, isLoopback, isWildcard } from '../settings/address.js';
+import { bindAddressOf, type ListenerKey, needsCertificate } from '../settings/binding.js';
+import { type Configuration, type Environment, type Flags, readSettings } from '../settings/read.js';
+import { SettingError } from '../settings/setting.js';
+import type { Log } from '../store/runtime.js';
+
+const LISTENERS = [
+  { name: 'client', key: 'apiAddress', cert: 'apiTlsCert' },
+  { name: 'management', key: 'mgmtAddress', cert: 'mgmtTlsCert' },
+  { name: 'peer', key: 'peerAddress', cert: 'peerTlsCert' },
+] as const;
+
+export interface ConfigReport {
+  valid: boolean;
+  /** What would stop a node from starting. */
+  errors: string[];
+  warnings: string[];
+  /** URLs by listener. */
+  listeners: Record<string, string>;
+}
+
+/** The checks of a starting node, short of those that bind a port, write a file or ask another machine. */
+export function checkConfiguration(flags: Flags, env: Environment): ConfigReport {
+  const errors: string[] = [];
+  const warnings: string[] = [];
+  function attempt<Result>(check: () => Result): Result | undefined {
+    try {
+      return check();
+    } catch (error) {
+      if (!(error instanceof SettingError)) throw error;
+      errors.push(...error.message.split('\n'));
+      return undefined;
+    }
+  }
+  const note = (fields: object, message: string): number =>
+    warnings.push([message, ...Object.values(fields)].join(': '));
+  const log: Log = { debug() {}, info() {}, warn: note, error: note };
+
+  const configuration = attempt(() => readSettings(flags, env));
+  if (configuration === undefined) return { valid: false, errors, warnings, listeners: {} };
+  const { settings, ignored } = configuration;
+  const policy = attempt(() => checkAccess(configuration));
+  const isolation = attempt(() => peerTrustOf(configuration))?.isolation;
+  attempt(() => openDelegation(configuration, { follow() {} }, [], log));
+  attempt(() => openTls(configuration, log).close());
+  if (settings.bucketUrl !== undefined) attempt(() => credentialsOf(env));
+  attempt(() => checkDiskPath(configuration));
+  attempt(() => checkPortsDiffer(configuration));
+
+  warnings.push(...ignored.map((variable) => `${variable} is set and has no effect`));
+  if (isolation !== undefined) warnings.push(isolation);
+  const listeners: Record<string, string> = {};
+  for (const { name, key, cert } of LISTENERS) {
+    const { host, port } = bindAddressOf(settings, key);
+    listeners[name] = `${settings[cert] ? 'https' : 'http'}://${formatAddress({ host: host || '0.0.0.0', port })}`;
+    if (policy?.allowsAnonymous && !isLoopback(host) && !needsCertificate(settings, key) && key !== 'peerAddress') {
+      warnings.push(`whoever can reach the ${name} listener may do everything`);
+    }
+  }
+  return { valid: errors.length === 0, errors, warnings, listeners };
+}
+
+function checkDiskPath({ settings: { diskPath }, sources }: Configuration): void {
+  if (diskPath === undefined) return;
+  // A node makes the folders that are missing.
+  let nearest = resolve(diskPath);
+  while (!existsSync(nearest)) nearest = dirname(nearest);
+  const fault = (cause: string): Error => new SettingError(`${sources.diskPath}: ${cause}`);
+  if (!statSync(nearest).isDirectory()) throw fault(`${nearest} is not a directory`);
+  try {
+    accessSync(nearest, constants.W_OK | constants.X_OK);
+  } catch {
+    throw fault(`this user may not write in ${nearest}`);
+  }
+}
+
+function checkPortsDiffer({ settings, sources }: Configuration): void {
+  const clash = (left: ListenerKey, right: ListenerKey): boolean => {
+    const [a, b] = [left, right].map((key) => bindAddressOf(settings, key));
+    return a.port !== 0 && a.port === b.port && (a.host === b.host || isWildcard(a.host) || isWildcard(b.host));
+  };
+  LISTENERS.forEach(({ key }, index) => {
+    const other = LISTENERS.slice(0, index).find((each) => clash(each.key, key));
+    if (other) throw new SettingError(`${sources[key]}: its port is that of ${sources[other.key]} too`);
+  });
+}

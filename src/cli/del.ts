@@ -1,0 +1,31 @@
+import type { Command } from 'commander';
+import { consistencyOption, examples, remoteCommand } from './command.js';
+import { Failure } from './failure.js';
+import { printJson, printLines } from './output.js';
+import { Remote, segmentOf } from './remote.js';
+import type { RemoteOptions } from './target.js';
+
+export function delCommand(): Command {
+  return remoteCommand('del', 'delete keys; one that is already absent counts as deleted', 'client')
+    .argument('<keys...>')
+    .addOption(consistencyOption())
+    .addHelpText('after', examples('shoal del user:42', 'shoal keys -0 session: | xargs -0r shoal del --'))
+    .action(del);
+}
+
+async function del(keys: string[], options: RemoteOptions & { consistency?: string }): Promise<void> {
+  const remote = new Remote('client', options);
+  const call = { method: 'DELETE', query: { consistency: options.consistency } };
+  const results: object[] = [];
+  try {
+    for (const key of keys) {
+      results.push(await remote.json<{ deleted: true }>(`/v1/cache/${segmentOf(key)}`, 'deleted', call));
+    }
+  } catch (error) {
+    if (!(error instanceof Failure) || results.length === 0) throw error;
+    throw new Failure(`deleted ${results.length} of ${keys.length} keys, then: ${error.message}`);
+  }
+  // Only now, so that a closed pipe cannot end the command with keys left.
+  if (!options.json) return printLines(keys.map((key) => `deleted ${key}`));
+  for (const result of results) await printJson(result);
+}

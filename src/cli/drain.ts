@@ -1,0 +1,65 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Command, Option } from 'commander';
+import type { DrainReport } from '../management/drain.js';
+import { duration } from '../settings/parsers.js';
+import { examples, parsedBy, remoteCommand } from './command.js';
+import { Failure } from './failure.js';
+import { printable, printJson, printLines } from './output.js';
+import { Remote } from './remote.js';
+import type { RemoteOptions } from './target.js';
+
+const POLL_MS = 250;
+const SHORTFALLS = {
+  stranded: 'no other node can take its share. It refuses writes until it is restarted',
+  failed: 'the drain failed, and its log has the cause',
+};
+
+type Progress = Partial<DrainReport>;
+
+export function drainCommand(): Command {
+  const wait = new Option('--wait <duration>', 'how long to follow it; 0 only begins it')
+    .argParser(parsedBy(duration('0', '24h')))
+    .default(600_000, '10m');
+  return remoteCommand('drain', 'have a node hand over its share and leave; only a restart undoes it', 'management')
+    .addOption(wait)
+    .addHelpText('after', examples('shoal drain --mgmt-url http://node-3.internal:8081'))
+    .action(drain);
+}
+
+async function drain(options: RemoteOptions & { wait: number }): Promise<void> {
+  const remote = new Remote('management', options);
+  const node = remote.target.url.origin;
+  const deadlineMs = performance.now() + options.wait;
+  let progress: Progress = await remote.json<DrainReport>('/drain', 'draining', { method: 'POST' });
+  let total = 0;
+  let shown = '';
+  while (progress.outcome === undefined && performance.now() < deadlineMs) {
+    total = Math.max(total, progress.partitionsToHandOver ?? 0);
+    const line = `draining ${node}: ${describe(progress, total)}`;
+    if (line !== shown) process.stderr.write(`${printable(line)}\n`);
+    shown = line;
+    await sleep(POLL_MS);
+    progress = await progressOf(remote);
+  }
+
+  const { outcome } = progress;
+  if (options.json) await printJson(progress);
+  if (outcome === 'stranded' || outcome === 'failed') throw new Failure(`${node}: ${SHORTFALLS[outcome]}`);
+  if (outcome === undefined && options.wait > 0)
+    throw new Failure(`${node} is still draining after --wait; it goes on`);
+  if (options.json) return;
+  await printLines([outcome ? `${node} has left the cluster and can be stopped` : `${node} has begun to drain`]);
+}
+
+function describe({ partitionsToHandOver: left }: Progress, total: number): string {
+  if (left === undefined) return 'waiting for the end; it takes the read scope to see progress';
+  return `${total - left} of ${total} partitions handed over`;
+}
+
+async function progressOf(remote: Remote): Promise<Progress> {
+  const answer = await remote.send('/drain');
+  if (answer.status !== 403) return remote.bodyOf<DrainReport>(answer, 'draining');
+  // The admin scope does not imply read, but the readiness probe is open to all.
+  const isDrained = (await remote.send('/ready')).body.toString() === 'drained';
+  return { draining: true, phase: isDrained ? 'drained' : 'draining', outcome: isDrained ? 'left' : undefined };
+}

@@ -1,0 +1,56 @@
+import { fstatSync } from 'node:fs';
+import { createInterface } from 'node:readline';
+import { type Readable, Writable } from 'node:stream';
+import { Failure } from './failure.js';
+
+const READ_FAILURES: Readonly<Record<string, string>> = {
+  ENOENT: 'there is no such file',
+  EACCES: 'this user may not read it',
+  EISDIR: 'it is a directory',
+};
+
+export function cannotRead(what: string, error: unknown): Failure {
+  const { code = '', message } = error as NodeJS.ErrnoException;
+  return new Failure(`cannot read ${what}: ${READ_FAILURES[code] ?? message}`);
+}
+
+export async function readAll(stream: Readable, what: string, bytesMax: number): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let bytes = 0;
+  try {
+    for await (const chunk of stream) {
+      bytes += chunk.length;
+      if (bytes > bytesMax) throw new Error(`it is larger than the limit of ${bytesMax} bytes`);
+      chunks.push(chunk);
+    }
+  } catch (error) {
+    throw cannotRead(what, error);
+  }
+  return Buffer.concat(chunks);
+}
+
+export function readStandardInput(bytesMax: number): Promise<Buffer> {
+  // Node.js would read it as empty.
+  if (fstatSync(0).isDirectory()) throw cannotRead('standard input', { code: 'EISDIR' });
+  return readAll(process.stdin, 'standard input', bytesMax);
+}
+
+/** Asks at the terminal, and shows nothing of the answers. */
+export async function askSecrets(prompts: readonly string[]): Promise<string[]> {
+  const silent = new Writable({ write: (_chunk, _encoding, done) => done() });
+  const reader = createInterface({ input: process.stdin, output: silent, terminal: true, historySize: 0 });
+  const lines = reader[Symbol.asyncIterator]();
+  const answers: string[] = [];
+  try {
+    for (const prompt of prompts) {
+      process.stderr.write(prompt);
+      const { done, value } = await lines.next();
+      process.stderr.write('\n');
+      if (done) throw new Failure('cancelled');
+      answers.push(value);
+    }
+    return answers;
+  } finally {
+    reader.close();
+  }
+}

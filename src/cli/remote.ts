@@ -1,0 +1,132 @@
+import type { IncomingMessage, RequestOptions } from 'node:http';
+import { Failure } from './failure.js';
+import { type ListenerKind, type RemoteOptions, type Target, targetOf } from './target.js';
+
+const ANSWER_BYTES_MAX = 2 ** 27;
+const UNTRUSTED = /^(UNABLE_TO_(VERIFY|GET_ISSUER)|(DEPTH_ZERO_)?SELF_SIGNED)/;
+
+export interface Call {
+  method?: string;
+  query?: Record<string, string | undefined>;
+  accept?: string;
+  body?: Buffer;
+}
+
+export interface Answer {
+  status: number;
+  type: string;
+  body: Buffer;
+}
+
+/** One listener of one node. Every method rejects with a `Failure` that says what to look at. */
+export class Remote {
+  readonly target: Target;
+
+  constructor(kind: ListenerKind, options: RemoteOptions) {
+    this.target = targetOf(kind, options, process.env);
+  }
+
+  /** `field` is one that a true answer has, so that another program's 200 does not pass for a success. */
+  async json<Body>(path: string, field: keyof Body & string, call?: Call): Promise<Body> {
+    return this.bodyOf<Body>(await this.send(path, call), field);
+  }
+
+  bodyOf<Body>(answer: Answer, field: keyof Body & string): Body {
+    const body = parseObject(answer.body);
+    if (answer.status !== 200 || !(field in body)) throw this.refusal(answer);
+    return body as Body;
+  }
+
+  /** The path goes out as it is given. `fetch` would drop the keys `.` and `..` from it. */
+  async send(path: string, { method = 'GET', query = {}, accept = '*/*', body }: Call = {}): Promise<Answer> {
+    const { url, credentials, tls, timeoutMs } = this.target;
+    const { request } = await (url.protocol === 'https:' ? import('node:https') : import('node:http'));
+    const parameters = Object.entries(query).flatMap(([name, text]) =>
+      text ? `${name}=${encodeURIComponent(text)}` : [],
+    );
+    const options: RequestOptions = {
+      method,
+      path: `${url.pathname.replace(/\/+$/, '')}${path}${parameters.length > 0 ? '?' : ''}${parameters.join('&')}`,
+      headers: { accept, ...(credentials && { authorization: credentials.header }) },
+      timeout: timeoutMs,
+      ...tls,
+    };
+    try {
+      return await new Promise<Answer>((resolve, reject) => {
+        const outgoing = request(url, options, (incoming) => {
+          readAnswer(incoming).then((answer) => {
+            resolve(answer);
+            // A refused upload need not be finished.
+            if (!outgoing.writableFinished) outgoing.destroy();
+          }, reject);
+        });
+        outgoing.on('error', reject).on('timeout', () => {
+          reject(new Error(`it was silent for ${timeoutMs / 1000} s (--timeout)`));
+          outgoing.destroy();
+        });
+        outgoing.end(body);
+      });
+    } catch (error) {
+      throw new Failure(`no answer from ${url.origin}: ${this.causeOf(error as NodeJS.ErrnoException)}`);
+    }
+  }
+
+  refusal(answer: Answer): Failure {
+    const { url, urlSource, kind, credentials } = this.target;
+    const { error } = parseObject(answer.body);
+    if (answer.status === 401) {
+      const advice = credentials ? `check ${credentials.source}` : 'set SHOAL_TOKEN';
+      return new Failure(`${url.origin} refused the request: ${error ?? 'no valid credentials'}; ${advice}`);
+    }
+    if (typeof error === 'string' && answer.status !== 404) return new Failure(`${error} (${answer.status})`);
+    if (answer.status >= 500) return new Failure(`${url.origin} answered ${answer.status}; is a node up behind it?`);
+    return new Failure(
+      `${url.origin} does not answer like shoal's ${kind} listener (${answer.status}); check ${urlSource}`,
+    );
+  }
+
+  private causeOf({ code = '', message }: NodeJS.ErrnoException): string {
+    const { url, urlSource } = this.target;
+    if (code === 'ECONNREFUSED') return `nothing listens there; start the node or check ${urlSource}`;
+    if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') return `the name does not resolve; check ${urlSource}`;
+    if (UNTRUSTED.test(code)) return `its certificate is not trusted (${message}); give its CA as --ca or SHOAL_CA`;
+    if (message.includes('wrong version number')) return `it does not speak TLS; use http:// in ${urlSource}`;
+    if (code.startsWith('ERR_OSSL')) return `the client certificate and key are not a usable pair (${code})`;
+    if (code.startsWith('HPE_')) return `it does not speak HTTP; check ${urlSource}`;
+    if (!/^(ECONNRESET$|EPIPE$|ERR_SSL_.*ALERT)/.test(code)) return message.trim() || code;
+    const need = url.protocol === 'https:' ? 'another client certificate (--cert)' : 'https://';
+    return `it closed the connection; it may have stopped, or need ${need}`;
+  }
+}
+
+/** Whole, so that half a value never reaches a pipe. */
+async function readAnswer(incoming: IncomingMessage): Promise<Answer> {
+  const chunks: Buffer[] = [];
+  let bytes = 0;
+  for await (const chunk of incoming) {
+    bytes += chunk.length;
+    if (bytes > ANSWER_BYTES_MAX) throw new Error(`it sent more than ${ANSWER_BYTES_MAX} bytes`);
+    chunks.push(chunk);
+  }
+  return {
+    status: incoming.statusCode ?? 0,
+    type: incoming.headers['content-type'] ?? '',
+    body: Buffer.concat(chunks),
+  };
+}
+
+/** Empty unless the bytes are a JSON object. */
+export function parseObject(bytes: Buffer): Record<string, unknown> {
+  try {
+    return Object(JSON.parse(bytes.toString()));
+  } catch {
+    return {};
+  }
+}
+
+/** A key as one segment of a path. */
+export function segmentOf(key: string): string {
+  // Plainly spelt, this one is the listing.
+  if (/^keys$/i.test(key)) return `%${key.charCodeAt(0).toString(16)}${key.slice(1)}`;
+  return encodeURIComponent(key);
+}

@@ -1,0 +1,72 @@
+import type { Command } from 'commander';
+import type { MembersReport } from '../management/cluster-routes.js';
+import type { ClusterStats, NodeStats } from '../management/stats/types.js';
+import { examples, remoteCommand } from './command.js';
+import { printJson, printLines, table } from './output.js';
+import { Remote } from './remote.js';
+import type { RemoteOptions } from './target.js';
+
+const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
+const HEADINGS = ['NODE', 'STATE', 'ZONE', 'ADDRESS', 'PARTITIONS', 'VALUES', 'ARTIFACTS', 'MEMORY', 'HITS'];
+
+interface NodeStatus {
+  id: string;
+  state: string;
+  zone: string;
+  address: string;
+  partitions: number;
+  /** Null if the node gave no answer. */
+  stats: Pick<NodeStats, 'uptimeMs' | 'progress' | 'memory' | 'entries' | 'lookups'> | null;
+}
+
+export function statusCommand(): Command {
+  return remoteCommand('status', 'show every node of the cluster, as one node sees them', 'management')
+    .addHelpText('after', examples('shoal status', "shoal status --json | jq -r '.nodes[].state'"))
+    .action(status);
+}
+
+async function status(options: RemoteOptions): Promise<void> {
+  const remote = new Remote('management', options);
+  const { members, replication } = await remote.json<MembersReport>('/cluster/members', 'members');
+  const cluster = await remote.json<ClusterStats>('/cluster/stats', 'nodes');
+  const nodes = members
+    .map(({ ID: id, phase: state, zone, Address: address, partitions }): NodeStatus => {
+      const stats = cluster.nodes.find((node) => node.id === id);
+      return { id, state, zone, address, partitions, stats: stats ? excerptOf(stats) : null };
+    })
+    .sort((a, b) => a.id.localeCompare(b.id, 'en', { numeric: true }));
+  // A node that has drained is no member, and may have no figures.
+  const phase = (await remote.send('/ready')).body.toString();
+  if (options.json) return printJson({ node: cluster.node, phase, replication, nodes });
+
+  const alive = nodes.filter(({ state }) => state === 'alive').length;
+  return printLines([
+    `${cluster.node} (${phase}) sees ${alive} of ${nodes.length} nodes alive; replication ${replication}`,
+    '',
+    ...table([HEADINGS, ...nodes.map(rowOf)]),
+  ]);
+}
+
+function excerptOf({ uptimeMs, progress, memory, entries, lookups }: NodeStats): NodeStatus['stats'] {
+  return { uptimeMs, progress, memory, entries, lookups };
+}
+
+function rowOf({ id, state, zone, address, partitions, stats }: NodeStatus): string[] {
+  const place = [id, state, zone || '-', address, String(partitions)];
+  if (stats === null) return [...place, '-', '-', '-', '-'];
+  const { entries, memory, lookups } = stats;
+  const hits = lookups.value.hits + lookups.artifact.hits;
+  const asked = hits + lookups.value.misses + lookups.artifact.misses;
+  return [
+    ...place,
+    String(entries.values),
+    String(entries.artifacts),
+    `${formatBytes(memory.storeUsedBytes)} of ${formatBytes(memory.storeMaxBytes)}`,
+    asked === 0 ? '-' : `${((100 * hits) / asked).toFixed(1)}%`,
+  ];
+}
+
+function formatBytes(bytes: number): string {
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${UNITS[power]}`;
+}
