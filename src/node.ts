@@ -8,14 +8,19 @@ import { createArtifacts } from './cache/artifacts.js';
 import { openBucketTier } from './cache/bucket/bucket-tier.js';
 import { credentialsOf } from './cache/bucket/credentials.js';
 import { type OpenDisk, openDisk } from './cache/disk/open.js';
+import { BuildUsage } from './cache/usage.js';
 import { createValues } from './cache/values.js';
-import { createApp } from './http/app.js';
+import { createApp, wrapApp } from './http/app.js';
 import { createListener, type Listener } from './http/listener.js';
+import { RequestObserver } from './http/observer.js';
+import { returnIdOnError } from './http/request-id.js';
 import { openTls } from './http/tls-settings.js';
 import { createClusterRouter } from './management/cluster-routes.js';
 import { Drain } from './management/drain.js';
 import { createLifecycleRouter } from './management/lifecycle-routes.js';
 import { createPeerRouter } from './management/peer-routes.js';
+import { createStatsRouter } from './management/stats/routes.js';
+import { createStats } from './management/stats/stats.js';
 import { PeerNetwork } from './peer/network.js';
 import { resolveSeeds } from './peer/seeds.js';
 import { peerTrustOf } from './peer/trust.js';
@@ -110,21 +115,38 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     transitBytes: transitBytesOf(settings.memoryBytesMax),
     log,
   });
-  const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log }, tuist));
-  const adapterLane = createAdapterLane({ artifacts, auth, log });
+  const usage = new BuildUsage();
+  const observer = new RequestObserver(log, settings.slowRequestMs);
+  const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log, usage }, tuist));
+  const adapterLane = createAdapterLane({ artifacts, auth, log, usage });
   const client = createListener({
     connectionsMax: connectionsOf(settings.memoryBytesMax),
-    handler: clientApp.callback(),
-    lane: settings.fastLane ? (method, path) => api.lane(method, path) ?? adapterLane(method, path) : undefined,
+    handler: wrapApp(clientApp, observer.middleware).callback(),
+    lane: settings.fastLane
+      ? observer.lane((method, path) => api.lane(method, path) ?? adapterLane(method, path))
+      : undefined,
     tls: tls.client,
     log,
   });
 
+  const stats = createStats({
+    core,
+    network,
+    runtime,
+    memorySettingBytes: settings.memoryBytesMax,
+    requests: observer.counts,
+    valueLookups: api.lookups,
+    usage,
+    disk: diskTier?.disk,
+    bucket,
+  });
   const managementApp = createApp(
     log,
-    createLifecycleRouter({ drain, auth }),
+    createLifecycleRouter({ drain, auth, log }),
+    createStatsRouter({ stats, auth }),
     createClusterRouter({ topology: core.topology, auth }),
   );
+  wrapApp(managementApp, returnIdOnError);
   const management = createListener({ handler: managementApp.callback(), lane: undefined, tls: tls.management, log });
 
   async function close(graceMs: number): Promise<void> {
@@ -157,7 +179,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
 
   servePeer = createApp(
     log,
-    createPeerRouter({ drain, auth, secrets: [trust.secret, ...(trust.acceptedSecrets ?? [])] }),
+    createPeerRouter({ drain, auth, log, secrets: [trust.secret, ...(trust.acceptedSecrets ?? [])] }),
   ).callback();
   peer.onUpgrade((request, socket, head) => network.accept(request, socket, head));
   core.start();

@@ -6,6 +6,7 @@ import { requireScope } from '../http/guard.js';
 import type { Operation, ParsedRequest, Reply } from '../http/operation.js';
 import { checkQuery } from '../http/query.js';
 import { headReply } from '../http/reply.js';
+import { logFor } from '../http/request-id.js';
 import { type ByteRange, entityTag, requestedRange } from './range.js';
 import { type OpenReply, StreamedReply, sendArtifactReply } from './streamed-reply.js';
 import type { AdapterDependencies } from './types.js';
@@ -25,6 +26,8 @@ export interface DownloadRoute<Meta> {
   nameOf(request: ParsedRequest, identity: Identity): ArtifactName;
   /** As in a `Reply`. */
   headersOf(meta: Meta): readonly string[];
+  /** How long the task took that made the artifact, if the tool says. */
+  taskMsOf?(meta: Meta): number | undefined;
   miss: Reply;
   failure(error: HttpError): Reply;
 }
@@ -37,10 +40,16 @@ interface Part extends ByteRange {
 
 /** GET, also of a range, and HEAD of an artifact for a caller with the read scope, for the fast lane and for `toMiddleware`. */
 export function downloadOperation<Meta>(
-  { artifacts, auth, log }: Pick<AdapterDependencies, 'auth' | 'log'> & { artifacts: ArtifactSource<NoInfer<Meta>> },
+  {
+    artifacts,
+    auth,
+    log,
+    usage,
+  }: Omit<AdapterDependencies, 'artifacts'> & { artifacts: ArtifactSource<NoInfer<Meta>> },
   route: DownloadRoute<Meta>,
 ): Operation {
-  const toFailure = (error: unknown): Reply => route.failure(toHttpError(error, log));
+  const toFailure = (error: unknown, request: ParsedRequest): Reply =>
+    route.failure(toHttpError(error, logFor(log, request)));
 
   /** Gives a refusal if the range lies beyond the end. */
   function partOf(request: ParsedRequest, info: ArtifactInfo<Meta>): Part | Reply {
@@ -89,16 +98,28 @@ export function downloadOperation<Meta>(
         return info ? headReply(200, partOf(request, info).headers, info.size) : route.miss;
       }
       const found = await artifacts.peek(name);
-      if (!found) return route.miss;
-      if (!found.bytes) return new StreamedReply(log, () => open(request, name).catch(toFailure));
+      if (!found) {
+        usage?.miss(name);
+        return route.miss;
+      }
+      if (!resumesDownload(request)) usage?.hit(name, route.taskMsOf?.(found.meta));
+      if (!found.bytes)
+        return new StreamedReply(logFor(log, request), () =>
+          open(request, name).catch((error) => toFailure(error, request)),
+        );
       const part = partOf(request, found);
       if ('body' in part) return part;
       const { status, headers, start, end } = part;
       return { status, headers, body: status === 200 ? found.bytes : found.bytes.subarray(start, end) };
     } catch (error) {
-      return toFailure(error);
+      return toFailure(error, request);
     }
   };
+}
+
+/** The parts after the first are not hits of their own. */
+function resumesDownload({ headers }: ParsedRequest): boolean {
+  return headers.range !== undefined && !headers.range.startsWith('bytes=0-');
 }
 
 /** Serves a download that came through koa. */
@@ -107,7 +128,15 @@ export function toMiddleware(download: Operation): Middleware {
     const { method, path, querystring: query, req } = context;
     // Only Set-Cookie is ever an array, and no download reads it.
     const headers = req.headers as ParsedRequest['headers'];
-    const reply = await download({ method, path, query, headers, body: NO_BODY, socket: req.socket });
+    const reply = await download({
+      method,
+      path,
+      query,
+      headers,
+      body: NO_BODY,
+      socket: req.socket,
+      state: context.state,
+    });
     await sendArtifactReply(context, reply);
   };
 }

@@ -1,5 +1,6 @@
 import type { Authenticator } from '../auth/types.js';
 import type { Artifacts } from '../cache/artifact-types.js';
+import type { BuildUsage } from '../cache/usage.js';
 import type { Log } from '../store/runtime.js';
 
 /** All that an adapter is given. It translates its tool's protocol and stores nothing itself. */
@@ -7,4 +8,6 @@ export interface AdapterDependencies {
   artifacts: Artifacts;
   auth: Authenticator;
   log: Log;
+  /** Where hits and misses are counted, if anywhere. */
+  usage?: BuildUsage | undefined;
 }

@@ -1,6 +1,7 @@
 import Router from '@koa/router';
 import type { Context, Middleware } from 'koa';
 import type { Authenticator, Scope } from '../auth/types.js';
+import type { Lookups } from '../cache/usage.js';
 import type { Values } from '../cache/values.js';
 import { bodyTooLarge, readBody } from '../http/body.js';
 import { errorReply } from '../http/errors.js';
@@ -9,6 +10,7 @@ import { LargeReply, type Recipient } from '../http/large-reply.js';
 import type { LaneRouter, Operation, ParsedRequest, Reply } from '../http/operation.js';
 import { checkQuery } from '../http/query.js';
 import { sendReply } from '../http/reply.js';
+import { logFor } from '../http/request-id.js';
 import { type Turn, Turns } from '../http/turns.js';
 import { discardBuffer } from '../store/garbage.js';
 import type { Log } from '../store/runtime.js';
@@ -36,11 +38,14 @@ export interface ApiOptions {
 export interface Api {
   router: Router;
   lane: LaneRouter;
+  /** Keys read by GET and in batches. */
+  lookups: Lookups;
 }
 
 export function createApi(options: ApiOptions): Api {
   const { values, auth, nodeId, valueBytesMax } = options;
   const router = new Router();
+  const lookups = { hits: 0, misses: 0 };
   const description = readDescription();
   // Apart, so that a request which holds a body and waits to reply is never in a circle of waiting.
   const bodies = new Turns(options.transitBytes);
@@ -61,7 +66,7 @@ export function createApi(options: ApiOptions): Api {
   });
 
   // The first match wins, and a GET route takes HEAD too. A missing key matches, to be told that it is empty.
-  const single = singleKeyHandlers(values, nodeId, replies);
+  const single = singleKeyHandlers(values, nodeId, replies, lookups);
   const head = route('HEAD', '/v1/cache{/:key}', 'read', single.head);
   route('GET', '/v1/cache/keys', 'read', listKeysHandler(values, nodeId));
   const get = route('GET', '/v1/cache{/:key}', 'read', single.get);
@@ -71,7 +76,7 @@ export function createApi(options: ApiOptions): Api {
   route('GET', '/v1/me', 'read', describeCaller);
   route('GET', '/v1/me/can', 'read', checkCapability);
 
-  const batch = batchHandlers({ ...options, replies });
+  const batch = batchHandlers({ ...options, replies, lookups });
   const batches = new Map<string, Operation>();
   for (const name of ['get', 'put', 'delete'] as const) {
     const path = `/v1/cache/batch/${name}`;
@@ -89,7 +94,7 @@ export function createApi(options: ApiOptions): Api {
     return method === 'HEAD' ? head : undefined;
   };
 
-  return { router, lane };
+  return { router, lane, lookups };
 }
 
 function isKeyBrowser(path: string): boolean {
@@ -98,7 +103,7 @@ function isKeyBrowser(path: string): boolean {
 
 /** The checks come in the order in which koa makes them, so that both ways in give the same error. */
 function toOperation({ auth, valueBytesMax, log }: ApiOptions, scope: Scope, handler: Handler): Operation {
-  const toErrorReply = (error: unknown): Reply => errorReply(error, log);
+  const toErrorReply = (error: unknown, request: ParsedRequest): Reply => errorReply(error, logFor(log, request));
   return async (request) => {
     try {
       checkQuery(request.query);
@@ -106,9 +111,9 @@ function toOperation({ auth, valueBytesMax, log }: ApiOptions, scope: Scope, han
       const identity = requireScope(caller instanceof Promise ? await caller : caller, scope);
       if (request.body.length > valueBytesMax) throw bodyTooLarge(valueBytesMax);
       const reply = await handler(request, identity);
-      return reply instanceof LargeReply ? reply.catching(toErrorReply) : reply;
+      return reply instanceof LargeReply ? reply.catching((error) => toErrorReply(error, request)) : reply;
     } catch (error) {
-      return toErrorReply(error);
+      return toErrorReply(error, request);
     }
   };
 }
@@ -124,7 +129,7 @@ function toMiddleware(operation: Operation, bodyBytesMax: number, bodies: Turns)
         turn = await bodies.take(bytes * (method === 'POST' ? COPIES.batch : COPIES.value));
         return turn;
       });
-      const reply = await operation({ method, path, query, headers, body, socket: req.socket });
+      const reply = await operation({ method, path, query, headers, body, socket: req.socket, state: context.state });
       discardBuffer(body);
       if (reply instanceof LargeReply) await sendLargeReply(context, reply);
       else sendReply(context, reply);

@@ -1,3 +1,4 @@
+import type { Lookups } from '../cache/usage.js';
 import type { Values } from '../cache/values.js';
 import { HttpError } from '../http/errors.js';
 import { LargeReply } from '../http/large-reply.js';
@@ -22,6 +23,7 @@ const OPENING = '{"results":[';
 export interface BatchGetContext {
   values: Values;
   replies: Turns;
+  lookups: Lookups;
   /** The limit of the values' sum. */
   readBytesMax: number;
   /** What follows the last result. */
@@ -51,6 +53,8 @@ export class BatchGet {
       const founds = await this.readAll(wave, () => bytesMax);
       for (let index = 0; index < wave.length; index++) {
         const found = founds[index];
+        if (found) context.lookups.hits++;
+        else if (wave[index].fault === undefined) context.lookups.misses++;
         const size = found?.size ?? 0;
         this.resize(start + index, size);
         replyBytes += RESULT_BYTES + wave[index].key.length + Math.ceil(size / 3) * 4;

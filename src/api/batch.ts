@@ -1,4 +1,5 @@
 import { DrainingError } from '../cache/draining.js';
+import type { Lookups } from '../cache/usage.js';
 import type { Values } from '../cache/values.js';
 import { type HttpError, toHttpError } from '../http/errors.js';
 import type { Reply } from '../http/operation.js';
@@ -19,6 +20,7 @@ export interface BatchOptions {
   nodeId: string;
   valueBytesMax: number;
   replies: Turns;
+  lookups: Lookups;
   log: Log;
 }
 
@@ -26,7 +28,7 @@ export function batchHandlers(options: BatchOptions): Record<'get' | 'put' | 'de
   const { values, nodeId, valueBytesMax, replies, log } = options;
   const readBytesMax = Math.max(Math.min(READ_BYTES_MAX, 2 * replies.capacityBytes), valueBytesMax);
   const ending = `],"node":${JSON.stringify(nodeId)}}`;
-  const getContext = { values, replies, readBytesMax, ending };
+  const getContext = { values, replies, lookups: options.lookups, readBytesMax, ending };
   const reply = (results: string[]): Reply => jsonReply(`{"results":[${results.join(',')}${ending}`);
 
   /** Gives the failures by key. Of the items for one key only the last is sent, since they would race each other. */

@@ -1,3 +1,4 @@
+import type { Lookups } from '../cache/usage.js';
 import type { Values } from '../cache/values.js';
 import { LargeReply } from '../http/large-reply.js';
 import type { Reply } from '../http/operation.js';
@@ -25,6 +26,7 @@ export function singleKeyHandlers(
   values: Values,
   nodeId: string,
   replies: Turns,
+  lookups: Lookups,
 ): Record<'get' | 'head' | 'put' | 'delete' | 'owners', Handler> {
   const nodeField = `"node":${JSON.stringify(nodeId)}`;
   const placeFields = (tenant: string, key: string): string =>
@@ -51,13 +53,10 @@ export function singleKeyHandlers(
       const key = keyInPath(path, CACHE_PREFIX);
       const consistency = consistencyOf(query);
       const asJson = headers.accept !== undefined && ACCEPTS_JSON.test(headers.accept);
-      return valueReply(
-        tenant,
-        key,
-        consistency,
-        asJson,
-        await values.read(tenant, key, consistency, FREE_VALUE_BYTES),
-      );
+      const found = await values.read(tenant, key, consistency, FREE_VALUE_BYTES);
+      if (found) lookups.hits++;
+      else lookups.misses++;
+      return valueReply(tenant, key, consistency, asJson, found);
     },
 
     async head({ path, query }, { tenant }) {

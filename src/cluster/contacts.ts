@@ -34,6 +34,7 @@ export interface ContactEvents {
 
 /** Failure detection: pings addresses, and keeps what each last said. Only a round trip makes a peer reachable. */
 export class Contacts {
+  readonly pings = { answered: 0, failed: 0 };
   private readonly byAddress = new Map<string, Contact>();
   private tickedAtMs: number;
   private stopped = false;
@@ -138,6 +139,7 @@ export class Contacts {
     this.network.call<Status>(contact.address, 'ping', this.events.status(), { timeoutMs: leaseMsFor(this.size) }).then(
       (status) => this.onAnswer(contact, status, pingedAtMs),
       (error: unknown) => {
+        this.pings.failed++;
         const refused = error instanceof CallError && error.reason === 'unreachable';
         if (refused && pingedAtMs >= contact.answeredPingAtMs) this.setReachable(contact, false);
       },
@@ -145,6 +147,7 @@ export class Contacts {
   }
 
   private onAnswer(contact: Contact, status: Status, pingedAtMs: number): void {
+    this.pings.answered++;
     if (this.stopped || pingedAtMs < contact.answeredPingAtMs) return;
     const previous = contact.status;
     const isSameRun = previous?.member.incarnation === status.member.incarnation;

@@ -1,17 +1,24 @@
 import type Router from '@koa/router';
-import Koa, { type Context } from 'koa';
+import Koa, { type Context, type Middleware } from 'koa';
 import type { Log } from '../store/runtime.js';
 import { drainBody } from './body.js';
 import { errorReply, HttpError } from './errors.js';
 import { checkQuery } from './query.js';
 import { sendReply } from './reply.js';
+import { logFor } from './request-id.js';
+
+/** Puts `middleware` outside all the rest, where it sees the replies to errors too. */
+export function wrapApp(app: Koa, middleware: Middleware): Koa {
+  app.middleware.unshift(middleware);
+  return app;
+}
 
 /** An app that tries the routers in order, and answers every failure with `{error, code}`. */
 export function createApp(log: Log, ...routers: Router[]): Koa {
   const app = new Koa();
   app.on('error', (error: unknown, context?: Context) => {
     if (isClientFault(error)) log.debug({ err: error }, 'a client went away');
-    else log.error({ err: error, method: context?.method }, 'a response failed');
+    else (context ? logFor(log, context) : log).error({ err: error, method: context?.method }, 'a response failed');
   });
   app.use(async (context, next) => {
     try {
@@ -25,7 +32,7 @@ export function createApp(log: Log, ...routers: Router[]): Koa {
       }
       // These would describe the body that the route had meant to send.
       for (const name of ['Content-Length', 'Content-Encoding', 'ETag']) context.remove(name);
-      sendReply(context, errorReply(error, log));
+      sendReply(context, errorReply(error, logFor(log, context)));
     }
     const closing = context.headerSent || context.res.getHeader('Connection') === 'close';
     if (!closing && !(await drainBody(context.req))) context.set('Connection', 'close');

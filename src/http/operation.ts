@@ -12,6 +12,8 @@ export interface ParsedRequest {
   /** Inflated. Left unchanged until the reply is given. */
   body: Uint8Array;
   socket: Socket;
+  /** Holds the request's id once it has one. */
+  state?: { requestId?: string };
 }
 
 export interface Reply {

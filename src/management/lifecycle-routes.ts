@@ -1,10 +1,12 @@
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
 import { guard } from '../http/guard.js';
+import type { Log } from '../store/runtime.js';
+import { audit } from './audit.js';
 import type { Drain } from './drain.js';
 
 /** Health, readiness and drain, on the management listener. */
-export function createLifecycleRouter({ drain, auth }: { drain: Drain; auth: Authenticator }): Router {
+export function createLifecycleRouter({ drain, auth, log }: { drain: Drain; auth: Authenticator; log: Log }): Router {
   const router = new Router();
   router.get('/health', (context) => {
     context.body = 'ok';
@@ -17,7 +19,7 @@ export function createLifecycleRouter({ drain, auth }: { drain: Drain; auth: Aut
   router.get('/drain', guard(auth, 'read'), (context) => {
     context.body = drain.report();
   });
-  router.post('/drain', guard(auth, 'admin'), (context) => {
+  router.post('/drain', audit(log, 'drain'), guard(auth, 'admin'), (context) => {
     void drain.begin();
     context.body = drain.report();
   });

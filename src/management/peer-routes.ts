@@ -2,11 +2,14 @@ import Router from '@koa/router';
 import { ANONYMOUS, bearerHeaderOf, withAllScopes } from '../auth/identity.js';
 import type { Authenticator } from '../auth/types.js';
 import { guard } from '../http/guard.js';
+import type { Log } from '../store/runtime.js';
+import { audit } from './audit.js';
 import type { Drain } from './drain.js';
 
 export interface PeerRouterOptions {
   drain: Drain;
   auth: Authenticator;
+  log: Log;
   secrets: readonly (string | undefined)[];
 }
 
@@ -23,7 +26,7 @@ function withSecrets(clients: Authenticator, secrets: PeerRouterOptions['secrets
 }
 
 /** HyperCache's two plain routes on the peer listener. They take a client's credentials, or any of `secrets`. */
-export function createPeerRouter({ drain, auth: clients, secrets }: PeerRouterOptions): Router {
+export function createPeerRouter({ drain, auth: clients, secrets, log }: PeerRouterOptions): Router {
   const auth = withSecrets(clients, secrets);
   const router = new Router();
   router.get('/health', guard(auth, 'read'), (context) => {
@@ -31,7 +34,7 @@ export function createPeerRouter({ drain, auth: clients, secrets }: PeerRouterOp
     context.status = draining ? 503 : 200;
     context.body = draining ? 'draining' : 'ok';
   });
-  router.post('/dist/drain', guard(auth, 'admin'), (context) => {
+  router.post('/dist/drain', audit(log, 'drain'), guard(auth, 'admin'), (context) => {
     void drain.begin();
     context.body = { draining: true };
   });

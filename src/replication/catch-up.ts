@@ -11,6 +11,7 @@ const RETRY_MS = 50;
 
 /** Fetches the partitions that a view moves to this node, and says so when it holds them all. */
 export class CatchUp {
+  readonly counts = { partitions: 0, entries: 0 };
   private running: { placement: Placement; left: number } | undefined;
 
   constructor(
@@ -49,6 +50,8 @@ export class CatchUp {
         queue.push(partition);
       } else {
         run.left--;
+        this.counts.partitions++;
+        this.counts.entries += entries;
         meanEntries += (entries - meanEntries) / 4;
       }
     };

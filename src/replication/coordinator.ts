@@ -20,6 +20,8 @@ const BACKOFF_MS_MAX = 50;
 
 /** Runs reads and writes for any key, attempt after attempt, until one succeeds or the request's time is up. */
 export class Coordinator implements ReplicatedValues, Surroundings {
+  readonly writes = { attempted: 0, acknowledged: 0 };
+  readonly quorumFailures = { reads: 0, writes: 0 };
   private readonly outboxes = new WeakMap<Member, Outbox>();
   private outboxesFor: Placement | undefined;
   private readonly createdAtMs: number;
@@ -53,7 +55,13 @@ export class Coordinator implements ReplicatedValues, Surroundings {
   ): Promise<number> {
     return new Promise((resolve, reject) => {
       const nowMs = this.runtime.nowMs();
-      this.begin(new Write(this, id, value, ttlMs, tags, consistency, nowMs, resolve, reject), nowMs);
+      this.writes.attempted++;
+      const acknowledge = (version: number): void => {
+        this.writes.acknowledged++;
+        resolve(version);
+      };
+      const fail = (error: unknown): void => reject(this.noteFailure('writes', error));
+      this.begin(new Write(this, id, value, ttlMs, tags, consistency, nowMs, acknowledge, fail), nowMs);
     });
   }
 
@@ -62,7 +70,18 @@ export class Coordinator implements ReplicatedValues, Surroundings {
   }
 
   update<Result>(id: string, update: Update<Result>, isRepeatable = false): Promise<Result> {
-    return this.proposer.update(id, update, isRepeatable);
+    this.writes.attempted++;
+    const result = this.proposer.update(id, update, isRepeatable);
+    result.then(
+      () => this.writes.acknowledged++,
+      (error: unknown) => this.noteFailure('writes', error),
+    );
+    return result;
+  }
+
+  private noteFailure(kind: 'reads' | 'writes', error: unknown): unknown {
+    if (error instanceof UnavailableError) this.quorumFailures[kind]++;
+    return error;
   }
 
   private look(
@@ -73,7 +92,8 @@ export class Coordinator implements ReplicatedValues, Surroundings {
   ): Promise<Found | undefined> {
     return new Promise((resolve, reject) => {
       const nowMs = this.runtime.nowMs();
-      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, reject, undefined, valueBytesMax), nowMs);
+      const fail = (error: unknown): void => reject(this.noteFailure('reads', error));
+      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, fail, undefined, valueBytesMax), nowMs);
     });
   }
 

@@ -2,6 +2,7 @@ import { Membership, type MembershipOptions } from '../cluster/membership.js';
 import type { Placement } from '../cluster/placement.js';
 import { RING_POINTS_PER_NODE, type Shape } from '../cluster/ring.js';
 import { ClusterTopology } from '../cluster/topology.js';
+import { indexIn } from '../cluster/view.js';
 import { PARTITION_COUNT } from '../store/ids.js';
 import { createStore } from '../store/store.js';
 import type { Store } from '../store/types.js';
@@ -36,14 +37,20 @@ function forgetResetPartitions(store: Store, next: Placement | undefined, previo
   }
 }
 
+function countRemoved(previous: Placement, next: Placement): number {
+  return previous.view.members.filter((member) => indexIn(next.view.members, member) < 0).length;
+}
+
 export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: CoreOptions): Core {
   const options = { ...rest, shape };
   const { runtime, network, log } = options;
   const store = createStore({ runtime, maxBytes, partitionCount: shape.partitionCount, ghostMs: GHOST_MS });
   const versions = createVersionClock(runtime);
+  let membersRemoved = 0;
   const membership: Membership = new Membership(options, {
     viewChanged(next, previous) {
       forgetResetPartitions(store, next, previous);
+      if (next && previous) membersRemoved += countRemoved(previous, next);
       replica.marks.forgetPeers();
       lifecycle.viewChanged();
       if (next) void catchUp.begin(next);
@@ -87,6 +94,15 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
       partitionsToHandOver: lifecycle.partitionsToHandOver(),
       formation: membership.placement?.view.formation,
       view: membership.placement?.view.number ?? 0,
+    }),
+    counts: () => ({
+      writes: { ...coordinator.writes },
+      quorumFailures: { ...coordinator.quorumFailures },
+      readRepairs: puller.readRepairs,
+      repair: { ...repair.counts },
+      catchUp: { ...catchUp.counts },
+      pings: { ...membership.contacts.pings },
+      membersRemoved,
     }),
     get draining() {
       return membership.self.leaving;

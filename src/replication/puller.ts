@@ -46,6 +46,7 @@ function count(group: Group, result: PullResult): void {
 
 /** Repairs keys of this node, each by a quorum read. Values are never pushed: only the receiver can tell what is safe. */
 export class Puller {
+  readRepairs = 0;
   private readonly queue = new Map<string, number>();
   private isDraining = false;
 
@@ -147,7 +148,8 @@ export class Puller {
         if ((this.store.get(id, -1)?.version ?? 0) >= version) continue;
         if (pulls.push({ id, withValue: true }) === QUEUED_PULLS_AT_ONCE) break;
       }
-      await this.pull(pulls, false);
+      const { copied } = await this.pull(pulls, false);
+      this.readRepairs += copied;
     }
     this.isDraining = false;
   }

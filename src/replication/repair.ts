@@ -47,6 +47,7 @@ function partitionsSharedWith({ view, selfIndex }: Placement, peerIndex: number)
 
 /** Compares digests with one peer after another, so that an owner that missed writes catches up with no reads. */
 export class BackgroundRepair {
+  readonly counts = { rounds: 0, partitions: 0, copied: 0 };
   private comparisons = new Map<string, Comparison>();
   private comparisonsFor: Placement | undefined;
   private stopped = false;
@@ -119,6 +120,7 @@ export class BackgroundRepair {
     const theirs = await this.network
       .call<number[] | null>(peer.address, 'digests', request, { timeoutMs: DEADLINE_MS })
       .catch(() => null);
+    this.counts.rounds++;
     if (!theirs) return;
 
     let allowance = FRUITLESS_RECORDS_MAX;
@@ -130,6 +132,8 @@ export class BackgroundRepair {
       const pair = mix(mine[at], theirs[at]);
       if (mine[at] === theirs[at] || settled[at] === pair) continue;
       const { compared, copied, failed } = await kind.repair(partitions[at], peer);
+      this.counts.partitions++;
+      this.counts.copied += copied;
       if (failed) isSettled = false;
       else settled[at] = pair;
       if (copied === 0) allowance -= compared + LISTING_COST;

@@ -81,6 +81,22 @@ export interface NodeProgress {
   view: number;
 }
 
+/** Counts since the node's start. */
+export interface CoreCounts {
+  /** Key-value writes, deletes and atomic updates, by key. */
+  writes: { attempted: number; acknowledged: number };
+  quorumFailures: { reads: number; writes: number };
+  /** Values and deletions that this node copied because a read found it behind. */
+  readRepairs: number;
+  /** Background repair: digest exchanges with a peer, partitions that differed, and entries fetched. */
+  repair: { rounds: number; partitions: number; copied: number };
+  /** Partitions fetched as a new owner, and the entries looked at in them. */
+  catchUp: { partitions: number; entries: number };
+  pings: { answered: number; failed: number };
+  /** Members that this node saw leave the view: drained, dead or restarted. */
+  membersRemoved: number;
+}
+
 /** A node without its listeners: what the simulator runs, and what production builds on. */
 export interface Core {
   readonly store: Store;
@@ -95,6 +111,7 @@ export interface Core {
   replicate(kind: Replicated): void;
   start(): void;
   progress(): NodeProgress;
+  counts(): CoreCounts;
   /** True from the first call of `drain` on. */
   readonly draining: boolean;
   /** Hands this node's share over and leaves the view. 'stranded' means that no node is left to take it. */

@@ -79,6 +79,7 @@ const TABLE = `
   management  GET     /health                   nothing
   management  GET     /ready                    nothing
   management  GET     /cluster/members          read
+  management  GET     /cluster/stats            read
   management  GET     /drain                    read
   peer        GET     /health                   read
   management  POST    /drain                    admin

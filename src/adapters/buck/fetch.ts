@@ -1,5 +1,6 @@
 import type { Context } from 'koa';
 import type { ArtifactInfo, ArtifactName, OpenArtifact } from '../../cache/artifact-types.js';
+import type { BuildUsage } from '../../cache/usage.js';
 import { HttpError } from '../../http/errors.js';
 import { type Turn, Turns } from '../../http/turns.js';
 import { PrefixReader } from './bytes.js';
@@ -34,6 +35,7 @@ export class Fetch {
   constructor(
     private readonly entries: Entries,
     private readonly context: Context,
+    private readonly usage: BuildUsage | undefined,
   ) {}
 
   /** Call it once. The first entry that exists is always a hit, so a client that asks again gets further. */
@@ -54,6 +56,10 @@ export class Fetch {
     await inWaves(chosen, async ({ index, isShort }) => {
       outcomes[index] = (isShort && (await this.peek(names[index]))) || (await this.open(names[index]));
     });
+    for (const [index, outcome] of outcomes.entries()) {
+      if (outcome === 'miss') this.usage?.miss(names[index]);
+      else if (outcome !== 'askAgain') this.usage?.hit(names[index], outcome.metadata.buildTimeMs);
+    }
     return outcomes;
   }
 

@@ -1,6 +1,8 @@
 // Both bodies of a hybrid Thrift call are a length, one struct of that length, and then the data of each entry.
+
 import type { Context } from 'koa';
 import type { Identity } from '../../auth/types.js';
+import type { BuildUsage } from '../../cache/usage.js';
 import { badRequest, toHttpError } from '../../http/errors.js';
 import { requireScope } from '../../http/guard.js';
 import type { Log } from '../../store/runtime.js';
@@ -38,13 +40,13 @@ type Answer = ThriftResponse & { hits?: Hit[] };
 /** A failure is a 200 whose struct says so, unless the caller is refused or the encoding is unknown. */
 export async function serveHybrid(
   context: Context,
-  { identity, space, entries }: Pick<Call, 'identity' | 'space' | 'entries'>,
+  { identity, space, entries, usage }: Pick<Call, 'identity' | 'space' | 'entries'> & { usage: BuildUsage | undefined },
   log: Log,
 ): Promise<void> {
   const encoding = context.get('x-thrift-protocol').toLowerCase() || 'compact';
   if (encoding !== 'compact' && encoding !== 'binary') throw badRequest('X-Thrift-Protocol must be compact or binary');
   const incoming = new Incoming(context);
-  const fetch = new Fetch(entries, context);
+  const fetch = new Fetch(entries, context, usage);
   let type: number | undefined;
   let answer: Answer;
   try {

@@ -3,10 +3,11 @@ import type { Context } from 'koa';
 import { errorReply, HttpError } from '../../http/errors.js';
 import { guard, identityOf } from '../../http/guard.js';
 import type { LaneRouter, Operation } from '../../http/operation.js';
+import { logFor } from '../../http/request-id.js';
 import { downloadOperation, toMiddleware } from '../download.js';
 import type { AdapterDependencies } from '../types.js';
 import { storeBinary } from './binary-store.js';
-import { Entries, nameOfKey, type Space } from './entries.js';
+import { Entries, type EntryMeta, nameOfKey, type Space } from './entries.js';
 import { checkKey } from './entry-head.js';
 import { serveHybrid } from './hybrid.js';
 import { spaceOf } from './incoming.js';
@@ -18,7 +19,7 @@ const DOWNLOAD_PATH = /^\/artifacts\/key\/[\w-]+$/;
 
 /** Buck's binary and hybrid Thrift caches. It goes before Turborepo's router, which would take `key` for a hash. */
 export function createBuckRouter(dependencies: AdapterDependencies): Router {
-  const { artifacts, auth, log } = dependencies;
+  const { artifacts, auth, log, usage } = dependencies;
   const entries = new Entries(artifacts);
   const spaceIn = (context: Context): Space =>
     spaceOf(identityOf(context), context.get(TEAM_HEADER), context.querystring);
@@ -27,7 +28,11 @@ export function createBuckRouter(dependencies: AdapterDependencies): Router {
   router.put('/artifacts/key', guard(auth, 'write'), (context) => storeBinary(context, entries, spaceIn(context)));
   // The body says which scope is needed.
   router.post('/hybrid_thrift', guard(auth, undefined), (context) =>
-    serveHybrid(context, { identity: identityOf(context), space: spaceIn(context), entries }, log),
+    serveHybrid(
+      context,
+      { identity: identityOf(context), space: spaceIn(context), entries, usage },
+      logFor(log, context),
+    ),
   );
   return router;
 }
@@ -37,13 +42,14 @@ export function createBuckLane(dependencies: AdapterDependencies): LaneRouter {
   return (method, path) => ((method === 'GET' || method === 'HEAD') && DOWNLOAD_PATH.test(path) ? download : undefined);
 }
 
-function createDownload({ artifacts, auth, log }: AdapterDependencies): Operation {
-  return downloadOperation(
-    { artifacts: new Entries(artifacts), auth, log },
+function createDownload({ artifacts, auth, log, usage }: AdapterDependencies): Operation {
+  return downloadOperation<EntryMeta>(
+    { artifacts: new Entries(artifacts), auth, log, usage },
     {
       nameOf: ({ path, query, headers }, identity) =>
         nameOfKey(spaceOf(identity, headers[TEAM_HEADER], query), checkKey(path.split('/')[3])),
       headersOf: () => BYTES_HEADERS,
+      taskMsOf: (meta) => meta.details?.buildTimeMs,
       miss: errorReply(new HttpError(404, 'NOT_FOUND', 'no entry has this rule key'), log),
       failure: (error) => errorReply(error, log),
     },

@@ -8,6 +8,7 @@ import { requireScope } from '../../http/guard.js';
 import type { LaneRouter, Operation, Reply } from '../../http/operation.js';
 import { percentDecode, queryParameter } from '../../http/query.js';
 import { sendReply } from '../../http/reply.js';
+import { logFor } from '../../http/request-id.js';
 import { downloadOperation, toMiddleware } from '../download.js';
 import { bodyOf, receiveArtifact } from '../transfer.js';
 import { allowedTeam } from '../turbo/teams.js';
@@ -94,7 +95,7 @@ function addRoutes(router: Router, dependencies: AdapterDependencies, tool: Plai
         caller = await auth.identify(context.headers, context.req.socket);
         sendReply(context, await answer(context, requireScope(caller, scope)));
       } catch (error) {
-        const { status, message } = toHttpError(error, dependencies.log);
+        const { status, message } = toHttpError(error, logFor(dependencies.log, context));
         const isUpload = context.method === 'PUT';
         if (isUpload && isIdentity(caller) && status !== 408) await discard(context.req);
         sendReply(context, textReply((isUpload && tool.refusalStatus?.(status)) || status, message));

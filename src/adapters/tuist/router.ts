@@ -4,6 +4,7 @@ import type { ArtifactName, Artifacts } from '../../cache/artifact-types.js';
 import { TooLargeError } from '../../cache/artifact-types.js';
 import { toHttpError } from '../../http/errors.js';
 import { JSON_HEADERS, sendReply } from '../../http/reply.js';
+import { logFor } from '../../http/request-id.js';
 import { downloadOperation, toMiddleware } from '../download.js';
 import type { AdapterDependencies } from '../types.js';
 import { clean, headModule, MISS_MESSAGE, postCas, putGradle, putKeyValue } from './artifact-routes.js';
@@ -31,7 +32,7 @@ export function createTuistRouter(dependencies: AdapterDependencies, delegation:
       } catch (error) {
         if (context.headerSent) throw error;
         const failure = error instanceof TooLargeError ? { status: 413, message: error.message } : undefined;
-        sendReply(context, failureReply(failure ?? toHttpError(error, log)));
+        sendReply(context, failureReply(failure ?? toHttpError(error, logFor(log, context))));
       }
     };
   }

@@ -1,6 +1,7 @@
 import type { RouterContext } from '@koa/router';
 import type { Identity } from '../../auth/types.js';
 import type { ArtifactName, Artifacts } from '../../cache/artifact-types.js';
+import type { BuildUsage } from '../../cache/usage.js';
 import { badRequest } from '../../http/errors.js';
 import { percentDecode } from '../../http/query.js';
 import type { DownloadRoute } from '../download.js';
@@ -38,6 +39,7 @@ export function getStatus(context: RouterContext, identity: Identity): void {
 export const artifactDownload: DownloadRoute<TurboMeta> = {
   nameOf: ({ path, query }, identity) => nameInPath(path, query, identity),
   headersOf: headersOfMeta,
+  taskMsOf: (meta) => meta.durationMs,
   miss: turboError(404, 'not_found', 'no artifact has this hash'),
   failure: failureReply,
 };
@@ -64,12 +66,19 @@ export async function queryArtifacts(context: RouterContext, identity: Identity,
   context.body = Object.fromEntries(await Promise.all(entries));
 }
 
-/** Usage reports are checked and dropped. */
-export async function postEvents(context: RouterContext, identity: Identity): Promise<void> {
-  teamOfQuery(identity, context.querystring);
+/** Only local hits are counted from these reports: a remote one was counted when it was downloaded. */
+export async function postEvents(
+  context: RouterContext,
+  identity: Identity,
+  usage: BuildUsage | undefined,
+): Promise<void> {
+  const team = teamOfQuery(identity, context.querystring);
   const events = await receiveJson(context, JSON_BYTES_MAX);
   if (!Array.isArray(events) || events.some((event) => typeof event?.hash !== 'string')) {
     throw badRequest('the body must be an array of events, each with a hash');
+  }
+  for (const { source, event, duration } of events) {
+    if (source === 'LOCAL' && event === 'HIT') usage?.localHit({ tenant: identity.tenant, kind: KIND, team }, duration);
   }
   context.body = {};
 }

@@ -2,6 +2,7 @@ import type { Context } from 'koa';
 import { type HttpError, toHttpError } from '../../http/errors.js';
 import type { Reply } from '../../http/operation.js';
 import { JSON_HEADERS, sendReply } from '../../http/reply.js';
+import { logFor } from '../../http/request-id.js';
 import type { Log } from '../../store/runtime.js';
 
 const CHALLENGE_HEADERS = [...JSON_HEADERS, 'WWW-Authenticate', 'Bearer realm="shoal"'];
@@ -21,5 +22,5 @@ export function sendError(context: Context, status: number, code: string, messag
 }
 
 export function sendFailure(context: Context, error: unknown, log: Log): void {
-  sendReply(context, failureReply(toHttpError(error, log)));
+  sendReply(context, failureReply(toHttpError(error, logFor(log, context))));
 }

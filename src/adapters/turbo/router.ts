@@ -43,7 +43,10 @@ export function createTurboRouter(dependencies: AdapterDependencies): Router {
 
   for (const prefix of PREFIXES) {
     router.get(`${prefix}/status`, guarded(undefined, getStatus));
-    router.post(`${prefix}/events`, guarded(undefined, postEvents));
+    router.post(
+      `${prefix}/events`,
+      guarded(undefined, (context, identity) => postEvents(context, identity, dependencies.usage)),
+    );
     router.post(prefix, guarded('read', queryArtifacts));
     router.get(`${prefix}/:hash`, download);
     router.put(`${prefix}/:hash`, guarded('write', putArtifact));

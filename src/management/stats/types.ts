@@ -1,60 +1,13 @@
 import type { BucketStats } from '../../cache/bucket/stats.js';
 import type { DiskStats } from '../../cache/disk/stats.js';
-import type { NodeProgress } from '../../replication/types.js';
+import type { BuildStats, Lookups, TeamStats } from '../../cache/usage.js';
+import type { Latency, OperationName, OperationStats } from '../../http/request-counts.js';
+import type { CoreCounts, NodeProgress } from '../../replication/types.js';
 import type { RemovalCause } from '../../store/types.js';
 
-/** What a request on the client listener asks for. */
-export const OPERATIONS = [
-  'get',
-  'head',
-  'put',
-  'delete',
-  'batch_get',
-  'batch_put',
-  'batch_delete',
-  'keys',
-  'artifact_read',
-  'artifact_write',
-  'other',
-] as const;
-export type OperationName = (typeof OPERATIONS)[number];
-
-/** `aborted`: the connection ended before the reply did. */
-export const STATUS_CLASSES = ['2xx', '3xx', '4xx', '5xx', 'aborted'] as const;
-export type StatusClass = (typeof STATUS_CLASSES)[number];
-
-/** The upper ends of the latency buckets. */
-export const LATENCY_BOUNDS_MS: readonly number[] = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 1000, 5000, 30_000];
-
-export interface Latency {
-  /** Requests in each bucket alone, not summed up. One longer than `LATENCY_BOUNDS_MS`: the last has no upper end. */
-  counts: number[];
-  sumMs: number;
-}
-
-export interface OperationStats {
-  statuses: Record<StatusClass, number>;
-  latency: Latency;
-}
-
-export interface Lookups {
-  hits: number;
-  misses: number;
-}
-
-export interface BuildStats extends Lookups {
-  /** The task durations of the hits. */
-  savedMs: number;
-  /** What Turborepo reports of hits in its own machine's cache. They are not part of the figures above. */
-  localHits: number;
-  localSavedMs: number;
-}
-
-export interface TeamStats extends BuildStats {
-  tenant: string;
-  tool: string;
-  team: string;
-}
+export type { BuildStats, Lookups, TeamStats } from '../../cache/usage.js';
+export type { Latency, OperationName, OperationStats, StatusClass } from '../../http/request-counts.js';
+export { LATENCY_BOUNDS_MS, OPERATIONS, STATUS_CLASSES } from '../../http/request-counts.js';
 
 export interface TenantStats {
   tenant: string;
@@ -66,7 +19,7 @@ export interface TenantStats {
  * One node's figures. Counts rise from its start. Requests, look-ups and writes count on the node that the client
  * asked, so they add up across nodes; memory, entries and removals count every copy.
  */
-export interface NodeStats {
+export interface NodeStats extends CoreCounts {
   id: string;
   /** Empty for none. */
   zone: string;
@@ -81,18 +34,7 @@ export interface NodeStats {
   latency: Latency;
   /** By key, so a batch counts many times. `artifact` is the sum of `tools`. */
   lookups: { value: Lookups; artifact: Lookups };
-  /** Key-value writes and deletes, by key. */
-  writes: { attempted: number; acknowledged: number };
-  quorumFailures: { reads: number; writes: number };
-  /** Values and deletions that this node copied because a read found it behind. */
-  readRepairs: number;
-  /** Background repair: digest exchanges with a peer, partitions that differed, and entries fetched. */
-  repair: { rounds: number; partitions: number; copied: number };
-  /** Partitions fetched as a new owner, and the entries looked at in them. */
-  catchUp: { partitions: number; entries: number };
-  pings: { answered: number; failed: number };
-  /** Members that this node saw leave the view: drained, dead or restarted. */
-  membersRemoved: number;
+  /** 1 once this node has begun to drain, which it does only once. */
   drains: number;
   /** Null where the tier is off. */
   disk: DiskStats | null;

@@ -19,6 +19,13 @@ export const lifecycle = {
       parse: logLevel,
       default: 'info',
     },
+    slowRequestMs: {
+      name: 'SLOW_REQUEST',
+      argument: 'duration',
+      help: 'A client request that takes this long is logged. With 0 none is.',
+      parse: duration('0', '24h'),
+      default: '1s',
+    },
     drainTimeoutMs: {
       name: 'DRAIN_TIMEOUT',
       argument: 'duration',

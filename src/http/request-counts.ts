@@ -1,0 +1,83 @@
+/** What a request on the client listener asks for. */
+export const OPERATIONS = [
+  'get',
+  'head',
+  'put',
+  'delete',
+  'batch_get',
+  'batch_put',
+  'batch_delete',
+  'keys',
+  'artifact_read',
+  'artifact_write',
+  'other',
+] as const;
+export type OperationName = (typeof OPERATIONS)[number];
+
+/** `aborted`: the connection ended before the reply did. */
+export const STATUS_CLASSES = ['2xx', '3xx', '4xx', '5xx', 'aborted'] as const;
+export type StatusClass = (typeof STATUS_CLASSES)[number];
+
+/** The upper ends of the latency buckets. */
+export const LATENCY_BOUNDS_MS: readonly number[] = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 1000, 5000, 30_000];
+
+export interface Latency {
+  /** Requests in each bucket alone, not summed up. One longer than `LATENCY_BOUNDS_MS`: the last has no upper end. */
+  counts: number[];
+  sumMs: number;
+}
+
+export interface OperationStats {
+  statuses: Record<StatusClass, number>;
+  latency: Latency;
+}
+
+export type RequestCounts = Record<OperationName, OperationStats>;
+
+const CACHE_PATH = '/v1/cache/';
+const BUILD_TOOL_PATH = /^\/+(?:v8\/artifacts|artifacts|api\/cache|nx|ccache|sccache|gradle|bazel)(?:\/|$)/;
+const TURBO_CHATTER = /^\/+(?:v8\/)?artifacts\/(?:status|events)$/;
+const TURBO_QUERY = /^\/+(?:v8\/)?artifacts\/?$/;
+const BATCHES = new Map<string, OperationName>([
+  ['/v1/cache/batch/get', 'batch_get'],
+  ['/v1/cache/batch/put', 'batch_put'],
+  ['/v1/cache/batch/delete', 'batch_delete'],
+]);
+
+export function operationOf(method: string, path: string): OperationName {
+  if (path.startsWith(CACHE_PATH)) {
+    if (method === 'GET') return path === '/v1/cache/keys' ? 'keys' : 'get';
+    if (method === 'PUT') return 'put';
+    if (method === 'HEAD') return 'head';
+    if (method === 'DELETE') return 'delete';
+    return (method === 'POST' && BATCHES.get(path)) || 'other';
+  }
+  if (!BUILD_TOOL_PATH.test(path) || TURBO_CHATTER.test(path)) return 'other';
+  if (method === 'GET' || method === 'HEAD' || (method === 'POST' && TURBO_QUERY.test(path))) return 'artifact_read';
+  return method === 'PUT' || method === 'POST' || method === 'DELETE' ? 'artifact_write' : 'other';
+}
+
+export function newLatency(): Latency {
+  return { counts: new Array(LATENCY_BOUNDS_MS.length + 1).fill(0), sumMs: 0 };
+}
+
+export function newRequestCounts(): RequestCounts {
+  const entries = OPERATIONS.map((name) => [
+    name,
+    { statuses: { '2xx': 0, '3xx': 0, '4xx': 0, '5xx': 0, aborted: 0 }, latency: newLatency() },
+  ]);
+  return Object.fromEntries(entries);
+}
+
+/** `status` is 0 for a request that was cut off. */
+export function countRequest({ statuses, latency }: OperationStats, status: number, elapsedMs: number): void {
+  if (status === 0) statuses.aborted++;
+  else if (status < 300) statuses['2xx']++;
+  else if (status < 400) statuses['3xx']++;
+  else if (status < 500) statuses['4xx']++;
+  else statuses['5xx']++;
+  let bucket = 0;
+  while (bucket < LATENCY_BOUNDS_MS.length && elapsedMs > LATENCY_BOUNDS_MS[bucket]) bucket++;
+  latency.counts[bucket]++;
+  latency.sumMs += elapsedMs;
+}

@@ -1,0 +1,100 @@
+import type { BuildUsage, Lookups } from '../../cache/usage.js';
+import type { Network } from '../../cluster/network.js';
+import { LATENCY_BOUNDS_MS, type Latency, newLatency, type RequestCounts } from '../../http/request-counts.js';
+import type { Core } from '../../replication/types.js';
+import type { Runtime } from '../../store/runtime.js';
+import type { NodeStats, Stats } from './types.js';
+
+/** Fields may be added within one version. */
+const STATS_METHOD = 'stats.1';
+const ANSWER_MS = 1500;
+
+export interface StatsOptions {
+  core: Core;
+  network: Network;
+  runtime: Runtime;
+  memorySettingBytes: number;
+  requests: RequestCounts;
+  valueLookups: Lookups;
+  usage: BuildUsage;
+  disk: { stats(): NodeStats['disk'] } | undefined;
+  bucket: { stats(): NodeStats['bucket'] } | undefined;
+}
+
+/** Gathers the counters of one node's parts, and answers the peers that ask for them. */
+export function createStats(options: StatsOptions): Stats {
+  const { core, network, runtime, usage } = options;
+  const { topology } = core;
+  const startedAtMs = runtime.nowMs();
+
+  function local(tenant?: string): NodeStats {
+    const { usedBytes, maxBytes, values, artifacts, ghosts, removals, tenants } = core.store.stats();
+    const tools = usage.tools();
+    const quota = tenant === undefined ? undefined : tenants.get(tenant);
+    return {
+      id: topology.self.id,
+      zone: topology.self.zone,
+      uptimeMs: Math.round(runtime.nowMs() - startedAtMs),
+      progress: core.progress(),
+      memory: {
+        settingBytes: options.memorySettingBytes,
+        storeUsedBytes: usedBytes,
+        storeMaxBytes: maxBytes,
+        residentBytes: process.memoryUsage.rss(),
+      },
+      entries: { values, artifacts, ghosts },
+      removals: { ...removals },
+      requests: structuredClone(options.requests),
+      latency: totalLatency(options.requests),
+      lookups: { value: { ...options.valueLookups }, artifact: totalLookups(Object.values(tools)) },
+      ...core.counts(),
+      drains: Number(core.draining),
+      disk: options.disk?.stats() ?? null,
+      bucket: options.bucket?.stats() ?? null,
+      tools,
+      teams: tenant === undefined ? [] : usage.teamsOf(tenant),
+      tenants: tenant === undefined || quota === undefined ? [] : [{ tenant, ...quota }],
+    };
+  }
+
+  network.handle<{ tenant: string | null }>(STATS_METHOD, ({ tenant }) => local(tenant ?? undefined));
+
+  return {
+    local,
+    async cluster(tenant) {
+      const own = local(tenant);
+      const nodes = [own];
+      const partialNodes: string[] = [];
+      const others = topology.members().filter(({ id }) => id !== own.id);
+      const asks = others.map(async (member) => {
+        // Waiting for one that is known to be silent would slow down every look at a cluster in trouble.
+        const answer = topology.isReachable(member)
+          ? await network
+              .call<NodeStats>(member.address, STATS_METHOD, { tenant }, { timeoutMs: ANSWER_MS })
+              .catch(() => undefined)
+          : undefined;
+        if (answer?.id === member.id) nodes.push(answer);
+        else partialNodes.push(member.id);
+      });
+      await Promise.all(asks);
+      nodes.sort((a, b) => (a.id < b.id ? -1 : 1));
+      return { node: own.id, latencyBoundsMs: LATENCY_BOUNDS_MS, nodes, partialNodes: partialNodes.sort() };
+    },
+  };
+}
+
+function totalLatency(requests: RequestCounts): Latency {
+  const total = newLatency();
+  for (const { latency } of Object.values(requests)) {
+    total.sumMs += latency.sumMs;
+    for (const [bucket, count] of latency.counts.entries()) total.counts[bucket] += count;
+  }
+  return total;
+}
+
+function totalLookups(rows: readonly Lookups[]): Lookups {
+  return {
+    hits: rows.reduce((sum, { hits }) => sum + hits, 0),
+    misses: rows.reduce((sum, { misses }) => sum + misses, 0),
+  };
+}
