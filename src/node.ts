@@ -186,6 +186,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
 
   return {
     async stop() {
+      if (settings.drainDelayMs > 0) await sendClientsAway(drain, client, settings.drainDelayMs, log);
       const limitMs = settings.drainTimeoutMs;
       if (limitMs > 0 && !(await endsWithin(drain.begin(), limitMs))) {
         log.warn(core.progress(), 'SHOAL_DRAIN_TIMEOUT is over; leaving with the hand-over unfinished');
@@ -233,6 +234,15 @@ function warnOfExposure(settings: Settings, bound: readonly Address[], log: Log)
   const open = bound.filter(({ host }) => !isLoopback(host)).map(formatAddress);
   if (open.length > 0) log.warn({ open }, `${cause}: whoever can connect may do everything`);
   else log.info({}, `${cause}: only this machine can connect${others}, and it may do everything`);
+}
+
+/** A balancer of connections, such as kube-proxy, moves only those clients that connect anew. */
+async function sendClientsAway(drain: Drain, client: Listener, delayMs: number, log: Log): Promise<void> {
+  log.info({ delayMs }, 'failing /ready ahead of the drain');
+  drain.announce();
+  client.endKeepAlive();
+  await new Promise<void>((resolve) => runtime.after(delayMs, resolve));
+  client.drainConnections();
 }
 
 function endsWithin(work: Promise<void>, limitMs: number): Promise<boolean> {

@@ -33,6 +33,10 @@ export interface Listener {
   listen(host: string | undefined, port: number): Promise<AddressInfo>;
   /** An upgraded connection belongs to the handler: `close` neither waits for it nor cuts it. */
   onUpgrade(handler: UpgradeHandler): void;
+  /** From now on each reply ends its connection, so that clients connect anew and a balancer can send them elsewhere. */
+  endKeepAlive(): void;
+  /** Closes the present connections, each once its requests are answered, and goes on accepting. */
+  drainConnections(): void;
   /** Stops accepting, closes idle connections, finishes requests in flight, and cuts the rest after `graceMs`. */
   close(graceMs: number): Promise<void>;
 }
@@ -60,6 +64,7 @@ class HttpListener implements Listener {
   private readonly attachParser: (socket: Socket) => void;
   private readonly connections = new Map<Duplex, Connection>();
   private sweeper: NodeJS.Timeout | undefined;
+  private keepsAlive = true;
   private closing = false;
   private readonly onEmpty: (() => void)[] = [];
 
@@ -115,12 +120,21 @@ class HttpListener implements Listener {
     });
   }
 
+  endKeepAlive(): void {
+    this.keepsAlive = false;
+    for (const connection of this.connections.values()) connection.endKeepAlive();
+  }
+
+  drainConnections(): void {
+    for (const connection of this.connections.values()) connection.drain();
+  }
+
   async close(graceMs: number): Promise<void> {
     this.closing = true;
     // node:http's own close would also cut responses that have ended but are still being sent.
     TcpServer.prototype.close.call(this.server);
     this.gate?.close();
-    for (const connection of this.connections.values()) connection.drain();
+    this.drainConnections();
     const cutOff = setTimeout(() => {
       for (const socket of this.connections.keys()) socket.destroy();
     }, graceMs);
@@ -145,13 +159,19 @@ class HttpListener implements Listener {
     if (this.connections.size >= this.connectionsMax) {
       closeGently(socket, refusal(503, `this node is at its limit of ${this.connectionsMax} connections`));
     } else if (this.lane === undefined) this.serveByHttp(socket);
-    else this.connections.set(socket, new LaneConnection(socket, this.lane));
+    else this.adopt(socket, new LaneConnection(socket, this.lane));
+  }
+
+  /** Not for HTTP/2, where a GOAWAY would refuse the first request of a new connection. */
+  private adopt(socket: Socket, connection: Connection): void {
+    this.connections.set(socket, connection);
+    if (!this.keepsAlive) connection.endKeepAlive();
   }
 
   private serveByHttp(socket: Socket): HttpConnection {
     this.attachParser(socket);
     const connection = new HttpConnection(socket, this.options.handler, this.timeouts);
-    this.connections.set(socket, connection);
+    this.adopt(socket, connection);
     return connection;
   }
 

@@ -13,12 +13,18 @@ export interface DrainReport extends NodeProgress {
 export class Drain {
   readonly #core: Core;
   readonly #log: Log;
+  #announced = false;
   #ended: Promise<void> | undefined;
   #outcome: DrainOutcome | undefined;
 
   constructor(core: Core, log: Log) {
     this.#core = core;
     this.#log = log;
+  }
+
+  /** Reports the phase `draining` ahead of the drain, so that balancers turn away before any write is refused. */
+  announce(): void {
+    this.#announced = true;
   }
 
   /** Resolves when the drain has ended. Never rejects. One that fell short is tried again, as nodes may have come since. */
@@ -34,7 +40,8 @@ export class Drain {
     const progress = this.#core.progress();
     // A stranded node still leaves if another turns up.
     const outcome = progress.phase === 'drained' ? 'left' : this.#outcome;
-    return { draining: this.#core.draining, outcome, ...progress };
+    const phase = this.#announced && progress.phase !== 'drained' ? 'draining' : progress.phase;
+    return { draining: this.#announced || this.#core.draining, outcome, ...progress, phase };
   }
 
   async #run(): Promise<void> {

@@ -30,6 +30,8 @@ export const DEFAULT_TIMEOUTS: Timeouts = {
 export interface Connection {
   /** `awakeMs` is the time since the last sweep, less any pause of this process. */
   sweep(awakeMs: number): void;
+  /** Makes the next reply the last, and says so in it. Unlike `drain`, it cannot cross a request on its way here. */
+  endKeepAlive(): void;
   /** Closes once the requests in flight are answered. */
   drain(): void;
 }

@@ -20,6 +20,7 @@ export class HttpConnection implements Connection {
   private readonly exchanges: Exchange[] = [];
   /** The last response, due once the whole requests before it are answered. */
   private failure: string | undefined;
+  private keepsAlive = true;
   private draining = false;
   private bytesReadWhenIdle = 0;
   private bytesReadAtProgress = 0;
@@ -73,9 +74,14 @@ export class HttpConnection implements Connection {
     }
   }
 
+  endKeepAlive(): void {
+    this.keepsAlive = false;
+    this.announceClose();
+  }
+
   drain(): void {
     this.draining = true;
-    this.announceClose();
+    this.endKeepAlive();
     if (this.exchanges.length === 0 && this.socket.bytesRead === this.bytesReadWhenIdle) this.socket.destroySoon();
   }
 
@@ -105,7 +111,7 @@ export class HttpConnection implements Connection {
     } else if (this.failure !== undefined && !next?.request.complete) {
       this.closeWith(this.failure);
     } else if (next !== undefined) {
-      if (this.draining) this.announceClose();
+      if (!this.keepsAlive) this.announceClose();
       this.handler(next.request, next.response);
     } else {
       this.bytesReadWhenIdle = this.socket.bytesRead;

@@ -63,6 +63,10 @@ export class Http2Connection implements Connection {
     }
   }
 
+  endKeepAlive(): void {
+    this.drain();
+  }
+
   drain(): void {
     this.idleMs = 0;
     this.session.close();

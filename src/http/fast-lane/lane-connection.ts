@@ -45,6 +45,7 @@ export class LaneConnection implements Connection {
   private next: Exchange | undefined;
   /** 'last' takes no more requests, 'foreign' has met one for node:http, and 'leaving' is being handed over. */
   private state: 'serving' | 'last' | 'foreign' | 'leaving' | 'closed' = 'serving';
+  private keepsAlive = true;
   private draining = false;
   private hasServed = false;
   /** How long the lane has had nothing to do. */
@@ -71,8 +72,13 @@ export class LaneConnection implements Connection {
     }
   }
 
+  endKeepAlive(): void {
+    this.keepsAlive = false;
+  }
+
   drain(): void {
     this.draining = true;
+    this.endKeepAlive();
     this.advance();
   }
 
@@ -112,7 +118,7 @@ export class LaneConnection implements Connection {
       }
       const { head, reply } = running.shift() as Exchange;
       const moreToCome = running.length > 0 || this.input.bytes > 0;
-      if (this.draining && !moreToCome) this.state = 'last';
+      if (!this.keepsAlive && !moreToCome) this.state = 'last';
       if (moreToCome && socket.writableCorked === 0) {
         socket.cork();
         process.nextTick(uncork, socket);
@@ -127,7 +133,7 @@ export class LaneConnection implements Connection {
     const { socket, running } = this;
     exchange.reply = undefined;
     const writeHead = (reply: Reply): void => {
-      if (this.draining && running.length === 1 && this.input.bytes === 0) this.state = 'last';
+      if (!this.keepsAlive && running.length === 1 && this.input.bytes === 0) this.state = 'last';
       this.context.writer.write(socket, reply, true, this.state === 'last' && running.length === 1);
     };
     deferred.send(socket, writeHead).then(() => {

@@ -26,10 +26,17 @@ export const lifecycle = {
       parse: duration('0', '24h'),
       default: '1s',
     },
+    drainDelayMs: {
+      name: 'DRAIN_DELAY',
+      argument: 'duration',
+      help: 'How long after SIGTERM the node fails `/ready` but still takes writes. Set it above the time that your load balancer needs to notice.',
+      parse: duration('0', '1h'),
+      default: '0',
+    },
     drainTimeoutMs: {
       name: 'DRAIN_TIMEOUT',
       argument: 'duration',
-      help: 'How long the node may take to hand over its share after SIGTERM. With 0 it leaves as if it had crashed.',
+      help: 'How long the node may take to hand over its share after that. With 0 it leaves as if it had crashed.',
       parse: duration('0', '24h'),
       default: '30s',
     },
