@@ -1,0 +1,64 @@
+const TOKEN_ITEM = 'shoal.token';
+/** A scan of a large cluster may take this long. */
+const USUAL_TIMEOUT_MS = 60_000;
+
+export type Query = Record<string, string | number | undefined>;
+
+interface Options {
+  method?: string;
+  body?: BodyInit;
+  timeoutMs?: number;
+}
+
+/** The status is 0 if no answer came. */
+export class ApiError extends Error {
+  constructor(
+    readonly status: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export const hasToken = (): boolean => sessionStorage.getItem(TOKEN_ITEM) !== null;
+
+export function setToken(token: string | undefined): void {
+  if (token === undefined) sessionStorage.removeItem(TOKEN_ITEM);
+  else sessionStorage.setItem(TOKEN_ITEM, token);
+}
+
+let onUnauthorized = (): void => {};
+
+export function whenUnauthorized(listener: () => void): void {
+  onUnauthorized = listener;
+}
+
+export function queryText(query: Query): string {
+  const pairs = Object.entries(query).flatMap(([name, value]) => (value ? [[name, String(value)]] : []));
+  return pairs.length === 0 ? '' : `?${new URLSearchParams(pairs)}`;
+}
+
+/** Paths are relative, so that the console also works under a proxy's prefix. */
+export async function send(path: string, query: Query, { timeoutMs, ...init }: Options = {}): Promise<Response> {
+  const token = sessionStorage.getItem(TOKEN_ITEM);
+  const headers: Record<string, string> = {};
+  // A header holds one character for each byte.
+  if (token !== null) headers.authorization = String.fromCharCode(...new TextEncoder().encode(`Bearer ${token}`));
+  const signal = AbortSignal.timeout(timeoutMs ?? USUAL_TIMEOUT_MS);
+  const response = await fetch(path + queryText(query), { ...init, headers, signal }).catch(() => {
+    throw new ApiError(0, 'This node does not answer. Check that it is running, or open the console of another node');
+  });
+  if (response.ok) return response;
+  if (response.status === 401) onUnauthorized();
+  const body = await response.json().catch(() => undefined);
+  throw new ApiError(response.status, body?.error ?? `the node answered with status ${response.status}`);
+}
+
+export async function getJson<Body>(path: string, query: Query = {}, options?: Options): Promise<Body> {
+  return (await send(path, query, options)).json();
+}
+
+export function messageOf(error: unknown): string {
+  const text = error instanceof Error ? error.message : String(error);
+  return `${text.charAt(0).toUpperCase()}${text.slice(1)}.`;
+}

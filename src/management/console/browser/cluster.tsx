@@ -1,0 +1,100 @@
+import type { VNode } from 'preact';
+import type { Caller } from '../types.js';
+import { Chart } from './chart.js';
+import { bytes, compact, count, duration, percent, ratio, sum } from './format.js';
+import type { Live } from './live.js';
+import { Nodes } from './nodes.js';
+import { Empty, Notice, Tile } from './parts.js';
+
+export function ClusterPage({ live, caller }: { live: Live; caller: Caller }): VNode {
+  const { stats, members, samples, replication } = live;
+  if (!stats) return <Empty title={live.error ? 'No figures yet' : 'Asking the nodes…'} />;
+  const { nodes } = stats;
+  const down = members.filter(({ phase }) => phase === 'suspect' || phase === 'dead').map(({ ID }) => ID);
+  const silent = stats.partialNodes.filter((id) => !down.includes(id));
+  const ownPhase = nodes.find(({ id }) => id === stats.node)?.progress.phase;
+  const usedBytes = sum(nodes, ({ memory }) => memory.storeUsedBytes);
+  const maxBytes = sum(nodes, ({ memory }) => memory.storeMaxBytes);
+  const [values, artifacts] = [sum(nodes, (node) => node.entries.values), sum(nodes, (node) => node.entries.artifacts)];
+  const hits = sum(nodes, ({ lookups }) => lookups.value.hits + lookups.artifact.hits);
+  const lookups = hits + sum(nodes, (node) => node.lookups.value.misses + node.lookups.artifact.misses);
+
+  return (
+    <>
+      {(ownPhase === 'no-majority' || ownPhase === 'forming') && (
+        <Notice tone="bad">
+          {stats.node} is not in touch with a majority of a cluster, so it refuses requests for keys. Start the other
+          nodes, or check the network and SHOAL_SEEDS.
+        </Notice>
+      )}
+      {ownPhase === 'drained' && (
+        <Notice tone="warn">{stats.node} has left the cluster and can be stopped. Open another node's console.</Notice>
+      )}
+      {down.length > 0 && (
+        <Notice tone="warn">
+          No answer from {down.join(', ')}. Check the process and its network; a restarted node catches up by itself.
+        </Notice>
+      )}
+      {silent.length > 0 && <Notice tone="warn">These figures lack {silent.join(', ')}: no answer in time.</Notice>}
+      <dl class="card tiles">
+        <Tile label="Nodes up" value={`${members.length - down.length} of ${members.length}`}>
+          {Math.min(replication, members.length) === 1 ? 'one copy' : `${Math.min(replication, members.length)} copies`}{' '}
+          of each entry
+        </Tile>
+        <Tile label="Memory" value={bytes(usedBytes)}>
+          {percent(ratio(usedBytes, maxBytes))} of {bytes(maxBytes)}
+        </Tile>
+        <Tile label="Entries, with copies" value={count(values + artifacts)}>
+          {compact(values)} values, {compact(artifacts)} artifacts
+        </Tile>
+        <Tile label="Hit rate since start" value={percent(ratio(hits, lookups))}>
+          of {compact(lookups)} look-ups
+        </Tile>
+      </dl>
+      <Nodes live={live} mayDrain={caller.scopes.includes('admin')} />
+      <div class="charts">
+        <Chart
+          title="Requests per second"
+          samples={samples}
+          format={compact}
+          idle="No figures"
+          series={[
+            { name: 'all', of: (sample) => sample.requests },
+            { name: 'failed', of: (sample) => sample.errors, color: 'failure' },
+          ]}
+        />
+        <Chart
+          title="Hit rate"
+          samples={samples}
+          format={percent}
+          top={1}
+          idle="Nothing has been read lately"
+          series={[
+            { name: 'keys', of: (sample) => sample.valueHitRate },
+            { name: 'artifacts', of: (sample) => sample.artifactHitRate, color: 'second' },
+          ]}
+        />
+        <Chart
+          title="Latency"
+          samples={samples}
+          format={duration}
+          idle="No requests lately"
+          series={[
+            { name: 'median', of: (sample) => sample.medianMs },
+            { name: 'p99', of: (sample) => sample.p99Ms, color: 'second' },
+          ]}
+        />
+        <Chart
+          title="Evictions per second"
+          samples={samples}
+          format={compact}
+          idle="No figures"
+          series={[
+            { name: 'for room', of: (sample) => sample.evicted },
+            { name: 'expired', of: (sample) => sample.expired, color: 'second' },
+          ]}
+        />
+      </div>
+    </>
+  );
+}

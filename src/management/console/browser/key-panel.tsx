@@ -1,0 +1,161 @@
+import type { VNode } from 'preact';
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import type { Copy, KeyCopies } from '../types.js';
+import { ApiError, getJson, send } from './api.js';
+import { bytes, timeToLive, writtenAt } from './format.js';
+import { useLoaded } from './hooks.js';
+import { KeyEditor, type Stored } from './key-editor.js';
+import { Badge, Button, Dialog, Empty, Failure, Notice, type Tone } from './parts.js';
+import { ValueView } from './value-view.js';
+
+const DOWNLOAD_GRACE_MS = 60_000;
+
+interface PanelProps {
+  name: string;
+  mayWrite: boolean;
+  reloads: number;
+  reload(): void;
+  onClose(): void;
+}
+
+/** The version is read first, so an edit of a value that changed in between is noticed. */
+async function load(key: string): Promise<{ details: KeyCopies; stored?: Stored }> {
+  const details = await getJson<KeyCopies>('console/api/copies', { key });
+  if (details.state !== 'live') return { details };
+  try {
+    const value = new Uint8Array(await (await send('console/api/value', { key })).arrayBuffer());
+    return { details, stored: { ...details, value } };
+  } catch (error) {
+    if (error instanceof ApiError && error.status === 404) return { details: { ...details, state: 'absent' } };
+    throw error;
+  }
+}
+
+function download({ key, value }: Stored): void {
+  const href = URL.createObjectURL(new Blob([value], { type: 'application/octet-stream' }));
+  const name = key.replace(/[^\w.-]+/g, '_').replace(/^\.+/, '');
+  Object.assign(document.createElement('a'), { href, download: name.slice(0, 100) || 'value' }).click();
+  setTimeout(() => URL.revokeObjectURL(href), DOWNLOAD_GRACE_MS);
+}
+
+function verdictOf({ holds, version = 0, origin, incoming }: Copy, current: KeyCopies): [Tone, string] {
+  if (holds === 'unreachable') return ['bad', 'No answer'];
+  if (holds === 'removed') return ['quiet', 'Removed'];
+  if (holds === 'nothing') return incoming ? ['busy', 'On its way'] : ['quiet', 'No copy'];
+  if (current.version === undefined) return ['warn', 'Not served'];
+  if (version === current.version && origin === current.origin) return ['good', 'Current'];
+  return version > current.version ? ['busy', 'Newer'] : ['warn', 'Behind'];
+}
+
+function Copies({ details }: { details: KeyCopies }): VNode {
+  return (
+    <ul class="copies" aria-label="Copies">
+      {details.copies.map((copy) => {
+        const [tone, verdict] = verdictOf(copy, details);
+        return (
+          <li key={copy.node} class="row">
+            <b class="grow">{copy.node}</b>
+            <span class="muted">{copy.version}</span>
+            <Badge tone={tone}>{verdict}</Badge>
+          </li>
+        );
+      })}
+    </ul>
+  );
+}
+
+export function KeyPanel({ name, mayWrite, reloads, reload, onClose }: PanelProps): VNode {
+  const { data, error, isLoading } = useLoaded(() => load(name), [name, reloads]);
+  const [dialog, setDialog] = useState<'edit' | 'delete'>();
+  const heading = useRef<HTMLHeadingElement>(null);
+  const opener = useRef(document.activeElement as HTMLElement | null);
+  useLayoutEffect(() => heading.current?.focus(), []);
+  const stored = data?.stored;
+
+  function close(): void {
+    onClose();
+    // The list may be hidden until the panel has gone.
+    addEventListener('hashchange', () => setTimeout(() => opener.current?.focus()), { once: true });
+  }
+
+  async function remove(): Promise<void> {
+    await send('console/api/value', { key: name }, { method: 'DELETE' });
+    close();
+    reload();
+  }
+
+  return (
+    <aside
+      class="card panel stack"
+      aria-label="Key"
+      aria-busy={isLoading}
+      onKeyDown={(event) => event.key === 'Escape' && !dialog && close()}
+    >
+      <div class="row top">
+        <h2 class="grow key" ref={heading} tabIndex={-1}>
+          {name}
+        </h2>
+        <Button look="small" onClick={reload}>
+          Refresh
+        </Button>
+        <Button look="small" onClick={close}>
+          Close
+        </Button>
+      </div>
+      {error && <Failure error={error} retry={reload} />}
+      {!error && !data && <Empty title="Reading…" />}
+      {data?.details.state === 'absent' && (
+        <Notice tone="quiet">This key has no value: it was deleted, expired, evicted or never stored.</Notice>
+      )}
+      {data?.details.state === 'unknown' && (
+        <Notice tone="bad">Too few owners answer to say which value is current. See the Cluster page.</Notice>
+      )}
+      {stored && (
+        <>
+          <dl class="facts">
+            <dt>Size</dt>
+            <dd>{bytes(stored.value.length)}</dd>
+            <dt>TTL</dt>
+            <dd>{timeToLive(stored.ttlMs)}</dd>
+            <dt>Written</dt>
+            <dd>
+              {writtenAt(stored.version ?? 0)} through {stored.origin}
+            </dd>
+          </dl>
+          <ValueView value={stored.value} />
+          <div class="row">
+            {mayWrite && <Button onClick={() => setDialog('edit')}>Edit</Button>}
+            <Button onClick={() => download(stored)}>Download</Button>
+            <span class="grow" />
+            {mayWrite && (
+              <Button look="risky" onClick={() => setDialog('delete')}>
+                Delete
+              </Button>
+            )}
+          </div>
+        </>
+      )}
+      {data && (
+        <>
+          <h3>Owners and their versions</h3>
+          <Copies details={data.details} />
+        </>
+      )}
+      {dialog === 'edit' && stored && (
+        <KeyEditor stored={stored} onSaved={reload} onClose={() => setDialog(undefined)} />
+      )}
+      {dialog === 'delete' && (
+        <Dialog
+          title="Delete this key?"
+          action="Delete"
+          isDangerous
+          onConfirm={remove}
+          onClose={() => setDialog(undefined)}
+        >
+          <p class="key">{name}</p>
+          <p>It goes from every node. This cannot be undone.</p>
+        </Dialog>
+      )}
+    </aside>
+  );
+}

@@ -1,0 +1,67 @@
+import type { Network } from '../../cluster/network.js';
+import type { Member } from '../../cluster/types.js';
+import { HttpError } from '../../http/errors.js';
+import { type Core, UnavailableError } from '../../replication/types.js';
+import { partitionOf, valueId } from '../../store/ids.js';
+import type { Drain, DrainReport } from '../drain.js';
+import type { Copy } from './types.js';
+
+const COPY_METHOD = 'console.copy';
+const DRAIN_METHOD = 'console.drain';
+const CALL_TIMEOUT_MS = 2000;
+
+type Held = Pick<Copy, 'holds' | 'version' | 'origin'>;
+
+/** What the console asks of single members, this one or another. */
+export class Members {
+  constructor(
+    private readonly core: Core,
+    private readonly network: Network,
+    private readonly ownDrain: Drain,
+  ) {
+    network.handle(COPY_METHOD, ({ id }: { id: string }) => this.heldHere(id));
+    network.handle(DRAIN_METHOD, ({ nodeId }: { nodeId: string }) => this.drainHere(nodeId));
+  }
+
+  /** Looks past the quorum into each owner's store, and changes nothing there. */
+  copies(tenant: string, key: string): Promise<Copy[]> {
+    const id = valueId(tenant, key);
+    const { members, ownerMask } = this.core.topology.route(partitionOf(id, this.core.store.partitionCount));
+    return Promise.all(
+      members.map(async (member, index) => {
+        const held = await this.ask(member, COPY_METHOD, { id }, () => this.heldHere(id)).catch(
+          (): Held => ({ holds: 'unreachable' }),
+        );
+        return { node: member.id, ...held, incoming: ((ownerMask >> index) & 1) === 0 };
+      }),
+    );
+  }
+
+  async drain(nodeId: string): Promise<DrainReport> {
+    const member = this.core.topology.members().find(({ id }) => id === nodeId);
+    if (member === undefined) throw new HttpError(404, 'NOT_FOUND', `${nodeId} is not a member of this cluster`);
+    return this.ask(member, DRAIN_METHOD, { nodeId }, () => this.drainHere(nodeId)).catch(() => {
+      throw new UnavailableError(`${nodeId} did not answer, so its drain may not have begun`);
+    });
+  }
+
+  private async ask<Reply>(member: Member, method: string, request: object, here: () => Reply): Promise<Reply> {
+    const { topology } = this.core;
+    if (member.id === topology.self.id) return here();
+    if (!topology.isReachable(member)) throw new UnavailableError(`${member.id} does not answer`);
+    return this.network.call(member.address, method, request, { timeoutMs: CALL_TIMEOUT_MS });
+  }
+
+  private heldHere(id: string): Held {
+    const record = this.core.store.values.get(id, -1);
+    if (record === undefined) return { holds: 'nothing' };
+    return { holds: record.live ? 'value' : 'removed', version: record.version, origin: record.origin };
+  }
+
+  private drainHere(nodeId: string): DrainReport {
+    // An address can pass to another node, and a drain cannot be undone.
+    if (nodeId !== this.core.topology.self.id) throw new Error(`asked to drain ${nodeId}, which is another node`);
+    void this.ownDrain.begin();
+    return this.ownDrain.report();
+  }
+}

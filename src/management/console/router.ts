@@ -1,0 +1,94 @@
+import Router from '@koa/router';
+import type { Context, Middleware } from 'koa';
+import type { Api } from '../../api/api.js';
+import { listKeysHandler } from '../../api/list-keys.js';
+import type { Authenticator, Identity, Scope } from '../../auth/types.js';
+import type { Artifacts } from '../../cache/artifact-types.js';
+import type { Values } from '../../cache/values.js';
+import type { Network } from '../../cluster/network.js';
+import { badRequest } from '../../http/errors.js';
+import { guard, identityOf } from '../../http/guard.js';
+import { queryParameter } from '../../http/query.js';
+import type { Core } from '../../replication/types.js';
+import type { Log } from '../../store/runtime.js';
+import { audit, auditTarget } from '../audit.js';
+import type { Drain } from '../drain.js';
+import { deleteArtifact, listArtifacts, nameInQuery, summarise } from './artifacts.js';
+import { browserHeaders, serveFiles } from './files.js';
+import { detailsOf, keyInQuery, withKeyInQuery } from './keys.js';
+import { Members } from './members.js';
+import type { Caller, KeyCopies, KeyList } from './types.js';
+
+export interface ConsoleOptions {
+  api: Api;
+  values: Values;
+  artifacts: Artifacts;
+  core: Core;
+  network: Network;
+  drain: Drain;
+  auth: Authenticator;
+  log: Log;
+}
+
+/** The console's files, and what it asks for beyond `/cluster/*`. Call it before the core starts. */
+export function createConsoleRouter(options: ConsoleOptions): Router {
+  const { api, values, artifacts, core, auth, log } = options;
+  const members = new Members(core, options.network, options.drain);
+  const listKeys = listKeysHandler(values, core.topology.self.id);
+  const router = new Router();
+  serveFiles(router);
+
+  function route(method: string, path: string, scope: Scope | undefined, serve: Middleware, action?: string): void {
+    const audited = action === undefined ? [] : [audit(log, action)];
+    router.register(`/console/api/${path}`, [method], [browserHeaders, ...audited, guard(auth, scope), serve]);
+  }
+
+  async function keyPage(identity: Identity, { method, path, querystring: query, req }: Context): Promise<KeyList> {
+    const request = { method, path, query, headers: {}, body: new Uint8Array(), socket: req.socket };
+    const page = JSON.parse((await listKeys(request, identity)).body as string);
+    const keys = await Promise.all(page.keys.map((key: string) => detailsOf(values, identity.tenant, key)));
+    return { ...page, keys };
+  }
+
+  async function copies({ tenant }: Identity, { querystring }: Context): Promise<KeyCopies> {
+    const key = keyInQuery(querystring);
+    const [details, held] = await Promise.all([detailsOf(values, tenant, key), members.copies(tenant, key)]);
+    return { ...details, copies: held };
+  }
+
+  async function removeArtifact(identity: Identity, context: Context): Promise<object> {
+    const name = nameInQuery(identity, context.querystring);
+    auditTarget(context, { kind: name.kind, team: name.team, key: name.key });
+    await deleteArtifact(artifacts, name);
+    return { deleted: true };
+  }
+
+  function drainMember(_identity: Identity, context: Context): Promise<object> {
+    const node = queryParameter(context.querystring, 'node');
+    if (node === undefined) throw badRequest('the query needs node, the id of a member');
+    auditTarget(context, { node });
+    return members.drain(node);
+  }
+
+  const me = ({ id, scopes, tenant, teams }: Identity): Caller => ({ id, scopes, tenant, teams });
+  const list = json((identity, { querystring }) => listArtifacts(artifacts, identity, querystring));
+  const summary = json((identity, { querystring }) => summarise(artifacts, identity, querystring));
+
+  route('GET', 'me', undefined, json(me));
+  route('GET', 'keys', 'read', json(keyPage));
+  route('GET', 'copies', 'read', json(copies));
+  route('GET', 'value', 'read', api.serve(withKeyInQuery(api.operations.get)));
+  route('PUT', 'value', 'write', api.serve(withKeyInQuery(api.operations.put)));
+  route('DELETE', 'value', 'write', api.serve(withKeyInQuery(api.operations.delete)));
+  route('GET', 'artifacts', 'read', list);
+  route('GET', 'artifacts/summary', 'read', summary);
+  route('DELETE', 'artifacts', 'write', json(removeArtifact), 'artifact.delete');
+  route('POST', 'drain', 'admin', json(drainMember), 'drain');
+  return router;
+}
+
+function json(answer: (identity: Identity, context: Context) => object | Promise<object>): Middleware {
+  return async (context) => {
+    context.body = await answer(identityOf(context), context);
+  };
+}
