@@ -1,4 +1,5 @@
-// Transpiles cmd/ and src/ into dist/, file for file. Types are checked by `npm run typecheck`.
+// Transpiles cmd/ and src/ into dist/, file for file, and bundles the console's page into dist/console/.
+// Types are checked by `npm run typecheck`.
 import {
   chmodSync,
   existsSync,
@@ -15,9 +16,13 @@ import { build } from 'esbuild';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const dist = join(root, 'dist');
-const { outputFiles } = await build({
+const BROWSER = 'src/management/console/browser';
+const sources = ['cmd', 'src']
+  .flatMap((folder) => readdirSync(join(root, folder), { recursive: true }).map((name) => join(folder, name)))
+  .filter((path) => path.endsWith('.ts') && !path.startsWith(join(BROWSER)));
+const server = await build({
   absWorkingDir: root,
-  entryPoints: ['cmd/**/*.ts', 'src/**/*.ts'],
+  entryPoints: sources,
   outdir: 'dist',
   outbase: '.',
   platform: 'node',
@@ -26,6 +31,19 @@ const { outputFiles } = await build({
   logLevel: 'warning',
   write: false,
 });
+const page = await build({
+  absWorkingDir: root,
+  entryPoints: ['main.tsx', 'main.css', 'index.html', 'icon.svg'].map((name) => `${BROWSER}/${name}`),
+  outdir: 'dist/console',
+  loader: { '.html': 'copy', '.svg': 'copy' },
+  bundle: true,
+  minify: true,
+  format: 'esm',
+  target: 'es2023',
+  logLevel: 'warning',
+  write: false,
+});
+const outputFiles = [...server.outputFiles, ...page.outputFiles];
 
 // Nodes may be starting from dist/ right now, so no file is ever missing or half written.
 for (const { path, contents } of outputFiles) {

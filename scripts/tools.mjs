@@ -13,6 +13,7 @@ export const TOOLS = {
   weed: { suite: 'external', conda: 'seaweedfs' },
   ccache: { suite: 'external', conda: 'ccache' },
   sccache: { suite: 'external', conda: 'sccache' },
+  chromium: { suite: 'external', debian: 'chromium' },
   gcc: { suite: 'external', debian: 'gcc' },
   haproxy: { suite: 'external', debian: 'haproxy' },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },

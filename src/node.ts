@@ -16,6 +16,7 @@ import { RequestObserver } from './http/observer.js';
 import { returnIdOnError } from './http/request-id.js';
 import { openTls } from './http/tls-settings.js';
 import { createClusterRouter } from './management/cluster-routes.js';
+import { createConsoleRouter } from './management/console/router.js';
 import { Drain } from './management/drain.js';
 import { createLifecycleRouter } from './management/lifecycle-routes.js';
 import { createPeerRouter } from './management/peer-routes.js';
@@ -144,6 +145,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     log,
     createLifecycleRouter({ drain, auth, log }),
     createStatsRouter({ stats, auth }),
+    createConsoleRouter({ api, values, artifacts, core, network, drain, auth, log }),
     createClusterRouter({ topology: core.topology, auth }),
   );
   wrapApp(managementApp, returnIdOnError);

@@ -38,6 +38,9 @@ export interface ApiOptions {
 export interface Api {
   router: Router;
   lane: LaneRouter;
+  /** For another listener to mount with `serve`, which keeps their bodies within the same memory. */
+  operations: Record<'get' | 'put' | 'delete', Operation>;
+  serve(operation: Operation): Middleware;
   /** Keys read by GET and in batches. */
   lookups: Lookups;
 }
@@ -94,7 +97,8 @@ export function createApi(options: ApiOptions): Api {
     return method === 'HEAD' ? head : undefined;
   };
 
-  return { router, lane, lookups };
+  const serve = (operation: Operation): Middleware => toMiddleware(operation, valueBytesMax, bodies);
+  return { router, lane, operations: { get, put, delete: remove }, serve, lookups };
 }
 
 function isKeyBrowser(path: string): boolean {

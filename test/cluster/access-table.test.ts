@@ -80,6 +80,20 @@ const TABLE = `
   management  GET     /ready                    nothing
   management  GET     /cluster/members          read
   management  GET     /cluster/stats            read
+  management  GET     /                         nothing
+  management  GET     /console/main.js          nothing
+  management  GET     /console/main.css         nothing
+  management  GET     /console/icon.svg         nothing
+  management  GET     /console/api/me           identity
+  management  GET     /console/api/keys         read
+  management  GET     /console/api/copies       read
+  management  GET     /console/api/value        read
+  management  PUT     /console/api/value        write
+  management  DELETE  /console/api/value        write
+  management  GET     /console/api/artifacts    read
+  management  GET     /console/api/artifacts/summary read
+  management  DELETE  /console/api/artifacts    write
+  management  POST    /console/api/drain        admin
   management  GET     /drain                    read
   peer        GET     /health                   read
   management  POST    /drain                    admin
