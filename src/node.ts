@@ -18,6 +18,7 @@ import { openTls } from './http/tls-settings.js';
 import { createClusterRouter } from './management/cluster-routes.js';
 import { createConsoleRouter } from './management/console/router.js';
 import { Drain } from './management/drain.js';
+import { createHyperCacheRoutes } from './management/hypercache/routes.js';
 import { createLifecycleRouter } from './management/lifecycle-routes.js';
 import { createPeerRouter } from './management/peer-routes.js';
 import { createStatsRouter } from './management/stats/routes.js';
@@ -141,11 +142,13 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     disk: diskTier?.disk,
     bucket,
   });
+  const hyperCache = createHyperCacheRoutes({ core, values, stats, auth, runtime, log });
   const managementApp = createApp(
     log,
     createLifecycleRouter({ drain, auth, log }),
     createStatsRouter({ stats, auth }),
     createConsoleRouter({ api, values, artifacts, core, network, drain, auth, log }),
+    hyperCache.router,
     createClusterRouter({ topology: core.topology, auth }),
   );
   wrapApp(managementApp, returnIdOnError);
@@ -156,6 +159,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     await client.close(graceMs);
     await bucket?.flush(graceMs);
     bucket?.close();
+    hyperCache.close();
     access.close();
     core.stop();
     network.close();

@@ -1,8 +1,11 @@
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
-import { RING_POINTS_PER_NODE } from '../cluster/ring.js';
+import { PLACES_PER_POINT, RING_POINTS_PER_NODE } from '../cluster/ring.js';
 import type { MemberState, Topology } from '../cluster/types.js';
 import { guard } from '../http/guard.js';
+
+/** Each node's entries in `GET /cluster/ring`. */
+export const VIRTUAL_NODES = RING_POINTS_PER_NODE * PLACES_PER_POINT;
 
 /** HyperCache's monitor refuses a state that it does not know, so ours goes beside it as `phase`. */
 const HYPERCACHE_STATES: Record<MemberState, string> = {
@@ -30,7 +33,7 @@ export interface MembersReport {
 export function describeMembers(topology: Topology): MembersReport {
   return {
     replication: topology.replication,
-    virtualNodes: RING_POINTS_PER_NODE,
+    virtualNodes: VIRTUAL_NODES,
     members: topology.members().map((member) => ({
       ID: member.id,
       Address: member.address,

@@ -94,6 +94,16 @@ const TABLE = `
   management  GET     /console/api/artifacts/summary read
   management  DELETE  /console/api/artifacts    write
   management  POST    /console/api/drain        admin
+  management  GET     /cluster/ring             read
+  management  GET     /cluster/heartbeat        read
+  management  GET     /cluster/events           read
+  management  GET     /config                   read
+  management  GET     /stats                    read
+  management  GET     /dist/owners              read
+  management  GET     /dist/metrics             read
+  management  POST    /evict                    admin
+  management  POST    /trigger-expiration       admin
+  management  POST    /clear                    admin
   management  GET     /drain                    read
   peer        GET     /health                   read
   management  POST    /drain                    admin

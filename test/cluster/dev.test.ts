@@ -25,6 +25,9 @@ test('it prints what works, outlives one node, and Ctrl-C stops the rest', async
   const { run, nodes, allGone } = await startDev();
   expect(nodes).toHaveLength(3);
   expect(run.stdout).toContain(`TURBO_API=${nodes[0].url} TURBO_TOKEN=dev TURBO_TEAM=dev`);
+  expect(run.stdout).toContain(
+    `SHOAL_URL=${nodes[0].url} SHOAL_MGMT_URL=${/management (\S+)/.exec(run.stdout)?.[1]}\n`,
+  );
   const [, body, url] = /curl -X PUT --data (\S+) (\S+)/.exec(run.stdout) ?? [];
   expect((await fetch(url, { method: 'PUT', body })).status).toBe(200);
 

@@ -45,7 +45,7 @@ test('a node that has only the token is not let in', async () => {
 
 test("/cluster/members has HyperCache's shape", async () => {
   const { members, ...rest } = (await cluster.nodes[1].management('/cluster/members')).json;
-  expect(rest).toEqual({ replication: 3, virtualNodes: 160 });
+  expect(rest).toEqual({ replication: 3, virtualNodes: 640 });
   expect(members.toSorted((a, b) => a.ID.localeCompare(b.ID))).toMatchObject(
     cluster.running.map((node, index) => ({
       ID: node.id,

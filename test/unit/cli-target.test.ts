@@ -1,0 +1,28 @@
+import { expect, test } from 'vitest';
+import { targetOf } from '../../src/cli/target.js';
+import { bindAddressOf } from '../../src/settings/binding.js';
+import { readSettings } from '../../src/settings/read.js';
+
+const options = { timeout: 1000 };
+
+test('the default URLs are where a node listens by default', () => {
+  const { settings } = readSettings({}, {});
+  for (const [kind, key] of [
+    ['client', 'apiAddress'],
+    ['management', 'mgmtAddress'],
+  ] as const) {
+    const { host, port } = bindAddressOf(settings, key);
+    expect(targetOf(kind, options, {}).url.origin).toBe(`http://${host}:${port}`);
+  }
+});
+
+test('a command for another cluster does not fall back to the management port of this machine', () => {
+  const env = { SHOAL_URL: 'http://cache.example:8080' };
+  expect(() => targetOf('management', options, env)).toThrow('SHOAL_MGMT_URL is not');
+  expect(targetOf('management', { ...options, mgmtUrl: 'cache.example:8081' }, env).url.port).toBe('8081');
+  expect(targetOf('management', options, { SHOAL_URL: 'http://localhost:8080/' }).url.port).toBe('8081');
+});
+
+test.each(['', 'ftp://a', 'http://a/?token=hush', 'http://a:b'])('the URL %j is refused', (url) => {
+  expect(() => targetOf('client', { ...options, url }, {})).toThrow(/^--url: expected an http/);
+});
