@@ -1,17 +1,18 @@
-# Five nodes: docker compose -f docker-compose.cluster.yml up --build
+# Five nodes behind a load balancer on port 8080: docker compose -f docker-compose.cluster.yml up --build
 # The token is no secret, so the ports are published on loopback only.
 name: shoal
 
 x-node: &node
   build: .
   restart: unless-stopped
-  # Time to hand data over, and then to finish transfers.
-  stop_grace_period: 65s
+  # Time for the balancer to turn away, to hand data over, and then to finish transfers.
+  stop_grace_period: 70s
 
 x-settings: &settings
   SHOAL_SEEDS: shoal-1:7946,shoal-2:7946,shoal-3:7946,shoal-4:7946,shoal-5:7946
   SHOAL_AUTH_TOKEN: dev-token
   SHOAL_MAX_MEMORY: 512MiB
+  SHOAL_DRAIN_DELAY: 3s
 
 services:
   shoal-1:
@@ -44,3 +45,9 @@ services:
       <<: *settings
       SHOAL_NODE_ID: node-5
     ports: ["127.0.0.1:8085:8080", "127.0.0.1:9085:8081"]
+  balancer:
+    image: haproxy:lts-alpine
+    restart: unless-stopped
+    depends_on: [shoal-1, shoal-2, shoal-3, shoal-4, shoal-5]
+    volumes: ["./deploy/haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro"]
+    ports: ["127.0.0.1:8080:8080"]

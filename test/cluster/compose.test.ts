@@ -1,15 +1,7 @@
-import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { parse } from 'yaml';
 import { type Env, type TestNode, withCluster } from '../support/cluster.js';
+import { composeNodes as services } from '../support/compose.js';
 
-const file = readFileSync(new URL('../../docker-compose.cluster.yml', import.meta.url), 'utf8');
-const { services }: { services: Record<string, { environment: Record<string, string>; ports: string[] }> } = parse(
-  file,
-  {
-    merge: true,
-  },
-);
 const names = Object.keys(services);
 
 /** A service's own environment, with a loopback port for each service name in it. */

@@ -1,0 +1,17 @@
+import { readFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { parse } from 'yaml';
+
+interface Service {
+  build?: string;
+  environment: Record<string, string>;
+  ports: string[];
+  stop_grace_period: string;
+}
+
+export const COMPOSE_PATH = fileURLToPath(new URL('../../docker-compose.cluster.yml', import.meta.url));
+
+const services: Record<string, Service> = parse(readFileSync(COMPOSE_PATH, 'utf8'), { merge: true }).services;
+
+/** The services of the compose file that run shoal, by name. */
+export const composeNodes = Object.fromEntries(Object.entries(services).filter(([, { build }]) => build));
