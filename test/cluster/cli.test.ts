@@ -79,7 +79,7 @@ describe('keys and values', () => {
   });
 });
 
-test('a miss exits with 1, and an error with 2 and its cause', async () => {
+test.concurrent('a miss exits with 1, and an error with 2 and its cause', async () => {
   const { apiUrl, mgmtUrl } = cluster.nodes[0];
   const outcomes = await Promise.all([
     shoal(['get', 'absent']),
@@ -106,7 +106,7 @@ test('a miss exits with 1, and an error with 2 and its cause', async () => {
   expect(outcomes.map(({ err }) => err).join()).not.toContain('hush');
 });
 
-test('every command has an example in its help', async () => {
+test.concurrent('every command has an example in its help', async () => {
   const { out } = await shoal(['--help']);
   const names = [
     ...out
@@ -120,7 +120,7 @@ test('every command has an example in its help', async () => {
   }
 });
 
-test('config check gives every fault and makes nothing', async () => {
+test.concurrent('config check gives every fault and makes nothing', async () => {
   const file = join(ca.directory, 'bad.yaml');
   const folder = join(ca.directory, 'disk');
   writeFileSync(file, 'tokens:\n  - { id: a, token: hush, scopes: [root] }\n');
@@ -136,7 +136,7 @@ test('config check gives every fault and makes nothing', async () => {
   expect(existsSync(folder)).toBe(false);
 });
 
-test('what token prints lets its holder in, over TLS', async () => {
+test.concurrent('what token prints lets its holder in, over TLS', async () => {
   const token = await shoal(['token', '--id', 'ci: "1"', '--scopes', 'admin']);
   const user = await shoal(['token', '--password', '--id', 'ops'], {}, { input: 'pässword\r\n' });
   expect(await shoal(['token', '--password', 'hush'])).toMatchObject(failed('too many arguments'));
