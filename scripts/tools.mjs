@@ -14,6 +14,7 @@ export const TOOLS = {
   ccache: { suite: 'external', conda: 'ccache' },
   sccache: { suite: 'external', conda: 'sccache' },
   chromium: { suite: 'external', debian: 'chromium' },
+  promtool: { suite: 'external', conda: 'prometheus' },
   gcc: { suite: 'external', debian: 'gcc' },
   haproxy: { suite: 'external', debian: 'haproxy' },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },
