@@ -20,6 +20,7 @@ import { createConsoleRouter } from './management/console/router.js';
 import { Drain } from './management/drain.js';
 import { createHyperCacheRoutes } from './management/hypercache/routes.js';
 import { createLifecycleRouter } from './management/lifecycle-routes.js';
+import { createMetricsRouter } from './management/metrics/routes.js';
 import { createPeerRouter } from './management/peer-routes.js';
 import { createStatsRouter } from './management/stats/routes.js';
 import { createStats } from './management/stats/stats.js';
@@ -147,6 +148,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     log,
     createLifecycleRouter({ drain, auth, log }),
     createStatsRouter({ stats, auth }),
+    createMetricsRouter({ stats, topology: core.topology, auth }),
     createConsoleRouter({ api, values, artifacts, core, network, drain, auth, log }),
     hyperCache.router,
     createClusterRouter({ topology: core.topology, auth }),

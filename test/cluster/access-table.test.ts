@@ -79,6 +79,7 @@ const TABLE = `
   management  GET     /health                   nothing
   management  GET     /ready                    nothing
   management  GET     /cluster/members          read
+  management  GET     /metrics                  read
   management  GET     /cluster/stats            read
   management  GET     /                         nothing
   management  GET     /console/main.js          nothing

@@ -1,0 +1,191 @@
+import type { BucketStats } from '../../cache/bucket/stats.js';
+import type { DiskStats } from '../../cache/disk/stats.js';
+import type { MemberReport, MemberState } from '../../cluster/types.js';
+import type { NodeProgress } from '../../replication/types.js';
+import { LATENCY_BOUNDS_MS, type Latency, type NodeStats } from '../stats/types.js';
+import { by, counter, type Family, family, gauge, type Sample } from './family.js';
+
+export function familiesOf(stats: NodeStats, members: readonly MemberReport[]): Family[] {
+  return [
+    ...requestFamilies(stats),
+    ...storeFamilies(stats),
+    ...clusterFamilies(stats, members),
+    ...processFamilies(stats),
+    ...(stats.disk ? diskFamilies(stats.disk) : []),
+    ...(stats.bucket ? bucketFamilies(stats.bucket) : []),
+  ];
+}
+
+function requestFamilies({ requests, lookups, tools, writes, quorumFailures }: NodeStats): Family[] {
+  const operations = Object.entries(requests);
+  const byTool = Object.entries(tools);
+  return [
+    counter(
+      'requests',
+      'Requests on the client listener.',
+      operations.flatMap(([operation, { statuses }]) => by('status', statuses, { operation })),
+    ),
+    family(
+      'histogram',
+      'request_duration_seconds',
+      'Time from the start of a request to its reply.',
+      operations.flatMap(([operation, { latency }]) => latencySamples(operation, latency)),
+    ),
+    counter(
+      'lookups',
+      'Keys and artifacts that clients asked for.',
+      Object.entries(lookups).flatMap(([kind, { hits, misses }]) =>
+        by('result', { hit: hits, miss: misses }, { kind }),
+      ),
+    ),
+    counter(
+      'build_lookups',
+      'Artifacts that build tools asked for.',
+      byTool.flatMap(([tool, { hits, misses }]) => by('result', { hit: hits, miss: misses }, { tool })),
+    ),
+    counter(
+      'build_saved_seconds',
+      'Task time of hits in this cache (remote), and of those that Turborepo reports from its own (local).',
+      byTool.flatMap(([tool, row]) =>
+        by('source', { remote: row.savedMs / 1000, local: row.localSavedMs / 1000 }, { tool }),
+      ),
+    ),
+    counter('writes_attempted', 'Key-value writes and deletes that this node began.', writes.attempted),
+    counter('writes_acknowledged', 'Key-value writes and deletes that enough owners took.', writes.acknowledged),
+    counter(
+      'quorum_failures',
+      'Reads and writes for which too few owners answered.',
+      by('kind', { read: quorumFailures.reads, write: quorumFailures.writes }),
+    ),
+  ];
+}
+
+function latencySamples(operation: string, { counts, sumMs }: Latency): Sample[] {
+  const name = 'shoal_request_duration_seconds';
+  let total = 0;
+  const buckets = counts.map((count, index) => {
+    total += count;
+    const le = index < LATENCY_BOUNDS_MS.length ? String(LATENCY_BOUNDS_MS[index] / 1000) : '+Inf';
+    return { metricName: `${name}_bucket`, labels: { operation, le }, value: total };
+  });
+  return [
+    ...buckets,
+    { metricName: `${name}_sum`, labels: { operation }, value: sumMs / 1000 },
+    { metricName: `${name}_count`, labels: { operation }, value: total },
+  ];
+}
+
+function storeFamilies({ memory, entries, removals }: NodeStats): Family[] {
+  return [
+    gauge('memory_limit_bytes', 'SHOAL_MAX_MEMORY.', memory.settingBytes),
+    gauge('memory_resident_bytes', 'Resident memory of the process.', memory.residentBytes),
+    gauge('store_used_bytes', 'Memory that entries and their index take.', memory.storeUsedBytes),
+    gauge('store_max_bytes', 'Memory that entries and their index may take.', memory.storeMaxBytes),
+    gauge(
+      'entries',
+      "Entries in this node's memory.",
+      by('kind', { value: entries.values, artifact: entries.artifacts, ghost: entries.ghosts }),
+    ),
+    counter('removals', "Entries that left this node's memory.", by('cause', removals)),
+  ];
+}
+
+function clusterFamilies(stats: NodeStats, members: readonly MemberReport[]): Family[] {
+  const { progress, repair, catchUp } = stats;
+  const phases: Record<NodeProgress['phase'], number> = {
+    forming: 0,
+    joining: 0,
+    ready: 0,
+    'no-majority': 0,
+    draining: 0,
+    drained: 0,
+  };
+  phases[progress.phase] = 1;
+  const states: Record<MemberState, number> = { alive: 0, joining: 0, draining: 0, suspect: 0, dead: 0 };
+  for (const { state } of members) states[state]++;
+  return [
+    gauge('node_info', 'Always 1. The labels name the node.', [
+      { labels: { node: stats.id, zone: stats.zone }, value: 1 },
+    ]),
+    gauge('phase', '1 for the phase that the node is in.', by('phase', phases)),
+    gauge('members', 'Members of the cluster, as this node sees them.', by('state', states)),
+    gauge('view', 'The number of the membership view, which rises with each change.', progress.view),
+    gauge(
+      'partitions_moving',
+      'Partitions that this node has yet to fetch (in) or to hand over (out).',
+      by('direction', { in: progress.partitionsToFetch, out: progress.partitionsToHandOver }),
+    ),
+    counter('pings', 'Pings sent to other nodes.', by('result', stats.pings)),
+    counter('members_removed', 'Members that this node saw leave: drained, dead or restarted.', stats.membersRemoved),
+    counter('drains', 'Drains that this node began.', stats.drains),
+    counter(
+      'repairs',
+      'Entries copied because this node was behind.',
+      by('trigger', { read: stats.readRepairs, background: repair.copied }),
+    ),
+    counter('repair_rounds', 'Comparisons of digests with a peer.', repair.rounds),
+    counter(
+      'repair_partitions',
+      'Partitions compared entry by entry because their digests differed.',
+      repair.partitions,
+    ),
+    counter('catch_up_partitions', 'Partitions fetched as a new owner.', catchUp.partitions),
+    counter('catch_up_entries', 'Entries looked at in those partitions.', catchUp.entries),
+  ];
+}
+
+function processFamilies({ uptimeMs }: NodeStats): Family[] {
+  const { user, system } = process.cpuUsage();
+  const busyMs = performance.eventLoopUtilization().active;
+  return [
+    gauge('uptime_seconds', 'Time since the node started.', uptimeMs / 1000),
+    counter('cpu_seconds', 'Processor time of the process.', (user + system) / 1e6),
+    counter('event_loop_busy_seconds', 'Time in which the thread that serves requests was not idle.', busyMs / 1000),
+  ];
+}
+
+function diskFamilies(disk: DiskStats): Family[] {
+  return [
+    gauge('disk_used_bytes', 'Room that the disk tier takes.', disk.usedBytes),
+    gauge('disk_max_bytes', 'SHOAL_DISK_MAX.', disk.maxBytes),
+    gauge('disk_artifacts', 'Artifacts on disk.', disk.artifacts),
+    counter('disk_hits', 'Artifacts opened from a file.', disk.hits),
+    counter('disk_writes', 'Writes to the disk tier.', by('result', { ok: disk.writes, failed: disk.failedWrites })),
+    counter(
+      'disk_transferred_bytes',
+      'Bytes read from and written to disk.',
+      by('direction', { read: disk.bytesRead, write: disk.bytesWritten }),
+    ),
+    counter(
+      'disk_removals',
+      'Artifacts that left the disk.',
+      by('cause', { evicted: disk.evictions, expired: disk.expired, damaged: disk.damaged }),
+    ),
+  ];
+}
+
+function bucketFamilies(bucket: BucketStats): Family[] {
+  const { hits, misses, skipped, uploads, deletions, purges } = bucket;
+  return [
+    gauge('bucket_available', '0 while the node takes the bucket to be down.', Number(bucket.isAvailable)),
+    gauge('bucket_queued_changes', 'Changes that this node knows the bucket to lack.', bucket.queued),
+    counter('bucket_lookups', 'Artifacts sought in the bucket.', by('result', { hit: hits, miss: misses, skipped })),
+    counter(
+      'bucket_changes',
+      'Changes written to the bucket.',
+      by('kind', { upload: uploads, deletion: deletions, purge: purges }),
+    ),
+    counter(
+      'bucket_errors',
+      'Failed requests, and damaged objects.',
+      by('kind', { read: bucket.readErrors, write: bucket.writeErrors, damaged: bucket.damaged }),
+    ),
+    counter(
+      'bucket_transferred_bytes',
+      'Bytes read from and written to the bucket.',
+      by('direction', { read: bucket.downloadedBytes, write: bucket.uploadedBytes }),
+    ),
+    counter('bucket_restored', 'Artifacts brought back into the cluster.', bucket.restored),
+    counter('bucket_dropped', 'Uploads given up, because the queue was full or the artifact had gone.', bucket.dropped),
+  ];
+}

@@ -1,0 +1,27 @@
+import Router from '@koa/router';
+import { type Metric, Registry } from 'prom-client';
+import type { Authenticator } from '../../auth/types.js';
+import type { Topology } from '../../cluster/types.js';
+import { guard } from '../../http/guard.js';
+import type { Stats } from '../stats/types.js';
+import { familiesOf } from './families.js';
+
+export interface MetricsOptions {
+  stats: Stats;
+  topology: Topology;
+  auth: Authenticator;
+}
+
+export function createMetricsRouter({ stats, topology, auth }: MetricsOptions): Router {
+  const router = new Router();
+  router.get('/metrics', guard(auth, 'read'), async (context) => {
+    const registry = new Registry();
+    for (const family of familiesOf(stats.local(), topology.members())) {
+      // prom-client's own histogram must see every observation. Its registry also takes one that is already counted.
+      registry.registerMetric({ name: family.name, get: async () => family } as unknown as Metric);
+    }
+    context.set('Content-Type', registry.contentType);
+    context.body = await registry.metrics();
+  });
+  return router;
+}
