@@ -1,0 +1,38 @@
+import { expect, test } from 'vitest';
+import { BuildUsage, TEAM_ROWS_MAX } from '../../src/cache/usage.js';
+import { countRequest, LATENCY_BOUNDS_MS, newRequestCounts, operationOf } from '../../src/http/request-counts.js';
+
+test('teams are bounded for each tenant and in all, and the totals lose nothing', () => {
+  const usage = new BuildUsage();
+  const tenants = Array.from({ length: 12 }, (_, index) => `tenant-${index}`);
+  for (const tenant of tenants) {
+    for (let team = 0; team < 300; team++) usage.hit({ tenant, kind: 'turbo', team: `${team}` }, 2);
+  }
+  expect(usage.teamsOf(tenants[1])).toHaveLength(TEAM_ROWS_MAX.perTenant);
+  expect(tenants.flatMap((tenant) => usage.teamsOf(tenant))).toHaveLength(TEAM_ROWS_MAX.all);
+  expect(usage.tools().turbo).toMatchObject({ hits: 3600, savedMs: 7200 });
+});
+
+test.each([-1, Number.NaN, 1e15, '5', null, undefined])('a duration of %s saves no time', (duration) => {
+  const usage = new BuildUsage();
+  usage.hit({ tenant: 'a', kind: 'turbo', team: 'a' }, duration);
+  expect(usage.tools().turbo).toMatchObject({ hits: 1, savedMs: 0 });
+});
+
+test.each([
+  ['GET', '/v1/cache/keys', 'keys'],
+  ['POST', '/v1/cache/batch/put', 'batch_put'],
+  ['GET', '/nx/v1/cache/abc', 'artifact_read'],
+  ['POST', '//v8/artifacts', 'artifact_read'],
+  ['POST', '/api/cache/cas/abc', 'artifact_write'],
+  ['POST', '/v8/artifacts/events', 'other'],
+  ['GET', '/healthz', 'other'],
+])('%s %s is %s', (method, path, operation) => {
+  expect(operationOf(method, path)).toBe(operation);
+});
+
+test('a latency bucket includes its upper end', () => {
+  const { get } = newRequestCounts();
+  for (const elapsedMs of [...LATENCY_BOUNDS_MS, 1e9]) countRequest(get, 200, elapsedMs);
+  expect(get.latency.counts).toEqual(new Array(LATENCY_BOUNDS_MS.length + 1).fill(1));
+});
