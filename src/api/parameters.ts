@@ -4,6 +4,8 @@ import { percentDecode, queryParameter } from '../http/query.js';
 import type { Consistency } from '../replication/types.js';
 
 export const KEY_CHARACTERS_MAX = 1024;
+const TAGS_MAX = 32;
+const TAG_CHARACTERS_MAX = 128;
 const BLANK = /^\p{White_Space}*$/u;
 
 /** Counts code points, so that an emoji is one character. */
@@ -50,4 +52,34 @@ export function integerOf(query: string, name: string, least: number): number | 
   if (!/^\d+$/.test(text) || Number(text) < least)
     throw badRequest(`${name} must be a whole number of at least ${least}`);
   return Number(text);
+}
+
+/** Why this cannot be a tag, if it cannot. */
+export function tagFault(tag: unknown): string | undefined {
+  if (typeof tag !== 'string' || tag === '') return 'a tag must be text that is not empty';
+  if (tag.length > 2 * TAG_CHARACTERS_MAX || [...tag].length > TAG_CHARACTERS_MAX)
+    return `a tag is longer than ${TAG_CHARACTERS_MAX} characters`;
+  if (tag.includes(',')) return 'a tag must not hold a comma';
+  return tag.isWellFormed() ? undefined : 'a tag holds a lone surrogate';
+}
+
+/** Checks a list of tags, such as a batch item's, and drops repeats. Undefined for none. Throws a 400. */
+export function tagsOf(tags: unknown): string[] | undefined {
+  if (tags === undefined || tags === null) return undefined;
+  if (!Array.isArray(tags)) throw badRequest('tags must be an array of strings');
+  if (tags.length > TAGS_MAX) throw badRequest(`an entry may have at most ${TAGS_MAX} tags`);
+  for (const tag of tags) {
+    const fault = tagFault(tag);
+    if (fault !== undefined) throw badRequest(fault);
+  }
+  return tags.length === 0 ? undefined : [...new Set<string>(tags)];
+}
+
+/** The tags in `X-Cache-Tags`. As in any HTTP list, spaces around a comma and empty members mean nothing. */
+export function tagsInHeader(header: string | undefined): string[] | undefined {
+  if (header === undefined) return undefined;
+  // Header bytes arrive as Latin-1, so raw UTF-8 would make a tag that no purge names.
+  if (/[^\t -~]/.test(header)) throw badRequest('X-Cache-Tags must be ASCII; percent-encode other characters');
+  const members = header.split(',').map((member) => member.trim());
+  return tagsOf(members.filter((member) => member !== '').map((member) => percentDecode(member, 'a tag')));
 }

@@ -16,7 +16,14 @@ export interface Values {
   /** A read that moves no value and does not count as a use. */
   head(tenant: string, key: string, consistency: Consistency): Promise<Found | undefined>;
   /** Gives the version. `ttlMs` is 0 for no expiry. */
-  write(tenant: string, key: string, value: Uint8Array, ttlMs: number, consistency: Consistency): Promise<number>;
+  write(
+    tenant: string,
+    key: string,
+    value: Uint8Array,
+    ttlMs: number,
+    consistency: Consistency,
+    tags?: readonly string[],
+  ): Promise<number>;
   delete(tenant: string, key: string, consistency: Consistency): Promise<number>;
   /** Node ids, primary first. */
   owners(tenant: string, key: string): readonly string[];
@@ -39,8 +46,8 @@ export function createValues({ core, network, runtime }: ValuesOptions): Values 
     read: (tenant, key, consistency, valueBytesMax) =>
       core.values.read(valueId(tenant, key), consistency, valueBytesMax),
     head: (tenant, key, consistency) => core.values.head(valueId(tenant, key), consistency),
-    write: (tenant, key, value, ttlMs, consistency) =>
-      core.draining ? refuse() : core.values.write(valueId(tenant, key), value, ttlMs, consistency),
+    write: (tenant, key, value, ttlMs, consistency, tags) =>
+      core.draining ? refuse() : core.values.write(valueId(tenant, key), value, ttlMs, consistency, tags),
     delete: (tenant, key, consistency) =>
       core.draining ? refuse() : core.values.delete(valueId(tenant, key), consistency),
     owners: (tenant, key) => core.topology.route(partitionOf(valueId(tenant, key), core.store.partitionCount)).ownerIds,
