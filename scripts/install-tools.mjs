@@ -1,6 +1,6 @@
 // Installs the programs that a test suite needs and that are not there yet: install-tools.mjs external|slow
 import { spawnSync } from 'node:child_process';
-import { cpSync, mkdirSync, mkdtempSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import { cpSync, mkdirSync, mkdtempSync, readdirSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import { findOnPath, findTool, folderOf, inProject, TOOLS, TOOLS_FOLDER } from './tools.mjs';
 
 function run(command, args, options = {}) {
@@ -62,14 +62,29 @@ function installFromDebian(command, name) {
   run('apt-get', ['install', '-qq', '--yes', '--no-install-recommends', name], { env });
 }
 
+function unpackFromDebian(command, names) {
+  if (!findOnPath('apt-get')) throw new Error(`${command} is not on PATH. Install it first.`);
+  if (process.getuid?.() === 0) run('apt-get', ['update', '-qq']);
+  const name = names.find((each) => spawnSync('apt-cache', ['show', each]).stdout?.length > 0);
+  if (!name) throw new Error(`apt knows no package with ${command}. Run \`sudo apt-get update\` first.`);
+  installLinked(command, (folder) => {
+    mkdirSync(folder);
+    run('apt-get', ['download', '-qq', name], { cwd: folder });
+    const [archive] = readdirSync(folder);
+    run('dpkg-deb', ['--extract', archive, '.'], { cwd: folder });
+    rmSync(`${folder}/${archive}`);
+  });
+}
+
 function installSuite(suite) {
   const tools = Object.entries(TOOLS).filter(([, tool]) => tool.suite === suite);
   if (tools.length === 0) throw new Error('name a suite: external or slow');
-  for (const [command, { conda, npm, debian }] of tools) {
+  for (const [command, { conda, npm, debian, unpacked }] of tools) {
     if (findTool(command)) continue;
     console.error(`Installing ${command}...`);
     if (conda) installFromConda(command, conda);
     else if (npm) installFromNpm(command, npm);
+    else if (unpacked) unpackFromDebian(command, unpacked);
     else installFromDebian(command, debian);
     if (!findTool(command)) throw new Error(`its package was installed, but has no command ${command}`);
   }

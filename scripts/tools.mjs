@@ -8,13 +8,15 @@ import { fileURLToPath } from 'node:url';
 /**
  * By the name of its command: the suite that needs it, and where it comes from.
  * `conda` is a package of conda-forge, `debian` one of Debian, and `npm` a folder with a lock file.
+ * `unpacked` lists Debian packages; the first that exists is unpacked but not installed, so it starts no service.
  */
 export const TOOLS = {
   weed: { suite: 'external', conda: 'seaweedfs' },
   ccache: { suite: 'external', conda: 'ccache' },
   sccache: { suite: 'external', conda: 'sccache' },
   chromium: { suite: 'external', debian: 'chromium' },
-  promtool: { suite: 'external', conda: 'prometheus' },
+  // conda-forge's prometheus lacks it. Debian 12 has it in the server's package, and later releases in its own.
+  promtool: { suite: 'external', unpacked: ['promtool', 'prometheus'] },
   gcc: { suite: 'external', debian: 'gcc' },
   haproxy: { suite: 'external', debian: 'haproxy' },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },
@@ -32,8 +34,8 @@ export const inProject = (path) => fileURLToPath(new URL(`../${path}`, import.me
 
 /** The name follows what was asked for, so that checkouts which want different versions can share the cache. */
 export function folderOf(command) {
-  const { conda, npm } = TOOLS[command];
-  const wanted = conda ?? readFileSync(inProject(`${npm}/package-lock.json`));
+  const { conda, npm, unpacked } = TOOLS[command];
+  const wanted = conda ?? unpacked?.join() ?? readFileSync(inProject(`${npm}/package-lock.json`));
   return join(TOOLS_FOLDER, `${command}-${createHash('sha256').update(wanted).digest('hex').slice(0, 8)}`);
 }
 
@@ -44,7 +46,8 @@ export function findOnPath(command) {
 
 /** Undefined unless it is installed. */
 export function findTool(command) {
-  const { conda, debian } = TOOLS[command];
+  const { conda, debian, unpacked } = TOOLS[command];
+  if (unpacked) return findOnPath(command) ?? [join(folderOf(command), 'usr/bin', command)].find(existsSync);
   if (debian) return findOnPath(command);
   return [join(folderOf(command), conda ? 'bin' : 'node_modules/.bin', command)].find(existsSync);
 }
