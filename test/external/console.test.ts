@@ -1,0 +1,198 @@
+import { readFileSync } from 'node:fs';
+import type { Browser, Page } from 'playwright-core';
+import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { launchBrowser } from '../support/browser.js';
+import { type Cluster, eventually, withCluster } from '../support/cluster.js';
+import { startConsoleCluster } from '../support/console-cluster.js';
+
+const HOSTILE_KEY = '<img src=x onerror=alert(1)>#?&/../';
+const HOSTILE_VALUE = '</pre><script>alert(2)</script><img src=y>';
+
+let cluster: Cluster;
+let stop: () => Promise<void>;
+let browser: Browser;
+let page: Page;
+/** Whatever the policy refused, the page threw, or a value made it do. */
+const mishaps: string[] = [];
+
+beforeAll(async () => {
+  [browser, [cluster, stop]] = await Promise.all([launchBrowser(), startConsoleCluster()]);
+});
+afterAll(() => Promise.all([browser?.close(), stop?.()]));
+afterEach(async () => {
+  await page.context().close();
+  expect(mishaps.splice(0)).toEqual([]);
+});
+
+async function open(url: string) {
+  page = await (await browser.newContext()).newPage();
+  page.setDefaultTimeout(60_000);
+  await page.exposeFunction('noteMishap', (text: string) => mishaps.push(text));
+  await page.addInitScript(`addEventListener('securitypolicyviolation', (e) => noteMishap(e.effectiveDirective))`);
+  page.on('pageerror', (error) => mishaps.push(error.message));
+  page.on('dialog', (dialog) => mishaps.push(dialog.message()) && dialog.dismiss());
+  page.on('request', (request) => new URL(request.url()).origin === new URL(url).origin || mishaps.push(request.url()));
+  await page.goto(url);
+}
+
+async function enter(label: string, text: string) {
+  await page.getByLabel(label, { exact: true }).fill(text);
+  await page.keyboard.press('Enter');
+}
+
+async function signIn(id: string, place: string) {
+  await open(`${cluster.nodes[0].mgmtUrl}/#/${place}`);
+  await enter('Token', `${id}-token`);
+  await button('Sign out').waitFor();
+}
+
+const button = (name: string) => page.getByRole('button', { name, exact: true });
+const link = (name: string) => page.getByRole('link', { name, exact: true });
+const shown = (text: string | RegExp) => page.getByText(text).first().waitFor();
+const nodeIs = (id: string, state: string) =>
+  page.getByRole('row', { name: id }).getByText(state, { exact: true }).waitFor();
+const valueIs = (text: string) =>
+  eventually(async () => expect(await page.locator('pre').textContent()).toContain(text));
+const stored = (key: string, options?) => cluster.nodes[1].request(`/v1/cache/${encodeURIComponent(key)}`, options);
+const put = (key: string, body: string | Uint8Array) => stored(key, { method: 'PUT', body });
+
+async function confirm(action: string) {
+  await page.getByRole('dialog').getByRole('button', { name: action }).click();
+  await page.getByRole('dialog').waitFor({ state: 'detached' });
+}
+
+test('a key is found, viewed, edited and deleted, and hostile text stays text', async () => {
+  await Promise.all(Array.from({ length: 30 }, (_, index) => put(`user:${10 + index}`, `{"id":${index}}`)));
+  await put(HOSTILE_KEY, HOSTILE_VALUE);
+  await signIn('operator', 'keys');
+  await shown('1–25 of 31');
+  await button('Next').click();
+  await link('user:39').click();
+  await valueIs('{\n  "id": 29\n}');
+
+  await page.keyboard.press('/');
+  await page.keyboard.type('<img');
+  await page.keyboard.press('Enter');
+  await shown('1–1 of 1');
+  await link(HOSTILE_KEY).press('Enter');
+  await valueIs(HOSTILE_VALUE);
+  expect(await page.locator('main img, main script').count()).toBe(0);
+  expect(await page.getByLabel('Copies').getByText('Current').count()).toBe(3);
+  await button('Hex').click();
+  await valueIs('3c 2f 70 72 65 3e');
+
+  await button('Edit').click();
+  await page.getByLabel('Value').fill('edited');
+  await enter('TTL', 'soon');
+  await shown('must be a duration');
+  await page.getByLabel('TTL').fill('1h');
+  await put(HOSTILE_KEY, 'by someone else');
+  await button('Save').click();
+  await shown('has changed since you opened it');
+  await confirm('Save');
+  await valueIs('edited');
+  expect((await stored(HOSTILE_KEY)).text).toBe('edited');
+  expect(Number((await stored(HOSTILE_KEY, { method: 'HEAD' })).headers['x-cache-ttl-ms'])).toBeGreaterThan(3_000_000);
+
+  await button('Delete').click();
+  await confirm('Delete');
+  await shown('No key matches');
+  expect((await stored(HOSTILE_KEY)).status).toBe(404);
+});
+
+test('bytes under the key .. survive being created, edited and downloaded', async () => {
+  await signIn('operator', 'keys');
+  await button('New key').click();
+  await page.getByLabel('Key', { exact: true }).fill('..');
+  await button('Hex').click();
+  await page.getByLabel('Value').fill('00 ff 0d 0a');
+  await confirm('Save');
+  await button('Edit').click();
+  await confirm('Save');
+  const [download] = await Promise.all([page.waitForEvent('download'), button('Download').click()]);
+  expect(readFileSync(await download.path()).toString('hex')).toBe('00ff0d0a');
+});
+
+test('a poisoned artifact is deleted, and the time saved counts what Turborepo reports', async () => {
+  const turbo = (path: string, options?) => cluster.nodes[1].request(`/v8/artifacts/${path}?slug=web`, options);
+  for (const hash of ['bad', 'good']) {
+    await turbo(hash, { method: 'PUT', body: 'tar', headers: { 'x-artifact-duration': '60000' } });
+  }
+  await turbo('bad');
+  const local = { sessionId: 's', source: 'LOCAL', event: 'HIT', hash: 'good', duration: 120_000 };
+  await turbo('events', { method: 'POST', json: [local] });
+  await signIn('operator', 'artifacts');
+  await page.getByRole('row', { name: 'Turborepo · web' }).getByText('3 min').waitFor();
+  await button('Delete bad').click();
+  await confirm('Delete');
+  await button('Delete bad').waitFor({ state: 'detached' });
+  expect([(await turbo('bad')).status, (await turbo('good')).status]).toEqual([404, 200]);
+});
+
+test('a read-only caller is offered no writes, and no page overflows a narrow window', async () => {
+  await put(`seen-${'long'.repeat(100)}`, 'wide'.repeat(100));
+  await cluster.nodes[0].request('/gradle/seen', { method: 'PUT', body: 'jar' });
+  await signIn('viewer', 'cluster');
+  await page.setViewportSize({ width: 360, height: 700 });
+  const check = async () => {
+    expect(await page.getByRole('button', { name: /Drain|New key|Edit|Delete/ }).count()).toBe(0);
+    expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(360);
+  };
+  await nodeIs('node-3', 'Up');
+  await check();
+  await link('Keys').click();
+  await enter('Search keys', 'seen');
+  await shown('1–1 of 1');
+  await check();
+  await page.getByRole('link', { name: 'seen-' }).click();
+  await button('Download').waitFor();
+  await check();
+  await link('Artifacts').click();
+  await page.getByRole('row', { name: 'seen' }).waitFor();
+  await check();
+});
+
+test('a token is checked, lasts through a reload, and goes at sign-out', async () => {
+  await open(cluster.nodes[0].mgmtUrl);
+  await enter('Token', 'wröng');
+  await shown('does not accept that token');
+  await enter('Token', 'uploader-token');
+  await shown('lack the read scope');
+  await enter('Token', 'viewer-token');
+  await button('Sign out').waitFor();
+  await page.reload();
+  await button('Sign out').click();
+  await button('Sign in').waitFor();
+  expect(await page.evaluate('sessionStorage.length + localStorage.length')).toBe(0);
+});
+
+test('a killed node goes down and comes back, and a drain waits for its confirmation', async () => {
+  await signIn('operator', 'cluster');
+  await nodeIs('node-3', 'Up');
+  await cluster.nodes[2].kill();
+  await nodeIs('node-3', 'Down');
+  await link('Keys').click();
+  await shown('This list is partial: no answer from node-3');
+  await link('Cluster').click();
+  await cluster.nodes[2].restart();
+  await nodeIs('node-3', 'Up');
+  await shown('3 of 3');
+  expect(await page.locator('.plot .line').count()).toBeGreaterThan(0);
+
+  await button('Drain node-2').click();
+  await shown('too few to keep 3 copies');
+  await page.keyboard.press('Enter');
+  await page.getByRole('dialog').waitFor({ state: 'detached' });
+  expect((await cluster.nodes[1].management('/drain')).json.draining).toBe(false);
+  await button('Drain node-2').click();
+  await confirm('Drain');
+  await nodeIs('node-2', 'Left');
+});
+
+test('an open node asks for no token, and the page says when its node is gone', () =>
+  withCluster({ size: 1 }, async ({ nodes: [node] }) => {
+    await open(`${node.mgmtUrl}/#/keys`);
+    await shown('No keys yet');
+    await node.kill();
+    await shown('This node does not answer');
+  }));
