@@ -6,6 +6,7 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { LOG_LIMIT } from '../../src/http/observer.js';
 import type { ClusterStats, NodeStats } from '../../src/management/stats/types.js';
+import { thriftClient } from '../support/buck.js';
 import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
 import { dashboardQueries, deployPath, startTiers } from '../support/monitoring.js';
 
@@ -123,6 +124,16 @@ test('saved time counts once, and only its tenant sees it by team', async () => 
   const { text } = await node.management('/metrics');
   expect(text).toContain('shoal_build_saved_seconds_total{tool="turbo",source="remote"} 4\n');
   expect(text).not.toMatch(/payments|"web"/);
+});
+
+test("Buck's build time is saved by a fetch in either protocol", async () => {
+  const [node] = cluster.nodes;
+  const buck = thriftClient((path, options) => node.request(path, options));
+  await buck.store(['one', 'alias'], Buffer.from('data'), { 10: 700n });
+  await buck.fetch('one');
+  await buck.fetch('absent');
+  await node.request('/artifacts/key/alias');
+  expect((await ownStats(node)).tools.buck).toMatchObject({ hits: 2, misses: 1, savedMs: 1400 });
 });
 
 test('the rules, the dashboard and the manual name only what a node serves', async () => {

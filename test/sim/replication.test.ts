@@ -19,6 +19,7 @@ describe('catch-up', () => {
     expect(await readAll(world, c)).toEqual(['kept']);
     await world.until(() => c.phase === 'ready', 10_000, 'readiness');
     expect(lacking(c)).toEqual([]);
+    expect(c.core.counts().catchUp.partitions).toBe(MANY_PARTITIONS.partitionCount);
   });
 
   test('it carries on from another copy when a source dies', async () => {
@@ -82,6 +83,7 @@ describe('repair', () => {
     mend();
     await world.run(4000);
     expect(KEYS.map((key) => c.holds(key))).toEqual(KEYS.map((key, at) => (at < 50 ? undefined : `${key}:new`)));
+    expect(c.core.counts().repair.copied).toBe(KEYS.length);
   });
 
   test('a read repairs the owner that it finds behind', async () => {
@@ -92,6 +94,7 @@ describe('repair', () => {
     await world.finish(b.read('k'));
     await world.run(100);
     expect(c.holds('k')).toBe('new');
+    expect(c.core.counts().readRepairs).toBe(1);
   });
 
   test('it leaves alone what an owner evicted, and then an idle cluster moves nothing', async () => {
