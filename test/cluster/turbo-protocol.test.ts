@@ -128,7 +128,10 @@ describe('the fast lane', () => {
       expect(byLane.match(/(?<=HTTP\/1\.1 )\d+/g)?.map(Number)).toEqual([...statuses, ...statuses]);
       // A route that the lane lacks gives the connection to koa for good.
       const byKoa = await pipeline(node, [plain('GET', '/healthz'), ...requests]);
-      const shorten = (text: string) => text.replace(/[\d,]{1000,}/g, (body) => digestOf(Buffer.from(body)));
+      // Each error has an id of its own, on either side of its length.
+      const ids = /(Content-Length: \d+\s+)?X-Request-Id: \S+\s+(Content-Length: \d+\s+)?/g;
+      const shorten = (text: string) =>
+        text.replace(ids, 'X-Request-Id\n$1$2').replace(/[\d,]{1000,}/g, (body) => digestOf(Buffer.from(body)));
       expect(shorten(byLane)).toBe(shorten(byKoa.slice(byKoa.indexOf('HTTP/1.1', 1))));
     }
   });
