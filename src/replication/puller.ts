@@ -2,9 +2,11 @@ import type { Membership } from '../cluster/membership.js';
 import { partitionOf } from '../store/ids.js';
 import { type Runtime, sleep } from '../store/runtime.js';
 import type { ValueRecord, ValueStore } from '../store/types.js';
+import { includes, writeOf } from './atomic/basis.js';
 import type { Coordinator } from './coordinator.js';
 import { DEADLINE_MS } from './limits.js';
 import { WANT_VALUE } from './messages.js';
+import { decodeNote } from './note.js';
 import { type Miss, Read } from './read.js';
 import { type Found, UnavailableError } from './types.js';
 import { isNewer } from './verdict.js';
@@ -108,6 +110,7 @@ export class Puller {
 
   private install(id: string, found: Found, before: ValueRecord | undefined, startedAtMs: number): PullResult {
     const { version, origin, value, meta } = found;
+    this.coordinator.versions.observe(version);
     // Counted from before the read, so that a slow copy does not live longer.
     const deadlineMs = found.ttlMs === undefined ? Infinity : startedAtMs + found.ttlMs;
     const held = this.store.get(id, -1);
@@ -118,6 +121,9 @@ export class Puller {
       return 'unchanged';
     }
     if (held && !isNewer(version, origin, held.version, held.origin)) return 'unchanged';
+    // A second attempt of a plain write must not undo the rounds that were built on its first.
+    const lineage = decodeNote(held?.meta).agreed;
+    if (lineage && includes(lineage, writeOf(origin), decodeNote(meta).firstTry)) return 'unchanged';
     // Below the floor, this node may have accepted and forgotten something newer. Not so if it had no record when the
     // read began, for then the read saw that write; nor since, for its ghost would still be here.
     const isUntouched = !before && this.runtime.nowMs() - startedAtMs < DEADLINE_MS;

@@ -42,7 +42,7 @@ export interface ReplicatedValues {
   update<Result>(id: string, update: Update<Result>): Promise<Result>;
 }
 
-/** Gives versions: microseconds now, or one above the highest that this node has seen. */
+/** Gives versions: microseconds now, by this node's clock or the fastest that it has heard of. */
 export interface VersionClock {
   next(): number;
   observe(version: number): void;

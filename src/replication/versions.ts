@@ -6,13 +6,21 @@ const WALL_US_MAX = 2 ** 52;
 
 export function createVersionClock(runtime: Runtime): VersionClock {
   let highest = 0;
+  // The clock runs on from what it has seen. Otherwise a node that is behind would be too low again after every pause.
+  let aheadUs = -Infinity;
   return {
     next() {
-      highest = Math.max(highest + 1, Math.min(runtime.wallUs(), WALL_US_MAX));
+      highest = Math.max(
+        highest + 1,
+        Math.floor(aheadUs + runtime.nowMs() * 1000),
+        Math.min(runtime.wallUs(), WALL_US_MAX),
+      );
       return highest;
     },
     observe(version) {
-      if (version > highest) highest = version;
+      if (version <= highest) return;
+      highest = version;
+      aheadUs = Math.max(aheadUs, version - runtime.nowMs() * 1000);
     },
   };
 }

@@ -64,7 +64,7 @@ function startClients(world: World, isRoomy: boolean): AtomicClients {
       () => void anyNode()?.purge(chance.odds(0.5) ? { tag: chance.pick(TAGS) } : { prefix: anyKey() }),
     );
   }
-  const atomic = new AtomicClients(world, 'atomic');
+  const atomic = new AtomicClients(world, 'atomic', !isRoomy);
   if (chance.odds(0.5)) {
     every(world, chance.pick([150, 2000]), () => {
       do {

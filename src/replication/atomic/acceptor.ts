@@ -1,5 +1,5 @@
 import type { Network } from '../../cluster/network.js';
-import type { ValueStore } from '../../store/types.js';
+import type { ValueRecord, ValueStore } from '../../store/types.js';
 import type { Surroundings } from '../attempt.js';
 import { INLINE_VALUE_BYTES } from '../limits.js';
 import type { Fence } from '../messages.js';
@@ -42,6 +42,8 @@ export interface Accept extends Ballot {
   ttlMs: number;
   /** An owner that holds this version keeps its own deadline, so that many rounds do not wear a TTL down. */
   keepsDeadlineOf: number;
+  /** This owner's promise had arrived when `ttlMs` was worked out. */
+  wasHeard: boolean;
 }
 
 /** An owner's side of a round. */
@@ -68,6 +70,16 @@ export function serveRounds(node: Surroundings, network: Network, store: ValueSt
     };
   }
 
+  /** A life that began earlier is never counted from this message, which may be late. Undefined if it cannot be told. */
+  function deadlineOf(accept: Accept, record: ValueRecord | undefined, nowMs: number): number | undefined {
+    const { id, ballot, ttlMs, keepsDeadlineOf, wasHeard } = accept;
+    if (ttlMs === 0) return Infinity;
+    if (keepsDeadlineOf === 0) return nowMs + ttlMs;
+    if (record?.live && (record.version === keepsDeadlineOf || record.version === ballot)) return record.deadlineMs;
+    const promisedAtMs = wasHeard ? promises.madeAtMs(id, ballot) : undefined;
+    return promisedAtMs === undefined ? undefined : promisedAtMs + ttlMs;
+  }
+
   network.handle<Prepare>('round.prepare', ({ fence, id, from, ballot, proposer, heardUpTo }): PrepareReply => {
     if (!counts(fence)) return null;
     if (promises.isTurnOfAnother(id, proposer)) return 'busy';
@@ -82,7 +94,8 @@ export function serveRounds(node: Surroundings, network: Network, store: ValueSt
 
   network.handle<Ballot>('round.yield', ({ id, ballot }) => promises.endTurn(id, ballot));
 
-  network.handle<Accept>('round.accept', ({ fence, id, ballot, origin, value, meta, ttlMs, keepsDeadlineOf }) => {
+  network.handle<Accept>('round.accept', (accept) => {
+    const { fence, id, ballot, origin, value, meta } = accept;
     promises.endTurn(id, ballot);
     if (!counts(fence) || ballot < promises.ballotFor(id)) return false;
     const record = store.get(id, -1);
@@ -91,8 +104,8 @@ export function serveRounds(node: Surroundings, network: Network, store: ValueSt
     // Repair may have brought this very record here first.
     if (ballot <= bound && record?.version !== ballot) return false;
     const nowMs = runtime.nowMs();
-    const givenDeadlineMs = ttlMs > 0 ? nowMs + ttlMs : Infinity;
-    const deadlineMs = record?.version === keepsDeadlineOf && record.live ? record.deadlineMs : givenDeadlineMs;
+    const deadlineMs = deadlineOf(accept, record, nowMs);
+    if (deadlineMs === undefined) return false;
     const kept = value && !marks.coversRecord(id, ballot, meta) ? value : undefined;
     if (!store.put(id, { version: ballot, origin, deadlineMs, meta: meta ?? undefined }, kept, true)) return false;
     promises.fulfil(id);

@@ -60,9 +60,12 @@ export function basisOf(id: string, answers: Held[], needed: number, marks: Mark
   const newest = newestOf(telling);
   if (!newest) return { entry: undefined, source: undefined, isInDoubt: false, lineage };
   const { tags, firstTry, agreed } = decodeNote(newest.meta);
-  if (!agreed) lineage = withApplied(lineage, writeOf(newest.origin), firstTry || newest.version);
   const since = agreed?.since ?? newest.version;
   const isVouchedFor = repeats + telling.filter((held) => held.version <= newest.version).length >= needed;
+  // A write that is passed over here has not taken effect, and its coordinator must make it again.
+  if (!agreed && isVouchedFor && !marks.covers(id, tags, since)) {
+    lineage = withApplied(lineage, writeOf(newest.origin), firstTry || newest.version);
+  }
   if (!newest.live || !isVouchedFor || marks.covers(id, tags, since)) {
     return { entry: undefined, source: undefined, isInDoubt: newest.live && !isVouchedFor, lineage };
   }

@@ -30,6 +30,11 @@ export class Promises {
     return this.byId.get(id)?.ballot ?? 0;
   }
 
+  madeAtMs(id: string, ballot: number): number | undefined {
+    const promised = this.byId.get(id);
+    return promised?.ballot === ballot ? promised.atMs : undefined;
+  }
+
   isTurnOfAnother(id: string, proposer: number): boolean {
     const promised = this.byId.get(id);
     if (!promised || promised.holder === 0 || promised.holder === proposer) return false;

@@ -1,5 +1,6 @@
 import type { Network } from '../../cluster/network.js';
 import type { Surroundings } from '../attempt.js';
+import { REQUEST_MS } from '../limits.js';
 import { UnavailableError } from '../types.js';
 import { type Job, Round } from './round.js';
 import type { Update } from './updates.js';
@@ -21,7 +22,13 @@ export class Proposer {
     if (this.jobs >= JOBS_MAX) return Promise.reject(new UnavailableError(`${JOBS_MAX} atomic updates are waiting`));
     return new Promise((resolve, reject) => {
       this.jobs++;
-      const job: Job = { update, isRepeatable, resolve: resolve as Job['resolve'], reject };
+      const job: Job = {
+        update,
+        isRepeatable,
+        queuedAtMs: this.node.runtime.nowMs(),
+        resolve: resolve as Job['resolve'],
+        reject,
+      };
       if (this.waiting.get(id)?.push(job)) return;
       this.waiting.set(id, [job]);
       this.node.runtime.soon(() => this.startNext(id));
@@ -29,7 +36,14 @@ export class Proposer {
   }
 
   private startNext(id: string): void {
-    const jobs = this.waiting.get(id)?.splice(0, JOBS_PER_ROUND_MAX) ?? [];
+    const queue = this.waiting.get(id) ?? [];
+    const overdueMs = this.node.runtime.nowMs() - REQUEST_MS;
+    const timely = queue.findIndex((job) => job.queuedAtMs > overdueMs);
+    for (const job of queue.splice(0, timely < 0 ? queue.length : timely)) {
+      this.jobs--;
+      job.reject(new UnavailableError('earlier updates of this key took too long'));
+    }
+    const jobs = queue.splice(0, JOBS_PER_ROUND_MAX);
     if (jobs.length === 0) {
       this.waiting.delete(id);
       return;

@@ -23,6 +23,7 @@ export interface Job {
   update: Update<unknown>;
   /** A plain write, which may be made again when nobody can tell whether it took effect. */
   isRepeatable: boolean;
+  queuedAtMs: number;
   resolve(result: unknown): void;
   reject(error: Error): void;
 }
@@ -33,6 +34,8 @@ interface Venue {
   route: RankedRoute;
   reachable: number;
   ballot: number;
+  /** The places whose promises have arrived. */
+  promised: number;
 }
 
 interface Proposal {
@@ -62,7 +65,7 @@ export class Round implements Request {
 
   attempt(placement: Placement, route: RankedRoute, reachable: number): void {
     const from = this.node.versions.next();
-    const venue = { placement, route, reachable, ballot: from + this.jobs.length };
+    const venue = { placement, route, reachable, ballot: from + this.jobs.length, promised: 0 };
     this.node.versions.observe(venue.ballot);
     this.run(venue, from).catch((error: Error) => this.reject(error));
   }
@@ -156,6 +159,7 @@ export class Round implements Request {
         if (reply !== 'busy') versions.observe(reply);
       } else {
         replica.marks.hear(incarnation, reply.news);
+        venue.promised |= 1 << place;
         if (route.ownerMask & (1 << place)) answers[place] = reply.held;
         return true;
       }
@@ -214,7 +218,8 @@ export class Round implements Request {
     };
     const options = (entry?.value?.length ?? 0) > INLINE_VALUE_BYTES ? LARGE_CALL : SMALL_CALL;
     const sentAtMs = runtime.nowMs();
-    const ask = (place: number): Promise<boolean> => this.call(venue, place, 'round.accept', fields, options);
+    const ask = (place: number): Promise<boolean> =>
+      this.call(venue, place, 'round.accept', { ...fields, wasHeard: (venue.promised & (1 << place)) !== 0 }, options);
     return (await poll(runtime, venue.route, venue.reachable, ask)) && runtime.nowMs() - sentAtMs <= DEADLINE_MS;
   }
 
