@@ -12,6 +12,10 @@ security:
   - bearer: []
 tags:
   - { name: Values, description: One key at a time. }
+  - {
+      name: Atomic,
+      description: "Counters, leases, touch and purge. A majority decides each, so consistency=one is 400.",
+    }
   - { name: Batches, description: Many keys in one request. Results keep the order of the request. }
   - { name: Cluster, description: Which keys exist and where they live. }
   - { name: Caller, description: What the credentials allow. }
@@ -49,6 +53,8 @@ paths:
     parameters:
       - { $ref: "#/components/parameters/Key" }
       - { $ref: "#/components/parameters/Consistency" }
+      - { $ref: "#/components/parameters/IfMatch" }
+      - { $ref: "#/components/parameters/IfNoneMatch" }
     put:
       operationId: putValue
       tags: [Values]
@@ -56,6 +62,8 @@ paths:
       description: >-
         Needs the write scope.
       parameters:
+        - { $ref: "#/components/parameters/CacheTags" }
+        - { $ref: "#/components/parameters/CacheLease" }
         - name: ttl
           in: query
           description: A duration such as 500ms, 30s or 2h30m. Absent, empty or 0 means no expiry. Reads do not extend it.
@@ -67,12 +75,15 @@ paths:
       responses:
         "200":
           description: Stored.
+          headers:
+            ETag: { $ref: "#/components/headers/ETag" }
           content:
             application/json:
               schema: { $ref: "#/components/schemas/Stored" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
+        "412": { $ref: "#/components/responses/PreconditionFailed" }
         "413": { $ref: "#/components/responses/TooLarge" }
         "415": { $ref: "#/components/responses/UnknownEncoding" }
         "503": { $ref: "#/components/responses/Unavailable" }
@@ -85,14 +96,18 @@ paths:
       responses:
         "200":
           description: The bytes, or an envelope if Accept contains application/json.
+          headers:
+            ETag: { $ref: "#/components/headers/ETag" }
           content:
             application/octet-stream: {}
             application/json:
               schema: { $ref: "#/components/schemas/Envelope" }
+        "304": { $ref: "#/components/responses/NotModified" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
         "404": { $ref: "#/components/responses/NotFound" }
+        "412": { $ref: "#/components/responses/PreconditionFailed" }
         "503": { $ref: "#/components/responses/Unavailable" }
     head:
       operationId: headValue
@@ -104,6 +119,7 @@ paths:
         "200":
           description: The key exists. Content-Length is the size of its value.
           headers:
+            ETag: { $ref: "#/components/headers/ETag" }
             X-Cache-Version:
               description: Grows with each write.
               required: true
@@ -130,10 +146,12 @@ paths:
             X-Cache-Expires-At:
               description: The deadline, if it expires.
               schema: { type: string, format: date-time }
+        "304": { $ref: "#/components/responses/NotModified" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
         "404": { $ref: "#/components/responses/NotFound" }
+        "412": { $ref: "#/components/responses/PreconditionFailed" }
         "503": { $ref: "#/components/responses/Unavailable" }
     delete:
       operationId: deleteValue
@@ -141,6 +159,8 @@ paths:
       summary: Delete a value
       description: >-
         Needs the write scope.
+      parameters:
+        - { $ref: "#/components/parameters/CacheLease" }
       responses:
         "200":
           description: Deleted, or there was none.
@@ -150,6 +170,130 @@ paths:
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
+        "412": { $ref: "#/components/responses/PreconditionFailed" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/incr/{key}:
+    post:
+      operationId: increment
+      tags: [Atomic]
+      summary: Add to a counter
+      description: >-
+        Needs the write scope. An absent key counts as 0. The counter is stored as decimal text. A value that is no integer, or a result out of range, is 400 and changes nothing.
+      parameters:
+        - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/CacheTags" }
+        - name: by
+          in: query
+          description: What to add. It may be negative.
+          schema: { type: integer, default: 1, minimum: -9007199254740991, maximum: 9007199254740991 }
+        - name: ttl
+          in: query
+          description: A duration. Like the tags, it applies only if this call creates the counter.
+          schema: { type: string }
+      responses:
+        "200":
+          description: The new value.
+          headers:
+            ETag: { $ref: "#/components/headers/ETag" }
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Counter" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/touch/{key}:
+    post:
+      operationId: touch
+      tags: [Atomic]
+      summary: Change only the deadline of a value
+      description: >-
+        Needs the write scope.
+      parameters:
+        - { $ref: "#/components/parameters/Key" }
+        - name: ttl
+          in: query
+          required: true
+          description: A duration from now. 0 removes the expiry.
+          schema: { type: string }
+      responses:
+        "200":
+          description: Changed. The version stays.
+          headers:
+            ETag: { $ref: "#/components/headers/ETag" }
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Touched" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "404": { $ref: "#/components/responses/NotFound" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/lease/{key}:
+    post:
+      operationId: leaseValue
+      tags: [Atomic]
+      summary: Read a value, or become the one caller who loads it
+      description: >-
+        Needs the read and the write scope. The holder stores the value by a PUT with X-Cache-Lease, or gives the lease up by a DELETE with it.
+      parameters:
+        - { $ref: "#/components/parameters/Key" }
+        - name: wait
+          in: query
+          description: How long to wait while another caller holds the lease. A duration of at most 60s.
+          schema: { type: string, default: 0s }
+        - name: ttl
+          in: query
+          description: How long the lease lasts. A duration above 0 and of at most 60s.
+          schema: { type: string, default: 10s }
+      responses:
+        "200":
+          description: The value, as GET gives it.
+          headers:
+            ETag: { $ref: "#/components/headers/ETag" }
+          content:
+            application/octet-stream: {}
+            application/json:
+              schema: { $ref: "#/components/schemas/Envelope" }
+        "201":
+          description: The caller holds the lease.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Lease" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "409":
+          description: CONFLICT. Another caller holds the lease, and the wait is over.
+          headers:
+            Retry-After: { description: Seconds., required: true, schema: { type: integer, minimum: 1 } }
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Error" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/purge:
+    post:
+      operationId: purge
+      tags: [Atomic]
+      summary: Delete every key with a prefix or a tag
+      description: >-
+        Needs the write scope. It covers the keys of the caller's tenant, and no artifacts.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Purge" }
+      responses:
+        "200":
+          description: No earlier entry that matches is served again.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Purged" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
+        "415": { $ref: "#/components/responses/UnknownEncoding" }
         "503": { $ref: "#/components/responses/Unavailable" }
   /v1/cache/batch/get:
     post:
@@ -1059,6 +1203,26 @@ components:
       required: true
       description: Any text that is not blank, as one percent-encoded path segment.
       schema: { type: string, minLength: 1, maxLength: 1024 }
+    IfMatch:
+      name: If-Match
+      in: header
+      description: ETags, or * for any. The key must exist with one of them. A weak tag never matches.
+      schema: { type: string }
+    IfNoneMatch:
+      name: If-None-Match
+      in: header
+      description: ETags, weak or strong, or * for any. If the key exists with one of them, a read is 304 and a write 412.
+      schema: { type: string }
+    CacheTags:
+      name: X-Cache-Tags
+      in: header
+      description: Up to 32 tags for a purge to name, percent-encoded and joined by commas. Each has up to 128 characters and no comma.
+      schema: { type: string }
+    CacheLease:
+      name: X-Cache-Lease
+      in: header
+      description: A lease on the key, which a PUT fills and a DELETE gives up. 412 if it no longer stands.
+      schema: { type: string }
     Consistency:
       name: consistency
       in: query
@@ -1082,6 +1246,10 @@ components:
       schema: { type: string }
 
   headers:
+    ETag:
+      description: The version of the value, in double quotes.
+      required: true
+      schema: { type: string, pattern: '^"[0-9]+"$' }
     ArtifactDuration:
       description: As it was uploaded.
       schema: { type: integer, minimum: 0 }
@@ -1131,6 +1299,15 @@ components:
       content:
         application/json:
           schema: { $ref: "#/components/schemas/Error" }
+    NotModified:
+      description: If-None-Match names the present version.
+      headers:
+        ETag: { $ref: "#/components/headers/ETag" }
+    PreconditionFailed:
+      description: PRECONDITION_FAILED. If-Match, If-None-Match or X-Cache-Lease does not hold, and nothing was stored.
+      content:
+        application/json:
+          schema: { $ref: "#/components/schemas/Error" }
     TooLarge:
       description: BAD_REQUEST. The body (4 MiB by default) or the batch is over its limit.
       content:
@@ -1143,7 +1320,8 @@ components:
           schema: { $ref: "#/components/schemas/Error" }
     Unavailable:
       description: >-
-        UNAVAILABLE if too few nodes answered; such a write may still take effect. DRAINING if this node is leaving
+        UNAVAILABLE if too few nodes answered; such a plain write may still take effect, and a conditional write
+        or other atomic operation only if outcome is unknown. DRAINING if this node is leaving
         and refused a write.
       content:
         application/json:
@@ -1157,13 +1335,59 @@ components:
   schemas:
     ErrorCode:
       type: string
-      enum: [BAD_REQUEST, UNAUTHORIZED, FORBIDDEN, NOT_FOUND, DRAINING, UNAVAILABLE, INTERNAL]
+      enum:
+        [
+          BAD_REQUEST,
+          UNAUTHORIZED,
+          FORBIDDEN,
+          NOT_FOUND,
+          CONFLICT,
+          PRECONDITION_FAILED,
+          DRAINING,
+          UNAVAILABLE,
+          INTERNAL,
+        ]
     Error:
       type: object
       required: [error, code]
       properties:
         error: { type: string }
         code: { $ref: "#/components/schemas/ErrorCode" }
+        outcome: { type: string, const: unknown, description: The operation may have taken effect or may yet. }
+    Counter:
+      type: object
+      required: [key, value]
+      properties:
+        key: { type: string }
+        value: { type: integer, minimum: -9007199254740991, maximum: 9007199254740991 }
+    Touched:
+      type: object
+      required: [key, touched]
+      properties:
+        key: { type: string }
+        touched: { type: boolean, const: true }
+        ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
+    Lease:
+      type: object
+      required: [key, lease, ttl_ms]
+      properties:
+        key: { type: string }
+        lease: { type: string, description: Opaque. Send it back as X-Cache-Lease. }
+        ttl_ms: { type: integer, minimum: 1, description: How long the lease lasts. }
+    Purge:
+      type: object
+      description: Exactly one of the two.
+      minProperties: 1
+      maxProperties: 1
+      properties:
+        prefix: { type: string, minLength: 1, maxLength: 1024, description: Plain text and not a glob. }
+        tag: { type: string, minLength: 1, maxLength: 128 }
+    Purged:
+      type: object
+      required: [purged, node]
+      properties:
+        purged: { type: boolean, const: true }
+        node: { $ref: "#/components/schemas/Node" }
     Node:
       type: string
       description: The id of the node that answered.

@@ -14,12 +14,14 @@ import { logFor } from '../http/request-id.js';
 import { type Turn, Turns } from '../http/turns.js';
 import { discardBuffer } from '../store/garbage.js';
 import type { Log } from '../store/runtime.js';
+import { atomicHandlers } from './atomic.js';
 import { batchHandlers } from './batch.js';
 import { readDescription } from './description.js';
 import type { Handler } from './handler.js';
 import { listKeysHandler } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
 import { CACHE_PREFIX, singleKeyHandlers } from './single-key.js';
+import { createValueReply } from './value-replies.js';
 
 /** A value is held beside its copies for the peers, and a batch also as text and as parsed JSON. */
 const COPIES = { value: 3, batch: 5 };
@@ -68,8 +70,9 @@ export function createApi(options: ApiOptions): Api {
     sendReply(context, { status: 200, headers: ['Content-Type', 'application/yaml'], body: description });
   });
 
+  const valueReply = createValueReply(values, nodeId, replies);
   // The first match wins, and a GET route takes HEAD too. A missing key matches, to be told that it is empty.
-  const single = singleKeyHandlers(values, nodeId, replies, lookups);
+  const single = singleKeyHandlers(values, nodeId, valueReply, lookups);
   const head = route('HEAD', '/v1/cache{/:key}', 'read', single.head);
   route('GET', '/v1/cache/keys', 'read', listKeysHandler(values, nodeId));
   const get = route('GET', '/v1/cache{/:key}', 'read', single.get);
@@ -80,15 +83,22 @@ export function createApi(options: ApiOptions): Api {
   route('GET', '/v1/me/can', 'read', checkCapability);
 
   const batch = batchHandlers({ ...options, replies, lookups });
-  const batches = new Map<string, Operation>();
+  const posts = new Map<string, Operation>();
   for (const name of ['get', 'put', 'delete'] as const) {
     const path = `/v1/cache/batch/${name}`;
-    batches.set(path, route('POST', path, name === 'get' ? 'read' : 'write', batch[name]));
+    posts.set(path, route('POST', path, name === 'get' ? 'read' : 'write', batch[name]));
+  }
+
+  const atomic = atomicHandlers(values, nodeId, valueReply, lookups);
+  posts.set('/v1/purge', route('POST', '/v1/purge', 'write', atomic.purge));
+  const keyedPosts = new Map<string, Operation>();
+  for (const name of ['incr', 'touch', 'lease'] as const) {
+    keyedPosts.set(`/v1/${name}/`, route('POST', `/v1/${name}{/:key}`, 'write', atomic[name]));
   }
 
   // Only the plain spelling of a route; another case, a trailing slash or a fragment is left to koa.
   const lane: LaneRouter = (method, path) => {
-    if (method === 'POST') return batches.get(path);
+    if (method === 'POST') return posts.get(path) ?? keyedPosts.get(path.slice(0, path.lastIndexOf('/') + 1));
     if (!path.startsWith(CACHE_PREFIX) || path.includes('/', CACHE_PREFIX.length) || path.includes('#'))
       return undefined;
     if (method === 'GET') return isKeyBrowser(path) ? undefined : get;

@@ -35,15 +35,26 @@ export function consistencyOf(query: string): Consistency {
   throw badRequest('consistency must be one, quorum or all');
 }
 
+/** For an atomic operation, which a majority always decides. */
+export function requireMajority(query: string): void {
+  if (consistencyOf(query) === 'one')
+    throw badRequest('an atomic operation needs a majority, so consistency cannot be one');
+}
+
 /** Whole milliseconds; 0 for no expiry. */
 export function ttlMsOf(query: string): number {
-  const text = queryParameter(query, 'ttl');
-  if (text === undefined) return 0;
-  const ttlMs = parseDuration(text);
-  if (ttlMs === undefined) throw badRequest('ttl must be a duration such as 500ms, 30s or 2h30m, of at most 292 years');
-  if (ttlMs < 0) throw badRequest('ttl must not be negative');
+  return durationMsOf(query, 'ttl') ?? 0;
+}
+
+export function durationMsOf(query: string, name: string): number | undefined {
+  const text = queryParameter(query, name);
+  if (text === undefined) return undefined;
+  const ms = parseDuration(text);
+  if (ms === undefined)
+    throw badRequest(`${name} must be a duration such as 500ms, 30s or 2h30m, of at most 292 years`);
+  if (ms < 0) throw badRequest(`${name} must not be negative`);
   // Rounding down would turn the shortest lives into endless ones.
-  return Math.ceil(ttlMs);
+  return Math.ceil(ms);
 }
 
 export function integerOf(query: string, name: string, least: number): number | undefined {

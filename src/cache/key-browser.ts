@@ -62,7 +62,7 @@ export class KeyBrowser {
     private readonly network: Network,
     private readonly runtime: Runtime,
   ) {
-    this.scanHere = createKeyScanner(core.store, runtime);
+    this.scanHere = createKeyScanner(core, runtime);
     network.handle(SCAN_METHOD, this.scanHere);
   }
 

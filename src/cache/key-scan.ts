@@ -1,7 +1,7 @@
+import type { Core } from '../replication/types.js';
 import { valueId } from '../store/ids.js';
 import { Pacer } from '../store/pacer.js';
 import type { Runtime } from '../store/runtime.js';
-import type { Store } from '../store/types.js';
 import { compilePattern } from './glob.js';
 
 export const SCAN_TIMEOUT_MS = 15_000;
@@ -10,6 +10,8 @@ const HURRY_MS = 10_000;
 const SCANS_WAITING_MAX = 64;
 /** Bounds a reply however long the keys are. */
 const CHARACTERS_MAX = 1024 * 1024;
+
+type Scanned = Pick<Core, 'store' | 'isHidden'>;
 
 export interface ScanRequest {
   tenant: string;
@@ -82,21 +84,22 @@ export class LowestKeys {
 }
 
 /** Finds the first live keys of this node that match. Scans take turns, so their memory does not add up. */
-export function createKeyScanner(store: Store, runtime: Runtime): (request: ScanRequest) => Promise<ScanReply> {
+export function createKeyScanner(core: Scanned, runtime: Runtime): (request: ScanRequest) => Promise<ScanReply> {
   let queue: Promise<unknown> = Promise.resolve();
   let waiting = 0;
   return (request) => {
     if (waiting >= SCANS_WAITING_MAX) return Promise.reject(new Error('too many key scans are waiting'));
     waiting++;
     const deadlineMs = runtime.nowMs() + SCAN_TIMEOUT_MS;
-    const reply = queue.then(() => scan(store, runtime, request, deadlineMs));
+    const reply = queue.then(() => scan(core, runtime, request, deadlineMs));
     const leave = (): number => waiting--;
     queue = reply.then(leave, leave);
     return reply;
   };
 }
 
-async function scan(store: Store, runtime: Runtime, request: ScanRequest, deadlineMs: number): Promise<ScanReply> {
+async function scan(core: Scanned, runtime: Runtime, request: ScanRequest, deadlineMs: number): Promise<ScanReply> {
+  const { store } = core;
   const prefix = valueId(request.tenant, '');
   const matches = compilePattern(request.pattern);
   const lowest = new LowestKeys(request.count);
@@ -108,10 +111,11 @@ async function scan(store: Store, runtime: Runtime, request: ScanRequest, deadli
 
   for (let partition = 0; partition < store.partitionCount; partition++) {
     const candidates: string[] = [];
-    store.values.scan(partition, (id, _version, live) => {
+    store.values.scan(partition, (id, version, live, _size, _origin, meta) => {
       if (!live || !id.startsWith(prefix)) return;
       const key = id.slice(prefix.length);
-      if (lowest.wants(key) && compareKeys(key, request.after) > 0) candidates.push(key);
+      if (lowest.wants(key) && compareKeys(key, request.after) > 0 && !core.isHidden(id, version, meta))
+        candidates.push(key);
     });
     // Matching waits until here because a costly glob must be able to pause, and a visit cannot.
     for (const key of candidates) {

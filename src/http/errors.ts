@@ -1,5 +1,5 @@
 import { DrainingError } from '../cache/draining.js';
-import { UnavailableError } from '../replication/types.js';
+import { OutcomeUnknownError, UnavailableError } from '../replication/types.js';
 import type { Log } from '../store/runtime.js';
 import type { Reply } from './operation.js';
 import { JSON_HEADERS } from './reply.js';
@@ -25,6 +25,9 @@ export function badRequest(message: string): HttpError {
 /** What the caller is told about any error. An unexpected one is logged, and its message stays in the log. */
 export function toHttpError(error: unknown, log: Log): HttpError {
   if (error instanceof HttpError) return error;
+  if (error instanceof OutcomeUnknownError) {
+    return new HttpError(503, 'UNAVAILABLE', `the outcome is unknown, so this may have taken effect: ${error.message}`);
+  }
   if (error instanceof UnavailableError) return new HttpError(503, 'UNAVAILABLE', error.message);
   if (error instanceof DrainingError) return new HttpError(503, 'DRAINING', error.message);
   log.error({ err: error }, 'a request failed');
@@ -36,5 +39,6 @@ const CHALLENGE_HEADERS = [...JSON_HEADERS, 'WWW-Authenticate', 'Bearer realm="s
 export function errorReply(error: unknown, log: Log): Reply {
   const { status, code, message } = toHttpError(error, log);
   const headers = status === 401 ? CHALLENGE_HEADERS : JSON_HEADERS;
-  return { status, headers, body: JSON.stringify({ error: message, code }) };
+  const outcome = error instanceof OutcomeUnknownError ? 'unknown' : undefined;
+  return { status, headers, body: JSON.stringify({ error: message, code, outcome }) };
 }

@@ -65,7 +65,8 @@ export class RequestObserver {
   private record(operation: OperationName, request: Observed, status: number, startedAtMs: number): void {
     const elapsedMs = performance.now() - startedAtMs;
     countRequest(this.counts[operation], status, elapsedMs);
-    if (status < 500 && elapsedMs < this.slowMs) return;
+    // A caller of a lease has asked to wait.
+    if (status < 500 && (elapsedMs < this.slowMs || operation === 'lease')) return;
     // No path and no query: a key can be a secret, such as the id of a session.
     const { method, socket } = request;
     const ms = Math.round(elapsedMs);

@@ -24,6 +24,8 @@ export interface Reply {
   body: Uint8Array | string;
   /** The Content-Length of a reply that is only a head: one to HEAD, or one whose body is streamed after it. */
   bodyBytes?: number;
+  /** Goes out as the ETag. It is apart from `headers` so that replies can share those, and their text be reused. */
+  version?: number;
 }
 
 /** Does its own authentication and turns its own errors into replies, so it never rejects. */

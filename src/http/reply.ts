@@ -8,14 +8,19 @@ export function jsonReply(json: string): Reply {
   return { status: 200, headers: JSON_HEADERS, body: json };
 }
 
+export function versionedReply(json: string, version: number): Reply {
+  return { status: 200, headers: JSON_HEADERS, body: json, version };
+}
+
 /** A reply that tells the length of a body that it does not hold. */
 export function headReply(status: number, headers: readonly string[], bodyBytes: number): Reply {
   return { status, headers, body: '', bodyBytes };
 }
 
-export function sendReply(context: Context, { status, headers, body, bodyBytes }: Reply): void {
+export function sendReply(context: Context, { status, headers, body, bodyBytes, version }: Reply): void {
   context.status = status;
   for (let index = 0; index < headers.length; index += 2) context.set(headers[index], headers[index + 1]);
+  if (version !== undefined) context.set('ETag', `"${version}"`);
   // koa would send a plain Uint8Array as JSON.
   context.body = typeof body === 'string' ? body : Buffer.from(body.buffer, body.byteOffset, body.length);
   if (bodyBytes !== undefined) context.length = bodyBytes;

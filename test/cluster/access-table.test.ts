@@ -12,7 +12,7 @@ import { type Authority, createAuthority } from '../support/certificates.js';
 import { eventually } from '../support/cluster.js';
 import { type Issuer, startIssuer } from '../support/issuer.js';
 
-/** Listener, method, path as registered, and what it needs: a scope, `identity` for any caller who has one, or `nothing`. */
+/** Listener, method, path as registered, and what it needs: scopes, `identity` for any caller who has one, or `nothing`. */
 const TABLE = `
   api         GET     /healthz                  nothing
   api         GET     /v1/openapi.yaml          nothing
@@ -24,6 +24,10 @@ const TABLE = `
   api         POST    /v1/cache/batch/get       read
   api         POST    /v1/cache/batch/put       write
   api         POST    /v1/cache/batch/delete    write
+  api         POST    /v1/incr{/:key}           write
+  api         POST    /v1/touch{/:key}          write
+  api         POST    /v1/lease{/:key}          read+write
+  api         POST    /v1/purge                 write
   api         GET     /v1/owners{/:key}         read
   api         GET     /v1/me                    read
   api         GET     /v1/me/can                read
@@ -226,7 +230,9 @@ const anonymous: Caller[] = [
 function expected({ listener, need }: Row, { scopes, listeners, isForeign }: Caller) {
   if (need === 'nothing') return 'served';
   if (scopes === undefined || listeners?.includes(listener) === false) return 401;
-  return !isForeign && (need === 'identity' || scopes.includes(need)) ? 'served' : 403;
+  return !isForeign && (need === 'identity' || need.split('+').every((scope) => scopes.includes(scope)))
+    ? 'served'
+    : 403;
 }
 
 describe.each([
@@ -244,7 +250,8 @@ describe.each([
     const isPlain = isOpen || listener === 'peer';
     const url = `${isPlain ? 'http' : 'https'}://${addresses[listener]}${path.replace(/\{?\/[:*]\w+\}?/g, '/abc')}`;
     // A connection that has met koa never returns to the fast lane.
-    const agent = fastLane && path.startsWith('/v1/cache') ? false : pools[isPlain ? 'plain' : 'secure'];
+    const agent =
+      fastLane && /^\/v1\/(cache|incr|touch|lease|purge)/.test(path) ? false : pools[isPlain ? 'plain' : 'secure'];
     const options = { method, headers, agent, ca: ca.cert, servername: 'localhost', ...tls };
     return new Promise((resolve, reject) => {
       const outgoing = (isPlain ? plainRequest : secureRequest)(url, options, (incoming) => {

@@ -278,9 +278,11 @@ describe('the description', () => {
     await call(0, 'GET', '/v2/user');
     const { teams } = (await call(0, 'GET', '/v2/teams')).json;
     await call(0, 'GET', `/v2/teams/${teams[0].id}`);
-    // Tuist's routes are held to the description in their own test.
+    // Tuist's routes and the atomic ones are held to the description in their own tests.
     expect(
-      describedRoutes.filter((route) => !route.includes(' /api/cache/')).filter((route) => !succeeded.has(route)),
+      describedRoutes
+        .filter((route) => !/ \/(api\/cache\/|v1\/(incr|touch|lease|purge))/.test(route))
+        .filter((route) => !succeeded.has(route)),
     ).toEqual([]);
   });
 });

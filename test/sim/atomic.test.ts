@@ -116,8 +116,8 @@ describe('counters', () => {
   test.each([
     ['1.5', 1n, 'not an integer'],
     ['', 1n, 'not an integer'],
-    ['9223372036854775807', 1n, 'overflow'],
-    ['-9223372036854775808', -1n, 'overflow'],
+    ['9007199254740991', 1n, 'overflow'],
+    ['-9007199254740991', -1n, 'overflow'],
   ])('"%s" plus %s is refused as %s, and stays', async (text, by, refused) => {
     const world = await formed({ size: 1 });
     const [node] = world.nodes;

@@ -33,8 +33,10 @@ const core = {
   values: {
     read,
     head: read,
-    write: async (id, value) =>
-      entries.set(check(id), { version: 1, origin: 'b', size: value.length, value: Buffer.from(value) }),
+    async write(id, value) {
+      entries.set(check(id), { version: 1, origin: 'b', size: value.length, value: Buffer.from(value) });
+      return 1;
+    },
     delete: async (id) => entries.delete(check(id)),
   },
 };

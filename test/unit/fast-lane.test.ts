@@ -41,6 +41,18 @@ async function startServer(withLane: boolean) {
       entries.delete(key);
       return ++version;
     },
+    async update(_, key, change) {
+      await reach(key);
+      const before = entries.get(key);
+      const entry = before && { ...before, revision: before.version };
+      const [next, result] = change(entry, { revision: ++version, origin: 'a' });
+      if (!next) entries.delete(key);
+      else if (next !== entry) {
+        const value = new Uint8Array(next.value);
+        entries.set(key, { version: next.revision, origin: 'a', size: value.length, value });
+      }
+      return result;
+    },
     owners: () => ['a', 'b'],
     list: () => Promise.reject(new UnavailableError('no listing here')),
   };

@@ -19,6 +19,8 @@ function storeOf(liveIds: string[], deadIds: string[] = []) {
   return { partitionCount: 4, values: { scan } };
 }
 
+const coreOf = (store) => ({ store, isHidden: () => false });
+
 /** Three replicas that disagree as told, seen from the first. `live` is what a quorum read finds. */
 function scripted({ held, live, broken = [], frozen = [] }) {
   const members = ['a', 'b', 'c'].map((id) => ({ id, address: id }));
@@ -28,7 +30,7 @@ function scripted({ held, live, broken = [], frozen = [] }) {
   const heads = [];
   const route = { members, ownerMask: 7, ownersNeeded: 2, targetMask: 7, targetsNeeded: 2 };
   const core = {
-    store: stores[0],
+    ...coreOf(stores[0]),
     progress: () => ({ phase: 'ready' }),
     topology: {
       self: members[0],
@@ -47,7 +49,8 @@ function scripted({ held, live, broken = [], frozen = [] }) {
     handle() {},
     async call(address, _method, request) {
       if (broken.includes(address)) throw new CallError('unreachable');
-      if (!frozen.includes(address)) return createKeyScanner(stores['abc'.indexOf(address)], systemRuntime)(request);
+      if (!frozen.includes(address))
+        return createKeyScanner(coreOf(stores['abc'.indexOf(address)]), systemRuntime)(request);
       silent.add(address);
       return new Promise(() => {});
     },
@@ -64,7 +67,10 @@ test('a scan gives the first keys above a point, in the order of their bytes', a
     fc.asyncProperty(keys, key, fc.integer({ min: 1, max: 30 }), async (held, after, count) => {
       const store = storeOf([...held.map(idOf), valueId('other', '😀b')], [idOf('😀 deleted')]);
       const above = held.filter((candidate) => byBytes(candidate, after) > 0).sort(byBytes);
-      const reply = await createKeyScanner(store, systemRuntime)({ tenant: 'default', pattern: '', after, count });
+      const reply = await createKeyScanner(
+        coreOf(store),
+        systemRuntime,
+      )({ tenant: 'default', pattern: '', after, count });
       expect(reply).toEqual({ keys: above.slice(0, count), more: above.length > count });
     }),
     { seed: 1, numRuns: 300 },
@@ -76,9 +82,9 @@ test('a long scan lets other work run, and gives up at its deadline', async () =
   let turns = 0;
   const runtime = { nowMs: () => nowMs++, soon: (action) => action(turns++), after: (_, action) => action() };
   const request = { tenant: 'default', pattern: '', after: '', count: 10 };
-  await createKeyScanner(storeOf(numbered(1000, 'k').map(idOf)), runtime)(request);
+  await createKeyScanner(coreOf(storeOf(numbered(1000, 'k').map(idOf))), runtime)(request);
   expect(turns).toBeGreaterThan(5);
-  const endless = createKeyScanner(storeOf(numbered(20_000, 'k').map(idOf)), runtime);
+  const endless = createKeyScanner(coreOf(storeOf(numbered(20_000, 'k').map(idOf))), runtime);
   await expect(endless({ ...request, count: 20_000 })).rejects.toThrow('too long');
 });
 

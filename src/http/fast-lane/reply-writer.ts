@@ -19,8 +19,8 @@ export class ReplyWriter {
   constructor(private readonly idleMs: number) {}
 
   write(socket: Socket, reply: Reply, headOnly: boolean, closes: boolean): void {
-    const { status, body } = reply;
-    const opening = this.opening(reply);
+    const { status, body, version } = reply;
+    const opening = version === undefined ? this.opening(reply) : `${this.opening(reply)}ETag: "${version}"\r\n`;
     const ending = this.ending(closes);
     if (status === 204 || status === 304) {
       socket.write(opening + ending, 'latin1');

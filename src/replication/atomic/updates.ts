@@ -49,7 +49,8 @@ export type Leased = { lease: number } | { refused: 'present' } | { refused: 'he
 
 const NO_BYTES = new Uint8Array(0);
 const INTEGER = /^-?\d{1,19}$/;
-const COUNTER_BITS = 64;
+/** JSON clients read every integer up to this exactly. */
+export const COUNTER_MAX = BigInt(Number.MAX_SAFE_INTEGER);
 
 const valueIn = (entry: Entry | undefined): Entry | undefined => (entry?.isLease ? undefined : entry);
 
@@ -84,7 +85,7 @@ export function finishWrite(firstTry: number, content: Content | undefined): Upd
     step.hasApplied(firstTry) ? [entry, firstTry] : [content && entryOf(content, step), step.revision];
 }
 
-/** `ttlMs` and `tags` are for a counter that this call creates. Counters are signed 64-bit integers. */
+/** `ttlMs` and `tags` are for a counter that this call creates. Results stay within ±`COUNTER_MAX`. */
 export function increment(by: bigint, ttlMs: number, tags: readonly string[] = NO_TAGS): Update<Counted> {
   return (entry, step) => {
     const counter = valueIn(entry);
@@ -95,7 +96,7 @@ export function increment(by: bigint, ttlMs: number, tags: readonly string[] = N
         : '';
     if (!INTEGER.test(text)) return [entry, { refused: 'not an integer' }];
     const sum = BigInt(text) + by;
-    if (BigInt.asIntN(COUNTER_BITS, sum) !== sum) return [entry, { refused: 'overflow' }];
+    if (sum > COUNTER_MAX || sum < -COUNTER_MAX) return [entry, { refused: 'overflow' }];
     const { revision, origin } = step;
     const value = Buffer.from(String(sum));
     const next = counter ? { ...counter, value, revision, origin } : entryOf({ value, ttlMs, tags }, step);
