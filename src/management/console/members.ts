@@ -1,6 +1,7 @@
 import type { Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
 import { HttpError } from '../../http/errors.js';
+import { decodeNote } from '../../replication/note.js';
 import { type Core, UnavailableError } from '../../replication/types.js';
 import { partitionOf, valueId } from '../../store/ids.js';
 import type { Drain, DrainReport } from '../drain.js';
@@ -55,7 +56,10 @@ export class Members {
   private heldHere(id: string): Held {
     const record = this.core.store.values.get(id, -1);
     if (record === undefined) return { holds: 'nothing' };
-    return { holds: record.live ? 'value' : 'removed', version: record.version, origin: record.origin };
+    const isValue = record.live && !this.core.isHidden(id, record.version, record.meta);
+    // After a round, the version that callers see is not the record's own.
+    const version = decodeNote(record.meta).agreed?.revision || record.version;
+    return { holds: isValue ? 'value' : 'removed', version, origin: record.origin };
   }
 
   private drainHere(nodeId: string): DrainReport {
