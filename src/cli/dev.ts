@@ -152,6 +152,8 @@ function banner(nodes: readonly DevNode[], hasToken: boolean): string {
     '',
     ...nodes.map((node) => `  ${node.id}  ${node.apiUrl}  management ${node.mgmtUrl}  pid ${node.child.pid}`),
     '',
+    `Open the console: ${nodes[0].mgmtUrl}/`,
+    '',
     'Write through one node and read through another:',
     `  ${curl} -X PUT --data hello ${nodes[0].apiUrl}/v1/cache/greeting`,
     `  ${curl} ${nodes[1].apiUrl}/v1/cache/greeting`,

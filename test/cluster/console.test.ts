@@ -78,7 +78,7 @@ test('artifacts are listed, counted and deleted within the tenant and the teams'
   expect(await listed('viewer', { team: 'web', after: first.next })).toEqual(['web/ab']);
   expect((await call('web', 'GET', 'artifacts/summary')).json).toMatchObject({
     cut: false,
-    groups: [{ team: 'acme/app' }, { kind: 'turbo', team: 'web', count: 2, bytes: 6, taskMs: 3000 }],
+    groups: [{ team: 'acme/app' }, { kind: 'turbo', team: 'web', count: 2, bytes: 6 }],
   });
 
   const secret = { kind: 'turbo', team: 'secret', key: 'cc' };
@@ -86,6 +86,10 @@ test('artifacts are listed, counted and deleted within the tenant and the teams'
   expect((await call('web', 'DELETE', 'artifacts', secret)).status).toBe(403);
   await call('neighbour', 'DELETE', 'artifacts', secret);
   expect((await client('/v8/artifacts/cc?slug=secret')).status).toBe(200);
+  const teamsSeenBy = async (id: string) =>
+    (await call(id, 'GET', 'stats')).json.nodes.flatMap(({ teams }) => teams.map(({ team }) => team));
+  expect(await teamsSeenBy('viewer')).toContain('secret');
+  expect(await teamsSeenBy('web')).not.toContain('secret');
   await call('operator', 'DELETE', 'artifacts', secret);
   expect((await client('/v8/artifacts/cc?slug=secret')).status).toBe(404);
   const line = { action: 'artifact.delete', who: 'operator', outcome: 'done', target: secret };

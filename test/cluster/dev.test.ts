@@ -28,6 +28,7 @@ test('it prints what works, outlives one node, and Ctrl-C stops the rest', async
   expect(run.stdout).toContain(
     `SHOAL_URL=${nodes[0].url} SHOAL_MGMT_URL=${/management (\S+)/.exec(run.stdout)?.[1]}\n`,
   );
+  expect(await (await fetch(/console: (\S+)/.exec(run.stdout)?.[1] ?? '')).text()).toContain('<title>shoal</title>');
   const [, body, url] = /curl -X PUT --data (\S+) (\S+)/.exec(run.stdout) ?? [];
   expect((await fetch(url, { method: 'PUT', body })).status).toBe(200);
 

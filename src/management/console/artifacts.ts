@@ -5,6 +5,7 @@ import type { Identity } from '../../auth/types.js';
 import { type ArtifactName, type Artifacts, LIST_LIMIT_MAX, type ListedArtifact } from '../../cache/artifact-types.js';
 import { badRequest, HttpError } from '../../http/errors.js';
 import { queryParameter } from '../../http/query.js';
+import type { ClusterStats } from '../stats/types.js';
 import { KINDS } from './kinds.js';
 import type { ArtifactGroup, ArtifactList, ArtifactRow, ArtifactSummary } from './types.js';
 
@@ -24,6 +25,14 @@ function mayUse(identity: Identity, kind: string | undefined, team: string): boo
 
 function isShown(identity: Identity, { kind, team }: ArtifactName): boolean {
   return KINDS.has(kind) && mayUse(identity, kind, team);
+}
+
+export function withOwnTeams(identity: Identity, stats: ClusterStats): ClusterStats {
+  const nodes = stats.nodes.map((node) => ({
+    ...node,
+    teams: node.teams.filter(({ tool, team }) => mayUse(identity, tool, team)),
+  }));
+  return { ...stats, nodes };
 }
 
 function filterOf(identity: Identity, query: string): { kind: string | undefined; team: string | undefined } {
@@ -63,14 +72,12 @@ export async function summarise(artifacts: Artifacts, identity: Identity, query:
   for (let pages = 0; pages < SUMMARY_PAGES_MAX; pages++) {
     const page = await artifacts.list<Meta>({ ...filter, after });
     for (const node of page.partialNodes) partialNodes.add(node);
-    for (const listed of page.artifacts.filter(({ name }) => isShown(identity, name))) {
-      const { kind, team, size, taskMs = 0, ageMs } = rowOf(listed);
-      const group = groups.get(`${kind}\0${team}`) ?? { kind, team, count: 0, bytes: 0, taskMs: 0, newestAgeMs: ageMs };
+    for (const { name, size } of page.artifacts.filter(({ name }) => isShown(identity, name))) {
+      const { kind, team } = name;
+      const group = groups.get(`${kind}\0${team}`) ?? { kind, team, count: 0, bytes: 0 };
       groups.set(`${kind}\0${team}`, group);
       group.count++;
       group.bytes += size;
-      group.taskMs += taskMs;
-      group.newestAgeMs = Math.min(group.newestAgeMs, ageMs);
     }
     after = page.next;
     if (after === undefined) break;

@@ -13,7 +13,8 @@ import type { Core } from '../../replication/types.js';
 import type { Log } from '../../store/runtime.js';
 import { audit, auditTarget } from '../audit.js';
 import type { Drain } from '../drain.js';
-import { deleteArtifact, listArtifacts, nameInQuery, summarise } from './artifacts.js';
+import type { Stats } from '../stats/types.js';
+import { deleteArtifact, listArtifacts, nameInQuery, summarise, withOwnTeams } from './artifacts.js';
 import { browserHeaders, serveFiles } from './files.js';
 import { detailsOf, keyInQuery, withKeyInQuery } from './keys.js';
 import { Members } from './members.js';
@@ -26,11 +27,12 @@ export interface ConsoleOptions {
   core: Core;
   network: Network;
   drain: Drain;
+  stats: Stats;
   auth: Authenticator;
   log: Log;
 }
 
-/** The console's files, and what it asks for beyond `/cluster/*`. Call it before the core starts. */
+/** The console's files, and what it asks for beyond `/cluster/members`. Call it before the core starts. */
 export function createConsoleRouter(options: ConsoleOptions): Router {
   const { api, values, artifacts, core, auth, log } = options;
   const members = new Members(core, options.network, options.drain);
@@ -73,8 +75,10 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
   const me = ({ id, scopes, tenant, teams }: Identity): Caller => ({ id, scopes, tenant, teams });
   const list = json((identity, { querystring }) => listArtifacts(artifacts, identity, querystring));
   const summary = json((identity, { querystring }) => summarise(artifacts, identity, querystring));
+  const stats = json(async (identity) => withOwnTeams(identity, await options.stats.cluster(identity.tenant)));
 
   route('GET', 'me', undefined, json(me));
+  route('GET', 'stats', 'read', stats);
   route('GET', 'keys', 'read', json(keyPage));
   route('GET', 'copies', 'read', json(copies));
   route('GET', 'value', 'read', api.serve(withKeyInQuery(api.operations.get)));

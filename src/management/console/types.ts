@@ -66,8 +66,6 @@ export interface ArtifactGroup {
   team: string;
   count: number;
   bytes: number;
-  taskMs: number;
-  newestAgeMs: number;
 }
 
 export interface ArtifactSummary {

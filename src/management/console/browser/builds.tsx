@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import type { TeamStats } from '../../stats/types.js';
 import { KINDS } from '../kinds.js';
 import type { ArtifactGroup } from '../types.js';
-import { bytes, compact, count, duration, percent, ratio, sum } from './format.js';
+import { bytes, count, duration, percent, ratio, sum } from './format.js';
 import { linkTo } from './hooks.js';
 import { Bar, Tile } from './parts.js';
 
@@ -34,7 +34,7 @@ export function BuildTiles({ groups, uses, isCut }: BuildsProps & { isCut: boole
         {localSavedMs > 0 ? `${duration(localSavedMs)} of it by local hits` : 'since the nodes started'}
       </Tile>
       <Tile label="Hit rate" value={percent(hitRateOf(uses))}>
-        of {compact(lookupsOf(uses))} look-ups
+        of {count(lookupsOf(uses))} look-ups
       </Tile>
       <Tile label="Artifacts" value={count(sum(groups, (group) => group.count)) + more}>
         on the nodes
@@ -59,8 +59,8 @@ export function BuildGroups({ groups, uses }: BuildsProps): VNode {
           <th>Tool and team</th>
           <th class="number">Artifacts</th>
           <th class="number">Size</th>
-          <th class="number">Task time held</th>
-          <th>Hit rate</th>
+          <th class="number">Look-ups</th>
+          <th class="indented">Hit rate</th>
           <th class="number">Time saved</th>
         </tr>
       </thead>
@@ -81,10 +81,10 @@ export function BuildGroups({ groups, uses }: BuildsProps): VNode {
               <td data-label="Size" class="number">
                 {bytes(group.bytes)}
               </td>
-              <td data-label="Task time held" class="number">
-                {duration(group.taskMs || undefined)}
+              <td data-label="Look-ups" class="number">
+                {count(lookupsOf(own))}
               </td>
-              <td data-label="Hit rate">
+              <td data-label="Hit rate" class="indented">
                 <span class="gauge">
                   {hitRate !== undefined && <Bar share={hitRate} />}
                   {percent(hitRate)}

@@ -55,6 +55,9 @@ export function Chart({ title, samples, series, format, top: fixedTop, idle }: C
     setPointedShare((event.clientX - left) / width);
   }
 
+  // Red is kept for when something has failed.
+  const drawn = series.filter(({ of, color }) => color !== 'failure' || samples.some(of));
+
   function draw(one: Series, run: Sample[]): VNode {
     const line = run.map((sample) => `${x(sample)},${y(one.of(sample))}`).join(' ');
     return (
@@ -83,7 +86,7 @@ export function Chart({ title, samples, series, format, top: fixedTop, idle }: C
       <div class="plot" onPointerMove={point} onPointerLeave={() => setPointedShare(undefined)}>
         <svg viewBox={`0 0 ${SIZE} ${SIZE}`} preserveAspectRatio="none" role="img" aria-label={`${title} over time`}>
           <path class="grid" d={`M0,0 H${SIZE} M0,${SIZE / 2} H${SIZE} M0,${SIZE} H${SIZE}`} />
-          {series.toReversed().map((one) => runsOf(samples, one).map((run) => draw(one, run)))}
+          {drawn.toReversed().map((one) => runsOf(samples, one).map((run) => draw(one, run)))}
           {pointed && <path class="pointer" d={`M${x(pointed)},0 V${SIZE}`} />}
         </svg>
         {values.length === 0 && <span class="muted">{samples.length < 2 ? 'Measuring…' : idle}</span>}

@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import type { Caller } from '../types.js';
 import { Chart } from './chart.js';
 import { bytes, compact, count, duration, percent, ratio, sum } from './format.js';
-import type { Live } from './live.js';
+import { isDown, type Live } from './live.js';
 import { Nodes } from './nodes.js';
 import { Empty, Notice, Tile } from './parts.js';
 
@@ -10,7 +10,7 @@ export function ClusterPage({ live, caller }: { live: Live; caller: Caller }): V
   const { stats, members, samples, replication } = live;
   if (!stats) return <Empty title={live.error ? 'No figures yet' : 'Asking the nodes…'} />;
   const { nodes } = stats;
-  const down = members.filter(({ phase }) => phase === 'suspect' || phase === 'dead').map(({ ID }) => ID);
+  const down = members.filter(isDown).map(({ ID }) => ID);
   const silent = stats.partialNodes.filter((id) => !down.includes(id));
   const ownPhase = nodes.find(({ id }) => id === stats.node)?.progress.phase;
   const usedBytes = sum(nodes, ({ memory }) => memory.storeUsedBytes);
@@ -41,14 +41,14 @@ export function ClusterPage({ live, caller }: { live: Live; caller: Caller }): V
           {Math.min(replication, members.length) === 1 ? 'one copy' : `${Math.min(replication, members.length)} copies`}{' '}
           of each entry
         </Tile>
-        <Tile label="Memory" value={bytes(usedBytes)}>
+        <Tile label="Memory for entries" value={bytes(usedBytes)}>
           {percent(ratio(usedBytes, maxBytes))} of {bytes(maxBytes)}
         </Tile>
         <Tile label="Entries, with copies" value={count(values + artifacts)}>
-          {compact(values)} values, {compact(artifacts)} artifacts
+          {count(values)} values, {count(artifacts)} artifacts
         </Tile>
         <Tile label="Hit rate since start" value={percent(ratio(hits, lookups))}>
-          of {compact(lookups)} look-ups
+          of {count(lookups)} look-ups
         </Tile>
       </dl>
       <Nodes live={live} mayDrain={caller.scopes.includes('admin')} />

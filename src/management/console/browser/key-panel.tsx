@@ -50,16 +50,18 @@ function verdictOf({ holds, version = 0, origin, incoming }: Copy, current: KeyC
 function Copies({ details }: { details: KeyCopies }): VNode {
   return (
     <ul class="copies" aria-label="Copies">
-      {details.copies.map((copy) => {
-        const [tone, verdict] = verdictOf(copy, details);
-        return (
-          <li key={copy.node} class="row">
-            <b class="grow">{copy.node}</b>
-            <span class="muted">{copy.version}</span>
-            <Badge tone={tone}>{verdict}</Badge>
-          </li>
-        );
-      })}
+      {details.copies
+        .toSorted((a, b) => a.node.localeCompare(b.node, 'en', { numeric: true }))
+        .map((copy) => {
+          const [tone, verdict] = verdictOf(copy, details);
+          return (
+            <li key={copy.node} class="row">
+              <b class="grow">{copy.node}</b>
+              <span class="muted">{copy.version}</span>
+              <Badge tone={tone}>{verdict}</Badge>
+            </li>
+          );
+        })}
     </ul>
   );
 }

@@ -12,7 +12,7 @@ const DEPARTED_MAX = 8;
 export interface Member {
   ID: string;
   Address: string;
-  phase: MemberState | 'left';
+  phase: MemberState | 'left' | 'lost';
   zone: string;
   partitions: number;
 }
@@ -32,12 +32,14 @@ export interface Live extends Membership {
   error?: string;
 }
 
+export const isDown = ({ phase }: Member): boolean => phase === 'suspect' || phase === 'dead' || phase === 'lost';
+
 function advance(live: Live, { replication, members }: Membership, stats: ClusterStats): Live {
   const nowMs = Date.now();
   const sample = live.stats && !live.error ? sampleBetween(live.stats, stats, nowMs) : { atMs: nowMs };
   const departed = [...live.departed, ...live.members]
     .filter(({ ID }) => !members.some((member) => member.ID === ID))
-    .map((member): Member => ({ ...member, phase: 'left', partitions: 0 }));
+    .map((member): Member => ({ ...member, phase: isDown(member) ? 'lost' : 'left', partitions: 0 }));
   const moveSizes = new Map<string, number>();
   for (const { id, progress } of stats.nodes) {
     const left = progress.partitionsToFetch + progress.partitionsToHandOver;
@@ -63,7 +65,7 @@ export function useLive(): Live {
       while (isMounted) {
         await Promise.all([
           getJson<Membership>('cluster/members', {}, options),
-          getJson<ClusterStats>('cluster/stats', {}, options),
+          getJson<ClusterStats>('console/api/stats', {}, options),
         ]).then(
           ([membership, stats]) => setLive((last) => advance(last, membership, stats)),
           (error) => setLive((last) => ({ ...last, error: messageOf(error) })),

@@ -12,6 +12,7 @@ const STATES: Record<Member['phase'] | 'cut-off', [Tone, string]> = {
   draining: ['busy', 'Draining'],
   suspect: ['bad', 'Down'],
   dead: ['bad', 'Down'],
+  lost: ['bad', 'Down, removed'],
   left: ['quiet', 'Left'],
   'cut-off': ['warn', 'No majority'],
 };
