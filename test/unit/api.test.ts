@@ -9,7 +9,9 @@ import { createApi } from '../../src/api/api.js';
 import { lastUpdated } from '../../src/api/envelope.js';
 import { createValues } from '../../src/cache/values.js';
 import { createApp } from '../../src/http/app.js';
-import { UnavailableError } from '../../src/replication/types.js';
+import { prefixMark, tagMark } from '../../src/replication/purge/marks.js';
+import { OutcomeUnknownError, UnavailableError } from '../../src/replication/types.js';
+import { valueId } from '../../src/store/ids.js';
 import { systemRuntime } from '../../src/store/runtime.js';
 import { expectDescribed } from '../support/openapi.js';
 import { request } from '../support/request.js';
@@ -20,6 +22,7 @@ const log = { debug: vi.fn(), info: vi.fn(), warn: vi.fn(), error: vi.fn() };
 
 function check(id) {
   if (id.includes('cut-off')) throw new UnavailableError('1 of 3 owners answered');
+  if (id.includes('half-way')) throw new OutcomeUnknownError('too few owners accepted');
   if (id.includes('bug')) throw new Error('an inner detail');
   if (id.includes('starts-drain')) core.draining = true;
   return id;
@@ -28,6 +31,7 @@ function check(id) {
 const read = vi.fn(async (id) => entries.get(check(id)));
 const core = {
   draining: false,
+  purge: vi.fn(async (mark) => void check(mark)),
   store: { partitionCount: 1 },
   topology: { route: () => ({ ownerIds: ['nœud,1', 'b'] }) },
   values: {
@@ -37,6 +41,7 @@ const core = {
       entries.set(check(id), { version: 1, origin: 'b', size: value.length, value: Buffer.from(value) });
       return 1;
     },
+    update: async (id) => check(id),
     delete: async (id) => entries.delete(check(id)),
   },
 };
@@ -203,4 +208,40 @@ test('times agree with Date', () => {
     }),
     { seed: 1, numRuns: 1000 },
   );
+});
+
+const atomicCalls = (key) => [
+  call('POST', `/v1/incr/${key}`),
+  call('POST', `/v1/touch/${key}?ttl=1s`),
+  call('PUT', `/v1/cache/${key}`, { headers: { 'if-match': '*' } }),
+  call('DELETE', `/v1/cache/${key}`, { headers: { 'x-cache-lease': '1' } }),
+];
+
+test('a failed atomic operation says whether it may have taken effect', async () => {
+  const partPurge = call('POST', '/v1/purge', { json: { prefix: 'cut-off' } });
+  for (const { json } of await Promise.all([partPurge, ...atomicCalls('half-way')])) {
+    expect(json).toEqual({ code: 'UNAVAILABLE', outcome: 'unknown', error: expect.stringContaining('unknown') });
+  }
+  for (const { json } of await Promise.all([call('POST', '/v1/lease/cut-off'), ...atomicCalls('cut-off')])) {
+    expect(json).toEqual({ code: 'UNAVAILABLE', error: '1 of 3 owners answered' });
+  }
+});
+
+test('a draining node refuses every atomic operation', async () => {
+  await call('PUT', '/v1/cache/k', { body: 'there' });
+  core.draining = true;
+  const others = [call('POST', '/v1/lease/k'), call('POST', '/v1/purge', { json: { tag: 't' } })];
+  for (const answer of await Promise.all([...others, ...atomicCalls('k')])) {
+    expect(outcome(answer)).toEqual([503, 'DRAINING']);
+  }
+});
+
+test("a purge names the caller's tenant", async () => {
+  for (const json of [{ prefix: 'a' }, { tag: 'b' }]) {
+    await call('POST', '/v1/purge', { json, headers: { authorization: 'write acme' } });
+  }
+  expect(core.purge.mock.calls.slice(-2)).toEqual([
+    [prefixMark(valueId('acme', 'a'))],
+    [tagMark(valueId('acme', ''), 'b')],
+  ]);
 });
