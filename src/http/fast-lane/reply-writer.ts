@@ -7,6 +7,16 @@ import type { Reply } from '../operation.js';
 const INLINE_BODY_BYTES_MAX = 4096;
 const PRINTABLE = /^[ -~]*$/;
 
+const LOW_DIGITS = 1e8;
+
+/** In two halves, because small integers turn into text faster than a number of 16 digits. */
+function etagLine(version: number): string {
+  if (version < LOW_DIGITS) return `ETag: "${version}"\r\n`;
+  const low = version % LOW_DIGITS;
+  const high = ((version - low) / LOW_DIGITS) | 0;
+  return `ETag: "${high}${String((LOW_DIGITS + low) | 0).slice(1)}"\r\n`;
+}
+
 /** Puts replies on the wire as node:http would, each in one write. One serves all of a listener's connections. */
 export class ReplyWriter {
   private lastStatus = 0;
@@ -20,7 +30,7 @@ export class ReplyWriter {
 
   write(socket: Socket, reply: Reply, headOnly: boolean, closes: boolean): void {
     const { status, body, version } = reply;
-    const opening = version === undefined ? this.opening(reply) : `${this.opening(reply)}ETag: "${version}"\r\n`;
+    const opening = version === undefined ? this.opening(reply) : this.opening(reply) + etagLine(version);
     const ending = this.ending(closes);
     if (status === 204 || status === 304) {
       socket.write(opening + ending, 'latin1');

@@ -1,0 +1,21 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { ReplyWriter } from '../../src/http/fast-lane/reply-writer.js';
+
+test('the ETag is the version to the digit', () => {
+  const writer = new ReplyWriter(5000);
+  const examples = [[1], [1e8 - 1], [1e8], [1_798_000_000_000_007], [Number.MAX_SAFE_INTEGER]];
+  fc.assert(
+    fc.property(fc.maxSafeNat(), (version) => {
+      const written: string[] = [];
+      writer.write(
+        { write: (text) => written.push(text) },
+        { status: 200, headers: [], body: '', version },
+        false,
+        false,
+      );
+      expect(written.join('')).toContain(`\r\nETag: "${version}"\r\n`);
+    }),
+    { seed: 1, examples },
+  );
+});
