@@ -62,7 +62,7 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
           type="search"
           class="grow"
           aria-label="Search keys"
-          placeholder="A prefix such as user: or a glob such as user:*:cart"
+          placeholder="A prefix or a glob, such as user: or user:*:cart"
           spellcheck={false}
           {...typed}
         />
