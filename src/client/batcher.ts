@@ -1,0 +1,142 @@
+import { Packr, Unpackr } from 'msgpackr';
+import { Call } from './call.js';
+import { type ErrorCode, ShoalError } from './errors.js';
+import { errorOf, pause, type Transport } from './transport.js';
+
+const BATCH_ITEMS_MAX = 1000;
+const BATCH_BYTES_MAX = 512 * 1024;
+const HEADERS = { 'content-type': 'application/msgpack', accept: 'application/msgpack', prefer: 'return=minimal' };
+/** Statuses that one item can bring on its whole batch. */
+const SPLIT_STATUSES = [400, 413, 500];
+
+const packr = new Packr({ useRecords: false, encodeUndefinedAsNil: true });
+const unpackr = new Unpackr({ useRecords: false, int64AsType: 'number', structuredClone: false });
+
+export type BatchKind = 'get' | 'put' | 'delete';
+
+export interface PutItem {
+  key: string;
+  value: Buffer | string;
+  ttl_ms?: number;
+  tags?: string[];
+}
+
+export interface Result {
+  found?: boolean;
+  value?: Buffer;
+  version?: number;
+  ttl_ms?: number;
+  error?: string;
+  code?: ErrorCode;
+}
+
+export class BatchCall<T = unknown> extends Call<T> {
+  constructor(
+    timeoutMs: number,
+    signal: AbortSignal | undefined,
+    readonly kind: BatchKind,
+    readonly key: string,
+    /** What a put sends. The others send the key. */
+    readonly item: PutItem | undefined,
+    readonly interpret: (result: Result, key: string) => T,
+  ) {
+    super(timeoutMs, signal);
+  }
+}
+
+/** Sends what one turn of the event loop asked for, as one request of each kind. */
+export class Batcher {
+  private queues: Record<BatchKind, BatchCall[]> | undefined;
+
+  constructor(
+    private readonly transport: Transport,
+    /** Told of each call when no request carries it any more. */
+    private readonly onDone: (key: string) => void,
+  ) {}
+
+  /** Calls for one key that are added one after the other stay in one batch, and so in order. */
+  add(call: BatchCall): void {
+    if (this.queues === undefined) {
+      const queues = { get: [], put: [], delete: [] };
+      this.queues = queues;
+      setImmediate(() => {
+        this.queues = undefined;
+        for (const calls of Object.values(queues)) this.flush(calls);
+      });
+    }
+    this.queues[call.kind].push(call);
+  }
+
+  private flush(calls: BatchCall[]): void {
+    for (let start = 0, end = 0; start < calls.length; start = end) {
+      for (let bytes = 0; end < calls.length; end++) {
+        const { key, item } = calls[end];
+        bytes += key.length + (item?.value.length ?? 0);
+        const full = end - start >= BATCH_ITEMS_MAX || bytes > BATCH_BYTES_MAX;
+        if (full && end > start && !(item && key === calls[end - 1].key)) break;
+      }
+      void this.run(calls.slice(start, end));
+    }
+  }
+
+  private async run(calls: BatchCall[]): Promise<void> {
+    try {
+      await this.deliver(calls);
+    } catch (error) {
+      for (const call of calls) call.fail(error);
+    }
+    for (const call of calls) this.onDone(call.key);
+  }
+
+  private async deliver(batch: BatchCall[]): Promise<void> {
+    const { kind } = batch[0];
+    const path = `/v1/cache/batch/${kind}`;
+    for (let rounds = 0; ; ) {
+      const calls = batch.filter((call) => !call.settled);
+      if (calls.length === 0) return;
+      const fields = kind === 'put' ? { items: calls.map(({ item }) => item) } : { keys: calls.map(({ key }) => key) };
+      const request = { method: 'POST', path, headers: HEADERS, body: packr.pack(fields) };
+      const answer = await this.transport.send(request, kind === 'get' ? 'read' : 'write', calls);
+      if (answer === undefined) continue;
+      if (calls.length > 1 && SPLIT_STATUSES.includes(answer.status)) {
+        await this.deliver(calls.slice(0, calls.length >> 1));
+        return this.deliver(calls.slice(calls.length >> 1));
+      }
+      if (answer.status !== 200) {
+        const error = errorOf(answer);
+        for (const call of calls) call.fail(error);
+        return;
+      }
+      const results = resultsIn(answer.body, calls.length);
+      for (let at = 0; at < calls.length; at++) settle(calls[at], results[at]);
+      if (calls.every((call) => call.settled)) return;
+      await pause(rounds++);
+    }
+  }
+}
+
+function resultsIn(body: Buffer, count: number): Result[] {
+  let cause: unknown;
+  try {
+    const { results } = unpackr.unpack(body);
+    if (Array.isArray(results) && results.length === count) return results;
+  } catch (error) {
+    cause = error;
+  }
+  throw new ShoalError('BAD_REPLY', 'the answer to a batch is not that of a shoal node', { cause });
+}
+
+/** Leaves a call open if another try may do. */
+function settle(call: BatchCall, result: Result): void {
+  try {
+    if (result.code === undefined) call.succeed(call.interpret(result, call.key));
+    else if (result.code !== 'UNAVAILABLE' && result.code !== 'DRAINING') throw itemError(result.code, result);
+    else call.setback = itemError(result.code, result);
+  } catch (error) {
+    call.fail(error);
+  }
+}
+
+function itemError(code: ErrorCode, { error }: Result): ShoalError {
+  return new ShoalError(code, error ?? code);
+}

@@ -1,0 +1,152 @@
+import http from 'node:http';
+import https from 'node:https';
+import { badRequest } from './errors.js';
+import type { ClientOptions } from './options.js';
+
+const SOCKETS_MAX = 256;
+/** Below the idle limits of a node and of common load balancers, so that neither closes a socket as we reuse it. */
+const IDLE_MS = 30_000;
+
+export interface Request {
+  method: string;
+  /** Sent as it is: a URL parser would remove the keys `.` and `..`. */
+  path: string;
+  headers?: Record<string, string>;
+  body?: Buffer | string;
+  /** How long the node may rightly stay silent. Such requests have their own sockets, so that they hold up no others. */
+  waitMs?: number;
+}
+
+export interface Answer {
+  status: number;
+  headers: http.IncomingHttpHeaders;
+  body: Buffer;
+}
+
+export interface Breakdown {
+  error: Error;
+  /** False if the request cannot have reached the node. */
+  sent: boolean;
+}
+
+export interface Exchange {
+  readonly result: Promise<Answer | Breakdown>;
+  cancel(): void;
+}
+
+export interface Patience {
+  connectMs: number;
+  silenceMs: number;
+}
+
+/** One node's URL and the connections to it. An idle connection does not keep the process alive. */
+export class Endpoint {
+  readonly origin: string;
+  private readonly target: http.RequestOptions;
+  private readonly basePath: string;
+  private readonly secure: boolean;
+  private readonly headers: Record<string, string> = {};
+  private readonly agents: { prompt: http.Agent; waiting: http.Agent };
+  private clock: { id: string; aheadMs: number } | undefined;
+
+  constructor(text: string, { token, tls }: ClientOptions) {
+    const url = URL.canParse(text) ? new URL(text) : undefined;
+    // The text stays out of the message, since it may hold a password.
+    if (url?.protocol !== 'http:' && url?.protocol !== 'https:') {
+      throw badRequest('each of urls must be a URL that starts with http:// or https://');
+    }
+    this.origin = url.origin;
+    this.secure = url.protocol === 'https:';
+    if (tls && !this.secure) throw badRequest(`tls is set, but ${url.origin} is not an https URL`);
+    this.basePath = url.pathname.replace(/\/$/, '');
+    this.target = { host: url.hostname.replace(/^\[|\]$/g, ''), port: url.port || undefined };
+    if (token) {
+      if (!/^[\x20-\x7e]+$/.test(token)) throw badRequest('the token must be printable ASCII, with no line end');
+      this.headers.authorization = `Bearer ${token}`;
+    } else if (url.username) {
+      const credentials = decodeURIComponent(`${url.username}:${url.password}`);
+      this.headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`;
+    }
+    const settings = { ...tls, keepAlive: true, maxSockets: SOCKETS_MAX, timeout: IDLE_MS };
+    const Agent = this.secure ? https.Agent : http.Agent;
+    this.agents = { prompt: new Agent(settings), waiting: new Agent(settings) };
+  }
+
+  /** A time on the node's own clock that is at most `afterMs` from now, if the node has told us its clock. */
+  deadline(afterMs: number): string | undefined {
+    return this.clock && `${Math.floor(performance.now() + this.clock.aheadMs + afterMs)} ${this.clock.id}`;
+  }
+
+  forgetClock(): void {
+    this.clock = undefined;
+  }
+
+  /** With `background`, waiting for the answer does not keep the process alive. */
+  send({ method, path, headers, body, waitMs }: Request, patience: Patience, background = false): Exchange {
+    const request = (this.secure ? https : http).request({
+      ...this.target,
+      method,
+      path: this.basePath + path,
+      headers: { ...this.headers, ...headers, 'content-length': body === undefined ? 0 : Buffer.byteLength(body) },
+      agent: waitMs ? this.agents.waiting : this.agents.prompt,
+    });
+    let cancel = (): void => {};
+    const result = new Promise<Answer | Breakdown>((resolve) => {
+      let sent = false;
+      let ended = false;
+      let timer: NodeJS.Timeout | undefined;
+      const end = (outcome: Answer | Breakdown): void => {
+        ended = true;
+        clearTimeout(timer);
+        resolve(outcome);
+      };
+      const breakOff = (error: Error): void => {
+        if (ended) return;
+        end({ error, sent });
+        request.destroy();
+      };
+      const allow = (ms: number): void => {
+        clearTimeout(timer);
+        if (!ended) timer = setTimeout(() => breakOff(new Error(`silent for ${ms} ms`)), ms).unref();
+      };
+      const start = (): void => {
+        sent = true;
+        allow(patience.silenceMs);
+      };
+      cancel = () => breakOff(new Error('cancelled'));
+      request.on('error', breakOff);
+      request.on('socket', (socket) => {
+        if (background) socket.unref();
+        if (!socket.connecting) return start();
+        allow(patience.connectMs);
+        socket.once(this.secure ? 'secureConnect' : 'connect', start);
+      });
+      request.on('response', (response) => {
+        const chunks: Buffer[] = [];
+        this.readClock(response.headers['x-cache-clock']);
+        response.on('error', breakOff);
+        response.on('data', (chunk: Buffer) => {
+          chunks.push(chunk);
+          timer?.refresh();
+        });
+        response.on('end', () => {
+          const whole = chunks.length === 1 ? chunks[0] : Buffer.concat(chunks);
+          end({ status: response.statusCode ?? 0, headers: response.headers, body: whole });
+        });
+      });
+    });
+    request.end(body);
+    return { result, cancel };
+  }
+
+  close(): void {
+    this.agents.prompt.destroy();
+    this.agents.waiting.destroy();
+  }
+
+  private readClock(header: string | string[] | undefined): void {
+    if (typeof header !== 'string') return;
+    const [ms, id] = header.split(' ');
+    this.clock = { id, aheadMs: Number(ms) - performance.now() };
+  }
+}

@@ -1,0 +1,123 @@
+import type { PutItem, Result } from './batcher.js';
+import type { Codec } from './codecs.js';
+import type { LoadOptions, Loads } from './loads.js';
+import { type CallOptions, tagsIn, type WriteOptions, wholeMs } from './options.js';
+import { type Condition, giveUpLease, IF_ABSENT, ifLeased, ifVersion, putIf, takeLease } from './requests.js';
+import type { Scheduler } from './scheduler.js';
+
+const EMPTY = Buffer.alloc(0);
+const nothing = (): void => undefined;
+
+export interface Entry<T> {
+  value: T;
+  /** For `replace` and `deleteVersion`. */
+  version: number;
+  /** Milliseconds left, if it expires. */
+  ttl: number | undefined;
+}
+
+export interface LeaseOptions extends CallOptions {
+  /** Milliseconds to wait for another holder's value. */
+  wait?: number | undefined;
+  /** Milliseconds for which the lease lasts. */
+  ttl?: number | undefined;
+}
+
+export interface GrantedLease<In> {
+  state: 'granted';
+  ttl: number;
+  /** False if the lease ran out, or a write, delete or purge has come since it began. */
+  fill(value: In, options?: WriteOptions): Promise<boolean>;
+  release(options?: CallOptions): Promise<void>;
+}
+
+export type Lease<In, Out> = { state: 'found'; value: Out } | GrantedLease<In> | { state: 'busy' };
+
+/** The calls that carry a value, in one encoding. */
+export class Entries<In, Out> {
+  readonly #scheduler: Scheduler;
+  readonly #loads: Loads;
+  readonly #codec: Codec<In, Out>;
+  readonly #valueOf = ({ found, value }: Result, key: string): Out | undefined =>
+    found ? this.#codec.decode(value ?? EMPTY, key) : undefined;
+
+  constructor(scheduler: Scheduler, loads: Loads, codec: Codec<In, Out>) {
+    this.#scheduler = scheduler;
+    this.#loads = loads;
+    this.#codec = codec;
+  }
+
+  /** `undefined` for a miss. */
+  get<T extends Out = Out>(key: string, options?: CallOptions): Promise<T | undefined> {
+    return this.#scheduler.batched('get', key, undefined, this.#valueOf, options) as Promise<T | undefined>;
+  }
+
+  getEntry<T extends Out = Out>(key: string, options?: CallOptions): Promise<Entry<T> | undefined> {
+    const entryOf = (result: Result): Entry<T> | undefined =>
+      result.found
+        ? { value: this.#valueOf(result, key) as T, version: result.version as number, ttl: result.ttl_ms }
+        : undefined;
+    return this.#scheduler.batched('get', key, undefined, entryOf, options);
+  }
+
+  async set(key: string, value: In, options?: WriteOptions): Promise<void> {
+    const item: PutItem = { key, value: this.#codec.encode(value) };
+    if (options?.ttl !== undefined) item.ttl_ms = wholeMs('ttl', options.ttl);
+    if (options?.tags !== undefined) item.tags = tagsIn(options);
+    await this.#scheduler.batched('put', key, item, nothing, options);
+  }
+
+  /** Stores only if the key is absent. Gives the new version, or `undefined` if the key was there. */
+  add(key: string, value: In, options: WriteOptions = {}): Promise<number | undefined> {
+    return this.#putIf(key, value, IF_ABSENT, options);
+  }
+
+  /** Stores only over that version. Gives the new one, or `undefined` if the key has changed or gone. */
+  async replace(key: string, value: In, version: number, options: WriteOptions = {}): Promise<number | undefined> {
+    return this.#putIf(key, value, ifVersion(version), options);
+  }
+
+  /** The value if it is there, or else for one caller in the cluster the right to fill it. */
+  async lease<T extends Out = Out>(key: string, options: LeaseOptions = {}): Promise<Lease<In, T>> {
+    const answer = await this.#scheduler.single(key, takeLease(key, options.wait, options.ttl), options);
+    if (answer.state === 'busy') return answer;
+    if (answer.state === 'found') return { state: 'found', value: this.#codec.decode(answer.bytes, key) as T };
+    return {
+      state: 'granted',
+      ttl: answer.ttl,
+      fill: async (value, write = {}) => (await this.#putIf(key, value, ifLeased(answer.id), write)) !== undefined,
+      release: async (call) => this.#scheduler.single(key, giveUpLease(key, answer.id), call),
+    };
+  }
+
+  /**
+   * The cached value, or else the loader's, which runs once in the whole cluster. `undefined` from the loader is not
+   * stored. Its signal fires when every caller has given up.
+   *
+   * @example
+   * const user = await cache.getOrLoad(`user:${id}`, () => database.user(id), { ttl: 60_000 });
+   */
+  getOrLoad<T extends In | undefined>(
+    key: string,
+    loader: (signal: AbortSignal) => T | Promise<T>,
+    options?: LoadOptions,
+  ): Promise<unknown extends Out ? T : Out | Extract<T, undefined>>;
+  async getOrLoad(
+    key: string,
+    loader: (signal: AbortSignal) => In | undefined | Promise<In | undefined>,
+    options: LoadOptions = {},
+  ): Promise<unknown> {
+    const load = async (signal: AbortSignal): Promise<Buffer | undefined> => {
+      const value = await loader(signal);
+      if (value === undefined) return undefined;
+      const encoded = this.#codec.encode(value);
+      return typeof encoded === 'string' ? Buffer.from(encoded) : encoded;
+    };
+    const bytes = await this.#loads.getOrLoad(key, load, options);
+    return bytes && this.#codec.decode(bytes, key);
+  }
+
+  async #putIf(key: string, value: In, condition: Condition, options: WriteOptions): Promise<number | undefined> {
+    return this.#scheduler.single(key, putIf(key, this.#codec.encode(value), condition, options), options);
+  }
+}

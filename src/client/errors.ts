@@ -1,0 +1,41 @@
+export type ErrorCode =
+  | 'BAD_REQUEST'
+  | 'UNAUTHORIZED'
+  | 'FORBIDDEN'
+  | 'NOT_FOUND'
+  | 'DRAINING'
+  | 'UNAVAILABLE'
+  | 'INTERNAL'
+  | 'BAD_VALUE'
+  | 'BAD_REPLY'
+  | 'TIMEOUT'
+  | 'OVERLOADED'
+  | 'CLOSED';
+
+export interface ErrorDetails {
+  status?: number | undefined;
+  outcome?: 'unknown' | undefined;
+  cause?: unknown;
+}
+
+export class ShoalError extends Error {
+  override readonly name = 'ShoalError';
+  /** The HTTP status, if a node answered. */
+  readonly status: number | undefined;
+  /** `unknown` if the change may have taken effect, or still may. */
+  readonly outcome: 'unknown' | undefined;
+
+  constructor(
+    readonly code: ErrorCode,
+    message: string,
+    { status, outcome, cause }: ErrorDetails = {},
+  ) {
+    super(message, cause === undefined ? undefined : { cause });
+    this.status = status;
+    this.outcome = outcome;
+  }
+}
+
+export function badRequest(message: string): ShoalError {
+  return new ShoalError('BAD_REQUEST', message);
+}

@@ -1,0 +1,76 @@
+// The calls that have routes of their own.
+import type { Answer } from './endpoint.js';
+import { badRequest } from './errors.js';
+import { checkKey, tagsIn, type WriteOptions, wholeMs } from './options.js';
+import type { Single } from './scheduler.js';
+
+export type Condition = Record<string, string>;
+
+export const IF_ABSENT: Condition = { 'if-none-match': '*' };
+export const ifLeased = (lease: string): Condition => ({ 'x-cache-lease': lease });
+
+export function ifVersion(version: number): Condition {
+  if (!Number.isSafeInteger(version) || version < 0) throw badRequest('a version must be one that the cache gave');
+  return { 'if-match': `"${version}"` };
+}
+
+// biome-ignore lint/suspicious/noExplicitAny: each route has its own fields
+export const jsonOf = (answer: Answer): any => JSON.parse(answer.body.toString());
+
+/** Leaves out the durations that are missing or 0. */
+export function pathOf(route: string, key: string, durations: Record<string, number | undefined>, by?: number): string {
+  checkKey(key);
+  const query = new URLSearchParams(by === undefined ? {} : { by: String(by) });
+  for (const [name, ms = 0] of Object.entries(durations)) {
+    if (wholeMs(name, ms) > 0) query.set(name, `${Math.ceil(ms)}ms`);
+  }
+  return `/v1/${route}/${encodeURIComponent(key)}${query.size > 0 ? `?${query}` : ''}`;
+}
+
+/** Gives the new version, or nothing if the condition did not hold. */
+export function putIf(
+  key: string,
+  body: Buffer | string,
+  condition: Condition,
+  options: WriteOptions,
+): Single<number | undefined> {
+  const tags = tagsIn(options)?.map(encodeURIComponent).join(',');
+  const headers = tags === undefined ? condition : { ...condition, 'x-cache-tags': tags };
+  return {
+    request: { method: 'PUT', path: pathOf('cache', key, { ttl: options.ttl }), headers, body },
+    safety: 'once',
+    statuses: [200, 412],
+    interpret: (answer) => (answer.status === 200 ? Number(answer.headers.etag?.replace(/\D/g, '')) : undefined),
+  };
+}
+
+export function deleteIf(key: string, condition: Condition): Single<boolean> {
+  return {
+    request: { method: 'DELETE', path: pathOf('cache', key, {}), headers: condition },
+    safety: 'once',
+    statuses: [200, 412],
+    interpret: (answer) => answer.status === 200,
+  };
+}
+
+export type LeaseAnswer = { state: 'found'; bytes: Buffer } | { state: 'granted'; id: string; ttl: number } | { state: 'busy' };
+
+/** Safe to repeat: a lease whose answer was lost only runs out. */
+export function takeLease(key: string, wait: number | undefined, ttl: number | undefined): Single<LeaseAnswer> {
+  return {
+    request: { method: 'POST', path: pathOf('lease', key, { wait, ttl }), waitMs: Math.ceil(wait ?? 0) },
+    safety: 'read',
+    statuses: [200, 201, 409],
+    interpret(answer) {
+      if (answer.status === 200) return { state: 'found', bytes: answer.body };
+      if (answer.status === 409) return { state: 'busy' };
+      const { lease, ttl_ms } = jsonOf(answer);
+      return { state: 'granted', id: lease, ttl: ttl_ms };
+    },
+  };
+}
+
+/** Safe to repeat, and a lease that has already ended needs nothing more. */
+export function giveUpLease(key: string, lease: string): Single<void> {
+  return { ...deleteIf(key, ifLeased(lease)), safety: 'read', interpret: () => undefined };
+}

@@ -1,0 +1,163 @@
+import { BatchCall, Batcher, type BatchKind, type PutItem, type Result } from './batcher.js';
+import { Call } from './call.js';
+import type { Answer, Request } from './endpoint.js';
+import { ShoalError } from './errors.js';
+import { type CallOptions, type ClientOptions, checkKey, TIMER_MS_MAX, timerMs } from './options.js';
+import { errorOf, type Safety, Transport } from './transport.js';
+
+const CALLS_MAX = 200_000;
+/** Puts to one key that may share a batch, where the last wins. */
+const PUTS_TOGETHER_MAX = 100;
+
+/** A call that travels alone. */
+export interface Single<T> {
+  request: Request;
+  safety: Safety;
+  /** The statuses that `interpret` is given. Any other is an error. */
+  statuses: readonly number[];
+  interpret(answer: Answer): T;
+}
+
+/** Its promise only tells when it has ended. */
+type Step = BatchCall | { kind: 'single'; promise: Promise<unknown>; start(): void };
+
+/** The calls for one key. Those that run are all reads, all puts of one batch, or one other call. */
+interface Lane {
+  running: number;
+  reading: boolean;
+  waiting: Step[] | undefined;
+  lastChange: Promise<unknown> | undefined;
+}
+
+/** Keeps the calls for each key in the order in which they were made, and lets all others overlap. */
+export class Scheduler {
+  private readonly transport: Transport;
+  private readonly batcher: Batcher;
+  private readonly lanes = new Map<string, Lane>();
+  private calls = 0;
+  private closed: Promise<void> | undefined;
+  private onIdle: (() => void) | undefined;
+
+  constructor(options: ClientOptions) {
+    this.transport = new Transport(options);
+    this.batcher = new Batcher(this.transport, (key) => {
+      this.leave(key);
+      this.countOut();
+    });
+  }
+
+  /** `extraMs` is what the call may rightly take beyond the client's time-out. */
+  timeoutMs(options: CallOptions | undefined, extraMs = 0): number {
+    if (options?.timeout !== undefined) return timerMs('timeout', options.timeout);
+    return Math.min(this.transport.timeoutMs + extraMs, TIMER_MS_MAX);
+  }
+
+  batched<T>(
+    kind: BatchKind,
+    key: string,
+    item: PutItem | undefined,
+    interpret: (result: Result, key: string) => T,
+    options: CallOptions | undefined,
+  ): Promise<T> {
+    try {
+      checkKey(key);
+      this.admit();
+      const call = new BatchCall(this.timeoutMs(options), options?.signal, kind, key, item, interpret);
+      this.calls++;
+      this.enter(key, call as BatchCall);
+      return call.promise;
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** A call without a key starts when the changes made before it have ended. */
+  single<T>(key: string | undefined, single: Single<T>, options: CallOptions | undefined): Promise<T> {
+    this.admit();
+    const call = new Call<T>(this.timeoutMs(options, single.request.waitMs), options?.signal);
+    this.calls++;
+    const run = (): Promise<void> => this.run(call, single).finally(() => this.countOut());
+    if (key === undefined) {
+      const changes = [...this.lanes.values()].flatMap((lane) => lane.lastChange ?? []);
+      void Promise.allSettled(changes).then(run);
+      return call.promise;
+    }
+    // A call that waits for a value must let the write that brings it go by.
+    const waits = Boolean(single.request.waitMs);
+    const start = (): void => {
+      const ended = run();
+      void (waits ? Promise.resolve() : ended).then(() => this.leave(key));
+    };
+    this.enter(key, { kind: 'single', promise: waits ? Promise.resolve() : call.promise, start });
+    return call.promise;
+  }
+
+  close(): Promise<void> {
+    this.closed ??= new Promise<void>((resolve) => {
+      // Work for calls that have failed holds no process, which would then end with this promise unsettled.
+      const hold = setInterval(() => {}, TIMER_MS_MAX);
+      this.onIdle = () => {
+        clearInterval(hold);
+        this.transport.close();
+        resolve();
+      };
+      if (this.calls === 0) this.onIdle();
+    });
+    return this.closed;
+  }
+
+  private admit(): void {
+    if (this.closed) throw new ShoalError('CLOSED', 'the client is closed');
+    if (this.calls >= CALLS_MAX) throw new ShoalError('OVERLOADED', `${CALLS_MAX} calls are already waiting`);
+  }
+
+  private countOut(): void {
+    if (--this.calls === 0) this.onIdle?.();
+  }
+
+  private async run<T>(call: Call<T>, { request, safety, statuses, interpret }: Single<T>): Promise<void> {
+    try {
+      const answer = await this.transport.send(request, safety, [call]);
+      if (answer === undefined) return;
+      if (!statuses.includes(answer.status)) throw errorOf(answer);
+      call.succeed(interpret(answer));
+    } catch (error) {
+      call.fail(error);
+    }
+  }
+
+  private enter(key: string, step: Step): void {
+    const reading = step.kind === 'get';
+    let lane = this.lanes.get(key);
+    if (lane === undefined) {
+      lane = { running: 0, reading, waiting: undefined, lastChange: undefined };
+      this.lanes.set(key, lane);
+    }
+    if (!reading) lane.lastChange = step.promise;
+    if (lane.running === 0 || (reading && lane.reading && !lane.waiting?.length)) this.start(lane, step);
+    else if (lane.waiting) lane.waiting.push(step);
+    else lane.waiting = [step];
+  }
+
+  private start(lane: Lane, step: Step): void {
+    lane.running++;
+    lane.reading = step.kind === 'get';
+    if (step.kind === 'single') step.start();
+    else this.batcher.add(step);
+  }
+
+  private leave(key: string): void {
+    const lane = this.lanes.get(key) as Lane;
+    if (--lane.running > 0) return;
+    const { waiting } = lane;
+    if (!waiting?.length) {
+      this.lanes.delete(key);
+      return;
+    }
+    const { kind } = waiting[0];
+    const most = kind === 'single' ? 1 : kind === 'put' ? PUTS_TOGETHER_MAX : waiting.length;
+    let count = 1;
+    while (count < most && waiting[count]?.kind === kind) count++;
+    for (const step of waiting.splice(0, count)) this.start(lane, step);
+  }
+}

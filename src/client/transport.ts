@@ -1,0 +1,164 @@
+import type { Call } from './call.js';
+import { type Answer, type Breakdown, Endpoint, type Request } from './endpoint.js';
+import { badRequest, type ErrorCode, ShoalError } from './errors.js';
+import { type ClientOptions, TIMER_MS_MAX, timerMs } from './options.js';
+
+const PAUSE_MS = { first: 20, most: 500 };
+const PROBE_EVERY_MS = 1000;
+/** The slowest upload that is not taken for a hung node. */
+const UPLOAD_BYTES_PER_MS = 500;
+/** Changes nothing, but is refused by a draining node, and its answer tells the node's clock. */
+const PROBE: Request = { method: 'POST', path: '/v1/cache/batch/delete', body: '{}' };
+/** Waiting does not mend these. */
+const TLS_FAULT = /CERT|^ERR_(TLS|SSL)_|^UNABLE_TO_|^EPROTO$/;
+
+/**
+ * What a second copy of a request would do. A `read` changes no value. A `write` leaves the same value, unless the
+ * first copy comes late, so it carries a deadline. One that is `repeatable` cannot bring back an old value.
+ * `once` must never be repeated.
+ */
+export type Safety = 'read' | 'write' | 'repeatable' | 'once';
+
+type Waiter = Pick<Call<unknown>, 'settled' | 'uncertain' | 'setback' | 'onFail'>;
+
+export function errorOf({ status, body }: Answer): ShoalError {
+  try {
+    const { error, code, outcome } = JSON.parse(body.toString());
+    if (typeof error === 'string' && typeof code === 'string') {
+      return new ShoalError(code as ErrorCode, error, { status, outcome });
+    }
+  } catch {
+    // A proxy's own page, which is described below.
+  }
+  const outcome = status >= 500 ? 'unknown' : undefined;
+  return new ShoalError('BAD_REPLY', `status ${status} from something that is not a shoal node`, { status, outcome });
+}
+
+/** Spreads requests over the nodes that work, and moves them on from those that do not. */
+export class Transport {
+  readonly timeoutMs: number;
+  private readonly attemptMs: number;
+  private readonly endpoints: Endpoint[];
+  /** Those that failed, and when to probe each. They get calls again once a probe is answered, or if all have failed. */
+  private readonly probeAtMs = new Map<Endpoint, number>();
+  private turn: number;
+
+  constructor(options: ClientOptions) {
+    const urls = [options.urls ?? 'http://127.0.0.1:8080'].flat();
+    if (urls.length === 0) throw badRequest('urls must name at least one node');
+    this.timeoutMs = timerMs('timeout', options.timeout ?? 10_000);
+    this.attemptMs = timerMs('attemptTimeout', options.attemptTimeout ?? Math.min(3000, this.timeoutMs / 3));
+    this.endpoints = urls.map((url) => new Endpoint(url, options));
+    this.turn = Math.floor(Math.random() * urls.length);
+  }
+
+  /**
+   * Tries until a node gives an answer that another try would not change. It gives nothing as soon as one of `calls`
+   * has ended between tries, since a change that its caller gave up must not be sent again.
+   */
+  async send(request: Request, safety: Safety, calls: readonly Waiter[]): Promise<Answer | undefined> {
+    for (let tries = 1; !calls.some((call) => call.settled); tries++) {
+      const endpoint = this.choose();
+      const earlier = calls.map((call) => call.uncertain);
+      const result = await this.attempt(endpoint, request, safety, calls);
+      if (result === undefined) return undefined;
+      if ('status' in result && !(result.status >= 502 && result.status <= 504)) {
+        this.probeAtMs.delete(endpoint);
+        return result;
+      }
+      this.probeAtMs.set(endpoint, performance.now() + PROBE_EVERY_MS);
+      endpoint.forgetClock();
+      const error = 'status' in result ? errorOf(result) : unreachable(endpoint, result, safety);
+      const refused = error.outcome === undefined && (safety === 'once' || !('status' in result) || isDrain(error));
+      if (!refused && safety === 'once') throw error;
+      if (tries >= this.endpoints.length && isTlsFault(result)) throw error;
+      calls.forEach((call, at) => {
+        call.setback = error;
+        if (refused) call.uncertain = earlier[at];
+      });
+      if (tries >= this.endpoints.length) await pause(tries - this.endpoints.length);
+    }
+    return undefined;
+  }
+
+  close(): void {
+    for (const endpoint of this.endpoints) endpoint.close();
+  }
+
+  private async attempt(
+    endpoint: Endpoint,
+    request: Request,
+    safety: Safety,
+    calls: readonly Waiter[],
+  ): Promise<Answer | Breakdown | undefined> {
+    const allowedMs = this.attemptMs + (request.waitMs ?? 0) + (request.body?.length ?? 0) / UPLOAD_BYTES_PER_MS;
+    // What cannot be repeated is given all the time that its caller has.
+    const silenceMs = safety === 'once' ? TIMER_MS_MAX : Math.min(Math.ceil(allowedMs), TIMER_MS_MAX);
+    let { headers } = request;
+    if (safety === 'write') {
+      if (endpoint.deadline(0) === undefined) {
+        const probed = await this.probe(endpoint);
+        if ('error' in probed) return { ...probed, sent: false };
+        if (calls.some((call) => call.settled)) return undefined;
+      }
+      // A node that wakes after we have moved on would otherwise put this write over newer ones.
+      const deadline = endpoint.deadline(silenceMs);
+      if (deadline !== undefined) headers = { ...headers, 'x-cache-deadline': deadline };
+    }
+    const exchange = endpoint.send({ ...request, headers }, { connectMs: this.attemptMs, silenceMs });
+    let waiting = calls.length;
+    const leave = (): void => {
+      if (--waiting === 0) exchange.cancel();
+    };
+    for (const call of calls) {
+      call.onFail = leave;
+      if (safety !== 'read') call.uncertain = true;
+    }
+    const result = await exchange.result;
+    if (waiting > 0) return result;
+    // The node may be hung, and callers whose time-outs are short would never find out.
+    this.probeAtMs.set(endpoint, 0);
+    return undefined;
+  }
+
+  private probe(endpoint: Endpoint): Promise<Answer | Breakdown> {
+    return endpoint.send(PROBE, { connectMs: this.attemptMs, silenceMs: this.attemptMs }, true).result;
+  }
+
+  private choose(): Endpoint {
+    const { endpoints, probeAtMs } = this;
+    for (const [endpoint, atMs] of probeAtMs) if (atMs <= performance.now()) void this.revive(endpoint);
+    const working = probeAtMs.size === 0 ? endpoints : endpoints.filter((endpoint) => !probeAtMs.has(endpoint));
+    const choices = working.length > 0 ? working : endpoints;
+    return choices[this.turn++ % choices.length];
+  }
+
+  private async revive(endpoint: Endpoint): Promise<void> {
+    this.probeAtMs.set(endpoint, Number.POSITIVE_INFINITY);
+    const result = await this.probe(endpoint);
+    if ('status' in result && result.status < 500) this.probeAtMs.delete(endpoint);
+    else this.probeAtMs.set(endpoint, performance.now() + PROBE_EVERY_MS);
+  }
+}
+
+/** Longer each time, and at random so that clients do not come back together. Only the waiting call keeps the process alive. */
+export function pause(earlierPauses: number): Promise<void> {
+  const ms = Math.min(PAUSE_MS.first * 2 ** earlierPauses, PAUSE_MS.most) * (0.5 + Math.random() / 2);
+  return new Promise((resolve) => setTimeout(resolve, ms).unref());
+}
+
+function isDrain(error: ShoalError): boolean {
+  return error.code === 'DRAINING';
+}
+
+function isTlsFault(result: Answer | Breakdown): boolean {
+  return 'error' in result && TLS_FAULT.test((result.error as NodeJS.ErrnoException).code ?? '');
+}
+
+function unreachable({ origin }: Endpoint, { error, sent }: Breakdown, safety: Safety): ShoalError {
+  const outcome = sent && safety !== 'read' ? 'unknown' : undefined;
+  // A name with several addresses fails with an error that has a code and no message.
+  const reason = error.message || (error as NodeJS.ErrnoException).code;
+  const message = `${origin}: ${reason}${outcome ? '; the change may have taken effect' : ''}`;
+  return new ShoalError('UNAVAILABLE', message, { cause: error, outcome });
+}
