@@ -3,22 +3,18 @@ import type { Values } from '../cache/values.js';
 import { HttpError } from '../http/errors.js';
 import { LargeReply } from '../http/large-reply.js';
 import type { Reply } from '../http/operation.js';
-import { JSON_HEADERS, jsonReply } from '../http/reply.js';
 import type { Turns } from '../http/turns.js';
 import type { Consistency, Found } from '../replication/types.js';
 import { noteGarbage } from '../store/garbage.js';
+import type { BatchFormat, OwnersOf, Piece } from './batch-formats.js';
 import type { BatchItem } from './batch-request.js';
-import { base64Of, entryFields } from './envelope.js';
 
 const READS_AT_ONCE = 128;
 /** A reply up to this size needs no turn. */
 const FREE_BYTES = 256 * 1024;
 const WAVE_BYTES_MAX = 1024 * 1024;
-/** A multiple of three, so that the base64 of the pieces joins up. */
-const PIECE_BYTES = 48 * 1024;
 /** A generous guess at a result without its key and value. */
 const RESULT_BYTES = 320;
-const OPENING = '{"results":[';
 
 export interface BatchGetContext {
   values: Values;
@@ -26,27 +22,27 @@ export interface BatchGetContext {
   lookups: Lookups;
   /** The limit of the values' sum. */
   readBytesMax: number;
-  /** What follows the last result. */
-  ending: string;
 }
 
 /** One batch of reads. A small one is answered in one pass. A large one learns its size first, and waits its turn. */
 export class BatchGet {
   private readonly sizes: number[] = [];
   private valueBytes = 0;
+  private readonly ownersOf: OwnersOf = (key) => this.context.values.owners(this.tenant, key);
 
   constructor(
     private readonly context: BatchGetContext,
     private readonly tenant: string,
     private readonly items: readonly BatchItem[],
     private readonly consistency: Consistency,
+    private readonly format: BatchFormat,
   ) {}
 
   // One missed quorum fails the whole request: a result has no way to say "unknown" that is not read as a miss.
   async reply(): Promise<Reply> {
-    const { items, context } = this;
-    let results: string[] | undefined = [];
-    let replyBytes = OPENING.length + context.ending.length;
+    const { items, context, format } = this;
+    let results: unknown[] | undefined = [];
+    let replyBytes = format.opening(0).length + format.ending.length;
     for (let start = 0; start < items.length; start += READS_AT_ONCE) {
       const wave = items.slice(start, start + READS_AT_ONCE);
       const bytesMax = results ? Math.floor(FREE_BYTES / wave.length) : 0;
@@ -57,12 +53,12 @@ export class BatchGet {
         else if (wave[index].fault === undefined) context.lookups.misses++;
         const size = found?.size ?? 0;
         this.resize(start + index, size);
-        replyBytes += RESULT_BYTES + wave[index].key.length + Math.ceil(size / 3) * 4;
+        replyBytes += RESULT_BYTES + wave[index].key.length + format.valueBytes(size);
         if (replyBytes > FREE_BYTES || lacksValue(found)) results = undefined;
-        results?.push(this.result(wave[index].key, found));
+        results?.push(format.read(wave[index].key, found, this.ownersOf));
       }
     }
-    if (results) return jsonReply(`${OPENING}${results.join(',')}${context.ending}`);
+    if (results) return format.reply(results);
     return new LargeReply(context.replies, replyBytes + Math.min(this.valueBytes, WAVE_BYTES_MAX), () =>
       this.largeReply(replyBytes),
     );
@@ -70,16 +66,18 @@ export class BatchGet {
 
   /** Goes straight into one buffer, a few values at a time, so that the reply is in memory only once. */
   private async largeReply(expectedBytes: number): Promise<Reply> {
-    const { items, sizes, context } = this;
+    const { items, sizes, context, format } = this;
     let body = Buffer.allocUnsafe(expectedBytes);
     let filled = 0;
-    const append = (text: string): void => {
-      const total = filled + Buffer.byteLength(text);
+    const append = (piece: Piece): void => {
+      const total = filled + Buffer.byteLength(piece);
       if (total > body.length) body = Buffer.concat([body.subarray(0, filled)], Math.ceil(total * 1.25));
-      filled += body.write(text, filled);
-      noteGarbage(text.length);
+      if (typeof piece === 'string') body.write(piece, filled);
+      else body.set(piece, filled);
+      filled = total;
+      noteGarbage(piece.length);
     };
-    append(OPENING);
+    append(format.opening(items.length));
     for (let start = 0, end = 0; start < items.length; start = end) {
       for (let bytes = 0; end < items.length && end - start < READS_AT_ONCE && bytes < WAVE_BYTES_MAX; end++) {
         bytes += sizes[end];
@@ -90,12 +88,11 @@ export class BatchGet {
         // It has grown since the first pass. Such values are read one at a time.
         if (lacksValue(found)) found = await context.values.read(this.tenant, items[at].key, this.consistency);
         this.resize(at, found?.size ?? 0);
-        if (at > 0) append(',');
-        for (const piece of this.resultInPieces(items[at].key, found)) append(piece);
+        for (const piece of format.readInPieces(at, items[at].key, found, this.ownersOf)) append(piece);
       }
     }
-    append(context.ending);
-    return { status: 200, headers: JSON_HEADERS, body: body.subarray(0, filled) };
+    append(format.ending);
+    return { status: 200, headers: format.headers, body: body.subarray(0, filled) };
   }
 
   private resize(index: number, size: number): void {
@@ -114,23 +111,6 @@ export class BatchGet {
       reads.set(key, this.context.values.read(this.tenant, key, this.consistency, bytesMaxOf(index)));
     });
     return Promise.all(wave.map(({ key }) => reads.get(key)));
-  }
-
-  private *resultInPieces(key: string, found: Found | undefined): Generator<string> {
-    if (found?.value === undefined || found.size <= PIECE_BYTES) {
-      yield this.result(key, found);
-      return;
-    }
-    yield `{"key":${JSON.stringify(key)},"found":true,"value":"`;
-    for (let at = 0; at < found.size; at += PIECE_BYTES) yield base64Of(found.value.subarray(at, at + PIECE_BYTES));
-    yield `",${entryFields(found, this.context.values.owners(this.tenant, key))}}`;
-  }
-
-  private result(key: string, found: Found | undefined): string {
-    if (found === undefined) return `{"key":${JSON.stringify(key)},"found":false}`;
-    const value = found.size === 0 ? '' : `"value":"${base64Of(found.value)}",`;
-    const fields = entryFields(found, this.context.values.owners(this.tenant, key));
-    return `{"key":${JSON.stringify(key)},"found":true,${value}${fields}}`;
   }
 }
 

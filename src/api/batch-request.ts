@@ -2,7 +2,9 @@
 import { parseJson } from '../http/body.js';
 import { DURATION_MS_MAX } from '../http/duration.js';
 import { badRequest, HttpError } from '../http/errors.js';
-import { keyFault } from './parameters.js';
+import type { ParsedRequest } from '../http/operation.js';
+import { parseMsgpack, sendsMsgpack } from './batch-msgpack.js';
+import { keyFault, tagsOf } from './parameters.js';
 
 export const BATCH_ITEMS_MAX = 10_000;
 const BASE64 = /^[A-Za-z0-9+/]*={0,2}$/;
@@ -16,39 +18,60 @@ export interface BatchItem {
 export interface PutItem extends BatchItem {
   value: Uint8Array;
   ttlMs: number;
+  tags: string[] | undefined;
 }
 
-export function parseKeys(body: Uint8Array): BatchItem[] {
-  return listIn(body, 'keys').map((element, index) => {
+export function parseKeys(request: ParsedRequest): BatchItem[] {
+  return listIn(request, 'keys').map((element, index) => {
     const key = element ?? '';
     if (typeof key !== 'string') throw badRequest(`keys[${index}] must be a string`);
     return { key, fault: keyFault(key) };
   });
 }
 
-export function parsePuts(body: Uint8Array): PutItem[] {
-  return listIn(body, 'items').map((element, index) => {
+export function parsePuts(request: ParsedRequest): PutItem[] {
+  return listIn(request, 'items').map((element, index) => {
     const item = element ?? {};
     if (!isObject(item)) throw badRequest(`items[${index}] must be an object`);
     const key = textField(item, 'key', index);
-    const base64 = textField(item, 'value_encoding', index) === 'base64';
-    // Tools such as base64(1) wrap their lines.
-    const text = base64 ? textField(item, 'value', index).replace(/[\r\n]/g, '') : textField(item, 'value', index);
+    const value = valueIn(item, index);
     const ttlMs = item.ttl_ms ?? 0;
     if (typeof ttlMs !== 'number' || !Number.isInteger(ttlMs))
       throw badRequest(`items[${index}].ttl_ms must be an integer`);
-    const fault = keyFault(key) ?? valueFault(text, base64) ?? ttlFault(ttlMs);
-    return { key, fault, value: Buffer.from(text, base64 ? 'base64' : 'utf8'), ttlMs };
+    const tags = tagsIn(item, index);
+    const fault = keyFault(key) ?? value.fault ?? ttlFault(ttlMs) ?? tags.fault;
+    return { key, fault, value: value.bytes, ttlMs, tags: tags.list };
   });
 }
 
-function isObject(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
+function valueIn(item: Record<string, unknown>, index: number): { bytes: Uint8Array; fault?: string | undefined } {
+  if (item.value instanceof Uint8Array) return { bytes: item.value };
+  const base64 = textField(item, 'value_encoding', index) === 'base64';
+  // Tools such as base64(1) wrap their lines.
+  const text = base64 ? textField(item, 'value', index).replace(/[\r\n]/g, '') : textField(item, 'value', index);
+  return { bytes: Buffer.from(text, base64 ? 'base64' : 'utf8'), fault: valueFault(text, base64) };
 }
 
-function listIn(body: Uint8Array, name: string): unknown[] {
-  const request = parseJson(body) ?? {};
-  if (!isObject(request)) throw badRequest('the body must be a JSON object');
+function tagsIn({ tags }: Record<string, unknown>, index: number): { list?: string[] | undefined; fault?: string } {
+  if (tags === undefined || tags === null) return {};
+  if (!Array.isArray(tags) || tags.some((tag) => typeof tag !== 'string')) {
+    throw badRequest(`items[${index}].tags must be an array of strings`);
+  }
+  try {
+    return { list: tagsOf(tags) };
+  } catch (error) {
+    return { fault: (error as HttpError).message };
+  }
+}
+
+function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value) && !ArrayBuffer.isView(value);
+}
+
+function listIn({ headers, body }: ParsedRequest, name: string): unknown[] {
+  const packed = sendsMsgpack(headers);
+  const request = (packed ? parseMsgpack(body) : parseJson(body)) ?? {};
+  if (!isObject(request)) throw badRequest(`the body must be a ${packed ? 'MessagePack map' : 'JSON object'}`);
   const list = request[name] ?? [];
   if (!Array.isArray(list)) throw badRequest(`${name} must be an array`);
   if (list.length > BATCH_ITEMS_MAX) {

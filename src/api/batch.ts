@@ -2,13 +2,13 @@ import { DrainingError } from '../cache/draining.js';
 import type { Lookups } from '../cache/usage.js';
 import type { Values } from '../cache/values.js';
 import { type HttpError, toHttpError } from '../http/errors.js';
-import type { Reply } from '../http/operation.js';
-import { jsonReply } from '../http/reply.js';
+import type { ParsedRequest, Reply } from '../http/operation.js';
 import type { Turns } from '../http/turns.js';
 import type { Log } from '../store/runtime.js';
+import { checkDeadline, withClock } from './batch-deadline.js';
+import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';
 import { type BatchItem, parseKeys, parsePuts } from './batch-request.js';
-import { ownersJson } from './envelope.js';
 import type { Handler } from './handler.js';
 import { consistencyOf } from './parameters.js';
 
@@ -27,16 +27,17 @@ export interface BatchOptions {
 export function batchHandlers(options: BatchOptions): Record<'get' | 'put' | 'delete', Handler> {
   const { values, nodeId, valueBytesMax, replies, log } = options;
   const readBytesMax = Math.max(Math.min(READ_BYTES_MAX, 2 * replies.capacityBytes), valueBytesMax);
-  const ending = `],"node":${JSON.stringify(nodeId)}}`;
-  const getContext = { values, replies, lookups: options.lookups, readBytesMax, ending };
-  const reply = (results: string[]): Reply => jsonReply(`{"results":[${results.join(',')}${ending}`);
+  const getContext = { values, replies, lookups: options.lookups, readBytesMax };
+  const formatFor = formatChooser(nodeId);
 
   /** Gives the failures by key. Of the items for one key only the last is sent, since they would race each other. */
   async function changeAll<Item extends BatchItem>(
+    { headers }: ParsedRequest,
     items: readonly Item[],
     change: (item: Item) => Promise<unknown>,
   ): Promise<Map<string, HttpError>> {
     if (values.draining) throw new DrainingError();
+    checkDeadline(headers['x-cache-deadline']);
     const lastByKey = new Map<string, Item>();
     for (const item of items) if (item.fault === undefined) lastByKey.set(item.key, item);
     const changes = [...lastByKey.values()];
@@ -51,42 +52,44 @@ export function batchHandlers(options: BatchOptions): Record<'get' | 'put' | 'de
     return failures;
   }
 
-  function changeResult(
+  function changeReply(
+    { headers }: ParsedRequest,
     tenant: string,
-    { key, fault }: BatchItem,
-    failure: HttpError | undefined,
-    flag: 'stored' | 'deleted',
-    bytes: number,
-  ): string {
-    if (fault !== undefined) return JSON.stringify({ key, [flag]: false, error: fault, code: 'BAD_REQUEST' });
-    if (failure !== undefined)
-      return JSON.stringify({ key, [flag]: false, error: failure.message, code: failure.code });
-    const size = bytes === 0 ? '' : `"bytes":${bytes},`;
-    return `{"key":${JSON.stringify(key)},"${flag}":true,${size}"owners":${ownersJson(values.owners(tenant, key))}}`;
+    items: readonly (BatchItem & { value?: Uint8Array })[],
+    failures: Map<string, HttpError>,
+    flag: ChangeFlag,
+  ): Reply {
+    const format = formatFor(headers);
+    const ownersOf = (key: string): readonly string[] => values.owners(tenant, key);
+    const results = items.map(({ key, fault, value }) => {
+      if (fault !== undefined) return format.failed(key, flag, fault, 'BAD_REQUEST');
+      const failure = failures.get(key);
+      if (failure !== undefined) return format.failed(key, flag, failure.message, failure.code);
+      return format.changed(key, flag, value?.length ?? 0, ownersOf);
+    });
+    return withClock(format.reply(results));
   }
 
   return {
-    get: ({ query, body }, { tenant }) => {
-      const consistency = consistencyOf(query);
-      return new BatchGet(getContext, tenant, parseKeys(body), consistency).reply();
+    get: (request, { tenant }) => {
+      const consistency = consistencyOf(request.query);
+      return new BatchGet(getContext, tenant, parseKeys(request), consistency, formatFor(request.headers)).reply();
     },
 
-    async put({ query, body }, { tenant }) {
-      const consistency = consistencyOf(query);
-      const items = parsePuts(body);
-      const failures = await changeAll(items, ({ key, value, ttlMs }) =>
-        values.write(tenant, key, value, ttlMs, consistency),
+    async put(request, { tenant }) {
+      const consistency = consistencyOf(request.query);
+      const items = parsePuts(request);
+      const failures = await changeAll(request, items, ({ key, value, ttlMs, tags }) =>
+        values.write(tenant, key, value, ttlMs, consistency, tags),
       );
-      return reply(
-        items.map((item) => changeResult(tenant, item, failures.get(item.key), 'stored', item.value.length)),
-      );
+      return changeReply(request, tenant, items, failures, 'stored');
     },
 
-    async delete({ query, body }, { tenant }) {
-      const consistency = consistencyOf(query);
-      const items = parseKeys(body);
-      const failures = await changeAll(items, ({ key }) => values.delete(tenant, key, consistency));
-      return reply(items.map((item) => changeResult(tenant, item, failures.get(item.key), 'deleted', 0)));
+    async delete(request, { tenant }) {
+      const consistency = consistencyOf(request.query);
+      const items = parseKeys(request);
+      const failures = await changeAll(request, items, ({ key }) => values.delete(tenant, key, consistency));
+      return changeReply(request, tenant, items, failures, 'deleted');
     },
   };
 }

@@ -39,7 +39,9 @@ export class ShoalClient extends Entries<unknown, unknown> {
 
   /** Connects when the first call is made. */
   constructor(options: ClientOptions | string | string[] = {}) {
-    const scheduler = new Scheduler(typeof options === 'string' || Array.isArray(options) ? { urls: options } : options);
+    const scheduler = new Scheduler(
+      typeof options === 'string' || Array.isArray(options) ? { urls: options } : options,
+    );
     const loads = new Loads(scheduler);
     super(scheduler, loads, JSON_CODEC);
     this.bytes = new Entries(scheduler, loads, BYTES_CODEC);

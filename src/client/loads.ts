@@ -88,7 +88,13 @@ export class Loads {
     }
   }
 
-  private async fill(key: string, lease: string, load: Load, options: LoadOptions, signal: AbortSignal): Promise<Loaded> {
+  private async fill(
+    key: string,
+    lease: string,
+    load: Load,
+    options: LoadOptions,
+    signal: AbortSignal,
+  ): Promise<Loaded> {
     const loaded: Loaded = { bytes: undefined, asOf: this.begun };
     let spent = false;
     try {

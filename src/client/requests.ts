@@ -53,7 +53,8 @@ export function deleteIf(key: string, condition: Condition): Single<boolean> {
   };
 }
 
-export type LeaseAnswer = { state: 'found'; bytes: Buffer } | { state: 'granted'; id: string; ttl: number } | { state: 'busy' };
+export type LeaseAnswer =
+  { state: 'found'; bytes: Buffer } | { state: 'granted'; id: string; ttl: number } | { state: 'busy' };
 
 /** Safe to repeat: a lease whose answer was lost only runs out. */
 export function takeLease(key: string, wait: number | undefined, ttl: number | undefined): Single<LeaseAnswer> {
