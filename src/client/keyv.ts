@@ -25,7 +25,8 @@ export class KeyvShoal extends EventEmitter implements KeyvStoreAdapter {
   }
 
   get<Value>(key: string): Promise<StoredData<Value> | undefined> {
-    return this.client.text.get(this.#prefix() + key);
+    // Keyv deserializes the text, though its type for a store does not say so.
+    return this.client.text.get(this.#prefix() + key) as Promise<StoredData<Value> | undefined>;
   }
 
   getMany<Value>(keys: string[]): Promise<StoredData<Value | undefined>[]> {
