@@ -19,7 +19,8 @@ const packr = new Packr({ useRecords: false, int64AsType: 'number' });
 let cluster: Cluster;
 let cache: ShoalClient;
 const urls = () => cluster.nodes.map((node) => node.apiUrl);
-const connect = (options: ClientOptions = {}) => new ShoalClient({ urls: urls(), token: TOKEN, timeout: 60_000, ...options });
+const connect = (options: ClientOptions = {}) =>
+  new ShoalClient({ urls: urls(), token: TOKEN, timeout: 60_000, ...options });
 const range = (count: number) => Array.from({ length: count }, (_, index) => index);
 
 beforeAll(async () => {
@@ -76,13 +77,14 @@ describe('batches', () => {
     ]);
     const keys = ['m1', 'm2', 'm3', 'm1'];
     const json = JSON.parse((await post('get', { keys }, { accept: undefined })).body.toString());
-    const results = json.results.map(({ value_encoding, ...result }) =>
-      result.value ? { ...result, value: Buffer.from(result.value, value_encoding) } : result,
-    );
     const answer = await post('get', { keys });
     expect(answer.headers['content-type']).toBe('application/msgpack');
-    expect(packr.unpack(answer.body)).toEqual({ results, node: json.node });
+    const { results, node } = packr.unpack(answer.body);
     expect(results[0].value.equals(value)).toBe(true);
+    for (const hit of results.filter((result) => result.found)) {
+      Object.assign(hit, { value: hit.value?.toString('base64'), value_encoding: 'base64' });
+    }
+    expect({ results, node }).toEqual(json);
   });
 
   test('a write after its deadline changes nothing, unless the clock is that of another node', async () => {
@@ -137,20 +139,23 @@ describe('batches', () => {
 });
 
 describe('calls', () => {
-  test.each(['.', '..', 'keys', '__proto__', 'a/b?c#d%2F +é😀', 'batch/get'])('every call takes the key %s', async (key) => {
-    const version = (await cache.add(key, 1, { ttl: 600_000 })) as number;
-    expect(await cache.add(key, 2)).toBeUndefined();
-    expect(await cache.getEntry(key)).toEqual({ value: 1, version, ttl: expect.any(Number) });
-    const next = (await cache.replace(key, 5, version)) as number;
-    expect(await cache.replace(key, 6, version)).toBeUndefined();
-    expect(await cache.deleteVersion(key, version)).toBe(false);
-    expect(await cache.deleteVersion(key, next)).toBe(true);
-    expect(await cache.touch(key, 1000)).toBe(false);
-    expect(await cache.getOrLoad(key, () => 7, { ttl: 600_000 })).toBe(7);
-    expect(await cache.incr(key, { by: -2 })).toBe(5);
-    expect(await cache.touch(key, 0)).toBe(true);
-    expect(await cache.getEntry(key)).toMatchObject({ value: 5, ttl: undefined });
-  });
+  test.each(['.', '..', 'keys', '__proto__', 'a/b?c#d%2F +é😀', 'batch/get'])(
+    'every call takes the key %s',
+    async (key) => {
+      const version = (await cache.add(key, 1, { ttl: 600_000 })) as number;
+      expect(await cache.add(key, 2)).toBeUndefined();
+      expect(await cache.getEntry(key)).toEqual({ value: 1, version, ttl: expect.any(Number) });
+      const next = (await cache.replace(key, 5, version)) as number;
+      expect(await cache.replace(key, 6, version)).toBeUndefined();
+      expect(await cache.deleteVersion(key, version)).toBe(false);
+      expect(await cache.deleteVersion(key, next)).toBe(true);
+      expect(await cache.touch(key, 1000)).toBe(false);
+      expect(await cache.getOrLoad(key, () => 7, { ttl: 600_000 })).toBe(7);
+      expect(await cache.incr(key, { by: -2 })).toBe(5);
+      expect(await cache.touch(key, 0)).toBe(true);
+      expect(await cache.getEntry(key)).toMatchObject({ value: 5, ttl: undefined });
+    },
+  );
 
   test('bytes are kept as they were at the call, and an empty value is no miss', async () => {
     const bytes = Uint8Array.of(0, 255, 128);
@@ -163,7 +168,11 @@ describe('calls', () => {
 
   test('a tag is the same by every way of writing', async () => {
     const tags = ['é 100%'];
-    await Promise.all([cache.set('t1', 1, { tags }), cache.add('t2', 1, { tags }), cache.getOrLoad('t3', () => 1, { tags })]);
+    await Promise.all([
+      cache.set('t1', 1, { tags }),
+      cache.add('t2', 1, { tags }),
+      cache.getOrLoad('t3', () => 1, { tags }),
+    ]);
     await cache.purge({ tag: tags[0] });
     expect(await Promise.all(['t1', 't2', 't3'].map((key) => cache.has(key)))).toEqual([false, false, false]);
   });
@@ -196,7 +205,9 @@ describe('calls', () => {
     const held = await cache.lease('held', { ttl: 60_000 });
     expect([held.state, (await cache.lease('held')).state]).toEqual(['granted', 'busy']);
     const abort = new AbortController();
-    const [aborted, patient] = [{ signal: abort.signal }, {}].map((options) => cache.getOrLoad('held', () => 'own', options));
+    const [aborted, patient] = [{ signal: abort.signal }, {}].map((options) =>
+      cache.getOrLoad('held', () => 'own', options),
+    );
     await expect(cache.lease('held', { wait: 30_000, timeout: 100 })).rejects.toMatchObject({ code: 'TIMEOUT' });
     const unsent = cache.set('unsent', 1, { signal: abort.signal });
     abort.abort(new Error('enough'));
@@ -226,7 +237,9 @@ describe('getOrLoad', () => {
 
   test('gives the lease up if the loader throws or has nothing', async () => {
     const options = { leaseTtl: 60_000, timeout: 30_000 };
-    await expect(cache.getOrLoad('fails', () => Promise.reject(new Error('no database')), options)).rejects.toThrow('no database');
+    await expect(cache.getOrLoad('fails', () => Promise.reject(new Error('no database')), options)).rejects.toThrow(
+      'no database',
+    );
     expect(await connect().getOrLoad('fails', () => undefined, options)).toBeUndefined();
     expect(await connect().getOrLoad('fails', () => 'later', options)).toBe('later');
   });
