@@ -305,16 +305,21 @@ paths:
         than the limit (32 MiB by default), it is 413. Text that cannot be a key is not found.
       parameters:
         - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Prefer" }
       requestBody:
         required: true
         content:
           application/json:
+            schema: { $ref: "#/components/schemas/Keys" }
+          application/msgpack:
             schema: { $ref: "#/components/schemas/Keys" }
       responses:
         "200":
           description: One result for each key.
           content:
             application/json:
+              schema: { $ref: "#/components/schemas/BatchGetResults" }
+            application/msgpack:
               schema: { $ref: "#/components/schemas/BatchGetResults" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
@@ -332,16 +337,26 @@ paths:
         could be stored the request is 503.
       parameters:
         - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Prefer" }
+        - { $ref: "#/components/parameters/Deadline" }
       requestBody:
         required: true
         content:
           application/json:
             schema: { $ref: "#/components/schemas/Items" }
+          application/msgpack:
+            schema: { $ref: "#/components/schemas/Items" }
       responses:
         "200":
           description: One result for each item. Some may have failed.
+          headers:
+            X-Cache-Clock:
+              description: Milliseconds on the clock of this node, a space, and the id of that clock.
+              schema: { type: string }
           content:
             application/json:
+              schema: { $ref: "#/components/schemas/BatchPutResults" }
+            application/msgpack:
               schema: { $ref: "#/components/schemas/BatchPutResults" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
@@ -358,16 +373,26 @@ paths:
         Needs the write scope. It is not atomic. If no valid key could be deleted the request is 503.
       parameters:
         - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Prefer" }
+        - { $ref: "#/components/parameters/Deadline" }
       requestBody:
         required: true
         content:
           application/json:
             schema: { $ref: "#/components/schemas/Keys" }
+          application/msgpack:
+            schema: { $ref: "#/components/schemas/Keys" }
       responses:
         "200":
           description: One result for each key. Some may have failed.
+          headers:
+            X-Cache-Clock:
+              description: Milliseconds on the clock of this node, a space, and the id of that clock.
+              schema: { type: string }
           content:
             application/json:
+              schema: { $ref: "#/components/schemas/BatchDeleteResults" }
+            application/msgpack:
               schema: { $ref: "#/components/schemas/BatchDeleteResults" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
@@ -1180,6 +1205,18 @@ components:
       description: A node that has no credentials configured asks for none.
 
   parameters:
+    Prefer:
+      name: Prefer
+      in: header
+      description: >-
+        With return=minimal, a MessagePack result that is no failure has only found, value, version and ttl_ms, or
+        only stored or deleted.
+      schema: { type: string }
+    Deadline:
+      name: X-Cache-Deadline
+      in: header
+      description: An X-Cache-Clock with milliseconds added. Once that clock is past it, the request is 503 and changes nothing.
+      schema: { type: string }
     TuistAccount: { name: account_handle, in: query, required: true, schema: { type: string } }
     TuistProject: { name: project_handle, in: query, required: true, schema: { type: string } }
     Range:
@@ -1452,10 +1489,11 @@ components:
             required: [key]
             properties:
               key: { type: string }
-              value: { type: string, description: Absent means empty. }
+              value: { type: string, description: Absent means empty. In MessagePack it may be bytes. }
               value_encoding:
                 { type: string, description: With base64 the value is standard padded base64. Else it is text. }
               ttl_ms: { type: integer, minimum: 0, description: Absent or 0 means no expiry. }
+              tags: { type: array, items: { type: string }, description: For a purge by tag. }
     BatchGetResults:
       type: object
       required: [results, node]
@@ -1468,7 +1506,7 @@ components:
             properties:
               key: { type: string }
               found: { type: boolean }
-              value: { type: string, contentEncoding: base64, description: Absent if empty. }
+              value: { type: string, contentEncoding: base64, description: Absent if empty. Bytes in MessagePack. }
               value_encoding: { type: string, const: base64 }
               ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
               expires_at: { type: string, format: date-time }

@@ -8,6 +8,7 @@ import { publish } from './publish.js';
 import { describeRow, number, type Row } from './results.js';
 import type { Bench, Scenario } from './scenario.js';
 import { artifacts } from './scenarios/artifacts.js';
+import { client } from './scenarios/client.js';
 import { entries } from './scenarios/entries.js';
 import { failover } from './scenarios/failover.js';
 import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
@@ -21,6 +22,7 @@ import { findProgram, MissingProgramError } from './system.js';
 
 const SCENARIOS: readonly Scenario[] = [
   throughput,
+  client,
   artifacts,
   entries,
   stalls,

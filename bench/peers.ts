@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { connect } from 'node:net';
 import { join, resolve } from 'node:path';
 import { type Env, eventually, request } from '../test/support/cluster.js';
@@ -137,9 +138,21 @@ function installPeers(): void {
   const lock = readFileSync('bench/peers/package-lock.json', 'utf8');
   const stamp = 'bench/peers/node_modules/.installed-lock';
   if (existsSync(stamp) && readFileSync(stamp, 'utf8') === lock) return;
-  console.log('  Installing turborepo-remote-cache into bench/peers');
+  console.log('  Installing turborepo-remote-cache and node-redis into bench/peers');
   execFileSync('npm', ['ci', '--prefix', 'bench/peers', '--ignore-scripts', '--no-audit', '--loglevel=error']);
   writeFileSync(stamp, lock);
+}
+
+export interface NodeRedis {
+  get(key: string): Promise<string | null>;
+  set(key: string, value: string): Promise<unknown>;
+  close(): Promise<void>;
+}
+
+export function connectNodeRedis({ port }: Peer): Promise<NodeRedis> {
+  installPeers();
+  const { createClient } = createRequire(resolve('bench/peers/package.json'))('redis');
+  return createClient({ socket: { host: '127.0.0.1', port } }).connect();
 }
 
 export function startTurboCache(): Promise<Peer> {

@@ -1,5 +1,6 @@
 // Transpiles cmd/ and src/ into dist/, file for file, and bundles the console's page into dist/console/.
-// Types are checked by `npm run typecheck`.
+// The client gets type declarations too. Types are checked by `npm run typecheck`.
+import { execFileSync } from 'node:child_process';
 import {
   chmodSync,
   existsSync,
@@ -8,6 +9,7 @@ import {
   readFileSync,
   renameSync,
   rmSync,
+  statSync,
   writeFileSync,
 } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -56,5 +58,17 @@ for (const { path, contents } of outputFiles) {
 const built = new Set(outputFiles.map((file) => file.path));
 for (const name of readdirSync(dist, { recursive: true })) {
   if (name.endsWith('.js') && !built.has(join(dist, name))) rmSync(join(dist, name), { force: true });
+}
+
+const changedMs = (path) => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const client = sources.filter((path) => dirname(path) === join('src/client'));
+if (client.some((path) => changedMs(path) > changedMs(join('dist', path.replace(/\.ts$/, '.d.ts'))))) {
+  const tsc = join(root, 'node_modules/typescript/bin/tsc');
+  const flags = '--ignoreConfig --noCheck --declaration --emitDeclarationOnly --strict --module nodenext --types node';
+  const folders = ['--rootDir', '.', '--outDir', 'dist'];
+  execFileSync(process.execPath, [tsc, ...flags.split(' '), ...folders, ...client], {
+    cwd: root,
+    stdio: ['ignore', 2, 2],
+  });
 }
 if (existsSync(join(dist, 'cmd/shoal.js'))) chmodSync(join(dist, 'cmd/shoal.js'), 0o755);
