@@ -149,7 +149,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     createLifecycleRouter({ drain, auth, log }),
     createStatsRouter({ stats, auth }),
     createMetricsRouter({ stats, topology: core.topology, auth }),
-    createConsoleRouter({ api, values, artifacts, core, network, drain, stats, auth, log }),
+    createConsoleRouter({ api, values, artifacts, core, network, drain, auth, log }),
     hyperCache.router,
     createClusterRouter({ topology: core.topology, auth }),
   );

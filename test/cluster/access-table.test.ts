@@ -90,7 +90,6 @@ const TABLE = `
   management  GET     /console/main.css         nothing
   management  GET     /console/icon.svg         nothing
   management  GET     /console/api/me           identity
-  management  GET     /console/api/stats        read
   management  GET     /console/api/keys         read
   management  GET     /console/api/copies       read
   management  GET     /console/api/value        read

@@ -87,7 +87,9 @@ test('artifacts are listed, counted and deleted within the tenant and the teams'
   await call('neighbour', 'DELETE', 'artifacts', secret);
   expect((await client('/v8/artifacts/cc?slug=secret')).status).toBe(200);
   const teamsSeenBy = async (id: string) =>
-    (await call(id, 'GET', 'stats')).json.nodes.flatMap(({ teams }) => teams.map(({ team }) => team));
+    (await cluster.nodes[0].management('/cluster/stats', as(id))).json.nodes.flatMap(({ teams }) =>
+      teams.map(({ team }) => team),
+    );
   expect(await teamsSeenBy('viewer')).toContain('secret');
   expect(await teamsSeenBy('web')).not.toContain('secret');
   await call('operator', 'DELETE', 'artifacts', secret);

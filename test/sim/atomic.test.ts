@@ -203,6 +203,18 @@ describe('purge', () => {
     expect(await world.finish(c.read('k'))).toBeUndefined();
   });
 
+  test('one that failed half-way ends up on every node', async () => {
+    const world = await formed();
+    const [a, b] = world.nodes;
+    await writeAll(world, a, 'old');
+    const lift = lose(world, (m) => m.method === 'marks' && m.request.marks.length > 0);
+    expect(await world.finish(a.purge({ prefix: '' }))).toBe(false);
+    expect(b.core.isHidden(KEY, 1, undefined)).toBe(false);
+    lift();
+    await world.run(21_000);
+    expect(world.nodes.map((node) => node.core.isHidden(KEY, 1, undefined))).toEqual([true, true, true]);
+  });
+
   test('its mark reaches a restarted owner, and goes once every member has swept', async () => {
     const world = await formed();
     const [a, b, c] = world.nodes;

@@ -128,7 +128,8 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
   await world.settle();
   await world.finish(Promise.all(KEYS.map((key) => world.chance.pick(nodes).read(key))));
   // Stragglers and ghosts of the storm may still be about, and a full store may lack room because of them.
-  await world.run(5000);
+  // The mark of a purge that failed half-way takes longer to reach every node.
+  await world.run(world.failedPurges > 0 ? 22_000 : 5000);
   for (const key of HOT_KEYS) {
     if (!(await world.finish(world.chance.pick(nodes).write(key, `last ${key}`))))
       throw new Error(`cannot write ${key}`);

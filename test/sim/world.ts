@@ -156,7 +156,9 @@ export class SimNode {
     const { world, formation } = this;
     const startedAt = world.now;
     const name = 'tag' in what ? tagMark(idOf(''), what.tag) : prefixMark(idOf(what.prefix));
+    world.failedPurges++;
     const isAcknowledged = (await this.core.purge(name).catch(expectUnavailable)) !== 'unavailable';
+    if (isAcknowledged) world.failedPurges--;
     world.note(`${this.id} purged: ${isAcknowledged}`, { ...what, startedAt });
     if (isAcknowledged && formation === this.formation) {
       world.history.purges.push({ ...what, startedAt, ackedAt: world.now, formation });
@@ -190,6 +192,8 @@ export class World {
   readonly chance: Chance;
   readonly wires: Wires;
   readonly shape: Shape;
+  /** Counting those that are under way. */
+  failedPurges = 0;
   readonly disputedViews: string[] = [];
   private readonly views = new Map<string, string>();
 

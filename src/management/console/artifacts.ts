@@ -1,11 +1,9 @@
-import { accountOf } from '../../adapters/tuist/grants.js';
-import { listedTeams } from '../../adapters/turbo/teams.js';
 import { integerOf } from '../../api/parameters.js';
 import type { Identity } from '../../auth/types.js';
 import { type ArtifactName, type Artifacts, LIST_LIMIT_MAX, type ListedArtifact } from '../../cache/artifact-types.js';
 import { badRequest, HttpError } from '../../http/errors.js';
 import { queryParameter } from '../../http/query.js';
-import type { ClusterStats } from '../stats/types.js';
+import { mayUse } from '../teams.js';
 import { KINDS } from './kinds.js';
 import type { ArtifactGroup, ArtifactList, ArtifactRow, ArtifactSummary } from './types.js';
 
@@ -16,23 +14,8 @@ const SUMMARY_PAGES_MAX = 10;
 /** Turborepo's task time, and the link of a Buck rule key. Other kinds keep neither. */
 type Meta = { durationMs?: number; sharedKey?: string } | null | undefined;
 
-/** By the rule of the kind's own routes: Tuist's teams are projects, and an account stands for all of its own. */
-function mayUse(identity: Identity, kind: string | undefined, team: string): boolean {
-  if (identity.teams === undefined) return true;
-  if (!kind?.startsWith('tuist-')) return listedTeams(identity).includes(team);
-  return identity.teams.some((allowed) => [team, accountOf(team)].includes(allowed.toLowerCase()));
-}
-
 function isShown(identity: Identity, { kind, team }: ArtifactName): boolean {
   return KINDS.has(kind) && mayUse(identity, kind, team);
-}
-
-export function withOwnTeams(identity: Identity, stats: ClusterStats): ClusterStats {
-  const nodes = stats.nodes.map((node) => ({
-    ...node,
-    teams: node.teams.filter(({ tool, team }) => mayUse(identity, tool, team)),
-  }));
-  return { ...stats, nodes };
 }
 
 function filterOf(identity: Identity, query: string): { kind: string | undefined; team: string | undefined } {

@@ -13,8 +13,7 @@ import type { Core } from '../../replication/types.js';
 import type { Log } from '../../store/runtime.js';
 import { audit, auditTarget } from '../audit.js';
 import type { Drain } from '../drain.js';
-import type { Stats } from '../stats/types.js';
-import { deleteArtifact, listArtifacts, nameInQuery, summarise, withOwnTeams } from './artifacts.js';
+import { deleteArtifact, listArtifacts, nameInQuery, summarise } from './artifacts.js';
 import { browserHeaders, serveFiles } from './files.js';
 import { detailsOf, keyInQuery, withKeyInQuery } from './keys.js';
 import { Members } from './members.js';
@@ -27,7 +26,6 @@ export interface ConsoleOptions {
   core: Core;
   network: Network;
   drain: Drain;
-  stats: Stats;
   auth: Authenticator;
   log: Log;
 }
@@ -75,10 +73,8 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
   const me = ({ id, scopes, tenant, teams }: Identity): Caller => ({ id, scopes, tenant, teams });
   const list = json((identity, { querystring }) => listArtifacts(artifacts, identity, querystring));
   const summary = json((identity, { querystring }) => summarise(artifacts, identity, querystring));
-  const stats = json(async (identity) => withOwnTeams(identity, await options.stats.cluster(identity.tenant)));
 
   route('GET', 'me', undefined, json(me));
-  route('GET', 'stats', 'read', stats);
   route('GET', 'keys', 'read', json(keyPage));
   route('GET', 'copies', 'read', json(copies));
   route('GET', 'value', 'read', api.serve(withKeyInQuery(api.operations.get)));

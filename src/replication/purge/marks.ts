@@ -16,6 +16,8 @@ export interface KnownMark {
   learnedAtMs: number;
   /** No record that it covers is left in this node's store. */
   swept: boolean;
+  /** This node has offered it to the other members. */
+  spread: boolean;
 }
 
 const tenantPrefixOf = (id: string): string => id.slice(0, id.indexOf('\0') + 1);
@@ -42,7 +44,13 @@ export class Marks {
   add([name, version]: Mark): void {
     if (version <= (this.known.get(name)?.version ?? this.retired.get(name) ?? 0)) return;
     this.known.delete(name);
-    this.known.set(name, { version, sequence: ++this.sequence, learnedAtMs: this.runtime.nowMs(), swept: false });
+    this.known.set(name, {
+      version,
+      sequence: ++this.sequence,
+      learnedAtMs: this.runtime.nowMs(),
+      swept: false,
+      spread: false,
+    });
     this.highest = Math.max(this.highest, version);
     if (name[0] === 'p') this.prefixLengths.add(name.length - 1);
     if (this.known.size > MARKS_MAX) this.mergeOldest();

@@ -59,6 +59,7 @@ export class Purger {
     while (!this.stopped) {
       await sleep(this.node.runtime, SWEEP_GAP_MS);
       await this.sweep();
+      await this.spread();
       await this.retire();
     }
   }
@@ -100,6 +101,21 @@ export class Purger {
       if (this.stopped) return;
     }
     for (const mark of due) mark.swept = true;
+  }
+
+  /** A purge that failed half-way leaves its mark on few nodes, which would then miss keys that the others serve. */
+  private async spread(): Promise<void> {
+    const { placement } = this.node.membership;
+    const news = [...this.node.replica.marks.known].filter(([, mark]) => !mark.spread);
+    while (placement && news.length > 0 && !this.stopped) {
+      const some = news.splice(0, MARKS_PER_OFFER);
+      const marks = some.map(([name, { version }]): Mark => [name, version]);
+      const members = placement.view.members.filter((member) => this.node.membership.isReachable(member));
+      const receipts = await Promise.all(members.map((member) => this.exchange.offer(placement, member, marks)));
+      // A member that was away learns from its first reads what a majority knows.
+      const isSpread = this.node.membership.connected && !receipts.includes(undefined);
+      for (const [, mark] of some) mark.spread = isSpread;
+    }
   }
 
   /** A majority is not enough: an owner with an older, untagged record would vouch for the tagged one of a straggler. */

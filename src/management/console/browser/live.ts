@@ -65,7 +65,7 @@ export function useLive(): Live {
       while (isMounted) {
         await Promise.all([
           getJson<Membership>('cluster/members', {}, options),
-          getJson<ClusterStats>('console/api/stats', {}, options),
+          getJson<ClusterStats>('cluster/stats', {}, options),
         ]).then(
           ([membership, stats]) => setLive((last) => advance(last, membership, stats)),
           (error) => setLive((last) => ({ ...last, error: messageOf(error) })),
