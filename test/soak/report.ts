@@ -1,0 +1,138 @@
+// What a run prints, and its verdict.
+import type { Tally } from './traffic.js';
+
+const WARM_UP_MINUTES = 5;
+const JUDGED_MINUTES_MIN = 6;
+const KINDS_MAX = 1000;
+const LISTED_MAX = 12;
+
+/** Memory and descriptors are those of the node that has no faults. */
+export interface Usage {
+  residentMiB: number;
+  descriptors: number;
+}
+
+interface Minute extends Usage {
+  p50Ms: number;
+  p99Ms: number;
+  logLines: number;
+}
+
+/** How much the last third may lie above the first. */
+const GROWTH_MAX: Partial<Minute> = { residentMiB: 16, descriptors: 16 };
+
+function quantile(values: readonly number[], share: number): number {
+  return values.toSorted((a, b) => a - b)[Math.floor((values.length - 1) * share)] ?? Number.NaN;
+}
+
+const percent = (part: number, whole: number): string => (whole ? `${Math.round((100 * part) / whole)}%` : '-');
+const HEADINGS = 'minute,RSS MiB,fds,requests,p50 ms,p99 ms,errors,at fault,hits,art. hits,log lines'.split(',');
+const row = (cells: readonly unknown[]): string => cells.map((cell) => String(cell).padStart(10)).join('');
+
+class Counts {
+  readonly #counts = new Map<string, number>();
+
+  add(text: string): void {
+    const kind = this.#counts.has(text) || this.#counts.size < KINDS_MAX ? text : 'others';
+    this.#counts.set(kind, (this.#counts.get(kind) ?? 0) + 1);
+  }
+
+  print(title: string): void {
+    console.log(`\n${title}:${this.#counts.size === 0 ? ' none' : ''}`);
+    const sorted = [...this.#counts].sort((a, b) => b[1] - a[1]);
+    for (const [text, count] of sorted.slice(0, LISTED_MAX)) console.log(`${row([count])}  ${text}`);
+  }
+}
+
+export class Report {
+  readonly faults: string[] = [];
+  readonly usages: Usage[] = [];
+  readonly #minutes: Minute[] = [];
+  readonly #messages = new Counts();
+  readonly #errors = new Counts();
+  readonly #problems = new Counts();
+  #problemCount = 0;
+  #logLines = 0;
+  #hits = 0;
+  #artifactHits = 0;
+  #peakMiB = 0;
+
+  fail(problem: string): void {
+    if (this.#problemCount++ < LISTED_MAX) console.log(`PROBLEM ${problem}`);
+    this.#problems.add(problem.split(':')[0]);
+  }
+
+  addLogLine(line: string): void {
+    this.#logLines++;
+    try {
+      const { level, msg } = JSON.parse(line);
+      this.#messages.add(`${level}: ${msg}`);
+      if (level === 'error' || level === 'fatal') this.fail(`error in a log: ${line}`);
+    } catch {
+      this.fail(`log line that is not JSON: ${line}`);
+    }
+  }
+
+  endMinute(tally: Tally): void {
+    const usages = this.usages.splice(0);
+    const resident = usages.map((usage) => usage.residentMiB);
+    const descriptors = usages.map((usage) => usage.descriptors);
+    const minute = {
+      residentMiB: quantile(resident, 0.5),
+      descriptors: quantile(descriptors, 0.5),
+      p50Ms: quantile(tally.latenciesMs, 0.5),
+      p99Ms: quantile(tally.latenciesMs, 0.99),
+      logLines: this.#logLines,
+    };
+    this.#logLines = 0;
+    this.#peakMiB = Math.max(this.#peakMiB, ...resident);
+    this.#hits += tally.hits;
+    this.#artifactHits += tally.artifactHits;
+    for (const error of tally.errors) this.#errors.add(error);
+    if (this.#minutes.push(minute) === 1) console.log(`${row(HEADINGS)}  fault`);
+    const cells = [
+      this.#minutes.length,
+      minute.residentMiB.toFixed(0),
+      minute.descriptors,
+      tally.requests,
+      minute.p50Ms.toFixed(1),
+      minute.p99Ms.toFixed(1),
+      tally.errors.length,
+      tally.errorsAtFault,
+      percent(tally.hits, tally.reads),
+      percent(tally.artifactHits, tally.downloads),
+      minute.logLines,
+    ];
+    console.log(`${row(cells)}  ${this.faults.splice(0).join(', ')}`);
+  }
+
+  /** Gives true if the run has passed. */
+  summarize(): boolean {
+    this.#compareThirds();
+    if (this.#hits === 0 || this.#artifactHits === 0) this.fail('no hits to check');
+    console.log(`Resident memory peaked at ${this.#peakMiB.toFixed(0)} MiB.`);
+    console.log(`Checked ${this.#hits} values and ${this.#artifactHits} artifacts.`);
+    this.#messages.print('Most frequent log messages');
+    this.#errors.print('Errors through nodes without a fault');
+    this.#problems.print('Problems');
+    return this.#problemCount === 0;
+  }
+
+  #compareThirds(): void {
+    const minutes = this.#minutes.slice(WARM_UP_MINUTES);
+    if (minutes.length < JUDGED_MINUTES_MIN) {
+      console.log(`\nGrowth is not judged: that takes ${WARM_UP_MINUTES + JUDGED_MINUTES_MIN} minutes.`);
+      return;
+    }
+    const length = Math.floor(minutes.length / 3);
+    const thirds = [minutes.slice(0, length), minutes.slice(length, -length), minutes.slice(-length)];
+    console.log(`\nMedians of each third, after ${WARM_UP_MINUTES} minutes of warm-up:`);
+    console.log(row(['first', 'middle', 'last']));
+    for (const name of Object.keys(minutes[0]) as (keyof Minute)[]) {
+      const columns = thirds.map((third) => third.map((minute) => minute[name]));
+      const [first, middle, last] = columns.map((values) => quantile(values, 0.5));
+      console.log(`${row([first, middle, last].map((value) => value.toFixed(1)))}  ${name}`);
+      if (last > middle && last - first > (GROWTH_MAX[name] ?? Infinity)) this.fail(`${name} keeps growing`);
+    }
+  }
+}
