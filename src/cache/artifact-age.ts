@@ -12,7 +12,7 @@ export function withMaxAge(artifacts: Artifacts, ageMsMax: number | undefined, r
     info && isYoung(info) ? info : undefined;
   return {
     sizeMax: artifacts.sizeMax,
-    put: (name, upload) => artifacts.put(name, { ...upload, ttlMs: Math.min(ageMsMax, upload.ttlMs ?? Infinity) }),
+    put: (name, upload) => artifacts.put(name, { ...upload, ageMsLeft: ageMsMax }),
     stat: async <Meta>(name: ArtifactName) => ifYoung(await artifacts.stat<Meta>(name)),
     statScratch: (name) => artifacts.statScratch(name),
     peek: async <Meta>(name: ArtifactName) => ifYoung(await artifacts.peek<Meta>(name)),

@@ -39,8 +39,10 @@ export interface Upload<Meta> {
   size: number | undefined;
   /** Asked for after the last byte. If it throws, nothing is stored. */
   meta: () => Meta;
-  /** For scratch data, which goes by itself after this long. */
+  /** For scratch data, which goes by itself after this long and never to a bucket. */
   ttlMs?: number;
+  /** Until it reaches the maximum age. It then goes by itself too, but this does not make it scratch data. */
+  ageMsLeft?: number;
   signal?: AbortSignal;
   /** For a copy that comes back from the bucket: the version that it had. Whatever is newer stays. */
   version?: number;

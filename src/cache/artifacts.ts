@@ -116,8 +116,10 @@ async function put<Meta>(
   memory: UploadBuffers,
   id: string,
   limit: SizeLimit,
-  { body, size, meta: getMeta, ttlMs, signal, storedAtMs, version: oldVersion }: Upload<Meta> & { storedAtMs: number },
+  upload: Upload<Meta> & { storedAtMs: number },
 ): Promise<Stored<Meta>> {
+  const { body, size, meta: getMeta, signal, storedAtMs, version: oldVersion } = upload;
+  const lifeMs = Math.min(upload.ttlMs ?? Infinity, upload.ageMsLeft ?? Infinity);
   const reader = new BodyReader(
     body,
     size,
@@ -126,7 +128,7 @@ async function put<Meta>(
 
   const contentsOf = (meta: Meta): Contents => ({
     meta: packMeta(meta, storedAtMs),
-    ttlMs: ttlMs ?? null,
+    ttlMs: lifeMs === Infinity ? null : lifeMs,
     version: oldVersion,
   });
 

@@ -71,8 +71,8 @@ export function openBucketTier(options: BucketOptions): BucketTier {
     ...held,
     async put<Meta>(name: ArtifactName, upload: Upload<Meta>) {
       const info = await held.put(name, upload);
-      // Scratch data, which lives less long than other artifacts, is not worth keeping.
-      if ((upload.ttlMs ?? Infinity) >= (options.ageMsMax ?? Infinity)) await submit('put', name, info.version);
+      // Scratch data is not worth keeping.
+      if (upload.ttlMs === undefined) await submit('put', name, info.version);
       return info;
     },
     async stat<Meta>(name: ArtifactName) {

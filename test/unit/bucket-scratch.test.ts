@@ -1,0 +1,36 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
+import { uploadOf } from '../../src/adapters/tuist/uploads.js';
+import { withMaxAge } from '../../src/cache/artifact-age.js';
+import { credentialsOf } from '../../src/cache/bucket/credentials.js';
+import { systemRuntime } from '../../src/store/runtime.js';
+import { nameOf } from '../support/artifact-nodes.js';
+import { bucketNodes } from '../support/bucket-nodes.js';
+
+const HOUR_MS = 3600_000;
+
+test.each([undefined, 60_000, HOUR_MS, 2 * HOUR_MS])(
+  'with a maximum age of %s ms, an artifact is queued for the bucket and scratch data is not',
+  async (ageMsMax) => {
+    // A bucket that is down leaves in the queue whatever was put there.
+    const bucket = createServer((_request, response) => response.writeHead(503).end()).listen(0, '127.0.0.1');
+    await once(bucket, 'listening');
+    const [node] = bucketNodes({
+      url: `http://127.0.0.1:${(bucket.address() as AddressInfo).port}/bucket`,
+      credentials: credentialsOf({ AWS_ACCESS_KEY_ID: 'id', AWS_SECRET_ACCESS_KEY: 'secret' }),
+      ageMsMax,
+    });
+    onTestFinished(() => {
+      node.kill();
+      bucket.close();
+    });
+    const artifacts = withMaxAge(node.artifacts, ageMsMax, systemRuntime);
+
+    await artifacts.put(nameOf('part'), { ...uploadOf(Buffer.from('part'), 0), ttlMs: HOUR_MS });
+    expect(node.stats().queued).toBe(0);
+    await artifacts.put(nameOf('whole'), uploadOf(Buffer.from('whole'), 0));
+    expect(node.stats().queued).toBe(1);
+  },
+);
