@@ -1,0 +1,77 @@
+import { createAdapterLane, createAdapterRouters } from '../adapters/adapters.js';
+import type { Delegation } from '../adapters/tuist/delegation.js';
+import { createApi } from '../api/api.js';
+import type { Authenticator } from '../auth/types.js';
+import { BuildUsage } from '../cache/usage.js';
+import { createApp, wrapApp } from '../http/app.js';
+import type { ListenerOptions } from '../http/listener.js';
+import { RequestObserver } from '../http/observer.js';
+import { returnIdOnError } from '../http/request-id.js';
+import { createClusterRouter } from '../management/cluster-routes.js';
+import { createConsoleRouter } from '../management/console/router.js';
+import type { Drain } from '../management/drain.js';
+import { createHyperCacheRoutes } from '../management/hypercache/routes.js';
+import { createLifecycleRouter } from '../management/lifecycle-routes.js';
+import { createMetricsRouter } from '../management/metrics/routes.js';
+import { createStatsRouter } from '../management/stats/routes.js';
+import { createStats } from '../management/stats/stats.js';
+import { transitBytesOf } from '../settings/groups/memory.js';
+import type { Settings } from '../settings/table.js';
+import { type Log, systemRuntime as runtime } from '../store/runtime.js';
+import type { Data } from './data.js';
+
+export interface RoutesOptions {
+  settings: Settings;
+  data: Data;
+  auth: Authenticator;
+  tuist: Delegation | undefined;
+  drain: Drain;
+  log: Log;
+}
+
+/** What the client and management listeners serve. */
+export interface Routes extends Record<'client' | 'management', Pick<ListenerOptions, 'handler' | 'lane'>> {
+  close(): void;
+}
+
+export function createRoutes({ settings, data, auth, tuist, drain, log }: RoutesOptions): Routes {
+  const { core, network, values, artifacts, disk, bucket } = data;
+  const { nodeId, valueBytesMax, memoryBytesMax } = settings;
+
+  const api = createApi({ values, auth, nodeId, valueBytesMax, transitBytes: transitBytesOf(memoryBytesMax), log });
+  const usage = new BuildUsage();
+  const observer = new RequestObserver(log, settings.slowRequestMs);
+  const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log, usage }, tuist));
+  const adapterLane = createAdapterLane({ artifacts, auth, log, usage });
+  const lane = settings.fastLane
+    ? observer.lane((method, path) => api.lane(method, path) ?? adapterLane(method, path))
+    : undefined;
+
+  const stats = createStats({
+    core,
+    network,
+    runtime,
+    memorySettingBytes: memoryBytesMax,
+    requests: observer.counts,
+    valueLookups: api.lookups,
+    usage,
+    disk,
+    bucket,
+  });
+  const hyperCache = createHyperCacheRoutes({ core, values, stats, auth, runtime, log });
+  const managementApp = createApp(
+    log,
+    createLifecycleRouter({ drain, auth, log }),
+    createStatsRouter({ stats, auth }),
+    createMetricsRouter({ stats, topology: core.topology, auth }),
+    createConsoleRouter({ api, values, artifacts, core, network, drain, auth, log }),
+    hyperCache.router,
+    createClusterRouter({ topology: core.topology, auth }),
+  );
+
+  return {
+    client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane },
+    management: { handler: wrapApp(managementApp, returnIdOnError).callback(), lane: undefined },
+    close: () => hyperCache.close(),
+  };
+}
