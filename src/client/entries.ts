@@ -60,11 +60,16 @@ export class Entries<In, Out> {
     return this.#scheduler.batched('get', key, undefined, entryOf, options);
   }
 
-  async set(key: string, value: In, options?: WriteOptions): Promise<void> {
-    const item: PutItem = { key, value: this.#codec.encode(value) };
-    if (options?.ttl !== undefined) item.ttl_ms = wholeMs('ttl', options.ttl);
-    if (options?.tags !== undefined) item.tags = tagsIn(options);
-    await this.#scheduler.batched('put', key, item, nothing, options);
+  // Not `async`, which would cost each write a second promise.
+  set(key: string, value: In, options?: WriteOptions): Promise<void> {
+    try {
+      const item: PutItem = { key, value: this.#codec.encode(value) };
+      if (options?.ttl !== undefined) item.ttl_ms = wholeMs('ttl', options.ttl);
+      if (options?.tags !== undefined) item.tags = tagsIn(options);
+      return this.#scheduler.batched('put', key, item, nothing, options);
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** Stores only if the key is absent. Gives the new version, or `undefined` if the key was there. */

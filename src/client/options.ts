@@ -34,7 +34,9 @@ export interface WriteOptions extends CallOptions {
 
 export function checkKey(key: string): void {
   if (typeof key !== 'string') throw badRequest(`a key must be a string, not ${typeof key}`);
-  if (BLANK.test(key)) throw badRequest('the key is empty or blank');
+  const first = key.charCodeAt(0);
+  // Most keys begin with visible ASCII, and are spared the slow test.
+  if (!(first > 0x20 && first < 0x7f) && BLANK.test(key)) throw badRequest('the key is empty or blank');
   if (key.length > KEY_CHARACTERS_MAX && [...key].length > KEY_CHARACTERS_MAX) {
     throw badRequest(`the key is longer than ${KEY_CHARACTERS_MAX} characters`);
   }
