@@ -57,7 +57,8 @@ for (const { path, contents } of outputFiles) {
 
 const built = new Set(outputFiles.map((file) => file.path));
 for (const name of readdirSync(dist, { recursive: true })) {
-  if (name.endsWith('.js') && !built.has(join(dist, name))) rmSync(join(dist, name), { force: true });
+  const script = join(dist, name.replace(/\.d\.ts$/, '.js'));
+  if (script.endsWith('.js') && !built.has(script)) rmSync(join(dist, name), { force: true });
 }
 
 const changedMs = (path) => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0;

@@ -20,6 +20,8 @@ function isInstalled() {
 
 if (!isInstalled()) {
   console.error('Installing packages (npm ci)...');
-  const { status } = spawnSync('npm ci --include=dev', { shell: true, stdio: ['ignore', 2, 2] });
+  // Under `npm install --global` or `npm pack --dry-run`, npm would inherit those flags.
+  const command = 'npm ci --include=dev --global=false --dry-run=false';
+  const { status } = spawnSync(command, { shell: true, stdio: ['ignore', 2, 2] });
   process.exitCode = status ?? 1;
 }
