@@ -66,6 +66,7 @@ export function encodeHeader({ type, tenant, kind, team, key, version, storedAtM
 }
 
 export function headerLengthOf(start: Buffer): number {
+  if (start.length === 0) throw new DamagedError('it is empty or archived');
   if (start.length < LEAD_BYTES || start.toString('latin1', 0, MAGIC.length) !== MAGIC) {
     throw new DamagedError('it is not an object of shoal');
   }

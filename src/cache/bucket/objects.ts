@@ -1,4 +1,4 @@
-import type { Log, Runtime } from '../../store/runtime.js';
+import { type Log, type Runtime, sleep } from '../../store/runtime.js';
 import { Breaker } from './breaker.js';
 import { ExactReader } from './exact-reader.js';
 import {
@@ -18,12 +18,14 @@ import {
   UnknownFormatError,
 } from './object-format.js';
 import type { Expected, S3Client } from './s3-client.js';
-import { BucketError } from './s3-http.js';
+import { BucketError, isPassing } from './s3-http.js';
 import type { BucketCounters } from './stats.js';
 
 /** Nearly every header fits, so one request is enough. */
 const HEADER_GUESS_BYTES = 2048;
 const RESUMES_MAX = 2;
+/** Up to twice this, so that the reads which S3 slowed down together do not come back together. */
+const RETRY_PAUSE_MS_MIN = 50;
 const DAMAGED_KEYS_MAX = 1024;
 /** Never written: `NoSuchKey` shows that the bucket is there and takes the credentials. */
 const PROBE_KEY = 'v1/probe';
@@ -47,7 +49,7 @@ export class Objects {
   constructor(
     readonly client: S3Client,
     private readonly counters: BucketCounters,
-    runtime: Runtime,
+    private readonly runtime: Runtime,
     private readonly log: Log,
   ) {
     this.breaker = new Breaker(() => this.readStart(PROBE_KEY, 1), runtime, log);
@@ -163,7 +165,11 @@ export class Objects {
       return result;
     } catch (error) {
       if (!(error instanceof BucketError)) throw error;
-      if (!isLastTry && (error.status >= 500 || error.code === 'ECONNRESET')) return this.guarded(request, true);
+      if (!isLastTry && error.code === 'ECONNRESET') return this.guarded(request, true);
+      if (!isLastTry && error.status !== 0 && isPassing(error)) {
+        await sleep(this.runtime, RETRY_PAUSE_MS_MIN * (1 + this.runtime.random()));
+        return this.guarded(request, true);
+      }
       this.noteFailure(error);
       throw error;
     }

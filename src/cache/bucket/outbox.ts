@@ -9,7 +9,7 @@ import type { Log, Runtime } from '../../store/runtime.js';
 import type { Breaker } from './breaker.js';
 import { type Change, type ChangeQueue, changeIdOf } from './queue.js';
 import { isConflict } from './s3-client.js';
-import { BucketError } from './s3-http.js';
+import { BucketError, isPassing } from './s3-http.js';
 import type { BucketCounters } from './stats.js';
 import type { BucketWriter } from './writer.js';
 
@@ -189,7 +189,7 @@ export class Outbox {
     this.isPaused = true;
     // An outage gets its one line from the breaker, and a passing failure gets none.
     if (!breaker.isAvailable || this.isRefused) return;
-    if ((error.status === 0 || error.status >= 500) && earlierTries < PASSING_FAILURES_MAX) {
+    if (isPassing(error) && earlierTries < PASSING_FAILURES_MAX) {
       breaker.check();
       return;
     }

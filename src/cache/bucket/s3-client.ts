@@ -7,6 +7,7 @@ const WRITE_TIMEOUT_MS = 15_000;
 /** A longer object goes in parts. S3 takes 5 GiB in one request, and 10,000 parts of 5 MiB or more. */
 const PART_BYTES = 64 * 1024 * 1024;
 const PARTS_MAX = 10_000;
+const CONFLICT_CODES = ['ConditionalRequestConflict', 'NoSuchKey', 'PreconditionFailed'];
 
 export interface S3Options {
   /** `http(s)://host/bucket/prefix`, with no slash at its end. */
@@ -30,7 +31,7 @@ export type Expected = string | null | undefined;
 /** The object is no longer the one that the write expected. */
 export function isConflict(error: unknown): boolean {
   if (!(error instanceof BucketError)) return false;
-  return error.status === 412 || error.code === 'ConditionalRequestConflict' || error.code === 'NoSuchKey';
+  return error.status === 412 || CONFLICT_CODES.includes(error.code);
 }
 
 /** The few S3 calls that shoal needs. Keys are relative to the prefix, and hold nothing that needs escaping. */
@@ -38,6 +39,7 @@ export class S3Client {
   private readonly http: S3Http;
   private readonly prefix: string;
   private hasConditions = true;
+  private quotesTags = true;
 
   constructor(private readonly options: S3Options) {
     const { origin, pathname } = new URL(options.url);
@@ -62,8 +64,9 @@ export class S3Client {
     } catch (error) {
       if (!(error instanceof BucketError)) throw error;
       if (error.code === 'NoSuchKey') return undefined;
-      if (error.status === 416) return { etag: undefined, length: 0, pieces: (async function* () {})() };
-      throw error;
+      // An object that is empty, or that a lifecycle rule has archived, gives no bytes and no tag.
+      if (error.status !== 416 && error.code !== 'InvalidObjectState') throw error;
+      return { etag: undefined, length: 0, pieces: (async function* () {})() };
     }
   }
 
@@ -72,12 +75,19 @@ export class S3Client {
     const partBytes = Math.max(this.options.partBytes ?? PART_BYTES, Math.ceil(length / PARTS_MAX));
     const headers: Record<string, string> = {};
     if (this.hasConditions && expected === null) headers['if-none-match'] = '*';
-    else if (this.hasConditions && expected) headers['if-match'] = expected;
+    else if (this.hasConditions && expected)
+      headers['if-match'] = this.quotesTags ? expected : expected.replaceAll('"', '');
     try {
       if (length > partBytes) await this.putParts(key, length, partBytes, new ExactReader(chunks), headers);
       else await this.call(key, { method: 'PUT', headers, body: { length, chunks } });
     } catch (error) {
-      if (!(error instanceof BucketError) || error.status !== 501 || Object.keys(headers).length === 0) throw error;
+      if (!(error instanceof BucketError)) throw error;
+      if (error.status === 412 && headers['if-match'] && (await this.tagOf(key)) === expected) {
+        // Ceph and its kin refuse the right tag if it is in quotes, so the next try spells it the other way.
+        this.quotesTags = headers['if-match'] !== expected;
+        if (this.quotesTags) throw new BucketError("it refuses If-Match with the object's own ETag", 'BadAnswer');
+      }
+      if (error.status !== 501 || Object.keys(headers).length === 0) throw error;
       // Some stores have no conditional writes. As after any conflict, the caller looks and tries again.
       this.hasConditions = false;
       throw new BucketError('it has no conditional writes', 'ConditionalRequestConflict', error.status);
@@ -95,7 +105,7 @@ export class S3Client {
       prefix: this.prefix + prefix,
     };
     for (;;) {
-      const { xml } = await this.call(undefined, { method: 'GET', query });
+      const { xml } = await this.call(undefined, { method: 'GET', query }, 'ListBucketResult');
       for (const key of elementsOf(xml, 'Key')) yield key.slice(this.prefix.length);
       if (elementsOf(xml, 'IsTruncated')[0] !== 'true') return;
       const [token] = elementsOf(xml, 'NextContinuationToken');
@@ -107,6 +117,12 @@ export class S3Client {
 
   close(): void {
     this.http.close();
+  }
+
+  private async tagOf(key: string): Promise<string | undefined> {
+    const range = await this.get(key, 0, 1);
+    if (range) await new ExactReader(range.pieces).finish();
+    return range?.etag;
   }
 
   private async putParts(
@@ -127,12 +143,8 @@ export class S3Client {
         parts += `<Part><PartNumber>${number}</PartNumber><ETag>${etag}</ETag></Part>`;
       }
       const list = Buffer.from(`<CompleteMultipartUpload>${parts}</CompleteMultipartUpload>`);
-      await this.call(key, {
-        method: 'POST',
-        query: { uploadId },
-        headers,
-        body: { length: list.length, chunks: [list] },
-      });
+      const body = { length: list.length, chunks: [list] };
+      await this.call(key, { method: 'POST', query: { uploadId }, headers, body }, 'CompleteMultipartUploadResult');
     } catch (error) {
       // If this fails too, the parts are left to the bucket's lifecycle rule.
       await this.call(key, { method: 'DELETE', query: { uploadId } }).catch(() => {});
@@ -143,12 +155,16 @@ export class S3Client {
   private async call(
     key: string | undefined,
     request: Omit<S3Request, 'path' | 'timeoutMs'>,
+    resultElement?: string,
   ): Promise<{ xml: string; etag: string | undefined }> {
     const path = key === undefined ? '' : this.pathOf(key);
     const response = await this.http.send({ ...request, path, timeoutMs: WRITE_TIMEOUT_MS });
     const xml = await textOf(response, WRITE_TIMEOUT_MS);
-    // S3 can fail to complete a multipart upload after it has said 200.
-    if (xml.includes('<Error>')) throw refusalOf(response, xml);
+    // S3 can fail to complete a multipart upload after it has said 200, and then sends an error or only spaces.
+    if (/<Error[ >]/.test(xml)) throw refusalOf(response, xml);
+    if (resultElement && !xml.includes(resultElement)) {
+      throw new BucketError(`its answer has no ${resultElement}`, 'BadAnswer');
+    }
     return { xml, etag: response.headers.etag };
   }
 

@@ -7,6 +7,7 @@ import type { Credentials } from './credentials.js';
 const TEXT_BYTES_MAX = 4 * 1024 * 1024;
 /** Below the time after which S3 closes an idle connection. */
 const IDLE_SOCKET_MS = 4000;
+const PASSING_CODES = ['InternalError', 'OperationAborted', 'RequestTimeout', 'ServiceUnavailable', 'SlowDown'];
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" };
 
 /** The bucket failed. The message is safe to log. */
@@ -20,6 +21,11 @@ export class BucketError extends Error {
   ) {
     super(message);
   }
+}
+
+/** Whether the same request may well succeed later. S3 can send these codes with 200, 400 or 409. */
+export function isPassing({ status, code }: BucketError): boolean {
+  return status === 0 || status === 429 || status >= 500 || PASSING_CODES.includes(code);
 }
 
 export interface S3Request {
@@ -127,8 +133,8 @@ export async function textOf(response: IncomingMessage, timeoutMs: number): Prom
 /** The text of each element of that name. S3's answers are flat enough for this. */
 export function elementsOf(xml: string, name: string): string[] {
   return [...xml.matchAll(new RegExp(`<${name}>([^<]*)</${name}>`, 'g'))].map(([, text]) =>
-    text.replace(/&(?:#(\d{1,5})|(\w+));/g, (all, code, entity) =>
-      code ? String.fromCharCode(Number(code)) : (ENTITIES[entity] ?? all),
+    text.replace(/&(?:#(\d{1,5}|x[\da-fA-F]{1,4})|(\w+));/g, (all, code, entity) =>
+      code ? String.fromCharCode(Number(`0${code}`)) : (ENTITIES[entity] ?? all),
     ),
   );
 }
