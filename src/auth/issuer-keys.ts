@@ -6,7 +6,7 @@ const DOCUMENT_BYTES_MAX = 1024 * 1024;
 const FRESH_MS = 10 * 60_000;
 /** How long keys outlive an issuer that is down. */
 const USABLE_MS = 6 * 3_600_000;
-/** Anyone can cause a fetch, with a token that names an unknown key. */
+/** Anyone can cause a fetch, with a token that no known key has signed. */
 const COOLDOWN_MS = 5000;
 const BACKOFF_MS_MIN = 1000;
 const BACKOFF_MS_MAX = 30_000;

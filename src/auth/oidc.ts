@@ -73,16 +73,31 @@ export class OidcVerifier {
     try {
       return keys && (await verifyWith(keys, token, this.options.audience));
     } catch (error) {
-      if (!(error instanceof errors.JWKSNoMatchingKey) || !mayRefresh) throw error;
+      const isUnknownKey = error instanceof errors.JWKSNoMatchingKey;
+      // An issuer that gives its key no id, or always the same one, shows a new key only by a signature that fails.
+      if (!mayRefresh || !(isUnknownKey || error instanceof errors.JWSSignatureVerificationFailed)) throw error;
       await this.keys.refresh();
-      return this.keys.isFailing ? undefined : this.claimsOf(token, false);
+      return isUnknownKey && this.keys.isFailing ? undefined : this.claimsOf(token, false);
     }
   }
 }
 
 async function verifyWith({ issuer, getKey }: KeySet, token: string, audience: string): Promise<JWTPayload> {
   const rules = { algorithms: ALGORITHMS, requiredClaims: ['exp'], clockTolerance: CLOCK_TOLERANCE_SECONDS };
-  return (await jwtVerify(token, getKey, { issuer, audience, ...rules })).payload;
+  try {
+    return (await jwtVerify(token, getKey, { issuer, audience, ...rules })).payload;
+  } catch (error) {
+    if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
+    // jose leaves it to its caller to try each key that fits.
+    for await (const key of error) {
+      try {
+        return (await jwtVerify(token, key, { issuer, audience, ...rules })).payload;
+      } catch (failure) {
+        if (!(failure instanceof errors.JWSSignatureVerificationFailed)) throw failure;
+      }
+    }
+    throw new errors.JWSSignatureVerificationFailed();
+  }
 }
 
 function invalid(cause: string): Refusal {

@@ -3,16 +3,17 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { exportJWK, generateKeyPair, type JWTPayload, SignJWT } from 'jose';
+import { exportJWK, generateKeyPair, type JWK, type JWTPayload, SignJWT } from 'jose';
 import Provider from 'oidc-provider';
 
 export const AUDIENCE = 'shoal';
 
-async function newProvider(url: string) {
+async function newProvider(url: string, olderKeys: JWK[] = []) {
   const { privateKey } = await generateKeyPair('RS256', { extractable: true });
   const kid = randomUUID();
+  const keys = [{ ...(await exportJWK(privateKey)), kid }, ...olderKeys];
   const provider = new Provider(url, {
-    jwks: { keys: [{ ...(await exportJWK(privateKey)), kid }] },
+    jwks: { keys },
     cookies: { keys: [randomUUID()] },
     clients: [
       {
@@ -38,7 +39,7 @@ async function newProvider(url: string) {
       },
     },
   });
-  return { serve: provider.callback(), privateKey, kid };
+  return { serve: provider.callback(), privateKey, kid, keys };
 }
 
 export async function startIssuer() {
@@ -65,14 +66,17 @@ export async function startIssuer() {
       return ((await answer.json()) as { access_token: string }).access_token;
     },
     /** Signed with its key, for claims that it would not issue. */
-    sign(claims: JWTPayload, kid = current.kid): Promise<string> {
+    sign(claims: JWTPayload, kid: string | null = current.kid): Promise<string> {
       const exp = Math.floor(Date.now() / 1000) + 600;
       return new SignJWT({ iss: url, aud: AUDIENCE, sub: 'ci', scope: 'read', org: 'default', exp, ...claims })
-        .setProtectedHeader({ alg: 'RS256', kid })
+        .setProtectedHeader({ alg: 'RS256', kid: kid ?? undefined })
         .sign(current.privateKey);
     },
     async replaceKey() {
       current = await newProvider(url);
+    },
+    async addKey() {
+      current = await newProvider(url, current.keys);
     },
     close() {
       server.close().closeAllConnections();

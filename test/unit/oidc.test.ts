@@ -105,6 +105,27 @@ test('a new key is fetched, but made-up key ids cause no run of fetches', async 
   expect(await oidc.identify(old)).toMatchObject({ refused: 'invalid' });
 });
 
+test('tokens that name no key outlast a rotation, for as long as their key is listed', async () => {
+  const oidc = verifier();
+  const unnamed = (sub: string, aud = AUDIENCE) => issuer.sign({ sub, aud }, null);
+  const [first, overlapping, late] = await Promise.all(['first', 'overlapping', 'late'].map((sub) => unnamed(sub)));
+  expect(await oidc.identify(first)).toMatchObject({ id: 'first' });
+  await issuer.addKey();
+  vi.advanceTimersByTime(5000);
+  expect(await oidc.identify(await unnamed('second'))).toMatchObject({ id: 'second' });
+  expect(await oidc.identify(overlapping)).toMatchObject({ id: 'overlapping' });
+  expect(await oidc.identify(await unnamed('a', 'other'))).toMatchObject({
+    reason: expect.stringContaining('its aud'),
+  });
+  await issuer.replaceKey();
+  vi.advanceTimersByTime(5000);
+  expect(await oidc.identify(await unnamed('third'))).toMatchObject({ id: 'third' });
+  expect([await oidc.identify(late), issuer.discoveries]).toMatchObject([{ refused: 'invalid' }, 3]);
+  issuer.isDown = true;
+  vi.advanceTimersByTime(5000);
+  expect(await oidc.identify(late)).toMatchObject({ refused: 'invalid' });
+});
+
 test('a wrong issuer address is logged with its cause', async () => {
   expect(await verifier({ issuer: `${issuer.url}/realm` }).identify('a.b.c')).toMatchObject({ refused: 'unchecked' });
   expect(log.warn.mock.lastCall?.[0].cause).toContain('status 404');
