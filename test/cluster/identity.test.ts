@@ -92,6 +92,37 @@ allow_basic_without_tls: true
     expect((await as(jwt, 1, '/v1/cache/shared')).text).toBe('of acme');
   });
 
+  test("a purge touches only its caller's tenant", async () => {
+    const tenants = ['acme', 'labs', 'root'];
+    for (const token of tenants) {
+      for (const [key, tag] of [
+        ['page:1', 'other'],
+        ['tagged', 'sale'],
+      ]) {
+        const headers = { ...bearer(token), 'x-cache-tags': tag };
+        await cluster.nodes[0].request(`/v1/cache/${key}`, { method: 'PUT', body: token, headers });
+      }
+    }
+    const purge = async (token: string, json: object) => (await as(token, 1, '/v1/purge', { json })).status;
+    async function expectHolders(key: string, holders: string[]) {
+      for (const node of [0, 1, 2]) {
+        const answers = await Promise.all(tenants.map((token) => as(token, node, `/v1/cache/${key}`)));
+        expect(answers.map(({ status, text }) => (status === 200 ? text : status))).toEqual(
+          tenants.map((token) => (holders.includes(token) ? token : 404)),
+        );
+      }
+    }
+    expect(await purge('acme-pr', { prefix: 'page:' })).toBe(403);
+    for (const prefix of ['acme', 'acme\0page:', 'vacme\0page:']) expect(await purge('root', { prefix })).toBe(200);
+    await expectHolders('page:1', tenants);
+    expect([await purge('acme', { prefix: 'page:' }), await purge('labs', { tag: 'sale' })]).toEqual([200, 200]);
+    await expectHolders('page:1', ['labs', 'root']);
+    await expectHolders('tagged', ['acme', 'root']);
+    expect([await purge('root', { prefix: 'page:' }), await purge('root', { tag: 'sale' })]).toEqual([200, 200]);
+    await expectHolders('page:1', ['labs']);
+    await expectHolders('tagged', ['acme']);
+  });
+
   test('artifacts stay within their tenant and team', async () => {
     const path = '/v8/artifacts/abc?slug=api';
     expect((await as('acme', 0, path, { method: 'PUT', body: 'of acme' })).status).toBeLessThan(300);
@@ -115,6 +146,35 @@ allow_basic_without_tls: true
     expect(await tasksRunWith('acme', 1)).toBe(3);
     expect(await tasksRunWith('acme-pr', 2)).toBe(0);
     expect(await tasksRunWith('labs', 2)).toBe(3);
+  });
+
+  test('a draining node refuses every atomic operation, and changes nothing', async () => {
+    const [staying, , leaving] = cluster.nodes;
+    const { etag } = (await staying.request('/v1/cache/kept', { method: 'PUT', body: '1' })).headers;
+    const { lease } = (await staying.request('/v1/lease/loading?ttl=60s', { method: 'POST' })).json;
+    const fill = { method: 'PUT', body: 'loaded', headers: { 'x-cache-lease': lease } };
+    expect((await leaving.management('/drain', { method: 'POST' })).json.draining).toBe(true);
+    const calls: [string, RequestOptions?][] = [
+      ['incr/kept'],
+      ['touch/kept?ttl=1ms'],
+      ['lease/kept'],
+      ['lease/cold?wait=30s'],
+      ['purge', { json: { prefix: 'kept' } }],
+      ['purge', { json: { tag: 'any' } }],
+      ['cache/kept', { method: 'PUT', body: '2', headers: { 'if-match': etag } }],
+      ['cache/kept', { method: 'DELETE', headers: { 'if-match': etag } }],
+      ['cache/cold', { method: 'PUT', body: '2', headers: { 'if-none-match': '*' } }],
+      ['cache/loading', fill],
+    ];
+    for (const [path, options] of calls) {
+      const { status, json } = await leaving.request(`/v1/${path}`, { method: 'POST', ...options });
+      expect([path, status, json]).toEqual([path, 503, { code: 'DRAINING', error: expect.any(String) }]);
+    }
+    await eventually(async () => {
+      expect(await staying.request('/v1/cache/kept')).toMatchObject({ text: '1', headers: { etag } });
+      expect((await staying.request('/v1/cache/cold')).status).toBe(404);
+      expect((await staying.request('/v1/cache/loading')).status).toBe(404);
+    });
   });
 });
 
