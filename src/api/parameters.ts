@@ -71,6 +71,8 @@ export function tagFault(tag: unknown): string | undefined {
   if (tag.length > 2 * TAG_CHARACTERS_MAX || [...tag].length > TAG_CHARACTERS_MAX)
     return `a tag is longer than ${TAG_CHARACTERS_MAX} characters`;
   if (tag.includes(',')) return 'a tag must not hold a comma';
+  // Without its native addon msgpackr drops the mark from a long text, and a purge would then miss the entry.
+  if (tag.startsWith('\ufeff')) return 'a tag must not start with a byte-order mark';
   return tag.isWellFormed() ? undefined : 'a tag holds a lone surrogate';
 }
 

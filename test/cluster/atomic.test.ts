@@ -224,6 +224,7 @@ test('bad input is 400 with its cause, and changes nothing', async () => {
     [put('bad', '', { 'if-none-match': '' }), 'If-None-Match'],
     [put('bad?consistency=one', '', { 'if-none-match': '*' }), 'consistency'],
     [put('bad', '', { 'x-cache-tags': 'a%2Cb' }), 'comma'],
+    [put('bad', '', { 'x-cache-tags': '%EF%BB%BFa' }), 'byte-order mark'],
     [put('bad', '', { 'x-cache-tags': 'a'.repeat(129) }), '128'],
     [put('bad', '', { 'x-cache-tags': [...Array(33).keys()].join() }), '32'],
     [put('bad', '', { 'x-cache-tags': 'café' }), 'ASCII'],
