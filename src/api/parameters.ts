@@ -1,7 +1,7 @@
-import { parseDuration } from '../http/duration.js';
 import { badRequest } from '../http/errors.js';
 import { percentDecode, queryParameter } from '../http/query.js';
 import type { Consistency } from '../replication/types.js';
+import { parseDuration } from '../settings/duration.js';
 
 export const KEY_CHARACTERS_MAX = 1024;
 const TAGS_MAX = 32;

@@ -10,7 +10,7 @@ import { readConditionOf, readRefusal, writeConditionOf, writeRefusal } from './
 import { acceptsJson, BYTES_HEADERS, FREE_VALUE_BYTES, MISS, type ValueReply } from './value-replies.js';
 
 export const CACHE_PREFIX = '/v1/cache/';
-export const OWNERS_PREFIX = '/v1/owners/';
+const OWNERS_PREFIX = '/v1/owners/';
 
 export function singleKeyHandlers(
   values: Values,

@@ -6,13 +6,8 @@ import { commonNameOf } from './certificates.js';
 import { ANONYMOUS, isIdentity } from './identity.js';
 import { JWT, type OidcVerifier } from './oidc.js';
 import { PasswordChecker } from './passwords.js';
-import { type Policy, policyOfToken } from './policy.js';
+import type { Policy } from './policy.js';
 import type { Authenticator, CallerHeaders, IdentifyOptions, Refusal, Verdict } from './types.js';
-
-/** For one token that may do everything. Without one, so may every caller. */
-export function createAuthenticator({ token }: { token?: string | undefined }): Authenticator {
-  return new PolicyAuthenticator(policyOfToken(token, !token), undefined, []);
-}
 
 /** A user's password can have two dots too, but a JWT starts with a JSON object. */
 const isJwt = (text: string): boolean => text.startsWith('eyJ') && JWT.test(text);

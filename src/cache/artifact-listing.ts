@@ -1,12 +1,10 @@
-import type { Network } from '../cluster/network.js';
-import type { Member, Topology } from '../cluster/types.js';
-import { isNewer, type LocalCopies } from '../replication/artifacts/copies.js';
+import type { Member } from '../cluster/types.js';
+import { isNewer } from '../replication/artifacts/copies.js';
 import { type Listed, toWire, type WireRecord } from '../replication/artifacts/messages.js';
 import { UnavailableError } from '../replication/types.js';
 import { artifactId } from '../store/ids.js';
-import type { Runtime } from '../store/runtime.js';
 import type { ArtifactPurges } from './artifact-purges.js';
-import { ArtifactScanner } from './artifact-scan.js';
+import { ArtifactScanner, type ScanOptions } from './artifact-scan.js';
 import { type ArtifactName, type ArtifactQuery, LIST_LIMIT_MAX } from './artifact-types.js';
 import { compareKeys, LowestKeys, SCAN_TIMEOUT_MS } from './key-scan.js';
 
@@ -38,21 +36,13 @@ export interface RecordPage {
   partialNodes: string[];
 }
 
-export interface ListingOptions {
-  copies: LocalCopies;
-  partitionCount: number;
-  topology: Topology;
-  network: Network;
-  runtime: Runtime;
-}
-
 /** Lists the cluster's artifacts. Each member gives its next records, and the newest under each id decides. */
 export class ArtifactListing {
   private readonly scanner: ArtifactScanner;
   private listings = 0;
 
   constructor(
-    private readonly options: ListingOptions,
+    private readonly options: ScanOptions,
     private readonly purges: ArtifactPurges,
   ) {
     this.scanner = new ArtifactScanner(options.copies, options.partitionCount, options.runtime);

@@ -7,8 +7,7 @@ import { UnavailableError, type VersionClock } from '../replication/types.js';
 import { artifactId, partitionOf } from '../store/ids.js';
 import { type Log, sleep } from '../store/runtime.js';
 import type { Stamp } from '../store/types.js';
-import type { ListingOptions } from './artifact-listing.js';
-import { ArtifactScanner } from './artifact-scan.js';
+import { ArtifactScanner, type ScanOptions } from './artifact-scan.js';
 import type { ArtifactName } from './artifact-types.js';
 
 const FRESH_MS = 1000;
@@ -40,7 +39,7 @@ export class ArtifactPurges {
   private readonly scanner: ArtifactScanner;
   private readonly handlers: { [M in keyof PurgeCalls]: (request: PurgeCalls[M]) => number | Promise<number> };
 
-  constructor(private readonly options: ListingOptions & { versions: VersionClock; log: Log }) {
+  constructor(private readonly options: ScanOptions & { versions: VersionClock; log: Log }) {
     const { copies, partitionCount, runtime, network, versions } = options;
     this.scanner = new ArtifactScanner(copies, partitionCount, runtime);
     this.handlers = {

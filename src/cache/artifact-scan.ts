@@ -1,3 +1,5 @@
+import type { Network } from '../cluster/network.js';
+import type { Topology } from '../cluster/types.js';
 import type { LocalCopies } from '../replication/artifacts/copies.js';
 import { UnavailableError } from '../replication/types.js';
 import { Pacer } from '../store/pacer.js';
@@ -6,6 +8,15 @@ import type { Runtime } from '../store/runtime.js';
 const SCANS_WAITING_MAX = 64;
 /** A scan makes way for requests only this long, so that it does not time out for their sake. */
 const POLITE_MS = 5000;
+
+/** What a scan of every member's artifacts needs. */
+export interface ScanOptions {
+  copies: LocalCopies;
+  partitionCount: number;
+  topology: Topology;
+  network: Network;
+  runtime: Runtime;
+}
 
 /** Walks this node's artifact ids in slices. Scans take turns, so their memory does not add up. */
 export class ArtifactScanner {

@@ -1,5 +1,5 @@
+import { listedTeams } from '../adapters/teams.js';
 import { accountOf } from '../adapters/tuist/grants.js';
-import { listedTeams } from '../adapters/turbo/teams.js';
 import type { Identity } from '../auth/types.js';
 import type { ClusterStats } from './stats/types.js';
 

@@ -5,7 +5,3 @@ export function splitAddress(address: string): { host: string; port: number } | 
   const port = Number(match[3]);
   return port >= 1 && port <= 65_535 ? { host: match[1] ?? match[2], port } : undefined;
 }
-
-export function joinAddress(host: string, port: number): string {
-  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
-}

@@ -2,7 +2,7 @@ import { Packr, RESERVE_START_SPACE } from 'msgpackr';
 import { noteGarbage } from '../store/garbage.js';
 
 /** A frame is the payload's length (4 bytes), its kind (1), its call's id (4), and then the msgpack payload. */
-export const FRAME_HEADER_BYTES = 9;
+const FRAME_HEADER_BYTES = 9;
 
 export const FrameKind = {
   /** `[method, body]` */

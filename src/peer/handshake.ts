@@ -10,7 +10,7 @@ import { request as httpRequest, type IncomingMessage, STATUS_CODES } from 'node
 import type { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
 
-export const PROTOCOL_VERSION = '1';
+const PROTOCOL_VERSION = '1';
 const PROTOCOL_NAME = 'shoal-peer';
 const PROOF_BYTES = 32;
 const REFUSED_PROOF = Buffer.alloc(PROOF_BYTES);

@@ -1,7 +1,8 @@
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
-import { joinAddress, splitAddress } from './address.js';
+import { formatAddress } from '../settings/address.js';
+import { splitAddress } from './address.js';
 
 const LOOKUP_MS = 2000;
 
@@ -36,7 +37,7 @@ export function createSeedResolver(lookUp: Lookup, timeoutMs: number): (seeds: r
     if (all.length === 0) return [seed];
     // One family only, or a node with both would count as two seeds.
     const v4 = all.filter(({ family }) => family === 4);
-    return (v4.length > 0 ? v4 : all).map(({ address }) => joinAddress(address, parts.port)).sort();
+    return (v4.length > 0 ? v4 : all).map(({ address }) => formatAddress({ host: address, port: parts.port })).sort();
   }
 
   return async (seeds) => [...new Set((await Promise.all(seeds.map(expand))).flat())];

@@ -1,4 +1,4 @@
-import { parseDuration } from '../http/duration.js';
+import { parseDuration } from './duration.js';
 import { SettingError } from './setting.js';
 
 type Parser<Value> = (text: string) => Value;

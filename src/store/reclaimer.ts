@@ -9,7 +9,7 @@ import type { RemovalCause, Stamp, StoreOptions } from './types.js';
 
 export const STEPS_PER_SLICE = 512;
 /** A write that has evicted for a whole slice may overdraw by this share of the budget. Later slices repay it. */
-export const OVERDRAFT_SHARE = 1 / 32;
+const OVERDRAFT_SHARE = 1 / 32;
 
 /** The only way out of the store, so that no value's record can go without leaving a ghost or raising a floor. */
 export class Reclaimer {

@@ -1,7 +1,8 @@
 import bcrypt from 'bcrypt';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { parseAuthFile } from '../../src/auth/auth-file.js';
-import { createAuthenticator, PolicyAuthenticator } from '../../src/auth/authenticator.js';
+import { PolicyAuthenticator } from '../../src/auth/authenticator.js';
+import { createAuthenticator } from '../support/authenticator.js';
 
 test('without a token everyone is anonymous and may do everything', () => {
   const identity = createAuthenticator({ token: undefined }).identify({ authorization: 'Bearer anything' }, null);

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseDuration } from '../../src/http/duration.js';
+import { parseDuration } from '../../src/settings/duration.js';
 
 test.each([
   ['0', 0],

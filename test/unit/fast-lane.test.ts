@@ -4,13 +4,13 @@ import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { createApi } from '../../src/api/api.js';
-import { createAuthenticator } from '../../src/auth/authenticator.js';
 import type { Values } from '../../src/cache/values.js';
 import { createApp } from '../../src/http/app.js';
 import { LANE_BODY_BYTES_MAX, LANE_HEAD_BYTES_MAX } from '../../src/http/fast-lane/head.js';
 import { createListener } from '../../src/http/listener.js';
 import type { LaneRouter } from '../../src/http/operation.js';
 import { type Found, UnavailableError } from '../../src/replication/types.js';
+import { createAuthenticator } from '../support/authenticator.js';
 import { connectRaw, statusesIn } from '../support/raw-http.js';
 
 const SEED = 8080;

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { compilePattern, PatternError } from '../../src/cache/glob.js';
-import { DURATION_MS_MAX, parseDuration } from '../../src/http/duration.js';
+import { DURATION_MS_MAX, parseDuration } from '../../src/settings/duration.js';
 import { size } from '../../src/settings/parsers.js';
 import { SettingError } from '../../src/settings/setting.js';
 

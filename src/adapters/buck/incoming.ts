@@ -5,8 +5,8 @@ import { drainBody } from '../../http/body.js';
 import { badRequest, HttpError } from '../../http/errors.js';
 import { type Turn, Turns } from '../../http/turns.js';
 import { PACE_MS, Pace } from '../pace.js';
+import { allowedTeam, teamOfQuery } from '../teams.js';
 import { bodyOf } from '../transfer.js';
-import { allowedTeam, teamOfQuery } from '../turbo/teams.js';
 import { PrefixReader } from './bytes.js';
 import type { Space } from './entries.js';
 

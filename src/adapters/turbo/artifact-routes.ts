@@ -5,10 +5,10 @@ import type { BuildUsage } from '../../cache/usage.js';
 import { badRequest } from '../../http/errors.js';
 import { percentDecode } from '../../http/query.js';
 import type { DownloadRoute } from '../download.js';
+import { teamOfQuery } from '../teams.js';
 import { receiveArtifact, receiveJson } from '../transfer.js';
 import { failureReply, turboError } from './errors.js';
 import { ARTIFACT_HEADERS, batchEntry, headersOfMeta, metaOfHeaders, type TurboMeta } from './metadata.js';
-import { teamOfQuery } from './teams.js';
 
 const KIND = 'turbo';
 const JSON_BYTES_MAX = 1024 * 1024;

@@ -2,7 +2,7 @@
 import type { RouterContext } from '@koa/router';
 import type { Identity } from '../../auth/types.js';
 import { percentDecode } from '../../http/query.js';
-import { allowedTeam, describeTeam, listedTeams } from './teams.js';
+import { allowedTeam, ID_PREFIX, listedTeams } from '../teams.js';
 
 export function getUser(context: RouterContext, { id }: Identity): void {
   // turbo requires an address, and this domain is reserved for ones that do not exist.
@@ -16,4 +16,16 @@ export function getTeams(context: RouterContext, identity: Identity): void {
 export function getTeam(context: RouterContext, identity: Identity): void {
   const slug = allowedTeam(identity, percentDecode(context.captures?.[0] ?? '', 'the team'));
   context.body = describeTeam(identity, slug);
+}
+
+/** turbo requires every one of these fields. */
+function describeTeam(identity: Identity, slug: string): object {
+  return {
+    id: ID_PREFIX + slug,
+    slug,
+    name: slug,
+    createdAt: 0,
+    created: '1970-01-01T00:00:00Z',
+    membership: { role: identity.scopes.includes('write') ? 'MEMBER' : 'VIEWER' },
+  };
 }

@@ -1,4 +1,4 @@
-import { listedTeams } from '../../adapters/turbo/teams.js';
+import { listedTeams } from '../../adapters/teams.js';
 import { integerOf } from '../../api/parameters.js';
 import type { Identity } from '../../auth/types.js';
 import { type ArtifactName, type Artifacts, LIST_LIMIT_MAX, type ListedArtifact } from '../../cache/artifact-types.js';

@@ -1,11 +1,11 @@
-import type { Identity } from '../../auth/types.js';
-import { badRequest, HttpError } from '../../http/errors.js';
-import { queryParameter } from '../../http/query.js';
+import type { Identity } from '../auth/types.js';
+import { badRequest, HttpError } from '../http/errors.js';
+import { queryParameter } from '../http/query.js';
 
 /** The team of a request that names none, when the token lists none either. */
 const DEFAULT_TEAM = 'default';
 /** turbo drops an id that does not start so. A team's id is its slug with this in front. */
-const ID_PREFIX = 'team_';
+export const ID_PREFIX = 'team_';
 const TEAM_PATTERN = /^\P{Cc}{1,256}$/u;
 
 function slugOf(slugOrId: string): string {
@@ -30,16 +30,4 @@ export function teamOfQuery(identity: Identity, query: string): string {
 /** Teams need no creating, so a token that allows any has only the default one to list. */
 export function listedTeams(identity: Identity): string[] {
   return identity.teams?.map(slugOf) ?? [DEFAULT_TEAM];
-}
-
-/** turbo requires every one of these fields. */
-export function describeTeam(identity: Identity, slug: string): object {
-  return {
-    id: ID_PREFIX + slug,
-    slug,
-    name: slug,
-    createdAt: 0,
-    created: '1970-01-01T00:00:00Z',
-    membership: { role: identity.scopes.includes('write') ? 'MEMBER' : 'VIEWER' },
-  };
 }
