@@ -351,7 +351,7 @@ paths:
           description: One result for each item. Some may have failed.
           headers:
             X-Cache-Clock:
-              description: Milliseconds on the clock of this node, a space, and the id of that clock.
+              description: With MessagePack only. Milliseconds on the clock of this node, a space, and the id of that clock.
               schema: { type: string }
           content:
             application/json:
@@ -387,7 +387,7 @@ paths:
           description: One result for each key. Some may have failed.
           headers:
             X-Cache-Clock:
-              description: Milliseconds on the clock of this node, a space, and the id of that clock.
+              description: With MessagePack only. Milliseconds on the clock of this node, a space, and the id of that clock.
               schema: { type: string }
           content:
             application/json:

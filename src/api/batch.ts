@@ -8,6 +8,7 @@ import type { Log } from '../store/runtime.js';
 import { checkDeadline, withClock } from './batch-deadline.js';
 import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';
+import { acceptsMsgpack } from './batch-msgpack.js';
 import { type BatchItem, parseKeys, parsePuts } from './batch-request.js';
 import type { Handler } from './handler.js';
 import { consistencyOf } from './parameters.js';
@@ -67,7 +68,8 @@ export function batchHandlers(options: BatchOptions): Record<'get' | 'put' | 'de
       if (failure !== undefined) return format.failed(key, flag, failure.message, failure.code);
       return format.changed(key, flag, value?.length ?? 0, ownersOf);
     });
-    return withClock(format.reply(results));
+    const reply = format.reply(results);
+    return acceptsMsgpack(headers) ? withClock(reply) : reply;
   }
 
   return {

@@ -8,7 +8,12 @@ const PROBE_EVERY_MS = 1000;
 /** The slowest upload that is not taken for a hung node. */
 const UPLOAD_BYTES_PER_MS = 500;
 /** Changes nothing, but is refused by a draining node, and its answer tells the node's clock. */
-const PROBE: Request = { method: 'POST', path: '/v1/cache/batch/delete', body: '{}' };
+const PROBE: Request = {
+  method: 'POST',
+  path: '/v1/cache/batch/delete',
+  headers: { accept: 'application/msgpack' },
+  body: '{}',
+};
 /** Waiting does not mend these. */
 const TLS_FAULT = /CERT|^ERR_(TLS|SSL)_|^UNABLE_TO_|^EPROTO$/;
 
