@@ -1,0 +1,125 @@
+// The package as a user gets it: packed from a copy of the sources, and installed outside the checkout.
+import { execFile } from 'node:child_process';
+import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { promisify } from 'node:util';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { eventually } from '../support/cluster.js';
+import { reservePorts } from '../support/ports.js';
+import { TestProcess } from '../support/processes.js';
+
+const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
+const folder = mkdtempSync(join(tmpdir(), 'shoal-package-'));
+const app = join(folder, 'app');
+const installed = join(app, 'node_modules/shoal-cache');
+const shoal = join(app, 'node_modules/.bin/shoal');
+
+async function run(cwd: string, command: string, ...args: string[]) {
+  const { stdout } = await promisify(execFile)(command, args, { cwd }).catch((error) => {
+    throw new Error(`${error.message}${error.stdout}`);
+  });
+  return stdout;
+}
+
+/** Packing builds, and the tests beside this one run from the checkout's dist/. */
+async function packCopy() {
+  const copy = join(folder, 'source');
+  for (const name of readdirSync('.')) {
+    if (!['.git', 'dist', 'node_modules'].includes(name))
+      cpSync(name, join(copy, name), { recursive: true, filter: (path) => !path.endsWith('node_modules') });
+  }
+  symlinkSync(resolve('node_modules'), join(copy, 'node_modules'));
+  await run(copy, 'npm', 'pack', '--ignore-scripts=false', '--pack-destination', folder);
+  return join(folder, `${manifest.name}-${manifest.version}.tgz`);
+}
+
+beforeAll(async () => {
+  const tarball = await packCopy();
+  const { keyv, '@types/node': nodeTypes } = manifest.devDependencies;
+  const dependencies = { 'shoal-cache': `file:${tarball}`, keyv, '@types/node': nodeTypes };
+  mkdirSync(app);
+  writeFileSync(join(app, 'package.json'), JSON.stringify({ type: 'module', dependencies }));
+  // npm keeps the locked versions, which are in its cache, and drops every package that is not asked for.
+  cpSync('package-lock.json', join(app, 'package-lock.json'));
+  await run(app, 'npm', 'install', '--prefer-offline', '--ignore-scripts', '--no-audit', '--no-fund');
+});
+
+afterAll(() => rmSync(folder, { recursive: true, force: true }));
+
+async function reserve() {
+  const ports = await reservePorts();
+  onTestFinished(ports.release);
+  return ports;
+}
+
+function start(args: string[]) {
+  const child = new TestProcess([shoal, ...args]);
+  onTestFinished(async () => void (await child.kill()));
+  return child;
+}
+
+async function textAt(url: string) {
+  const response = await fetch(url);
+  expect(response.status, url).toBe(200);
+  return response.text();
+}
+
+async function expectItsFiles(api: string, management: string) {
+  expect(await textAt(`${api}/v1/openapi.yaml`)).toBe(readFileSync('openapi.yaml', 'utf8'));
+  const page = await textAt(`${management}/`);
+  const assets = [...page.matchAll(/(?:src|href)="([^"]+)"/g)].map(([, path]) => new URL(path, management).href);
+  expect(assets).toHaveLength(3);
+  for (const asset of assets) expect(await textAt(asset)).not.toBe('');
+}
+
+test('it holds only the build, and depends on just what that imports', () => {
+  expect(readdirSync(installed).sort()).toEqual(['README.md', 'dist', 'openapi.yaml', 'package.json']);
+  const built = readdirSync(join(installed, 'dist'), { recursive: true, encoding: 'utf8' });
+  expect(built.filter((name) => /\./.test(name) && !/^console\/|\.js$|^src\/client\/.*\.d\.ts$/.test(name))).toEqual([]);
+
+  const imported = built
+    .filter((name) => name.endsWith('.js') && !name.startsWith('console/'))
+    .map((name) => readFileSync(join(installed, 'dist', name), 'utf8'))
+    .flatMap((code) => [...code.matchAll(/(?:\bfrom |\bimport[ (])"(?!\.|node:)((?:@[\w-]+\/)?[\w-]+)[\w/.-]*"[;)]/g)]);
+  expect(new Set(imported.map((match) => match[1]))).toEqual(new Set(Object.keys(manifest.dependencies)));
+  expect(readdirSync(join(app, 'node_modules'))).not.toContain('esbuild');
+});
+
+test('`shoal serve` runs, and a TypeScript program uses it through the client and Keyv', async () => {
+  expect(await run(app, shoal, '--version')).toBe(`${manifest.version}\n`);
+  const { api, mgmt, peer } = await reserve();
+  start(['serve', `--api-addr=127.0.0.1:${api}`, `--mgmt-addr=127.0.0.1:${mgmt}`, `--dist-addr=127.0.0.1:${peer}`]);
+
+  writeFileSync(
+    join(app, 'main.ts'),
+    `import Keyv from 'keyv';
+    import { ShoalClient } from 'shoal-cache/client';
+    import { KeyvShoal } from 'shoal-cache/keyv';
+    const cache = new ShoalClient({ urls: 'http://127.0.0.1:${api}' });
+    const count: number = await cache.incr('calls', { by: 2 });
+    const keyv = new Keyv({ store: new KeyvShoal(cache) });
+    await keyv.set('name', 'Ada');
+    console.log(count, await keyv.get('name'));
+    // @ts-expect-error A client without types would take this.
+    export const misuse = () => cache.incr('calls', { by: 'two' });`,
+  );
+  const flags = '--strict --module nodenext --target es2023 --types node main.ts'.split(' ');
+  await run(app, process.execPath, resolve('node_modules/typescript/bin/tsc'), ...flags);
+
+  await eventually(() => textAt(`http://127.0.0.1:${mgmt}/ready`));
+  expect(await run(app, process.execPath, 'main.js')).toBe('2 Ada\n');
+  await expectItsFiles(`http://127.0.0.1:${api}`, `http://127.0.0.1:${mgmt}`);
+});
+
+test('`shoal dev` runs', async () => {
+  const [api, mgmt, peer] = (await Promise.all([reserve(), reserve(), reserve()])).map((ports) => ports.api);
+  const dev = start(['dev', `--port=${api}`, `--mgmt-port=${mgmt}`, `--peer-port=${peer}`]);
+  await eventually(() => expect(dev.stdout, dev.stderr).toContain('Ctrl-C'));
+
+  await fetch(`http://127.0.0.1:${api}/v1/cache/greeting`, { method: 'PUT', body: 'hello' });
+  expect(await textAt(`http://127.0.0.1:${api + 1}/v1/cache/greeting`)).toBe('hello');
+  await expectItsFiles(`http://127.0.0.1:${api + 2}`, `http://127.0.0.1:${mgmt + 2}`);
+  dev.signal('SIGINT');
+  expect((await dev.exited).code).toBe(0);
+});
