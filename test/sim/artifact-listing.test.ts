@@ -96,6 +96,17 @@ test('a purge covers what only an absent owner holds, and spares other teams and
   expect(await keysOf(nodes[0])).toEqual(['ahead', 'spared']);
 });
 
+test.each([{ ageMsLeft: 5000 }, { ageMsLeft: 5000, ttlMs: 60_000 }, { ageMsLeft: 60_000, ttlMs: 5000 }])(
+  'the room of an artifact with %o comes back at the earlier time',
+  async (lifetime) => {
+    const { nodes } = new ArtifactNodes();
+    await run(store(nodes[0], { key: 'a' }, lifetime, bytesOf('k', 10)));
+    expect(await keysOf(nodes[1])).toEqual(['a']);
+    await pass(10_000);
+    expect(nodes.map((node) => node.store.stats().artifacts)).toEqual([0, 0, 0]);
+  },
+);
+
 test.each([10, 600 * KIB])('scratch data of %i bytes goes by itself', async (size) => {
   const { nodes } = new ArtifactNodes();
   await run(store(nodes[0], { key: 'a' }, { ttlMs: 5000 }, bytesOf('k', size)));
