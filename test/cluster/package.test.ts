@@ -76,7 +76,9 @@ async function expectItsFiles(api: string, management: string) {
 test('it holds only the build, and depends on just what that imports', () => {
   expect(readdirSync(installed).sort()).toEqual(['README.md', 'dist', 'openapi.yaml', 'package.json']);
   const built = readdirSync(join(installed, 'dist'), { recursive: true, encoding: 'utf8' });
-  expect(built.filter((name) => /\./.test(name) && !/^console\/|\.js$|^src\/client\/.*\.d\.ts$/.test(name))).toEqual([]);
+  expect(built.filter((name) => /\./.test(name) && !/^console\/|\.js$|^src\/client\/.*\.d\.ts$/.test(name))).toEqual(
+    [],
+  );
 
   const imported = built
     .filter((name) => name.endsWith('.js') && !name.startsWith('console/'))
