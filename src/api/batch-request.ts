@@ -1,8 +1,8 @@
 // A field of the wrong type fails the whole request, and a bad value only its item. `null` counts as left out.
 import { parseJson } from '../http/body.js';
-import { DURATION_MS_MAX } from '../http/duration.js';
 import { badRequest, HttpError } from '../http/errors.js';
 import type { ParsedRequest } from '../http/operation.js';
+import { DURATION_MS_MAX } from '../settings/duration.js';
 import { parseMsgpack, sendsMsgpack } from './batch-msgpack.js';
 import { keyFault, tagsOf } from './parameters.js';
 

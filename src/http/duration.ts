@@ -1,1 +1,0 @@
-export { DURATION_MS_MAX } from '../settings/duration.js';
