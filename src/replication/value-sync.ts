@@ -117,7 +117,12 @@ export class ValueSync implements Replicated {
       if (live && isRuledOut) wanted.push(checkOnly(id));
     });
     const { copied, failed } = await this.pullAll(wanted, false);
-    return { compared, copied, failed: failed || isPending };
+    // A read that did not happen to ask the source finds only the older value that the other owners hold.
+    const isStillBehind = [...theirs.values()].some(({ id, version, size }) => {
+      const held = size === NOT_LIVE || wanted.length === 0 ? undefined : this.values.get(id, -1);
+      return held !== undefined && held.version < version;
+    });
+    return { compared, copied, failed: failed || isPending || isStillBehind };
   }
 
   async release(partition: number): Promise<void> {

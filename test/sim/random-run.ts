@@ -104,9 +104,9 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
   world.note('healing');
   world.wires.heal();
   for (const node of world.nodes) {
-    node.process.pausedUntil = Math.min(node.process.pausedUntil, world.now);
     if (!node.retired && !node.process.alive) node.start();
   }
+  await world.run(Math.max(0, ...world.nodes.map((node) => node.process.pausedUntil - world.now)));
   await world.until(
     () => !world.nodes.some((node) => node.retired && node.process.alive),
     40_000,

@@ -12,6 +12,10 @@ test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and r
   expect(hits).toBeGreaterThan(15_000);
 });
 
+test('owners converge though a failed write left a newer value on one of them', async () => {
+  expect(await randomRun(19591)).toMatchObject({ violations: [], failure: undefined });
+});
+
 test('a seed replays exactly', async () => {
   const traces = [[], []];
   for (const trace of traces) await randomRun(7, { trace: (line) => trace.push(line) });
