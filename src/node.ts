@@ -11,11 +11,11 @@ import { createData, openStorage } from './node/data.js';
 import { createRoutes } from './node/routes.js';
 import { PeerNetwork } from './peer/network.js';
 import { peerTrustOf } from './peer/trust.js';
-import { within } from './replication/artifacts/waiting.js';
 import { formatAddress } from './settings/address.js';
 import { connectionsOf, peerQueueBytesOf } from './settings/groups/memory.js';
 import type { Configuration } from './settings/read.js';
-import { type Log, systemRuntime as runtime, sleep } from './store/runtime.js';
+import type { Log } from './store/log.js';
+import { systemRuntime as runtime, sleep, within } from './store/runtime.js';
 
 /** Requests on the management and peer listeners are short. */
 const OPERATOR_GRACE_MS = 1000;

@@ -3,7 +3,7 @@ import { toHttpError } from '../http/errors.js';
 import { DeferredReply, type Recipient } from '../http/large-reply.js';
 import type { Reply } from '../http/operation.js';
 import { headReply, sendReply } from '../http/reply.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
 
 /** An open artifact, or a body made of some. A chunk is valid only until the next is asked for. */

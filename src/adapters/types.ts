@@ -1,7 +1,7 @@
 import type { Authenticator } from '../auth/types.js';
 import type { Artifacts } from '../cache/artifact-types.js';
 import type { BuildUsage } from '../cache/usage.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 
 /** All that an adapter is given. It translates its tool's protocol and stores nothing itself. */
 export interface AdapterDependencies {

@@ -13,7 +13,7 @@ import { sendReply } from '../http/reply.js';
 import { logFor } from '../http/request-id.js';
 import { type Turn, Turns } from '../http/turns.js';
 import { discardBuffer } from '../store/garbage.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 import { atomicHandlers } from './atomic.js';
 import { batchHandlers } from './batch.js';
 import { readDescription } from './description.js';

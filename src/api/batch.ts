@@ -4,7 +4,7 @@ import type { Values } from '../cache/values.js';
 import { type HttpError, toHttpError } from '../http/errors.js';
 import type { ParsedRequest, Reply } from '../http/operation.js';
 import type { Turns } from '../http/turns.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 import { checkDeadline, withClock } from './batch-deadline.js';
 import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';

@@ -2,10 +2,10 @@
 // So it also covers copies that no reachable member holds. The mark is kept and copied like that of any deletion.
 // Members are told of it at once, and a node that reads asks again every second, in case it was away.
 import type { Member } from '../cluster/types.js';
-import { within } from '../replication/artifacts/waiting.js';
 import { UnavailableError, type VersionClock } from '../replication/types.js';
 import { artifactId, partitionOf } from '../store/ids.js';
-import { type Log, sleep } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
+import { sleep, within } from '../store/runtime.js';
 import type { Stamp } from '../store/types.js';
 import { ArtifactScanner, type ScanOptions } from './artifact-scan.js';
 import type { ArtifactName } from './artifact-types.js';

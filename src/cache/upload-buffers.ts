@@ -1,5 +1,5 @@
+import { ByteGate } from '../replication/artifacts/byte-gate.js';
 import { CHUNK_BYTES, WINDOW_CHUNKS } from '../replication/artifacts/messages.js';
-import { ByteGate } from '../replication/artifacts/waiting.js';
 
 /** Uploads that stream through one node at once. The others wait, with their bytes still in their sockets. */
 const STREAMS_MAX = 32;

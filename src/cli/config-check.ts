@@ -9,7 +9,7 @@ import { formatAddress, isLoopback, isWildcard } from '../settings/address.js';
 import { bindAddressOf, type ListenerKey, needsCertificate } from '../settings/binding.js';
 import { type Configuration, type Environment, type Flags, readSettings } from '../settings/read.js';
 import { SettingError } from '../settings/setting.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 
 const LISTENERS = [
   { name: 'client', key: 'apiAddress', cert: 'apiTlsCert' },

@@ -1,4 +1,5 @@
-import type { Log, Runtime } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
+import type { Runtime } from '../store/runtime.js';
 import { Agreement } from './agreement.js';
 import { type Contact, Contacts } from './contacts.js';
 import { foundersWith, hasSeedMajority, outranks, reasonToDissolve } from './formation.js';

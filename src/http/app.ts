@@ -1,6 +1,6 @@
 import type Router from '@koa/router';
 import Koa, { type Context, type Middleware } from 'koa';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 import { drainBody } from './body.js';
 import { errorReply, HttpError } from './errors.js';
 import { checkQuery } from './query.js';

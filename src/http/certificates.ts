@@ -3,7 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
 import { SettingError } from '../settings/setting.js';
 import { watchFiles } from '../settings/watch.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 
 const FILE_BYTES_MAX = 4 * 1024 * 1024;
 const CERTIFICATE_BLOCK = /-----BEGIN CERTIFICATE-----[^-]*(?:-----END CERTIFICATE-----)?/g;

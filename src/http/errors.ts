@@ -1,6 +1,6 @@
 import { DrainingError } from '../cache/draining.js';
 import { OutcomeUnknownError, UnavailableError } from '../replication/types.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 import type { Reply } from './operation.js';
 import { JSON_HEADERS } from './reply.js';
 

@@ -1,5 +1,6 @@
 import type { Middleware } from 'koa';
-import type { Log } from '../store/runtime.js';
+import { type Log, limitLog } from '../store/log.js';
+import { systemRuntime } from '../store/runtime.js';
 import { DeferredReply, type Recipient } from './large-reply.js';
 import type { LaneRouter, Operation, ParsedRequest, Reply } from './operation.js';
 import { countRequest, newRequestCounts, type OperationName, operationOf } from './request-counts.js';
@@ -20,8 +21,8 @@ export class RequestObserver {
   /** With a `slowMs` of 0 no request is slow. */
   constructor(log: Log, slowMs: number) {
     this.slowMs = slowMs || Infinity;
-    this.warnSlow = limitedWarnings(log);
-    this.warnFailed = limitedWarnings(log);
+    this.warnSlow = limitLog(log, 'warn', systemRuntime, LOG_LIMIT);
+    this.warnFailed = limitLog(log, 'warn', systemRuntime, LOG_LIMIT);
   }
 
   /** Goes before all other middleware. */
@@ -108,24 +109,4 @@ function withId(reply: Reply, request: Identifiable): Reply {
 function pathOf(url: string): string {
   const queryAt = url.indexOf('?');
   return queryAt === -1 ? url : url.slice(0, queryAt);
-}
-
-/** The first line after a gap says how many were left out. */
-function limitedWarnings(log: Log): Log['warn'] {
-  let spanEndsAtMs = 0;
-  let lines = 0;
-  let skipped = 0;
-  return (fields, message) => {
-    const nowMs = performance.now();
-    if (nowMs >= spanEndsAtMs) {
-      spanEndsAtMs = nowMs + LOG_LIMIT.perMs;
-      lines = 0;
-    }
-    if (++lines > LOG_LIMIT.lines) {
-      skipped++;
-      return;
-    }
-    log.warn(skipped > 0 ? { ...fields, skipped } : fields, message);
-    skipped = 0;
-  };
 }

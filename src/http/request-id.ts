@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Middleware } from 'koa';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 
 export const REQUEST_ID_HEADER = 'X-Request-Id';
 const SANE_ID = /^[\w.:=/+@-]{1,128}$/;

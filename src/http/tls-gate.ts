@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net';
 import { createServer, type Server, type TLSSocket } from 'node:tls';
-import { LRUCache } from 'lru-cache';
-import type { Log } from '../store/runtime.js';
+import { type LimitedLog, type Log, limitLog } from '../store/log.js';
+import { systemRuntime } from '../store/runtime.js';
 import type { Certificates } from './certificates.js';
 
-const WARNING_INTERVAL_MS = 30_000;
+const WARNINGS = { lines: 64, perMs: 30_000 };
 
 export interface ListenerTls {
   certificates: Certificates;
@@ -24,10 +24,11 @@ export class TlsGate {
   private readonly server: Server;
   /** By their addresses, which are all that a plain socket and its TLS socket have in common. */
   private readonly handshakes = new Map<string, { socket: Socket; waitedMs: number }>();
-  private readonly warned = new LRUCache<string, true>({ max: 64, ttl: WARNING_INTERVAL_MS });
+  private readonly warn: LimitedLog;
 
   constructor(private readonly options: TlsGateOptions) {
-    const { certificates, clientOptional, http2 } = options;
+    const { certificates, clientOptional, http2, log } = options;
+    this.warn = limitLog(log, 'warn', systemRuntime, WARNINGS);
     this.server = createServer({
       ...certificates.options,
       requestCert: certificates.options.ca !== undefined,
@@ -75,9 +76,7 @@ export class TlsGate {
     const cause = String(socket.authorizationError ?? error.code);
     const from = socket.remoteAddress;
     socket.destroy();
-    if (cause === 'ECONNRESET' || this.warned.has(cause)) return;
-    this.warned.set(cause, true);
-    this.options.log.warn({ from, cause }, 'a TLS handshake failed');
+    if (cause !== 'ECONNRESET') this.warn({ from, cause }, 'a TLS handshake failed', cause);
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Configuration } from '../settings/read.js';
 import { SettingError } from '../settings/setting.js';
 import type { SettingKey } from '../settings/table.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 import { Certificates, type PemFile } from './certificates.js';
 import type { ListenerTls } from './tls-gate.js';
 

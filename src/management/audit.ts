@@ -4,7 +4,7 @@ import { DrainingError } from '../cache/draining.js';
 import { HttpError } from '../http/errors.js';
 import { REQUEST_ID_HEADER, requestIdOf } from '../http/request-id.js';
 import { UnavailableError } from '../replication/types.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 
 const TARGET_CHARACTERS_MAX = 512;
 

@@ -1,5 +1,5 @@
 import type { Core, NodeProgress } from '../replication/types.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 
 export type DrainOutcome = 'left' | 'stranded' | 'failed';
 

@@ -2,7 +2,7 @@ import Router from '@koa/router';
 import { ANONYMOUS, bearerHeaderOf, withAllScopes } from '../auth/identity.js';
 import type { Authenticator } from '../auth/types.js';
 import { guard } from '../http/guard.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 import { audit } from './audit.js';
 import type { Drain } from './drain.js';
 

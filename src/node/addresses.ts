@@ -4,7 +4,7 @@ import { bindAddressOf, describeBindFailure, type ListenerKey, needsCertificate 
 import type { Configuration } from '../settings/read.js';
 import { SettingError } from '../settings/setting.js';
 import type { Settings } from '../settings/table.js';
-import type { Log } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
 
 export type BoundAddresses = Record<'api' | 'management' | 'peer', Address>;
 

@@ -17,7 +17,8 @@ import type { Configuration } from '../settings/read.js';
 import { SettingError } from '../settings/setting.js';
 import type { Settings } from '../settings/table.js';
 import { PARTITION_COUNT } from '../store/ids.js';
-import { type Log, systemRuntime as runtime } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
+import { systemRuntime as runtime } from '../store/runtime.js';
 
 /** Where a node may keep entries. */
 export interface Storage {

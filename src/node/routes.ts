@@ -17,7 +17,8 @@ import { createStatsRouter } from '../management/stats/routes.js';
 import { createStats } from '../management/stats/stats.js';
 import { transitBytesOf } from '../settings/groups/memory.js';
 import type { Settings } from '../settings/table.js';
-import { type Log, systemRuntime as runtime } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
+import { systemRuntime as runtime } from '../store/runtime.js';
 import type { Data } from './data.js';
 
 export interface RoutesOptions {

@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { LRUCache } from 'lru-cache';
 import { CallError, type CallOptions, type Network } from '../cluster/network.js';
-import type { Log } from '../store/runtime.js';
+import { type LimitedLog, type Log, limitLog } from '../store/log.js';
+import { systemRuntime } from '../store/runtime.js';
 import { messageOf, PendingCalls } from './calls.js';
 import { frameAt } from './frames.js';
 import { Handlers } from './handlers.js';
@@ -21,8 +21,7 @@ export interface PeerNetworkOptions extends Identity, Partial<PeerLimits> {
 const SWEEP_MS = 50;
 /** A longer gap between sweeps is a pause of this process, and is not held against peers. */
 const AWAKE_MS_MAX = 2 * SWEEP_MS;
-const WARNING_INTERVAL_MS = 30_000;
-const WARNINGS_PER_INTERVAL_MAX = 64;
+const WARNINGS = { lines: 64, perMs: 30_000 };
 const CAUSE_CHARACTERS_MAX = 300;
 const SHUT_DOWN = 'this node is shutting down';
 
@@ -38,7 +37,7 @@ export class PeerNetwork implements Network {
   private readonly local: PendingCalls;
   private readonly inbound = new Set<Inbound>();
   private readonly handshaking = new Set<Socket>();
-  private readonly warned = new LRUCache<string, true>({ max: WARNINGS_PER_INTERVAL_MAX, ttl: WARNING_INTERVAL_MS });
+  private readonly warnings: LimitedLog;
   private readonly sweeper: NodeJS.Timeout;
   private sweptAtMs = performance.now();
   private closed = false;
@@ -47,6 +46,7 @@ export class PeerNetwork implements Network {
     this.self = { address, clusterName, secret, acceptedSecrets, isolation };
     this.limits = { ...DEFAULT_PEER_LIMITS, ...limits };
     this.log = log;
+    this.warnings = limitLog(log, 'warn', systemRuntime, WARNINGS);
     this.handlers = new Handlers(this.limits.frameBytesMax);
     this.context = {
       self: this.self,
@@ -150,10 +150,6 @@ export class PeerNetwork implements Network {
   /** A misconfigured peer redials ten times a second, and a stranger can vary the cause, so both are limited. */
   private warn(message: string, peer: string, fullCause: string): void {
     const cause = fullCause.slice(0, CAUSE_CHARACTERS_MAX);
-    const key = `${message} ${peer} ${cause}`;
-    this.warned.purgeStale();
-    if (this.warned.has(key) || this.warned.size >= WARNINGS_PER_INTERVAL_MAX) return;
-    this.warned.set(key, true);
-    this.log.warn({ peer, cause }, message);
+    this.warnings({ peer, cause }, message, `${message} ${peer} ${cause}`);
   }
 }

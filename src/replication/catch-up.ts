@@ -1,7 +1,8 @@
 import type { Membership } from '../cluster/membership.js';
 import type { Placement } from '../cluster/placement.js';
 import { fetchersOf, isLost } from '../cluster/view.js';
-import { type Log, type Runtime, sleep } from '../store/runtime.js';
+import type { Log } from '../store/log.js';
+import { type Runtime, sleep } from '../store/runtime.js';
 import type { Replicated } from './types.js';
 
 /** The throttle. Nearly empty partitions go many at a time, since their cost is all in round trips. */

@@ -12,14 +12,6 @@ export interface Runtime {
   random(): number;
 }
 
-/** The part of a pino logger that the core uses. */
-export interface Log {
-  debug(fields: object, message: string): void;
-  info(fields: object, message: string): void;
-  warn(fields: object, message: string): void;
-  error(fields: object, message: string): void;
-}
-
 export function sleep(runtime: Runtime, delayMs: number): Promise<void> {
   return new Promise((resolve) => runtime.after(delayMs, resolve));
 }
@@ -27,6 +19,16 @@ export function sleep(runtime: Runtime, delayMs: number): Promise<void> {
 /** Lets waiting requests run between two slices of long work. */
 export function nextTurn(runtime: Runtime): Promise<void> {
   return new Promise((resolve) => runtime.soon(resolve));
+}
+
+export const ignore = (): void => {};
+
+/** The result of `work`, or 'waiting' if that takes longer than `limitMs`. The work goes on either way. */
+export function within<T>(runtime: Runtime, limitMs: number, work: Promise<T>): Promise<T | 'waiting'> {
+  return new Promise((resolve, reject) => {
+    const cancel = runtime.after(limitMs, () => resolve('waiting'));
+    work.then(resolve, reject).finally(cancel);
+  });
 }
 
 export const systemRuntime: Runtime = {

@@ -4,7 +4,7 @@ import { createServer, type Server, type ServerResponse } from 'node:http';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { DrainingError } from '../../src/cache/draining.js';
 import { errorReply, HttpError } from '../../src/http/errors.js';
-import type { Log } from '../../src/store/runtime.js';
+import type { Log } from '../../src/store/log.js';
 import { BALANCER_CONFIG, type Balancer, startBalancer } from '../support/balancer.js';
 import { request } from '../support/cluster.js';
 import { type Ports, reservePorts } from '../support/ports.js';

@@ -6,7 +6,7 @@ import { createCore } from '../../src/replication/core.js';
 import { prefixMark, tagMark } from '../../src/replication/purge/marks.js';
 import { type Consistency, type Core, UnavailableError } from '../../src/replication/types.js';
 import { partitionOf, valueId } from '../../src/store/ids.js';
-import type { Log } from '../../src/store/runtime.js';
+import type { Log } from '../../src/store/log.js';
 import { History, type WriteRecord } from '../support/history.js';
 import { Agenda } from './agenda.js';
 import { Chance } from './chance.js';

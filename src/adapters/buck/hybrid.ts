@@ -5,7 +5,7 @@ import type { Identity } from '../../auth/types.js';
 import type { BuildUsage } from '../../cache/usage.js';
 import { badRequest, toHttpError } from '../../http/errors.js';
 import { requireScope } from '../../http/guard.js';
-import type { Log } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
 import { StreamedReply, sendArtifactReply } from '../streamed-reply.js';
 import { int32 } from './bytes.js';
 import { type Entries, nameOfKey, type Space } from './entries.js';

@@ -6,7 +6,8 @@ import { bearerHeaderOf } from '../../auth/identity.js';
 import type { Policy } from '../../auth/policy.js';
 import type { Configuration } from '../../settings/read.js';
 import { SettingError } from '../../settings/setting.js';
-import { type Log, systemRuntime } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
+import { systemRuntime } from '../../store/runtime.js';
 import { Delegate } from './delegate.js';
 import { TuistServer } from './server.js';
 

@@ -1,4 +1,4 @@
-import type { Log } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
 import { type Grants, grantsOf } from './grants.js';
 
 const TIMEOUT_MS = 3000;

@@ -3,7 +3,7 @@ import { type HttpError, toHttpError } from '../../http/errors.js';
 import type { Reply } from '../../http/operation.js';
 import { JSON_HEADERS, sendReply } from '../../http/reply.js';
 import { logFor } from '../../http/request-id.js';
-import type { Log } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
 
 const CHALLENGE_HEADERS = [...JSON_HEADERS, 'WWW-Authenticate', 'Bearer realm="shoal"'];
 

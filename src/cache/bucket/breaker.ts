@@ -1,4 +1,5 @@
-import type { Log, Runtime } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
+import type { Runtime } from '../../store/runtime.js';
 import type { BucketError } from './s3-http.js';
 
 const FAILURES_MAX = 3;

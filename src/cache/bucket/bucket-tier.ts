@@ -1,7 +1,8 @@
 import { join } from 'node:path';
 import type { Network } from '../../cluster/network.js';
 import { type Core, UnavailableError } from '../../replication/types.js';
-import { type Log, type Runtime, sleep } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
+import { type Runtime, sleep } from '../../store/runtime.js';
 import type { ArtifactInfo, ArtifactName, Artifacts, HeldArtifacts, OpenArtifact, Upload } from '../artifact-types.js';
 import { Objects } from './objects.js';
 import { Outbox } from './outbox.js';

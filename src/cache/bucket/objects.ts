@@ -1,4 +1,5 @@
-import { type Log, type Runtime, sleep } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
+import { type Runtime, sleep } from '../../store/runtime.js';
 import { Breaker } from './breaker.js';
 import { ExactReader } from './exact-reader.js';
 import {

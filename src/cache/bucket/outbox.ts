@@ -3,9 +3,10 @@
 // then they remind whoever is first, so the change outlives that owner's death, restart or replacement.
 import { CallError, type Network } from '../../cluster/network.js';
 import type { Member, Topology } from '../../cluster/types.js';
-import { ignore, within } from '../../replication/artifacts/waiting.js';
 import { artifactId, partitionOf } from '../../store/ids.js';
-import type { Log, Runtime } from '../../store/runtime.js';
+import { type LimitedLog, type Log, limitLog } from '../../store/log.js';
+import type { Runtime } from '../../store/runtime.js';
+import { ignore, within } from '../../store/runtime.js';
 import type { Breaker } from './breaker.js';
 import { type Change, type ChangeQueue, changeIdOf } from './queue.js';
 import { isConflict } from './s3-client.js';
@@ -24,7 +25,7 @@ const ABSENCES_MAX = 8;
 const SLOW_MS = 200;
 const CALL_TIMEOUT_MS = 3000;
 const BATCH_CHANGES_MAX = 256;
-const WARN_EVERY_MS = 60_000;
+const FULL_WARNINGS = { lines: 1, perMs: 60_000 };
 
 export interface OutboxOptions {
   queue: ChangeQueue;
@@ -52,11 +53,12 @@ export class Outbox {
   /** Lets one write a tick through to a bucket that refuses them. */
   private isPaused = false;
   private isRefused = false;
-  private warnedAtMs = -Infinity;
+  private readonly warnFull: LimitedLog;
   private isClosed = false;
   private cancelTick = ignore;
 
   constructor(private readonly options: OutboxOptions) {
+    this.warnFull = limitLog(options.log, 'warn', options.runtime, FULL_WARNINGS);
     options.network.handle('bucket.queue', (changes: Change[]) => changes.map((change) => this.accept(change)));
     options.network.handle('bucket.done', (change: Change) => {
       options.queue.finish(change);
@@ -67,7 +69,7 @@ export class Outbox {
 
   /** False if no queue had room. Never rejects. */
   async submit(change: Change): Promise<boolean> {
-    const { runtime, counters, log } = this.options;
+    const { runtime, counters } = this.options;
     let isQueued = this.accept(change);
     const others = this.withoutSelf(change.type === 'put' ? this.ownersOf(change) : this.members());
     const tell = async (member: Member): Promise<void> => {
@@ -77,10 +79,7 @@ export class Outbox {
     if (others.length > 0) await within(runtime, SLOW_MS, Promise.all(others.map(tell)));
     if (isQueued) return true;
     counters.dropped++;
-    if (runtime.nowMs() - this.warnedAtMs > WARN_EVERY_MS) {
-      this.warnedAtMs = runtime.nowMs();
-      log.warn({ dropped: counters.dropped }, "the bucket's queue is full, so new artifacts are not uploaded");
-    }
+    this.warnFull({ dropped: counters.dropped }, "the bucket's queue is full, so new artifacts are not uploaded");
     return false;
   }
 

@@ -1,7 +1,7 @@
 import { appendFileSync, closeSync, fsyncSync, mkdirSync, openSync, readFileSync, renameSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { SettingError } from '../../settings/setting.js';
-import type { Log } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
 import type { ArtifactName } from '../artifact-types.js';
 
 const JOURNAL_HEAD = 'shoal bucket queue 1';

@@ -1,6 +1,7 @@
-import { ByteGate } from '../../replication/artifacts/waiting.js';
+import { ByteGate } from '../../replication/artifacts/byte-gate.js';
 import type { VersionClock } from '../../replication/types.js';
-import type { Log, Runtime } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
+import type { Runtime } from '../../store/runtime.js';
 import type { ArtifactName, HeldArtifacts } from '../artifact-types.js';
 import { type Header, objectKeyOf, purgeKeyOf } from './object-format.js';
 import type { Objects, StoredObject } from './objects.js';

@@ -8,8 +8,9 @@ import {
   type OpenCopy,
   StorageError,
 } from '../../replication/artifacts/copies.js';
-import { ignore } from '../../replication/artifacts/waiting.js';
-import type { Log, Runtime } from '../../store/runtime.js';
+import { type LimitedLog, type Log, limitLog } from '../../store/log.js';
+import type { Runtime } from '../../store/runtime.js';
+import { ignore } from '../../store/runtime.js';
 import type { Stamp } from '../../store/types.js';
 import { Catalog, type Entry, spaceOf } from './catalog.js';
 import { Folder } from './folder.js';
@@ -25,7 +26,7 @@ const SETTLING_SHARE = 0.8;
 /** Reading a longer file through would outlast another node's patience. */
 const CHECK_FIRST_BYTES_MAX = 64 * 1024 * 1024;
 const TOUCH_GAP_MS = 60_000;
-const COMPLAINT_GAP_MS = 10_000;
+const COMPLAINTS = { lines: 1, perMs: 10_000 };
 const SWEEP_GAP_MS = 250;
 const SWEEP_PARTITIONS = 16;
 
@@ -65,11 +66,12 @@ export class Disk {
   };
   private readonly settledAtMs: number;
   private draftBytes = 0;
-  private complainedAtMs = -Infinity;
+  private readonly logError: LimitedLog;
   private cancelSweep: () => void = ignore;
 
   /** Reads the label of every file, before the node serves anything. */
   constructor(private readonly options: DiskOptions) {
+    this.logError = limitLog(options.log, 'error', options.runtime, COMPLAINTS);
     this.roomBytes = Math.floor(options.bytesMax * LOW_SHARE);
     this.folder = new Folder(options.path);
     this.catalog = new Catalog(options.partitionCount, options.indexBytesMax, options.bytesMax);
@@ -319,9 +321,6 @@ export class Disk {
   }
 
   private complain(error: unknown, message: string): void {
-    const { runtime, log, path } = this.options;
-    if (runtime.nowMs() - this.complainedAtMs < COMPLAINT_GAP_MS) return;
-    this.complainedAtMs = runtime.nowMs();
-    log.error({ path, cause: (error as Error).message }, message);
+    this.logError({ path: this.options.path, cause: (error as Error).message }, message);
   }
 }

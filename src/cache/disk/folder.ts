@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { closeSync, existsSync, mkdirSync, openSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { type FileHandle, mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { ignore } from '../../replication/artifacts/waiting.js';
+import { ignore } from '../../store/runtime.js';
 import { FORMAT_VERSION, type Label, readLabelSync } from './format.js';
 
 // Only what has such a name is ever read or removed, so the folder may hold other things.

@@ -8,7 +8,7 @@ import { connect, createServer } from 'node:net';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../../replication/artifacts/waiting.js';
+import { ignore } from '../../store/runtime.js';
 
 const SOCKET_NAME = /^lock-[0-9a-f]{12}$/;
 const BEAT_MS = 1000;

@@ -1,5 +1,5 @@
 import { type FileHandle, open } from 'node:fs/promises';
-import { ignore } from '../../replication/artifacts/waiting.js';
+import { ignore } from '../../store/runtime.js';
 import type { Entry } from './catalog.js';
 import { BLOCK_BYTES, DamageError, FRAME_BYTES, readBlock } from './format.js';
 

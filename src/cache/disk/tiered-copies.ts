@@ -7,8 +7,7 @@ import {
   type OpenCopy,
 } from '../../replication/artifacts/copies.js';
 import { memoryCopies } from '../../replication/artifacts/memory-copies.js';
-import { ignore } from '../../replication/artifacts/waiting.js';
-import { nextTurn, type Runtime } from '../../store/runtime.js';
+import { ignore, nextTurn, type Runtime } from '../../store/runtime.js';
 import type { ArtifactStore } from '../../store/types.js';
 import type { Disk } from './disk.js';
 

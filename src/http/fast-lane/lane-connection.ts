@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { noteGarbage } from '../../store/garbage.js';
-import type { Log } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
 import { type Connection, closeGently, headersTimedOut, type Timeouts } from '../connection/connection.js';
 import { DeferredReply } from '../large-reply.js';
 import type { LaneRouter, Operation, Reply } from '../operation.js';

@@ -10,7 +10,7 @@ import { badRequest } from '../../http/errors.js';
 import { guard, identityOf } from '../../http/guard.js';
 import { queryParameter } from '../../http/query.js';
 import type { Core } from '../../replication/types.js';
-import type { Log } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
 import { audit, auditTarget } from '../audit.js';
 import type { Drain } from '../drain.js';
 import { deleteArtifact, listArtifacts, nameInQuery, summarise } from './artifacts.js';

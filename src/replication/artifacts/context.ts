@@ -1,5 +1,6 @@
 import type { Topology } from '../../cluster/types.js';
-import type { Log, Runtime } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
+import type { Runtime } from '../../store/runtime.js';
 import type { VersionClock } from '../types.js';
 import type { LocalCopies } from './copies.js';
 import type { Handles } from './handles.js';

@@ -1,9 +1,9 @@
 import type { Member } from '../../cluster/types.js';
+import { ignore } from '../../store/runtime.js';
 import { UnavailableError } from '../types.js';
 import type { ArtifactContext } from './context.js';
 import { compareEditions, type Edition } from './copies.js';
 import { CHUNK_BYTES, WINDOW_CHUNKS, type WireRecord } from './messages.js';
-import { ignore } from './waiting.js';
 
 /** Shared among the downloads through one node, so that many of them fetch less far ahead. */
 const AHEAD_CHUNKS_MAX = 32;

@@ -1,9 +1,8 @@
-import { sleep } from '../../store/runtime.js';
+import { ignore, sleep } from '../../store/runtime.js';
 import type { Stamp } from '../../store/types.js';
 import type { ArtifactContext } from './context.js';
 import { type CopyWriter, StorageError } from './copies.js';
 import { type Admission, WINDOW_CHUNKS } from './messages.js';
-import { ignore } from './waiting.js';
 
 const ROOM_RETRY_MS = 20;
 

@@ -1,4 +1,5 @@
 import type { Member } from '../../cluster/types.js';
+import { ignore } from '../../store/runtime.js';
 import { UnavailableError } from '../types.js';
 import type { ArtifactContext } from './context.js';
 import {
@@ -9,7 +10,6 @@ import {
   type RequestOf,
   type WireStamp,
 } from './messages.js';
-import { ignore } from './waiting.js';
 
 /** How long one step may queue on a node. Clients give up sooner. */
 const QUEUE_MS_MAX = 120_000;

@@ -1,11 +1,10 @@
 import { CallError, type Network } from '../../cluster/network.js';
 import type { Member, Topology } from '../../cluster/types.js';
 import { partitionOf } from '../../store/ids.js';
-import { type Runtime, sleep } from '../../store/runtime.js';
+import { ignore, type Runtime, sleep } from '../../store/runtime.js';
 import type { Awaitable } from './copies.js';
 import { RENEW_MS } from './handles.js';
 import type { Method, ReplyOf, RequestOf } from './messages.js';
-import { ignore } from './waiting.js';
 
 const CALL_TIMEOUT_MS = 3000;
 /** How long a call is repeated to a node that is busy but still answers its heartbeats. */

@@ -1,6 +1,6 @@
 import { tenantOf } from '../../store/ids.js';
+import { ByteGate } from './byte-gate.js';
 import type { LocalCopies } from './copies.js';
-import { ByteGate } from './waiting.js';
 
 /**
  * The claims on each quota. An upload passes its tenant's gate before it claims the node's room, so that a tenant's

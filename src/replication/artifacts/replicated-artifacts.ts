@@ -1,6 +1,7 @@
 import type { Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
-import type { Log, Runtime } from '../../store/runtime.js';
+import type { Log } from '../../store/log.js';
+import type { Runtime } from '../../store/runtime.js';
 import type { Core } from '../types.js';
 import type { ArtifactContext } from './context.js';
 import { compareEditions, type Edition, type LocalCopies, type OpenCopy, readWhole } from './copies.js';

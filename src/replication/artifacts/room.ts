@@ -1,4 +1,4 @@
-import { ByteGate } from './waiting.js';
+import { ByteGate } from './byte-gate.js';
 
 const CLAIM_SHARE = 0.75;
 /** With the claims this leaves a little of the room for the records that the bytes go into. */

@@ -1,8 +1,8 @@
+import { within } from '../../store/runtime.js';
 import type { ArtifactContext } from './context.js';
 import { compareEditions, isNewer } from './copies.js';
 import { Incoming } from './incoming.js';
 import { POLL_MS, type Progress, toStamp, type WireStamp } from './messages.js';
-import { within } from './waiting.js';
 
 /** Takes uploads and deletions into this node's copies, from other nodes and from this one. */
 export function serveWrites(context: ArtifactContext): void {

@@ -1,11 +1,12 @@
 import type { Member } from '../../cluster/types.js';
+import { ignore, within } from '../../store/runtime.js';
 import type { RepairResult, Replicated } from '../types.js';
+import { ByteGate } from './byte-gate.js';
 import type { ArtifactContext } from './context.js';
 import { compareEditions, isNewer, StorageError } from './copies.js';
 import { Download } from './download.js';
 import { Incoming } from './incoming.js';
 import { type Listed, POLL_MS, toStamp, toWire, type WireRecord } from './messages.js';
-import { ByteGate, ignore, within } from './waiting.js';
 
 const PAGE_ENTRIES_MAX = 500;
 /** Shared by all partitions. A larger artifact is copied by itself, a window of chunks at a time. */

@@ -1,15 +1,3 @@
-import type { Runtime } from '../../store/runtime.js';
-
-export const ignore = (): void => {};
-
-/** The result of `work`, or 'waiting' if that takes longer than `limitMs`. The work goes on either way. */
-export function within<T>(runtime: Runtime, limitMs: number, work: Promise<T>): Promise<T | 'waiting'> {
-  return new Promise((resolve, reject) => {
-    const cancel = runtime.after(limitMs, () => resolve('waiting'));
-    work.then(resolve, reject).finally(cancel);
-  });
-}
-
 const WAITERS_MAX = 10_000;
 
 /** Shares out a number of bytes, first come first served. */
