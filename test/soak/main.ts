@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { Command, InvalidArgumentError } from 'commander';
 import { withCluster } from '../support/cluster.js';
 import { Links } from '../support/links.js';
-import { Report } from './report.js';
+import { MEMORY_MIB, Report } from './report.js';
 import { type Plan, Soak } from './soak.js';
 
 const SIZE = 5;
@@ -37,13 +37,13 @@ try {
   await withCluster(
     {
       size: SIZE,
-      env: { SHOAL_MAX_MEMORY: '256MiB', SHOAL_DISK_MAX: '256MiB' },
+      env: { SHOAL_MAX_MEMORY: `${MEMORY_MIB}MiB`, SHOAL_DISK_MAX: '256MiB' },
       nodeEnv: (index, nodes) => ({ ...links.envOf(index, nodes), SHOAL_DISK_PATH: join(scratch, String(index)) }),
     },
     ({ nodes }) => new Soak(plan, nodes, links, report, ending).run(),
   );
 } catch (error) {
-  report.fail(`the cluster did not start: ${error}`);
+  report.fail(`the cluster did not start or answer: ${error}`);
 } finally {
   links.close();
   rmSync(scratch, { recursive: true, force: true });

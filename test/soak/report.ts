@@ -1,29 +1,15 @@
 // What a run prints, and its verdict.
+import { JUDGED_MINUTES_MIN, type Minute, quantile, trendsOf, WARM_UP_MINUTES } from './levels.js';
 import type { Tally } from './traffic.js';
 
-const WARM_UP_MINUTES = 5;
-const JUDGED_MINUTES_MIN = 6;
+export const MEMORY_MIB = 256;
+const RESIDENT_MIB_MAX = 1.25 * MEMORY_MIB;
+/** Of all nodes together. An operator could not follow more. */
+const LOG_LINES_PER_MINUTE_MAX = 300;
 const KINDS_MAX = 1000;
 const LISTED_MAX = 12;
 
-/** Memory and descriptors are those of the node that has no faults. */
-export interface Usage {
-  residentMiB: number;
-  descriptors: number;
-}
-
-interface Minute extends Usage {
-  p50Ms: number;
-  p99Ms: number;
-  logLines: number;
-}
-
-/** How much the last third may lie above the first. */
-const GROWTH_MAX: Partial<Minute> = { residentMiB: 16, descriptors: 16 };
-
-function quantile(values: readonly number[], share: number): number {
-  return values.toSorted((a, b) => a - b)[Math.floor((values.length - 1) * share)] ?? Number.NaN;
-}
+export type Usage = Pick<Minute, 'residentMiB' | 'descriptors'>;
 
 const percent = (part: number, whole: number): string => (whole ? `${Math.round((100 * part) / whole)}%` : '-');
 const HEADINGS = 'minute,RSS MiB,fds,requests,p50 ms,p99 ms,errors,at fault,hits,art. hits,log lines'.split(',');
@@ -49,10 +35,10 @@ export class Report {
   readonly usages: Usage[] = [];
   readonly #minutes: Minute[] = [];
   readonly #messages = new Counts();
-  readonly #errors = new Counts();
   readonly #problems = new Counts();
   #problemCount = 0;
   #logLines = 0;
+  #requests = 0;
   #hits = 0;
   #artifactHits = 0;
   #peakMiB = 0;
@@ -60,6 +46,10 @@ export class Report {
   fail(problem: string): void {
     if (this.#problemCount++ < LISTED_MAX) console.log(`PROBLEM ${problem}`);
     this.#problems.add(problem.split(':')[0]);
+  }
+
+  notePeak(residentMiB: number): void {
+    this.#peakMiB = Math.max(this.#peakMiB, residentMiB);
   }
 
   addLogLine(line: string): void {
@@ -84,11 +74,12 @@ export class Report {
       p99Ms: quantile(tally.latenciesMs, 0.99),
       logLines: this.#logLines,
     };
+    if (this.#logLines > LOG_LINES_PER_MINUTE_MAX) this.fail(`flood in the logs: ${this.#logLines} lines in a minute`);
     this.#logLines = 0;
-    this.#peakMiB = Math.max(this.#peakMiB, ...resident);
+    this.#requests += tally.requests;
     this.#hits += tally.hits;
     this.#artifactHits += tally.artifactHits;
-    for (const error of tally.errors) this.#errors.add(error);
+    for (const error of tally.errors) this.fail(`error through a node without a fault: ${error}`);
     if (this.#minutes.push(minute) === 1) console.log(`${row(HEADINGS)}  fault`);
     const cells = [
       this.#minutes.length,
@@ -110,29 +101,27 @@ export class Report {
   summarize(): boolean {
     this.#compareThirds();
     if (this.#hits === 0 || this.#artifactHits === 0) this.fail('no hits to check');
-    console.log(`Resident memory peaked at ${this.#peakMiB.toFixed(0)} MiB.`);
-    console.log(`Checked ${this.#hits} values and ${this.#artifactHits} artifacts.`);
+    if (this.#peakMiB > RESIDENT_MIB_MAX) this.fail(`over the budget: more than ${RESIDENT_MIB_MAX} MiB resident`);
+    console.log(`\nThe highest resident memory of any node was ${this.#peakMiB.toFixed(0)} MiB.`);
+    console.log(
+      `Made ${this.#requests} requests, and checked ${this.#hits} values and ${this.#artifactHits} artifacts.`,
+    );
     this.#messages.print('Most frequent log messages');
-    this.#errors.print('Errors through nodes without a fault');
     this.#problems.print('Problems');
     return this.#problemCount === 0;
   }
 
   #compareThirds(): void {
-    const minutes = this.#minutes.slice(WARM_UP_MINUTES);
-    if (minutes.length < JUDGED_MINUTES_MIN) {
+    const trends = trendsOf(this.#minutes);
+    if (trends.length === 0) {
       console.log(`\nGrowth is not judged: that takes ${WARM_UP_MINUTES + JUDGED_MINUTES_MIN} minutes.`);
       return;
     }
-    const length = Math.floor(minutes.length / 3);
-    const thirds = [minutes.slice(0, length), minutes.slice(length, -length), minutes.slice(-length)];
     console.log(`\nMedians of each third, after ${WARM_UP_MINUTES} minutes of warm-up:`);
     console.log(row(['first', 'middle', 'last']));
-    for (const name of Object.keys(minutes[0]) as (keyof Minute)[]) {
-      const columns = thirds.map((third) => third.map((minute) => minute[name]));
-      const [first, middle, last] = columns.map((values) => quantile(values, 0.5));
-      console.log(`${row([first, middle, last].map((value) => value.toFixed(1)))}  ${name}`);
-      if (last > middle && last - first > (GROWTH_MAX[name] ?? Infinity)) this.fail(`${name} keeps growing`);
+    for (const { name, thirds, keepsGrowing } of trends) {
+      console.log(`${row(thirds.map((value) => value.toFixed(1)))}  ${name}`);
+      if (keepsGrowing) this.fail(`${name} keeps growing`);
     }
   }
 }

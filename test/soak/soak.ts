@@ -1,5 +1,5 @@
 // One run: the load, the faults and the watch on the nodes, side by side.
-import { readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { eventually, type TestNode } from '../support/cluster.js';
 import type { Links } from '../support/links.js';
@@ -19,9 +19,14 @@ export interface Plan {
   faultSeconds: number;
 }
 
-function usageOf({ pid }: TestNode): Usage {
-  const residentKiB = Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]);
-  return { residentMiB: residentKiB / 1024, descriptors: readdirSync(`/proc/${pid}/fd`).length };
+/** 0 for a process that has just ended. */
+function memoryMiBOf({ pid }: TestNode, field: 'VmRSS' | 'VmHWM'): number {
+  const status = existsSync(`/proc/${pid}`) ? readFileSync(`/proc/${pid}/status`, 'utf8') : '';
+  return Number(new RegExp(`${field}:\\s*(\\d+)`).exec(status)?.[1] ?? 0) / 1024;
+}
+
+function usageOf(node: TestNode): Usage {
+  return { residentMiB: memoryMiBOf(node, 'VmRSS'), descriptors: readdirSync(`/proc/${node.pid}/fd`).length };
 }
 
 export class Soak {
@@ -51,6 +56,9 @@ export class Soak {
     this.#traffic.stop();
     for (const node of this.nodes) this.#readLog(node);
     if (this.#traffic.tally.requests > 0) this.#endMinute();
+    const { nodes } = (await this.nodes[0].management('/cluster/stats')).json;
+    const { evicted, expired } = nodes.find(({ id }: { id: string }) => id === this.nodes[0].id).removals;
+    console.log(`\n${this.nodes[0].id} evicted ${evicted} entries, and ${expired} expired.`);
   }
 
   #sleepUntil(time: number): Promise<void> {
@@ -64,6 +72,7 @@ export class Soak {
       for (const node of this.nodes) {
         this.#readLog(node);
         if (!this.#endedOnPurpose.has(node.process)) this.#requireRunning(node);
+        this.report.notePeak(memoryMiBOf(node, 'VmHWM'));
       }
       this.report.usages.push(usageOf(this.nodes[0]));
       if (count % WATCHES_PER_MINUTE === 0) this.#endMinute();
