@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { ClusterStats } from '../../src/management/stats/types.js';
 import type { TestNode } from '../../test/support/cluster.js';
 import { figureOf, measureRun, type Run, WARM_UP_SECONDS } from '../contest.js';
 import { runLoad, runLoadDuring } from '../load.js';
@@ -11,6 +12,8 @@ import { fill, inBatches, keyAt, putAll, valueAt } from '../traffic.js';
 
 const PATIENT = { timeoutMs: 300_000 };
 const EXPIRY_LEAD_MS = 500;
+const SWEEP_POLL_MS = 250;
+const SWEEP_POLLS_MAX = 240;
 
 interface Disturbance {
   label: string;
@@ -85,6 +88,35 @@ function expiry(bench: Bench, nodes: TestNode[], fillMsPerEntry: number): Distur
   };
 }
 
+/** A node sweeps every ten seconds, so a run lasts until the last has freed the purged entries. */
+function purge(bench: Bench, nodes: TestNode[]): Disturbance {
+  const doomedKeyAt = (index: number): string => `doomed-${keyAt(index)}`;
+  const isSwept = async (): Promise<boolean> => {
+    const stats: ClusterStats = (await nodes[0].management('/cluster/stats')).json;
+    return stats.nodes.filter(({ entries }) => entries.values === bench.entries).length === nodes.length;
+  };
+  return {
+    label: 'a purge',
+    through: nodes,
+    prepare: () =>
+      inBatches(bench.entries / 5, (indexes) =>
+        putAll(
+          nodes[0],
+          indexes.map((index) => ({ key: doomedKeyAt(index), value: valueAt(index) })),
+        ),
+      ),
+    async event() {
+      const { status, text } = await nodes[0].request('/v1/purge', { json: { prefix: 'doomed-' } });
+      assert.equal(status, 200, text);
+      for (let polls = 0; !(await isSwept()); polls++) {
+        assert(polls < SWEEP_POLLS_MAX, 'the purged entries were not freed');
+        await sleep(SWEEP_POLL_MS);
+      }
+    },
+    verify: async () => assert.equal((await nodes[1].request(`/v1/cache/${doomedKeyAt(0)}`)).status, 404),
+  };
+}
+
 function catchUp(bench: Bench, [restarted, ...others]: TestNode[]): Disturbance {
   return {
     label: 'a catch-up',
@@ -126,7 +158,7 @@ async function measure(bench: Bench, name: string, disturbance: Disturbance): Pr
   return row;
 }
 
-const DISTURBANCES = { upload, listing, expiry, 'catch-up': catchUp };
+const DISTURBANCES = { upload, listing, expiry, purge, 'catch-up': catchUp };
 
 /** Small reads on three nodes, while something heavy goes on. */
 export const stalls: Scenario = {
