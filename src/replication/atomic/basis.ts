@@ -33,7 +33,8 @@ export function withApplied(lineage: Lineage, who: string, version: number): Lin
   return { applied, horizon: Math.max(lineage.horizon, ...dropped.map((item) => item[1])) };
 }
 
-function newestOf(answers: Held[]): Held | undefined {
+/** Unlike a read, a round builds on a tombstone too, and of two copies prefers the one that has ended. */
+function lastRecordIn(answers: Held[]): Held | undefined {
   let newest: Held | undefined;
   for (const held of answers) {
     if (!held.isRecord) continue;
@@ -45,7 +46,7 @@ function newestOf(answers: Held[]): Held | undefined {
 
 /** `answers` are those of the key's owners, at least `needed` of them. */
 export function basisOf(id: string, answers: Held[], needed: number, marks: Marks): Basis {
-  const lastAgreed = newestOf(answers.filter((held) => isAgreed(held.meta)));
+  const lastAgreed = lastRecordIn(answers.filter((held) => isAgreed(held.meta)));
   let lineage: Lineage = decodeNote(lastAgreed?.meta).agreed ?? { applied: [], horizon: 0 };
   // A second attempt of a plain write that a round has already taken in says nothing new.
   const isRepeat = (held: Held): boolean =>
@@ -57,7 +58,7 @@ export function basisOf(id: string, answers: Held[], needed: number, marks: Mark
   const hidden = telling.filter((held) => held.version > (lastAgreed?.version ?? 0)).map((held) => held.version);
   lineage = { applied: lineage.applied, horizon: Math.max(lineage.horizon, ...hidden) };
 
-  const newest = newestOf(telling);
+  const newest = lastRecordIn(telling);
   if (!newest) return { entry: undefined, source: undefined, isInDoubt: false, lineage };
   const { tags, firstTry, agreed } = decodeNote(newest.meta);
   const since = agreed?.since ?? newest.version;
