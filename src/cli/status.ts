@@ -1,12 +1,12 @@
 import type { Command } from 'commander';
 import type { MembersReport } from '../management/cluster-routes.js';
 import type { ClusterStats, NodeStats } from '../management/stats/types.js';
+import { formatSize } from '../settings/size.js';
 import { examples, remoteCommand } from './command.js';
 import { printJson, printLines, table } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
-const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
 const HEADINGS = ['NODE', 'STATE', 'ZONE', 'ADDRESS', 'PARTITIONS', 'VALUES', 'ARTIFACTS', 'MEMORY', 'HITS'];
 
 interface NodeStatus {
@@ -61,12 +61,7 @@ function rowOf({ id, state, zone, address, partitions, stats }: NodeStatus): str
     ...place,
     String(entries.values),
     String(entries.artifacts),
-    `${formatBytes(memory.storeUsedBytes)} of ${formatBytes(memory.storeMaxBytes)}`,
+    `${formatSize(memory.storeUsedBytes)} of ${formatSize(memory.storeMaxBytes)}`,
     asked === 0 ? '-' : `${((100 * hits) / asked).toFixed(1)}%`,
   ];
-}
-
-function formatBytes(bytes: number): string {
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), UNITS.length - 1);
-  return `${Number((bytes / 1024 ** power).toFixed(1))} ${UNITS[power]}`;
 }

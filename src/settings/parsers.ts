@@ -1,5 +1,6 @@
 import { parseDuration } from './duration.js';
 import { SettingError } from './setting.js';
+import { parseSize } from './size.js';
 
 type Parser<Value> = (text: string) => Value;
 
@@ -27,20 +28,11 @@ export function duration(min: string, max: string): Parser<number> {
   };
 }
 
-/** `MB` counts in thousands; `MiB`, Kubernetes' `Mi` and Docker's bare `m` count in 1,024s. */
-function bytesIn(text: string): number {
-  const match = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(ib|i|b)?|b)?$/.exec(text.toLowerCase());
-  if (match === null) return Number.NaN;
-  const [, amount, prefix, suffix] = match;
-  if (prefix === undefined) return amount.includes('.') ? Number.NaN : Number(amount);
-  return Math.floor(Number(amount) * (suffix === 'b' ? 1000 : 1024) ** ('kmgt'.indexOf(prefix) + 1));
-}
-
 /** Gives bytes. The limits are sizes too. */
 export function size(min: string, max: string): Parser<number> {
   return (text) => {
-    const bytes = bytesIn(text);
-    if (bytes >= bytesIn(min) && bytes <= bytesIn(max)) return bytes;
+    const [bytes, bytesMin, bytesMax] = [text, min, max].map((each) => parseSize(each) ?? Number.NaN);
+    if (bytes >= bytesMin && bytes <= bytesMax) return bytes;
     throw new SettingError(
       `expected a size from ${min} to ${max}: bytes, or a number with a unit such as MiB, mb or g`,
     );

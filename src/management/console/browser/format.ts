@@ -1,3 +1,5 @@
+import { formatSize } from '../../../settings/size.js';
+
 const NONE = '–';
 const threeDigits = new Intl.NumberFormat('en', { maximumSignificantDigits: 3, notation: 'compact' });
 const whole = new Intl.NumberFormat('en');
@@ -12,13 +14,7 @@ export const ratio = (part: number, total: number): number | undefined => (total
 export const sum = <Item>(items: readonly Item[], of: (item: Item) => number): number =>
   items.reduce((total, item) => total + of(item), 0);
 
-export function bytes(size: number | undefined): string {
-  if (size === undefined) return NONE;
-  const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
-  const power = Math.min(Math.floor(Math.log2(Math.max(size, 1)) / 10), units.length - 1);
-  const scaled = size / 1024 ** power;
-  return `${scaled >= 100 ? Math.round(scaled) : Math.round(scaled * 10) / 10} ${units[power]}`;
-}
+export const bytes = (size: number | undefined): string => (size === undefined ? NONE : formatSize(size));
 
 export function duration(ms: number | undefined): string {
   if (ms === undefined) return NONE;
