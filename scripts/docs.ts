@@ -1,5 +1,5 @@
 // Rewrites the tables of docs/settings.md.
 import { readFileSync, writeFileSync } from 'node:fs';
-import { withSettingsTables } from '../src/settings/docs.js';
+import { withSettingsTables } from './settings-page.js';
 
 writeFileSync('docs/settings.md', withSettingsTables(readFileSync('docs/settings.md', 'utf8')));

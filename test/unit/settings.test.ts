@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import type { NetworkInterfaceInfo } from 'node:os';
 import { describe, expect, test } from 'vitest';
+import { withSettingsTables } from '../../scripts/settings-page.js';
 import { dialableHost } from '../../src/settings/address.js';
 import { bindAddressOf } from '../../src/settings/binding.js';
-import { withSettingsTables } from '../../src/settings/docs.js';
 import { defaultMemoryBytes, storeBytesOf } from '../../src/settings/groups/memory.js';
 import { readSettings } from '../../src/settings/read.js';
 import { GROUPS, type SettingKey, TABLE } from '../../src/settings/table.js';

@@ -1,5 +1,5 @@
-import { defaultHelpOf, flagOf, variableOf } from './setting.js';
-import { GROUPS } from './table.js';
+import { defaultHelpOf, flagOf, variableOf } from '../src/settings/setting.js';
+import { GROUPS } from '../src/settings/table.js';
 
 const MARKER = '<!-- `npm run docs` writes the rest of this page from src/settings/groups. -->';
 
