@@ -50,6 +50,7 @@ test('it passes over a busy port, hands its settings on, and leaves no node behi
   const { run, nodes, allGone } = await startDev(ports.api, '--auth-token=hush');
   expect(run.stdout).toMatch(new RegExp(`Ports in use.*${ports.api}`));
   expect(run.stdout).not.toContain('hush');
+  expect(run.stdout).toMatch(/export SHOAL_TOKEN=\.\.\..*Bearer \$SHOAL_TOKEN/s);
   expect(nodes[0].url).toBe(`http://127.0.0.1:${ports.api + 1}`);
   expect((await request(nodes[0].url, '/v1/me')).status).toBe(401);
 
