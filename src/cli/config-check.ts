@@ -45,7 +45,7 @@ export function checkConfiguration(flags: Flags, env: Environment): ConfigReport
 
   const configuration = attempt(() => readSettings(flags, env));
   if (configuration === undefined) return { valid: false, errors, warnings, listeners: {} };
-  const { settings, ignored } = configuration;
+  const { settings, ignored, cautions } = configuration;
   const policy = attempt(() => checkAccess(configuration));
   const isolation = attempt(() => peerTrustOf(configuration))?.isolation;
   attempt(() => openDelegation(configuration, { follow() {} }, [], log));
@@ -54,7 +54,7 @@ export function checkConfiguration(flags: Flags, env: Environment): ConfigReport
   attempt(() => checkDiskPath(configuration));
   attempt(() => checkPortsDiffer(configuration));
 
-  warnings.push(...ignored.map((variable) => `${variable} is set and has no effect`));
+  warnings.push(...ignored.map((variable) => `${variable} is set and has no effect`), ...cautions);
   if (isolation !== undefined) warnings.push(isolation);
   const listeners: Record<string, string> = {};
   for (const { name, key, cert } of LISTENERS) {

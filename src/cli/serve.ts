@@ -28,7 +28,7 @@ function stopSignal(): Promise<NodeJS.Signals> {
 }
 
 async function serve(configuration: Configuration): Promise<void> {
-  const { settings, ignored } = configuration;
+  const { settings, ignored, cautions } = configuration;
   const stopping = stopSignal();
   fitHeapTo(settings.memoryBytesMax);
   // Loaded only now, so that the other commands start without the server's packages.
@@ -40,6 +40,7 @@ async function serve(configuration: Configuration): Promise<void> {
     process.exit(1);
   });
   if (ignored.length > 0) log.warn({ variables: ignored }, 'ignoring variables that shoal has no use for');
+  for (const caution of cautions) log.warn({}, caution);
 
   const node = await startNode(configuration, log);
   log.info({ signal: await stopping }, 'stopping; a second signal exits at once');

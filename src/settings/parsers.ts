@@ -24,7 +24,7 @@ export function duration(min: string, max: string): Parser<number> {
   return (text) => {
     const [ms, msMin, msMax] = [text, min, max].map((each) => parseDuration(each) ?? Number.NaN);
     if (ms >= msMin && ms <= msMax) return Math.ceil(ms);
-    throw new SettingError(`expected a duration from ${min} to ${max}, such as 30s or 1m30s`);
+    throw new SettingError(`expected a duration from ${min} to ${max}, in ms, s, m or h, such as 30s or 1h30m`);
   };
 }
 
@@ -48,4 +48,9 @@ export function label(text: string): string {
 export function token(text: string): string {
   if (/^\P{Cc}{1,4096}$/u.test(text)) return text;
   throw new SettingError('expected up to 4096 characters on one line');
+}
+
+export function serverUrl(text: string): string {
+  if (/^https?:\/\/[^\s@?#]+$/.test(text) && URL.canParse(text)) return text;
+  throw new SettingError('expected an http(s) URL with no user, query or fragment');
 }

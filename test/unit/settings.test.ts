@@ -80,6 +80,7 @@ test.each<[SettingKey, string]>([
   ['nodeId', '__proto__'],
   ['logLevel', 'loud'],
   ['fastLane', 'maybe'],
+  ['diskPath', '~/cache'],
 ])('%s refuses %j, and the message holds both', (key, text) => {
   const variable = `SHOAL_${TABLE[key].name}`;
   expect(() => readSettings({}, { [variable]: text })).toThrow(`${variable}="${text}": expected`);
@@ -89,6 +90,23 @@ test('all faults are reported at once, without the value of a secret', () => {
   expect(() => readSettings({ replication: 'x' }, { SHOAL_AUTH_TOKEN: 'top\nsecret' })).toThrow(
     /^--replication="x": .*\nSHOAL_AUTH_TOKEN: expected up to 4096 characters on one line$/,
   );
+});
+
+test.each<SettingKey>(['oidcIssuer', 'tuistUrl', 'bucketUrl'])('%s does not repeat a password in its URL', (key) => {
+  expect(() => read(key, 'https://ops:hush@host.invalid/path')).toThrow(/^--[\w-]+: expected (?!.*hush)/);
+});
+
+test('settings that cannot do what was meant get a caution', () => {
+  const cautions = (env: Record<string, string>) => readSettings({}, env).cautions;
+  expect(cautions({ SHOAL_DISK_MAX: '10GiB', HYPERCACHE_S3_TIMEOUT: '1s' })).toEqual([
+    'SHOAL_DISK_MAX has no effect without SHOAL_DISK_PATH',
+    'HYPERCACHE_S3_TIMEOUT has no effect without SHOAL_S3_URL',
+  ]);
+  const SHOAL_SEEDS = 'cache-1:7946';
+  expect(cautions({ SHOAL_SEEDS })).toEqual([expect.stringContaining('cannot reach this one at 127.0.0.1:7946')]);
+  expect(cautions({ SHOAL_SEEDS, SHOAL_AUTH_TOKEN: 't' })).toEqual([]);
+  expect(cautions({ SHOAL_SEEDS, SHOAL_DIST_ADDR: '127.0.0.1:1' })).toEqual([]);
+  expect(cautions({ SHOAL_SEEDS: 'localhost:1', SHOAL_DISK_MAX: '1g', SHOAL_DISK_PATH: 'disk' })).toEqual([]);
 });
 
 test('a blank token is a fault, not an open node', () => {
@@ -106,9 +124,12 @@ test('variables without effect are listed', () => {
   expect(readSettings({}, env).ignored).toEqual(['HYPERCACHE_CAPACITY', 'SHOAL_SEED']);
 });
 
-test.each(['HYPERCACHE_API_TLS_CRT', 'HYPERCACHE_OIDC_ISUER'])('%s is never silently ignored', (variable) => {
-  expect(() => readSettings({}, { [variable]: 'x' })).toThrow(variable);
-});
+test.each(['HYPERCACHE_API_TLS_CRT', 'HYPERCACHE_OIDC_ISUER', 'SHOAL_AUTH_FILE'])(
+  '%s is never silently ignored',
+  (variable) => {
+    expect(() => readSettings({}, { [variable]: 'x' })).toThrow(variable);
+  },
+);
 
 test('listeners stay on loopback until there is a token or an address', () => {
   const bound = (env: Record<string, string>) => bindAddressOf(readSettings({}, env).settings, 'apiAddress');

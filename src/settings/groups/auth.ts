@@ -1,10 +1,5 @@
-import { token } from '../parsers.js';
+import { serverUrl, token } from '../parsers.js';
 import { SettingError, type SettingGroup, type ValuesOf } from '../setting.js';
-
-function issuerUrl(text: string): string {
-  if (/^https?:\/\/[^\s@?#]+$/.test(text) && URL.canParse(text)) return text;
-  throw new SettingError('expected an http(s) URL with no user, query or fragment');
-}
 
 function hostNames(text: string): string[] {
   const names = text.toLowerCase().match(/[^\s,]+/g) ?? [];
@@ -40,7 +35,7 @@ export const auth = {
       name: 'OIDC_ISSUER',
       argument: 'url',
       help: 'The OpenID Connect issuer whose JWTs count as bearer tokens.',
-      parse: issuerUrl,
+      parse: serverUrl,
     },
     oidcAudience: {
       name: 'OIDC_AUDIENCE',

@@ -36,8 +36,6 @@ export const bucket = {
       argument: 'url',
       help: 'Also keeps artifacts in an S3 bucket: `http(s)://host/bucket/prefix`. Credentials and region come from `AWS_ACCESS_KEY_ID`, `AWS_SECRET_ACCESS_KEY`, `AWS_SESSION_TOKEN` and `AWS_REGION`.',
       parse: bucketUrl,
-      // A mistaken URL may hold a password.
-      secret: true,
     },
     bucketTimeoutMs: {
       name: 'S3_TIMEOUT',

@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { duration, MIB, size } from '../parsers.js';
-import type { SettingGroup } from '../setting.js';
+import { SettingError, type SettingGroup } from '../setting.js';
 
 /** About seven million entries, which is as many as a Map holds safely. */
 const INDEX_BYTES_MAX = 3584 * MIB;
@@ -10,6 +10,12 @@ export function diskIndexBytesOf(storeBytes: number, diskBytes: number): number 
   return Math.floor(Math.min(storeBytes / 4, diskBytes / 4, INDEX_BYTES_MAX));
 }
 
+function folder(text: string): string {
+  // A shell leaves it as it is after `--disk-path=`, and the node would make a folder named `~`.
+  if (/^~(\/|$)/.test(text)) throw new SettingError('expected a path that spells out the home folder, not ~');
+  return resolve(text);
+}
+
 export const disk = {
   title: 'Disk',
   settings: {
@@ -17,7 +23,7 @@ export const disk = {
       name: 'DISK_PATH',
       argument: 'folder',
       help: 'Keeps artifacts in this folder, so that they outlive a restart. Each node needs its own.',
-      parse: (text: string): string => resolve(text),
+      parse: folder,
     },
     diskBytesMax: {
       name: 'DISK_MAX',

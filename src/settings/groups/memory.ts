@@ -1,6 +1,8 @@
 import { MIB, size } from '../parsers.js';
 import type { SettingGroup } from '../setting.js';
 
+/** The most that a node can be set to take. */
+export const VALUE_BYTES_MAX = 32 * MIB;
 const MEMORY_BYTES_MIN = 128 * MIB;
 /** Node.js with this program loaded and busy, and the buffers of artifacts that stream through it. */
 const RUNTIME_BYTES = 96 * MIB;
@@ -51,7 +53,7 @@ export const memory = {
       name: 'MAX_VALUE_SIZE',
       argument: 'size',
       help: 'The largest body of a key-value request, batches included.',
-      parse: size('1KiB', '32MiB'),
+      parse: size('1KiB', `${VALUE_BYTES_MAX / MIB}MiB`),
       default: '4MiB',
     },
     artifactBytesMax: {

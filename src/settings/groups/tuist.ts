@@ -1,10 +1,5 @@
-import { token } from '../parsers.js';
-import { SettingError, type SettingGroup } from '../setting.js';
-
-function serverUrl(text: string): string {
-  if (/^https?:\/\/[^\s@?#]+$/.test(text) && URL.canParse(text)) return text.replace(/\/+$/, '');
-  throw new SettingError('expected an http(s) URL with no user, query or fragment');
-}
+import { serverUrl, token } from '../parsers.js';
+import type { SettingGroup } from '../setting.js';
 
 export const tuist = {
   title: 'Tuist',
@@ -13,7 +8,7 @@ export const tuist = {
       name: 'TUIST_URL',
       argument: 'url',
       help: "The Tuist server that decides on bearer tokens which are not shoal's own. It guards Tuist's routes only.",
-      parse: serverUrl,
+      parse: (text: string): string => serverUrl(text).replace(/\/+$/, ''),
     },
     tuistJwtSecret: {
       name: 'TUIST_JWT_SECRET',

@@ -1,0 +1,24 @@
+import { formatAddress, isLoopback } from './address.js';
+import { bindAddressOf } from './binding.js';
+import { variableOf } from './setting.js';
+import { type SettingKey, type Settings, TABLE } from './table.js';
+
+/** The first of each pair only adjusts what the second turns on. */
+const ADJUSTMENTS = [
+  ['diskBytesMax', 'diskPath'],
+  ['bucketTimeoutMs', 'bucketUrl'],
+] as const;
+
+/** Valid settings that will hardly do what was meant. `given` has the flag or variable of each that the user set. */
+export function cautionsOf(settings: Settings, given: Partial<Record<SettingKey, string>>): string[] {
+  const cautions = ADJUSTMENTS.filter(([key, needed]) => given[key] && !given[needed]).map(
+    ([key, needed]) => `${given[key]} has no effect without ${variableOf(TABLE[needed])}`,
+  );
+  const peer = bindAddressOf(settings, 'peerAddress');
+  if (!given.peerAddress && isLoopback(peer.host) && settings.seeds.some(({ host }) => !isLoopback(host))) {
+    cautions.push(
+      `nodes on other machines cannot reach this one at ${formatAddress(peer)}; set SHOAL_AUTH_TOKEN or SHOAL_DIST_ADDR`,
+    );
+  }
+  return cautions;
+}
