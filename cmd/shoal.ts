@@ -16,6 +16,7 @@ import { putCommand } from '../src/cli/put.js';
 import { serveCommand } from '../src/cli/serve.js';
 import { statusCommand } from '../src/cli/status.js';
 import { tokenCommand } from '../src/cli/token.js';
+import { explainMistakes } from '../src/cli/usage.js';
 import { SettingError } from '../src/settings/setting.js';
 
 const { version, description } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
@@ -33,12 +34,16 @@ program.addCommand(drainCommand());
 program.addCommand(tokenCommand());
 program.addCommand(configCommand());
 program.addCommand(healthCommand());
-program.addHelpText('after', examples('shoal dev', 'shoal put greeting hello', 'shoal get --help'));
+program.addHelpText('after', examples('shoal serve', 'shoal put greeting hello', 'shoal get --help'));
+explainMistakes(program);
 
 try {
   await program.parseAsync();
 } catch (error) {
-  if (error instanceof SettingError) program.error(error.message.replace(/^/gm, 'shoal: '));
+  if (error instanceof SettingError) {
+    for (const fault of error.message.split('\n')) warn(fault);
+    process.exit(1);
+  }
   if (!(error instanceof Failure)) throw error;
   warn(error.message);
   process.exitCode = error.exitCode;

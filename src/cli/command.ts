@@ -27,7 +27,6 @@ export function shortCommand(name: string, description: string): Command {
   return new Command(name)
     .description(description)
     .option('--json', 'print JSON')
-    .showHelpAfterError('(--help shows an example)')
     .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : EXIT_ERROR))
     .hook('preAction', exitWhenOutputFails);
 }

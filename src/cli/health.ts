@@ -1,9 +1,13 @@
 import { Command } from 'commander';
 import { formatAddress, isWildcard } from '../settings/address.js';
-import { DEFAULT_PORTS } from '../settings/groups/listeners.js';
+import { bindAddressOf } from '../settings/binding.js';
 import { readSettings } from '../settings/read.js';
 import { examples } from './command.js';
+import { Failure } from './failure.js';
 import { probe } from './probe.js';
+
+/** Docker reserves 2. */
+const EXIT_UNHEALTHY = 1;
 
 /** For the container's health check: the image has no curl, and the port is a setting. */
 export function healthCommand(): Command {
@@ -14,11 +18,11 @@ export function healthCommand(): Command {
     .addHelpText('after', examples('shoal health --mgmt-addr :9081'));
   return command.action(async ({ mgmtAddr, tls }: { mgmtAddr?: string; tls?: boolean }) => {
     const { settings } = readSettings({ mgmtAddress: mgmtAddr }, process.env);
-    const { host, port } = settings.mgmtAddress ?? { host: '', port: DEFAULT_PORTS.mgmtAddress };
+    const { host, port } = bindAddressOf(settings, 'mgmtAddress');
     const scheme = tls || settings.mgmtTlsCert ? 'https' : 'http';
     const url = `${scheme}://${formatAddress({ host: isWildcard(host) ? '127.0.0.1' : host, port })}/health`;
     const failure = await probe(url);
-    if (failure !== undefined) command.error(`shoal: ${url}: ${failure}`);
+    if (failure !== undefined) throw new Failure(`${url}: ${failure}`, EXIT_UNHEALTHY);
     console.log('ok');
   });
 }

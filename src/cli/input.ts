@@ -1,32 +1,26 @@
 import { fstatSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { type Readable, Writable } from 'node:stream';
+import { describeReadFailure } from '../settings/files.js';
 import { Failure } from './failure.js';
 
-const READ_FAILURES: Readonly<Record<string, string>> = {
-  ENOENT: 'there is no such file',
-  EACCES: 'this user may not read it',
-  EISDIR: 'it is a directory',
-};
-
 export function cannotRead(what: string, error: unknown): Failure {
-  const { code = '', message } = error as NodeJS.ErrnoException;
-  return new Failure(`cannot read ${what}: ${READ_FAILURES[code] ?? message}`);
+  return new Failure(`cannot read ${what}: ${describeReadFailure(error)}`);
 }
 
-export async function readAll(stream: Readable, what: string, bytesMax: number): Promise<Buffer> {
+export async function collect(stream: Readable, bytesMax: number): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let bytes = 0;
-  try {
-    for await (const chunk of stream) {
-      bytes += chunk.length;
-      if (bytes > bytesMax) throw new Error(`it is larger than the limit of ${bytesMax} bytes`);
-      chunks.push(chunk);
-    }
-  } catch (error) {
-    throw cannotRead(what, error);
+  for await (const chunk of stream) {
+    bytes += chunk.length;
+    if (bytes > bytesMax) throw new Error(`there is more than the limit of ${bytesMax} bytes`);
+    chunks.push(chunk);
   }
   return Buffer.concat(chunks);
+}
+
+export function readAll(stream: Readable, what: string, bytesMax: number): Promise<Buffer> {
+  return collect(stream, bytesMax).catch((error) => Promise.reject(cannotRead(what, error)));
 }
 
 export function readStandardInput(bytesMax: number): Promise<Buffer> {

@@ -1,14 +1,12 @@
 import { createReadStream } from 'node:fs';
 import type { Command } from 'commander';
+import { VALUE_BYTES_MAX } from '../settings/groups/memory.js';
 import { consistencyOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
 import { readAll, readStandardInput } from './input.js';
 import { printJson, printLines, warn } from './output.js';
 import { Remote, segmentOf } from './remote.js';
 import type { RemoteOptions } from './target.js';
-
-/** The most that a node can be set to take. */
-const VALUE_BYTES_MAX = 32 * 2 ** 20;
 
 interface PutOptions extends RemoteOptions {
   file?: string;

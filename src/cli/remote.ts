@@ -1,5 +1,6 @@
 import type { IncomingMessage, RequestOptions } from 'node:http';
 import { Failure } from './failure.js';
+import { collect } from './input.js';
 import { type ListenerKind, type RemoteOptions, type Target, targetOf } from './target.js';
 
 const ANSWER_BYTES_MAX = 2 ** 27;
@@ -72,7 +73,7 @@ export class Remote {
   }
 
   refusal(answer: Answer): Failure {
-    const { url, urlSource, kind, credentials } = this.target;
+    const { url, urlAdvice, kind, credentials } = this.target;
     const { error } = parseObject(answer.body);
     if (answer.status === 401) {
       const advice = credentials ? `check ${credentials.source}` : 'set SHOAL_TOKEN';
@@ -80,14 +81,12 @@ export class Remote {
     }
     if (typeof error === 'string' && answer.status !== 404) return new Failure(`${error} (${answer.status})`);
     if (answer.status >= 500) return new Failure(`${url.origin} answered ${answer.status}; is a node up behind it?`);
-    return new Failure(
-      `${url.origin} does not answer like shoal's ${kind} listener (${answer.status}); check ${urlSource}`,
-    );
+    return new Failure(`${url.origin} does not answer like shoal's ${kind} listener (${answer.status}); ${urlAdvice}`);
   }
 
   private causeOf({ code = '', message }: NodeJS.ErrnoException): string {
-    const { url, urlSource } = this.target;
-    if (code === 'ECONNREFUSED') return `nothing listens there; start the node or check ${urlSource}`;
+    const { url, urlSource, urlAdvice } = this.target;
+    if (code === 'ECONNREFUSED') return `nothing listens there; start the node or ${urlAdvice}`;
     if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') return `the name does not resolve; check ${urlSource}`;
     if (UNTRUSTED.test(code)) return `its certificate is not trusted (${message}); give its CA as --ca or SHOAL_CA`;
     if (message.includes('wrong version number')) return `it does not speak TLS; use http:// in ${urlSource}`;
@@ -101,17 +100,10 @@ export class Remote {
 
 /** Whole, so that half a value never reaches a pipe. */
 async function readAnswer(incoming: IncomingMessage): Promise<Answer> {
-  const chunks: Buffer[] = [];
-  let bytes = 0;
-  for await (const chunk of incoming) {
-    bytes += chunk.length;
-    if (bytes > ANSWER_BYTES_MAX) throw new Error(`it sent more than ${ANSWER_BYTES_MAX} bytes`);
-    chunks.push(chunk);
-  }
   return {
     status: incoming.statusCode ?? 0,
     type: incoming.headers['content-type'] ?? '',
-    body: Buffer.concat(chunks),
+    body: await collect(incoming, ANSWER_BYTES_MAX),
   };
 }
 

@@ -32,6 +32,8 @@ export interface Target {
   url: URL;
   /** The flag or variable that gives the URL. */
   urlSource: string;
+  /** What to do if no node is there. */
+  urlAdvice: string;
   credentials: { header: string; source: string } | undefined;
   tls: Record<'ca' | 'cert' | 'key', Buffer | undefined>;
   timeoutMs: number;
@@ -53,6 +55,7 @@ export function targetOf(kind: ListenerKind, options: RemoteOptions, env: Enviro
     kind,
     url: parseUrl(given ?? defaultUrl, urlSource),
     urlSource,
+    urlAdvice: given === undefined ? `set ${variable} (\`shoal dev\` prints its own)` : `check ${urlSource}`,
     credentials: credentialsOf(env),
     tls: { ca: readPem('the CA file', options.ca ?? env.SHOAL_CA), cert, key: key ?? cert },
     timeoutMs: options.timeout,

@@ -106,6 +106,23 @@ test.concurrent('a miss exits with 1, and an error with 2 and its cause', async 
   expect(outcomes.map(({ err }) => err).join()).not.toContain('hush');
 });
 
+test.concurrent('a mistake in the flags is named, and no secret with it', async () => {
+  const outcomes = await Promise.all([
+    shoal(['serve', '--auth-tokn=hush']),
+    shoal(['get', 'a', '--token=hush']),
+    shoal(['config', 'check', '--auth-token', '--max-memory=1g']),
+    shoal(['config', 'check', '--api-tls-client-optional', '--max-memory=1g']),
+    shoal(['dev', '--port', 'x']),
+  ]);
+  expect(outcomes).toMatchObject([
+    failed("shoal: unknown option '--auth-tokn'\n", 1),
+    failed("shoal: unknown option '--token'\n"),
+    failed("'--auth-token <token>' argument missing"),
+    failed('--api-tls-client-optional: needs SHOAL_API_TLS_CLIENT_CA'),
+    failed('from 1 to 65535', 1),
+  ]);
+});
+
 test.concurrent('every command has an example in its help', async () => {
   const { out } = await shoal(['--help']);
   const names = [

@@ -23,6 +23,11 @@ test('a command for another cluster does not fall back to the management port of
   expect(targetOf('management', options, { SHOAL_URL: 'http://localhost:8080/' }).url.port).toBe('8081');
 });
 
+test('whoever gave no URL is told of `shoal dev`, which uses other ports', () => {
+  expect(targetOf('client', options, {}).urlAdvice).toMatch(/set SHOAL_URL.*shoal dev/);
+  expect(targetOf('client', { ...options, url: 'cache:8080' }, {}).urlAdvice).toBe('check --url');
+});
+
 test.each(['', 'ftp://a', 'http://a/?token=hush', 'http://a:b'])('the URL %j is refused', (url) => {
   expect(() => targetOf('client', { ...options, url }, {})).toThrow(/^--url: expected an http/);
 });
