@@ -1,9 +1,10 @@
 import { cpSync, mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { afterEach, beforeEach, expect, test } from 'vitest';
+import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { BLOCK_BYTES } from '../../src/cache/disk/format.js';
 import { type OpenDisk, openDisk } from '../../src/cache/disk/open.js';
+import { EVICTIONS_AT_ONCE } from '../../src/cache/disk/retention.js';
 import { tieredCopies } from '../../src/cache/disk/tiered-copies.js';
 import { readWhole } from '../../src/replication/artifacts/copies.js';
 import { systemRuntime } from '../../src/store/runtime.js';
@@ -105,6 +106,27 @@ test('at 85% the least recently used go, down to 70%, and a restart keeps the or
   expect(kept).toEqual(expect.arrayContaining([0, 5, 6, 7, 8]));
   await eventually(() => files().length === 7);
   expect(disk().hasRoomToCopy(2 * MIB)).toBe(false);
+});
+
+test('many small files are evicted a few at a time, down to 70%', async () => {
+  await reopen({ bytesMax: 500 * 4 * KIB });
+  await Promise.all(Array.from({ length: 425 }, (_, index) => put(`k${index}`, Buffer.from('x'))));
+  const writer = disk().writer('one more');
+  const written = writer.write(Buffer.from('x'));
+  expect(disk().stats().evictions).toBe(EVICTIONS_AT_ONCE);
+  await written;
+  await writer.publish(stamp(1));
+  await eventually(() => expect([disk().stats().artifacts, files().length]).toEqual([350, 350]));
+});
+
+test('a folder that was emptied by hand gives misses, and only a few warnings', async () => {
+  const warn = vi.fn();
+  await reopen({ log: { ...log, warn } });
+  const ids = Array.from({ length: 30 }, (_, index) => `k${index}`);
+  for (const id of ids) await put(id, Buffer.from('x'));
+  rmSync(join(path, 'artifacts'), { recursive: true });
+  for (const id of ids) expect(await get(id)).toBeUndefined();
+  expect([disk().stats().damaged, warn.mock.calls.length]).toEqual([30, 10]);
 });
 
 test('the index stays inside its memory, and uploads do not push marks out', async () => {

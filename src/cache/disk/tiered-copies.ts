@@ -22,12 +22,12 @@ export function tieredCopies(store: ArtifactStore, disk: Disk, runtime: Runtime)
   const damagedIds = new LRUCache<string, true>({ max: DAMAGED_IDS_MAX });
   let onDamage: (id: string) => void = ignore;
 
-  disk.onRemoval = ({ id }, isDamaged) => {
+  disk.onRemoval(({ id }, isDamaged) => {
     store.forget(id);
     if (!isDamaged) return void damagedIds.delete(id);
     damagedIds.set(id, true);
     onDamage(id);
-  };
+  });
 
   const isSame = (held: Edition | undefined, edition: Edition): boolean =>
     held !== undefined && compareEditions(held, edition) === 0;
