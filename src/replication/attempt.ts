@@ -31,7 +31,7 @@ export interface Request {
   reject(error: Error): void;
 }
 
-export function countBits(mask: number): number {
+function countBits(mask: number): number {
   let count = 0;
   for (let rest = mask; rest !== 0; rest &= rest - 1) count++;
   return count;

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import type { Env } from './processes.js';
 
-export const SHOAL_PATH = fileURLToPath(new URL('../../dist/cmd/shoal.js', import.meta.url));
+const SHOAL_PATH = fileURLToPath(new URL('../../dist/cmd/shoal.js', import.meta.url));
 
 export interface Outcome {
   code: number | null;
