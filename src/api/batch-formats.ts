@@ -2,7 +2,7 @@
 import type { ParsedRequest, Reply } from '../http/operation.js';
 import { JSON_HEADERS, jsonReply } from '../http/reply.js';
 import type { Found } from '../replication/types.js';
-import { acceptsMsgpack, integer, MSGPACK_HEADERS, pack } from './batch-msgpack.js';
+import { acceptsMsgpack, integer, longHead, MSGPACK_HEADERS, pack } from './batch-msgpack.js';
 import { base64Of, entryFields, expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
 
 /** A multiple of three, so that the base64 of the pieces joins up. */
@@ -67,13 +67,6 @@ function jsonFormat(nodeId: string): BatchFormat<string> {
     },
     ending,
   };
-}
-
-/** The first byte of an array or of bytes, and a length of 32 bits. */
-function longHead(first: number, length: number): Buffer {
-  const head = Buffer.alloc(5, first);
-  head.writeUInt32BE(length, 1);
-  return head;
 }
 
 function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat<Record<string, unknown>> {

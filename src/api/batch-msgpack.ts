@@ -1,6 +1,6 @@
 // MessagePack for the batch routes. Requests are checked before they are unpacked, since msgpackr has no limits.
 import { isUtf8 } from 'node:buffer';
-import { Packr, Unpackr } from 'msgpackr';
+import { isNativeAccelerationEnabled, Packr, Unpackr } from 'msgpackr';
 import { badRequest, HttpError } from '../http/errors.js';
 import type { ParsedRequest } from '../http/operation.js';
 
@@ -9,6 +9,17 @@ const MSGPACK = /(?:^|,)\s*application\/(?:x-|vnd\.)?msgpack\s*(?:$|,|;(?!\s*q=0
 const DEPTH_MAX = 16;
 /** The largest batch has about 90,000 parts, and its tags. */
 const PARTS_MAX = 200_000;
+
+const MARK = Buffer.from('\ufeff');
+/** Without its native addon, msgpackr drops the byte-order mark from the start of a text that is longer than this. */
+const MARK_KEPT_BYTES = isNativeAccelerationEnabled ? Number.POSITIVE_INFINITY : 64;
+
+/** Where a text's head begins, and where its own bytes do. */
+interface TextPlace {
+  headAt: number;
+  at: number;
+  length: number;
+}
 
 type Family = 'scalar' | 'bytes' | 'text' | 'array' | 'map';
 
@@ -39,11 +50,18 @@ export const pack = (value: unknown): Buffer => packr.pack(value);
 /** msgpackr would write a larger number as a float, which a typed reader refuses. */
 export const integer = (number: number): number | bigint => (number < 2 ** 32 ? number : BigInt(number));
 
+/** The first byte of an array, a text or bytes, and a length of 32 bits. */
+export function longHead(first: number, length: number): Buffer {
+  const head = Buffer.alloc(5, first);
+  head.writeUInt32BE(length, 1);
+  return head;
+}
+
 export function parseMsgpack(body: Uint8Array): unknown {
   const bytes = Buffer.from(body.buffer, body.byteOffset, body.length);
-  checkShape(bytes);
+  const marked = checkShape(bytes);
   try {
-    return unpackr.unpack(bytes);
+    return unpackr.unpack(marked.length === 0 ? bytes : withSpareMarks(bytes, marked));
   } catch {
     throw malformed('a key of a map is not text');
   }
@@ -53,13 +71,26 @@ function malformed(reason: string): HttpError {
   return badRequest(`the body is not valid MessagePack: ${reason}`);
 }
 
-function checkShape(bytes: Buffer): void {
+/** Gives each of these texts a second mark to lose, so that no value changes and no key becomes another. */
+function withSpareMarks(bytes: Buffer, marked: readonly TextPlace[]): Buffer {
+  const pieces = marked.flatMap(({ headAt, length }, index) => [
+    bytes.subarray(marked[index - 1]?.at ?? 0, headAt),
+    longHead(0xdb, MARK.length + length),
+    MARK,
+  ]);
+  return Buffer.concat([...pieces, bytes.subarray(marked[marked.length - 1].at)]);
+}
+
+/** Gives the texts that would lose a byte-order mark. */
+function checkShape(bytes: Buffer): TextPlace[] {
+  const marked: TextPlace[] = [];
   /** How many values each open array or map still lacks. The first stands for the body. */
   const lacking = [1];
   let at = 0;
   let parts = 0;
   while (lacking.length > 0) {
     if (at >= bytes.length) throw malformed('it ends too early');
+    const headAt = at;
     const first = bytes[at++];
     let family: Family = 'scalar';
     let length = 0;
@@ -84,11 +115,15 @@ function checkShape(bytes: Buffer): void {
     } else {
       // Decoded leniently, different keys would become the same one.
       if (family === 'text' && !isText(bytes, at, at + length)) throw malformed('a string is not UTF-8');
+      if (length > MARK_KEPT_BYTES && family === 'text' && MARK.compare(bytes, at, at + MARK.length) === 0) {
+        marked.push({ headAt, at, length });
+      }
       at += length;
     }
     while (lacking.at(-1) === 0) lacking.pop();
   }
   if (at < bytes.length) throw malformed('bytes follow its end');
+  return marked;
 }
 
 function isText(bytes: Buffer, start: number, end: number): boolean {
