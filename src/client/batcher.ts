@@ -1,6 +1,6 @@
 import { Packr, Unpackr } from 'msgpackr';
 import { Call } from './call.js';
-import { type ErrorCode, ShoalError } from './errors.js';
+import { badReply, type ErrorCode, ShoalError } from './errors.js';
 import { errorOf, pause, type Transport } from './transport.js';
 
 const BATCH_ITEMS_MAX = 1000;
@@ -123,20 +123,22 @@ function resultsIn(body: Buffer, count: number): Result[] {
   } catch (error) {
     cause = error;
   }
-  throw new ShoalError('BAD_REPLY', 'the answer to a batch is not that of a shoal node', { cause });
+  throw badReply(cause);
 }
 
 /** Leaves a call open if another try may do. */
 function settle(call: BatchCall, result: Result): void {
+  const { code } = result;
   try {
-    if (result.code === undefined) call.succeed(call.interpret(result, call.key));
-    else if (result.code !== 'UNAVAILABLE' && result.code !== 'DRAINING') throw itemError(result.code, result);
-    else call.setback = itemError(result.code, result);
+    if (code === undefined) {
+      call.succeed(call.interpret(result, call.key));
+      return;
+    }
+    call.setback = new ShoalError(code, result.error ?? code);
+    // No earlier try can have stored a malformed item either.
+    if (code === 'BAD_REQUEST') call.uncertain = false;
+    if (code !== 'UNAVAILABLE' && code !== 'DRAINING') call.fail(call.setback);
   } catch (error) {
     call.fail(error);
   }
-}
-
-function itemError(code: ErrorCode, { error }: Result): ShoalError {
-  return new ShoalError(code, error ?? code);
 }

@@ -15,6 +15,13 @@ function callsOf(signal: AbortSignal): Set<{ fail(error: unknown): void }> {
   return calls;
 }
 
+/** Whatever ended the call, such as the refusal of a second try, a change that was sent may have taken effect. */
+function withUnknownOutcome(error: unknown): unknown {
+  if (!(error instanceof ShoalError) || error.outcome !== undefined) return error;
+  const { code, message, status, cause } = error;
+  return new ShoalError(code, `${message}; the change may have taken effect`, { status, cause, outcome: 'unknown' });
+}
+
 /** A promise with a time-out and a signal. It settles once, and whoever works on it then stops. */
 export class Call<T> {
   readonly promise: Promise<T>;
@@ -50,7 +57,7 @@ export class Call<T> {
 
   fail(error: unknown): void {
     if (!this.settle()) return;
-    this.reject(error);
+    this.reject(this.uncertain ? withUnknownOutcome(error) : error);
     this.onFail?.();
   }
 

@@ -4,7 +4,7 @@ import { Entries } from './entries.js';
 import { badRequest } from './errors.js';
 import { Loads } from './loads.js';
 import { type CallOptions, type ClientOptions, checkText, wholeMs } from './options.js';
-import { deleteIf, ifVersion, jsonOf, pathOf } from './requests.js';
+import { deleteIf, ifVersion, isDone, jsonOf, pathOf } from './requests.js';
 import { Scheduler } from './scheduler.js';
 
 const PAGE_KEYS = '5000';
@@ -21,6 +21,12 @@ export interface IncrOptions extends CallOptions {
 export interface KeysOptions extends CallOptions {
   /** Plain text, never a pattern. */
   prefix?: string | undefined;
+}
+
+interface KeyPage {
+  keys: string[];
+  truncated: boolean;
+  next_cursor: string;
 }
 
 export type PurgeTarget = { prefix: string; tag?: undefined } | { tag: string; prefix?: undefined };
@@ -67,14 +73,14 @@ export class ShoalClient extends Entries<unknown, unknown> {
     const { by = 1, ttl } = options;
     if (!Number.isSafeInteger(by)) throw badRequest('by must be a safe integer');
     const request = { method: 'POST', path: pathOf('incr', key, { ttl }, by) };
-    const interpret = (answer: Answer): number => jsonOf(answer).value;
+    const interpret = (answer: Answer): number => jsonOf<{ value: number }>(answer, 'value').value;
     return this.#scheduler.single(key, { request, safety: 'once', statuses: [200], interpret }, options);
   }
 
   /** Gives the key `ttl` milliseconds from now, or no expiry for 0. False if it is absent. */
   async touch(key: string, ttl: number, options?: CallOptions): Promise<boolean> {
     const request = { method: 'POST', path: `${pathOf('touch', key, {})}?ttl=${wholeMs('ttl', ttl)}ms` };
-    const interpret = ({ status }: Answer): boolean => status === 200;
+    const interpret = (answer: Answer): boolean => isDone(answer, 'touched');
     return this.#scheduler.single(key, { request, safety: 'repeatable', statuses: [200, 404], interpret }, options);
   }
 
@@ -84,7 +90,7 @@ export class ShoalClient extends Entries<unknown, unknown> {
     const target = tag === undefined ? { prefix: checkText('prefix', prefix) } : { tag: checkText('tag', tag) };
     const headers = { 'content-type': 'application/json' };
     const request = { method: 'POST', path: '/v1/purge', headers, body: JSON.stringify(target) };
-    const interpret = (): void => undefined;
+    const interpret = (answer: Answer): void => void isDone(answer, 'purged');
     return this.#scheduler.single(undefined, { request, safety: 'repeatable', statuses: [200], interpret }, options);
   }
 
@@ -98,12 +104,9 @@ export class ShoalClient extends Entries<unknown, unknown> {
         .map(([name, value]) => `${name}=${encodeURIComponent(value)}`)
         .join('&');
       const request = { method: 'GET', path: `/v1/cache/keys?${query}`, waitMs: PAGE_WAIT_MS };
-      const listing = { request, safety: 'read', statuses: [200], interpret: jsonOf } as const;
-      const page: { keys: string[]; truncated: boolean; next_cursor: string } = await this.#scheduler.single(
-        undefined,
-        listing,
-        options,
-      );
+      const interpret = (answer: Answer): KeyPage => jsonOf(answer, 'keys');
+      const listing = { request, safety: 'read', statuses: [200], interpret } as const;
+      const page = await this.#scheduler.single(undefined, listing, options);
       for (const key of page.keys) if (key.startsWith(prefix)) yield key;
       more = page.keys.length > 0 && (page.truncated || page.next_cursor !== '');
       after = page.keys.at(-1) ?? after;

@@ -1,9 +1,10 @@
 import http from 'node:http';
 import https from 'node:https';
+import querystring from 'node:querystring';
 import { badRequest } from './errors.js';
-import type { ClientOptions } from './options.js';
+import { type ClientOptions, TIMER_MS_MAX } from './options.js';
 
-const SOCKETS_MAX = 256;
+export const SOCKETS_MAX = 256;
 /** Below the idle limits of a node and of common load balancers, so that neither closes a socket as we reuse it. */
 const IDLE_MS = 30_000;
 
@@ -37,6 +38,8 @@ export interface Exchange {
 export interface Patience {
   connectMs: number;
   silenceMs: number;
+  /** If given, silence is only reported, and the request goes on waiting. */
+  onSilence?: (() => void) | undefined;
 }
 
 /** One node's URL and the connections to it. An idle connection does not keep the process alive. */
@@ -47,6 +50,7 @@ export class Endpoint {
   private readonly secure: boolean;
   private readonly headers: Record<string, string> = {};
   private readonly agents: { prompt: http.Agent; waiting: http.Agent };
+  private answers = 0;
   private clock: { id: string; aheadMs: number } | undefined;
 
   constructor(text: string, { token, tls }: ClientOptions) {
@@ -64,7 +68,8 @@ export class Endpoint {
       if (!/^[\x20-\x7e]+$/.test(token)) throw badRequest('the token must be printable ASCII, with no line end');
       this.headers.authorization = `Bearer ${token}`;
     } else if (url.username) {
-      const credentials = decodeURIComponent(`${url.username}:${url.password}`);
+      // Unlike decodeURIComponent, this takes a password that holds a bare percent sign.
+      const credentials = querystring.unescape(`${url.username}:${url.password}`);
       this.headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`;
     }
     const settings = { ...tls, keepAlive: true, maxSockets: SOCKETS_MAX, timeout: IDLE_MS };
@@ -105,14 +110,20 @@ export class Endpoint {
         end({ error, sent });
         request.destroy();
       };
-      const allow = (ms: number): void => {
+      const allow = (ms: number, then = (): void => breakOff(new Error(`silent for ${ms} ms`))): void => {
         clearTimeout(timer);
-        if (!ended) timer = setTimeout(() => breakOff(new Error(`silent for ${ms} ms`)), ms).unref();
+        if (!ended) timer = setTimeout(then, Math.min(ms, TIMER_MS_MAX)).unref();
       };
+      // The agent queues a request for as long as all its sockets are taken, which a hung node can make for ever.
+      const awaitSocket = (answersBefore: number): void =>
+        allow(patience.connectMs + (waitMs ?? 0), () =>
+          this.answers > answersBefore ? awaitSocket(this.answers) : breakOff(new Error('no connection came free')),
+        );
       const start = (): void => {
         sent = true;
-        allow(patience.silenceMs);
+        allow(patience.silenceMs, patience.onSilence);
       };
+      awaitSocket(this.answers);
       cancel = () => breakOff(new Error('cancelled'));
       request.on('error', breakOff);
       request.on('socket', (socket) => {
@@ -123,6 +134,7 @@ export class Endpoint {
       });
       request.on('response', (response) => {
         const chunks: Buffer[] = [];
+        this.answers++;
         this.readClock(response.headers['x-cache-clock']);
         response.on('error', breakOff);
         response.on('data', (chunk: Buffer) => {

@@ -39,3 +39,8 @@ export class ShoalError extends Error {
 export function badRequest(message: string): ShoalError {
   return new ShoalError('BAD_REQUEST', message);
 }
+
+/** For a status that means success, with an answer that cannot be read. */
+export function badReply(cause?: unknown): ShoalError {
+  return new ShoalError('BAD_REPLY', 'the answer is not that of a shoal node', { cause });
+}

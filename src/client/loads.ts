@@ -1,8 +1,8 @@
-import { Call } from './call.js';
+import type { Call } from './call.js';
 import { ShoalError } from './errors.js';
 import { tagsIn, timerMs, type WriteOptions, wholeMs } from './options.js';
 import { giveUpLease, ifLeased, putIf, takeLease } from './requests.js';
-import type { Scheduler } from './scheduler.js';
+import { PART, type Scheduler } from './scheduler.js';
 
 const LEASE_TTL_MS = 10_000;
 /** Short, so that a hung node is soon found out. */
@@ -37,18 +37,18 @@ export class Loads {
   getOrLoad(key: string, load: Load, options: LoadOptions): Promise<Buffer | undefined> {
     // Found out now, and not after the work of loading.
     wholeMs('ttl', options.ttl ?? 0);
-    tagsIn(options);
+    const tags = tagsIn(options);
     const leaseTtl = timerMs('leaseTtl', options.leaseTtl ?? LEASE_TTL_MS);
     // Time to outlast a holder that died, and then to load.
-    const call = new Call<Buffer | undefined>(this.scheduler.timeoutMs(options, 2 * leaseTtl), options.signal);
-    this.serve(call, key, load, { ttl: options.ttl, tags: options.tags, leaseTtl }).catch((error) => call.fail(error));
-    return call.promise;
+    return this.scheduler.compound(options, 2 * leaseTtl, (call) =>
+      this.serve(call, key, load, { ttl: options.ttl, tags, leaseTtl }),
+    );
   }
 
   private async serve(call: Call<Buffer | undefined>, key: string, load: Load, options: LoadOptions): Promise<void> {
     const place = ++this.begun;
     while (!call.settled) {
-      const { found, value } = await this.scheduler.batched('get', key, undefined, (result) => result, undefined);
+      const { found, value } = await this.scheduler.batched('get', key, undefined, (result) => result, PART);
       if (found) return call.succeed(value ?? Buffer.alloc(0));
       if (call.settled) return;
       const flight = this.flights.get(key) ?? this.launch(key, load, options);
@@ -82,7 +82,7 @@ export class Loads {
       signal.throwIfAborted();
       const asOf = this.begun;
       // Not cancelled by the signal: a lease that is granted to nobody would hold up the others until it ran out.
-      const answer = await this.scheduler.single(key, takeLease(key, WAIT_MS, options.leaseTtl), undefined);
+      const answer = await this.scheduler.single(key, takeLease(key, WAIT_MS, options.leaseTtl), PART);
       if (answer.state === 'found') return { bytes: answer.bytes, asOf };
       if (answer.state === 'granted') return this.fill(key, answer.id, load, options, signal);
     }
@@ -103,7 +103,7 @@ export class Loads {
       if (loaded.bytes === undefined) return loaded;
       const asOf = this.begun;
       const put = putIf(key, loaded.bytes, ifLeased(lease), options);
-      const version = await this.scheduler.single(key, put, undefined);
+      const version = await this.scheduler.single(key, put, PART);
       spent = true;
       return version === undefined ? loaded : { ...loaded, asOf };
     } catch (error) {
@@ -117,7 +117,7 @@ export class Loads {
 
   private async giveUp(key: string, lease: string): Promise<void> {
     try {
-      await this.scheduler.single(key, giveUpLease(key, lease), undefined);
+      await this.scheduler.single(key, giveUpLease(key, lease), PART);
     } catch {
       // It runs out by itself.
     }

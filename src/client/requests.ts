@@ -1,6 +1,6 @@
 // The calls that have routes of their own.
 import type { Answer } from './endpoint.js';
-import { badRequest } from './errors.js';
+import { badReply, badRequest } from './errors.js';
 import { checkKey, tagsIn, type WriteOptions, wholeMs } from './options.js';
 import type { Single } from './scheduler.js';
 
@@ -14,8 +14,31 @@ export function ifVersion(version: number): Condition {
   return { 'if-match': `"${version}"` };
 }
 
-// biome-ignore lint/suspicious/noExplicitAny: each route has its own fields
-export const jsonOf = (answer: Answer): any => JSON.parse(answer.body.toString());
+/** `field` is one that a node always gives. Without it, a proxy or another server has answered. */
+export function jsonOf<Body>({ body }: Answer, field: keyof Body): Body {
+  let cause: unknown;
+  try {
+    const json = JSON.parse(body.toString());
+    if (field in json) return json;
+  } catch (error) {
+    cause = error;
+  }
+  throw badReply(cause);
+}
+
+/** Whether the node did what was asked, as its answer's `flag` says, or else gave one of the route's refusals. */
+export function isDone(answer: Answer, flag: 'stored' | 'deleted' | 'touched' | 'purged'): boolean {
+  const done = answer.status === 200;
+  jsonOf<Record<string, unknown>>(answer, done ? flag : 'code');
+  return done;
+}
+
+/** A proxy that compresses may have made the ETag weak. */
+function versionIn({ headers }: Answer): number {
+  const digits = /"(\d+)/.exec(headers.etag ?? '')?.[1];
+  if (digits === undefined) throw badReply();
+  return Number(digits);
+}
 
 /** Leaves out the durations that are missing or 0. */
 export function pathOf(route: string, key: string, durations: Record<string, number | undefined>, by?: number): string {
@@ -40,7 +63,7 @@ export function putIf(
     request: { method: 'PUT', path: pathOf('cache', key, { ttl: options.ttl }), headers, body },
     safety: 'once',
     statuses: [200, 412],
-    interpret: (answer) => (answer.status === 200 ? Number(answer.headers.etag?.replace(/\D/g, '')) : undefined),
+    interpret: (answer) => (isDone(answer, 'stored') ? versionIn(answer) : undefined),
   };
 }
 
@@ -49,7 +72,7 @@ export function deleteIf(key: string, condition: Condition): Single<boolean> {
     request: { method: 'DELETE', path: pathOf('cache', key, {}), headers: condition },
     safety: 'once',
     statuses: [200, 412],
-    interpret: (answer) => answer.status === 200,
+    interpret: (answer) => isDone(answer, 'deleted'),
   };
 }
 
@@ -65,7 +88,7 @@ export function takeLease(key: string, wait: number | undefined, ttl: number | u
     interpret(answer) {
       if (answer.status === 200) return { state: 'found', bytes: answer.body };
       if (answer.status === 409) return { state: 'busy' };
-      const { lease, ttl_ms } = jsonOf(answer);
+      const { lease, ttl_ms } = jsonOf<{ lease: string; ttl_ms: number }>(answer, 'lease');
       return { state: 'granted', id: lease, ttl: ttl_ms };
     },
   };

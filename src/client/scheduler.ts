@@ -9,6 +9,9 @@ const CALLS_MAX = 200_000;
 /** Puts to one key that may share a batch, where the last wins. */
 const PUTS_TOGETHER_MAX = 100;
 
+/** The options of a request that is part of a `compound` call. */
+export const PART: CallOptions = {};
+
 /** A call that travels alone. */
 export interface Single<T> {
   request: Request;
@@ -46,12 +49,6 @@ export class Scheduler {
     });
   }
 
-  /** `extraMs` is what the call may rightly take beyond the client's time-out. */
-  timeoutMs(options: CallOptions | undefined, extraMs = 0): number {
-    if (options?.timeout !== undefined) return timerMs('timeout', options.timeout);
-    return Math.min(this.transport.timeoutMs + extraMs, TIMER_MS_MAX);
-  }
-
   batched<T>(
     kind: BatchKind,
     key: string,
@@ -61,7 +58,7 @@ export class Scheduler {
   ): Promise<T> {
     try {
       checkKey(key);
-      this.admit();
+      this.admit(options);
       const call = new BatchCall(this.timeoutMs(options), options?.signal, kind, key, item, interpret);
       this.calls++;
       this.enter(key, call as BatchCall);
@@ -73,7 +70,7 @@ export class Scheduler {
 
   /** A call without a key starts when the changes made before it have ended. */
   single<T>(key: string | undefined, single: Single<T>, options: CallOptions | undefined): Promise<T> {
-    this.admit();
+    this.admit(options);
     const call = new Call<T>(this.timeoutMs(options, single.request.waitMs), options?.signal);
     this.calls++;
     const run = (): Promise<void> => this.run(call, single).finally(() => this.countOut());
@@ -92,6 +89,15 @@ export class Scheduler {
     return call.promise;
   }
 
+  /** A call that takes several requests. `close` waits for it, and lets its parts through. */
+  compound<T>(options: CallOptions, extraMs: number, work: (call: Call<T>) => Promise<void>): Promise<T> {
+    this.admit(options);
+    const call = new Call<T>(this.timeoutMs(options, extraMs), options.signal);
+    this.calls++;
+    work(call).catch((error) => call.fail(error));
+    return call.promise.finally(() => this.countOut());
+  }
+
   close(): Promise<void> {
     this.closed ??= new Promise<void>((resolve) => {
       // Work for calls that have failed holds no process, which would then end with this promise unsettled.
@@ -106,7 +112,14 @@ export class Scheduler {
     return this.closed;
   }
 
-  private admit(): void {
+  /** `extraMs` is what the call may rightly take beyond the client's time-out. */
+  private timeoutMs(options: CallOptions | undefined, extraMs = 0): number {
+    if (options?.timeout !== undefined) return timerMs('timeout', options.timeout);
+    return Math.min(this.transport.timeoutMs + extraMs, TIMER_MS_MAX);
+  }
+
+  private admit(options: CallOptions | undefined): void {
+    if (options === PART) return;
     if (this.closed) throw new ShoalError('CLOSED', 'the client is closed');
     if (this.calls >= CALLS_MAX) throw new ShoalError('OVERLOADED', `${CALLS_MAX} calls are already waiting`);
   }

@@ -1,7 +1,7 @@
 import type { Call } from './call.js';
 import { type Answer, type Breakdown, Endpoint, type Request } from './endpoint.js';
 import { badRequest, type ErrorCode, ShoalError } from './errors.js';
-import { type ClientOptions, TIMER_MS_MAX, timerMs } from './options.js';
+import { type ClientOptions, timerMs } from './options.js';
 
 const PAUSE_MS = { first: 20, most: 500 };
 const PROBE_EVERY_MS = 1000;
@@ -67,20 +67,23 @@ export class Transport {
       const earlier = calls.map((call) => call.uncertain);
       const result = await this.attempt(endpoint, request, safety, calls);
       if (result === undefined) return undefined;
+      const noteRefusal = (): void => {
+        for (const [at, call] of calls.entries()) call.uncertain = earlier[at];
+      };
       if ('status' in result && !(result.status >= 502 && result.status <= 504)) {
         this.probeAtMs.delete(endpoint);
+        if (result.status >= 300 && result.status < 500) noteRefusal();
         return result;
       }
       this.probeAtMs.set(endpoint, performance.now() + PROBE_EVERY_MS);
       endpoint.forgetClock();
       const error = 'status' in result ? errorOf(result) : unreachable(endpoint, result, safety);
-      const refused = error.outcome === undefined && (safety === 'once' || !('status' in result) || isDrain(error));
-      if (!refused && safety === 'once') throw error;
+      const refused =
+        error.outcome === undefined && (safety === 'once' || !('status' in result) || error.code === 'DRAINING');
+      if (refused) noteRefusal();
+      else if (safety === 'once') throw error;
       if (tries >= this.endpoints.length && isTlsFault(result)) throw error;
-      calls.forEach((call, at) => {
-        call.setback = error;
-        if (refused) call.uncertain = earlier[at];
-      });
+      for (const call of calls) call.setback = error;
       if (tries >= this.endpoints.length) await pause(tries - this.endpoints.length);
     }
     return undefined;
@@ -97,8 +100,9 @@ export class Transport {
     calls: readonly Waiter[],
   ): Promise<Answer | Breakdown | undefined> {
     const allowedMs = this.attemptMs + (request.waitMs ?? 0) + (request.body?.length ?? 0) / UPLOAD_BYTES_PER_MS;
-    // What cannot be repeated is given all the time that its caller has.
-    const silenceMs = safety === 'once' ? TIMER_MS_MAX : Math.min(Math.ceil(allowedMs), TIMER_MS_MAX);
+    const silenceMs = Math.ceil(allowedMs);
+    // What cannot be repeated is given all the time that its caller has, but later calls go elsewhere.
+    const onSilence = safety === 'once' ? () => this.suspect(endpoint) : undefined;
     let { headers } = request;
     if (safety === 'write') {
       if (endpoint.deadline(0) === undefined) {
@@ -110,7 +114,7 @@ export class Transport {
       const deadline = endpoint.deadline(silenceMs);
       if (deadline !== undefined) headers = { ...headers, 'x-cache-deadline': deadline };
     }
-    const exchange = endpoint.send({ ...request, headers }, { connectMs: this.attemptMs, silenceMs });
+    const exchange = endpoint.send({ ...request, headers }, { connectMs: this.attemptMs, silenceMs, onSilence });
     let waiting = calls.length;
     const leave = (): void => {
       if (--waiting === 0) exchange.cancel();
@@ -122,8 +126,12 @@ export class Transport {
     const result = await exchange.result;
     if (waiting > 0) return result;
     // The node may be hung, and callers whose time-outs are short would never find out.
-    this.probeAtMs.set(endpoint, 0);
+    if (!this.probeAtMs.has(endpoint)) this.probeAtMs.set(endpoint, 0);
     return undefined;
+  }
+
+  private suspect(endpoint: Endpoint): void {
+    if (!this.probeAtMs.has(endpoint)) void this.revive(endpoint);
   }
 
   private probe(endpoint: Endpoint): Promise<Answer | Breakdown> {
@@ -150,10 +158,6 @@ export class Transport {
 export function pause(earlierPauses: number): Promise<void> {
   const ms = Math.min(PAUSE_MS.first * 2 ** earlierPauses, PAUSE_MS.most) * (0.5 + Math.random() / 2);
   return new Promise((resolve) => setTimeout(resolve, ms).unref());
-}
-
-function isDrain(error: ShoalError): boolean {
-  return error.code === 'DRAINING';
 }
 
 function isTlsFault(result: Answer | Breakdown): boolean {

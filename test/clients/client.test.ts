@@ -2,12 +2,13 @@ import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { createServer as createSecureServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import { promisify } from 'node:util';
 import { Packr } from 'msgpackr';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { SOCKETS_MAX } from '../../src/client/endpoint.js';
 import { type ClientOptions, ShoalClient } from '../../src/client/index.js';
 import { createAuthority } from '../support/certificates.js';
 import { type Cluster, eventually, startCluster } from '../support/cluster.js';
@@ -24,7 +25,11 @@ const connect = (options: ClientOptions = {}) =>
 const range = (count: number) => Array.from({ length: count }, (_, index) => index);
 
 beforeAll(async () => {
-  cluster = await startCluster({ env: { SHOAL_AUTH_TOKEN: TOKEN, SHOAL_MAX_VALUE_SIZE: String(VALUE_BYTES_MAX) } });
+  cluster = await startCluster({
+    env: { SHOAL_AUTH_TOKEN: TOKEN, SHOAL_MAX_VALUE_SIZE: String(VALUE_BYTES_MAX) },
+    // The addon is an optional dependency.
+    nodeEnv: (index) => ({ MSGPACKR_NATIVE_ACCELERATION_DISABLED: String(index === 2) }),
+  });
   cache = connect();
 });
 afterAll(() => cluster?.stop());
@@ -48,10 +53,14 @@ async function relay(lose = (_path: string) => false, tls?: object) {
     if (lose(path)) response.destroy();
     else response.writeHead(answer.status, answer.headers).end(answer.body);
   };
-  const server = (tls ? createSecureServer(tls, pass) : createServer(pass)).listen(0, '127.0.0.1');
+  return { paths, url: await serve(pass, tls) };
+}
+
+async function serve(handler: RequestListener, tls?: object) {
+  const server = (tls ? createSecureServer(tls, handler) : createServer(handler)).listen(0, '127.0.0.1');
   await once(server, 'listening');
   onTestFinished(() => void server.close().closeAllConnections());
-  return { paths, url: `http${tls ? 's' : ''}://127.0.0.1:${(server.address() as AddressInfo).port}` };
+  return `http${tls ? 's' : ''}://127.0.0.1:${(server.address() as AddressInfo).port}`;
 }
 
 async function runModule(source: string) {
@@ -85,6 +94,16 @@ describe('batches', () => {
       Object.assign(hit, { value: hit.value?.toString('base64'), value_encoding: 'base64' });
     }
     expect({ results, node }).toEqual(json);
+  });
+
+  test.each([0, 2])('node %i keeps the byte-order mark at the start of a key or a value', async (index) => {
+    const client = connect({ urls: urls()[index] });
+    const texts = [0, 61, 62, 300].map((length) => `\ufeff${String(index).repeat(length)}`);
+    await Promise.all(texts.map((text) => client.text.set(text, text)));
+    for (const text of texts) {
+      expect((await cluster.nodes[1].request(`/v1/cache/${encodeURIComponent(text)}`)).body).toEqual(Buffer.from(text));
+    }
+    expect(await Promise.all(texts.map((text) => client.text.get(text)))).toEqual(texts);
   });
 
   test('a write after its deadline changes nothing, unless the clock is that of another node', async () => {
@@ -201,6 +220,24 @@ describe('calls', () => {
     await expect(client.get('closing')).rejects.toMatchObject({ code: 'CLOSED' });
   });
 
+  test('close lets a load store its value, or give its lease up', async () => {
+    const client = connect();
+    const loads = Promise.allSettled([
+      client.getOrLoad('closing:loads', () => 1),
+      client.getOrLoad('closing:throws', () => Promise.reject('no database'), { leaseTtl: 60_000 }),
+    ]);
+    await client.close();
+    expect(await loads).toMatchObject([{ value: 1 }, { reason: 'no database' }]);
+    expect([await cache.get('closing:loads'), (await cache.lease('closing:throws')).state]).toEqual([1, 'granted']);
+    await expect(client.getOrLoad('closing:loads', () => 2)).rejects.toMatchObject({ code: 'CLOSED' });
+  });
+
+  test('a password in a URL may hold a percent sign', async () => {
+    const url = await serve(({ headers }, response) => response.end(JSON.stringify({ value: headers.authorization })));
+    const client = new ShoalClient(url.replace('//', '//ada:100%;%40@'));
+    expect(await client.incr('echo')).toBe(`Basic ${btoa('ada:100%;@')}`);
+  });
+
   test('a time-out or a signal ends one call and leaves the others', async () => {
     const held = await cache.lease('held', { ttl: 60_000 });
     expect([held.state, (await cache.lease('held')).state]).toEqual(['granted', 'busy']);
@@ -295,6 +332,63 @@ describe('failures', () => {
     await expect(client.add('lost-add', 1)).rejects.toMatchObject({ outcome: 'unknown' });
     expect(paths).toHaveLength(4);
     expect([await client.get('lost'), await client.get('lost-add')]).toEqual([11, 1]);
+  });
+
+  test('a refusal leaves the outcome unknown only if an earlier try was not answered', async () => {
+    let puts = 0;
+    const url = await serve((request, response) => {
+      if (request.url?.endsWith('/put') && ++puts === 1) response.destroy();
+      else response.writeHead(401).end('{"error":"the token has expired","code":"UNAUTHORIZED"}');
+    });
+    const client = connect({ urls: url });
+    await expect(client.set('a', 1)).rejects.toMatchObject({ code: 'UNAUTHORIZED', outcome: 'unknown' });
+    await expect(client.set('a', 1)).rejects.toMatchObject({ code: 'UNAUTHORIZED', outcome: undefined });
+    await expect(cache.set('a', 1, { tags: ['a,b'] })).rejects.toMatchObject({ outcome: undefined });
+  });
+
+  test.each([200, 404])("another server's page with status %i is no success and no miss", async (status) => {
+    const client = connect({ urls: await serve((_request, response) => response.writeHead(status).end('<html>')) });
+    const outcomes = await Promise.allSettled([
+      client.get('a'),
+      client.set('b', 1),
+      client.add('c', 1),
+      client.deleteVersion('d', 1),
+      client.incr('e'),
+      client.touch('f', 1),
+      client.purge({ tag: 'g' }),
+      client.keys().next(),
+    ]);
+    expect(outcomes.map((outcome) => outcome.reason?.code)).toEqual(Array(8).fill('BAD_REPLY'));
+  });
+
+  async function withSilentNode() {
+    const unanswered: string[] = [];
+    const silent = await serve((request) => unanswered.push(request.url as string));
+    const working = await serve((_request, response) => response.end('{"value":1}'));
+    const abort = new AbortController();
+    onTestFinished(() => abort.abort());
+    const client = connect({ urls: [silent, working], attemptTimeout: 500 });
+    const counted: number[] = [];
+    const count = (key: number) =>
+      client.incr(String(key), { signal: abort.signal }).then(
+        () => counted.push(key),
+        () => {},
+      );
+    return { unanswered, counted, count };
+  }
+
+  test('a node that leaves an increment unanswered gets no more calls', async () => {
+    const { unanswered, counted, count } = await withSilentNode();
+    range(2).forEach(count);
+    await eventually(() => counted.length === 1 && unanswered.includes('/v1/cache/batch/delete'), 20_000);
+    await Promise.all([2, 3, 4, 5].map(count));
+    expect([counted.length, unanswered.filter((path) => path.includes('incr')).length]).toEqual([5, 1]);
+  });
+
+  test("calls that wait for a hung node's sockets move on", async () => {
+    const { counted, count } = await withSilentNode();
+    range(2 * SOCKETS_MAX + 20).forEach(count);
+    await eventually(() => counted.length >= SOCKETS_MAX + 20, 20_000);
   });
 
   test('a hung node is passed over, and does not apply the abandoned write when it wakes', async () => {
