@@ -9,7 +9,7 @@ import { guard, requireScope } from '../http/guard.js';
 import { LargeReply, type Recipient } from '../http/large-reply.js';
 import type { LaneRouter, Operation, ParsedRequest, Reply } from '../http/operation.js';
 import { checkQuery } from '../http/query.js';
-import { sendReply } from '../http/reply.js';
+import { jsonReply, sendReply } from '../http/reply.js';
 import { logFor } from '../http/request-id.js';
 import { type Turn, Turns } from '../http/turns.js';
 import { discardBuffer } from '../store/garbage.js';
@@ -18,7 +18,7 @@ import { atomicHandlers } from './atomic.js';
 import { batchHandlers } from './batch.js';
 import { readDescription } from './description.js';
 import type { Handler } from './handler.js';
-import { listKeysHandler } from './list-keys.js';
+import { listKeys } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
 import { CACHE_PREFIX, singleKeyHandlers } from './single-key.js';
 import { createValueReply } from './value-replies.js';
@@ -74,7 +74,9 @@ export function createApi(options: ApiOptions): Api {
   // The first match wins, and a GET route takes HEAD too. A missing key matches, to be told that it is empty.
   const single = singleKeyHandlers(values, nodeId, valueReply, lookups);
   const head = route('HEAD', '/v1/cache{/:key}', 'read', single.head);
-  route('GET', '/v1/cache/keys', 'read', listKeysHandler(values, nodeId));
+  route('GET', '/v1/cache/keys', 'read', async ({ query }, { tenant }) =>
+    jsonReply(JSON.stringify(await listKeys(values, nodeId, tenant, query))),
+  );
   const get = route('GET', '/v1/cache{/:key}', 'read', single.get);
   const put = route('PUT', '/v1/cache{/:key}', 'write', single.put);
   const remove = route('DELETE', '/v1/cache{/:key}', 'write', single.delete);

@@ -23,7 +23,14 @@ export function keyFault(key: string): string | undefined {
 
 /** The key in a path that starts with `prefix`, in any case, and may end in a slash. */
 export function keyInPath(path: string, prefix: string): string {
-  const key = percentDecode(path.slice(prefix.length, path.endsWith('/') ? -1 : undefined), 'the key');
+  return checkKey(percentDecode(path.slice(prefix.length, path.endsWith('/') ? -1 : undefined), 'the key'));
+}
+
+export function keyInQuery(query: string): string {
+  return checkKey(queryParameter(query, 'key') ?? '');
+}
+
+function checkKey(key: string): string {
   const fault = keyFault(key);
   if (fault !== undefined) throw badRequest(fault);
   return key;
@@ -77,15 +84,13 @@ export function tagFault(tag: unknown): string | undefined {
 }
 
 /** Checks a list of tags, such as a batch item's, and drops repeats. Undefined for none. Throws a 400. */
-export function tagsOf(tags: unknown): string[] | undefined {
-  if (tags === undefined || tags === null) return undefined;
-  if (!Array.isArray(tags)) throw badRequest('tags must be an array of strings');
+export function tagsOf(tags: readonly string[]): string[] | undefined {
   if (tags.length > TAGS_MAX) throw badRequest(`an entry may have at most ${TAGS_MAX} tags`);
   for (const tag of tags) {
     const fault = tagFault(tag);
     if (fault !== undefined) throw badRequest(fault);
   }
-  return tags.length === 0 ? undefined : [...new Set<string>(tags)];
+  return tags.length === 0 ? undefined : [...new Set(tags)];
 }
 
 /** The tags in `X-Cache-Tags`. As in any HTTP list, spaces around a comma and empty members mean nothing. */

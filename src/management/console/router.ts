@@ -1,7 +1,8 @@
 import Router from '@koa/router';
 import type { Context, Middleware } from 'koa';
 import type { Api } from '../../api/api.js';
-import { listKeysHandler } from '../../api/list-keys.js';
+import { listKeys } from '../../api/list-keys.js';
+import { keyInQuery } from '../../api/parameters.js';
 import type { Authenticator, Identity, Scope } from '../../auth/types.js';
 import type { Artifacts } from '../../cache/artifact-types.js';
 import type { Values } from '../../cache/values.js';
@@ -15,7 +16,7 @@ import { audit, auditTarget } from '../audit.js';
 import type { Drain } from '../drain.js';
 import { deleteArtifact, listArtifacts, nameInQuery, summarise } from './artifacts.js';
 import { browserHeaders, serveFiles } from './files.js';
-import { detailsOf, keyInQuery, withKeyInQuery } from './keys.js';
+import { detailsOf, withKeyInQuery } from './keys.js';
 import { Members } from './members.js';
 import type { Caller, KeyCopies, KeyList } from './types.js';
 
@@ -34,7 +35,6 @@ export interface ConsoleOptions {
 export function createConsoleRouter(options: ConsoleOptions): Router {
   const { api, values, artifacts, core, auth, log } = options;
   const members = new Members(core, options.network, options.drain);
-  const listKeys = listKeysHandler(values, core.topology.self.id);
   const router = new Router();
   serveFiles(router);
 
@@ -43,10 +43,9 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
     router.register(`/console/api/${path}`, [method], [browserHeaders, ...audited, guard(auth, scope), serve]);
   }
 
-  async function keyPage(identity: Identity, { method, path, querystring: query, req }: Context): Promise<KeyList> {
-    const request = { method, path, query, headers: {}, body: new Uint8Array(), socket: req.socket };
-    const page = JSON.parse((await listKeys(request, identity)).body as string);
-    const keys = await Promise.all(page.keys.map((key: string) => detailsOf(values, identity.tenant, key)));
+  async function keyPage({ tenant }: Identity, { querystring }: Context): Promise<KeyList> {
+    const page = await listKeys(values, core.topology.self.id, tenant, querystring);
+    const keys = await Promise.all(page.keys.map((key) => detailsOf(values, tenant, key)));
     return { ...page, keys };
   }
 

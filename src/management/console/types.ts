@@ -16,6 +16,7 @@ export interface KeyDetails {
   ttlMs?: number;
   version?: number;
   origin?: string;
+  tags?: readonly string[];
   owners: readonly string[];
 }
 

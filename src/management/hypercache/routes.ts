@@ -1,12 +1,10 @@
 import Router from '@koa/router';
 import type { Context } from 'koa';
-import { keyFault } from '../../api/parameters.js';
+import { keyInQuery } from '../../api/parameters.js';
 import { isIdentity } from '../../auth/identity.js';
 import type { Authenticator } from '../../auth/types.js';
 import type { Values } from '../../cache/values.js';
-import { badRequest } from '../../http/errors.js';
 import { guard, identityOf } from '../../http/guard.js';
-import { queryParameter } from '../../http/query.js';
 import type { Core } from '../../replication/types.js';
 import type { Log } from '../../store/log.js';
 import type { Runtime } from '../../store/runtime.js';
@@ -53,10 +51,7 @@ export function createHyperCacheRoutes(options: HyperCacheOptions): { router: Ro
   get('/stats', () => ({}));
   get('/dist/metrics', () => describeMetrics(stats.local(), topology.members()));
   get('/dist/owners', (context) => {
-    const key = queryParameter(context.querystring, 'key');
-    if (key === undefined) throw badRequest('the key parameter is missing');
-    const fault = keyFault(key);
-    if (fault !== undefined) throw badRequest(fault);
+    const key = keyInQuery(context.querystring);
     return { key, owners: values.owners(identityOf(context).tenant, key) };
   });
   get('/cluster/ring', ringJson);
