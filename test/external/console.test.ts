@@ -36,7 +36,7 @@ async function open(url: string) {
 }
 
 async function enter(label: string, text: string) {
-  await page.getByLabel(label, { exact: true }).fill(text);
+  await page.getByLabel(label, { exact: true }).last().fill(text);
   await page.keyboard.press('Enter');
 }
 
@@ -98,6 +98,38 @@ test('a key is found, viewed, edited and deleted, and hostile text stays text', 
   await confirm('Delete');
   await shown('No key matches');
   expect((await stored(HOSTILE_KEY)).status).toBe(404);
+});
+
+test('saving replaces only the version that was seen, and keeps its tags', async () => {
+  const tagged = { method: 'PUT', body: 'first', headers: { 'x-cache-tags': 'prices,caf%C3%A9' } };
+  await stored('raced', tagged);
+  await signIn('operator', 'keys?key=raced');
+  await shown('prices, café');
+  await button('Edit').click();
+  await page.getByLabel('Value').fill('mine');
+  // The other write comes when no check before the page's own write could see it.
+  await page.route(
+    '**/console/api/value*',
+    (route) => stored('raced', { ...tagged, body: 'theirs' }).then(() => route.continue()),
+    { times: 1 },
+  );
+  await button('Save').click();
+  await shown('has changed since you opened it');
+  expect((await stored('raced')).text).toBe('theirs');
+  await confirm('Save');
+  await valueIs('mine');
+
+  await button('Edit').click();
+  await cluster.nodes[1].request('/v1/purge', { json: { tag: 'café' } });
+  await button('Save').click();
+  await shown('has just gone');
+  expect((await stored('raced')).status).toBe(404);
+  await confirm('Save');
+
+  await button('New key').click();
+  await enter('Key', 'raced');
+  await shown('This key exists');
+  expect((await stored('raced')).text).toBe('mine');
 });
 
 test('bytes under the key .. survive being created, edited and downloaded', async () => {

@@ -6,6 +6,7 @@ export type Query = Record<string, string | number | undefined>;
 
 interface Options {
   method?: string;
+  headers?: Record<string, string>;
   body?: BodyInit;
   timeoutMs?: number;
 }
@@ -41,7 +42,7 @@ export function queryText(query: Query): string {
 /** Paths are relative, so that the console also works under a proxy's prefix. */
 export async function send(path: string, query: Query, { timeoutMs, ...init }: Options = {}): Promise<Response> {
   const token = sessionStorage.getItem(TOKEN_ITEM);
-  const headers: Record<string, string> = {};
+  const headers = { ...init.headers };
   // A header holds one character for each byte.
   if (token !== null) headers.authorization = String.fromCharCode(...new TextEncoder().encode(`Bearer ${token}`));
   const signal = AbortSignal.timeout(timeoutMs ?? USUAL_TIMEOUT_MS);

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import type { KeyDetails } from '../types.js';
-import { getJson, messageOf, send } from './api.js';
+import { ApiError, getJson, messageOf, send } from './api.js';
 import { bytes } from './format.js';
 import { useTyped } from './hooks.js';
 import { Choice, Dialog, Notice } from './parts.js';
@@ -44,6 +44,12 @@ async function convert(draft: Draft, format: Format): Promise<Draft> {
   return natural;
 }
 
+/** The write holds only over that very version. It keeps the tags, or a purge would miss the edited value. */
+function headersToReplace(seen: KeyDetails | undefined): Record<string, string> {
+  if (seen?.version === undefined) return { 'if-none-match': '*' };
+  return { 'if-match': `"${seen.version}"`, 'x-cache-tags': (seen.tags ?? []).map(encodeURIComponent).join(',') };
+}
+
 interface EditorProps {
   /** Missing for a new key. */
   stored?: Stored;
@@ -56,20 +62,23 @@ export function KeyEditor({ stored, onSaved, onClose }: EditorProps): VNode {
   const [fault, setFault] = useState<string>();
   const typedKey = useTyped('');
   const ttl = useTyped(stored?.ttlMs === undefined ? '' : `${Math.ceil(stored.ttlMs / 1000)}s`);
-  const known = useRef({ key: stored?.key, version: stored?.version });
+  /** What the user has seen of a key, or has been warned of. */
+  const known = useRef<KeyDetails | undefined>(stored);
   const key = stored?.key ?? typedKey.value;
 
-  /** Warns once before it replaces a value that the user has not seen. */
   async function save(): Promise<void> {
+    const headers = headersToReplace(known.current?.key === key ? known.current : undefined);
     const body = await bytesOf(draft);
-    const { version } = await getJson<KeyDetails>('console/api/copies', { key });
-    if (version !== undefined && (known.current.key !== key || known.current.version !== version)) {
-      known.current = { key, version };
+    try {
+      await send('console/api/value', { key, ttl: ttl.value.trim() }, { method: 'PUT', headers, body });
+    } catch (error) {
+      if (!(error instanceof ApiError) || error.status !== 412) throw error;
+      known.current = await getJson<KeyDetails>('console/api/copies', { key });
+      if (known.current.state === 'absent') throw new Error('this key has just gone. Save again to store it anew');
       throw new Error(
         `${stored ? 'the value has changed since you opened it' : 'this key exists'}. Save again to replace it`,
       );
     }
-    await send('console/api/value', { key, ttl: ttl.value.trim() }, { method: 'PUT', body });
     onSaved(key);
   }
 

@@ -119,6 +119,12 @@ export function KeyPanel({ name, mayWrite, reloads, reload, onClose }: PanelProp
             <dd>{bytes(stored.value.length)}</dd>
             <dt>TTL</dt>
             <dd>{timeToLive(stored.ttlMs)}</dd>
+            {Boolean(stored.tags?.length) && (
+              <>
+                <dt>Tags</dt>
+                <dd class="wraps">{stored.tags?.join(', ')}</dd>
+              </>
+            )}
             <dt>Written</dt>
             <dd>
               {writtenAt(stored.version ?? 0)} through {stored.origin}
