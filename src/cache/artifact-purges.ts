@@ -1,10 +1,11 @@
 // A purge is one mark for a tenant, kind and team, and every artifact of theirs up to its version counts as deleted.
 // So it also covers copies that no reachable member holds. The mark is kept and copied like that of any deletion.
 // Members are told of it at once, and a node that reads asks again every second, in case it was away.
+import { LRUCache } from 'lru-cache';
 import type { Member } from '../cluster/types.js';
 import { UnavailableError, type VersionClock } from '../replication/types.js';
 import { artifactId, partitionOf } from '../store/ids.js';
-import type { Log } from '../store/log.js';
+import { type LimitedLog, type Log, limitLog } from '../store/log.js';
 import { sleep, within } from '../store/runtime.js';
 import type { Stamp } from '../store/types.js';
 import { ArtifactScanner, type ScanOptions } from './artifact-scan.js';
@@ -18,6 +19,7 @@ const DAY_MS = 24 * 3600 * 1000;
 const PURGE_MARK_MS = 365 * DAY_MS;
 const SWEPT_MARK_MS = 7 * DAY_MS;
 const SCOPES_MAX = 4096;
+const SWEEP_WARNINGS = { lines: 1, perMs: 60_000 };
 
 type Scope = Omit<ArtifactName, 'key'>;
 
@@ -34,18 +36,25 @@ interface PurgeCalls {
 }
 
 export class ArtifactPurges {
-  /** By the id of the mark, the oldest first. */
-  private readonly known = new Map<string, Knowledge>();
+  /** By the id of the mark. */
+  private readonly known = new LRUCache<string, Knowledge>({ max: SCOPES_MAX });
+  private readonly warn: LimitedLog;
   private readonly scanner: ArtifactScanner;
   private readonly handlers: { [M in keyof PurgeCalls]: (request: PurgeCalls[M]) => number | Promise<number> };
 
   constructor(private readonly options: ScanOptions & { versions: VersionClock; log: Log }) {
     const { copies, partitionCount, runtime, network, versions } = options;
     this.scanner = new ArtifactScanner(copies, partitionCount, runtime);
+    this.warn = limitLog(options.log, 'warn', runtime, SWEEP_WARNINGS);
     this.handlers = {
       clock: () => versions.next(),
       purged: async ({ id }) => (await copies.stat(id, false))?.version ?? 0,
-      purge: ({ version, ...scope }) => this.apply(scope, version),
+      purge: async ({ version, ...scope }) => {
+        const id = markIdOf(scope);
+        const knowledge = this.knowledgeOf(id);
+        await this.apply(scope, version, knowledge);
+        return knowledge.version;
+      },
     };
     for (const [method, handler] of Object.entries(this.handlers))
       network.handle<never>(`artifacts.${method}`, handler);
@@ -81,25 +90,21 @@ export class ArtifactPurges {
     const { topology, partitionCount, runtime } = this.options;
     const owners = topology.route(partitionOf(id, partitionCount)).members;
     const members = [topology.self, ...owners.filter((owner) => owner.id !== topology.self.id)];
-    const learn = async (member: Member): Promise<void> => {
-      const version = (await this.ask(member, 'purged', { id })) ?? 0;
-      if (version > knowledge.version) await this.ask(topology.self, 'purge', { ...scope, version });
-    };
-    await within(runtime, SLOW_MS, Promise.all(members.map(learn)));
+    const learn = async (member: Member): Promise<void> =>
+      this.apply(scope, (await this.ask(member, 'purged', { id })) ?? 0, knowledge);
+    await within(runtime, SLOW_MS, Promise.allSettled(members.map(learn)));
     knowledge.asking = undefined;
     return knowledge.version;
   }
 
-  private async apply(scope: Scope, version: number): Promise<number> {
-    const { copies, versions, log } = this.options;
-    const id = markIdOf(scope);
-    const knowledge = this.knowledgeOf(id);
+  /** `knowledge` is passed in because a read that waits on it must see the version, even if `known` has dropped it. */
+  private async apply(scope: Scope, version: number, knowledge: Knowledge): Promise<void> {
+    const { copies, versions } = this.options;
     versions.observe(version);
-    if (version <= knowledge.version) return knowledge.version;
+    if (version <= knowledge.version) return;
     knowledge.version = version;
-    await copies.mark(id, this.stampOf(version, PURGE_MARK_MS));
-    this.sweep(scope, version).catch((error) => log.warn({ err: error }, 'purged artifacts were left to eviction'));
-    return version;
+    await copies.mark(markIdOf(scope), this.stampOf(version, PURGE_MARK_MS));
+    this.sweep(scope, version).catch((error) => this.warn({ err: error }, 'purged artifacts were left to eviction'));
   }
 
   /** Gives the room back. The marks that it leaves have the other owners do the same. */
@@ -121,7 +126,6 @@ export class ArtifactPurges {
   private knowledgeOf(id: string): Knowledge {
     let knowledge = this.known.get(id);
     if (knowledge) return knowledge;
-    if (this.known.size >= SCOPES_MAX) this.known.delete(this.known.keys().next().value ?? '');
     knowledge = { version: 0, askedAtMs: -Infinity, asking: undefined };
     this.known.set(id, knowledge);
     return knowledge;

@@ -114,3 +114,18 @@ test.each([10, 600 * KIB])('scratch data of %i bytes goes by itself', async (siz
   await pass(10_000);
   expect(nodes.map((node) => node.store.stats().artifacts)).toEqual([0, 0, 0]);
 });
+
+test('a purge holds for a read that comes with thousands for other teams', async () => {
+  const cluster = new ArtifactNodes();
+  const { nodes } = cluster;
+  cluster.owners = [2];
+  await run(put(nodes[2], 'k', bytes));
+  cluster.owners = [0, 1, 2];
+  await without(nodes[2], () => nodes[0].artifacts.purge('default', 'test', 't'));
+  const found = nodes[2].artifacts.stat(nameOf('k'));
+  // Spares the crowd its messages, which the fake clock would take minutes to carry.
+  cluster.owners = [2];
+  const crowd = Array.from({ length: 4200 }, (_, index) => ({ ...nameOf('k'), team: `other${index}` }));
+  await run(Promise.all(crowd.map((name) => nodes[2].artifacts.stat(name))));
+  expect(await run(found)).toBeUndefined();
+});
