@@ -53,6 +53,7 @@ export class ArtifactPurges {
         const id = markIdOf(scope);
         const knowledge = this.knowledgeOf(id);
         await this.apply(scope, version, knowledge);
+        await copies.flush?.(id);
         return knowledge.version;
       },
     };

@@ -4,6 +4,7 @@ import { pack, unpack } from 'msgpackr';
 import { vi } from 'vitest';
 import type { ArtifactName, Artifacts } from '../../src/cache/artifact-types.js';
 import { createArtifacts } from '../../src/cache/artifacts.js';
+import type { Disk } from '../../src/cache/disk/disk.js';
 import { CallError, type Network } from '../../src/cluster/network.js';
 import type { Member, Topology } from '../../src/cluster/types.js';
 import type { Replicated } from '../../src/replication/types.js';
@@ -56,9 +57,9 @@ export class ArtifactNodes {
   readonly #handlers = new Map<string, (request: never) => unknown>();
   #seed: number;
 
-  constructor({ size = 3, maxBytes = 32 * MIB, seed = 1, skewsMs = [] as number[] } = {}) {
+  constructor({ size = 3, maxBytes = 32 * MIB, seed = 1, skewsMs = [] as number[], disks = [] as Disk[] } = {}) {
     this.#seed = seed;
-    for (let index = 0; index < size; index++) this.#add(`n${index}`, maxBytes, skewsMs[index] ?? 0);
+    for (let index = 0; index < size; index++) this.#add(`n${index}`, maxBytes, skewsMs[index] ?? 0, disks[index]);
   }
 
   random(): number {
@@ -66,7 +67,7 @@ export class ArtifactNodes {
     return this.#seed / 2 ** 32;
   }
 
-  #add(id: string, maxBytes: number, skewMs: number): void {
+  #add(id: string, maxBytes: number, skewMs: number, disk: Disk | undefined): void {
     const member = { id, address: id, incarnation: 1, zone: '', leaving: false };
     const runtime: Runtime = {
       nowMs: () => Date.now(),
@@ -98,6 +99,7 @@ export class ArtifactNodes {
       runtime,
       log: { debug: quiet, info: quiet, warn: quiet, error: console.error },
       sizeMax: 1024 * MIB,
+      disk,
     });
     this.nodes.push(node);
   }

@@ -64,7 +64,7 @@ export function openBucketTier(options: BucketOptions): BucketTier {
     outbox.submit({ type, tenant, kind, team, key, version });
 
   async function submitRemoval(type: 'delete' | 'purge', name: ArtifactName): Promise<void> {
-    if (await submit(type, name, (await held.newestVersion(name)) || versions.next())) return;
+    if (await submit(type, name, (await held.newestVersion(name)) || versions.next())) return queue.flush(runtime);
     throw new UnavailableError("the bucket's queue is full, so the bucket still has what was deleted; try again later");
   }
 

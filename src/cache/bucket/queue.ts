@@ -2,7 +2,9 @@ import { appendFileSync, closeSync, fsyncSync, mkdirSync, openSync, readFileSync
 import { dirname } from 'node:path';
 import { SettingError } from '../../settings/setting.js';
 import type { Log } from '../../store/log.js';
+import type { Runtime } from '../../store/runtime.js';
 import type { ArtifactName } from '../artifact-types.js';
+import { flushToDisk } from '../flush.js';
 
 const JOURNAL_HEAD = 'shoal bucket queue 1';
 /** About 13,000 changes with keys like Turborepo's. Deletions may take as much again. */
@@ -79,6 +81,11 @@ export class ChangeQueue {
     this.changes.delete(id);
     this.bytes -= bytesOf(id);
     this.record(lineOf('-', change));
+  }
+
+  /** Makes the changes so far outlive a power cut. */
+  async flush(runtime: Runtime): Promise<void> {
+    if (this.journalPath !== undefined) await flushToDisk(runtime, [this.journalPath, dirname(this.journalPath)]);
   }
 
   close(): void {

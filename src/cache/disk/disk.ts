@@ -10,6 +10,7 @@ import {
 import type { Log } from '../../store/log.js';
 import { ignore, type Runtime } from '../../store/runtime.js';
 import type { Stamp } from '../../store/types.js';
+import { flushToDisk } from '../flush.js';
 import { Catalog, type Entry, spaceOf } from './catalog.js';
 import { codeOf, Faults, isDamage } from './faults.js';
 import { Folder } from './folder.js';
@@ -164,6 +165,12 @@ export class Disk {
       const label = labelOf(this.options.runtime, id, stamp, undefined);
       await this.writeMark(id, stamp).catch(() => this.install(label, this.folder.draft().name, 0));
     }
+  }
+
+  /** Makes the id's mark outlive a power cut. */
+  async flush(id: string): Promise<void> {
+    const entry = this.catalog.get(id);
+    if (entry && !entry.live) await flushToDisk(this.options.runtime, this.folder.pathsTo(entry.name));
   }
 
   async forget(id: string, edition: Edition): Promise<void> {

@@ -29,6 +29,12 @@ export class Folder {
     return join(this.path, 'artifacts', name.slice(0, 2), `${name}.shoal`);
   }
 
+  /** The file, and the folders that may be as new as it is. */
+  pathsTo(name: string): string[] {
+    const file = this.pathOf(name);
+    return [file, dirname(file), dirname(dirname(file))];
+  }
+
   /** The finished files, least recently used first. Removes the unfinished ones. */
   scanSync(): string[] {
     const root = join(this.path, 'artifacts');

@@ -91,6 +91,7 @@ export function tieredCopies(store: ArtifactStore, disk: Disk, runtime: Runtime)
     },
     reserve: async (id) => disk.writer(id),
     mark: (id, stamp) => disk.mark(id, stamp),
+    flush: (id) => disk.flush(id),
     forget: (id, edition) => disk.forget(id, edition),
     ids: (partition) => disk.catalog.ids(partition),
     digest: (partition) => disk.catalog.digest(partition),

@@ -53,6 +53,8 @@ export interface LocalCopies {
   reserve(id: string, bytes: number, signal?: AbortSignal): Promise<CopyWriter>;
   /** Leaves the mark of a deletion, unless what is held is as new. */
   mark(id: string, stamp: Stamp): Awaitable<void>;
+  /** For a mark that a client waits for: a lost artifact is a miss, but a lost mark brings one back. */
+  flush?(id: string): Promise<void>;
   /** Drops the record, unless it is newer than `edition`. */
   forget(id: string, edition: Edition): Awaitable<void>;
   /** The ids of the partition's records, marks included. */

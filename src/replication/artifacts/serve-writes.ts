@@ -37,8 +37,10 @@ export function serveWrites(context: ArtifactContext): void {
     versions.observe(stamp.version);
     let state: Progress['state'] = 'done';
     let cause: string | undefined;
-    if (bytes === null) await copies.mark(id, toStamp(stamp, runtime.nowMs()));
-    else if (isNewer(stamp, await copies.stat(id, false))) {
+    if (bytes === null) {
+      await copies.mark(id, toStamp(stamp, runtime.nowMs()));
+      await copies.flush?.(id);
+    } else if (isNewer(stamp, await copies.stat(id, false))) {
       const incoming = handles.get<Incoming>(handle) ?? handles.add(handle, new Incoming(context, id));
       state = await stateOf(storeWhole(handle, incoming, stamp, bytes));
       cause = incoming.failure?.message;
