@@ -136,7 +136,8 @@ function toOperation({ auth, valueBytesMax, log }: ApiOptions, scope: Scope, han
 
 function toMiddleware(operation: Operation, bodyBytesMax: number, bodies: Turns): Middleware {
   return async (context) => {
-    const { method, path, querystring: query, req } = context;
+    const { method, path, querystring: query, req, state } = context;
+    const isCancelled = (): boolean => !context.writable;
     // Only Set-Cookie is ever an array, and no operation reads it.
     const headers = req.headers as ParsedRequest['headers'];
     let turn: Turn | undefined;
@@ -145,7 +146,7 @@ function toMiddleware(operation: Operation, bodyBytesMax: number, bodies: Turns)
         turn = await bodies.take(bytes * (method === 'POST' ? COPIES.batch : COPIES.value));
         return turn;
       });
-      const reply = await operation({ method, path, query, headers, body, socket: req.socket, state: context.state });
+      const reply = await operation({ method, path, query, headers, body, socket: req.socket, isCancelled, state });
       discardBuffer(body);
       if (reply instanceof LargeReply) await sendLargeReply(context, reply);
       else sendReply(context, reply);

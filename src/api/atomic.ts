@@ -64,7 +64,7 @@ export function atomicHandlers(
       return versionedReply(JSON.stringify({ key, touched: true, ttl_ms: ttlMs || undefined }), version);
     },
 
-    async lease({ path, query, headers, socket }, identity) {
+    async lease({ path, query, headers, socket, isCancelled }, identity) {
       const { tenant } = requireScope(identity, 'read');
       const key = keyInPath(path, '/v1/lease/');
       requireMajority(query);
@@ -72,7 +72,7 @@ export function atomicHandlers(
       if (values.draining) throw new DrainingError();
       const asJson = acceptsJson(headers);
       const wanted: Wanted = { tenant, key, consistency: 'quorum', asJson, condition: undefined, miss: CONFLICT };
-      const hasLeft = (): boolean => socket.destroyed || socket.readableEnded;
+      const hasLeft = (): boolean => socket.destroyed || socket.readableEnded || isCancelled?.() === true;
       const deadlineMs = performance.now() + waitMs;
 
       let found = await values.read(tenant, key, 'quorum', FREE_VALUE_BYTES);

@@ -12,6 +12,8 @@ export interface ParsedRequest {
   /** Inflated. Left unchanged until the reply is given. */
   body: Uint8Array;
   socket: Socket;
+  /** Whether the client has given this request up. Over HTTP/2 the socket does not show that. */
+  isCancelled?(): boolean;
   /** Holds the request's id once it has one. */
   state?: { requestId?: string };
 }

@@ -112,6 +112,22 @@ test('a refused HTTP/2 body that never ends costs only its own stream', async ()
   expect((await overHttp2(sessions[0], '/healthz')).status).toBe(200);
 });
 
+test('a waiter that cancels its HTTP/2 stream is not given the lease', async () => {
+  const send = sender('HTTP/2');
+  const misses = async () => {
+    const { json } = await cluster.nodes[0].management('/cluster/stats', { headers: { authorization } });
+    return json.nodes[0].lookups.value.misses;
+  };
+  const { lease } = JSON.parse(String((await send(0, 'POST', '/v1/lease/left?ttl=60s')).body));
+  const before = await misses();
+  const path = '/v1/lease/left?wait=60s&ttl=60s';
+  const waiter = sessions[0].request({ ':method': 'POST', ':path': path, authorization }, { endStream: true });
+  await eventually(async () => (await misses()) > before);
+  await once(waiter.destroy(), 'close');
+  await send(0, 'DELETE', '/v1/cache/left', undefined, { 'x-cache-lease': lease });
+  expect((await send(0, 'POST', '/v1/lease/left?wait=10s')).status).toBe(201);
+});
+
 test('clients that leave early are no cause for an error in the log', async () => {
   const send = sender('HTTP/2');
   await send(0, 'PUT', '/v8/artifacts/left?slug=a', Buffer.alloc(4 * MIB));
