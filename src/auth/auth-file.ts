@@ -1,9 +1,9 @@
-import { readFileSync, statSync } from 'node:fs';
 import { boolean, MIB, size, token } from '../settings/parsers.js';
 import { SettingError } from '../settings/setting.js';
 import { DEFAULT_TENANT } from '../store/ids.js';
 import { bearerHeaderOf, isName, NAME_RULE, SCOPES } from './identity.js';
 import type { Policy, User } from './policy.js';
+import { mayBeContent, readSecretFile } from './secret-file.js';
 import type { Identity, Scope } from './types.js';
 import { Field } from './yaml-field.js';
 
@@ -11,21 +11,14 @@ const FILE_BYTES_MAX = MIB;
 /** Each step doubles the work, and 16 takes seconds. */
 const BCRYPT_COST_MAX = 16;
 const TENANCY = ['tenant', 'teams'] as const;
-const READ_FAILURES: Readonly<Record<string, string>> = {
-  ENOENT: 'there is no such file',
-  EACCES: 'this user may not read it',
-};
 
 /** Throws a `SettingError` that names the file, the line and the cause. */
 export function readAuthFile(path: string): Policy {
   try {
-    const stats = statSync(path);
-    if (!stats.isFile()) throw new SettingError(stats.isDirectory() ? 'it is a directory' : 'it is not a plain file');
-    if (stats.size > FILE_BYTES_MAX) throw new SettingError(`it is larger than the limit of ${FILE_BYTES_MAX} bytes`);
-    return parseAuthFile(readFileSync(path));
+    return parseAuthFile(readSecretFile(path, FILE_BYTES_MAX));
   } catch (error) {
-    const { code = '', message } = error as NodeJS.ErrnoException;
-    throw new SettingError(`${path}: ${READ_FAILURES[code] ?? message}`);
+    const { message } = error as Error;
+    throw new SettingError(mayBeContent(path) ? message : `${path}: ${message}`);
   }
 }
 

@@ -1,16 +1,12 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
-import { readFileSync, statSync } from 'node:fs';
 import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
+import { mayBeContent, readSecretFile } from '../auth/secret-file.js';
 import { SettingError } from '../settings/setting.js';
 import { watchFiles } from '../settings/watch.js';
 import type { Log } from '../store/log.js';
 
 const FILE_BYTES_MAX = 4 * 1024 * 1024;
 const CERTIFICATE_BLOCK = /-----BEGIN CERTIFICATE-----[^-]*(?:-----END CERTIFICATE-----)?/g;
-const READ_FAILURES: Readonly<Record<string, string>> = {
-  ENOENT: 'there is no such file',
-  EACCES: 'this user may not read it',
-};
 
 export interface PemFile {
   path: string;
@@ -136,23 +132,14 @@ function readKey(file: PemFile): KeyObject {
 function readText(file: PemFile): string {
   let bytes: Buffer;
   try {
-    const stats = statSync(file.path);
-    if (!stats.isFile()) throw new Error('it is not a file');
-    if (stats.size > FILE_BYTES_MAX) throw new Error(`it is larger than the limit of ${FILE_BYTES_MAX} bytes`);
-    bytes = readFileSync(file.path);
+    bytes = readSecretFile(file.path, FILE_BYTES_MAX);
   } catch (error) {
-    const { code = '', message } = error as NodeJS.ErrnoException;
-    throw faultIn(file, READ_FAILURES[code] ?? message);
+    throw faultIn(file, (error as Error).message);
   }
   const text = bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8');
   return text.replace(/[\uFEFF\r]/g, '');
 }
 
 function faultIn({ source, path }: PemFile, cause: string): SettingError {
-  // A key that was given in place of its path must not reach the log.
-  if (path.length > 200 || path.includes('-----BEGIN')) {
-    const isContent = /-----BEGIN|^LS0tLS1CRUdJTi/.test(path);
-    return new SettingError(`${source}: ${isContent ? 'expected the path of a PEM file, not its content' : cause}`);
-  }
-  return new SettingError(`${source}=${JSON.stringify(path)}: ${cause}`);
+  return new SettingError(`${mayBeContent(path) ? source : `${source}=${JSON.stringify(path)}`}: ${cause}`);
 }

@@ -85,3 +85,10 @@ test('a file that is empty, missing or a directory is refused by name', () => {
   expect(() => readAuthFile('missing.yaml')).toThrow('missing.yaml: there is no such file');
   expect(() => readAuthFile(tmpdir())).toThrow('it is a directory');
 });
+
+test.each([FILE, 'tokens: [{id: ci, token: hunter2}]', '{"tokens":[{"token":"hunter2"}]}', btoa(FILE.repeat(20))])(
+  'content %# in place of the path is not repeated in the error',
+  (content) => {
+    expect(() => readAuthFile(content)).toThrow(/^expected the path of a readable file, not its content$/);
+  },
+);
