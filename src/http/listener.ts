@@ -147,7 +147,7 @@ class HttpListener implements Listener {
   private acceptSecure(socket: TLSSocket): void {
     if (socket.alpnProtocol === 'h2') {
       socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
-      this.connections.set(socket, new Http2Connection(socket, this.http2));
+      this.connections.set(socket, new Http2Connection(socket, this.http2, this.lackOfRoom()));
     } else {
       socket.allowHalfOpen = true;
       this.accept(socket);
@@ -156,10 +156,15 @@ class HttpListener implements Listener {
 
   private accept(socket: Socket): void {
     socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
-    if (this.connections.size >= this.connectionsMax) {
-      closeGently(socket, refusal(503, `this node is at its limit of ${this.connectionsMax} connections`));
-    } else if (this.lane === undefined) this.serveByHttp(socket);
+    const lackOfRoom = this.lackOfRoom();
+    if (lackOfRoom !== undefined) closeGently(socket, refusal(503, lackOfRoom));
+    else if (this.lane === undefined) this.serveByHttp(socket);
     else this.adopt(socket, new LaneConnection(socket, this.lane));
+  }
+
+  private lackOfRoom(): string | undefined {
+    if (this.connections.size < this.connectionsMax) return undefined;
+    return `this node is at its limit of ${this.connectionsMax} connections`;
   }
 
   /** Not for HTTP/2, where a GOAWAY would refuse the first request of a new connection. */
@@ -193,8 +198,7 @@ class HttpListener implements Listener {
       return connection instanceof HttpConnection ? connection : undefined;
     };
     this.server.on('request', (request, response) => {
-      const lacksHost = request.headers.host === undefined && request.httpVersion === '1.1';
-      on(request.socket)?.onRequest(request, response, lacksHost ? refusal(400, 'Host is missing') : undefined);
+      on(request.socket)?.onRequest(request, response, refusalOfHead(request));
     });
     this.server.on('checkExpectation', (request, response) => {
       on(request.socket)?.onRequest(request, response, refusal(417, 'Expect must be 100-continue'));
@@ -224,6 +228,13 @@ function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts): Server {
   server.timeout = idleMs;
   // Otherwise a client that shuts down its sending side loses the replies that it is waiting for.
   return Object.assign(server, { httpAllowHalfOpen: true });
+}
+
+function refusalOfHead({ headers, httpVersion }: IncomingMessage): string | undefined {
+  if (headers.host === undefined && httpVersion === '1.1') return refusal(400, 'Host is missing');
+  // node:http takes "gzip, chunked" but undoes only the chunks, so the packed bytes would be stored as the value.
+  const coding = headers['transfer-encoding']?.toLowerCase() ?? 'chunked';
+  return coding === 'chunked' ? undefined : refusal(400, 'Transfer-Encoding must be chunked, and nothing else');
 }
 
 /** Undefined if the connection itself broke. */

@@ -64,6 +64,18 @@ describe.each([
     await eventually(async () => expect(await ask()).toBe('200 </a 0>'));
   });
 
+  test("serves a request that offers HTTP/2 without TLS, as Java's client does, and the next", async () => {
+    const { client, started } = await start(withLane);
+    client.socket.write(
+      put('/a', 2).replace('Host', 'Connection: Upgrade\r\nUpgrade: h2c\r\nExpect: 100-continue\r\nHost'),
+    );
+    await once(client.socket, 'data');
+    client.socket.write('hi');
+    await eventually(() => expect(started).toContain('/a'));
+    client.socket.end(get('/b'));
+    expect(echoes(await client.closed)).toEqual(['/a 2', '/b 0']);
+  });
+
   test('answers pipelined requests in order, to a half-closed client, up to a malformed one', async () => {
     const { client, release, started, operation } = await start(withLane);
     client.socket.end(`${get('/held')}${get('/a')}${put('/b', 2)}hi${get('/koa')}${get('/c')}nonsense\r\n\r\n`);
@@ -94,6 +106,7 @@ describe.each([
   test.each([
     ['bare line feeds', 400, 'GET /a HTTP/1.1\nHost x\n\n'],
     ['no Host', 400, 'GET /a HTTP/1.1\r\n\r\n'],
+    ['a packed transfer', 400, 'PUT /a HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n'],
     ['a bad chunk', 400, 'PUT /a HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n'],
     ['CONNECT', 400, 'CONNECT x:1 HTTP/1.1\r\nHost: x\r\n\r\n'],
     ['an unknown expectation', 417, get('/a', 'Expect: miracles\r\n')],

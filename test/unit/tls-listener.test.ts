@@ -86,11 +86,12 @@ describe('the files', () => {
     [{ SHOAL_API_TLS_CLIENT_OPTIONAL: 'true' }, 'needs SHOAL_API_TLS_CLIENT_CA'],
     [{ SHOAL_API_TLS_KEY: alice.keyPath }, 'does not match'],
     [{ SHOAL_API_TLS_KEY: join(ca.directory, 'absent') }, 'no such file'],
-    [{ SHOAL_API_TLS_KEY: ca.directory }, 'not a file'],
+    [{ SHOAL_API_TLS_KEY: ca.directory }, 'it is a directory'],
     [{ SHOAL_API_TLS_KEY: encrypted('pkcs8') }, 'is encrypted'],
     [{ SHOAL_API_TLS_KEY: encrypted('sec1') }, 'is encrypted'],
     [{ SHOAL_API_TLS_KEY: server.certPath }, 'no whole PEM private key'],
-    [{ SHOAL_API_TLS_KEY: server.key }, 'SHOAL_API_TLS_KEY: expected the path of a PEM file, not its content'],
+    [{ SHOAL_API_TLS_KEY: server.key }, 'SHOAL_API_TLS_KEY: expected the path of a readable file, not its content'],
+    [{ SHOAL_API_TLS_KEY: 'MIIE'.repeat(2000) }, 'SHOAL_API_TLS_KEY: expected the path of a readable file'],
     [{ SHOAL_API_TLS_CERT: server.keyPath }, 'no PEM certificate'],
     [{ SHOAL_API_TLS_CLIENT_CA: saved(ca.cert + otherCa.cert.slice(0, 200)) }, 'certificate 2 in it is damaged'],
   ])('fault %# stops the start and is named', async (env, message) => {
@@ -223,6 +224,16 @@ describe('HTTP/2', () => {
     await eventually(() => handler.mock.calls.length > 0);
     for (let trip = 0; trip < 50; trip++) await new Promise((resolve) => session.ping(resolve));
     expect(handler.mock.calls[0][0].socket.bytesRead).toBeLessThan(512 * 1024);
+  });
+
+  test('a connection too many is told the limit, and closed', async () => {
+    const { http2 } = await start({}, { connectionsMax: 1 });
+    expect((await overHttp2(http2(), '/')).status).toBe(200);
+    const session = http2();
+    const ended = closed(session);
+    const { status, body } = await overHttp2(session, '/');
+    expect([status, JSON.parse(String(body)).error]).toEqual([503, 'this node is at its limit of 1 connections']);
+    await ended;
   });
 
   test('uploads past the limit are told so, until a place is free', async () => {

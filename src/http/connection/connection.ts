@@ -51,9 +51,13 @@ export function closeGently(socket: Socket, lastWords = ''): void {
   });
 }
 
+export function refusalBody(status: number, error: string): string {
+  return JSON.stringify({ error, code: status === 503 ? 'UNAVAILABLE' : 'BAD_REQUEST' });
+}
+
 /** A whole response for a request that never reaches a route. The connection must close after it. */
 export function refusal(status: number, error: string): string {
-  const body = JSON.stringify({ error, code: status === 503 ? 'UNAVAILABLE' : 'BAD_REQUEST' });
+  const body = refusalBody(status, error);
   return (
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nContent-Type: application/json; charset=utf-8\r\n` +
     `Content-Length: ${Buffer.byteLength(body)}\r\nDate: ${new Date().toUTCString()}\r\nConnection: close\r\n\r\n${body}`

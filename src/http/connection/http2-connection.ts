@@ -1,7 +1,14 @@
 import type { IncomingHttpHeaders, RequestListener, ServerResponse } from 'node:http';
 import * as http2 from 'node:http2';
 import type { TLSSocket } from 'node:tls';
-import { BODY_PROGRESS_BYTES, type Connection, HEAD_BYTES_MAX, LINGER_MS, type Timeouts } from './connection.js';
+import {
+  BODY_PROGRESS_BYTES,
+  type Connection,
+  HEAD_BYTES_MAX,
+  LINGER_MS,
+  refusalBody,
+  type Timeouts,
+} from './connection.js';
 import { Http2Request, Http2Response } from './http2-messages.js';
 
 /** Clients are told this, and queue the rest themselves. */
@@ -45,6 +52,8 @@ export class Http2Connection implements Connection {
   constructor(
     private readonly socket: TLSSocket,
     private readonly context: Http2Context,
+    /** Why the listener has no room for this connection, if it has none. */
+    private readonly turnedAway: string | undefined,
   ) {
     this.session = http2.performServerHandshake(socket, SESSION_OPTIONS);
     this.session.on('error', () => socket.destroy());
@@ -92,7 +101,10 @@ export class Http2Connection implements Connection {
     });
 
     const expectation = fields.expect?.toLowerCase();
-    if (request.method === 'CONNECT') {
+    if (this.turnedAway !== undefined) {
+      refuse(response, 503, this.turnedAway);
+      this.drain();
+    } else if (request.method === 'CONNECT') {
       refuse(response, 400, 'this server is not a proxy');
     } else if (expectation !== undefined && expectation !== '100-continue') {
       refuse(response, 417, 'Expect must be 100-continue');
@@ -127,6 +139,5 @@ export class Http2Connection implements Connection {
 }
 
 function refuse(response: Http2Response, status: number, error: string): void {
-  const body = JSON.stringify({ error, code: status === 503 ? 'UNAVAILABLE' : 'BAD_REQUEST' });
-  response.writeHead(status, { 'content-type': 'application/json; charset=utf-8' }).end(body);
+  response.writeHead(status, { 'content-type': 'application/json; charset=utf-8' }).end(refusalBody(status, error));
 }
