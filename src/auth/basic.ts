@@ -32,7 +32,8 @@ export function identifyUser(
   const username = pair.toString('utf8', 0, colon);
   const user = policy.users.get(username);
   // An unknown name takes as long as a known one. All unknown names share one user's room in the queue.
-  const answer = passwords.check(user ? username : '', pair.subarray(colon + 1), (user ?? anyUser).passwordHash);
+  const { passwordHash } = user ?? anyUser;
+  const answer = passwords.check(user ? username : '', username, pair.subarray(colon + 1), passwordHash);
   if (answer === 'busy') return BUSY;
   const verdictOf = (matches: boolean): Verdict => (matches ? user?.identity : undefined);
   return answer instanceof Promise ? answer.then(verdictOf) : verdictOf(answer);

@@ -19,15 +19,16 @@ export class PasswordChecker {
     ttl: REMEMBERED_MS,
     updateAgeOnGet: true,
   });
-  private readonly waiting = new Map<string, { username: string; answer: Promise<boolean> }>();
+  private readonly waiting = new Map<string, { queue: string; answer: Promise<boolean> }>();
   private last: Promise<unknown> = Promise.resolve();
 
-  check(username: string, password: Buffer, passwordHash: string): boolean | Promise<boolean> | 'busy' {
+  /** The checks of one `queue` share one user's room. */
+  check(queue: string, username: string, password: Buffer, passwordHash: string): boolean | Promise<boolean> | 'busy' {
     const key = hash('sha256', `${passwordHash}${username}:${password.toString('latin1')}`, 'base64');
     const known = this.answers.get(key) ?? this.waiting.get(key)?.answer;
     if (known !== undefined) return known;
 
-    const ofUser = [...this.waiting.values()].filter((each) => each.username === username);
+    const ofUser = [...this.waiting.values()].filter((each) => each.queue === queue);
     if (this.waiting.size >= WAITING_MAX || ofUser.length >= WAITING_PER_USER_MAX) return 'busy';
     const answer = this.last.then(async () => {
       const matches = await bcrypt.compare(password, passwordHash).catch(() => false);
@@ -36,7 +37,7 @@ export class PasswordChecker {
       return matches;
     });
     this.last = answer;
-    this.waiting.set(key, { username, answer });
+    this.waiting.set(key, { queue, answer });
     return answer;
   }
 }

@@ -70,6 +70,14 @@ test('a flood of guesses costs a few hashes, and shuts out neither other users n
   expect(compare).toHaveBeenCalledTimes(9);
 });
 
+test('an unknown name costs a hash like a known one, even after another with the same password', async () => {
+  const auth = authenticatorOf({ users: [user('ops', 'right')] });
+  const compare = vi.spyOn(bcrypt, 'compare');
+  onTestFinished(() => compare.mockRestore());
+  for (const name of ['nobody', 'guessed', 'ops']) expect(await auth.identify(basic(`${name}:x`), TLS)).toBeUndefined();
+  expect(compare).toHaveBeenCalledTimes(3);
+});
+
 test('a certificate ends at its expiry, on an open connection too', () => {
   vi.useFakeTimers({ toFake: ['Date'], now: Date.UTC(2030, 0, 1) });
   onTestFinished(() => void vi.useRealTimers());
