@@ -62,11 +62,16 @@ export class IssuerKeys {
       if (typeof issuer !== 'string' || withoutFinalSlash(issuer) !== base) {
         throw new Error(`it calls itself ${JSON.stringify(issuer)}, and SHOAL_OIDC_ISSUER must say the same`);
       }
-      if (typeof keysUrl !== 'string' || !['https:', new URL(base).protocol].includes(new URL(keysUrl).protocol)) {
-        throw new Error('its jwks_uri is missing, or is not https');
+      const protocols = ['https:', new URL(base).protocol];
+      if (typeof keysUrl !== 'string' || !URL.canParse(keysUrl) || !protocols.includes(new URL(keysUrl).protocol)) {
+        throw new Error('its jwks_uri is missing, or is not an https URL');
       }
-      const getKey = createLocalJWKSet((await fetchJson(keysUrl)) as unknown as JSONWebKeySet);
-      if (this.keys === undefined || this.isFailing) this.log.info({ issuer }, 'fetched the keys of the OIDC issuer');
+      const keySet = (await fetchJson(keysUrl)) as unknown as JSONWebKeySet;
+      const getKey = createLocalJWKSet(keySet);
+      // Still taken, since that is how an issuer withdraws its last key.
+      if (keySet.keys.length === 0) this.log.warn({ issuer }, 'the OIDC issuer lists no keys, so every JWT is refused');
+      else if (this.keys === undefined || this.isFailing)
+        this.log.info({ issuer }, 'fetched the keys of the OIDC issuer');
       this.keys = { issuer, getKey, fetchedAtMs: performance.now() };
       this.failures = 0;
       this.nextFetchAtMs = performance.now() + COOLDOWN_MS;
@@ -94,5 +99,17 @@ async function fetchJson(url: string): Promise<Record<string, unknown>> {
     chunks.push(chunk);
   }
   if (response.status !== 200) throw new Error(`${url} answered with status ${response.status}`);
-  return JSON.parse(Buffer.concat(chunks).toString());
+  // Unlike toString, the decoder drops a byte-order mark.
+  const document = objectIn(new TextDecoder().decode(Buffer.concat(chunks)));
+  if (document === undefined) throw new Error(`${url} did not answer with a JSON object`);
+  return document;
+}
+
+function objectIn(json: string): Record<string, unknown> | undefined {
+  try {
+    const value = JSON.parse(json);
+    return typeof value === 'object' && value !== null ? value : undefined;
+  } catch {
+    return undefined;
+  }
 }

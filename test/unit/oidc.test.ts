@@ -1,5 +1,8 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
 import { decodeJwt, SignJWT, UnsecuredJWT } from 'jose';
-import { afterAll, afterEach, beforeAll, beforeEach, expect, test, vi } from 'vitest';
+import { afterAll, afterEach, beforeAll, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { type OidcOptions, OidcVerifier } from '../../src/auth/oidc.js';
 import { AUDIENCE, type Issuer, startIssuer } from '../support/issuer.js';
 
@@ -129,4 +132,19 @@ test('tokens that name no key outlast a rotation, for as long as their key is li
 test('a wrong issuer address is logged with its cause', async () => {
   expect(await verifier({ issuer: `${issuer.url}/realm` }).identify('a.b.c')).toMatchObject({ refused: 'unchecked' });
   expect(log.warn.mock.lastCall?.[0].cause).toContain('status 404');
+});
+
+test.each([
+  ['<html>Sign in</html>', 'unchecked', 'openid-configuration did not answer with a JSON object'],
+  ['', 'unchecked', 'did not answer with a JSON object'],
+  ['null', 'unchecked', 'did not answer with a JSON object'],
+  ['{"issuer":"URL","jwks_uri":"/keys"}', 'unchecked', 'its jwks_uri'],
+  ['\ufeff{"issuer":"URL","jwks_uri":"URL/keys","keys":[]}', 'invalid', 'lists no keys'],
+])('an issuer that answers %j leaves tokens %s, and the log says why', async (page, refused, cause) => {
+  const server = createServer((_request, response) => response.end(page.replaceAll('URL', url)));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => server.close().closeAllConnections());
+  const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
+  expect(await verifier({ issuer: url }).identify(await issuer.sign({ iss: url }))).toMatchObject({ refused });
+  expect(JSON.stringify(log.warn.mock.lastCall)).toContain(cause);
 });
