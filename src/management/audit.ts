@@ -2,9 +2,11 @@ import type { Context, Middleware } from 'koa';
 import type { Identity } from '../auth/types.js';
 import { DrainingError } from '../cache/draining.js';
 import { HttpError } from '../http/errors.js';
+import { LOG_LIMIT } from '../http/observer.js';
 import { REQUEST_ID_HEADER, requestIdOf } from '../http/request-id.js';
 import { UnavailableError } from '../replication/types.js';
-import type { Log } from '../store/log.js';
+import { type Log, limitLog } from '../store/log.js';
+import { systemRuntime } from '../store/runtime.js';
 
 const TARGET_CHARACTERS_MAX = 512;
 
@@ -17,6 +19,8 @@ export function auditTarget(context: Pick<Context, 'state'>, target: Record<stri
 
 /** Logs who tried `action` and how it ended. Put it before the route's `guard`, so that it sees refusals too. */
 export function audit(log: Log, action: string): Middleware {
+  // Anyone who can reach the port could otherwise fill the log.
+  const warnOfStranger = limitLog(log, 'warn', systemRuntime, LOG_LIMIT);
   return async (context, next) => {
     const from = context.req.socket.remoteAddress;
     const requestId = requestIdOf(context);
@@ -43,7 +47,8 @@ export function audit(log: Log, action: string): Middleware {
         target,
         requestId,
       };
-      log[outcome === 'done' ? 'info' : 'warn'](fields, 'audit');
+      if (caller === undefined) warnOfStranger(fields, 'audit');
+      else log[outcome === 'done' ? 'info' : 'warn'](fields, 'audit');
     }
   };
 }
