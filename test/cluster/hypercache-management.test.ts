@@ -106,6 +106,22 @@ test('config, stats and heartbeat are compact JSON of the right shape', async ()
   ]);
 });
 
+test('stats count the entries that the node holds, and those that have expired', async () => {
+  const stats = async () => (await node.management('/stats')).json;
+  const before = await stats();
+  const items = [{ key: 'stays' }, { key: 'brief-1', ttl_ms: 1000 }, { key: 'brief-2', ttl_ms: 1000 }];
+  await node.request('/v1/cache/batch/put?consistency=all', { json: { items } });
+  const held = before.item_count.Sum + 1;
+  const alike = (each: number) => ({ Mean: each, Median: each, Min: each, Max: each, Variance: 0, Values: [] });
+  await eventually(async () =>
+    expect(await stats()).toEqual({
+      item_count: { ...alike(held), Count: 1, Sum: held },
+      item_evicted_count: { ...alike(0), Count: 0, Sum: 0 },
+      item_expired_count: { ...alike(1), Count: 2, Sum: 2 },
+    }),
+  );
+});
+
 test('a walk of the reported ring finds the reported owners', async () => {
   const { count, vnodes }: { count: number; vnodes: string[] } = (await node.management('/cluster/ring')).json;
   expect(count).toBe(3 * (await node.management('/cluster/members')).json.virtualNodes);

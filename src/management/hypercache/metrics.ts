@@ -5,11 +5,11 @@ function named(prefix: string, ...suffixes: string[]): string[] {
   return suffixes.map((suffix) => prefix + suffix);
 }
 
-/** HyperCache's monitor requires these, and shoal has nothing that they could count. docs/migrating.md says why. */
+/** HyperCache's monitor requires these, and shoal has no count that fits them. docs/migrating.md says why. */
 export const ZERO_METRICS: readonly string[] = [
   ...named('Forward', 'Get', 'Set', 'Remove'),
   ...named('Replica', 'FanoutSet', 'FanoutRemove', 'GetMiss'),
-  ...named('Read', 'RepairBatched', 'RepairCoalesced', 'PrimaryPromote'),
+  ...named('Read', 'RepairCoalesced', 'PrimaryPromote'),
   ...named('IndirectProbe', 'Success', 'Failure', 'Refuted'),
   ...named('Version', 'Conflicts', 'TieBreaks'),
   ...named('Hinted', 'Queued', 'Replayed', 'Expired', 'Dropped', 'GlobalDropped', 'Bytes'),
@@ -31,6 +31,8 @@ export function describeMetrics(stats: NodeStats, members: readonly MemberReport
     ...Object.fromEntries(ZERO_METRICS.map((name) => [name, 0])),
     LastAutoSyncError: '',
     ReadRepair: stats.readRepairs,
+    // Every one goes through the queue.
+    ReadRepairBatched: stats.readRepairs,
     HeartbeatSuccess: stats.pings.answered,
     HeartbeatFailure: stats.pings.failed,
     Drains: stats.drains,
@@ -50,6 +52,29 @@ export function describeMetrics(stats: NodeStats, members: readonly MemberReport
     MembersAlive: countIn('alive', 'joining'),
     MembersSuspect: countIn('suspect'),
     MembersDead: countIn('dead'),
+  };
+}
+
+/** The body of `GET /stats`. HyperCache keeps a counter as one sample of 1 for each event, and a gauge as its readings. */
+export function describeStats({ entries, removals }: NodeStats): Record<string, object> {
+  return {
+    item_count: summaryOf(1, entries.values + entries.artifacts),
+    item_evicted_count: summaryOf(removals.evicted, 1),
+    item_expired_count: summaryOf(removals.expired, 1),
+  };
+}
+
+function summaryOf(samples: number, eachSample: number): object {
+  const each = samples === 0 ? 0 : eachSample;
+  return {
+    Mean: each,
+    Median: each,
+    Min: each,
+    Max: each,
+    Count: samples,
+    Sum: samples * each,
+    Variance: 0,
+    Values: [],
   };
 }
 

@@ -13,7 +13,7 @@ import { describeMembers, VIRTUAL_NODES } from '../cluster-routes.js';
 import type { Stats } from '../stats/types.js';
 import { forgetAllValues } from './clear.js';
 import { ClusterEvents } from './events.js';
-import { describeHeartbeat, describeMetrics } from './metrics.js';
+import { describeHeartbeat, describeMetrics, describeStats } from './metrics.js';
 import { createRingReport } from './ring.js';
 
 export interface HyperCacheOptions {
@@ -47,8 +47,7 @@ export function createHyperCacheRoutes(options: HyperCacheOptions): { router: Ro
   }
 
   get('/config', () => describeConfig(core));
-  // Its entries need every sample, and shoal keeps histograms.
-  get('/stats', () => ({}));
+  get('/stats', () => describeStats(stats.local()));
   get('/dist/metrics', () => describeMetrics(stats.local(), topology.members()));
   get('/dist/owners', (context) => {
     const key = keyInQuery(context.querystring);
