@@ -1,6 +1,7 @@
 import type { Placement } from '../../cluster/placement.js';
 import type { Member } from '../../cluster/types.js';
-import { nextTurn, sleep } from '../../store/runtime.js';
+import { Pacer } from '../../store/pacer.js';
+import { sleep } from '../../store/runtime.js';
 import type { Store } from '../../store/types.js';
 import { isEnough, type Surroundings } from '../attempt.js';
 import { LEASE_TTL_MS_MAX, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
@@ -11,7 +12,6 @@ import type { Mark } from './marks.js';
 const RETRY_MS = 25;
 /** A sweep reads every record, so one serves all the purges of this long. */
 const SWEEP_GAP_MS = 10_000;
-const RECORDS_PER_SLICE = 500;
 /** A mark outlives any refill lease that began before it, since the loader's write is judged against it. */
 const MARK_LIFE_MS = LEASE_TTL_MS_MAX + 2 * REQUEST_MS;
 const MARKS_PER_OFFER = 1000;
@@ -88,16 +88,16 @@ export class Purger {
     const { values, partitionCount } = this.store;
     const due = [...marks.known.values()].filter((mark) => !mark.swept);
     if (due.length === 0) return;
-    for (let partition = 0, seen = 0; partition < partitionCount; partition++) {
+    const { runtime } = this.node;
+    const pacer = new Pacer(runtime, runtime.nowMs() + SWEEP_GAP_MS);
+    for (let partition = 0; partition < partitionCount; partition++) {
       const covered: string[] = [];
       values.scan(partition, (id, version, live, _size, _origin, meta) => {
         if (live && marks.coversRecord(id, version, meta)) covered.push(id);
-        seen++;
       });
+      // No pause before this, or it could drop a value that was written since.
       for (const id of covered) values.forget(id);
-      if (seen < RECORDS_PER_SLICE) continue;
-      seen = 0;
-      await nextTurn(this.node.runtime);
+      if (pacer.isSliceOver()) await new Promise<void>((resolve) => pacer.pause(resolve));
       if (this.stopped) return;
     }
     for (const mark of due) mark.swept = true;
