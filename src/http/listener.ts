@@ -230,7 +230,9 @@ function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts): Server {
   return Object.assign(server, { httpAllowHalfOpen: true });
 }
 
-function refusalOfHead({ headers, httpVersion }: IncomingMessage): string | undefined {
+function refusalOfHead({ headers, httpVersion, url = '' }: IncomingMessage): string | undefined {
+  // koa's parser would print such a target in a warning, with any password in it.
+  if (url[0] !== '/' && url !== '*' && !URL.canParse(url)) return refusal(400, 'the request target is not a valid URL');
   if (headers.host === undefined && httpVersion === '1.1') return refusal(400, 'Host is missing');
   // node:http takes "gzip, chunked" but undoes only the chunks, so the packed bytes would be stored as the value.
   const coding = headers['transfer-encoding']?.toLowerCase() ?? 'chunked';

@@ -106,6 +106,7 @@ describe.each([
   test.each([
     ['bare line feeds', 400, 'GET /a HTTP/1.1\nHost x\n\n'],
     ['no Host', 400, 'GET /a HTTP/1.1\r\n\r\n'],
+    ['a target that is no URL', 400, get('http://user:secret@x:port/a')],
     ['a packed transfer', 400, 'PUT /a HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n'],
     ['a bad chunk', 400, 'PUT /a HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n'],
     ['CONNECT', 400, 'CONNECT x:1 HTTP/1.1\r\nHost: x\r\n\r\n'],
