@@ -1,3 +1,4 @@
+import { ExactReader } from '../../cache/exact-reader.js';
 import { badRequest } from '../../http/errors.js';
 
 export function int32(value: number): Buffer {
@@ -44,27 +45,16 @@ export class Cursor {
 /** Takes the first parts of a stream by their lengths, and then passes on the rest. */
 export class PrefixReader {
   bytesRead = 0;
-  private readonly chunks: AsyncIterator<Uint8Array>;
-  private unread: Uint8Array = new Uint8Array(0);
+  private readonly reader: ExactReader;
 
   constructor(chunks: AsyncIterable<Uint8Array>) {
-    this.chunks = chunks[Symbol.asyncIterator]();
+    this.reader = new ExactReader(chunks[Symbol.asyncIterator]());
   }
 
   /** Gives a copy. The caller has bounded `size`. */
   async read(size: number, what: string): Promise<Buffer> {
-    const bytes = Buffer.allocUnsafe(size);
-    for (let filled = 0; filled < size; ) {
-      if (this.unread.length === 0) {
-        const next = await this.chunks.next();
-        if (next.done) throw badRequest(`the body ends within ${what}`);
-        this.unread = next.value;
-      }
-      const piece = this.unread.subarray(0, size - filled);
-      bytes.set(piece, filled);
-      filled += piece.length;
-      this.unread = this.unread.subarray(piece.length);
-    }
+    const bytes = await this.reader.fill(Buffer.allocUnsafe(size));
+    if (bytes.length < size) throw badRequest(`the body ends within ${what}`);
     this.bytesRead += size;
     return bytes;
   }
@@ -75,8 +65,7 @@ export class PrefixReader {
     return size;
   }
 
-  async *rest(): AsyncGenerator<Uint8Array> {
-    if (this.unread.length > 0) yield this.unread;
-    for (let next = await this.chunks.next(); !next.done; next = await this.chunks.next()) yield next.value;
+  rest(): AsyncGenerator<Uint8Array> {
+    return this.reader.pieces(Infinity);
   }
 }

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { Packr } from 'msgpackr';
 import type { ArtifactName } from '../artifact-types.js';
-import { ExactReader } from './exact-reader.js';
+import { ExactReader } from '../exact-reader.js';
 
 const MAGIC = 'SHOALOBJ';
 const FORMAT = 1;

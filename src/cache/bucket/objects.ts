@@ -1,7 +1,7 @@
 import type { Log } from '../../store/log.js';
 import { type Runtime, sleep } from '../../store/runtime.js';
 import { Breaker } from './breaker.js';
-import { ExactReader } from './exact-reader.js';
+import { ExactReader } from '../exact-reader.js';
 import {
   BLOCK_BYTES,
   DamagedError,

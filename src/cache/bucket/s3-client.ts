@@ -1,5 +1,5 @@
+import { ExactReader } from '../exact-reader.js';
 import type { Credentials } from './credentials.js';
-import { ExactReader } from './exact-reader.js';
 import { BucketError, elementsOf, piecesOf, refusalOf, S3Http, type S3Request, textOf } from './s3-http.js';
 
 /** No client waits for a write, so it gets longer than a read. */
