@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { TooLargeError } from '../../src/cache/artifact-types.js';
 import { UnavailableError } from '../../src/replication/types.js';
@@ -304,4 +305,23 @@ describe('deletion and copying', () => {
     await run(put(nodes[0], 'other', bytesOf('other', 5 * MIB)));
     expect(await run(nodes[0].sync.repair(0, nodes[1].member))).toEqual({ compared: 1, copied: 0 });
   });
+});
+
+test.each([200 * KIB, 600 * KIB])('ranges of %i bytes on other nodes leave nothing open there', async (size) => {
+  const { nodes } = new ArtifactNodes({ size: 4 });
+  const bytes = bytesOf('k', size);
+  await run(put(nodes[0], 'k', bytes));
+  for (const [start, end] of [
+    [0, 10],
+    [100, size],
+    [150 * KIB, size - 1],
+    [size - 1, size],
+  ]) {
+    const artifact = await run(nodes[3].artifacts.open(nameOf('k')));
+    const chunks = await run(Readable.from(artifact?.chunks(start, end) ?? []).toArray());
+    artifact?.close();
+    expect(digestOf(Buffer.concat(chunks))).toBe(digestOf(bytes.subarray(start, end)));
+  }
+  await run(nodes[3].artifacts.delete(nameOf('k')));
+  expect(Math.max(...used(nodes))).toBeLessThan(10 * KIB);
 });

@@ -76,3 +76,15 @@ export async function readWhole(copy: OpenCopy): Promise<Uint8Array> {
     copy.release();
   }
 }
+
+/** Views of the bytes from `start` up to `end`, counted through all the pieces. */
+export function rangeOf(pieces: readonly Uint8Array[], start: number, end: number): Uint8Array[] {
+  const views: Uint8Array[] = [];
+  let offset = 0;
+  for (const piece of pieces) {
+    if (offset >= end) break;
+    if (offset + piece.length > start) views.push(piece.subarray(Math.max(0, start - offset), end - offset));
+    offset += piece.length;
+  }
+  return views;
+}

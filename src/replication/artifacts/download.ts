@@ -2,7 +2,7 @@ import type { Member } from '../../cluster/types.js';
 import { ignore } from '../../store/runtime.js';
 import { UnavailableError } from '../types.js';
 import type { ArtifactContext } from './context.js';
-import { compareEditions, type Edition } from './copies.js';
+import { compareEditions, type Edition, rangeOf } from './copies.js';
 import { CHUNK_BYTES, WINDOW_CHUNKS, type WireRecord } from './messages.js';
 
 /** Shared among the downloads through one node, so that many of them fetch less far ahead. */
@@ -53,8 +53,9 @@ export class Download {
   async *chunks(start: number, end: number): AsyncGenerator<Uint8Array> {
     const window: Promise<Uint8Array[]>[] = [];
     let askedUpTo = start;
-    if (start === 0 && end >= Math.min(this.record.size, CHUNK_BYTES)) {
-      window.push(Promise.resolve(this.firstChunk));
+    // To ask for a part of it again would open a handle that nothing closes, if the artifact has no second chunk.
+    if (start < CHUNK_BYTES) {
+      window.push(Promise.resolve(rangeOf(this.firstChunk, start, end)));
       askedUpTo = CHUNK_BYTES;
     }
     this.firstChunk = [];

@@ -1,5 +1,5 @@
 import type { ArtifactStore, Blob } from '../../store/types.js';
-import { isNewer, type LocalCopies } from './copies.js';
+import { isNewer, type LocalCopies, rangeOf } from './copies.js';
 
 /** The store finds an offset by walking from the start, so it is asked for this much at a time. */
 const SPAN_BYTES = 16 * 1024 * 1024;
@@ -61,13 +61,7 @@ function readerOf(blob: Blob): (start: number, end: number) => Uint8Array[] {
       const spanEnd = Math.min(blob.size, Math.max(end, start + SPAN_BYTES));
       span = { start, end: spanEnd, views: blob.slices(start, spanEnd) };
     }
-    const pieces: Uint8Array[] = [];
-    let offset = span.start;
-    for (const view of span.views) {
-      if (offset >= end) break;
-      if (offset + view.length > start) pieces.push(view.subarray(Math.max(0, start - offset), end - offset));
-      offset += view.length;
-    }
+    const pieces = rangeOf(span.views, start - span.start, end - span.start);
     const isScattered = pieces.length > 2 && (end - start) / pieces.length < PIECE_BYTES_MIN;
     return isScattered ? [Buffer.concat(pieces)] : pieces;
   };
