@@ -1,22 +1,35 @@
 // Answers that S3 and its relatives give, but that a store on loopback cannot be made to.
 import { once } from 'node:events';
-import { createServer, type IncomingMessage } from 'node:http';
+import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
+import { Readable } from 'node:stream';
 import { expect, onTestFinished, test } from 'vitest';
+import {
+  BLOCK_BYTES,
+  encodeHeader,
+  encodeObject,
+  objectKeyOf,
+  STORED_BLOCK_BYTES,
+} from '../../src/cache/bucket/object-format.js';
 import { Objects } from '../../src/cache/bucket/objects.js';
+import type { Found } from '../../src/cache/bucket/reader.js';
 import { isConflict, S3Client } from '../../src/cache/bucket/s3-client.js';
 import { isPassing } from '../../src/cache/bucket/s3-http.js';
 import { newCounters } from '../../src/cache/bucket/stats.js';
 import { systemRuntime } from '../../src/store/runtime.js';
+import { bytesOf, digestOf, nameOf } from '../support/artifact-nodes.js';
 
 type Answer = [status: number, body: string, headers?: Record<string, string>];
 
 const refusal = (status: number, code: string): Answer => [status, `<Error><Code>${code}</Code></Error>`];
 
-async function storeThat(answer: (request: IncomingMessage) => Answer) {
+/** If `answer` gives nothing, the response is left to it. */
+async function storeThat(answer: (request: IncomingMessage, response: ServerResponse) => Answer | undefined) {
   const server = createServer(async (request, response) => {
-    await once(request.resume(), 'end');
-    const [status, body, headers] = answer(request);
+    await new Promise((resolve) => request.resume().on('end', resolve));
+    const given = answer(request, response);
+    if (!given) return;
+    const [status, body, headers] = given;
     response.writeHead(status, { ...headers, 'content-length': body.length }).end(body);
   }).listen(0, '127.0.0.1');
   await once(server, 'listening');
@@ -31,7 +44,8 @@ async function storeThat(answer: (request: IncomingMessage) => Answer) {
     pausesMs.push(delayMs);
     return systemRuntime.after(0, action);
   };
-  const log = { debug() {}, info() {}, warn() {}, error() {} };
+  const warnings: string[] = [];
+  const log = { debug() {}, info() {}, warn: (_: object, line: string) => warnings.push(line), error() {} };
   const objects = new Objects(client, newCounters(), { ...systemRuntime, after }, log);
   onTestFinished(() => {
     objects.breaker.close();
@@ -54,7 +68,7 @@ async function storeThat(answer: (request: IncomingMessage) => Answer) {
     for await (const key of client.list('')) keys.push(key);
     return keys;
   }
-  return { objects, pausesMs, write, list };
+  return { client, objects, pausesMs, warnings, write, list };
 }
 
 test.each([
@@ -107,10 +121,50 @@ test.each([503, 429])('a read that is slowed down with %i is tried once more, af
   expect(pausesMs.map((pauseMs) => pauseMs >= 50)).toEqual([true]);
 });
 
-test('archived objects are misses that can be replaced, and no outage', async () => {
-  const { objects } = await storeThat(() => refusal(403, 'InvalidObjectState'));
-  for (const key of 'abcd') expect(await objects.look(key)).toEqual({ expected: undefined, isForeign: false });
-  expect(objects.breaker.isAvailable).toBe(true);
+test('a download goes on through any number of cuts and slowdowns, while it gets further', async () => {
+  const bytes = bytesOf('a', 6 * BLOCK_BYTES);
+  const name = nameOf('a');
+  const header = encodeHeader({ ...name, type: 'artifact', version: 1, storedAtMs: 1, size: bytes.length, meta: null });
+  const parts: Buffer[] = [];
+  for await (const part of encodeObject(header, bytes.length, Readable.from([bytes]))) parts.push(Buffer.from(part));
+  const object = Buffer.concat(parts);
+  let cut = () => {};
+  let isSlowedDown = false;
+  const { objects, pausesMs } = await storeThat(({ headers }, response) => {
+    const [start, last] = (headers.range ?? '').slice('bytes='.length).split('-').map(Number);
+    isSlowedDown = start > 0 && !isSlowedDown;
+    if (isSlowedDown) return refusal(503, 'SlowDown');
+    const range = `bytes ${start}-${last}/${object.length}`;
+    response.writeHead(206, { etag: '"a"', 'content-range': range, 'content-length': last + 1 - start });
+    if (last - start < STORED_BLOCK_BYTES) return void response.end(object.subarray(start, last + 1));
+    response.write(object.subarray(start, start + STORED_BLOCK_BYTES));
+    cut = () => response.destroy();
+    return undefined;
+  });
+  const chunks: Buffer[] = [];
+  for await (const chunk of objects.read((await objects.look(objectKeyOf(name))) as Found, 0, bytes.length)) {
+    chunks.push(Buffer.from(chunk));
+    cut();
+  }
+  expect(digestOf(Buffer.concat(chunks))).toBe(digestOf(bytes));
+  expect([pausesMs.length, objects.breaker.isAvailable]).toEqual([6, true]);
+});
+
+test("a file that cannot be read for an upload is no failure of the bucket's", async () => {
+  const { client } = await storeThat(() => [200, '']);
+  const failure = Object.assign(new Error('i/o error'), { code: 'EIO' });
+  async function* chunks() {
+    yield Buffer.alloc(1);
+    throw failure;
+  }
+  await expect(client.put('a', 2, chunks(), undefined)).rejects.toBe(failure);
+});
+
+test('archived objects are misses that can be replaced, with no outage and only a few warnings', async () => {
+  const { objects, warnings } = await storeThat(() => refusal(403, 'InvalidObjectState'));
+  for (const key of 'abcdefghijklmno')
+    expect(await objects.look(key)).toEqual({ expected: undefined, isForeign: false });
+  expect([objects.breaker.isAvailable, warnings.length]).toEqual([true, 10]);
 });
 
 test('a listing goes on past an empty page, and a page that is no listing is an error', async () => {

@@ -1,7 +1,8 @@
-import type { Log } from '../../store/log.js';
+import { LRUCache } from 'lru-cache';
+import { type LimitedLog, type Log, limitLog } from '../../store/log.js';
 import { type Runtime, sleep } from '../../store/runtime.js';
-import { Breaker } from './breaker.js';
 import { ExactReader } from '../exact-reader.js';
+import { Breaker } from './breaker.js';
 import {
   BLOCK_BYTES,
   DamagedError,
@@ -24,10 +25,13 @@ import type { BucketCounters } from './stats.js';
 
 /** Nearly every header fits, so one request is enough. */
 const HEADER_GUESS_BYTES = 2048;
+/** In a row, with no block read between them. */
 const RESUMES_MAX = 2;
 /** Up to twice this, so that the reads which S3 slowed down together do not come back together. */
 const RETRY_PAUSE_MS_MIN = 50;
 const DAMAGED_KEYS_MAX = 1024;
+/** A lifecycle rule can archive every object. */
+const DAMAGE_WARNINGS = { lines: 10, perMs: 60_000 };
 /** Never written: `NoSuchKey` shows that the bucket is there and takes the credentials. */
 const PROBE_KEY = 'v1/probe';
 
@@ -44,15 +48,17 @@ export interface StoredObject {
 /** Reads and writes whole objects of our format, and gives out no byte that it has not checked. */
 export class Objects {
   readonly breaker: Breaker;
-  /** The tag of each object that was found damaged, the oldest first. */
-  private readonly damaged = new Map<string, Expected>();
+  /** The tag of each object that was found damaged; empty if it has none. */
+  private readonly damaged = new LRUCache<string, string>({ max: DAMAGED_KEYS_MAX });
+  private readonly logDamage: LimitedLog;
 
   constructor(
     readonly client: S3Client,
     private readonly counters: BucketCounters,
     private readonly runtime: Runtime,
-    private readonly log: Log,
+    log: Log,
   ) {
+    this.logDamage = limitLog(log, 'warn', runtime, DAMAGE_WARNINGS);
     this.breaker = new Breaker(() => this.readStart(PROBE_KEY, 1), runtime, log);
   }
 
@@ -91,6 +97,8 @@ export class Objects {
       try {
         for await (const chunk of this.readBlocks(object, offset, end)) {
           offset += chunk.length;
+          resumes = 0;
+          this.breaker.noteSuccess();
           yield chunk;
         }
       } catch (error) {
@@ -99,6 +107,7 @@ export class Objects {
         this.noteFailure(error);
         if (resumes === RESUMES_MAX || !this.breaker.isAvailable)
           throw new Error(`the bucket failed: ${error.message}`);
+        if (error.status !== 0) await this.pause();
       }
     }
   }
@@ -168,12 +177,16 @@ export class Objects {
       if (!(error instanceof BucketError)) throw error;
       if (!isLastTry && error.code === 'ECONNRESET') return this.guarded(request, true);
       if (!isLastTry && error.status !== 0 && isPassing(error)) {
-        await sleep(this.runtime, RETRY_PAUSE_MS_MIN * (1 + this.runtime.random()));
+        await this.pause();
         return this.guarded(request, true);
       }
       this.noteFailure(error);
       throw error;
     }
+  }
+
+  private pause(): Promise<void> {
+    return sleep(this.runtime, RETRY_PAUSE_MS_MIN * (1 + this.runtime.random()));
   }
 
   private noteFailure(error: BucketError): void {
@@ -182,10 +195,9 @@ export class Objects {
   }
 
   private noteDamage(key: string, etag: Expected, error: Error): void {
-    if (this.damaged.has(key) && this.damaged.get(key) === etag) return;
-    if (this.damaged.size >= DAMAGED_KEYS_MAX) this.damaged.delete(this.damaged.keys().next().value ?? '');
-    this.damaged.set(key, etag);
+    if (this.damaged.get(key) === (etag ?? '')) return;
+    this.damaged.set(key, etag ?? '');
     this.counters.damaged++;
-    this.log.warn({ object: key }, `an object in the bucket counts as a miss: ${error.message}`);
+    this.logDamage({ object: key }, `an object in the bucket counts as a miss: ${error.message}`);
   }
 }

@@ -112,8 +112,8 @@ export class BucketReader {
       if (found) {
         const { version, storedAtMs, size, meta } = found.header.fields;
         body = objects.read(found, 0, size);
-        const ttlMs = ageMsMax && Math.max(1, Math.ceil(storedAtMs + ageMsMax - runtime.wallUs() / 1000));
-        await held.put(name, { body, size, version, storedAtMs, ttlMs, meta: () => meta });
+        const ageMsLeft = ageMsMax && Math.max(1, Math.ceil(storedAtMs + ageMsMax - runtime.wallUs() / 1000));
+        await held.put(name, { body, size, version, storedAtMs, ageMsLeft, meta: () => meta });
         counters.restored++;
       }
     } catch (error) {

@@ -53,7 +53,10 @@ export class S3Http {
     this.agent = new this.transport.Agent({ keepAlive: true, maxFreeSockets: 32, timeout: IDLE_SOCKET_MS });
   }
 
-  /** Gives an answer of 2xx, whose body the caller must read or destroy. Any other is a `BucketError`. */
+  /**
+   * Gives an answer of 2xx, whose body the caller must read or destroy. Any other is a `BucketError`.
+   * A failure to read the request's own body is not the bucket's, and is thrown as it is.
+   */
   async send({ method, path, query = {}, headers = {}, body, timeoutMs }: S3Request): Promise<IncomingMessage> {
     const search = Object.entries(query).map(([name, value]) => `${name}=${encodeURIComponent(value)}`);
     const url = `${this.bucketUrl}${path}${search.length > 0 ? '?' : ''}${search.join('&')}`;
@@ -73,7 +76,7 @@ export class S3Http {
     });
     const request = this.transport.request(url, { method, headers: sent, agent: this.agent });
     const answered = new Promise<IncomingMessage>((resolve, reject) => {
-      request.on('response', resolve).on('error', reject);
+      request.on('response', resolve).on('error', (error) => reject(asBucketError(error)));
     });
     try {
       // A refusal can come before the body has gone.
@@ -85,7 +88,7 @@ export class S3Http {
       throw refusalOf(response, await textOf(response, timeoutMs));
     } catch (error) {
       request.destroy();
-      throw error instanceof Error && 'code' in error ? asBucketError(error) : error;
+      throw error;
     }
   }
 
