@@ -1,7 +1,6 @@
-import { Packr } from 'msgpackr';
 import type { Network } from '../cluster/network.js';
 import { memoryCopies } from '../replication/artifacts/memory-copies.js';
-import { CHUNK_BYTES, type WireRecord } from '../replication/artifacts/messages.js';
+import { CHUNK_BYTES } from '../replication/artifacts/messages.js';
 import type { Contents } from '../replication/artifacts/outgoing.js';
 import { ReplicatedArtifacts, type Source } from '../replication/artifacts/replicated-artifacts.js';
 import type { Core } from '../replication/types.js';
@@ -11,26 +10,19 @@ import type { Runtime } from '../store/runtime.js';
 import type { SizeLimit } from '../store/types.js';
 import { BodyReader } from './artifact-body.js';
 import { ArtifactListing } from './artifact-listing.js';
+import { infoOf, packMeta } from './artifact-meta.js';
 import { ArtifactPurges } from './artifact-purges.js';
-import {
-  type ArtifactInfo,
-  type ArtifactName,
-  type ArtifactQuery,
-  type HeldArtifacts,
-  type OpenArtifact,
-  TooLargeError,
-  type Upload,
+import type {
+  ArtifactInfo,
+  ArtifactName,
+  ArtifactQuery,
+  HeldArtifacts,
+  OpenArtifact,
+  Upload,
 } from './artifact-types.js';
 import type { Disk } from './disk/disk.js';
 import { tieredCopies } from './disk/tiered-copies.js';
 import { UploadBuffers } from './upload-buffers.js';
-
-/** The first byte of stored metadata. The time of the upload follows, and then msgpack. */
-const META_FORMAT = 2;
-const META_TIME_BYTES = 6;
-const META_HEAD_BYTES = 1 + META_TIME_BYTES;
-const META_BYTES_MAX = 16 * 1024;
-const packr = new Packr({ useRecords: false, copyBuffers: true });
 
 export interface ArtifactsOptions {
   core: Pick<Core, 'store' | 'topology' | 'versions' | 'replicate'>;
@@ -161,30 +153,6 @@ async function put<Meta>(
       outgoing.close();
     }
   });
-}
-
-function packMeta(meta: unknown, storedAtMs: number): Uint8Array {
-  const packed = packr.pack(meta);
-  if (packed.length > META_BYTES_MAX)
-    throw new TooLargeError(`an artifact's metadata is limited to ${META_BYTES_MAX} bytes`);
-  const bytes = Buffer.alloc(META_HEAD_BYTES + packed.length);
-  bytes[0] = META_FORMAT;
-  bytes.writeUIntBE(storedAtMs, 1, META_TIME_BYTES);
-  bytes.set(packed, META_HEAD_BYTES);
-  return bytes;
-}
-
-function infoOf<Meta>({ version, size, meta, isOnDisk }: WireRecord): ArtifactInfo<Meta> {
-  if (meta?.[0] !== META_FORMAT) throw new Error(`an artifact's metadata has the unknown format ${meta?.[0]}`);
-  let storedAtMs = 0;
-  for (let index = 1; index < META_HEAD_BYTES; index++) storedAtMs = storedAtMs * 256 + meta[index];
-  return {
-    version,
-    size,
-    meta: packr.unpack(meta.subarray(META_HEAD_BYTES)),
-    storedAtMs,
-    tier: isOnDisk ? 'disk' : 'memory',
-  };
 }
 
 function toOpenArtifact<Meta>(source: Source): OpenArtifact<Meta> {
