@@ -15,9 +15,12 @@ WORKDIR /app
 COPY package.json openapi.yaml ./
 COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/dist dist
+RUN ln -s /app/dist/cmd/shoal.js /usr/local/bin/shoal
+# A new volume takes the owner of the folder that it covers, and would otherwise be root's.
+RUN install -d -o 1000 -g 1000 /var/lib/shoal
 # The image's `node` user, by number so that Kubernetes can tell that it is not root.
 USER 1000:1000
 EXPOSE 8080 8081 7946
-HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["node", "dist/cmd/shoal.js", "health"]
-ENTRYPOINT ["node", "dist/cmd/shoal.js"]
+HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["shoal", "health"]
+ENTRYPOINT ["shoal"]
 CMD ["serve"]
