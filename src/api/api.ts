@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import Router from '@koa/router';
 import type { Context, Middleware } from 'koa';
 import type { Authenticator, Scope } from '../auth/types.js';
@@ -12,11 +13,11 @@ import { checkQuery } from '../http/query.js';
 import { jsonReply, sendReply } from '../http/reply.js';
 import { logFor } from '../http/request-id.js';
 import { type Turn, Turns } from '../http/turns.js';
+import { packageFile } from '../settings/package.js';
 import { discardBuffer } from '../store/garbage.js';
 import type { Log } from '../store/log.js';
 import { atomicHandlers } from './atomic.js';
 import { batchHandlers } from './batch.js';
-import { readDescription } from './description.js';
 import type { Handler } from './handler.js';
 import { listKeys } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
@@ -51,7 +52,7 @@ export function createApi(options: ApiOptions): Api {
   const { values, auth, nodeId, valueBytesMax } = options;
   const router = new Router();
   const lookups = { hits: 0, misses: 0 };
-  const description = readDescription();
+  const description = readFileSync(packageFile('openapi.yaml'));
   // Apart, so that a request which holds a body and waits to reply is never in a circle of waiting.
   const bodies = new Turns(options.transitBytes);
   const replies = new Turns(options.transitBytes);

@@ -34,11 +34,13 @@ export function toHttpError(error: unknown, log: Log): HttpError {
   return new HttpError(500, 'INTERNAL', 'internal error; the log of this node has the cause');
 }
 
-const CHALLENGE_HEADERS = [...JSON_HEADERS, 'WWW-Authenticate', 'Bearer realm="shoal"'];
+/** A 401 has to say how to sign in. */
+export function headersFor(status: number, headers: readonly string[] = JSON_HEADERS): readonly string[] {
+  return status === 401 ? [...headers, 'WWW-Authenticate', 'Bearer realm="shoal"'] : headers;
+}
 
 export function errorReply(error: unknown, log: Log): Reply {
   const { status, code, message } = toHttpError(error, log);
-  const headers = status === 401 ? CHALLENGE_HEADERS : JSON_HEADERS;
   const outcome = error instanceof OutcomeUnknownError ? 'unknown' : undefined;
-  return { status, headers, body: JSON.stringify({ error: message, code, outcome }) };
+  return { status, headers: headersFor(status), body: JSON.stringify({ error: message, code, outcome }) };
 }

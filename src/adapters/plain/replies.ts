@@ -1,12 +1,11 @@
-import type { HttpError } from '../../http/errors.js';
+import { type HttpError, headersFor } from '../../http/errors.js';
 import type { Reply } from '../../http/operation.js';
 
 /** Nx shows the body of a refusal only if its type has no charset. */
 const TEXT_HEADERS = ['Content-Type', 'text/plain', 'X-Content-Type-Options', 'nosniff'];
-const CHALLENGE_HEADERS = [...TEXT_HEADERS, 'WWW-Authenticate', 'Bearer realm="shoal"'];
 
 export function textReply(status: number, text: string): Reply {
-  return { status, headers: status === 401 ? CHALLENGE_HEADERS : TEXT_HEADERS, body: text };
+  return { status, headers: headersFor(status, TEXT_HEADERS), body: text };
 }
 
 /** 200 is the one status of success that every tool accepts. */

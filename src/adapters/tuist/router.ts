@@ -1,10 +1,10 @@
-import { existsSync, readFileSync } from 'node:fs';
 import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
 import type { ArtifactName, Artifacts } from '../../cache/artifact-types.js';
 import { TooLargeError } from '../../cache/artifact-types.js';
 import { toHttpError } from '../../http/errors.js';
 import { JSON_HEADERS, sendReply } from '../../http/reply.js';
 import { logFor } from '../../http/request-id.js';
+import { readManifest } from '../../settings/package.js';
 import { downloadOperation, toMiddleware } from '../download.js';
 import type { AdapterDependencies } from '../types.js';
 import { clean, headModule, MISS_MESSAGE, postCas, putGradle, putKeyValue } from './artifact-routes.js';
@@ -63,7 +63,7 @@ export function createTuistRouter(dependencies: AdapterDependencies, delegation:
   const getGradle = download((namespace, { path }) => blobName(namespace, KINDS.gradle, path));
   const getModule = download((namespace, { querystring }) => moduleName(namespace, querystring));
   const getKeyValue = download((namespace, { path }) => keyValueNameInPath(namespace, path), JSON_HEADERS);
-  const greeting = `UP! Version: ${packageVersion()}`;
+  const greeting = `UP! Version: ${readManifest().version}`;
 
   const router = new Router({ sensitive: true });
   router.get('/up', (context) => {
@@ -82,10 +82,4 @@ export function createTuistRouter(dependencies: AdapterDependencies, delegation:
   router.put('/api/cache/gradle/:id', route(putGradle));
   router.delete('/api/cache/clean', route(clean));
   return router;
-}
-
-/** The built file lies one folder deeper than its source. */
-function packageVersion(): string {
-  const beside = new URL('../../../package.json', import.meta.url);
-  return JSON.parse(readFileSync(existsSync(beside) ? beside : new URL('../package.json', beside), 'utf8')).version;
 }

@@ -1,12 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import type Router from '@koa/router';
 import type { Middleware } from 'koa';
+import { packageFile } from '../../settings/package.js';
 
-/** By way of the package's root, so that a node run from its sources finds the built files too. */
-const FOLDER = new URL(
-  `${import.meta.url.endsWith('.ts') ? '../../..' : '../../../..'}/dist/console/`,
-  import.meta.url,
-);
+const FOLDER = packageFile('dist/console/');
 
 const FILES = [
   { path: '/', name: 'index.html', type: 'text/html; charset=utf-8' },
