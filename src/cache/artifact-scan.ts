@@ -43,14 +43,13 @@ export class ArtifactScanner {
   }
 
   private async walk(pacer: Pacer, prefix: string, visit: (id: string) => void | Promise<void>): Promise<void> {
-    const pause = (): Promise<void> => new Promise((resolve) => pacer.pause(resolve));
     for (let partition = 0; partition < this.partitionCount; partition++) {
       for (const id of await this.copies.ids(partition)) {
         if (!id.startsWith(prefix)) continue;
         await visit(id);
-        if (pacer.isSliceOver()) await pause();
+        if (pacer.isSliceOver()) await pacer.pause();
       }
-      if (pacer.isSliceOver()) await pause();
+      if (pacer.isSliceOver()) await pacer.pause();
     }
   }
 }

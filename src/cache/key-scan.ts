@@ -105,7 +105,7 @@ async function scan(core: Scanned, runtime: Runtime, request: ScanRequest, deadl
   const lowest = new LowestKeys(request.count);
   const pacer = new Pacer(runtime, deadlineMs - HURRY_MS);
   const pause = async (): Promise<void> => {
-    await new Promise<void>((resolve) => pacer.pause(resolve));
+    await pacer.pause();
     if (runtime.nowMs() > deadlineMs) throw new Error('the key scan took too long');
   };
 

@@ -26,8 +26,13 @@ export class Pacer {
     return this.runtime.nowMs() > this.sliceEndMs;
   }
 
+  /** Resolves as the next slice begins. */
+  pause(): Promise<void> {
+    return new Promise((resolve) => this.later(resolve));
+  }
+
   /** Begins the next slice with `resume`, once others have had their turn. */
-  pause(resume: () => void): void {
+  later(resume: () => void): void {
     const { runtime } = this;
     const pausedAtMs = runtime.nowMs();
     const beginSlice = (): void => {

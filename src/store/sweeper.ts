@@ -38,7 +38,7 @@ export class Sweeper {
     // No timer is set while a sweep is under way.
     this.wakeMs = -Infinity;
     const dueMs = this.sweepSlice(pacer);
-    if (dueMs <= this.runtime.nowMs()) pacer.pause(() => this.sweep(pacer));
+    if (dueMs <= this.runtime.nowMs()) pacer.later(() => this.sweep(pacer));
     else {
       this.wakeMs = Infinity;
       this.wakeBy(dueMs);

@@ -23,7 +23,7 @@ function restsAfter(turnsMs, hurryFromMs?) {
     expect(pacer.isSliceOver()).toBe(true);
     const turnEndMs = nowMs + turnMs;
     let resumedAtMs = NaN;
-    pacer.pause(() => {
+    pacer.later(() => {
       resumedAtMs = nowMs;
     });
     expect(resumedAtMs).toBeGreaterThanOrEqual(turnEndMs);

@@ -8,7 +8,6 @@ import type { Store } from '../../store/types.js';
  */
 export async function forgetAllValues(store: Store, runtime: Runtime): Promise<void> {
   const pacer = new Pacer(runtime);
-  const pause = (): Promise<void> => new Promise((resolve) => pacer.pause(resolve));
   for (let partition = 0; partition < store.partitionCount; partition++) {
     const ids: string[] = [];
     store.values.scan(partition, (id, _version, live) => {
@@ -16,8 +15,8 @@ export async function forgetAllValues(store: Store, runtime: Runtime): Promise<v
     });
     for (const id of ids) {
       store.values.forget(id);
-      if (pacer.isSliceOver()) await pause();
+      if (pacer.isSliceOver()) await pacer.pause();
     }
-    if (pacer.isSliceOver()) await pause();
+    if (pacer.isSliceOver()) await pacer.pause();
   }
 }

@@ -97,7 +97,7 @@ export class Purger {
       });
       // No pause before this, or it could drop a value that was written since.
       for (const id of covered) values.forget(id);
-      if (pacer.isSliceOver()) await new Promise<void>((resolve) => pacer.pause(resolve));
+      if (pacer.isSliceOver()) await pacer.pause();
       if (this.stopped) return;
     }
     for (const mark of due) mark.swept = true;
