@@ -40,6 +40,8 @@ const page = await build({
   loader: { '.html': 'copy', '.svg': 'copy' },
   bundle: true,
   minify: true,
+  // The bundle holds a copy of Preact, whose licence must go with it.
+  footer: { js: `/*! Preact\n\n${readFileSync(join(root, 'node_modules/preact/LICENSE'), 'utf8')}*/` },
   format: 'esm',
   target: 'es2023',
   logLevel: 'warning',

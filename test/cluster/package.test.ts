@@ -88,6 +88,11 @@ test('it holds only the build, and depends on just what that imports', () => {
   expect(readdirSync(join(app, 'node_modules'))).not.toContain('esbuild');
 });
 
+test('the console carries the licence of the library that is bundled into it', () => {
+  const licence = readFileSync('node_modules/preact/LICENSE', 'utf8');
+  expect(readFileSync(join(installed, 'dist/console/main.js'), 'utf8')).toContain(licence);
+});
+
 test('`shoal serve` runs, and a TypeScript program uses it through the client and Keyv', async () => {
   expect(await run(app, shoal, '--version')).toBe(`${manifest.version}\n`);
   const { api, mgmt, peer } = await reserve();
