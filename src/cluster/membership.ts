@@ -5,6 +5,7 @@ import { type Contact, Contacts } from './contacts.js';
 import { foundersWith, hasSeedMajority, outranks, reasonToDissolve } from './formation.js';
 import { Lease } from './lease.js';
 import type { Network } from './network.js';
+import { OutageLog } from './outage-log.js';
 import { Placement } from './placement.js';
 import { leaderOf, type Outlook, planNextView } from './planner.js';
 import type { Shape } from './ring.js';
@@ -47,6 +48,7 @@ export class Membership {
   private readonly runtime: Runtime;
   private readonly agreement: Agreement;
   private readonly seeds: Seeds;
+  private readonly outages: OutageLog;
   private sequence = 0;
   private caughtUpIn = 0;
   private connectedAtMs = 0;
@@ -75,6 +77,7 @@ export class Membership {
       reachabilityChanged: () => this.reviewSoon(),
     });
     this.seeds = new Seeds(runtime, this.contacts, options.seeds);
+    this.outages = new OutageLog(runtime, options.log);
     network.handle('view', () => this.placement?.view ?? null);
   }
 
@@ -97,6 +100,7 @@ export class Membership {
     this.seeds.tick(this.self, this.isMember);
     this.contacts.tick((contact) => this.pingIntervalMsOf(contact));
     this.review();
+    this.logOutages();
   }
 
   stop(): void {
@@ -290,6 +294,16 @@ export class Membership {
       this.startAfresh('no member is left');
     }
     this.events.reviewed();
+  }
+
+  private logOutages(): void {
+    if (this.self.leaving) return;
+    if (!this.placement) this.outages.whileForming(this.seeds.silent());
+    else if (this.isMember) {
+      const silent = this.placement.view.members.filter((member) => !member.leaving && !this.isReachable(member));
+      const ids = silent.map(({ id }) => id);
+      this.outages.whileMember(ids, this.connected);
+    }
   }
 
   private planStandIn(): void {

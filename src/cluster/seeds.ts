@@ -39,11 +39,15 @@ export class Seeds {
     const answering = new Set([self.address]);
     let silent = 0;
     for (const address of this.addresses) {
-      const contact = this.contacts.at(address);
-      if (contact?.reachable && contact.status) answering.add(contact.status.member.address);
+      const node = this.nodeAt(address);
+      if (node) answering.add(node.address);
       else silent++;
     }
     return { answering: answering.size, total: answering.size + silent };
+  }
+
+  silent(): string[] {
+    return (this.addresses ?? []).filter((address) => this.nodeAt(address) === undefined);
   }
 
   /** A seed that does not answer may still hold a lease in an earlier formation, or be busy working out a first view. */
@@ -54,6 +58,11 @@ export class Seeds {
     const waitedMs = nowMs - this.majoritySinceMs;
     if (count.answering === count.total) return waitedMs >= SETTLE_MS;
     return Math.min(waitedMs, nowMs - this.fellSilentAtMs) >= LEASE_WAIT_MS || waitedMs >= FOUNDING_WAIT_MS_MAX;
+  }
+
+  private nodeAt(address: string): Member | undefined {
+    const contact = this.contacts.at(address);
+    return contact?.reachable ? contact.status?.member : undefined;
   }
 
   private observe(self: Member): SeedCount {

@@ -48,7 +48,7 @@ export class Drain {
     this.#log.info({}, 'draining');
     try {
       this.#outcome = await this.#core.drain();
-      if (this.#outcome === 'left') this.#log.info({}, 'handed over its share and left the cluster');
+      if (this.#outcome === 'left') this.#log.info({}, 'drained');
       else this.#log.warn({}, 'no other node can take the share of this one');
     } catch (error) {
       this.#outcome = 'failed';
