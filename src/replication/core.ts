@@ -99,6 +99,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
       writes: { ...coordinator.writes },
       quorumFailures: { ...coordinator.quorumFailures },
       readRepairs: puller.readRepairs,
+      readRepairsCoalesced: puller.readRepairsCoalesced,
       repair: { ...repair.counts },
       catchUp: { ...catchUp.counts },
       pings: { ...membership.contacts.pings },

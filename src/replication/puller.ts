@@ -49,6 +49,7 @@ function count(group: Group, result: PullResult): void {
 /** Repairs keys of this node, each by a quorum read. Values are never pushed: only the receiver can tell what is safe. */
 export class Puller {
   readRepairs = 0;
+  readRepairsCoalesced = 0;
   private readonly queue = new Map<string, number>();
   private isDraining = false;
 
@@ -61,6 +62,7 @@ export class Puller {
 
   /** Pulls the key soon, unless `version` arrives first. What the queue cannot hold is left to background repair. */
   enqueue(id: string, version: number): void {
+    if (this.queue.has(id)) this.readRepairsCoalesced++;
     if (this.queue.size < QUEUE_MAX) this.queue.set(id, version);
     if (!this.isDraining) void this.drainQueue();
   }

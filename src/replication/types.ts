@@ -88,6 +88,8 @@ export interface CoreCounts {
   quorumFailures: { reads: number; writes: number };
   /** Values and deletions that this node copied because a read found it behind. */
   readRepairs: number;
+  /** Reads that found it behind on a key whose repair was waiting already. */
+  readRepairsCoalesced: number;
   /** Background repair: digest exchanges with a peer, partitions that differed, and entries fetched. */
   repair: { rounds: number; partitions: number; copied: number };
   /** Partitions fetched as a new owner, and the entries looked at in them. */

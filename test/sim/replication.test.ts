@@ -91,10 +91,10 @@ describe('repair', () => {
     const [a, b, c] = world.nodes;
     lose(world, ({ method }) => method === 'digests');
     await behindTheBackOf(world, c, () => a.write('k', 'new'));
-    await world.finish(b.read('k'));
+    await world.finish(Promise.all([b.read('k'), b.read('k')]));
     await world.run(100);
     expect(c.holds('k')).toBe('new');
-    expect(c.core.counts().readRepairs).toBe(1);
+    expect(c.core.counts()).toMatchObject({ readRepairs: 1, readRepairsCoalesced: 1 });
   });
 
   test('it leaves alone what an owner evicted, and then an idle cluster moves nothing', async () => {

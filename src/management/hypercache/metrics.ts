@@ -9,7 +9,7 @@ function named(prefix: string, ...suffixes: string[]): string[] {
 export const ZERO_METRICS: readonly string[] = [
   ...named('Forward', 'Get', 'Set', 'Remove'),
   ...named('Replica', 'FanoutSet', 'FanoutRemove', 'GetMiss'),
-  ...named('Read', 'RepairCoalesced', 'PrimaryPromote'),
+  'ReadPrimaryPromote',
   ...named('IndirectProbe', 'Success', 'Failure', 'Refuted'),
   ...named('Version', 'Conflicts', 'TieBreaks'),
   ...named('Hinted', 'Queued', 'Replayed', 'Expired', 'Dropped', 'GlobalDropped', 'Bytes'),
@@ -33,6 +33,7 @@ export function describeMetrics(stats: NodeStats, members: readonly MemberReport
     ReadRepair: stats.readRepairs,
     // Every one goes through the queue.
     ReadRepairBatched: stats.readRepairs,
+    ReadRepairCoalesced: stats.readRepairsCoalesced,
     HeartbeatSuccess: stats.pings.answered,
     HeartbeatFailure: stats.pings.failed,
     Drains: stats.drains,
