@@ -1,7 +1,7 @@
 import { connect, type Socket } from 'node:net';
 import { connect as connectTls, type SecureContext, type TLSSocket } from 'node:tls';
 import { CallError } from '../cluster/network.js';
-import { splitAddress } from './address.js';
+import { dialAddress } from '../settings/address.js';
 import { messageOf, PendingCalls } from './calls.js';
 import { Channel } from './channel.js';
 import { type Frame, FrameKind } from './frames.js';
@@ -73,7 +73,7 @@ export class Outbound {
       this.onClose(self.isolation);
       return;
     }
-    const target = splitAddress(this.address);
+    const target = dialAddress(this.address);
     if (target === undefined) {
       this.onClose('the address is not host:port');
       return;

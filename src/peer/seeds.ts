@@ -1,8 +1,7 @@
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
-import { formatAddress } from '../settings/address.js';
-import { splitAddress } from './address.js';
+import { dialAddress, formatAddress } from '../settings/address.js';
 
 const LOOKUP_MS = 2000;
 
@@ -31,7 +30,7 @@ export function createSeedResolver(lookUp: Lookup, timeoutMs: number): (seeds: r
   }
 
   async function expand(seed: string): Promise<string[]> {
-    const parts = splitAddress(seed);
+    const parts = dialAddress(seed);
     if (parts === undefined || isIP(parts.host) !== 0) return [seed];
     const all = await addressesOf(parts.host);
     if (all.length === 0) return [seed];

@@ -27,6 +27,12 @@ function split(text: string): Address | undefined {
   return { host: match[1] ?? match[2], port: Number(match[3]) };
 }
 
+/** Undefined unless the text is a `host:port` or `[IPv6]:port` that can be dialled. */
+export function dialAddress(text: string): Address | undefined {
+  const address = split(text);
+  return address && !isWildcard(address.host) && address.port !== 0 ? address : undefined;
+}
+
 export function listenAddress(text: string): Address {
   const address = split(text);
   if (address === undefined) throw new SettingError('expected host:port, [IPv6]:port, or :port for all interfaces');
@@ -47,8 +53,8 @@ export function seedList(text: string): Address[] {
   const seeds = text.split(',').map((seed) => seed.trim());
   return seeds.filter(Boolean).map((seed) => {
     const at = seed.indexOf('@');
-    const address = split(seed.slice(at + 1));
-    if (address === undefined || isWildcard(address.host) || address.port === 0) {
+    const address = dialAddress(seed.slice(at + 1));
+    if (address === undefined) {
       throw new SettingError(`expected host:port or id@host:port, but found ${JSON.stringify(seed)}`);
     }
     if (at >= 0) label(seed.slice(0, at));
