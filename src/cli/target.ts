@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { bearerHeaderOf } from '../auth/identity.js';
+import { mayBeContent } from '../auth/secret-file.js';
 import { DEFAULT_PORTS } from '../settings/groups/listeners.js';
 import type { Environment } from '../settings/read.js';
 import { Failure } from './failure.js';
@@ -94,12 +95,12 @@ function credentialsOf(env: Environment): Target['credentials'] {
 
 function readPem(what: string, path: string | undefined): Buffer | undefined {
   if (!path) return undefined;
-  if (path.includes('-----BEGIN')) throw new Failure(`${what}: expected the path of a PEM file, not its content`);
   try {
     const bytes = readFileSync(path);
     if (!bytes.includes('-----BEGIN')) throw new Error('it is not a PEM file');
     return bytes;
   } catch (error) {
+    if (mayBeContent(path)) throw new Failure(`${what}: expected the path of a PEM file, not its content`);
     throw cannotRead(`${what} ${path}`, error);
   }
 }

@@ -31,3 +31,12 @@ test('whoever gave no URL is told of `shoal dev`, which uses other ports', () =>
 test.each(['', 'ftp://a', 'http://a/?token=hush', 'http://a:b'])('the URL %j is refused', (url) => {
   expect(() => targetOf('client', { ...options, url }, {})).toThrow(/^--url: expected an http/);
 });
+
+test.each([
+  ['as PEM', '-----BEGIN PRIVATE KEY-----\nhush'],
+  ['in base64', btoa('-----BEGIN PRIVATE KEY-----\nhush')],
+])('a key given %s in place of its path is not printed', (_form, key) => {
+  expect(() => targetOf('client', options, { SHOAL_CLIENT_KEY: key })).toThrow(
+    /^the client key: expected the path of a PEM file, not its content$/,
+  );
+});
