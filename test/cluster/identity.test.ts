@@ -238,6 +238,19 @@ test('a file without identities lets no one in', async () => {
   expect((await Promise.all(answers)).map(({ status }) => status)).toEqual([401, 401, 401]);
 });
 
+test('the claims that name the caller and its scopes can be set', async () => {
+  const issuer = await startIssuer();
+  onTestFinished(() => issuer.close());
+  const node = await startAlone({ ...issuer.env, SHOAL_OIDC_IDENTITY_CLAIM: 'email', SHOAL_OIDC_SCOPE_CLAIM: 'roles' });
+  const headers = bearer(await issuer.sign({ email: 'ci@example.com', roles: ['read', 'write'] }));
+  await eventually(async () =>
+    expect((await node.request('/v1/me', { headers })).json).toMatchObject({
+      id: 'ci@example.com',
+      scopes: ['read', 'write'],
+    }),
+  );
+});
+
 test('with OIDC alone and its issuer down, a node starts, lets no one in, and recovers', async () => {
   const issuer = await startIssuer();
   onTestFinished(() => issuer.close());
