@@ -1,5 +1,4 @@
 #!/usr/bin/env node
-import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { examples } from '../src/cli/command.js';
 import { configCommand } from '../src/cli/config.js';
@@ -17,9 +16,10 @@ import { serveCommand } from '../src/cli/serve.js';
 import { statusCommand } from '../src/cli/status.js';
 import { tokenCommand } from '../src/cli/token.js';
 import { explainMistakes } from '../src/cli/usage.js';
+import { readManifest } from '../src/settings/package.js';
 import { SettingError } from '../src/settings/setting.js';
 
-const { version, description } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+const { version, description } = readManifest();
 
 const program = new Command('shoal').description(description).version(version);
 program.addCommand(serveCommand());
