@@ -68,6 +68,11 @@ const command = new Command('npm run bench --')
 const options = command.opts<Options>();
 const rows: Row[] = [];
 
+function noteFailure(name: string, error: unknown): void {
+  console.error(`  [${name}] failed:`, error instanceof MissingProgramError ? error.message : error);
+  process.exitCode = 1;
+}
+
 function createBench(wantsAll: boolean): Bench {
   const { seconds, runs, profile: profileFolder } = options;
   const wants = (...rowNames: string[]): boolean => wantsAll || rowNames.some((name) => command.args.includes(name));
@@ -85,8 +90,7 @@ function createBench(wantsAll: boolean): Bench {
         rows.push(row);
         console.log(describeRow(name, row));
       } catch (error) {
-        console.error(`  [${name}] failed:`, error instanceof MissingProgramError ? error.message : error);
-        process.exitCode = 1;
+        noteFailure(name, error);
       }
     },
     async profile(name, nodes, work) {
@@ -119,7 +123,10 @@ console.log(conditions);
 
 for (const scenario of chosen) {
   console.log(`\n${scenario.name}`);
-  await scenario.run(createBench(command.args.length === 0 || command.args.includes(scenario.name))).finally(stopPeers);
+  await scenario
+    .run(createBench(command.args.length === 0 || command.args.includes(scenario.name)))
+    .catch((error) => noteFailure(scenario.name, error))
+    .finally(stopPeers);
 }
 if (options.write && process.exitCode) command.error('Nothing was written, because a row failed.');
 if (options.write) publish(rows, conditions);
