@@ -3,7 +3,7 @@ import type { Network } from '../cluster/network.js';
 import type { Placement, RankedRoute } from '../cluster/placement.js';
 import type { Member } from '../cluster/types.js';
 import { partitionOf } from '../store/ids.js';
-import type { Runtime } from '../store/runtime.js';
+import { ignore, type Runtime } from '../store/runtime.js';
 import { Proposer } from './atomic/proposer.js';
 import type { Update } from './atomic/updates.js';
 import { isEnough, type Request, type Surroundings } from './attempt.js';
@@ -77,6 +77,11 @@ export class Coordinator implements ReplicatedValues, Surroundings {
       (error: unknown) => this.noteFailure('writes', error),
     );
     return result;
+  }
+
+  /** A round that changes nothing, and so writes the key back above all that its owners hold. It may fail unseen. */
+  reaffirm(id: string): void {
+    this.proposer.update(id, (entry) => [entry, undefined], true).catch(ignore);
   }
 
   private noteFailure(kind: 'reads' | 'writes', error: unknown): unknown {

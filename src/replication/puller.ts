@@ -125,7 +125,11 @@ export class Puller {
     if (held && !isNewer(version, origin, held.version, held.origin)) return 'unchanged';
     // A second attempt of a plain write must not undo the rounds that were built on its first.
     const lineage = decodeNote(held?.meta).agreed;
-    if (lineage && includes(lineage, writeOf(origin), decodeNote(meta).firstTry)) return 'unchanged';
+    if (lineage && includes(lineage, writeOf(origin), decodeNote(meta).firstTry)) {
+      // Its holders will not take this lower record either, so only a new round can bring the owners together.
+      this.coordinator.reaffirm(id);
+      return 'unchanged';
+    }
     // Below the floor, this node may have accepted and forgotten something newer. Not so if it had no record when the
     // read began, for then the read saw that write; nor since, for its ghost would still be here.
     const isUntouched = !before && this.runtime.nowMs() - startedAtMs < DEADLINE_MS;

@@ -111,6 +111,25 @@ test('a second attempt of a plain write does not undo an increment', async () =>
   expect((await update(world, a, increment(1n, 0))).value).toBe(12n);
 });
 
+test('owners converge on the increment when such a second attempt is left on one of them', async () => {
+  const world = await formed();
+  const [a, , c] = world.nodes;
+  const lift = lose(world, (m) => m.method === 'values' && m.isReply && m.to === c.address);
+  lose(world, (m) => isRound(m) && m.to === c.address);
+  const written = c.write('k', '10');
+  await world.run(20);
+  lift();
+  lose(world, (m) => m.method === 'values' && !m.isReply && m.from === c.address);
+  expect((await update(world, a, increment(1n, 0))).value).toBe(11n);
+  const first = c.core.store.values.get(KEY, -1).version;
+  expect(await world.finish(written)).toBe(false);
+  expect(c.core.store.values.get(KEY, -1).version).toBeGreaterThan(first);
+  world.wires.heal();
+  await world.run(10_000);
+  expect(world.nodes.map((node) => node.holds('k'))).toEqual(['11', '11', '11']);
+  expect(a.core.counts().writes.attempted).toBe(1);
+});
+
 test('a purge covers a value that repair spread', async () => {
   const world = await formed();
   const [a, b, c] = world.nodes;

@@ -12,8 +12,11 @@ test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and r
   expect(hits).toBeGreaterThan(15_000);
 });
 
-test('owners converge though a failed write left a newer value on one of them', async () => {
-  expect(await randomRun(19591)).toMatchObject({ violations: [], failure: undefined });
+test.each([
+  ['a newer value on one of them', 19591],
+  ['a second attempt on most of them, above a round that took in the first', 15305],
+])('owners converge though a failed write left %s', async (_what, seed) => {
+  expect(await randomRun(seed)).toMatchObject({ violations: [], failure: undefined });
 });
 
 test('a seed replays exactly', async () => {
