@@ -46,7 +46,7 @@ test('an idle connection is closed before the drain could refuse a write on it',
       other.pause();
       const exited = node.terminate();
       await closed;
-      expect(node.output).not.toMatch(/no other node|left the cluster/);
+      expect(node.output).not.toMatch(/no other node|"msg":"drained"/);
       other.resume();
       expect((await exited).code).toBe(0);
     },

@@ -68,7 +68,7 @@ test('SIGTERM hands everything over, and an upload that ends after the hand-over
 
     const exited = leaver.terminate();
     await waitRemoved(heir, leaver);
-    await eventually(() => leaver.output.includes('left the cluster'));
+    await eventually(() => leaver.output.includes('"msg":"drained"'));
     upload.end(body.subarray(500_000));
     expect((await response)[0].resume().statusCode).toBeLessThan(300);
     expect(await exited).toEqual({ code: 0, signal: null });
