@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { Command } from 'commander';
+import { SettingError } from '../src/base/errors.js';
 import { examples } from '../src/cli/command.js';
 import { configCommand } from '../src/cli/config.js';
 import { delCommand } from '../src/cli/del.js';
@@ -17,7 +18,6 @@ import { statusCommand } from '../src/cli/status.js';
 import { tokenCommand } from '../src/cli/token.js';
 import { explainMistakes } from '../src/cli/usage.js';
 import { readManifest } from '../src/settings/package.js';
-import { SettingError } from '../src/settings/setting.js';
 
 const { version, description } = readManifest();
 

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { PARTITION_COUNT } from '../../src/store/ids.js';
+import { PARTITION_COUNT } from '../../src/base/ids.js';
 import { eventually, type TestNode, withCluster } from '../../test/support/cluster.js';
 import type { Bench, Scenario } from '../scenario.js';
 import { assertFlawless, describe, fill, type Tally, trafficDuring } from '../traffic.js';

@@ -1,5 +1,5 @@
+import { PARTITION_COUNT } from '../../src/base/ids.js';
 import { RING_POINTS_PER_NODE } from '../../src/cluster/ring.js';
-import { PARTITION_COUNT } from '../../src/store/ids.js';
 import { messagesSent } from '../../test/sim/cache-aside.js';
 import { World } from '../../test/sim/world.js';
 import type { Scenario } from '../scenario.js';

@@ -1,8 +1,8 @@
+import { SettingError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
 import { hasCredentials } from '../settings/groups/auth.js';
 import type { Configuration } from '../settings/read.js';
-import { SettingError } from '../settings/setting.js';
 import { watchFiles } from '../settings/watch.js';
-import type { Log } from '../store/log.js';
 import { readAuthFile } from './auth-file.js';
 import { PolicyAuthenticator } from './authenticator.js';
 import { type OidcOptions, OidcVerifier } from './oidc.js';

@@ -1,6 +1,6 @@
+import { SettingError } from '../base/errors.js';
+import { DEFAULT_TENANT } from '../base/ids.js';
 import { boolean, MIB, size, token } from '../settings/parsers.js';
-import { SettingError } from '../settings/setting.js';
-import { DEFAULT_TENANT } from '../store/ids.js';
 import { bearerHeaderOf, isName, NAME_RULE, SCOPES } from './identity.js';
 import type { Policy, User } from './policy.js';
 import { mayBeContent, readSecretFile } from './secret-file.js';

@@ -1,4 +1,4 @@
-import { DEFAULT_TENANT } from '../store/ids.js';
+import { DEFAULT_TENANT } from '../base/ids.js';
 import type { Identity, Scope, Verdict } from './types.js';
 
 export const SCOPES: readonly Scope[] = ['read', 'write', 'admin'];

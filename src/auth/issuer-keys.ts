@@ -1,5 +1,5 @@
 import { createLocalJWKSet, type JSONWebKeySet, type JWTVerifyGetKey } from 'jose';
-import type { Log } from '../store/log.js';
+import type { Log } from '../base/log.js';
 
 const FETCH_MS_MAX = 5000;
 const DOCUMENT_BYTES_MAX = 1024 * 1024;

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto';
 import { errors, type JWTPayload, jwtVerify } from 'jose';
 import { LRUCache } from 'lru-cache';
-import { DEFAULT_TENANT } from '../store/ids.js';
-import type { Log } from '../store/log.js';
+import { DEFAULT_TENANT } from '../base/ids.js';
+import type { Log } from '../base/log.js';
 import { isIdentity, isName, NAME_RULE, SCOPES } from './identity.js';
 import { IssuerKeys, type KeySet } from './issuer-keys.js';
 import type { Identity, Refusal, Verdict } from './types.js';

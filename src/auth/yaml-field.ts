@@ -1,5 +1,5 @@
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
-import { SettingError } from '../settings/setting.js';
+import { SettingError } from '../base/errors.js';
 
 // The parser's own messages quote the text, which may be a secret.
 const SYNTAX_HINTS: Readonly<Record<string, string>> = {

@@ -1,15 +1,15 @@
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { openDelegation } from '../adapters/tuist/delegation.js';
+import { credentialsOf } from '../artifacts/tiers/bucket/credentials.js';
 import { checkAccess } from '../auth/access.js';
-import { credentialsOf } from '../cache/bucket/credentials.js';
-import { openTls } from '../http/tls-settings.js';
-import { peerTrustOf } from '../peer/trust.js';
+import { SettingError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import { peerTrustOf } from '../net/peer/trust.js';
+import { openTls } from '../net/tls/settings.js';
+import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
 import { formatAddress, isLoopback, isWildcard } from '../settings/address.js';
 import { bindAddressOf, type ListenerKey, needsCertificate } from '../settings/binding.js';
 import { type Configuration, type Environment, type Flags, readSettings } from '../settings/read.js';
-import { SettingError } from '../settings/setting.js';
-import type { Log } from '../store/log.js';
 
 const LISTENERS = [
   { name: 'client', key: 'apiAddress', cert: 'apiTlsCert' },

@@ -1,5 +1,5 @@
 import { createServer } from 'node:net';
-import { SettingError } from '../settings/setting.js';
+import { SettingError } from '../base/errors.js';
 
 const TRIES_MAX = 200;
 

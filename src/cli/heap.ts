@@ -1,8 +1,8 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
+import { collectGarbageEvery } from '../base/garbage.js';
 import { garbageBytesOf } from '../settings/groups/memory.js';
 import { MIB } from '../settings/parsers.js';
-import { collectGarbageEvery } from '../store/garbage.js';
 
 const SMALL_BUDGET_BYTES = 512 * MIB;
 

@@ -32,7 +32,7 @@ async function serve(configuration: Configuration): Promise<void> {
   const stopping = stopSignal();
   fitHeapTo(settings.memoryBytesMax);
   // Loaded only now, so that the other commands start without the server's packages.
-  const [{ createLog }, { startNode }] = await Promise.all([import('./log.js'), import('../node.js')]);
+  const [{ createLog }, { startNode }] = await Promise.all([import('./log.js'), import('../node/node.js')]);
   const log = createLog(settings);
   // After a broken invariant, a restart loses one copy; carrying on could serve a wrong one.
   process.on('uncaughtException', (error) => {

@@ -1,4 +1,4 @@
-import type { Runtime } from '../store/runtime.js';
+import type { Runtime } from '../base/runtime.js';
 import { CallError, type Network } from './network.js';
 import type { Status } from './status.js';
 import { leaseMsFor, SUSPECT_MS, TICK_MS } from './timing.js';

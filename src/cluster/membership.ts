@@ -1,7 +1,8 @@
-import type { Log } from '../store/log.js';
-import type { Runtime } from '../store/runtime.js';
+import type { Log } from '../base/log.js';
+import type { Runtime } from '../base/runtime.js';
 import { Agreement } from './agreement.js';
 import { type Contact, Contacts } from './contacts.js';
+import type { Fence } from './fence.js';
 import { foundersWith, hasSeedMajority, outranks, reasonToDissolve } from './formation.js';
 import { Lease } from './lease.js';
 import type { Network } from './network.js';
@@ -107,6 +108,14 @@ export class Membership {
     this.cancelTick?.();
     this.cancelTick = undefined;
     this.contacts.stop();
+  }
+
+  /** Whether this node is the very member, in the very view, that a message was meant for. */
+  admits(fence: Fence): boolean {
+    const view = this.placement?.view;
+    return (
+      view?.formation === fence.formation && view.number === fence.view && this.self.incarnation === fence.incarnation
+    );
   }
 
   isReachable(member: Member): boolean {

@@ -1,5 +1,5 @@
-import type { Log } from '../store/log.js';
-import type { Runtime } from '../store/runtime.js';
+import type { Log } from '../base/log.js';
+import type { Runtime } from '../base/runtime.js';
 
 /** A link that comes and goes must not fill the log. What holds after this time is still written. */
 const LINE_GAP_MS = 5000;

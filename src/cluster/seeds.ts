@@ -1,4 +1,4 @@
-import type { Runtime } from '../store/runtime.js';
+import type { Runtime } from '../base/runtime.js';
 import type { Contacts } from './contacts.js';
 import { hasSeedMajority, type SeedCount } from './formation.js';
 import { LEASE_WAIT_MS, SETTLE_MS } from './timing.js';

@@ -28,3 +28,6 @@ export function pingIntervalMs(memberCount: number): number {
 export function leaseMsFor(memberCount: number): number {
   return Math.max(LEASE_MS, 4 * pingIntervalMs(memberCount));
 }
+
+/** How long a member may take to look through all that it holds. */
+export const SCAN_TIMEOUT_MS = 15_000;

@@ -1,12 +1,11 @@
 import type { Context, Middleware } from 'koa';
 import type { Identity } from '../auth/types.js';
-import { DrainingError } from '../cache/draining.js';
-import { HttpError } from '../http/errors.js';
-import { LOG_LIMIT } from '../http/observer.js';
-import { REQUEST_ID_HEADER, requestIdOf } from '../http/request-id.js';
-import { UnavailableError } from '../replication/types.js';
-import { type Log, limitLog } from '../store/log.js';
-import { systemRuntime } from '../store/runtime.js';
+import { DrainingError, UnavailableError } from '../base/errors.js';
+import { type Log, limitLog } from '../base/log.js';
+import { systemRuntime } from '../base/runtime.js';
+import { HttpError } from '../net/http/errors.js';
+import { LOG_LIMIT } from '../net/http/observer.js';
+import { REQUEST_ID_HEADER, requestIdOf } from '../net/http/request-id.js';
 
 const TARGET_CHARACTERS_MAX = 512;
 

@@ -2,7 +2,7 @@ import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
 import { PLACES_PER_POINT, RING_POINTS_PER_NODE } from '../cluster/ring.js';
 import type { MemberState, Topology } from '../cluster/types.js';
-import { guard } from '../http/guard.js';
+import { guard } from '../net/http/guard.js';
 
 /** Each node's entries in `GET /cluster/ring`. */
 export const VIRTUAL_NODES = RING_POINTS_PER_NODE * PLACES_PER_POINT;

@@ -1,5 +1,6 @@
-import type { Core, NodeProgress } from '../replication/types.js';
-import type { Log } from '../store/log.js';
+import type { Log } from '../base/log.js';
+import type { NodeProgress } from '../cluster/lifecycle.js';
+import type { Core } from '../kv/types.js';
 
 export type DrainOutcome = 'left' | 'stranded' | 'failed';
 

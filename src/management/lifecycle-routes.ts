@@ -1,7 +1,7 @@
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
-import { guard } from '../http/guard.js';
-import type { Log } from '../store/log.js';
+import type { Log } from '../base/log.js';
+import { guard } from '../net/http/guard.js';
 import { audit } from './audit.js';
 import type { Drain } from './drain.js';
 

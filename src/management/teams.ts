@@ -1,6 +1,6 @@
-import { listedTeams } from '../adapters/teams.js';
-import { accountOf } from '../adapters/tuist/grants.js';
 import type { Identity } from '../auth/types.js';
+import { listedTeams } from '../protocols/build-tools/teams.js';
+import { accountOf } from '../protocols/build-tools/tuist/grants.js';
 import type { ClusterStats } from './stats/types.js';
 
 /** By the rule of the kind's own routes: Tuist's teams are projects, and an account stands for all of its own. */

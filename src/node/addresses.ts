@@ -1,10 +1,10 @@
-import type { Listener } from '../http/listener.js';
+import { SettingError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import type { Listener } from '../net/http/listener.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from '../settings/address.js';
 import { bindAddressOf, describeBindFailure, type ListenerKey, needsCertificate } from '../settings/binding.js';
 import type { Configuration } from '../settings/read.js';
-import { SettingError } from '../settings/setting.js';
 import type { Settings } from '../settings/table.js';
-import type { Log } from '../store/log.js';
 
 export type BoundAddresses = Record<'api' | 'management' | 'peer', Address>;
 

@@ -1,24 +1,24 @@
-import { withMaxAge } from '../cache/artifact-age.js';
-import type { Artifacts } from '../cache/artifact-types.js';
-import { createArtifacts } from '../cache/artifacts.js';
-import { type BucketTier, openBucketTier } from '../cache/bucket/bucket-tier.js';
-import { credentialsOf } from '../cache/bucket/credentials.js';
-import type { S3Options } from '../cache/bucket/s3-client.js';
-import { type OpenDisk, openDisk } from '../cache/disk/open.js';
-import { createValues, type Values } from '../cache/values.js';
+import { withMaxAge } from '../artifacts/age.js';
+import { createArtifacts } from '../artifacts/service.js';
+import { type BucketTier, openBucketTier } from '../artifacts/tiers/bucket/bucket-tier.js';
+import { credentialsOf } from '../artifacts/tiers/bucket/credentials.js';
+import type { S3Options } from '../artifacts/tiers/bucket/s3-client.js';
+import { type OpenDisk, openDisk } from '../artifacts/tiers/disk/open.js';
+import type { Artifacts } from '../artifacts/types.js';
+import { SettingError } from '../base/errors.js';
+import { PARTITION_COUNT } from '../base/ids.js';
+import type { Log } from '../base/log.js';
+import { systemRuntime as runtime } from '../base/runtime.js';
 import type { Network } from '../cluster/network.js';
-import { resolveSeeds } from '../peer/seeds.js';
-import { createCore } from '../replication/core.js';
-import type { Core } from '../replication/types.js';
+import { createCore } from '../kv/core.js';
+import { createValues, type Values } from '../kv/service.js';
+import type { Core } from '../kv/types.js';
+import { resolveSeeds } from '../net/peer/seeds.js';
 import { formatAddress } from '../settings/address.js';
 import { diskIndexBytesOf } from '../settings/groups/disk.js';
 import { storeBytesOf } from '../settings/groups/memory.js';
 import type { Configuration } from '../settings/read.js';
-import { SettingError } from '../settings/setting.js';
 import type { Settings } from '../settings/table.js';
-import { PARTITION_COUNT } from '../store/ids.js';
-import type { Log } from '../store/log.js';
-import { systemRuntime as runtime } from '../store/runtime.js';
 
 /** Where a node may keep entries. */
 export interface Storage {

@@ -1,12 +1,7 @@
-import { createAdapterLane, createAdapterRouters } from '../adapters/adapters.js';
-import type { Delegation } from '../adapters/tuist/delegation.js';
-import { createApi } from '../api/api.js';
+import { BuildUsage } from '../artifacts/usage.js';
 import type { Authenticator } from '../auth/types.js';
-import { BuildUsage } from '../cache/usage.js';
-import { createApp, wrapApp } from '../http/app.js';
-import type { ListenerOptions } from '../http/listener.js';
-import { RequestObserver } from '../http/observer.js';
-import { returnIdOnError } from '../http/request-id.js';
+import type { Log } from '../base/log.js';
+import { systemRuntime as runtime } from '../base/runtime.js';
 import { createClusterRouter } from '../management/cluster-routes.js';
 import { createConsoleRouter } from '../management/console/router.js';
 import type { Drain } from '../management/drain.js';
@@ -15,10 +10,15 @@ import { createLifecycleRouter } from '../management/lifecycle-routes.js';
 import { createMetricsRouter } from '../management/metrics/routes.js';
 import { createStatsRouter } from '../management/stats/routes.js';
 import { createStats } from '../management/stats/stats.js';
+import { createApp, wrapApp } from '../net/http/app.js';
+import type { ListenerOptions } from '../net/http/listener.js';
+import { RequestObserver } from '../net/http/observer.js';
+import { returnIdOnError } from '../net/http/request-id.js';
+import { createAdapterLane, createAdapterRouters } from '../protocols/build-tools/adapters.js';
+import type { Delegation } from '../protocols/build-tools/tuist/delegation.js';
+import { createApi } from '../protocols/rest/api.js';
 import { transitBytesOf } from '../settings/groups/memory.js';
 import type { Settings } from '../settings/table.js';
-import type { Log } from '../store/log.js';
-import { systemRuntime as runtime } from '../store/runtime.js';
 import type { Data } from './data.js';
 
 export interface RoutesOptions {

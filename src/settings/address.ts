@@ -1,7 +1,7 @@
 import { BlockList, isIP, isIPv6 } from 'node:net';
 import { type NetworkInterfaceInfo, networkInterfaces } from 'node:os';
+import { SettingError } from '../base/errors.js';
 import { label } from './parsers.js';
-import { SettingError } from './setting.js';
 
 export interface Address {
   /** Without brackets. Empty for all interfaces. */

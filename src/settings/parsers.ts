@@ -1,5 +1,5 @@
+import { SettingError } from '../base/errors.js';
 import { parseDuration } from './duration.js';
-import { SettingError } from './setting.js';
 import { parseSize } from './size.js';
 
 type Parser<Value> = (text: string) => Value;

@@ -1,5 +1,6 @@
+import { SettingError } from '../base/errors.js';
 import { cautionsOf } from './cautions.js';
-import { flagOf, type Setting, SettingError, variableOf } from './setting.js';
+import { flagOf, type Setting, variableOf } from './setting.js';
 import { type SettingKey, type Settings, TABLE } from './table.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;

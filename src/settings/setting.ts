@@ -1,6 +1,3 @@
-/** The node cannot start as it was told to. The message names the setting, and is all that the user needs to see. */
-export class SettingError extends Error {}
-
 /** One row of the table. */
 export interface Setting<Value> {
   /** `MAX_MEMORY` gives `--max-memory`, `SHOAL_MAX_MEMORY` and `HYPERCACHE_MAX_MEMORY`. */

@@ -1,3 +1,4 @@
+import type { Runtime } from '../base/runtime.js';
 import { Budget } from './budget.js';
 import { EvictionOrder } from './eviction.js';
 import { ARTIFACT, Field, IN_MAIN_QUEUE, LIVE, type Shape, WARMTH } from './layout.js';
@@ -7,7 +8,6 @@ import { Pins } from './pins.js';
 import { Queue } from './queue.js';
 import { type Quota, Quotas } from './quotas.js';
 import { Records } from './records.js';
-import type { Runtime } from './runtime.js';
 import { Schedule } from './schedule.js';
 import { Slabs } from './slabs.js';
 import { Table } from './table.js';

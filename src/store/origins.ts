@@ -1,4 +1,4 @@
-import { hashId } from './ids.js';
+import { hashId } from '../base/ids.js';
 
 const ORIGINS_MAX = 0x10000;
 

@@ -1,6 +1,6 @@
+import { tenantOf } from '../base/ids.js';
 import { Budget } from './budget.js';
 import { EvictionOrder } from './eviction.js';
-import { tenantOf } from './ids.js';
 import type { Ref } from './pages.js';
 import type { Records } from './records.js';
 

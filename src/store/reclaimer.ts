@@ -1,6 +1,6 @@
+import { BUCKETS_PER_PARTITION, bucketOf } from '../base/ids.js';
 import type { Budget } from './budget.js';
 import type { EvictionOrder } from './eviction.js';
-import { BUCKETS_PER_PARTITION, bucketOf } from './ids.js';
 import { ARTIFACT, Field, LIVE } from './layout.js';
 import type { Memory } from './memory.js';
 import { NONE, type Ref } from './pages.js';

@@ -1,4 +1,4 @@
-import { DEFAULT_TENANT, tenantOf } from './ids.js';
+import { DEFAULT_TENANT, tenantOf } from '../base/ids.js';
 import {
   BOOKKEEPING_BYTES,
   EXTENDED,

@@ -1,7 +1,7 @@
+import type { Runtime } from '../base/runtime.js';
 import type { Budget } from './budget.js';
 import type { Quota } from './quotas.js';
 import { type Reclaimer, STEPS_PER_SLICE } from './reclaimer.js';
-import type { Runtime } from './runtime.js';
 
 /** Transfers leave the rest of the budget to values and marks. */
 const TRANSFER_SHARE = 0.875;

@@ -1,7 +1,7 @@
+import type { Pacer } from '../base/pacer.js';
 import { Artifacts } from './artifacts.js';
 import { ARTIFACT, LIVE } from './layout.js';
 import { Memory } from './memory.js';
-import type { Pacer } from './pacer.js';
 import { POOL_BYTES_MAX } from './pages.js';
 import { Reclaimer } from './reclaimer.js';
 import { Reservations } from './reservations.js';

@@ -1,5 +1,5 @@
-import { Pacer } from './pacer.js';
-import type { Runtime } from './runtime.js';
+import { Pacer } from '../base/pacer.js';
+import type { Runtime } from '../base/runtime.js';
 
 const DELAY_MS_MAX = 3_600_000;
 /** A sweep that has not caught up in this time stops resting for the sake of requests. */

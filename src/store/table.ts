@@ -1,5 +1,5 @@
+import { BUCKETS_PER_PARTITION, bucketOf, hashId } from '../base/ids.js';
 import { HashIndex } from './hash-index.js';
-import { BUCKETS_PER_PARTITION, bucketOf, hashId } from './ids.js';
 import { NONE, type Pages, type Ref } from './pages.js';
 import type { Records } from './records.js';
 

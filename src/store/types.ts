@@ -1,4 +1,4 @@
-import type { Runtime } from './runtime.js';
+import type { Runtime } from '../base/runtime.js';
 
 export interface StoreOptions {
   runtime: Runtime;

@@ -1,4 +1,4 @@
-import { bucketOf } from './ids.js';
+import { bucketOf } from '../base/ids.js';
 import { Field, LIVE, SIZE_MAX } from './layout.js';
 import type { Memory } from './memory.js';
 import { NONE } from './pages.js';

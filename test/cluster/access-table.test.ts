@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import type Router from '@koa/router';
 import bcrypt from 'bcrypt';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
-import { startNode } from '../../src/node.js';
+import { startNode } from '../../src/node/node.js';
 import { readSettings } from '../../src/settings/read.js';
 import { type Authority, createAuthority } from '../support/certificates.js';
 import { eventually } from '../support/cluster.js';
@@ -141,7 +141,7 @@ interface Caller {
 }
 
 const apps = vi.hoisted((): Router[][] => []);
-vi.mock(import('../../src/http/app.js'), async (original) => {
+vi.mock(import('../../src/net/http/app.js'), async (original) => {
   const module = await original();
   const createApp: typeof module.createApp = (...parameters) => {
     apps.push(parameters.flat().filter((each) => 'stack' in Object(each)) as Router[]);

@@ -4,9 +4,9 @@ import { get } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { PARTITION_COUNT, partitionOf, valueId } from '../../src/base/ids.js';
 import { EVENT_CLIENTS_MAX } from '../../src/management/hypercache/events.js';
 import { ZERO_METRICS } from '../../src/management/hypercache/metrics.js';
-import { PARTITION_COUNT, partitionOf, valueId } from '../../src/store/ids.js';
 import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
 
 const expand = (text: string) =>

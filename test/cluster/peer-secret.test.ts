@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { peerTrustOf } from '../../src/peer/trust.js';
+import { peerTrustOf } from '../../src/net/peer/trust.js';
 import { readSettings } from '../../src/settings/read.js';
 import { createAuthority } from '../support/certificates.js';
 import { eventually, type TestNode, withCluster } from '../support/cluster.js';

@@ -2,9 +2,9 @@
 import { once } from 'node:events';
 import { createServer, type Server, type ServerResponse } from 'node:http';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { DrainingError } from '../../src/cache/draining.js';
-import { errorReply, HttpError } from '../../src/http/errors.js';
-import type { Log } from '../../src/store/log.js';
+import { DrainingError } from '../../src/base/errors.js';
+import type { Log } from '../../src/base/log.js';
+import { errorReply, HttpError } from '../../src/net/http/errors.js';
 import { BALANCER_CONFIG, type Balancer, startBalancer } from '../support/balancer.js';
 import { request } from '../support/cluster.js';
 import { type Ports, reservePorts } from '../support/ports.js';

@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import type { ArtifactName, ArtifactQuery } from '../../src/cache/artifact-types.js';
+import type { ArtifactName, ArtifactQuery } from '../../src/artifacts/types.js';
 import { type ArtifactNode, ArtifactNodes, bytesOf, KIB, nameOf, put, read, run } from '../support/artifact-nodes.js';
 
 beforeEach(() => void vi.useFakeTimers({ now: 1_800_000_000_000 }));

@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { TooLargeError } from '../../src/cache/artifact-types.js';
-import { UnavailableError } from '../../src/replication/types.js';
+import { TooLargeError } from '../../src/artifacts/types.js';
+import { UnavailableError } from '../../src/base/errors.js';
 import {
   type ArtifactNode,
   ArtifactNodes,

@@ -1,5 +1,5 @@
-import { increment, replaceIf, touch } from '../../src/replication/atomic/updates.js';
-import { OutcomeUnknownError, UnavailableError } from '../../src/replication/types.js';
+import { OutcomeUnknownError, UnavailableError } from '../../src/base/errors.js';
+import { increment, replaceIf, touch } from '../../src/kv/atomic/updates.js';
 import { findDisorder, type Operation } from '../support/linearizable.js';
 import { idOf, type SimNode, type World } from './world.js';
 

@@ -1,7 +1,7 @@
 // Rounds and purges that meet wrong clocks, late messages and repair.
 
 import { expect, test } from 'vitest';
-import { increment, replaceIf } from '../../src/replication/atomic/updates.js';
+import { increment, replaceIf } from '../../src/kv/atomic/updates.js';
 import { contentOf } from './atomic-clients.js';
 import { delay, lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';

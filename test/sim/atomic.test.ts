@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { increment, replaceIf, takeLease, touch } from '../../src/replication/atomic/updates.js';
-import { OutcomeUnknownError } from '../../src/replication/types.js';
+import { OutcomeUnknownError } from '../../src/base/errors.js';
+import { increment, replaceIf, takeLease, touch } from '../../src/kv/atomic/updates.js';
 import { AtomicClients, contentOf } from './atomic-clients.js';
 import { behindTheBackOf, KEYS, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
 import { idOf, World } from './world.js';

@@ -1,4 +1,4 @@
-import type { Runtime } from '../../src/store/runtime.js';
+import type { Runtime } from '../../src/base/runtime.js';
 import type { Agenda } from './agenda.js';
 import type { Chance } from './chance.js';
 

@@ -1,4 +1,4 @@
-import type { Consistency } from '../../src/replication/types.js';
+import type { Consistency } from '../../src/kv/types.js';
 import type { Violation } from '../support/history.js';
 import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';

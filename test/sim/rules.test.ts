@@ -2,11 +2,12 @@
 
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Lease } from '../../src/cluster/lease.js';
-import { ACCEPTED } from '../../src/replication/messages.js';
-import { Puller } from '../../src/replication/puller.js';
-import { Replica } from '../../src/replication/replica.js';
-import { ValueSync } from '../../src/replication/value-sync.js';
-import { WriteAttempt } from '../../src/replication/write.js';
+import { Membership } from '../../src/cluster/membership.js';
+import { ACCEPTED } from '../../src/kv/quorum/messages.js';
+import { Puller } from '../../src/kv/quorum/puller.js';
+import { Replica } from '../../src/kv/quorum/replica.js';
+import { ValueSync } from '../../src/kv/quorum/value-sync.js';
+import { WriteAttempt } from '../../src/kv/quorum/write.js';
 import { Values } from '../../src/store/values.js';
 import { randomRun } from './random-run.js';
 import {
@@ -144,7 +145,7 @@ const RULES = {
   },
 
   fence: {
-    breakIt: () => replace(Replica, 'admits', () => true),
+    breakIt: () => replace(Membership, 'admits', () => true),
     async schedule() {
       const world = await World.formed({ size: 4, replication: 1, shape: MANY_PARTITIONS });
       const [a, , , behind] = world.nodes;

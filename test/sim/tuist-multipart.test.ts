@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { receivePart, startUpload } from '../../src/adapters/tuist/multipart.js';
+import { receivePart, startUpload } from '../../src/protocols/build-tools/tuist/multipart.js';
 import { ArtifactNodes, bytesOf, MIB, run } from '../support/artifact-nodes.js';
 
 beforeEach(() => void vi.useFakeTimers({ now: 1_800_000_000_000 }));

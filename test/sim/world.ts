@@ -1,12 +1,13 @@
 // A cluster of production cores (store, membership, replication) on a simulated clock and network.
 
+import { UnavailableError } from '../../src/base/errors.js';
+import { partitionOf, valueId } from '../../src/base/ids.js';
+import type { Log } from '../../src/base/log.js';
 import type { Shape } from '../../src/cluster/ring.js';
-import { replaceIf } from '../../src/replication/atomic/updates.js';
-import { createCore } from '../../src/replication/core.js';
-import { prefixMark, tagMark } from '../../src/replication/purge/marks.js';
-import { type Consistency, type Core, UnavailableError } from '../../src/replication/types.js';
-import { partitionOf, valueId } from '../../src/store/ids.js';
-import type { Log } from '../../src/store/log.js';
+import { replaceIf } from '../../src/kv/atomic/updates.js';
+import { createCore } from '../../src/kv/core.js';
+import { prefixMark, tagMark } from '../../src/kv/purge/marks.js';
+import type { Consistency, Core } from '../../src/kv/types.js';
 import { History, type WriteRecord } from '../support/history.js';
 import { Agenda } from './agenda.js';
 import { Chance } from './chance.js';

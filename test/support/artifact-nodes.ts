@@ -2,15 +2,15 @@
 import { createCipheriv, createHash } from 'node:crypto';
 import { pack, unpack } from 'msgpackr';
 import { vi } from 'vitest';
-import type { ArtifactName, Artifacts } from '../../src/cache/artifact-types.js';
-import { createArtifacts } from '../../src/cache/artifacts.js';
-import type { Disk } from '../../src/cache/disk/disk.js';
+import { createArtifacts } from '../../src/artifacts/service.js';
+import type { Disk } from '../../src/artifacts/tiers/disk/disk.js';
+import type { ArtifactName, Artifacts } from '../../src/artifacts/types.js';
+import type { Runtime } from '../../src/base/runtime.js';
 import { CallError, type Network } from '../../src/cluster/network.js';
 import type { Member, Topology } from '../../src/cluster/types.js';
-import type { Replicated } from '../../src/replication/types.js';
-import type { Runtime } from '../../src/store/runtime.js';
 import { createStore } from '../../src/store/store.js';
 import type { Store } from '../../src/store/types.js';
+import type { Replicated } from '../../src/sync/types.js';
 
 export const KIB = 1024;
 export const MIB = 1024 * KIB;

@@ -1,9 +1,10 @@
 // The bucket's layer over `ArtifactNodes`, in this process and on the real clock.
-import type { HeldArtifacts } from '../../src/cache/artifact-types.js';
-import { type BucketOptions, openBucketTier } from '../../src/cache/bucket/bucket-tier.js';
+
+import { type BucketOptions, openBucketTier } from '../../src/artifacts/tiers/bucket/bucket-tier.js';
+import type { HeldArtifacts } from '../../src/artifacts/types.js';
+import { systemRuntime as runtime } from '../../src/base/runtime.js';
 import { CallError } from '../../src/cluster/network.js';
 import type { Topology } from '../../src/cluster/types.js';
-import { systemRuntime as runtime } from '../../src/store/runtime.js';
 import { ArtifactNodes, MIB } from './artifact-nodes.js';
 
 type Options = Pick<BucketOptions, 'url' | 'credentials'> & Partial<BucketOptions> & { size?: number };

@@ -1,6 +1,6 @@
 // Replays a list of keys, storing each on a miss, with capacities counted in entries.
 
-import { valueId } from '../../src/store/ids.js';
+import { valueId } from '../../src/base/ids.js';
 import { createStore } from '../../src/store/store.js';
 import type { Store } from '../../src/store/types.js';
 import { Agenda } from '../sim/agenda.js';

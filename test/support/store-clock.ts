@@ -1,4 +1,4 @@
-import type { Runtime } from '../../src/store/runtime.js';
+import type { Runtime } from '../../src/base/runtime.js';
 
 /** A runtime whose time moves only when a test says so. */
 export class StoreClock implements Runtime {

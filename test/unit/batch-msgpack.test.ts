@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { acceptsMsgpack, pack, parseMsgpack } from '../../src/api/batch-msgpack.js';
-import { HttpError } from '../../src/http/errors.js';
+import { HttpError } from '../../src/net/http/errors.js';
+import { acceptsMsgpack, pack, parseMsgpack } from '../../src/protocols/rest/batch-msgpack.js';
 
 test.each([
   ['', /ends too early/],

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { formatHead, parseHead } from '../../src/adapters/buck/entry-head.js';
-import { decode, encode } from '../../src/adapters/buck/thrift/codec.js';
-import { REQUEST } from '../../src/adapters/buck/thrift/messages.js';
-import { HttpError } from '../../src/http/errors.js';
+import { HttpError } from '../../src/net/http/errors.js';
+import { formatHead, parseHead } from '../../src/protocols/build-tools/buck/entry-head.js';
+import { decode, encode } from '../../src/protocols/build-tools/buck/thrift/codec.js';
+import { REQUEST } from '../../src/protocols/build-tools/buck/thrift/messages.js';
 import { binaryEntry, fromThrift, ruleKeys, toThrift } from '../support/buck.js';
 
 const seeded = (numRuns: number) => ({ seed: 6, numRuns });

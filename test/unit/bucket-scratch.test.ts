@@ -2,10 +2,10 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
-import { uploadOf } from '../../src/adapters/tuist/uploads.js';
-import { withMaxAge } from '../../src/cache/artifact-age.js';
-import { credentialsOf } from '../../src/cache/bucket/credentials.js';
-import { systemRuntime } from '../../src/store/runtime.js';
+import { withMaxAge } from '../../src/artifacts/age.js';
+import { credentialsOf } from '../../src/artifacts/tiers/bucket/credentials.js';
+import { systemRuntime } from '../../src/base/runtime.js';
+import { uploadOf } from '../../src/protocols/build-tools/tuist/uploads.js';
 import { nameOf } from '../support/artifact-nodes.js';
 import { bucketNodes } from '../support/bucket-nodes.js';
 

@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll, expect, test, vi } from 'vitest';
-import { credentialsOf } from '../../src/cache/bucket/credentials.js';
+import { credentialsOf } from '../../src/artifacts/tiers/bucket/credentials.js';
 import {
   decodeBlock,
   decodeHeader,
@@ -11,8 +11,8 @@ import {
   objectKeyOf,
   STORED_BLOCK_BYTES,
   UnknownFormatError,
-} from '../../src/cache/bucket/object-format.js';
-import { type Change, ChangeQueue } from '../../src/cache/bucket/queue.js';
+} from '../../src/artifacts/tiers/bucket/object-format.js';
+import { type Change, ChangeQueue } from '../../src/artifacts/tiers/bucket/queue.js';
 import { readSettings } from '../../src/settings/read.js';
 
 const samplePath = (file: string) => fileURLToPath(new URL(`../fixtures/bucket-1/${file}`, import.meta.url));

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
+import { valueId } from '../../src/base/ids.js';
+import { systemRuntime as runtime } from '../../src/base/runtime.js';
 import { forgetAllValues } from '../../src/management/hypercache/clear.js';
-import { valueId } from '../../src/store/ids.js';
-import { systemRuntime as runtime } from '../../src/store/runtime.js';
 import { createStore } from '../../src/store/store.js';
 
 test('a cleared node still knows how new its values were', async () => {

@@ -2,12 +2,12 @@ import { cpSync, mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, sta
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { BLOCK_BYTES } from '../../src/cache/disk/format.js';
-import { type OpenDisk, openDisk } from '../../src/cache/disk/open.js';
-import { EVICTIONS_AT_ONCE } from '../../src/cache/disk/retention.js';
-import { tieredCopies } from '../../src/cache/disk/tiered-copies.js';
-import { readWhole } from '../../src/replication/artifacts/copies.js';
-import { systemRuntime } from '../../src/store/runtime.js';
+import { readWhole } from '../../src/artifacts/tiers/copies.js';
+import { BLOCK_BYTES } from '../../src/artifacts/tiers/disk/format.js';
+import { type OpenDisk, openDisk } from '../../src/artifacts/tiers/disk/open.js';
+import { EVICTIONS_AT_ONCE } from '../../src/artifacts/tiers/disk/retention.js';
+import { tieredCopies } from '../../src/artifacts/tiers/disk/tiered-copies.js';
+import { systemRuntime } from '../../src/base/runtime.js';
 import { createStore } from '../../src/store/store.js';
 import { bytesOf, KIB, MIB } from '../support/artifact-nodes.js';
 import { eventually } from '../support/cluster.js';

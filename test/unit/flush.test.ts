@@ -7,10 +7,10 @@ import type { AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
-import type { Artifacts } from '../../src/cache/artifact-types.js';
-import { Disk } from '../../src/cache/disk/disk.js';
-import { flushToDisk } from '../../src/cache/flush.js';
-import { ignore, systemRuntime } from '../../src/store/runtime.js';
+import { Disk } from '../../src/artifacts/tiers/disk/disk.js';
+import { flushToDisk } from '../../src/artifacts/tiers/flush.js';
+import type { Artifacts } from '../../src/artifacts/types.js';
+import { ignore, systemRuntime } from '../../src/base/runtime.js';
 import { ArtifactNodes, bytesOf, MIB, nameOf, put } from '../support/artifact-nodes.js';
 import { bucketNodes } from '../support/bucket-nodes.js';
 

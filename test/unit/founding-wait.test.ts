@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
+import type { Runtime } from '../../src/base/runtime.js';
 import type { Contacts } from '../../src/cluster/contacts.js';
 import { Seeds } from '../../src/cluster/seeds.js';
 import { LEASE_WAIT_MS } from '../../src/cluster/timing.js';
 import type { Member } from '../../src/cluster/types.js';
-import type { Runtime } from '../../src/store/runtime.js';
 
 test('a seed that falls silent, as a busy founder does, is waited for before another node founds', async () => {
   let nowMs = 0;

@@ -1,11 +1,11 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { KeyBrowser } from '../../src/cache/key-browser.js';
-import { createKeyScanner } from '../../src/cache/key-scan.js';
+import { UnavailableError } from '../../src/base/errors.js';
+import { valueId } from '../../src/base/ids.js';
+import { systemRuntime } from '../../src/base/runtime.js';
 import { CallError } from '../../src/cluster/network.js';
-import { UnavailableError } from '../../src/replication/types.js';
-import { valueId } from '../../src/store/ids.js';
-import { systemRuntime } from '../../src/store/runtime.js';
+import { KeyBrowser } from '../../src/kv/key-browser.js';
+import { createKeyScanner } from '../../src/kv/key-scan.js';
 
 const idOf = (key) => valueId('default', key);
 const byBytes = (left, right) => Buffer.compare(Buffer.from(left), Buffer.from(right));

@@ -11,19 +11,19 @@ const LAYERS = [
   'src/cli',
   'src/node',
   'src/management',
-  'src/api',
-  'src/adapters',
-  'src/http',
+  'src/protocols',
+  'src/net',
   'src/auth',
-  'src/cache',
-  'src/peer',
   'src/settings',
-  'src/replication',
+  'src/kv',
+  'src/artifacts',
+  'src/sync',
   'src/cluster',
   'src/store',
+  'src/base',
 ];
 const CLIENT = 'src/client';
-const CORE = ['src/replication', 'src/cluster', 'src/store'];
+const CORE = ['src/kv/', 'src/artifacts/transfer/', 'src/sync/', 'src/cluster/', 'src/store/', 'src/base/'];
 /** They only compute. */
 const CORE_PACKAGES = ['hashring', 'msgpackr'];
 
@@ -94,6 +94,11 @@ test('imports point down', () => {
   ).toEqual([]);
 });
 
+test('the two services know nothing of each other', () => {
+  const services = ['src/kv', 'src/artifacts'];
+  expect(importsWhere((from, to) => from !== to && services.includes(from) && services.includes(to))).toEqual([]);
+});
+
 test('the client imports nothing of the server, and only commands may import the client', () => {
   expect(importsWhere((from, to) => (from === CLIENT ? to !== CLIENT : to === CLIENT && from !== 'src/cli'))).toEqual(
     [],
@@ -106,10 +111,10 @@ test('no import leads back to its file', () => {
 
 test('the core has no timer, clock, chance or socket of its own', () => {
   const faults = files
-    .filter((file) => CORE.includes(layerOf(file)))
+    .filter((file) => CORE.some((folder) => file.startsWith(folder)))
     .flatMap((file) => {
       let source = read(file);
-      if (file === 'src/store/runtime.ts') source = source.replace(/^export const systemRuntime\b.*?^};$/ms, '');
+      if (file === 'src/base/runtime.ts') source = source.replace(/^export const systemRuntime\b.*?^};$/ms, '');
       const packages = specifiersIn(source).filter((name) => !name.startsWith('.') && !CORE_PACKAGES.includes(name));
       return [...packages, ...outsideWorldIn(source)].map((name) => `${file} uses ${name}`);
     });
@@ -119,9 +124,9 @@ test('the core has no timer, clock, chance or socket of its own', () => {
 test('these checks see what they look for', () => {
   const source = `import {\n  type A,\n} from 'a';\nexport * from 'b';\nimport 'c';\nconst d = await import('d');`;
   expect(specifiersIn(source)).toEqual(['a', 'b', 'c', 'd']);
-  expect(imports.get('src/cli/serve.ts')).toContain('src/node.ts');
+  expect(imports.get('src/cli/serve.ts')).toContain('src/node/node.ts');
   expect(cyclesIn(new Map(Object.entries({ a: ['b', 'c'], b: ['c'], c: ['b'] })))).toEqual(['b -> c -> b']);
-  expect(outsideWorldIn(read('src/store/runtime.ts'))).toEqual(
+  expect(outsideWorldIn(read('src/base/runtime.ts'))).toEqual(
     expect.arrayContaining(['performance', 'Date', 'setTimeout', 'setImmediate', 'Math.random', 'systemRuntime']),
   );
 });

@@ -1,7 +1,7 @@
 import { expect, test, vi } from 'vitest';
-import { LeaseWaiters, WAITERS_MAX } from '../../src/cache/lease-waiters.js';
-import { OutcomeUnknownError, UnavailableError } from '../../src/replication/types.js';
-import { systemRuntime } from '../../src/store/runtime.js';
+import { OutcomeUnknownError, UnavailableError } from '../../src/base/errors.js';
+import { systemRuntime } from '../../src/base/runtime.js';
+import { LeaseWaiters, WAITERS_MAX } from '../../src/kv/atomic/lease-waiters.js';
 
 const patient = { ttlMs: 1000, waitMs: 60_000, hasLeft: () => false };
 

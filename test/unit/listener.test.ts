@@ -2,9 +2,9 @@ import { once } from 'node:events';
 import type { RequestListener } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import type { Timeouts } from '../../src/http/connection/connection.js';
-import { createListener, type Listener } from '../../src/http/listener.js';
-import type { Operation } from '../../src/http/operation.js';
+import type { Timeouts } from '../../src/net/http/connection/connection.js';
+import { createListener, type Listener } from '../../src/net/http/listener.js';
+import type { Operation } from '../../src/net/http/operation.js';
 import { connectRaw, statusesIn } from '../support/raw-http.js';
 
 vi.setConfig({ testTimeout: 30_000 });

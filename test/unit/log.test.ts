@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { limitLog } from '../../src/store/log.js';
+import { limitLog } from '../../src/base/log.js';
 
 function limitedTo(lines: number) {
   const clock = { now: 0, nowMs: () => clock.now };

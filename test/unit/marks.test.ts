@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { Marks, prefixMark, tagMark } from '../../src/replication/purge/marks.js';
-import { valueId } from '../../src/store/ids.js';
-import { systemRuntime } from '../../src/store/runtime.js';
+import { valueId } from '../../src/base/ids.js';
+import { systemRuntime } from '../../src/base/runtime.js';
+import { Marks, prefixMark, tagMark } from '../../src/kv/purge/marks.js';
 
 const [mine, theirs] = ['mine', 'theirs'].map((tenant) => valueId(tenant, 'key'));
 

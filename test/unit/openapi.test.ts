@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { createAdapterRouters } from '../../src/adapters/adapters.js';
-import { createApi } from '../../src/api/api.js';
+import { createAdapterRouters } from '../../src/protocols/build-tools/adapters.js';
+import { createApi } from '../../src/protocols/rest/api.js';
 import { describedRoutes } from '../support/openapi.js';
 
 const unnamed = (route: string) => route.replace(/\{\/:\w+\}|\/[:*]\w+|\/\{\w+\}/g, '/{}');

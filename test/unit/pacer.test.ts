@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Pacer } from '../../src/store/pacer.js';
+import { Pacer } from '../../src/base/pacer.js';
 
 /** Tells for each turn, in which other work takes the given time, whether the pacer rested after it. */
 function restsAfter(turnsMs, hurryFromMs?) {

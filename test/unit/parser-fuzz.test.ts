@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { compilePattern, PatternError } from '../../src/cache/glob.js';
+import { SettingError } from '../../src/base/errors.js';
+import { compilePattern, PatternError } from '../../src/kv/glob.js';
 import { DURATION_MS_MAX, parseDuration } from '../../src/settings/duration.js';
 import { size } from '../../src/settings/parsers.js';
-import { SettingError } from '../../src/settings/setting.js';
 
 const RUNS = { seed: 1, numRuns: 3000 };
 const parseSize = size('1', '1TiB');

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decodePayload, encodeFrame, type Frame, FrameKind, FrameReader, frameAt } from '../../src/peer/frames.js';
-import { Handlers } from '../../src/peer/handlers.js';
+import { decodePayload, encodeFrame, type Frame, FrameKind, FrameReader, frameAt } from '../../src/net/peer/frames.js';
+import { Handlers } from '../../src/net/peer/handlers.js';
 
 const RUNS = { seed: 7946, numRuns: 500 };
 const LIMIT_BYTES = 120;

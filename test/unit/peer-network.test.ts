@@ -4,9 +4,9 @@ import { createServer, request } from 'node:http';
 import { type AddressInfo, connect, createServer as createTcpServer, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { encodeFrame, FrameKind } from '../../src/peer/frames.js';
-import { introduce } from '../../src/peer/handshake.js';
-import { PeerNetwork, type PeerNetworkOptions } from '../../src/peer/network.js';
+import { encodeFrame, FrameKind } from '../../src/net/peer/frames.js';
+import { introduce } from '../../src/net/peer/handshake.js';
+import { PeerNetwork, type PeerNetworkOptions } from '../../src/net/peer/network.js';
 
 const PATIENT = { timeoutMs: 20_000 };
 const BULK = { ...PATIENT, bulk: true };

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { createSeedResolver, resolveSeeds } from '../../src/peer/seeds.js';
+import { createSeedResolver, resolveSeeds } from '../../src/net/peer/seeds.js';
 
 const v4 = (address: string) => ({ address, family: 4 });
 const v6 = (address: string) => ({ address, family: 6 });

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { ReplyWriter } from '../../src/http/fast-lane/reply-writer.js';
+import { ReplyWriter } from '../../src/net/http/lane/reply-writer.js';
 
 test('the ETag is the version to the digit', () => {
   const writer = new ReplyWriter(5000);

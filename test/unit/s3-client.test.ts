@@ -10,13 +10,13 @@ import {
   encodeObject,
   objectKeyOf,
   STORED_BLOCK_BYTES,
-} from '../../src/cache/bucket/object-format.js';
-import { Objects } from '../../src/cache/bucket/objects.js';
-import type { Found } from '../../src/cache/bucket/reader.js';
-import { isConflict, S3Client } from '../../src/cache/bucket/s3-client.js';
-import { isPassing } from '../../src/cache/bucket/s3-http.js';
-import { newCounters } from '../../src/cache/bucket/stats.js';
-import { systemRuntime } from '../../src/store/runtime.js';
+} from '../../src/artifacts/tiers/bucket/object-format.js';
+import { Objects } from '../../src/artifacts/tiers/bucket/objects.js';
+import type { Found } from '../../src/artifacts/tiers/bucket/reader.js';
+import { isConflict, S3Client } from '../../src/artifacts/tiers/bucket/s3-client.js';
+import { isPassing } from '../../src/artifacts/tiers/bucket/s3-http.js';
+import { newCounters } from '../../src/artifacts/tiers/bucket/stats.js';
+import { systemRuntime } from '../../src/base/runtime.js';
 import { bytesOf, digestOf, nameOf } from '../support/artifact-nodes.js';
 
 type Answer = [status: number, body: string, headers?: Record<string, string>];

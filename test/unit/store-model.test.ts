@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { artifactId, partitionOf, tenantOf, valueId } from '../../src/store/ids.js';
+import { artifactId, partitionOf, tenantOf, valueId } from '../../src/base/ids.js';
 import { createStore } from '../../src/store/store.js';
 import type { Blob, BlobWriter, Stamp, Store } from '../../src/store/types.js';
 import { StoreClock } from '../support/store-clock.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { artifactId, valueId } from '../../src/store/ids.js';
+import { artifactId, valueId } from '../../src/base/ids.js';
 import { createStore } from '../../src/store/store.js';
 import { StoreClock } from '../support/store-clock.js';
 

@@ -1,5 +1,5 @@
 import { describe, expect, test, vi } from 'vitest';
-import { hashId, partitionOf } from '../../src/store/ids.js';
+import { hashId, partitionOf } from '../../src/base/ids.js';
 import { Pages } from '../../src/store/pages.js';
 import { WAITERS_MAX } from '../../src/store/reservations.js';
 import { createStore } from '../../src/store/store.js';

@@ -1,9 +1,9 @@
 import { SignJWT } from 'jose';
 import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
-import { Delegate } from '../../src/adapters/tuist/delegate.js';
-import { openDelegation } from '../../src/adapters/tuist/delegation.js';
-import { TuistServer } from '../../src/adapters/tuist/server.js';
 import { policyOfToken } from '../../src/auth/policy.js';
+import { Delegate } from '../../src/protocols/build-tools/tuist/delegate.js';
+import { openDelegation } from '../../src/protocols/build-tools/tuist/delegation.js';
+import { TuistServer } from '../../src/protocols/build-tools/tuist/server.js';
 import { readSettings } from '../../src/settings/read.js';
 import { grants, startTuistServer, type TuistStandIn } from '../support/tuist-server.js';
 

@@ -3,9 +3,9 @@ import { once } from 'node:events';
 import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { createAdapterRouters } from '../../src/adapters/adapters.js';
 import type { Identity } from '../../src/auth/types.js';
-import { createApp } from '../../src/http/app.js';
+import { createApp } from '../../src/net/http/app.js';
+import { createAdapterRouters } from '../../src/protocols/build-tools/adapters.js';
 import { ArtifactNodes } from '../support/artifact-nodes.js';
 import { type RequestOptions, request } from '../support/request.js';
 

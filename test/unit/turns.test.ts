@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { PACE_BYTES, PACE_MS, Pace } from '../../src/adapters/pace.js';
-import { Turns } from '../../src/http/turns.js';
+import { Turns } from '../../src/net/http/turns.js';
+import { PACE_BYTES, PACE_MS, Pace } from '../../src/protocols/build-tools/pace.js';
 
 beforeEach(() => vi.useFakeTimers());
 afterEach(() => vi.useRealTimers());

@@ -1,9 +1,9 @@
-import { listedTeams } from '../../adapters/teams.js';
-import { integerOf } from '../../api/parameters.js';
+import { type ArtifactName, type Artifacts, LIST_LIMIT_MAX, type ListedArtifact } from '../../artifacts/types.js';
 import type { Identity } from '../../auth/types.js';
-import { type ArtifactName, type Artifacts, LIST_LIMIT_MAX, type ListedArtifact } from '../../cache/artifact-types.js';
-import { badRequest, HttpError } from '../../http/errors.js';
-import { queryParameter } from '../../http/query.js';
+import { badRequest, HttpError } from '../../net/http/errors.js';
+import { queryParameter } from '../../net/http/query.js';
+import { listedTeams } from '../../protocols/build-tools/teams.js';
+import { integerOf } from '../../protocols/rest/parameters.js';
 import { mayUse } from '../teams.js';
 import { KINDS } from './kinds.js';
 import type { ArtifactGroup, ArtifactList, ArtifactRow, ArtifactSummary } from './types.js';

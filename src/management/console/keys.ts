@@ -1,9 +1,9 @@
-import { keyInQuery } from '../../api/parameters.js';
-import { CACHE_PREFIX } from '../../api/single-key.js';
-import type { Values } from '../../cache/values.js';
-import type { Operation } from '../../http/operation.js';
-import { decodeNote } from '../../replication/note.js';
-import { UnavailableError } from '../../replication/types.js';
+import { UnavailableError } from '../../base/errors.js';
+import { decodeNote } from '../../kv/metadata.js';
+import type { Values } from '../../kv/service.js';
+import type { Operation } from '../../net/http/operation.js';
+import { keyInQuery } from '../../protocols/rest/parameters.js';
+import { CACHE_PREFIX } from '../../protocols/rest/single-key.js';
 import type { KeyDetails } from './types.js';
 
 /** A browser resolves `.` and `..` in a path however they are encoded, so the console's keys travel in the query. */

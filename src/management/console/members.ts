@@ -1,9 +1,10 @@
+import { UnavailableError } from '../../base/errors.js';
+import { partitionOf, valueId } from '../../base/ids.js';
 import type { Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
-import { HttpError } from '../../http/errors.js';
-import { decodeNote } from '../../replication/note.js';
-import { type Core, UnavailableError } from '../../replication/types.js';
-import { partitionOf, valueId } from '../../store/ids.js';
+import { decodeNote } from '../../kv/metadata.js';
+import type { Core } from '../../kv/types.js';
+import { HttpError } from '../../net/http/errors.js';
 import type { Drain, DrainReport } from '../drain.js';
 import type { Copy } from './types.js';
 

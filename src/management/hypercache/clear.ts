@@ -1,5 +1,5 @@
-import { Pacer } from '../../store/pacer.js';
-import type { Runtime } from '../../store/runtime.js';
+import { Pacer } from '../../base/pacer.js';
+import type { Runtime } from '../../base/runtime.js';
 import type { Store } from '../../store/types.js';
 
 /**

@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import type { Context } from 'koa';
-import { HttpError } from '../../http/errors.js';
-import type { Runtime } from '../../store/runtime.js';
+import type { Runtime } from '../../base/runtime.js';
+import { HttpError } from '../../net/http/errors.js';
 
 export const EVENT_CLIENTS_MAX = 64;
 const UNREAD_BYTES_MAX = 256 * 1024;

@@ -1,7 +1,7 @@
-import type { BucketStats } from '../../cache/bucket/stats.js';
-import type { DiskStats } from '../../cache/disk/stats.js';
+import type { BucketStats } from '../../artifacts/tiers/bucket/stats.js';
+import type { DiskStats } from '../../artifacts/tiers/disk/stats.js';
+import type { NodeProgress } from '../../cluster/lifecycle.js';
 import type { MemberReport, MemberState } from '../../cluster/types.js';
-import type { NodeProgress } from '../../replication/types.js';
 import { LATENCY_BOUNDS_MS, type Latency, type NodeStats } from '../stats/types.js';
 import { by, counter, type Family, family, gauge, type Sample } from './family.js';
 

@@ -2,7 +2,7 @@ import Router from '@koa/router';
 import { type Metric, Registry } from 'prom-client';
 import type { Authenticator } from '../../auth/types.js';
 import type { Topology } from '../../cluster/types.js';
-import { guard } from '../../http/guard.js';
+import { guard } from '../../net/http/guard.js';
 import type { Stats } from '../stats/types.js';
 import { familiesOf } from './families.js';
 

@@ -1,6 +1,6 @@
 import Router from '@koa/router';
 import type { Authenticator } from '../../auth/types.js';
-import { guard, identityOf } from '../../http/guard.js';
+import { guard, identityOf } from '../../net/http/guard.js';
 import { withOwnTeams } from '../teams.js';
 import type { Stats } from './types.js';
 

@@ -1,8 +1,8 @@
-import type { BuildUsage, Lookups } from '../../cache/usage.js';
+import type { BuildUsage, Lookups } from '../../artifacts/usage.js';
+import type { Runtime } from '../../base/runtime.js';
 import type { Network } from '../../cluster/network.js';
-import { LATENCY_BOUNDS_MS, type Latency, newLatency, type RequestCounts } from '../../http/request-counts.js';
-import type { Core } from '../../replication/types.js';
-import type { Runtime } from '../../store/runtime.js';
+import type { Core } from '../../kv/types.js';
+import { LATENCY_BOUNDS_MS, type Latency, newLatency, type RequestCounts } from '../../net/http/request-counts.js';
 import type { NodeStats, Stats } from './types.js';
 
 /** Fields may be added within one version. */

@@ -1,13 +1,14 @@
-import type { BucketStats } from '../../cache/bucket/stats.js';
-import type { DiskStats } from '../../cache/disk/stats.js';
-import type { BuildStats, Lookups, TeamStats } from '../../cache/usage.js';
-import type { Latency, OperationName, OperationStats } from '../../http/request-counts.js';
-import type { CoreCounts, NodeProgress } from '../../replication/types.js';
+import type { BucketStats } from '../../artifacts/tiers/bucket/stats.js';
+import type { DiskStats } from '../../artifacts/tiers/disk/stats.js';
+import type { BuildStats, Lookups, TeamStats } from '../../artifacts/usage.js';
+import type { NodeProgress } from '../../cluster/lifecycle.js';
+import type { CoreCounts } from '../../kv/types.js';
+import type { Latency, OperationName, OperationStats } from '../../net/http/request-counts.js';
 import type { RemovalCause } from '../../store/types.js';
 
-export type { BuildStats, Lookups, TeamStats } from '../../cache/usage.js';
-export type { Latency, OperationName, OperationStats, StatusClass } from '../../http/request-counts.js';
-export { LATENCY_BOUNDS_MS, OPERATIONS, STATUS_CLASSES } from '../../http/request-counts.js';
+export type { BuildStats, Lookups, TeamStats } from '../../artifacts/usage.js';
+export type { Latency, OperationName, OperationStats, StatusClass } from '../../net/http/request-counts.js';
+export { LATENCY_BOUNDS_MS, OPERATIONS, STATUS_CLASSES } from '../../net/http/request-counts.js';
 
 export interface TenantStats {
   tenant: string;

@@ -1,5 +1,6 @@
+import { SettingError } from '../../base/errors.js';
 import { serverUrl, token } from '../parsers.js';
-import { SettingError, type SettingGroup, type ValuesOf } from '../setting.js';
+import type { SettingGroup, ValuesOf } from '../setting.js';
 
 function hostNames(text: string): string[] {
   const names = text.toLowerCase().match(/[^\s,]+/g) ?? [];

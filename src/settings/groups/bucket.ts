@@ -1,5 +1,6 @@
+import { SettingError } from '../../base/errors.js';
 import { duration } from '../parsers.js';
-import { SettingError, type SettingGroup } from '../setting.js';
+import type { SettingGroup } from '../setting.js';
 
 /** S3 allows a key 1,024 bytes, and ours add up to 270 to the prefix. */
 const PREFIX_LENGTH_MAX = 512;

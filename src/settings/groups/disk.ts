@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
+import { SettingError } from '../../base/errors.js';
 import { duration, MIB, size } from '../parsers.js';
-import { SettingError, type SettingGroup } from '../setting.js';
+import type { SettingGroup } from '../setting.js';
 
 /** About seven million entries, which is as many as a Map holds safely. */
 const INDEX_BYTES_MAX = 3584 * MIB;

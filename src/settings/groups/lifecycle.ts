@@ -1,5 +1,6 @@
+import { SettingError } from '../../base/errors.js';
 import { duration } from '../parsers.js';
-import { SettingError, type SettingGroup } from '../setting.js';
+import type { SettingGroup } from '../setting.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 

@@ -1,0 +1,174 @@
+import { ExactReader } from '../../exact-reader.js';
+import type { Credentials } from './credentials.js';
+import { BucketError, elementsOf, piecesOf, refusalOf, S3Http, type S3Request, textOf } from './s3-http.js';
+
+/** No client waits for a write, so it gets longer than a read. */
+const WRITE_TIMEOUT_MS = 15_000;
+/** A longer object goes in parts. S3 takes 5 GiB in one request, and 10,000 parts of 5 MiB or more. */
+const PART_BYTES = 64 * 1024 * 1024;
+const PARTS_MAX = 10_000;
+const CONFLICT_CODES = ['ConditionalRequestConflict', 'NoSuchKey', 'PreconditionFailed'];
+
+export interface S3Options {
+  /** `http(s)://host/bucket/prefix`, with no slash at its end. */
+  url: string;
+  credentials: Credentials;
+  timeoutMs: number;
+  partBytes?: number;
+}
+
+export interface ObjectRange {
+  etag: string | undefined;
+  /** Of the whole object. */
+  length: number;
+  /** Read it to its end, or call `return` once it is started. */
+  pieces: AsyncGenerator<Buffer>;
+}
+
+/** What a write expects to replace: the object with this tag, or with null none at all. */
+export type Expected = string | null | undefined;
+
+/** The object is no longer the one that the write expected. */
+export function isConflict(error: unknown): boolean {
+  if (!(error instanceof BucketError)) return false;
+  return error.status === 412 || CONFLICT_CODES.includes(error.code);
+}
+
+/** The few S3 calls that shoal needs. Keys are relative to the prefix, and hold nothing that needs escaping. */
+export class S3Client {
+  private readonly http: S3Http;
+  private readonly prefix: string;
+  private hasConditions = true;
+  private quotesTags = true;
+
+  constructor(private readonly options: S3Options) {
+    const { origin, pathname } = new URL(options.url);
+    const [, bucket, ...folders] = pathname.split('/');
+    this.prefix = folders.map((folder) => `${folder}/`).join('');
+    this.http = new S3Http(`${origin}/${bucket}`, options.credentials);
+  }
+
+  /** The bytes from `start` up to `end`, or as many as there are. Undefined if there is no such object. */
+  async get(key: string, start: number, end: number): Promise<ObjectRange | undefined> {
+    const { timeoutMs } = this.options;
+    const headers = { range: `bytes=${start}-${end - 1}` };
+    try {
+      const response = await this.http.send({ method: 'GET', path: this.pathOf(key), headers, timeoutMs });
+      const range = /^bytes (\d+)-\d+\/(\d+)$/.exec(response.headers['content-range'] ?? '');
+      if (Number(range?.[1] ?? 0) !== start) {
+        response.destroy();
+        throw new BucketError('it did not answer with the range that was asked for', 'BadAnswer', response.statusCode);
+      }
+      const length = Number(range?.[2] ?? response.headers['content-length']);
+      return { etag: response.headers.etag, length, pieces: piecesOf(response, timeoutMs) };
+    } catch (error) {
+      if (!(error instanceof BucketError)) throw error;
+      if (error.code === 'NoSuchKey') return undefined;
+      // An object that is empty, or that a lifecycle rule has archived, gives no bytes and no tag.
+      if (error.status !== 416 && error.code !== 'InvalidObjectState') throw error;
+      return { etag: undefined, length: 0, pieces: (async function* () {})() };
+    }
+  }
+
+  /** The object appears whole or not at all. */
+  async put(key: string, length: number, chunks: AsyncGenerator<Uint8Array>, expected: Expected): Promise<void> {
+    const partBytes = Math.max(this.options.partBytes ?? PART_BYTES, Math.ceil(length / PARTS_MAX));
+    const headers: Record<string, string> = {};
+    if (this.hasConditions && expected === null) headers['if-none-match'] = '*';
+    else if (this.hasConditions && expected)
+      headers['if-match'] = this.quotesTags ? expected : expected.replaceAll('"', '');
+    try {
+      if (length > partBytes) await this.putParts(key, length, partBytes, new ExactReader(chunks), headers);
+      else await this.call(key, { method: 'PUT', headers, body: { length, chunks } });
+    } catch (error) {
+      if (!(error instanceof BucketError)) throw error;
+      if (error.status === 412 && headers['if-match'] && (await this.tagOf(key)) === expected) {
+        // Ceph and its kin refuse the right tag if it is in quotes, so the next try spells it the other way.
+        this.quotesTags = headers['if-match'] !== expected;
+        if (this.quotesTags) throw new BucketError("it refuses If-Match with the object's own ETag", 'BadAnswer');
+      }
+      if (error.status !== 501 || Object.keys(headers).length === 0) throw error;
+      // Some stores have no conditional writes. As after any conflict, the caller looks and tries again.
+      this.hasConditions = false;
+      throw new BucketError('it has no conditional writes', 'ConditionalRequestConflict', error.status);
+    }
+  }
+
+  async delete(key: string): Promise<void> {
+    await this.call(key, { method: 'DELETE' });
+  }
+
+  async *list(prefix: string, pageKeysMax = 1000): AsyncGenerator<string> {
+    const query: Record<string, string> = {
+      'list-type': '2',
+      'max-keys': `${pageKeysMax}`,
+      prefix: this.prefix + prefix,
+    };
+    for (;;) {
+      const { xml } = await this.call(undefined, { method: 'GET', query }, 'ListBucketResult');
+      for (const key of elementsOf(xml, 'Key')) yield key.slice(this.prefix.length);
+      if (elementsOf(xml, 'IsTruncated')[0] !== 'true') return;
+      const [token] = elementsOf(xml, 'NextContinuationToken');
+      if (!token || token === query['continuation-token'])
+        throw new BucketError('its listing does not go on', 'BadAnswer');
+      query['continuation-token'] = token;
+    }
+  }
+
+  close(): void {
+    this.http.close();
+  }
+
+  private async tagOf(key: string): Promise<string | undefined> {
+    const range = await this.get(key, 0, 1);
+    if (range) await new ExactReader(range.pieces).finish();
+    return range?.etag;
+  }
+
+  private async putParts(
+    key: string,
+    length: number,
+    partBytes: number,
+    reader: ExactReader,
+    headers: Record<string, string>,
+  ): Promise<void> {
+    const [uploadId] = elementsOf((await this.call(key, { method: 'POST', query: { uploads: '' } })).xml, 'UploadId');
+    if (!uploadId) throw new BucketError('it began no multipart upload', 'BadAnswer');
+    try {
+      let parts = '';
+      for (let number = 1, left = length; left > 0; number++, left -= partBytes) {
+        const size = Math.min(left, partBytes);
+        const body = { length: size, chunks: reader.pieces(size) };
+        const { etag } = await this.call(key, { method: 'PUT', query: { partNumber: `${number}`, uploadId }, body });
+        parts += `<Part><PartNumber>${number}</PartNumber><ETag>${etag}</ETag></Part>`;
+      }
+      const list = Buffer.from(`<CompleteMultipartUpload>${parts}</CompleteMultipartUpload>`);
+      const body = { length: list.length, chunks: [list] };
+      await this.call(key, { method: 'POST', query: { uploadId }, headers, body }, 'CompleteMultipartUploadResult');
+    } catch (error) {
+      // If this fails too, the parts are left to the bucket's lifecycle rule.
+      await this.call(key, { method: 'DELETE', query: { uploadId } }).catch(() => {});
+      throw error;
+    }
+  }
+
+  private async call(
+    key: string | undefined,
+    request: Omit<S3Request, 'path' | 'timeoutMs'>,
+    resultElement?: string,
+  ): Promise<{ xml: string; etag: string | undefined }> {
+    const path = key === undefined ? '' : this.pathOf(key);
+    const response = await this.http.send({ ...request, path, timeoutMs: WRITE_TIMEOUT_MS });
+    const xml = await textOf(response, WRITE_TIMEOUT_MS);
+    // S3 can fail to complete a multipart upload after it has said 200, and then sends an error or only spaces.
+    if (/<Error[ >]/.test(xml)) throw refusalOf(response, xml);
+    if (resultElement && !xml.includes(resultElement)) {
+      throw new BucketError(`its answer has no ${resultElement}`, 'BadAnswer');
+    }
+    return { xml, etag: response.headers.etag };
+  }
+
+  private pathOf(key: string): string {
+    return `/${this.prefix}${key}`;
+  }
+}

@@ -1,0 +1,24 @@
+import type { Log } from '../../base/log.js';
+import type { Runtime } from '../../base/runtime.js';
+import type { Topology } from '../../cluster/types.js';
+import type { VersionClock } from '../../cluster/versions.js';
+import type { LocalCopies } from '../tiers/copies.js';
+import type { Handles } from './handles.js';
+import type { Peers } from './peers.js';
+import type { QuotaGates } from './quota-gates.js';
+import type { UploadRoom } from './room.js';
+
+/** What the parts of one node's artifact replication share. */
+export interface ArtifactContext {
+  copies: LocalCopies;
+  room: UploadRoom;
+  quotaGates: QuotaGates;
+  handles: Handles;
+  /** The open downloads from other nodes. */
+  downloads: Set<object>;
+  peers: Peers;
+  topology: Topology;
+  versions: VersionClock;
+  runtime: Runtime;
+  log: Log;
+}

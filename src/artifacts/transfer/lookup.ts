@@ -1,0 +1,151 @@
+import type { Member } from '../../cluster/types.js';
+import { compareEditions } from '../tiers/copies.js';
+import type { ArtifactContext } from './context.js';
+import { toWire, type WireRecord } from './messages.js';
+
+/** A node that takes longer is not waited for, once another has shown a record. */
+const SLOW_MS = 200;
+const BATCH_IDS_MAX = 256;
+
+/** The newest record that was found, and who holds it. */
+export interface Located {
+  record: WireRecord;
+  isLocal: boolean;
+  /** Other nodes, the quickest first. */
+  holders: Member[];
+}
+
+/** One round of questions about one id. */
+class Search {
+  private unanswered: number;
+  private slow = 0;
+  private isOver = false;
+
+  constructor(
+    private best: Located | undefined,
+    asked: number,
+    private readonly resolve: (best: Located | undefined) => void,
+  ) {
+    this.unanswered = asked;
+  }
+
+  noteSlow(): void {
+    this.slow++;
+    this.finishIfKnown();
+  }
+
+  noteAnswer(member: Member, record: WireRecord | null, wasSlow: boolean): void {
+    if (this.isOver) return;
+    this.unanswered--;
+    if (wasSlow) this.slow--;
+    const order = record && this.best ? compareEditions(record, this.best.record) : 1;
+    if (record && order > 0) this.best = { record, isLocal: false, holders: [member] };
+    if (record && order === 0 && this.best) {
+      this.best.holders.push(member);
+      this.best.record.bytes ??= record.bytes;
+    }
+    this.finishIfKnown();
+  }
+
+  private finishIfKnown(): void {
+    if (this.unanswered > (this.best ? this.slow : 0)) return;
+    this.isOver = true;
+    this.resolve(this.best);
+  }
+}
+
+interface Batch {
+  member: Member;
+  ids: string[];
+  bytesAbove: (number | null)[];
+  searches: Search[];
+}
+
+/** Finds the newest copy of an artifact. The questions of one turn share one message per peer. */
+export class Lookup {
+  private readonly filling = new Map<string, Batch>();
+  /** Batches past their time, by address. While a peer has any, it counts as slow from the start. */
+  private readonly overdue = new Map<string, number>();
+
+  constructor(private readonly context: ArtifactContext) {}
+
+  /** Counts as a use on every node that is asked. With `wantsBytes`, a small artifact comes along if it is not here. */
+  async find(id: string, wantsBytes: boolean): Promise<Located | undefined> {
+    const { copies, peers, runtime, versions } = this.context;
+    const local = await copies.stat(id, true);
+    let best: Located | undefined = local && { record: toWire(local, runtime.nowMs()), isLocal: true, holders: [] };
+    const owners = peers.reachableOwners(id);
+    const others = owners.filter((member) => !peers.isSelf(member));
+    best = await this.ask(others, id, best, wantsBytes);
+    // After a change of members, or an upload that reached no owner, the only copies can be anywhere.
+    const isOnlyStray = best?.isLocal && best.holders.length === 0 && others.length === owners.length;
+    if (!best || isOnlyStray) best = await this.ask(peers.reachableBesides(owners), id, best, false);
+    if (best) versions.observe(best.record.version);
+    return best;
+  }
+
+  private ask(
+    members: Member[],
+    id: string,
+    known: Located | undefined,
+    wantsBytes: boolean,
+  ): Promise<Located | undefined> | Located | undefined {
+    if (members.length === 0) return known;
+    const carrier = wantsBytes ? members.find(({ address }) => !this.overdue.has(address)) : undefined;
+    return new Promise((resolve) => {
+      const search = new Search(known, members.length, resolve);
+      for (const member of members) {
+        const batch = this.batchFor(member);
+        batch.ids.push(id);
+        batch.bytesAbove.push(member === carrier ? (known?.record.version ?? 0) : null);
+        batch.searches.push(search);
+      }
+    });
+  }
+
+  private batchFor(member: Member): Batch {
+    const filling = this.filling.get(member.address);
+    if (filling && filling.ids.length < BATCH_IDS_MAX) return filling;
+    const batch: Batch = { member, ids: [], bytesAbove: [], searches: [] };
+    this.filling.set(member.address, batch);
+    this.context.runtime.soon(() => {
+      if (this.filling.get(member.address) === batch) this.filling.delete(member.address);
+      void this.send(batch);
+    });
+    return batch;
+  }
+
+  private async send({ member, ids, bytesAbove, searches }: Batch): Promise<void> {
+    const { peers, runtime } = this.context;
+    let isSlow = false;
+    let isOverdue = false;
+    let isAnswered = false;
+    const noteSlow = (): void => {
+      if (isSlow) return;
+      isSlow = true;
+      for (const search of searches) search.noteSlow();
+    };
+    if (this.overdue.has(member.address)) noteSlow();
+    // After a pause of this node the timer fires before the reply that came meanwhile is read.
+    const cancel = runtime.after(SLOW_MS, () =>
+      runtime.soon(() => {
+        if (isAnswered) return;
+        isOverdue = true;
+        this.countOverdue(member.address, 1);
+        noteSlow();
+      }),
+    );
+    // A node that cannot be asked has no copy that could be served.
+    const records = await peers.callOnce(member, 'stat', { ids, bytesAbove }).catch(() => []);
+    isAnswered = true;
+    cancel();
+    if (isOverdue) this.countOverdue(member.address, -1);
+    for (const [index, search] of searches.entries()) search.noteAnswer(member, records[index] ?? null, isSlow);
+  }
+
+  private countOverdue(address: string, change: number): void {
+    const count = (this.overdue.get(address) ?? 0) + change;
+    if (count > 0) this.overdue.set(address, count);
+    else this.overdue.delete(address);
+  }
+}

@@ -1,0 +1,96 @@
+import { partitionOf } from '../../base/ids.js';
+import { ignore, type Runtime, sleep } from '../../base/runtime.js';
+import { CallError, type Network } from '../../cluster/network.js';
+import type { Member, Topology } from '../../cluster/types.js';
+import type { Awaitable } from '../tiers/copies.js';
+import { RENEW_MS } from './handles.js';
+import type { Method, ReplyOf, RequestOf } from './messages.js';
+
+const CALL_TIMEOUT_MS = 3000;
+/** How long a call is repeated to a node that is busy but still answers its heartbeats. */
+const PATIENCE_MS = 8000;
+const RETRY_PAUSE_MS = 50;
+const BULK_METHODS: ReadonlySet<Method> = new Set(['open', 'read', 'store', 'write', 'list']);
+
+/** The artifact calls, typed, to any member. A call to this node goes straight to its handler, copying nothing. */
+export class Peers {
+  private readonly handlers = new Map<Method, (request: never) => unknown>();
+  private readonly handlePrefix: string;
+  private handleCount = 0;
+
+  constructor(
+    private readonly network: Network,
+    private readonly topology: Topology,
+    private readonly runtime: Runtime,
+    private readonly partitionCount: number,
+  ) {
+    this.handlePrefix = `${topology.self.id}/${Math.floor(runtime.random() * 2 ** 48).toString(36)}/`;
+  }
+
+  get self(): Member {
+    return this.topology.self;
+  }
+
+  isSelf(member: Member): boolean {
+    return member.id === this.topology.self.id;
+  }
+
+  partitionOf(id: string): number {
+    return partitionOf(id, this.partitionCount);
+  }
+
+  /** The members that hold the id's partition, or are about to, and that answer. */
+  reachableOwners(id: string): Member[] {
+    const { members } = this.topology.route(this.partitionOf(id));
+    return members.filter((member) => this.topology.isReachable(member));
+  }
+
+  /** All other members that answer. */
+  reachableBesides(known: readonly Member[]): Member[] {
+    const isKnown = (member: Member): boolean => this.isSelf(member) || known.some(({ id }) => id === member.id);
+    return this.topology.members().filter((member) => !isKnown(member) && this.topology.isReachable(member));
+  }
+
+  handle<M extends Method>(method: M, handler: (request: RequestOf<M>) => Awaitable<ReplyOf<M>>): void {
+    this.handlers.set(method, handler);
+    this.network.handle(`artifact.${method}`, handler);
+  }
+
+  callOnce<M extends Method>(member: Member, method: M, request: RequestOf<M>): Promise<ReplyOf<M>> {
+    const options = { timeoutMs: CALL_TIMEOUT_MS, bulk: BULK_METHODS.has(method) };
+    return this.network.call(member.address, `artifact.${method}`, request, options);
+  }
+
+  /** The request must stay unchanged until this settles, because it may be sent again. */
+  async call<M extends Method>(member: Member, method: M, request: RequestOf<M>): Promise<ReplyOf<M>> {
+    if (this.isSelf(member)) return this.handlers.get(method)?.(request as never) as Awaitable<ReplyOf<M>>;
+    const giveUpMs = this.runtime.nowMs() + PATIENCE_MS;
+    for (;;) {
+      try {
+        return await this.callOnce(member, method, request);
+      } catch (error) {
+        const isBusy = error instanceof CallError && (error.reason === 'timeout' || error.reason === 'overloaded');
+        if (!isBusy || !this.topology.isReachable(member) || this.runtime.nowMs() > giveUpMs) throw error;
+        await sleep(this.runtime, RETRY_PAUSE_MS);
+      }
+    }
+  }
+
+  newHandle(): string {
+    return this.handlePrefix + ++this.handleCount;
+  }
+
+  /** Keeps a handle alive on the member. The function that it gives closes the handle, or leaves a closed one be. */
+  hold(member: Member, handle: string): (isOpen?: boolean) => void {
+    const renew = (): void => {
+      cancel = this.runtime.after(RENEW_MS, renew);
+      this.call(member, 'renew', { handle }).catch(ignore);
+    };
+    let cancel = this.runtime.after(RENEW_MS, renew);
+    return (isOpen = true) => {
+      cancel();
+      // If this is lost, the member closes the handle once the renewals have stopped.
+      if (isOpen) this.call(member, 'end', { handle }).catch(ignore);
+    };
+  }
+}

@@ -1,0 +1,15 @@
+/** Too few owners answered. A write that fails so may still take effect. The message names the cause. */
+export class UnavailableError extends Error {}
+
+/** An atomic update that may have taken effect, or may yet. After any other `UnavailableError`, one has not. */
+export class OutcomeUnknownError extends UnavailableError {}
+
+/** This node is leaving the cluster and takes no more writes. Nothing was changed. */
+export class DrainingError extends Error {
+  constructor() {
+    super('this node is draining; write through another node');
+  }
+}
+
+/** The node cannot start as it was told to. The message names the setting, and is all that the user needs to see. */
+export class SettingError extends Error {}

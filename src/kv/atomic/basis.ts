@@ -1,0 +1,85 @@
+import { type Agreed, decodeNote, isAgreed } from '../metadata.js';
+import type { Marks } from '../purge/marks.js';
+import { isNewer } from '../quorum/verdict.js';
+import type { Held } from './acceptor.js';
+import type { Entry } from './updates.js';
+
+const APPLIED_MAX = 16;
+
+export type Lineage = Pick<Agreed, 'applied' | 'horizon'>;
+
+/** What a round builds on. */
+export interface Basis {
+  entry: Entry | undefined;
+  /** The record that the entry came from. */
+  source: Held | undefined;
+  /** A value is there that too few of these owners vouch for. Another might. */
+  isInDoubt: boolean;
+  lineage: Lineage;
+}
+
+export const roundOf = (nodeId: string): string => `r${nodeId}`;
+export const writeOf = (nodeId: string): string => `w${nodeId}`;
+
+export function includes({ applied }: Lineage, who: string, version: number): boolean {
+  return applied.some((item) => item[0] === who && item[1] === version);
+}
+
+/** A node has one round on a key at a time, so only its latest need be kept. */
+export function withApplied(lineage: Lineage, who: string, version: number): Lineage {
+  const applied = lineage.applied.filter((item) => item[0] !== who || who[0] === 'w');
+  applied.push([who, version]);
+  const dropped = applied.splice(0, applied.length - APPLIED_MAX);
+  return { applied, horizon: Math.max(lineage.horizon, ...dropped.map((item) => item[1])) };
+}
+
+/** Unlike a read, a round builds on a tombstone too, and of two copies prefers the one that has ended. */
+function lastRecordIn(answers: Held[]): Held | undefined {
+  let newest: Held | undefined;
+  for (const held of answers) {
+    if (!held.isRecord) continue;
+    const endsNewest = held.version === newest?.version && held.origin === newest.origin && !held.live;
+    if (!newest || endsNewest || isNewer(held.version, held.origin, newest.version, newest.origin)) newest = held;
+  }
+  return newest;
+}
+
+/** `answers` are those of the key's owners, at least `needed` of them. */
+export function basisOf(id: string, answers: Held[], needed: number, marks: Marks): Basis {
+  const lastAgreed = lastRecordIn(answers.filter((held) => isAgreed(held.meta)));
+  let lineage: Lineage = decodeNote(lastAgreed?.meta).agreed ?? { applied: [], horizon: 0 };
+  // A second attempt of a plain write that a round has already taken in says nothing new.
+  const isRepeat = (held: Held): boolean =>
+    held.isRecord && includes(lineage, writeOf(held.origin), decodeNote(held.meta).firstTry);
+  const telling = answers.filter((held) => !isRepeat(held));
+  const repeats = answers.length - telling.length;
+
+  // Whatever is above the last agreed record may have replaced, or be all that is left of, a later round.
+  const hidden = telling.filter((held) => held.version > (lastAgreed?.version ?? 0)).map((held) => held.version);
+  lineage = { applied: lineage.applied, horizon: Math.max(lineage.horizon, ...hidden) };
+
+  const newest = lastRecordIn(telling);
+  if (!newest) return { entry: undefined, source: undefined, isInDoubt: false, lineage };
+  const { tags, firstTry, agreed } = decodeNote(newest.meta);
+  const since = agreed?.since ?? newest.version;
+  const isVouchedFor = repeats + telling.filter((held) => held.version <= newest.version).length >= needed;
+  // A write that is passed over here has not taken effect, and its coordinator must make it again.
+  if (!agreed && isVouchedFor && !marks.covers(id, tags, since)) {
+    lineage = withApplied(lineage, writeOf(newest.origin), firstTry || newest.version);
+  }
+  if (!newest.live || !isVouchedFor || marks.covers(id, tags, since)) {
+    return { entry: undefined, source: undefined, isInDoubt: newest.live && !isVouchedFor, lineage };
+  }
+  const copies = telling.filter((held) => held.live && held.version === newest.version);
+  const entry: Entry = {
+    revision: agreed?.revision ?? newest.version,
+    origin: newest.origin,
+    value: newest.value ?? undefined,
+    ttlMs: Math.min(...copies.map((held) => held.ttlMs)),
+    isSameLife: true,
+    tags,
+    since,
+    isLease: agreed?.isLease ?? false,
+  };
+  return { entry, source: newest, isInDoubt: false, lineage };
+}

@@ -1,0 +1,121 @@
+// The atomic operations, each a pure function from a key's entry to its next. A round may run one more than once.
+
+import { NO_TAGS } from '../metadata.js';
+
+export interface Entry {
+  revision: number;
+  origin: string;
+  /** Undefined for a large value that has not been fetched. */
+  value: Uint8Array | undefined;
+  /** 0 for no expiry. */
+  ttlMs: number;
+  /** Its deadline is that of the record that the round began with. */
+  isSameLife: boolean;
+  tags: readonly string[];
+  since: number;
+  isLease: boolean;
+}
+
+export interface Step {
+  /** For an entry that this step makes. */
+  revision: number;
+  origin: string;
+  isPurged(tags: readonly string[], since: number): boolean;
+  /** Whether this node's plain write with that first version has already taken effect. */
+  hasApplied(firstTry: number): boolean;
+}
+
+/** Gives the same entry back to change nothing. */
+export type Update<Result> = (entry: Entry | undefined, step: Step) => [next: Entry | undefined, result: Result];
+
+/** All that are given must hold. An expired key, and one that only has a refill lease, are absent. */
+export interface Condition {
+  /** The key is present, with one of these revisions or with any. */
+  matches?: readonly number[] | 'any';
+  /** The key is absent, or has none of these revisions. */
+  matchesNone?: readonly number[] | 'any';
+  /** This refill lease still stands. */
+  lease?: number;
+}
+
+export interface Content {
+  value: Uint8Array;
+  ttlMs: number;
+  tags: readonly string[];
+}
+
+export type Counted = { value: bigint; revision: number } | { refused: 'not an integer' | 'overflow' };
+export type Leased = { lease: number } | { refused: 'present' } | { refused: 'held'; ttlMs: number };
+
+const NO_BYTES = new Uint8Array(0);
+const INTEGER = /^-?\d{1,19}$/;
+/** JSON clients read every integer up to this exactly. */
+export const COUNTER_MAX = BigInt(Number.MAX_SAFE_INTEGER);
+
+const valueIn = (entry: Entry | undefined): Entry | undefined => (entry?.isLease ? undefined : entry);
+
+function entryOf({ value, ttlMs, tags }: Content, { revision, origin }: Step): Entry {
+  return { revision, origin, value, ttlMs, isSameLife: false, tags, since: revision, isLease: false };
+}
+
+function holds({ matches, matchesNone, lease }: Condition, entry: Entry | undefined): boolean {
+  const revision = valueIn(entry)?.revision;
+  const isAmong = (revisions: readonly number[] | 'any'): boolean =>
+    revision !== undefined && (revisions === 'any' || revisions.includes(revision));
+  if (lease !== undefined && !(entry?.isLease && entry.revision === lease)) return false;
+  return (!matches || isAmong(matches)) && (!matchesNone || !isAmong(matchesNone));
+}
+
+/** No content deletes. Gives the new revision, or undefined if the condition does not hold. */
+export function replaceIf(condition: Condition, content: Content | undefined): Update<number | undefined> {
+  return (entry, step) => {
+    if (!holds(condition, entry)) return [entry, undefined];
+    if (!content) return [undefined, step.revision];
+    if (condition.lease === undefined) return [entryOf(content, step), step.revision];
+    // The value was loaded some time after the lease began, so any purge since then covers it, known here or not.
+    const since = (entry as Entry).since;
+    if (step.isPurged(content.tags, since)) return [undefined, undefined];
+    return [{ ...entryOf(content, step), since }, step.revision];
+  };
+}
+
+/** A plain write that the owners turned away because the key is in atomic use. */
+export function finishWrite(firstTry: number, content: Content | undefined): Update<number> {
+  return (entry, step) =>
+    step.hasApplied(firstTry) ? [entry, firstTry] : [content && entryOf(content, step), step.revision];
+}
+
+/** `ttlMs` and `tags` are for a counter that this call creates. Results stay within ±`COUNTER_MAX`. */
+export function increment(by: bigint, ttlMs: number, tags: readonly string[] = NO_TAGS): Update<Counted> {
+  return (entry, step) => {
+    const counter = valueIn(entry);
+    const text = !counter
+      ? '0'
+      : counter.value && counter.value.length <= 20
+        ? Buffer.from(counter.value).toString()
+        : '';
+    if (!INTEGER.test(text)) return [entry, { refused: 'not an integer' }];
+    const sum = BigInt(text) + by;
+    if (sum > COUNTER_MAX || sum < -COUNTER_MAX) return [entry, { refused: 'overflow' }];
+    const { revision, origin } = step;
+    const value = Buffer.from(String(sum));
+    const next = counter ? { ...counter, value, revision, origin } : entryOf({ value, ttlMs, tags }, step);
+    return [next, { value: sum, revision }];
+  };
+}
+
+/** Gives the revision, which stays as it is, or undefined for an absent key. */
+export function touch(ttlMs: number): Update<number | undefined> {
+  return (entry) => {
+    const present = valueIn(entry);
+    return present ? [{ ...present, ttlMs, isSameLife: false }, present.revision] : [entry, undefined];
+  };
+}
+
+/** `ttlMs` is above 0 and at most `LEASE_TTL_MS_MAX`. */
+export function takeLease(ttlMs: number): Update<Leased> {
+  return (entry, step) => {
+    if (entry) return [entry, entry.isLease ? { refused: 'held', ttlMs: entry.ttlMs } : { refused: 'present' }];
+    return [{ ...entryOf({ value: NO_BYTES, ttlMs, tags: NO_TAGS }, step), isLease: true }, { lease: step.revision }];
+  };
+}

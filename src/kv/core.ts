@@ -1,0 +1,121 @@
+import { PARTITION_COUNT } from '../base/ids.js';
+import { Lifecycle } from '../cluster/lifecycle.js';
+import { Membership, type MembershipOptions } from '../cluster/membership.js';
+import type { Placement } from '../cluster/placement.js';
+import { RING_POINTS_PER_NODE, type Shape } from '../cluster/ring.js';
+import { ClusterTopology } from '../cluster/topology.js';
+import { createVersionClock } from '../cluster/versions.js';
+import { indexIn } from '../cluster/view.js';
+import { createStore } from '../store/store.js';
+import type { Store } from '../store/types.js';
+import { CatchUp } from '../sync/catch-up.js';
+import { BackgroundRepair } from '../sync/repair.js';
+import type { Replicated } from '../sync/types.js';
+import { serveRounds } from './atomic/acceptor.js';
+import { GHOST_MS } from './limits.js';
+import { decodeNote, isAgreed } from './metadata.js';
+import { MarkExchange } from './purge/exchange.js';
+import { Purger } from './purge/purger.js';
+import { Coordinator } from './quorum/coordinator.js';
+import { serveListings } from './quorum/listing.js';
+import type { Batch } from './quorum/messages.js';
+import { Puller } from './quorum/puller.js';
+import { Replica } from './quorum/replica.js';
+import { ValueSync } from './quorum/value-sync.js';
+import type { Core } from './types.js';
+
+const PRODUCTION_SHAPE: Shape = { partitionCount: PARTITION_COUNT, ringPointsPerNode: RING_POINTS_PER_NODE };
+
+export interface CoreOptions extends Omit<MembershipOptions, 'shape'> {
+  maxBytes: number;
+  shape?: Shape;
+}
+
+/** Nothing that was written before a reset, or in another formation, may be served after it. */
+function forgetResetPartitions(store: Store, next: Placement | undefined, previous: Placement | undefined): void {
+  for (let partition = 0; partition < store.partitionCount; partition++) {
+    if (!next || !previous || next.view.resetIn[partition] > previous.view.number) store.values.clear(partition);
+  }
+}
+
+function countRemoved(previous: Placement, next: Placement): number {
+  return previous.view.members.filter((member) => indexIn(next.view.members, member) < 0).length;
+}
+
+export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: CoreOptions): Core {
+  const options = { ...rest, shape };
+  const { runtime, network, log } = options;
+  const store = createStore({ runtime, maxBytes, partitionCount: shape.partitionCount, ghostMs: GHOST_MS });
+  const versions = createVersionClock(runtime);
+  let membersRemoved = 0;
+  const membership: Membership = new Membership(options, {
+    viewChanged(next, previous) {
+      forgetResetPartitions(store, next, previous);
+      if (next && previous) membersRemoved += countRemoved(previous, next);
+      replica.marks.forgetPeers();
+      lifecycle.viewChanged();
+      if (next) void catchUp.begin(next);
+      else catchUp.stop();
+    },
+    reviewed: () => lifecycle.review(),
+    lastWriteAtMs: () => replica.lastWriteAtMs,
+  });
+  const lifecycle = new Lifecycle(runtime, membership);
+  const replica = new Replica(runtime, store.values, membership, versions, (id, version) =>
+    puller.enqueue(id, version),
+  );
+  const coordinator = new Coordinator(runtime, network, membership, replica, versions);
+  const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
+  const exchange = new MarkExchange(coordinator, network);
+  const purger = new Purger(coordinator, store, exchange);
+  const kinds: Replicated[] = [new ValueSync(store, network, membership, puller)];
+  const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
+  const repair = new BackgroundRepair(runtime, network, membership, kinds);
+  network.handle<Batch>('values', (batch) => replica.serve(batch));
+  serveListings(network, store.values, membership);
+  serveRounds(coordinator, network, store.values);
+
+  return {
+    store,
+    topology: new ClusterTopology(membership, options),
+    values: coordinator,
+    versions,
+    purge: (markName) => purger.purge(markName),
+    isHidden: (id, version, meta) =>
+      replica.marks.coversRecord(id, version, meta) || (isAgreed(meta) && decodeNote(meta).agreed?.isLease === true),
+    replicate: (kind) => void kinds.push(kind),
+    start() {
+      membership.start();
+      void repair.run();
+      void purger.run();
+    },
+    progress: () => ({
+      phase: lifecycle.phase(),
+      partitionsToFetch: catchUp.partitionsLeft,
+      partitionsToHandOver: lifecycle.partitionsToHandOver(),
+      formation: membership.placement?.view.formation,
+      view: membership.placement?.view.number ?? 0,
+    }),
+    counts: () => ({
+      writes: { ...coordinator.writes },
+      quorumFailures: { ...coordinator.quorumFailures },
+      readRepairs: puller.readRepairs,
+      readRepairsCoalesced: puller.readRepairsCoalesced,
+      repair: { ...repair.counts },
+      catchUp: { ...catchUp.counts },
+      pings: { ...membership.contacts.pings },
+      membersRemoved,
+    }),
+    get draining() {
+      return membership.self.leaving;
+    },
+    drain: () => lifecycle.drain(),
+    stop() {
+      membership.stop();
+      catchUp.stop();
+      repair.stop();
+      purger.stop();
+      store.stop();
+    },
+  };
+}

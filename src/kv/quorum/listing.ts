@@ -1,0 +1,85 @@
+import { BUCKETS_PER_PARTITION } from '../../base/ids.js';
+import { type Fence, fenceFor } from '../../cluster/fence.js';
+import type { Membership } from '../../cluster/membership.js';
+import type { Network } from '../../cluster/network.js';
+import type { Placement } from '../../cluster/placement.js';
+import type { Member } from '../../cluster/types.js';
+import type { ValueStore } from '../../store/types.js';
+import { REQUEST_MS } from '../limits.js';
+
+const PAGE_RECORDS_MAX = 4000;
+/** The size of a record that is not live. */
+export const NOT_LIVE = -1;
+
+/** What one node holds of one partition, without the values. */
+export interface Listing {
+  ids: string[];
+  versions: number[];
+  origins: string[];
+  sizes: number[];
+  /** By bucket. They cover every key that is not listed. */
+  floors: number[];
+}
+
+interface PageRequest {
+  fence: Fence;
+  partition: number;
+  /** The page holds the ids above this one. */
+  after: string;
+}
+
+export function listLocally(store: ValueStore, partition: number, after = ''): Listing {
+  const listing: Listing = { ids: [], versions: [], origins: [], sizes: [], floors: [] };
+  store.scan(partition, (id, version, live, size, origin) => {
+    if (id <= after) return;
+    listing.ids.push(id);
+    listing.versions.push(version);
+    listing.origins.push(origin);
+    listing.sizes.push(live ? size : NOT_LIVE);
+  });
+  for (let bucket = 0; bucket < BUCKETS_PER_PARTITION; bucket++) {
+    listing.floors.push(store.bucketFloor(partition * BUCKETS_PER_PARTITION + bucket));
+  }
+  return listing;
+}
+
+function firstPageOf(listing: Listing): Listing {
+  const { ids, versions, origins, sizes, floors } = listing;
+  if (ids.length < PAGE_RECORDS_MAX) return listing;
+  const order = [...ids.keys()].sort((a, b) => (ids[a] < ids[b] ? -1 : 1)).slice(0, PAGE_RECORDS_MAX);
+  const pick = <Item>(items: Item[]): Item[] => order.map((index) => items[index]);
+  return { ids: pick(ids), versions: pick(versions), origins: pick(origins), sizes: pick(sizes), floors };
+}
+
+export function serveListings(network: Network, store: ValueStore, membership: Membership): void {
+  network.handle<PageRequest>('values.list', ({ fence, partition, after }) =>
+    membership.admits(fence) ? firstPageOf(listLocally(store, partition, after)) : null,
+  );
+}
+
+/** Undefined if the source is not in this view. Once it is, it takes no more writes from older ones. */
+export async function fetchListing(
+  network: Network,
+  placement: Placement,
+  partition: number,
+  source: Member,
+): Promise<Listing | undefined> {
+  let whole: Listing | undefined;
+  for (;;) {
+    const request: PageRequest = { fence: fenceFor(placement, source), partition, after: whole?.ids.at(-1) ?? '' };
+    const page = await network
+      .call<Listing | null>(source.address, 'values.list', request, { timeoutMs: REQUEST_MS, bulk: true })
+      .catch(() => null);
+    if (!page) return undefined;
+    const isLast = page.ids.length < PAGE_RECORDS_MAX;
+    if (whole) {
+      whole.ids.push(...page.ids);
+      whole.versions.push(...page.versions);
+      whole.origins.push(...page.origins);
+      whole.sizes.push(...page.sizes);
+      whole.floors = page.floors;
+    }
+    whole ??= page;
+    if (isLast) return whole;
+  }
+}

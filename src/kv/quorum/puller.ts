@@ -1,0 +1,169 @@
+import { UnavailableError } from '../../base/errors.js';
+import { partitionOf } from '../../base/ids.js';
+import { type Runtime, sleep } from '../../base/runtime.js';
+import type { Membership } from '../../cluster/membership.js';
+import type { ValueRecord, ValueStore } from '../../store/types.js';
+import { includes, writeOf } from '../atomic/basis.js';
+import { DEADLINE_MS } from '../limits.js';
+import { decodeNote } from '../metadata.js';
+import type { Found } from '../types.js';
+import type { Coordinator } from './coordinator.js';
+import { WANT_VALUE } from './messages.js';
+import { type Miss, Read } from './read.js';
+import { isNewer } from './verdict.js';
+
+const QUEUE_MAX = 10_000;
+/** Few at a time, because their sizes are not known. */
+const QUEUED_PULLS_AT_ONCE = 32;
+/** A write that was only in flight arrives within this time, and then there is nothing to pull. */
+const QUEUE_DELAY_MS = 10;
+
+/** 'undecided' leaves a record that may be out of date, to be looked at again. */
+type PullResult = 'copied' | 'unchanged' | 'undecided';
+
+export interface Pull {
+  id: string;
+  /** False when this node probably holds the value already. */
+  withValue: boolean;
+}
+
+export interface PullOutcome {
+  copied: number;
+  /** Some key is undecided. */
+  failed: boolean;
+}
+
+/** Pulls that began together. They share one promise, because one each would cost more than storing the value. */
+interface Group extends PullOutcome {
+  strict: boolean;
+  left: number;
+  resolve(outcome: PullOutcome): void;
+  reject(error: unknown): void;
+}
+
+function count(group: Group, result: PullResult): void {
+  if (result === 'copied') group.copied++;
+  if (result === 'undecided') group.failed = true;
+  if (--group.left === 0) group.resolve(group);
+}
+
+/** Repairs keys of this node, each by a quorum read. Values are never pushed: only the receiver can tell what is safe. */
+export class Puller {
+  readRepairs = 0;
+  readRepairsCoalesced = 0;
+  private readonly queue = new Map<string, number>();
+  private isDraining = false;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly store: ValueStore,
+    private readonly membership: Membership,
+    private readonly coordinator: Coordinator,
+  ) {}
+
+  /** Pulls the key soon, unless `version` arrives first. What the queue cannot hold is left to background repair. */
+  enqueue(id: string, version: number): void {
+    if (this.queue.has(id)) this.readRepairsCoalesced++;
+    if (this.queue.size < QUEUE_MAX) this.queue.set(id, version);
+    if (!this.isDraining) void this.drainQueue();
+  }
+
+  /** `strict`: this node is about to be trusted with the keys, so it may keep no record that a majority rules out. */
+  pull(pulls: readonly Pull[], strict: boolean): Promise<PullOutcome> {
+    return new Promise((resolve, reject) => {
+      const group: Group = { copied: 0, failed: false, strict, left: pulls.length, resolve, reject };
+      const nowMs = this.runtime.nowMs();
+      for (const { id, withValue } of pulls) this.begin(group, id, withValue, nowMs);
+      if (pulls.length === 0) resolve(group);
+    });
+  }
+
+  /** `fetched` is what an earlier read brought too slowly to be installed. A quick read of the version clears it. */
+  private begin(group: Group, id: string, withValue: boolean, startedAtMs: number, fetched?: Found): void {
+    const { placement } = this.membership;
+    if (!placement || placement.routes[partitionOf(id, placement.routes.length)].selfAt < 0) {
+      count(group, 'undecided');
+      return;
+    }
+    const before = this.store.get(id, -1);
+    let miss: Miss | undefined;
+    const onMiss = (learned: Miss): void => {
+      miss = learned;
+    };
+    const onError = (error: unknown): void =>
+      error instanceof UnavailableError ? count(group, 'undecided') : group.reject(error);
+    const onRead = (found: Found | undefined): void => {
+      // This runs amid the answers to other reads, which an error must not cut off.
+      try {
+        if (this.membership.placement !== placement) count(group, 'undecided');
+        else if (!found) count(group, this.dropIfRuledOut(id, miss as Miss, before, group.strict));
+        else {
+          if (fetched?.version === found.version && fetched.origin === found.origin) found.value = fetched.value;
+          const result = this.install(id, found, before, startedAtMs);
+          if (result !== 'undecided' || fetched) count(group, result);
+          else this.begin(group, id, !withValue, this.runtime.nowMs(), withValue ? found : undefined);
+        }
+      } catch (error) {
+        group.reject(error);
+      }
+    };
+    const flags = withValue ? WANT_VALUE : 0;
+    this.coordinator.tryNow(new Read(this.coordinator, id, flags, 'quorum', startedAtMs, onRead, onError, onMiss));
+  }
+
+  private install(id: string, found: Found, before: ValueRecord | undefined, startedAtMs: number): PullResult {
+    const { version, origin, value, meta } = found;
+    this.coordinator.versions.observe(version);
+    // Counted from before the read, so that a slow copy does not live longer.
+    const deadlineMs = found.ttlMs === undefined ? Infinity : startedAtMs + found.ttlMs;
+    const held = this.store.get(id, -1);
+    if (held?.version === version && (!held.live || held.origin === origin)) {
+      if (held.live && held.deadlineMs > deadlineMs) {
+        this.store.put(id, { version, origin, deadlineMs, meta }, this.store.get(id, Infinity)?.value, false);
+      }
+      return 'unchanged';
+    }
+    if (held && !isNewer(version, origin, held.version, held.origin)) return 'unchanged';
+    // A second attempt of a plain write must not undo the rounds that were built on its first.
+    const lineage = decodeNote(held?.meta).agreed;
+    if (lineage && includes(lineage, writeOf(origin), decodeNote(meta).firstTry)) {
+      // Its holders will not take this lower record either, so only a new round can bring the owners together.
+      this.coordinator.reaffirm(id);
+      return 'unchanged';
+    }
+    // Below the floor, this node may have accepted and forgotten something newer. Not so if it had no record when the
+    // read began, for then the read saw that write; nor since, for its ghost would still be here.
+    const isUntouched = !before && this.runtime.nowMs() - startedAtMs < DEADLINE_MS;
+    if (!held && version < this.store.floor(id) && !isUntouched) return 'undecided';
+    return value && this.store.put(id, { version, origin, deadlineMs, meta }, value, false) ? 'copied' : 'undecided';
+  }
+
+  private dropIfRuledOut(id: string, miss: Miss, before: ValueRecord | undefined, strict: boolean): PullResult {
+    if (miss.isInDoubt) return 'undecided';
+    const held = this.store.get(id, -1);
+    if (!held || held.version > miss.highestBound) return 'unchanged';
+    if (!strict && (!held.live || held.version !== before?.version)) return 'unchanged';
+    // An owner that was not heard may yet vouch for the record.
+    if (!strict && !miss.heardEveryOwner) return 'undecided';
+    // It is the very tombstone that rules the others out, and may carry the lineage of a round.
+    if (!held.live && held.version === miss.highestBound) return 'unchanged';
+    const tombstone = { version: miss.highestBound, origin: held.origin, deadlineMs: Infinity };
+    return this.store.put(id, tombstone, undefined, false) ? 'copied' : 'undecided';
+  }
+
+  private async drainQueue(): Promise<void> {
+    this.isDraining = true;
+    await sleep(this.runtime, QUEUE_DELAY_MS);
+    while (this.queue.size > 0) {
+      const pulls: Pull[] = [];
+      for (const [id, version] of this.queue) {
+        this.queue.delete(id);
+        if ((this.store.get(id, -1)?.version ?? 0) >= version) continue;
+        if (pulls.push({ id, withValue: true }) === QUEUED_PULLS_AT_ONCE) break;
+      }
+      const { copied } = await this.pull(pulls, false);
+      this.readRepairs += copied;
+    }
+    this.isDraining = false;
+  }
+}

@@ -1,0 +1,164 @@
+import { BUCKETS_PER_PARTITION, bucketOf, hashId } from '../../base/ids.js';
+import { gather } from '../../cluster/gather.js';
+import type { Membership } from '../../cluster/membership.js';
+import type { Network } from '../../cluster/network.js';
+import type { Member } from '../../cluster/types.js';
+import type { Store, ValueStore } from '../../store/types.js';
+import type { RepairResult, Replicated } from '../../sync/types.js';
+import { fetchListing, type Listing, listLocally, NOT_LIVE } from './listing.js';
+import type { Pull, Puller, PullOutcome } from './puller.js';
+import { isNewer } from './verdict.js';
+
+/** The throttle: what one partition has in flight at a time. */
+const GROUP_KEYS_MAX = 128;
+const GROUP_BYTES_MAX = 512 * 1024;
+
+interface Wanted extends Pull {
+  /** The bytes that it will move. */
+  size: number;
+}
+
+interface Listed extends Wanted {
+  version: number;
+  origin: string;
+}
+
+/** The value need not move, because this node holds it. */
+const checkOnly = (id: string): Wanted => ({ id, withValue: false, size: 0 });
+
+function newestIn(listings: Listing[]): Map<string, Listed> {
+  const newest = new Map<string, Listed>();
+  for (const { ids, versions, origins, sizes } of listings) {
+    for (let index = 0; index < ids.length; index++) {
+      const id = ids[index];
+      const known = newest.get(id);
+      if (!known || isNewer(versions[index], origins[index], known.version, known.origin)) {
+        newest.set(id, { id, withValue: true, size: sizes[index], version: versions[index], origin: origins[index] });
+      }
+    }
+  }
+  return newest;
+}
+
+/** Catch-up and repair for key-value data: listings say which keys to look at, and quorum reads move them. */
+export class ValueSync implements Replicated {
+  readonly name = 'values';
+  private readonly values: ValueStore;
+
+  constructor(
+    private readonly store: Store,
+    private readonly network: Network,
+    private readonly membership: Membership,
+    private readonly puller: Puller,
+  ) {
+    this.values = store.values;
+  }
+
+  digest(partition: number): number {
+    return this.values.digest(partition);
+  }
+
+  async catchUp(partition: number, sources: readonly Member[]): Promise<number> {
+    const { placement } = this.membership;
+    if (!placement) throw new Error('this node has left the view');
+    const othersNeeded = placement.otherOwnersNeeded(partition);
+    const calls = sources.map((source) => fetchListing(this.network, placement, partition, source));
+    const listings = await gather(calls, othersNeeded);
+    if (listings.length < othersNeeded || this.membership.placement !== placement) {
+      throw new Error('too few owners listed the partition');
+    }
+
+    // From here on this node refuses, and vouches for, nothing older than what a majority of the owners knows of.
+    const newest = newestIn(listings);
+    const floors = this.raiseFloors(partition, listings, newest);
+    const wanted: Wanted[] = [];
+    // A record overrides the floor, so each one that is here already must be checked too.
+    for (const id of listLocally(this.values, partition).ids) {
+      const held = this.values.get(id, -1);
+      const listed = newest.get(id);
+      if (!held) continue;
+      const isCurrent = held.version >= Math.max(listed?.version ?? 0, floors[this.bucketIn(id)]);
+      newest.delete(id);
+      if (isCurrent && held.deadlineMs === Infinity) continue;
+      wanted.push(listed && listed.size !== NOT_LIVE && listed.version !== held.version ? listed : checkOnly(id));
+    }
+    for (const listed of newest.values()) if (listed.size !== NOT_LIVE) wanted.push(listed);
+    if ((await this.pullAll(wanted, true)).failed) throw new Error('some keys could not be read');
+    return listings[0]?.ids.length ?? 0;
+  }
+
+  async repair(partition: number, source: Member): Promise<RepairResult> {
+    const { placement } = this.membership;
+    const listing = placement && (await fetchListing(this.network, placement, partition, source));
+    if (!listing) return { compared: 0, copied: 0, failed: true };
+
+    const theirs = newestIn([listing]);
+    let isPending = false;
+    const wanted: Wanted[] = [];
+    for (const listed of theirs.values()) {
+      const { id, version, origin, size } = listed;
+      if (size === NOT_LIVE) continue;
+      const held = this.values.get(id, -1);
+      const isMissed = held
+        ? isNewer(version, origin, held.version, held.origin)
+        : version > this.values.evictedUpTo(id);
+      if (isMissed) wanted.push(listed);
+      // A tombstone goes by itself, and no digest shows that the value may then be wanted after all.
+      else if (held && !held.live) isPending = true;
+    }
+    // What the source has deleted or forgotten may be of no use here either.
+    let compared = theirs.size;
+    this.values.scan(partition, (id, version, live) => {
+      compared++;
+      const listed = theirs.get(id);
+      const isRuledOut = listed
+        ? listed.size === NOT_LIVE && listed.version >= version
+        : listing.floors[this.bucketIn(id)] > version;
+      if (live && isRuledOut) wanted.push(checkOnly(id));
+    });
+    const { copied, failed } = await this.pullAll(wanted, false);
+    // A read that did not happen to ask the source finds only the older value that the other owners hold.
+    const isStillBehind = [...theirs.values()].some(({ id, version, size }) => {
+      const held = size === NOT_LIVE || wanted.length === 0 ? undefined : this.values.get(id, -1);
+      return held !== undefined && held.version < version;
+    });
+    return { compared, copied, failed: failed || isPending || isStillBehind };
+  }
+
+  async release(partition: number): Promise<void> {
+    this.values.clear(partition);
+  }
+
+  private bucketIn(id: string): number {
+    return bucketOf(hashId(id), this.store.partitionCount) % BUCKETS_PER_PARTITION;
+  }
+
+  /** Gives, by bucket, the highest of the sources' own floors. */
+  private raiseFloors(partition: number, listings: Listing[], newest: Map<string, Listed>): number[] {
+    const floors = Array.from({ length: BUCKETS_PER_PARTITION }, (_, bucket) =>
+      Math.max(0, ...listings.map((listing) => listing.floors[bucket])),
+    );
+    const highs = [...floors];
+    for (const { id, version } of newest.values()) {
+      const bucket = this.bucketIn(id);
+      highs[bucket] = Math.max(highs[bucket], version + 1);
+    }
+    for (const [bucket, high] of highs.entries()) {
+      this.values.raiseFloor(partition * BUCKETS_PER_PARTITION + bucket, high);
+    }
+    return floors;
+  }
+
+  private async pullAll(wanted: readonly Wanted[], strict: boolean): Promise<PullOutcome> {
+    const outcome = { copied: 0, failed: false };
+    for (let next = 0; next < wanted.length && !(outcome.failed && strict); ) {
+      const start = next;
+      const end = Math.min(start + GROUP_KEYS_MAX, wanted.length);
+      for (let bytes = 0; next < end && bytes < GROUP_BYTES_MAX; next++) bytes += wanted[next].size;
+      const { copied, failed } = await this.puller.pull(wanted.slice(start, next), strict);
+      outcome.copied += copied;
+      outcome.failed ||= failed;
+    }
+    return outcome;
+  }
+}

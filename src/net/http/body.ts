@@ -1,0 +1,185 @@
+import type { IncomingMessage } from 'node:http';
+import { promisify } from 'node:util';
+import { gunzip } from 'node:zlib';
+import { noteGarbage } from '../../base/garbage.js';
+import { badRequest, HttpError } from './errors.js';
+import type { Turn } from './turns.js';
+
+const DRAIN_BYTES_MAX = 64 * 1024 * 1024;
+const DRAIN_MS_MAX = 10_000;
+const DRAIN_SILENCE_MS_MAX = 2_000;
+
+/** A body up to this size needs no turn. */
+const FREE_BODY_BYTES = 64 * 1024;
+/** While others wait, a body that has its turn must grow by this much in each such span, which outlasts TCP backing off. */
+const PACE_BYTES = 64 * 1024;
+const PACE_MS = 10_000;
+/** Parsed, an empty object takes twenty times its text. The largest batch has about 50,000 parts. */
+const JSON_PARTS_MAX = 200_000;
+const [QUOTE, BACKSLASH, COMMA, BRACKET, BRACE] = Buffer.from('"\\,[{');
+
+const inflate = promisify(gunzip);
+const utf8 = new TextDecoder('utf-8', { fatal: true });
+
+export function bodyTooLarge(bytesMax: number): HttpError {
+  return new HttpError(413, 'BAD_REQUEST', `the body is larger than the limit of ${bytesMax} bytes`);
+}
+
+/**
+ * The whole body, inflated if it came as gzip. `bytesMax` holds both before and after inflating.
+ * `takeTurn` is called at most once, before a large body is held. The caller ends that turn, whatever the outcome.
+ */
+export async function readBody(
+  request: IncomingMessage,
+  bytesMax: number,
+  takeTurn: (bytes: number) => Promise<Turn>,
+): Promise<Buffer> {
+  const encoding = request.headers['content-encoding']?.toLowerCase() || 'identity';
+  if (encoding !== 'identity' && encoding !== 'gzip' && encoding !== 'x-gzip') {
+    throw new HttpError(415, 'BAD_REQUEST', 'Content-Encoding must be gzip or identity');
+  }
+  const declaredBytes = Number(request.headers['content-length']);
+  if (declaredBytes > bytesMax) throw bodyTooLarge(bytesMax);
+  let turn: Turn | undefined;
+  const admit = async (): Promise<Turn> => {
+    turn ??= await takeTurn((encoding === 'identity' && declaredBytes) || bytesMax);
+    return turn;
+  };
+  const sent = await collect(request, declaredBytes, bytesMax, admit);
+  turn?.resume();
+  if (encoding === 'identity' || sent.length === 0) return sent;
+  await admit();
+  try {
+    const body = await inflate(sent, { maxOutputLength: bytesMax });
+    noteGarbage(2 * body.length);
+    return body;
+  } catch (error) {
+    throw error instanceof RangeError ? bodyTooLarge(bytesMax) : badRequest('the body is not valid gzip');
+  }
+}
+
+/** Bytes that are not UTF-8 are refused, because repairing them would change a key or a value unseen. */
+export function parseJson(body: Uint8Array): unknown {
+  if (body.length > JSON_PARTS_MAX && countJsonParts(body) > JSON_PARTS_MAX) {
+    throw new HttpError(413, 'BAD_REQUEST', `the JSON has more than ${JSON_PARTS_MAX} elements and levels`);
+  }
+  try {
+    return JSON.parse(utf8.decode(body));
+  } catch {
+    throw badRequest('the body is not valid JSON in UTF-8');
+  }
+}
+
+function countJsonParts(body: Uint8Array): number {
+  let parts = 0;
+  for (let at = 0; at < body.length; at++) {
+    const byte = body[at];
+    if (byte === COMMA || byte === BRACKET || byte === BRACE) parts++;
+    if (byte !== QUOTE) continue;
+    for (at++; at < body.length && body[at] !== QUOTE; at++) if (body[at] === BACKSLASH) at++;
+  }
+  return parts;
+}
+
+/** `declaredBytes` is NaN for a body of unknown length. */
+function collect(
+  request: IncomingMessage,
+  declaredBytes: number,
+  bytesMax: number,
+  admit: () => Promise<Turn>,
+): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    // One buffer, because a list of chunks would cost far more than the limit if each held one byte.
+    let buffer: Buffer = Buffer.alloc(0);
+    let bytes = 0;
+    let turn: Turn | undefined;
+    /** A body settles only once its turn has come, so that the caller can end that turn. */
+    let admitted: Promise<void> | undefined;
+    let isOver = false;
+    let paceAtBytes = 0;
+
+    const finish = (error?: unknown): void => {
+      if (isOver) return;
+      isOver = true;
+      request.off('data', onData).off('close', onClose).off('end', finish);
+      if (error) request.pause();
+      const settle = (): void => (error ? reject(error) : resolve(buffer.subarray(0, bytes)));
+      if (admitted) void admitted.then(settle);
+      else settle();
+    };
+    const onClose = (): void => finish(badRequest('the connection closed before the body ended'));
+    const onSlow = (): void => finish(tooSlow(PACE_BYTES, PACE_MS));
+    const keepPace = (): void => {
+      paceAtBytes = bytes + PACE_BYTES;
+      turn?.awaitClient(PACE_MS, onSlow);
+    };
+    const awaitTurn = (): void => {
+      request.pause();
+      admitted = admit().then((given) => {
+        turn = given;
+        if (isOver) return;
+        keepPace();
+        request.resume();
+      }, finish);
+    };
+    const onData = (chunk: Buffer): void => {
+      const total = bytes + chunk.length;
+      if (total > bytesMax) {
+        finish(bodyTooLarge(bytesMax));
+        return;
+      }
+      if (bytes === 0) buffer = chunk;
+      else {
+        if (total > buffer.length) {
+          const larger = Buffer.allocUnsafe(Math.max(total, declaredBytes || Math.min(total * 2, bytesMax)));
+          buffer.copy(larger, 0, 0, bytes);
+          buffer = larger;
+        }
+        chunk.copy(buffer, bytes);
+      }
+      bytes = total;
+      noteGarbage(2 * chunk.length);
+      if (admitted === undefined && total > FREE_BODY_BYTES) awaitTurn();
+      else if (bytes >= paceAtBytes) keepPace();
+    };
+
+    if (request.destroyed) return onClose();
+    if (declaredBytes > FREE_BODY_BYTES) awaitTurn();
+    request.on('data', onData).on('close', onClose).on('end', finish);
+  });
+}
+
+export function tooSlow(paceBytes: number, paceMs: number): HttpError {
+  const pace = `${paceBytes} bytes in ${paceMs / 1000} s`;
+  return new HttpError(408, 'BAD_REQUEST', `less than ${pace} came while other transfers waited for memory`);
+}
+
+/**
+ * Throws away the rest of a refused body, since many clients read no reply until they have sent it all.
+ * False if it was too long or too slow: the connection must then close after the reply.
+ */
+export function drainBody(request: IncomingMessage, bytesMax: number = DRAIN_BYTES_MAX): Promise<boolean> {
+  if (request.complete || request.destroyed) {
+    request.resume();
+    return Promise.resolve(request.complete);
+  }
+  return new Promise((resolve) => {
+    let bytes = 0;
+    const finish = (): void => {
+      clearTimeout(deadline);
+      clearTimeout(silence);
+      request.off('data', onData).off('end', finish).off('close', finish);
+      if (!request.complete) request.pause();
+      resolve(request.complete);
+    };
+    const onData = (chunk: Buffer): void => {
+      silence.refresh();
+      noteGarbage(chunk.length);
+      bytes += chunk.length;
+      if (bytes > bytesMax) finish();
+    };
+    const deadline = setTimeout(finish, DRAIN_MS_MAX);
+    const silence = setTimeout(finish, DRAIN_SILENCE_MS_MAX);
+    request.on('data', onData).on('end', finish).on('close', finish).resume();
+  });
+}

@@ -1,0 +1,101 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { noteGarbage } from '../../base/garbage.js';
+import type { Reply } from './operation.js';
+import type { Turn, Turns } from './turns.js';
+
+/** While others wait, the client must take a slice in each such span. */
+const SLICE_BYTES = 256 * 1024;
+const SLICE_MS = 10_000;
+
+/** A socket or a response. */
+export interface Recipient {
+  readonly destroyed: boolean;
+  write(bytes: Uint8Array, done: (error?: Error | null) => void): unknown;
+  destroy(): unknown;
+  on(event: 'close', listener: () => void): unknown;
+  off(event: 'close', listener: () => void): unknown;
+}
+
+/**
+ * Stands in for a reply that holds memory while it is sent. The connection sends it when all before it are sent,
+ * since a pipelined reply that held memory while it waited for an earlier one could wait for ever.
+ */
+export abstract class DeferredReply implements Reply {
+  readonly status = 200;
+  readonly headers = [];
+  readonly body = '';
+
+  /** Has `writeHead` write the head of the real reply, then writes its body. */
+  abstract send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void>;
+}
+
+/** A reply that is built whole, and so needs a turn. */
+export class LargeReply extends DeferredReply {
+  constructor(
+    private readonly turns: Turns,
+    /** What building and sending it will hold. */
+    private readonly bytes: number,
+    /** Gives another `LargeReply` if it finds that it needs more. */
+    private readonly build: () => Promise<Reply>,
+    private readonly onError?: (error: unknown) => Reply,
+  ) {
+    super();
+  }
+
+  /** The same, but a failure to build it becomes a reply. */
+  catching(onError: (error: unknown) => Reply): LargeReply {
+    return new LargeReply(this.turns, this.bytes, this.build, onError);
+  }
+
+  /** Waits its turn, builds the reply and writes its body. A client that is too slow while others wait is destroyed. */
+  async send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void> {
+    let reply: Reply = this;
+    let turn: Turn | undefined;
+    try {
+      while (reply instanceof LargeReply) {
+        turn?.end();
+        turn = await reply.turns.take(reply.bytes);
+        // The reply whose turn just ended is let go by then, so that its memory can be collected for this one.
+        await nextTurn();
+        if (client.destroyed) break;
+        noteGarbage(reply.bytes);
+        reply = await reply.build();
+      }
+    } catch (error) {
+      turn?.end();
+      if (this.onError === undefined) throw error;
+      reply = this.onError(error);
+    }
+    try {
+      if (client.destroyed) return;
+      const body = typeof reply.body === 'string' ? Buffer.from(reply.body) : reply.body;
+      writeHead({ ...reply, body });
+      await pour(body, client, turn);
+    } finally {
+      turn?.end();
+    }
+  }
+}
+
+/** In slices, because one write shows no progress until it ends. */
+function pour(body: Uint8Array, client: Recipient, turn: Turn | undefined): Promise<void> {
+  return new Promise((resolve) => {
+    let sentBytes = 0;
+    const finish = (): void => {
+      client.off('close', finish);
+      resolve();
+    };
+    const writeNext = (error?: Error | null): void => {
+      if (error) client.destroy();
+      if (client.destroyed || sentBytes >= body.length) {
+        finish();
+        return;
+      }
+      turn?.awaitClient(SLICE_MS, () => client.destroy());
+      sentBytes += SLICE_BYTES;
+      client.write(body.subarray(sentBytes - SLICE_BYTES, sentBytes), writeNext);
+    };
+    client.on('close', finish);
+    writeNext();
+  });
+}

@@ -1,0 +1,250 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http';
+import { type AddressInfo, type Socket, Server as TcpServer } from 'node:net';
+import type { Duplex } from 'node:stream';
+import type { TLSSocket } from 'node:tls';
+import type { Log } from '../../base/log.js';
+import { type ListenerTls, TlsGate } from '../tls/gate.js';
+import {
+  type Connection,
+  closeGently,
+  DEFAULT_TIMEOUTS,
+  HEAD_BYTES_MAX,
+  headersTimedOut,
+  refusal,
+  type Timeouts,
+} from './connection/connection.js';
+import { HttpConnection } from './connection/http-connection.js';
+import { Http2Connection, type Http2Context } from './connection/http2-connection.js';
+import { Burst } from './lane/burst.js';
+import { LaneConnection, type LaneContext } from './lane/lane-connection.js';
+import { ReplyWriter } from './lane/reply-writer.js';
+import type { LaneRouter } from './operation.js';
+
+const CONNECTIONS_MAX = 20_000;
+/** This many more are accepted only to be told so. Beyond them, connections are dropped unanswered. */
+const REFUSED_CONNECTIONS_MAX = 1000;
+const ACCEPT_BACKLOG = 4096;
+
+export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
+
+export interface Listener {
+  /** Rejects with the system's error, such as EADDRINUSE. Without a host it listens on all interfaces. */
+  listen(host: string | undefined, port: number): Promise<AddressInfo>;
+  /** An upgraded connection belongs to the handler: `close` neither waits for it nor cuts it. */
+  onUpgrade(handler: UpgradeHandler): void;
+  /** From now on each reply ends its connection, so that clients connect anew and a balancer can send them elsewhere. */
+  endKeepAlive(): void;
+  /** Closes the present connections, each once its requests are answered, and goes on accepting. */
+  drainConnections(): void;
+  /** Stops accepting, closes idle connections, finishes requests in flight, and cuts the rest after `graceMs`. */
+  close(graceMs: number): Promise<void>;
+}
+
+export interface ListenerOptions {
+  handler: RequestListener;
+  lane: LaneRouter | undefined;
+  log: Log;
+  tls?: ListenerTls | undefined;
+  timeouts?: Partial<Timeouts>;
+  connectionsMax?: number;
+}
+
+export function createListener(options: ListenerOptions): Listener {
+  return new HttpListener(options);
+}
+
+class HttpListener implements Listener {
+  private readonly server: Server;
+  private readonly timeouts: Timeouts;
+  private readonly connectionsMax: number;
+  private readonly lane: LaneContext | undefined;
+  private readonly gate: TlsGate | undefined;
+  private readonly http2: Http2Context;
+  private readonly attachParser: (socket: Socket) => void;
+  private readonly connections = new Map<Duplex, Connection>();
+  private sweeper: NodeJS.Timeout | undefined;
+  private keepsAlive = true;
+  private closing = false;
+  private readonly onEmpty: (() => void)[] = [];
+
+  constructor(private readonly options: ListenerOptions) {
+    const timeouts = { ...DEFAULT_TIMEOUTS, ...options.timeouts };
+    this.timeouts = timeouts;
+    this.server = createHttpServer(timeouts);
+    this.connectionsMax = options.connectionsMax ?? CONNECTIONS_MAX;
+    this.server.maxConnections = this.connectionsMax + REFUSED_CONNECTIONS_MAX;
+    this.lane = options.lane && {
+      route: options.lane,
+      writer: new ReplyWriter(timeouts.idleMs),
+      burst: new Burst(),
+      timeouts,
+      log: options.log,
+      handOver: (socket, unread) => this.handOver(socket, unread),
+    };
+    this.http2 = { handler: options.handler, timeouts, uploads: new Set() };
+    this.gate =
+      options.tls &&
+      new TlsGate({
+        ...options.tls,
+        handshakeMs: timeouts.handshakeMs,
+        log: options.log,
+        onSecure: (socket) => this.acceptSecure(socket),
+      });
+    // The server accepts for itself, since its header time-out runs only while it listens, but parses only on demand.
+    this.attachParser = this.server.listeners('connection')[0].bind(this.server) as (socket: Socket) => void;
+    this.server.removeAllListeners('connection').on('connection', (socket) => {
+      if (this.gate === undefined) this.accept(socket);
+      else this.gate.accept(socket);
+    });
+    this.routeEvents();
+  }
+
+  async listen(host: string | undefined, port: number): Promise<AddressInfo> {
+    await once(this.server.listen({ host, port, backlog: ACCEPT_BACKLOG }), 'listening');
+    this.server.on('error', (error) => this.options.log.error({ err: error }, 'could not accept a connection'));
+    const { sweepMs } = this.timeouts;
+    // Counting sweeps rather than reading a clock keeps a pause of this process from timing clients out.
+    this.sweeper = setInterval(() => {
+      this.gate?.sweep(sweepMs);
+      for (const connection of this.connections.values()) connection.sweep(sweepMs);
+    }, sweepMs).unref();
+    return this.server.address() as AddressInfo;
+  }
+
+  onUpgrade(handler: UpgradeHandler): void {
+    this.server.on('upgrade', (request, socket, head) => {
+      (socket as Socket).setTimeout(0);
+      this.forget(socket);
+      handler(request, socket, head);
+    });
+  }
+
+  endKeepAlive(): void {
+    this.keepsAlive = false;
+    for (const connection of this.connections.values()) connection.endKeepAlive();
+  }
+
+  drainConnections(): void {
+    for (const connection of this.connections.values()) connection.drain();
+  }
+
+  async close(graceMs: number): Promise<void> {
+    this.closing = true;
+    // node:http's own close would also cut responses that have ended but are still being sent.
+    TcpServer.prototype.close.call(this.server);
+    this.gate?.close();
+    this.drainConnections();
+    const cutOff = setTimeout(() => {
+      for (const socket of this.connections.keys()) socket.destroy();
+    }, graceMs);
+    if (this.connections.size > 0) await new Promise<void>((resolve) => this.onEmpty.push(resolve));
+    clearTimeout(cutOff);
+    clearInterval(this.sweeper);
+    this.server.close();
+  }
+
+  private acceptSecure(socket: TLSSocket): void {
+    if (socket.alpnProtocol === 'h2') {
+      socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
+      this.connections.set(socket, new Http2Connection(socket, this.http2, this.lackOfRoom()));
+    } else {
+      socket.allowHalfOpen = true;
+      this.accept(socket);
+    }
+  }
+
+  private accept(socket: Socket): void {
+    socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
+    const lackOfRoom = this.lackOfRoom();
+    if (lackOfRoom !== undefined) closeGently(socket, refusal(503, lackOfRoom));
+    else if (this.lane === undefined) this.serveByHttp(socket);
+    else this.adopt(socket, new LaneConnection(socket, this.lane));
+  }
+
+  private lackOfRoom(): string | undefined {
+    if (this.connections.size < this.connectionsMax) return undefined;
+    return `this node is at its limit of ${this.connectionsMax} connections`;
+  }
+
+  /** Not for HTTP/2, where a GOAWAY would refuse the first request of a new connection. */
+  private adopt(socket: Socket, connection: Connection): void {
+    this.connections.set(socket, connection);
+    if (!this.keepsAlive) connection.endKeepAlive();
+  }
+
+  private serveByHttp(socket: Socket): HttpConnection {
+    this.attachParser(socket);
+    const connection = new HttpConnection(socket, this.options.handler, this.timeouts);
+    this.adopt(socket, connection);
+    return connection;
+  }
+
+  private handOver(socket: Socket, unread: Buffer): void {
+    const connection = this.serveByHttp(socket);
+    if (this.closing) connection.drain();
+    socket.emit('data', unread);
+    if (socket.readableEnded) socket.emit('end');
+  }
+
+  private forget(socket: Duplex): void {
+    this.connections.delete(socket);
+    if (this.connections.size === 0) for (const resolve of this.onEmpty.splice(0)) resolve();
+  }
+
+  private routeEvents(): void {
+    const on = (socket: Duplex): HttpConnection | undefined => {
+      const connection = this.connections.get(socket);
+      return connection instanceof HttpConnection ? connection : undefined;
+    };
+    this.server.on('request', (request, response) => {
+      on(request.socket)?.onRequest(request, response, refusalOfHead(request));
+    });
+    this.server.on('checkExpectation', (request, response) => {
+      on(request.socket)?.onRequest(request, response, refusal(417, 'Expect must be 100-continue'));
+    });
+    this.server.on('connect', (_request, socket) => on(socket)?.fail(refusal(400, 'this server is not a proxy')));
+    this.server.on('timeout', (socket: Socket) => on(socket)?.onInactive());
+    this.server.on('clientError', (error, socket) => {
+      const response = refusalFor(error);
+      if (response === undefined) socket.destroy();
+      else on(socket)?.fail(response);
+    });
+  }
+}
+
+function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts): Server {
+  const server = createServer({
+    maxHeaderSize: HEAD_BYTES_MAX,
+    keepAliveTimeout: idleMs,
+    // An upload may take as long as it needs while it makes progress.
+    requestTimeout: 0,
+    connectionsCheckingInterval: sweepMs,
+    // Checked here instead, to answer in JSON.
+    requireHostHeader: false,
+    noDelay: true,
+  });
+  server.headersTimeout = headersMs;
+  server.timeout = idleMs;
+  // Otherwise a client that shuts down its sending side loses the replies that it is waiting for.
+  return Object.assign(server, { httpAllowHalfOpen: true });
+}
+
+function refusalOfHead({ headers, httpVersion, url = '' }: IncomingMessage): string | undefined {
+  // koa's parser would print such a target in a warning, with any password in it.
+  if (url[0] !== '/' && url !== '*' && !URL.canParse(url)) return refusal(400, 'the request target is not a valid URL');
+  if (headers.host === undefined && httpVersion === '1.1') return refusal(400, 'Host is missing');
+  // node:http takes "gzip, chunked" but undoes only the chunks, so the packed bytes would be stored as the value.
+  const coding = headers['transfer-encoding']?.toLowerCase() ?? 'chunked';
+  return coding === 'chunked' ? undefined : refusal(400, 'Transfer-Encoding must be chunked, and nothing else');
+}
+
+/** Undefined if the connection itself broke. */
+function refusalFor({ code, reason }: Error & { code?: string; reason?: string }): string | undefined {
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') return headersTimedOut();
+  if (code === 'HPE_HEADER_OVERFLOW') {
+    return refusal(431, `the URL and headers are larger than the limit of ${HEAD_BYTES_MAX} bytes`);
+  }
+  if (code === 'HPE_INVALID_EOF_STATE') return refusal(400, 'the connection closed before the request ended');
+  return code?.startsWith('HPE_') ? refusal(400, `the request is not valid HTTP: ${reason ?? code}`) : undefined;
+}

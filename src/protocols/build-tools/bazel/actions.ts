@@ -1,0 +1,140 @@
+import {
+  type ArtifactInfo,
+  type ArtifactName,
+  type Artifacts,
+  type PeekedArtifact,
+  TooLargeError,
+} from '../../../artifacts/types.js';
+import { noteGarbage } from '../../../base/garbage.js';
+import { badRequest } from '../../../net/http/errors.js';
+import { Turns } from '../../../net/http/turns.js';
+import { BLOB_KIND } from './blobs.js';
+import { type Digest, digestsOfAction, digestsOfTree, MalformedError } from './digests.js';
+
+/** For an action's result and for a tree. Either has room for some 70,000 files. */
+const MESSAGE_BYTES_MAX = 8 * 1024 * 1024;
+/** An upload up to this size is kept until its end, to be checked. */
+const CHECKED_UPLOAD_BYTES_MAX = 64 * 1024;
+const STAT_BATCH = 256;
+
+/** Long messages are read whole, so they share a fixed allowance. */
+const longMessages = new Turns(MESSAGE_BYTES_MAX);
+
+/** An action is a hit only while all its outputs are there, because Bazel fails a build that cannot fetch one. */
+export function completeActions(artifacts: Artifacts): Artifacts {
+  async function peek<Meta>(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined> {
+    const found = await artifacts.peek<Meta>(name);
+    return found && (await isComplete(artifacts, name, found)) ? found : undefined;
+  }
+  return {
+    ...artifacts,
+    put: (name, upload) => artifacts.put(name, { ...upload, body: wellFormed(upload.body) }),
+    stat: peek,
+    peek,
+    async open<Meta>(name: ArtifactName) {
+      const checked = await peek<Meta>(name);
+      const opened = checked && (await artifacts.open<Meta>(name));
+      if (opened?.version === checked?.version) return opened;
+      opened?.close();
+      return undefined;
+    },
+  };
+}
+
+async function* wellFormed(body: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of body) {
+    size += chunk.length;
+    if (size > MESSAGE_BYTES_MAX)
+      throw new TooLargeError(`an action's result is limited to ${MESSAGE_BYTES_MAX} bytes`);
+    if (size <= CHECKED_UPLOAD_BYTES_MAX) chunks.push(chunk);
+    yield chunk;
+  }
+  if (size > CHECKED_UPLOAD_BYTES_MAX) return;
+  try {
+    Array.from(digestsOfAction(Buffer.concat(chunks)));
+  } catch (error) {
+    throw error instanceof MalformedError ? badRequest(`the body is not an ActionResult: ${error.message}`) : error;
+  }
+}
+
+/** Each look-up counts as a use, which keeps the blobs from eviction until Bazel comes for them. */
+async function isComplete(
+  artifacts: Artifacts,
+  action: ArtifactName,
+  found: PeekedArtifact<unknown>,
+): Promise<boolean> {
+  const nameOf = (hash: string): ArtifactName => ({ ...action, kind: BLOB_KIND, key: hash });
+  const trees = new Map<string, number>();
+
+  async function isPresent({ hash, size }: Digest): Promise<boolean> {
+    return (await artifacts.stat(nameOf(hash)))?.size === size;
+  }
+
+  async function arePresent(digests: Iterable<Digest>): Promise<boolean> {
+    const batch: Digest[] = [];
+    const isBatchPresent = async (): Promise<boolean> =>
+      (await Promise.all(batch.splice(0).map(isPresent))).every(Boolean);
+    for (const digest of digests) {
+      if (digest.size === 0) continue;
+      if (digest.isTree) trees.set(digest.hash, digest.size);
+      else if (batch.push(digest) === STAT_BATCH && !(await isBatchPresent())) return false;
+    }
+    return isBatchPresent();
+  }
+
+  try {
+    if (!(await judge(artifacts, action, found, (bytes) => arePresent(digestsOfAction(bytes))))) return false;
+    // One message at a time, so that no check waits for memory while it holds some.
+    for (const [hash, size] of trees) {
+      const tree = await artifacts.peek(nameOf(hash));
+      if (tree?.size !== size) return false;
+      if (!(await judge(artifacts, nameOf(hash), tree, (bytes) => arePresent(digestsOfTree(bytes))))) return false;
+    }
+    return true;
+  } catch (error) {
+    if (error instanceof MalformedError) return false;
+    throw error;
+  }
+}
+
+/** False if the message is too long or has gone. */
+async function judge(
+  artifacts: Artifacts,
+  name: ArtifactName,
+  found: PeekedArtifact<unknown>,
+  verdictOf: (bytes: Uint8Array) => Promise<boolean>,
+): Promise<boolean> {
+  if (found.bytes) return verdictOf(found.bytes);
+  if (found.size > MESSAGE_BYTES_MAX) return false;
+  const turn = await longMessages.take(found.size);
+  try {
+    const bytes = await readWhole(artifacts, name, found);
+    return bytes !== undefined && (await verdictOf(bytes));
+  } finally {
+    turn.end();
+  }
+}
+
+async function readWhole(
+  artifacts: Artifacts,
+  name: ArtifactName,
+  { size, version }: ArtifactInfo<unknown>,
+): Promise<Uint8Array | undefined> {
+  const opened = await artifacts.open(name);
+  try {
+    // A blob has the same bytes in every version.
+    if (opened?.size !== size || (name.kind !== BLOB_KIND && opened.version !== version)) return undefined;
+    const bytes = new Uint8Array(size);
+    noteGarbage(size);
+    let offset = 0;
+    for await (const chunk of opened.chunks()) {
+      bytes.set(chunk, offset);
+      offset += chunk.length;
+    }
+    return bytes;
+  } finally {
+    opened?.close();
+  }
+}

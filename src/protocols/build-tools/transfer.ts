@@ -1,0 +1,94 @@
+import type { IncomingMessage } from 'node:http';
+import type { Context } from 'koa';
+import { type ArtifactInfo, type ArtifactName, type Artifacts, TooLargeError } from '../../artifacts/types.js';
+import { noteGarbage } from '../../base/garbage.js';
+import { drainBody, parseJson, readBody, tooSlow } from '../../net/http/body.js';
+import { badRequest, HttpError } from '../../net/http/errors.js';
+import { type Turn, Turns } from '../../net/http/turns.js';
+import { PACE_BYTES, PACE_MS, Pace, STALL_MS_MAX } from './pace.js';
+
+const OVERSIZE_DRAIN_BYTES_MAX = 1024 * 1024 * 1024;
+
+/** Build tools' JSON requests are short as a rule, so the few long ones share a small, fixed allowance. */
+const jsonBodies = new Turns(4 * 1024 * 1024);
+
+export async function receiveJson(context: Context, bytesMax: number): Promise<unknown> {
+  let turn: Turn | undefined;
+  try {
+    return parseJson(
+      await readBody(context.req, bytesMax, async (bytes) => {
+        turn = await jsonBodies.take(bytes);
+        return turn;
+      }),
+    );
+  } finally {
+    turn?.end();
+  }
+}
+
+/** Streams the request's body into the cluster. `meta` is asked for after the last byte. */
+export async function receiveArtifact<Meta>(
+  context: Context,
+  artifacts: Artifacts,
+  name: ArtifactName,
+  meta: () => Meta,
+): Promise<ArtifactInfo<Meta>> {
+  const { req: request, res: response } = context;
+  const length = request.headers['content-length'];
+  const size = length === undefined ? undefined : Number(length);
+  const leaving = new AbortController();
+  const onClose = (): void => leaving.abort(cutShort());
+  response.once('close', onClose);
+  const pace = new Pace('upload');
+  try {
+    return await artifacts
+      .put(name, { body: bodyOf(request, pace), size, meta, signal: leaving.signal })
+      .finally(() => pace.end());
+  } catch (error) {
+    if (!(error instanceof TooLargeError)) throw error;
+    // Such a body is longer than most that are refused, and its sender reads no reply until it has sent it all.
+    if (!(await drainBody(request, OVERSIZE_DRAIN_BYTES_MAX))) context.set('Connection', 'close');
+    throw new HttpError(413, 'BAD_REQUEST', error.message);
+  } finally {
+    response.off('close', onClose);
+  }
+}
+
+const cutShort = (): HttpError => badRequest('the connection closed before the upload ended');
+
+/** Unlike the stream's own iterator it leaves no listener behind, so what is not read can still be drained. */
+export async function* bodyOf(request: IncomingMessage, pace?: Pace): AsyncGenerator<Uint8Array> {
+  for (;;) {
+    const chunk: Buffer | null = request.read();
+    if (chunk !== null) {
+      noteGarbage(chunk.length);
+      pace?.moved(chunk.length);
+      yield chunk;
+    } else if (request.complete && request.readableLength === 0) return;
+    else if (request.destroyed) throw cutShort();
+    else await moreOf(request, pace);
+  }
+}
+
+function moreOf(request: IncomingMessage, pace: Pace | undefined): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const stopWaiting = (): void => {
+      clearTimeout(timer);
+      pace?.moved(0);
+      request.off('readable', wake).off('close', wake);
+    };
+    const wake = (): void => {
+      stopWaiting();
+      resolve();
+    };
+    const timer = setTimeout(() => {
+      stopWaiting();
+      reject(new HttpError(408, 'BAD_REQUEST', `no byte of the upload came for ${STALL_MS_MAX / 1000} s`));
+    }, STALL_MS_MAX);
+    pace?.awaitClient(() => {
+      stopWaiting();
+      reject(tooSlow(PACE_BYTES, PACE_MS));
+    });
+    request.on('readable', wake).on('close', wake);
+  });
+}

@@ -1,0 +1,129 @@
+import type { Lookups } from '../../artifacts/usage.js';
+import { DrainingError } from '../../base/errors.js';
+import { COUNTER_MAX, increment, touch } from '../../kv/atomic/updates.js';
+import { LEASE_TTL_MS_MAX } from '../../kv/limits.js';
+import type { Values } from '../../kv/service.js';
+import { parseJson } from '../../net/http/body.js';
+import { badRequest } from '../../net/http/errors.js';
+import { requireScope } from '../../net/http/guard.js';
+import type { Reply } from '../../net/http/operation.js';
+import { queryParameter } from '../../net/http/query.js';
+import { JSON_HEADERS, jsonReply, versionedReply } from '../../net/http/reply.js';
+import type { Handler } from './handler.js';
+import {
+  durationMsOf,
+  isTooLong,
+  KEY_CHARACTERS_MAX,
+  keyInPath,
+  requireMajority,
+  tagFault,
+  tagsInHeader,
+  ttlMsOf,
+} from './parameters.js';
+import { acceptsJson, FREE_VALUE_BYTES, MISS, type ValueReply, type Wanted } from './value-replies.js';
+
+const LEASE_TTL_MS_DEFAULT = 10_000;
+const LEASE_WAIT_MS_MAX = 60_000;
+/** A value can be gone again before it is read. A caller whose wait is over asks anew only so often. */
+const LEASE_ASKS_MIN = 3;
+
+const CONFLICT: Reply = {
+  status: 409,
+  headers: [...JSON_HEADERS, 'Retry-After', '1'],
+  body: '{"error":"another caller is loading this key; ask again, or wait longer","code":"CONFLICT"}',
+};
+
+const COUNTER_FAULTS = {
+  'not an integer': 'the value of this key is not an integer in decimal text; nothing was changed',
+  overflow: `the counter would overflow its range, -${COUNTER_MAX} to ${COUNTER_MAX}; nothing was changed`,
+};
+
+export function atomicHandlers(
+  values: Values,
+  nodeId: string,
+  valueReply: ValueReply,
+  lookups: Lookups,
+): Record<'incr' | 'touch' | 'lease' | 'purge', Handler> {
+  return {
+    async incr({ path, query, headers }, { tenant }) {
+      const key = keyInPath(path, '/v1/incr/');
+      requireMajority(query);
+      const update = increment(stepOf(query), ttlMsOf(query), tagsInHeader(headers['x-cache-tags']));
+      const counted = await values.update(tenant, key, update);
+      if ('refused' in counted) throw badRequest(COUNTER_FAULTS[counted.refused]);
+      return versionedReply(`{"key":${JSON.stringify(key)},"value":${counted.value}}`, counted.revision);
+    },
+
+    async touch({ path, query }, { tenant }) {
+      const key = keyInPath(path, '/v1/touch/');
+      requireMajority(query);
+      const ttlMs = durationMsOf(query, 'ttl');
+      if (ttlMs === undefined) throw badRequest('a touch needs ttl: a duration such as 30s, or 0 for no expiry');
+      const version = await values.update(tenant, key, touch(ttlMs));
+      if (version === undefined) return MISS;
+      return versionedReply(JSON.stringify({ key, touched: true, ttl_ms: ttlMs || undefined }), version);
+    },
+
+    async lease({ path, query, headers, socket, isCancelled }, identity) {
+      const { tenant } = requireScope(identity, 'read');
+      const key = keyInPath(path, '/v1/lease/');
+      requireMajority(query);
+      const { ttlMs, waitMs } = leaseTimesOf(query);
+      if (values.draining) throw new DrainingError();
+      const asJson = acceptsJson(headers);
+      const wanted: Wanted = { tenant, key, consistency: 'quorum', asJson, condition: undefined, miss: CONFLICT };
+      const hasLeft = (): boolean => socket.destroyed || socket.readableEnded || isCancelled?.() === true;
+      const deadlineMs = performance.now() + waitMs;
+
+      let found = await values.read(tenant, key, 'quorum', FREE_VALUE_BYTES);
+      if (found) lookups.hits++;
+      else lookups.misses++;
+      for (let asks = 0; !found && (asks < LEASE_ASKS_MIN || performance.now() < deadlineMs); asks++) {
+        const outcome = await values.lease(tenant, key, { ttlMs, waitMs: deadlineMs - performance.now(), hasLeft });
+        if (outcome === 'held') break;
+        if (outcome !== 'present') {
+          const body = JSON.stringify({ key, lease: String(outcome.lease), ttl_ms: ttlMs });
+          return { status: 201, headers: JSON_HEADERS, body };
+        }
+        found = await values.read(tenant, key, 'quorum', FREE_VALUE_BYTES);
+      }
+      return valueReply(wanted, found);
+    },
+
+    async purge({ query, body }, { tenant }) {
+      requireMajority(query);
+      await values.purge(tenant, purgeTargetIn(body));
+      return jsonReply(JSON.stringify({ purged: true, node: nodeId }));
+    },
+  };
+}
+
+function stepOf(query: string): bigint {
+  const text = queryParameter(query, 'by') ?? '1';
+  if (/^-?\d+$/.test(text) && Number.isSafeInteger(Number(text))) return BigInt(text);
+  throw badRequest(`by must be an integer from -${COUNTER_MAX} to ${COUNTER_MAX}`);
+}
+
+function leaseTimesOf(query: string): { ttlMs: number; waitMs: number } {
+  const ttlMs = durationMsOf(query, 'ttl') ?? LEASE_TTL_MS_DEFAULT;
+  const waitMs = durationMsOf(query, 'wait') ?? 0;
+  if (ttlMs === 0 || ttlMs > LEASE_TTL_MS_MAX)
+    throw badRequest(`the ttl of a lease must be above 0 and at most ${LEASE_TTL_MS_MAX / 1000}s`);
+  if (waitMs > LEASE_WAIT_MS_MAX) throw badRequest(`wait must be at most ${LEASE_WAIT_MS_MAX / 1000}s`);
+  return { ttlMs, waitMs };
+}
+
+function purgeTargetIn(body: Uint8Array): { prefix: string } | { tag: string } {
+  const { prefix = null, tag = null } = Object(parseJson(body));
+  if ((prefix === null) === (tag === null))
+    throw badRequest('the body must be a JSON object with exactly one of prefix and tag');
+  if (prefix === null) {
+    const fault = tagFault(tag);
+    if (fault !== undefined) throw badRequest(fault);
+    return { tag };
+  }
+  if (typeof prefix !== 'string' || prefix === '') throw badRequest('prefix must be text that is not empty');
+  if (isTooLong(prefix)) throw badRequest(`prefix is longer than ${KEY_CHARACTERS_MAX} characters`);
+  if (!prefix.isWellFormed()) throw badRequest('prefix holds a lone surrogate');
+  return { prefix };
+}

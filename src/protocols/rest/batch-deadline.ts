@@ -1,0 +1,23 @@
+// A client that gives up on a hung node and writes through another must not have the first copy land later, over newer
+// values. So it names a deadline, on this node's own clock, since no two clocks need agree.
+import { randomBytes } from 'node:crypto';
+import { badRequest, HttpError } from '../../net/http/errors.js';
+import type { Reply } from '../../net/http/operation.js';
+
+/** A deadline on another clock, that of another node behind the same address or of an earlier run, means nothing here. */
+const CLOCK_ID = randomBytes(6).toString('hex');
+const DEADLINE = /^(\d{1,16}) (\w+)$/;
+
+export function withClock(reply: Reply): Reply {
+  return { ...reply, headers: [...reply.headers, 'X-Cache-Clock', `${Math.floor(performance.now())} ${CLOCK_ID}`] };
+}
+
+export function checkDeadline(header: string | undefined): void {
+  if (header === undefined) return;
+  const match = DEADLINE.exec(header);
+  if (match === null)
+    throw badRequest('X-Cache-Deadline must be an X-Cache-Clock with milliseconds added to its number');
+  if (match[2] === CLOCK_ID && performance.now() > Number(match[1])) {
+    throw new HttpError(503, 'UNAVAILABLE', 'the deadline of this request has passed, so nothing was changed');
+  }
+}

@@ -1,0 +1,72 @@
+import type { Condition } from '../../kv/atomic/updates.js';
+import { badRequest } from '../../net/http/errors.js';
+import type { ParsedRequest, Reply } from '../../net/http/operation.js';
+import { JSON_HEADERS } from '../../net/http/reply.js';
+
+type Headers = ParsedRequest['headers'];
+type Versions = number[] | 'any';
+
+/** One member of a list, which may be empty, and the commas after it. */
+const MEMBER = /(?:(W\/)?"([!#-~\x80-\xff]*)"[ \t]*)?(?:,[ \t,]*|$)/y;
+const VERSION = /^[1-9]\d{0,15}$/;
+/** No entry has this version. */
+const NO_VERSION = 0;
+
+/** Races are ordinary, so their losers do not pay for an Error and its stack. */
+function failure(error: string): Reply {
+  return { status: 412, headers: JSON_HEADERS, body: JSON.stringify({ error, code: 'PRECONDITION_FAILED' }) };
+}
+
+const NOT_MATCHED = failure('the key is absent or has a version that If-Match does not name');
+const MATCHED = failure('the key exists, with a version that If-None-Match rules out');
+const NOT_BOTH = failure('the key does not meet both If-Match and If-None-Match');
+const LEASE_ENDED = failure(
+  'the lease does not stand: it ran out or was given up, or the key was written, deleted or purged since it began',
+);
+
+const versionOf = (text: string): number => (VERSION.test(text) ? Number(text) : NO_VERSION);
+
+function versionsIn(header: string | undefined, name: string, takesWeak: boolean): Versions | undefined {
+  if (header === undefined) return undefined;
+  if (header === '*') return 'any';
+  const versions: number[] = [];
+  for (MEMBER.lastIndex = 0; MEMBER.lastIndex < header.length; ) {
+    const member = MEMBER.exec(header);
+    if (member === null) throw malformed(name);
+    const [, weak, opaque] = member;
+    if (opaque !== undefined) versions.push(weak && !takesWeak ? NO_VERSION : versionOf(opaque));
+  }
+  // An unset variable in a script must not turn a conditional write into a plain one.
+  if (versions.length === 0) throw malformed(name);
+  return versions;
+}
+
+const malformed = (name: string): Error => badRequest(`${name} must be * or a list of ETags, each in double quotes`);
+
+/** Undefined for a plain read. */
+export function readConditionOf(headers: Headers): Condition | undefined {
+  const match = headers['if-match'];
+  const noneMatch = headers['if-none-match'];
+  if (match === undefined && noneMatch === undefined) return undefined;
+  return { matches: versionsIn(match, 'If-Match', false), matchesNone: versionsIn(noneMatch, 'If-None-Match', true) };
+}
+
+/** Undefined for a plain write. */
+export function writeConditionOf(headers: Headers): Condition | undefined {
+  const condition = readConditionOf(headers);
+  const lease = headers['x-cache-lease'];
+  return lease === undefined ? condition : { ...condition, lease: versionOf(lease) };
+}
+
+/** The reply that takes the place of a value with this version, if the condition rules it out. */
+export function readRefusal({ matches, matchesNone }: Condition, version: number): Reply | undefined {
+  if (matches && matches !== 'any' && !matches.includes(version)) return NOT_MATCHED;
+  if (matchesNone === 'any' || matchesNone?.includes(version)) return { status: 304, headers: [], body: '', version };
+  return undefined;
+}
+
+export function writeRefusal({ matches, matchesNone, lease }: Condition): Reply {
+  if (lease !== undefined && !matches) return LEASE_ENDED;
+  if (matches && matchesNone) return NOT_BOTH;
+  return matches ? NOT_MATCHED : MATCHED;
+}
