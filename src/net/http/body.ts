@@ -2,16 +2,16 @@ import type { IncomingMessage } from 'node:http';
 import { promisify } from 'node:util';
 import { gunzip } from 'node:zlib';
 import { noteGarbage } from '../../base/garbage.js';
+import type { Permit } from '../../base/limiter.js';
 import { badRequest, HttpError } from './errors.js';
-import type { Turn } from './turns.js';
 
 const DRAIN_BYTES_MAX = 64 * 1024 * 1024;
 const DRAIN_MS_MAX = 10_000;
 const DRAIN_SILENCE_MS_MAX = 2_000;
 
-/** A body up to this size needs no turn. */
+/** A body up to this size needs no permit. */
 const FREE_BODY_BYTES = 64 * 1024;
-/** While others wait, a body that has its turn must grow by this much in each such span, which outlasts TCP backing off. */
+/** While others wait, a body with a permit must grow by this much in each such span, which outlasts TCP backing off. */
 const PACE_BYTES = 64 * 1024;
 const PACE_MS = 10_000;
 /** Parsed, an empty object takes twenty times its text. The largest batch has about 50,000 parts. */
@@ -27,12 +27,12 @@ export function bodyTooLarge(bytesMax: number): HttpError {
 
 /**
  * The whole body, inflated if it came as gzip. `bytesMax` holds both before and after inflating.
- * `takeTurn` is called at most once, before a large body is held. The caller ends that turn, whatever the outcome.
+ * `takePermit` is called at most once, before a large body is held. The caller releases it, whatever the outcome.
  */
 export async function readBody(
   request: IncomingMessage,
   bytesMax: number,
-  takeTurn: (bytes: number) => Promise<Turn>,
+  takePermit: (bytes: number) => Promise<Permit>,
 ): Promise<Buffer> {
   const encoding = request.headers['content-encoding']?.toLowerCase() || 'identity';
   if (encoding !== 'identity' && encoding !== 'gzip' && encoding !== 'x-gzip') {
@@ -40,13 +40,13 @@ export async function readBody(
   }
   const declaredBytes = Number(request.headers['content-length']);
   if (declaredBytes > bytesMax) throw bodyTooLarge(bytesMax);
-  let turn: Turn | undefined;
-  const admit = async (): Promise<Turn> => {
-    turn ??= await takeTurn((encoding === 'identity' && declaredBytes) || bytesMax);
-    return turn;
+  let permit: Permit | undefined;
+  const admit = async (): Promise<Permit> => {
+    permit ??= await takePermit((encoding === 'identity' && declaredBytes) || bytesMax);
+    return permit;
   };
   const sent = await collect(request, declaredBytes, bytesMax, admit);
-  turn?.resume();
+  permit?.resume();
   if (encoding === 'identity' || sent.length === 0) return sent;
   await admit();
   try {
@@ -86,14 +86,14 @@ function collect(
   request: IncomingMessage,
   declaredBytes: number,
   bytesMax: number,
-  admit: () => Promise<Turn>,
+  admit: () => Promise<Permit>,
 ): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     // One buffer, because a list of chunks would cost far more than the limit if each held one byte.
     let buffer: Buffer = Buffer.alloc(0);
     let bytes = 0;
-    let turn: Turn | undefined;
-    /** A body settles only once its turn has come, so that the caller can end that turn. */
+    let permit: Permit | undefined;
+    /** A body settles only once it has its permit, so that the caller can release that. */
     let admitted: Promise<void> | undefined;
     let isOver = false;
     let paceAtBytes = 0;
@@ -111,12 +111,12 @@ function collect(
     const onSlow = (): void => finish(tooSlow(PACE_BYTES, PACE_MS));
     const keepPace = (): void => {
       paceAtBytes = bytes + PACE_BYTES;
-      turn?.awaitClient(PACE_MS, onSlow);
+      permit?.awaitClient(PACE_MS, onSlow);
     };
-    const awaitTurn = (): void => {
+    const awaitPermit = (): void => {
       request.pause();
       admitted = admit().then((given) => {
-        turn = given;
+        permit = given;
         if (isOver) return;
         keepPace();
         request.resume();
@@ -139,12 +139,12 @@ function collect(
       }
       bytes = total;
       noteGarbage(2 * chunk.length);
-      if (admitted === undefined && total > FREE_BODY_BYTES) awaitTurn();
+      if (admitted === undefined && total > FREE_BODY_BYTES) awaitPermit();
       else if (bytes >= paceAtBytes) keepPace();
     };
 
     if (request.destroyed) return onClose();
-    if (declaredBytes > FREE_BODY_BYTES) awaitTurn();
+    if (declaredBytes > FREE_BODY_BYTES) awaitPermit();
     request.on('data', onData).on('close', onClose).on('end', finish);
   });
 }

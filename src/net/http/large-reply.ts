@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { noteGarbage } from '../../base/garbage.js';
+import type { Limiter, Permit } from '../../base/limiter.js';
 import type { Reply } from './operation.js';
-import type { Turn, Turns } from './turns.js';
 
 /** While others wait, the client must take a slice in each such span. */
 const SLICE_BYTES = 256 * 1024;
@@ -29,10 +29,11 @@ export abstract class DeferredReply implements Reply {
   abstract send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void>;
 }
 
-/** A reply that is built whole, and so needs a turn. */
+/** A reply that is built whole, and so needs a permit. */
 export class LargeReply extends DeferredReply {
   constructor(
-    private readonly turns: Turns,
+    private readonly limiter: Limiter,
+    private readonly tenant: string,
     /** What building and sending it will hold. */
     private readonly bytes: number,
     /** Gives another `LargeReply` if it finds that it needs more. */
@@ -44,25 +45,25 @@ export class LargeReply extends DeferredReply {
 
   /** The same, but a failure to build it becomes a reply. */
   catching(onError: (error: unknown) => Reply): LargeReply {
-    return new LargeReply(this.turns, this.bytes, this.build, onError);
+    return new LargeReply(this.limiter, this.tenant, this.bytes, this.build, onError);
   }
 
-  /** Waits its turn, builds the reply and writes its body. A client that is too slow while others wait is destroyed. */
+  /** Waits for memory, builds the reply and writes its body. A client that is too slow while others wait is destroyed. */
   async send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void> {
     let reply: Reply = this;
-    let turn: Turn | undefined;
+    let permit: Permit | undefined;
     try {
       while (reply instanceof LargeReply) {
-        turn?.end();
-        turn = await reply.turns.take(reply.bytes);
-        // The reply whose turn just ended is let go by then, so that its memory can be collected for this one.
+        permit?.release();
+        permit = await reply.limiter.take(reply.bytes, reply.tenant);
+        // By then the last holder has let go of its reply, so that memory can be collected for this one.
         await nextTurn();
         if (client.destroyed) break;
         noteGarbage(reply.bytes);
         reply = await reply.build();
       }
     } catch (error) {
-      turn?.end();
+      permit?.release();
       if (this.onError === undefined) throw error;
       reply = this.onError(error);
     }
@@ -70,15 +71,15 @@ export class LargeReply extends DeferredReply {
       if (client.destroyed) return;
       const body = typeof reply.body === 'string' ? Buffer.from(reply.body) : reply.body;
       writeHead({ ...reply, body });
-      await pour(body, client, turn);
+      await pour(body, client, permit);
     } finally {
-      turn?.end();
+      permit?.release();
     }
   }
 }
 
 /** In slices, because one write shows no progress until it ends. */
-function pour(body: Uint8Array, client: Recipient, turn: Turn | undefined): Promise<void> {
+function pour(body: Uint8Array, client: Recipient, permit: Permit | undefined): Promise<void> {
   return new Promise((resolve) => {
     let sentBytes = 0;
     const finish = (): void => {
@@ -91,7 +92,7 @@ function pour(body: Uint8Array, client: Recipient, turn: Turn | undefined): Prom
         finish();
         return;
       }
-      turn?.awaitClient(SLICE_MS, () => client.destroy());
+      permit?.awaitClient(SLICE_MS, () => client.destroy());
       sentBytes += SLICE_BYTES;
       client.write(body.subarray(sentBytes - SLICE_BYTES, sentBytes), writeNext);
     };

@@ -2,27 +2,28 @@ import type { IncomingMessage } from 'node:http';
 import type { Context } from 'koa';
 import { type ArtifactInfo, type ArtifactName, type Artifacts, TooLargeError } from '../../artifacts/types.js';
 import { noteGarbage } from '../../base/garbage.js';
+import { Limiter, type Permit } from '../../base/limiter.js';
+import { systemRuntime } from '../../base/runtime.js';
 import { drainBody, parseJson, readBody, tooSlow } from '../../net/http/body.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
-import { type Turn, Turns } from '../../net/http/turns.js';
 import { PACE_BYTES, PACE_MS, Pace, STALL_MS_MAX } from './pace.js';
 
 const OVERSIZE_DRAIN_BYTES_MAX = 1024 * 1024 * 1024;
 
 /** Build tools' JSON requests are short as a rule, so the few long ones share a small, fixed allowance. */
-const jsonBodies = new Turns(4 * 1024 * 1024);
+const jsonBodies = new Limiter(systemRuntime, { capacity: 4 * 1024 * 1024 });
 
 export async function receiveJson(context: Context, bytesMax: number): Promise<unknown> {
-  let turn: Turn | undefined;
+  let permit: Permit | undefined;
   try {
     return parseJson(
       await readBody(context.req, bytesMax, async (bytes) => {
-        turn = await jsonBodies.take(bytes);
-        return turn;
+        permit = await jsonBodies.take(bytes, context.state.identity?.tenant);
+        return permit;
       }),
     );
   } finally {
-    turn?.end();
+    permit?.release();
   }
 }
 

@@ -4,7 +4,9 @@ import type { Context, Middleware } from 'koa';
 import type { Lookups } from '../../artifacts/usage.js';
 import type { Authenticator, Scope } from '../../auth/types.js';
 import { discardBuffer } from '../../base/garbage.js';
+import { Limiter, type Permit } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
+import { systemRuntime } from '../../base/runtime.js';
 import type { Values } from '../../kv/service.js';
 import { bodyTooLarge, readBody } from '../../net/http/body.js';
 import { errorReply } from '../../net/http/errors.js';
@@ -14,7 +16,6 @@ import type { LaneRouter, Operation, ParsedRequest, Reply } from '../../net/http
 import { checkQuery } from '../../net/http/query.js';
 import { jsonReply, sendReply } from '../../net/http/reply.js';
 import { logFor } from '../../net/http/request-id.js';
-import { type Turn, Turns } from '../../net/http/turns.js';
 import { packageFile } from '../../settings/package.js';
 import { atomicHandlers } from './atomic.js';
 import { batchHandlers } from './batch.js';
@@ -54,8 +55,8 @@ export function createApi(options: ApiOptions): Api {
   const lookups = { hits: 0, misses: 0 };
   const description = readFileSync(packageFile('openapi.yaml'));
   // Apart, so that a request which holds a body and waits to reply is never in a circle of waiting.
-  const bodies = new Turns(options.transitBytes);
-  const replies = new Turns(options.transitBytes);
+  const bodies = new Limiter(systemRuntime, { capacity: options.transitBytes });
+  const replies = new Limiter(systemRuntime, { capacity: options.transitBytes });
 
   function route(method: string, path: string, scope: Scope, handler: Handler): Operation {
     const operation = toOperation(options, scope, handler);
@@ -135,24 +136,24 @@ function toOperation({ auth, valueBytesMax, log }: ApiOptions, scope: Scope, han
   };
 }
 
-function toMiddleware(operation: Operation, bodyBytesMax: number, bodies: Turns): Middleware {
+function toMiddleware(operation: Operation, bodyBytesMax: number, bodies: Limiter): Middleware {
   return async (context) => {
     const { method, path, querystring: query, req, state } = context;
     const isCancelled = (): boolean => !context.writable;
     // Only Set-Cookie is ever an array, and no operation reads it.
     const headers = req.headers as ParsedRequest['headers'];
-    let turn: Turn | undefined;
+    let permit: Permit | undefined;
     try {
       const body = await readBody(req, bodyBytesMax, async (bytes) => {
-        turn = await bodies.take(bytes * (method === 'POST' ? COPIES.batch : COPIES.value));
-        return turn;
+        permit = await bodies.take(bytes * (method === 'POST' ? COPIES.batch : COPIES.value), state.identity?.tenant);
+        return permit;
       });
       const reply = await operation({ method, path, query, headers, body, socket: req.socket, isCancelled, state });
       discardBuffer(body);
       if (reply instanceof LargeReply) await sendLargeReply(context, reply);
       else sendReply(context, reply);
     } finally {
-      turn?.end();
+      permit?.release();
     }
   };
 }

@@ -1,16 +1,16 @@
 import type { Lookups } from '../../artifacts/usage.js';
 import { noteGarbage } from '../../base/garbage.js';
+import type { Limiter } from '../../base/limiter.js';
 import type { Values } from '../../kv/service.js';
 import type { Consistency, Found } from '../../kv/types.js';
 import { HttpError } from '../../net/http/errors.js';
 import { LargeReply } from '../../net/http/large-reply.js';
 import type { Reply } from '../../net/http/operation.js';
-import type { Turns } from '../../net/http/turns.js';
 import type { BatchFormat, OwnersOf, Piece } from './batch-formats.js';
 import type { BatchItem } from './batch-request.js';
 
 const READS_AT_ONCE = 128;
-/** A reply up to this size needs no turn. */
+/** A reply up to this size needs no permit. */
 const FREE_BYTES = 256 * 1024;
 const WAVE_BYTES_MAX = 1024 * 1024;
 /** A generous guess at a result without its key and value. */
@@ -18,13 +18,13 @@ const RESULT_BYTES = 320;
 
 export interface BatchGetContext {
   values: Values;
-  replies: Turns;
+  replies: Limiter;
   lookups: Lookups;
   /** The limit of the values' sum. */
   readBytesMax: number;
 }
 
-/** One batch of reads. A small one is answered in one pass. A large one learns its size first, and waits its turn. */
+/** One batch of reads. A small one is answered in one pass. A large one learns its size first, and waits for memory. */
 export class BatchGet {
   private readonly sizes: number[] = [];
   private valueBytes = 0;
@@ -59,7 +59,7 @@ export class BatchGet {
       }
     }
     if (results) return format.reply(results);
-    return new LargeReply(context.replies, replyBytes + Math.min(this.valueBytes, WAVE_BYTES_MAX), () =>
+    return new LargeReply(context.replies, this.tenant, replyBytes + Math.min(this.valueBytes, WAVE_BYTES_MAX), () =>
       this.largeReply(replyBytes),
     );
   }

@@ -1,10 +1,10 @@
 import type { Lookups } from '../../artifacts/usage.js';
 import { DrainingError } from '../../base/errors.js';
+import type { Limiter } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
 import type { Values } from '../../kv/service.js';
 import { type HttpError, toHttpError } from '../../net/http/errors.js';
 import type { ParsedRequest, Reply } from '../../net/http/operation.js';
-import type { Turns } from '../../net/http/turns.js';
 import { checkDeadline, withClock } from './batch-deadline.js';
 import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';
@@ -20,14 +20,14 @@ export interface BatchOptions {
   values: Values;
   nodeId: string;
   valueBytesMax: number;
-  replies: Turns;
+  replies: Limiter;
   lookups: Lookups;
   log: Log;
 }
 
 export function batchHandlers(options: BatchOptions): Record<'get' | 'put' | 'delete', Handler> {
   const { values, nodeId, valueBytesMax, replies, log } = options;
-  const readBytesMax = Math.max(Math.min(READ_BYTES_MAX, 2 * replies.capacityBytes), valueBytesMax);
+  const readBytesMax = Math.max(Math.min(READ_BYTES_MAX, 2 * replies.capacity), valueBytesMax);
   const getContext = { values, replies, lookups: options.lookups, readBytesMax };
   const formatFor = formatChooser(nodeId);
 

@@ -1,14 +1,14 @@
+import type { Limiter } from '../../base/limiter.js';
 import type { Condition } from '../../kv/atomic/updates.js';
 import type { Values } from '../../kv/service.js';
 import type { Consistency, Found } from '../../kv/types.js';
 import { LargeReply } from '../../net/http/large-reply.js';
 import type { ParsedRequest, Reply } from '../../net/http/operation.js';
 import { JSON_HEADERS } from '../../net/http/reply.js';
-import type { Turns } from '../../net/http/turns.js';
 import { base64Of, entryFields } from './envelope.js';
 import { readRefusal } from './preconditions.js';
 
-/** A value up to this size needs no turn. */
+/** A value up to this size needs no permit. */
 export const FREE_VALUE_BYTES = 64 * 1024;
 /** The value, its base64, and that again on its way into the socket. */
 const JSON_COPIES = 4;
@@ -28,14 +28,14 @@ export interface Wanted {
   miss: Reply;
 }
 
-/** Turns what a read of up to `FREE_VALUE_BYTES` found into the reply. */
+/** Makes the reply of what a read of up to `FREE_VALUE_BYTES` found. */
 export type ValueReply = (wanted: Wanted, found: Found | undefined) => Reply;
 
 export function acceptsJson({ accept }: ParsedRequest['headers']): boolean {
   return accept !== undefined && ACCEPTS_JSON.test(accept);
 }
 
-export function createValueReply(values: Values, nodeId: string, replies: Turns): ValueReply {
+export function createValueReply(values: Values, nodeId: string, replies: Limiter): ValueReply {
   const nodeField = `"node":${JSON.stringify(nodeId)}`;
 
   const valueReply: ValueReply = (wanted, found) => {
@@ -50,10 +50,10 @@ export function createValueReply(values: Values, nodeId: string, replies: Turns)
     return { status: 200, headers: JSON_HEADERS, body, version };
   };
 
-  /** Reads afresh when its turn comes. The slack lets a value that keeps growing be caught. */
+  /** Reads afresh once it has the memory. The slack lets a value that keeps growing be caught. */
   function largeReply(wanted: Wanted, size: number): Reply {
     const bytesMax = Math.ceil(size * 1.125);
-    return new LargeReply(replies, wanted.asJson ? JSON_COPIES * bytesMax : bytesMax, async () =>
+    return new LargeReply(replies, wanted.tenant, wanted.asJson ? JSON_COPIES * bytesMax : bytesMax, async () =>
       valueReply(wanted, await values.read(wanted.tenant, wanted.key, wanted.consistency, bytesMax)),
     );
   }

@@ -6,8 +6,9 @@ import {
   TooLargeError,
 } from '../../../artifacts/types.js';
 import { noteGarbage } from '../../../base/garbage.js';
+import { Limiter } from '../../../base/limiter.js';
+import { systemRuntime } from '../../../base/runtime.js';
 import { badRequest } from '../../../net/http/errors.js';
-import { Turns } from '../../../net/http/turns.js';
 import { BLOB_KIND } from './blobs.js';
 import { type Digest, digestsOfAction, digestsOfTree, MalformedError } from './digests.js';
 
@@ -18,7 +19,7 @@ const CHECKED_UPLOAD_BYTES_MAX = 64 * 1024;
 const STAT_BATCH = 256;
 
 /** Long messages are read whole, so they share a fixed allowance. */
-const longMessages = new Turns(MESSAGE_BYTES_MAX);
+const longMessages = new Limiter(systemRuntime, { capacity: MESSAGE_BYTES_MAX });
 
 /** An action is a hit only while all its outputs are there, because Bazel fails a build that cannot fetch one. */
 export function completeActions(artifacts: Artifacts): Artifacts {
@@ -108,12 +109,12 @@ async function judge(
 ): Promise<boolean> {
   if (found.bytes) return verdictOf(found.bytes);
   if (found.size > MESSAGE_BYTES_MAX) return false;
-  const turn = await longMessages.take(found.size);
+  const permit = await longMessages.take(found.size, name.tenant);
   try {
     const bytes = await readWhole(artifacts, name, found);
     return bytes !== undefined && (await verdictOf(bytes));
   } finally {
-    turn.end();
+    permit.release();
   }
 }
 

@@ -1,12 +1,13 @@
 import type { Context } from 'koa';
 import type { ArtifactInfo, ArtifactName, OpenArtifact } from '../../../artifacts/types.js';
 import type { BuildUsage } from '../../../artifacts/usage.js';
+import { Limiter, type Permit } from '../../../base/limiter.js';
+import { systemRuntime } from '../../../base/runtime.js';
 import { HttpError } from '../../../net/http/errors.js';
-import { type Turn, Turns } from '../../../net/http/turns.js';
 import { PrefixReader } from './bytes.js';
 import { type Entries, type EntryMeta, inWaves, readHead } from './entries.js';
 import { parseHead } from './entry-head.js';
-import { turnFor } from './incoming.js';
+import { permitFor } from './incoming.js';
 import type { Metadata } from './thrift/messages.js';
 
 /** An entry up to this size is read whole. */
@@ -14,7 +15,7 @@ const SHORT_BYTES = 8 * 1024;
 /** What one reply may hold of heads and short entries. */
 const HELD_BYTES_MAX = 1024 * 1024;
 
-const longReplies = new Turns(8 * 1024 * 1024);
+const longReplies = new Limiter(systemRuntime, { capacity: 8 * 1024 * 1024 });
 
 export interface Hit {
   metadata: Metadata;
@@ -26,10 +27,10 @@ export type Outcome = Hit | 'miss' | 'askAgain';
 
 /**
  * The entries of one Thrift reply. All their metadata goes out before any data, yet only one long entry stays open
- * meanwhile: the others are opened again when it is their turn. Always call `close`.
+ * meanwhile: the others are opened again when they are sent. Always call `close`.
  */
 export class Fetch {
-  private turn: Turn | undefined;
+  private permit: Permit | undefined;
   private kept: OpenArtifact<EntryMeta> | undefined;
 
   constructor(
@@ -52,7 +53,7 @@ export class Fetch {
       heldBytes += bytes;
       chosen.push({ index, isShort });
     }
-    this.turn = await turnFor(longReplies, heldBytes, this.context);
+    this.permit = await permitFor(longReplies, heldBytes, this.context);
     await inWaves(chosen, async ({ index, isShort }) => {
       outcomes[index] = (isShort && (await this.peek(names[index]))) || (await this.open(names[index]));
     });
@@ -65,7 +66,7 @@ export class Fetch {
 
   close(): void {
     this.kept?.close();
-    this.turn?.end();
+    this.permit?.release();
   }
 
   private async peek(name: ArtifactName): Promise<Hit | undefined> {

@@ -1,9 +1,10 @@
 import type { Context } from 'koa';
 import { TooLargeError } from '../../../artifacts/types.js';
 import type { Identity } from '../../../auth/types.js';
+import { Limiter, type Permit } from '../../../base/limiter.js';
+import { systemRuntime } from '../../../base/runtime.js';
 import { drainBody } from '../../../net/http/body.js';
 import { badRequest, HttpError } from '../../../net/http/errors.js';
-import { type Turn, Turns } from '../../../net/http/turns.js';
 import { PACE_MS, Pace } from '../pace.js';
 import { allowedTeam, teamOfQuery } from '../teams.js';
 import { bodyOf } from '../transfer.js';
@@ -15,12 +16,12 @@ const FREE_BYTES = 16 * 1024;
 /** The bytes, the strings that they hold, and those encoded again. */
 const COPIES = 4;
 
-/** Takes a turn unless `bytes` of metadata are few. A client that keeps others waiting for it is cut off. */
-export async function turnFor(turns: Turns, bytes: number, context: Context): Promise<Turn | undefined> {
+/** Takes a permit unless `bytes` of metadata are few. A client that keeps others waiting for it is cut off. */
+export async function permitFor(limiter: Limiter, bytes: number, context: Context): Promise<Permit | undefined> {
   if (bytes <= FREE_BYTES) return undefined;
-  const turn = await turns.take(COPIES * bytes);
-  turn.awaitClient(PACE_MS, () => context.res.destroy());
-  return turn;
+  const permit = await limiter.take(COPIES * bytes, context.state.identity?.tenant);
+  permit.awaitClient(PACE_MS, () => context.res.destroy());
+  return permit;
 }
 
 /** Buck can be given headers, but no query. */
@@ -31,7 +32,7 @@ export function spaceOf(identity: Identity, teamHeader: string | undefined, quer
   };
 }
 
-const longHeads = new Turns(8 * 1024 * 1024);
+const longHeads = new Limiter(systemRuntime, { capacity: 8 * 1024 * 1024 });
 
 /** A request's body that starts with metadata. Always call `end`. */
 export class Incoming {
@@ -39,7 +40,7 @@ export class Incoming {
   private readonly pace = new Pace('upload');
   private readonly leaving = new AbortController();
   readonly signal = this.leaving.signal;
-  private turn: Turn | undefined;
+  private permit: Permit | undefined;
 
   constructor(private readonly context: Context) {
     this.reader = new PrefixReader(bodyOf(context.req, this.pace));
@@ -55,7 +56,7 @@ export class Incoming {
   /** Call it at most once. */
   async readMetadata(size: number, what: string): Promise<Buffer> {
     if (size > (this.bytesLeft ?? size)) throw badRequest(`the body ends within ${what}`);
-    this.turn = await turnFor(longHeads, size, this.context);
+    this.permit = await permitFor(longHeads, size, this.context);
     return this.reader.read(size, what);
   }
 
@@ -73,7 +74,7 @@ export class Incoming {
 
   end(): void {
     this.stopReading();
-    this.turn?.end();
+    this.permit?.release();
     this.context.res.off('close', this.onClose);
   }
 
