@@ -13,7 +13,7 @@ import { BackgroundRepair } from '../sync/repair.js';
 import type { Replicated } from '../sync/types.js';
 import { serveRounds } from './atomic/acceptor.js';
 import { GHOST_MS } from './limits.js';
-import { decodeNote, isAgreed } from './metadata.js';
+import { decodeMetadata, isAgreed } from './metadata.js';
 import { MarkExchange } from './purge/exchange.js';
 import { Purger } from './purge/purger.js';
 import { Coordinator } from './quorum/coordinator.js';
@@ -82,7 +82,8 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     versions,
     purge: (markName) => purger.purge(markName),
     isHidden: (id, version, meta) =>
-      replica.marks.coversRecord(id, version, meta) || (isAgreed(meta) && decodeNote(meta).agreed?.isLease === true),
+      replica.marks.coversRecord(id, version, meta) ||
+      (isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true),
     replicate: (kind) => void kinds.push(kind),
     start() {
       membership.start();

@@ -1,7 +1,7 @@
 import { Packr } from 'msgpackr';
 
 /** What a record says about itself beyond its value. A plain write with no tags has none, and costs nothing. */
-export interface Note {
+export interface Metadata {
   tags: readonly string[];
   /** On a later attempt of a plain write, the version of its first: both are the same write. Otherwise 0. */
   firstTry: number;
@@ -23,7 +23,7 @@ export interface Agreed {
 }
 
 export const NO_TAGS: readonly string[] = [];
-const PLAIN: Note = { tags: NO_TAGS, firstTry: 0, agreed: null };
+const PLAIN: Metadata = { tags: NO_TAGS, firstTry: 0, agreed: null };
 const packr = new Packr({ useRecords: false, int64AsType: 'number' });
 /** msgpack's first byte for an array of seven: the form with `agreed`. */
 const AGREED_HEAD = 0x97;
@@ -32,12 +32,12 @@ export function isAgreed(meta: Uint8Array | null | undefined): boolean {
   return meta?.[0] === AGREED_HEAD;
 }
 
-export function encodeNote({ tags, firstTry, agreed }: Note): Uint8Array | null {
+export function encodeMetadata({ tags, firstTry, agreed }: Metadata): Uint8Array | null {
   if (!agreed) return tags.length === 0 && firstTry === 0 ? null : packr.pack([tags, firstTry]);
   return packr.pack([tags, 0, agreed.revision, agreed.since, agreed.isLease, agreed.applied, agreed.horizon]);
 }
 
-export function decodeNote(meta: Uint8Array | null | undefined): Note {
+export function decodeMetadata(meta: Uint8Array | null | undefined): Metadata {
   if (!meta) return PLAIN;
   const [tags, firstTry, revision, since, isLease, applied, horizon] = packr.unpack(meta);
   return { tags, firstTry, agreed: isAgreed(meta) ? { revision, since, isLease, applied, horizon } : null };

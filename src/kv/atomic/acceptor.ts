@@ -3,7 +3,7 @@ import type { Network } from '../../cluster/network.js';
 import type { ValueRecord, ValueStore } from '../../store/types.js';
 import { INLINE_VALUE_BYTES } from '../limits.js';
 import type { MarkNews } from '../purge/marks.js';
-import type { Surroundings } from '../quorum/attempt.js';
+import type { Context } from '../quorum/attempt.js';
 
 export interface Ballot {
   fence: Fence;
@@ -47,7 +47,7 @@ export interface Accept extends Ballot {
 }
 
 /** An owner's side of a round. */
-export function serveRounds(node: Surroundings, network: Network, store: ValueStore): void {
+export function serveRounds(node: Context, network: Network, store: ValueStore): void {
   const { replica, membership, runtime, versions } = node;
   const { promises, marks } = replica;
   const counts = (fence: Fence): boolean => membership.admits(fence) && membership.lease.isHeld(runtime.nowMs());
@@ -82,7 +82,7 @@ export function serveRounds(node: Surroundings, network: Network, store: ValueSt
 
   network.handle<Prepare>('round.prepare', ({ fence, id, from, ballot, proposer, heardUpTo }): PrepareReply => {
     if (!counts(fence)) return null;
-    if (promises.isTurnOfAnother(id, proposer)) return 'busy';
+    if (promises.isHeldByAnother(id, proposer)) return 'busy';
     const bound = Math.max(boundOf(id), promises.ballotFor(id));
     if (from <= bound) return bound;
     promises.make(id, ballot, proposer);
@@ -92,11 +92,11 @@ export function serveRounds(node: Surroundings, network: Network, store: ValueSt
 
   network.handle<Ballot>('round.fetch', ({ fence, id }) => (membership.admits(fence) ? heldFor(id, Infinity) : null));
 
-  network.handle<Ballot>('round.yield', ({ id, ballot }) => promises.endTurn(id, ballot));
+  network.handle<Ballot>('round.yield', ({ id, ballot }) => promises.endHold(id, ballot));
 
   network.handle<Accept>('round.accept', (accept) => {
     const { fence, id, ballot, origin, value, meta } = accept;
-    promises.endTurn(id, ballot);
+    promises.endHold(id, ballot);
     if (!counts(fence) || ballot < promises.ballotFor(id)) return false;
     const record = store.get(id, -1);
     // The floors that hold for all keys may have risen since the promise, which then still stands.

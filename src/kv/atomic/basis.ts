@@ -1,4 +1,4 @@
-import { type Agreed, decodeNote, isAgreed } from '../metadata.js';
+import { type Agreed, decodeMetadata, isAgreed } from '../metadata.js';
 import type { Marks } from '../purge/marks.js';
 import { isNewer } from '../quorum/verdict.js';
 import type { Held } from './acceptor.js';
@@ -47,10 +47,10 @@ function lastRecordIn(answers: Held[]): Held | undefined {
 /** `answers` are those of the key's owners, at least `needed` of them. */
 export function basisOf(id: string, answers: Held[], needed: number, marks: Marks): Basis {
   const lastAgreed = lastRecordIn(answers.filter((held) => isAgreed(held.meta)));
-  let lineage: Lineage = decodeNote(lastAgreed?.meta).agreed ?? { applied: [], horizon: 0 };
+  let lineage: Lineage = decodeMetadata(lastAgreed?.meta).agreed ?? { applied: [], horizon: 0 };
   // A second attempt of a plain write that a round has already taken in says nothing new.
   const isRepeat = (held: Held): boolean =>
-    held.isRecord && includes(lineage, writeOf(held.origin), decodeNote(held.meta).firstTry);
+    held.isRecord && includes(lineage, writeOf(held.origin), decodeMetadata(held.meta).firstTry);
   const telling = answers.filter((held) => !isRepeat(held));
   const repeats = answers.length - telling.length;
 
@@ -60,7 +60,7 @@ export function basisOf(id: string, answers: Held[], needed: number, marks: Mark
 
   const newest = lastRecordIn(telling);
   if (!newest) return { entry: undefined, source: undefined, isInDoubt: false, lineage };
-  const { tags, firstTry, agreed } = decodeNote(newest.meta);
+  const { tags, firstTry, agreed } = decodeMetadata(newest.meta);
   const since = agreed?.since ?? newest.version;
   const isVouchedFor = repeats + telling.filter((held) => held.version <= newest.version).length >= needed;
   // A write that is passed over here has not taken effect, and its coordinator must make it again.

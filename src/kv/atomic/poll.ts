@@ -1,6 +1,6 @@
 import type { Runtime } from '../../base/runtime.js';
 import type { RankedRoute } from '../../cluster/placement.js';
-import { isEnough } from '../quorum/attempt.js';
+import { isQuorum, tally } from '../../cluster/tally.js';
 
 /** After a refusal, the remaining owners get this long to make a majority: one of them may be paused. */
 const SETBACK_PATIENCE_MS = 30;
@@ -25,7 +25,7 @@ export function poll(
     const end = (): void => {
       open = 0;
       cancelWait?.();
-      resolve(isEnough(route, granted, 'quorum'));
+      resolve(isQuorum(route, granted));
     };
     const waitAtMost = (patienceMs: number): void => {
       cancelWait?.();
@@ -35,8 +35,9 @@ export function poll(
       if (open === 0) return;
       open &= ~(1 << place);
       if (isGranted) granted |= 1 << place;
-      if (open === 0 || !isEnough(route, granted | open, 'quorum')) end();
-      else if (!isEnough(route, granted, 'quorum')) {
+      const result = tally(route, granted, granted | open);
+      if (open === 0 || result === 'lost') end();
+      else if (result === 'pending') {
         if ((granted | open) !== reachable && granted !== 0) waitAtMost(SETBACK_PATIENCE_MS);
       } else if (isInDoubt()) waitAtMost(DOUBT_PATIENCE_MS);
       else end();

@@ -2,13 +2,13 @@ import type { Runtime } from '../../base/runtime.js';
 import { GHOST_MS } from '../limits.js';
 
 /** A round that has a key's promise is left alone this long. It only saves rounds from undoing each other. */
-const TURN_MS = 200;
+const HOLD_MS = 200;
 const PROMISES_MAX = 50_000;
 
 interface Promised {
   ballot: number;
   atMs: number;
-  /** The proposer whose turn it is; 0 once that is over. */
+  /** The proposer that holds the key; 0 once it has let go. */
   holder: number;
 }
 
@@ -35,10 +35,10 @@ export class Promises {
     return promised?.ballot === ballot ? promised.atMs : undefined;
   }
 
-  isTurnOfAnother(id: string, proposer: number): boolean {
+  isHeldByAnother(id: string, proposer: number): boolean {
     const promised = this.byId.get(id);
     if (!promised || promised.holder === 0 || promised.holder === proposer) return false;
-    return this.runtime.nowMs() - promised.atMs < TURN_MS;
+    return this.runtime.nowMs() - promised.atMs < HOLD_MS;
   }
 
   make(id: string, ballot: number, proposer: number): void {
@@ -49,7 +49,7 @@ export class Promises {
     this.planSweep();
   }
 
-  endTurn(id: string, ballot: number): void {
+  endHold(id: string, ballot: number): void {
     const promised = this.byId.get(id);
     if (promised?.ballot === ballot) promised.holder = 0;
   }

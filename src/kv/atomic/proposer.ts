@@ -1,7 +1,7 @@
 import { UnavailableError } from '../../base/errors.js';
 import type { Network } from '../../cluster/network.js';
 import { REQUEST_MS } from '../limits.js';
-import type { Surroundings } from '../quorum/attempt.js';
+import type { Context } from '../quorum/attempt.js';
 import { type Job, Round } from './round.js';
 import type { Update } from './updates.js';
 
@@ -14,7 +14,7 @@ export class Proposer {
   private jobs = 0;
 
   constructor(
-    private readonly node: Surroundings,
+    private readonly node: Context,
     private readonly network: Network,
   ) {}
 

@@ -7,8 +7,8 @@ import { fenceFor } from '../../cluster/fence.js';
 import type { CallOptions, Network } from '../../cluster/network.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { DEADLINE_MS, INLINE_VALUE_BYTES, REQUEST_MS } from '../limits.js';
-import { encodeNote, NO_TAGS } from '../metadata.js';
-import type { Request, Surroundings } from '../quorum/attempt.js';
+import { encodeMetadata, NO_TAGS } from '../metadata.js';
+import type { Context, Request } from '../quorum/attempt.js';
 import type { Accept, Held, Prepare, PrepareReply } from './acceptor.js';
 import { type Basis, basisOf, includes, type Lineage, roundOf, withApplied, writeOf } from './basis.js';
 import { poll } from './poll.js';
@@ -16,7 +16,7 @@ import type { Entry, Step, Update } from './updates.js';
 
 const SMALL_CALL = { timeoutMs: DEADLINE_MS };
 const LARGE_CALL = { timeoutMs: DEADLINE_MS, bulk: true };
-/** Another node's turn takes about two round trips. */
+/** Another node holds the key for about two round trips. */
 const BUSY_WAIT_MS_MAX = 6;
 
 export interface Job {
@@ -28,8 +28,8 @@ export interface Job {
   reject(error: Error): void;
 }
 
-/** Where one attempt takes place. */
-interface Venue {
+/** One try at a round, with one ballot in one view. */
+interface Attempt {
   placement: Placement;
   route: RankedRoute;
   reachable: number;
@@ -54,7 +54,7 @@ export class Round implements Request {
   private formation = '';
 
   constructor(
-    private readonly node: Surroundings,
+    private readonly node: Context,
     private readonly network: Network,
     readonly id: string,
     private readonly jobs: Job[],
@@ -65,9 +65,9 @@ export class Round implements Request {
 
   attempt(placement: Placement, route: RankedRoute, reachable: number): void {
     const from = this.node.versions.next();
-    const venue = { placement, route, reachable, ballot: from + this.jobs.length, promised: 0 };
-    this.node.versions.observe(venue.ballot);
-    this.run(venue, from).catch((error: Error) => this.reject(error));
+    const attempt = { placement, route, reachable, ballot: from + this.jobs.length, promised: 0 };
+    this.node.versions.observe(attempt.ballot);
+    this.run(attempt, from).catch((error: Error) => this.reject(error));
   }
 
   reject(error: Error): void {
@@ -81,38 +81,38 @@ export class Round implements Request {
     return this.proposals.some((proposal) => proposal.changes[index]);
   }
 
-  private async run(venue: Venue, from: number): Promise<void> {
+  private async run(attempt: Attempt, from: number): Promise<void> {
     const { runtime, membership } = this.node;
     const preparedAtMs = runtime.nowMs();
-    const prepared = await this.prepare(venue, from);
+    const prepared = await this.prepare(attempt, from);
     if (typeof prepared === 'string') {
-      this.giveWay(venue, prepared === 'contended');
+      this.giveWay(attempt, prepared === 'contended');
       return;
     }
     const { basis, answers } = prepared;
     const me = roundOf(membership.self.id);
     const earlier = this.proposals.find(({ ballot }) => includes(basis.lineage, me, ballot));
-    if (!earlier && this.isTraceLost(basis.lineage, venue.placement)) {
-      this.yieldTurn(venue);
+    if (!earlier && this.isTraceLost(basis.lineage, attempt.placement)) {
+      this.releaseHold(attempt);
       this.reject(new OutcomeUnknownError('the key was evicted or replaced while its owners were being asked again'));
       return;
     }
-    const [entry, proposal] = earlier ? [basis.entry, earlier] : this.apply(basis, from, venue.ballot);
-    const lineage = earlier ? basis.lineage : withApplied(basis.lineage, me, venue.ballot);
-    const value = entry && (entry.value ?? (await this.fetchValue(venue, answers, basis.source as Held)));
+    const [entry, proposal] = earlier ? [basis.entry, earlier] : this.apply(basis, from, attempt.ballot);
+    const lineage = earlier ? basis.lineage : withApplied(basis.lineage, me, attempt.ballot);
+    const value = entry && (entry.value ?? (await this.fetchValue(attempt, answers, basis.source as Held)));
     if (entry && !value) {
-      this.giveWay(venue, false);
+      this.giveWay(attempt, false);
       return;
     }
     if (!earlier) this.proposals.push(proposal);
-    this.formation = venue.placement.view.formation;
+    this.formation = attempt.placement.view.formation;
     const ttlMs = entry?.isSameLife && entry.ttlMs > 0 ? entry.ttlMs - (runtime.nowMs() - preparedAtMs) : undefined;
     const next = entry && {
       ...entry,
       value,
       ttlMs: ttlMs === undefined ? entry.ttlMs : Math.max(ttlMs, Number.MIN_VALUE),
     };
-    if (!(await this.accept(venue, next, lineage, basis.source))) {
+    if (!(await this.accept(attempt, next, lineage, basis.source))) {
       this.node.tryLater(this, 'too few owners accepted');
       return;
     }
@@ -126,23 +126,23 @@ export class Round implements Request {
   }
 
   private call<Reply>(
-    venue: Venue,
+    attempt: Attempt,
     place: number,
     method: string,
     fields: object,
     options: CallOptions,
   ): Promise<Reply> {
-    const member = venue.route.members[place];
-    const request = { fence: fenceFor(venue.placement, member), id: this.id, ballot: venue.ballot, ...fields };
+    const member = attempt.route.members[place];
+    const request = { fence: fenceFor(attempt.placement, member), id: this.id, ballot: attempt.ballot, ...fields };
     return this.network.call<Reply>(member.address, method, request, options);
   }
 
   private async prepare(
-    venue: Venue,
+    attempt: Attempt,
     from: number,
   ): Promise<{ basis: Basis; answers: (Held | undefined)[] } | 'contended' | 'failed'> {
     const { runtime, membership, versions, replica } = this.node;
-    const { route } = venue;
+    const { route } = attempt;
     const answers: (Held | undefined)[] = [];
     let isContended = false;
     const ask = async (place: number): Promise<boolean> => {
@@ -152,21 +152,21 @@ export class Round implements Request {
         proposer: membership.self.incarnation,
         heardUpTo: replica.marks.heardFrom(incarnation),
       };
-      const reply = await this.call<PrepareReply>(venue, place, 'round.prepare', fields, SMALL_CALL);
+      const reply = await this.call<PrepareReply>(attempt, place, 'round.prepare', fields, SMALL_CALL);
       if (reply === null) membership.contacts.probe(address);
       else if (typeof reply !== 'object') {
         isContended = true;
         if (reply !== 'busy') versions.observe(reply);
       } else {
         replica.marks.hear(incarnation, reply.news);
-        venue.promised |= 1 << place;
+        attempt.promised |= 1 << place;
         if (route.ownerMask & (1 << place)) answers[place] = reply.held;
         return true;
       }
       return false;
     };
     const basis = (): Basis => basisOf(this.id, answers.filter(Boolean) as Held[], route.ownersNeeded, replica.marks);
-    if (!(await poll(runtime, route, venue.reachable, ask, () => basis().isInDoubt))) {
+    if (!(await poll(runtime, route, attempt.reachable, ask, () => basis().isInDoubt))) {
       return isContended ? 'contended' : 'failed';
     }
     const found = basis();
@@ -193,16 +193,20 @@ export class Round implements Request {
     return [entry, proposal];
   }
 
-  private async fetchValue(venue: Venue, answers: (Held | undefined)[], source: Held): Promise<Uint8Array | undefined> {
+  private async fetchValue(
+    attempt: Attempt,
+    answers: (Held | undefined)[],
+    source: Held,
+  ): Promise<Uint8Array | undefined> {
     const isSame = (held: Held | null | undefined): boolean =>
       held?.version === source.version && held.origin === source.origin;
-    const place = venue.route.preference.find((at) => isSame(answers[at])) as number;
-    const held = await this.call<Held | null>(venue, place, 'round.fetch', {}, LARGE_CALL).catch(() => null);
+    const place = attempt.route.preference.find((at) => isSame(answers[at])) as number;
+    const held = await this.call<Held | null>(attempt, place, 'round.fetch', {}, LARGE_CALL).catch(() => null);
     return (isSame(held) && held?.value) || undefined;
   }
 
   private async accept(
-    venue: Venue,
+    attempt: Attempt,
     entry: Entry | undefined,
     lineage: Lineage,
     source: Held | undefined,
@@ -212,26 +216,32 @@ export class Round implements Request {
     const fields: Partial<Accept> = {
       origin: entry?.origin ?? membership.self.id,
       value: entry?.value ?? null,
-      meta: encodeNote({ tags, firstTry: 0, agreed: { revision, since, isLease, ...lineage } }),
+      meta: encodeMetadata({ tags, firstTry: 0, agreed: { revision, since, isLease, ...lineage } }),
       ttlMs: entry?.ttlMs ?? 0,
       keepsDeadlineOf: entry?.isSameLife && source ? source.version : 0,
     };
     const options = (entry?.value?.length ?? 0) > INLINE_VALUE_BYTES ? LARGE_CALL : SMALL_CALL;
     const sentAtMs = runtime.nowMs();
     const ask = (place: number): Promise<boolean> =>
-      this.call(venue, place, 'round.accept', { ...fields, wasHeard: (venue.promised & (1 << place)) !== 0 }, options);
-    return (await poll(runtime, venue.route, venue.reachable, ask)) && runtime.nowMs() - sentAtMs <= DEADLINE_MS;
+      this.call(
+        attempt,
+        place,
+        'round.accept',
+        { ...fields, wasHeard: (attempt.promised & (1 << place)) !== 0 },
+        options,
+      );
+    return (await poll(runtime, attempt.route, attempt.reachable, ask)) && runtime.nowMs() - sentAtMs <= DEADLINE_MS;
   }
 
-  private yieldTurn(venue: Venue): void {
-    for (let place = 0; place < venue.route.members.length; place++) {
-      if (venue.reachable & (1 << place)) this.call(venue, place, 'round.yield', {}, SMALL_CALL).catch(() => {});
+  private releaseHold(attempt: Attempt): void {
+    for (let place = 0; place < attempt.route.members.length; place++) {
+      if (attempt.reachable & (1 << place)) this.call(attempt, place, 'round.yield', {}, SMALL_CALL).catch(() => {});
     }
   }
 
-  private giveWay(venue: Venue, isContended: boolean): void {
+  private giveWay(attempt: Attempt, isContended: boolean): void {
     const { runtime } = this.node;
-    this.yieldTurn(venue);
+    this.releaseHold(attempt);
     if (!isContended || runtime.nowMs() - this.startedAtMs >= REQUEST_MS) {
       this.node.tryLater(this, isContended ? 'other nodes kept the key busy' : 'too few owners answered');
       return;

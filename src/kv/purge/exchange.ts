@@ -4,7 +4,7 @@ import type { Network } from '../../cluster/network.js';
 import type { Placement } from '../../cluster/placement.js';
 import type { Member } from '../../cluster/types.js';
 import { DEADLINE_MS } from '../limits.js';
-import type { Surroundings } from '../quorum/attempt.js';
+import type { Context } from '../quorum/attempt.js';
 import type { Mark, MarkNews } from './marks.js';
 
 interface Offer {
@@ -29,7 +29,7 @@ export class MarkExchange {
   private readonly asked = new WeakMap<Placement, Map<Member, Promise<Receipt | undefined>>>();
 
   constructor(
-    private readonly node: Surroundings,
+    private readonly node: Context,
     private readonly network: Network,
   ) {
     const { replica, membership, runtime, versions } = node;

@@ -1,5 +1,5 @@
 import type { Runtime } from '../../base/runtime.js';
-import { decodeNote } from '../metadata.js';
+import { decodeMetadata } from '../metadata.js';
 
 /** Beyond this, a tenant's oldest marks merge into one that covers all its older keys: misses, never old values. */
 const MARKS_MAX = 20_000;
@@ -67,7 +67,7 @@ export class Marks {
 
   coversRecord(id: string, version: number, meta: Uint8Array | null | undefined): boolean {
     if (this.known.size === 0) return false;
-    const { tags, agreed } = decodeNote(meta);
+    const { tags, agreed } = decodeMetadata(meta);
     return this.covers(id, tags, agreed?.since ?? version);
   }
 

@@ -5,7 +5,7 @@ import type { Placement } from '../../cluster/placement.js';
 import type { Member } from '../../cluster/types.js';
 import type { Store } from '../../store/types.js';
 import { LEASE_TTL_MS_MAX, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
-import { isEnough, type Surroundings } from '../quorum/attempt.js';
+import { type Context, isEnough } from '../quorum/attempt.js';
 import type { MarkExchange } from './exchange.js';
 import type { Mark } from './marks.js';
 
@@ -28,7 +28,7 @@ export class Purger {
   private stopped = false;
 
   constructor(
-    private readonly node: Surroundings,
+    private readonly node: Context,
     private readonly store: Store,
     private readonly exchange: MarkExchange,
   ) {}

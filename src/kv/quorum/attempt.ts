@@ -9,7 +9,7 @@ import type { Outbox } from './outbox.js';
 import type { Replica } from './replica.js';
 
 /** What an attempt needs of its node. */
-export interface Surroundings {
+export interface Context {
   readonly runtime: Runtime;
   readonly membership: Membership;
   readonly replica: Replica;

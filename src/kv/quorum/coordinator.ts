@@ -12,7 +12,7 @@ import type { Update } from '../atomic/updates.js';
 import { OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
 import { NO_TAGS } from '../metadata.js';
 import type { Consistency, Found, ReplicatedValues } from '../types.js';
-import { isEnough, type Request, type Surroundings } from './attempt.js';
+import { type Context, isEnough, type Request } from './attempt.js';
 import { COUNT_USE, WANT_VALUE } from './messages.js';
 import { Outbox } from './outbox.js';
 import { Read } from './read.js';
@@ -22,7 +22,7 @@ import { Write } from './write.js';
 const BACKOFF_MS_MAX = 50;
 
 /** Runs reads and writes for any key, attempt after attempt, until one succeeds or the request's time is up. */
-export class Coordinator implements ReplicatedValues, Surroundings {
+export class Coordinator implements ReplicatedValues, Context {
   readonly writes = { attempted: 0, acknowledged: 0 };
   readonly quorumFailures = { reads: 0, writes: 0 };
   private readonly outboxes = new WeakMap<Member, Outbox>();

@@ -5,7 +5,7 @@ import type { Membership } from '../../cluster/membership.js';
 import type { ValueRecord, ValueStore } from '../../store/types.js';
 import { includes, writeOf } from '../atomic/basis.js';
 import { DEADLINE_MS } from '../limits.js';
-import { decodeNote } from '../metadata.js';
+import { decodeMetadata } from '../metadata.js';
 import type { Found } from '../types.js';
 import type { Coordinator } from './coordinator.js';
 import { WANT_VALUE } from './messages.js';
@@ -125,8 +125,8 @@ export class Puller {
     }
     if (held && !isNewer(version, origin, held.version, held.origin)) return 'unchanged';
     // A second attempt of a plain write must not undo the rounds that were built on its first.
-    const lineage = decodeNote(held?.meta).agreed;
-    if (lineage && includes(lineage, writeOf(origin), decodeNote(meta).firstTry)) {
+    const lineage = decodeMetadata(held?.meta).agreed;
+    if (lineage && includes(lineage, writeOf(origin), decodeMetadata(meta).firstTry)) {
       // Its holders will not take this lower record either, so only a new round can bring the owners together.
       this.coordinator.reaffirm(id);
       return 'unchanged';

@@ -1,8 +1,8 @@
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { INLINE_VALUE_BYTES } from '../limits.js';
-import { decodeNote, isAgreed } from '../metadata.js';
+import { decodeMetadata, isAgreed } from '../metadata.js';
 import type { Consistency, Found } from '../types.js';
-import { isEnough, type Request, type Surroundings } from './attempt.js';
+import { type Context, isEnough, type Request } from './attempt.js';
 import { type Answer, COUNT_USE, DEAD, WANT_LARGE_VALUE, WANT_VALUE, WARMED } from './messages.js';
 import type { Reader } from './outbox.js';
 import { holdsSame, leastTtlMs, newestOf, vouchersFor } from './verdict.js';
@@ -22,7 +22,7 @@ export class Read implements Request {
   attempts = 0;
 
   constructor(
-    readonly node: Surroundings,
+    readonly node: Context,
     readonly id: string,
     readonly flags: number,
     readonly consistency: Consistency,
@@ -56,7 +56,7 @@ class ReadAttempt implements Reader {
     private readonly placement: Placement,
     private readonly route: RankedRoute,
     /** The owners that have answered or still may. */
-    private hopeful: number,
+    private candidates: number,
   ) {}
 
   start(nowMs: number): void {
@@ -104,7 +104,7 @@ class ReadAttempt implements Reader {
 
   private giveUpOn(place: number): void {
     this.answers[place] = undefined;
-    this.hopeful &= ~(1 << place);
+    this.candidates &= ~(1 << place);
     this.answered &= ~(1 << place);
     this.fetching &= ~(1 << place);
   }
@@ -112,7 +112,7 @@ class ReadAttempt implements Reader {
   private advance(nowMs: number | undefined): void {
     const { read, route, answers } = this;
     if (!isEnough(route, this.answered, read.consistency)) {
-      if (isEnough(route, this.hopeful, read.consistency)) this.askEnough(nowMs ?? read.node.runtime.nowMs());
+      if (isEnough(route, this.candidates, read.consistency)) this.askEnough(nowMs ?? read.node.runtime.nowMs());
       else if (this.end()) read.node.tryLater(read, 'too few owners answered');
       return;
     }
@@ -139,8 +139,8 @@ class ReadAttempt implements Reader {
     // The second pass takes the owners that were slow a moment ago.
     for (let pass = 0; pass < 2; pass++) {
       for (const place of route.preference) {
-        if (isEnough(route, this.asked & this.hopeful & ~this.slow, read.consistency)) return;
-        if (this.asked & (1 << place) || !(this.hopeful & (1 << place))) continue;
+        if (isEnough(route, this.asked & this.candidates & ~this.slow, read.consistency)) return;
+        if (this.asked & (1 << place) || !(this.candidates & (1 << place))) continue;
         if (pass === 1 || read.node.outbox(placement, route.members[place]).slowUntilMs <= nowMs) this.ask(place);
       }
     }
@@ -150,7 +150,7 @@ class ReadAttempt implements Reader {
     const { read, route } = this;
     const selfBit = route.selfAt < 0 ? 0 : 1 << route.selfAt;
     const isValueAtHand = selfBit & route.ownerMask && this.answers[route.selfAt]?.value;
-    const isValueOnItsWay = this.asked & ~selfBit & this.hopeful & ~this.slow & ~this.answered & route.ownerMask;
+    const isValueOnItsWay = this.asked & ~selfBit & this.candidates & ~this.slow & ~this.answered & route.ownerMask;
     const isValueWanted = route.ownerMask & (1 << place) && !isValueAtHand && !isValueOnItsWay;
     this.asked |= 1 << place;
     const flags = isValueWanted ? read.flags : read.flags & ~WANT_VALUE;
@@ -172,12 +172,12 @@ class ReadAttempt implements Reader {
   }
 
   private askOtherOwners(): void {
-    const unasked = this.route.ownerMask & this.hopeful & ~this.asked;
+    const unasked = this.route.ownerMask & this.candidates & ~this.asked;
     for (const place of this.route.preference) if (unasked & (1 << place)) this.ask(place);
   }
 
   private awaitOtherOwners(): void {
-    if (!(this.route.ownerMask & this.hopeful & ~this.answered)) {
+    if (!(this.route.ownerMask & this.candidates & ~this.answered)) {
       this.miss();
       return;
     }
@@ -187,7 +187,7 @@ class ReadAttempt implements Reader {
       // Answers that came while this process was busy are handled first.
       this.read.node.runtime.soon(() => {
         if (this.over) return;
-        this.hopeful &= this.answered;
+        this.candidates &= this.answered;
         this.advance(undefined);
       });
     });
@@ -219,7 +219,7 @@ class ReadAttempt implements Reader {
     this.end();
     if (this.read.flags & COUNT_USE) this.spreadHit(newest);
     // Repair copies the record as it is. Callers see what it stands for.
-    const agreed = !this.read.onMiss && isAgreed(newest.meta) ? decodeNote(newest.meta).agreed : null;
+    const agreed = !this.read.onMiss && isAgreed(newest.meta) ? decodeMetadata(newest.meta).agreed : null;
     if (agreed?.isLease) {
       this.read.resolve(undefined);
       return;
@@ -239,7 +239,7 @@ class ReadAttempt implements Reader {
     const { read, route, placement } = this;
     if (placement !== read.node.membership.placement) return;
     for (let place = 0; place < route.members.length; place++) {
-      if (!(route.ownerMask & this.hopeful & (1 << place))) continue;
+      if (!(route.ownerMask & this.candidates & (1 << place))) continue;
       const answer = this.answers[place];
       if (answer ? holdsSame(answer, newest) : newest.holds !== WARMED || this.asked & (1 << place)) continue;
       if (place === route.selfAt) read.node.replica.noteHit(read.id, newest.bound);

@@ -1,9 +1,9 @@
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { finishWrite } from '../atomic/updates.js';
 import { DEADLINE_MS } from '../limits.js';
-import { encodeNote } from '../metadata.js';
+import { encodeMetadata } from '../metadata.js';
 import type { Consistency } from '../types.js';
-import { isEnough, type Request, type Surroundings } from './attempt.js';
+import { type Context, isEnough, type Request } from './attempt.js';
 import { ACCEPTED, type Change, INFORMED, NEEDS_ROUND, NO_ROOM, UNORDERED } from './messages.js';
 import type { Writer } from './outbox.js';
 
@@ -14,7 +14,7 @@ export class Write implements Request {
   firstTry = 0;
 
   constructor(
-    readonly node: Surroundings,
+    readonly node: Context,
     readonly id: string,
     readonly value: Uint8Array | null,
     readonly ttlMs: number,
@@ -49,7 +49,7 @@ export class WriteAttempt implements Writer {
     private readonly placement: Placement,
     private readonly route: RankedRoute,
     /** The owners that have answered or still may. */
-    private hopeful: number,
+    private candidates: number,
     private readonly sentAtMs: number,
   ) {
     this.version = write.node.versions.next();
@@ -68,13 +68,13 @@ export class WriteAttempt implements Writer {
       meta:
         write.firstTry === 0 && write.tags.length === 0
           ? null
-          : encodeNote({ tags: write.tags, firstTry: write.firstTry, agreed: null }),
+          : encodeMetadata({ tags: write.tags, firstTry: write.firstTry, agreed: null }),
       flags:
         (write.informedIn === placement.view.formation ? INFORMED : 0) | (write.consistency === 'one' ? UNORDERED : 0),
     };
     write.firstTry ||= this.version;
     for (let place = 0; place < route.members.length; place++) {
-      if (place === route.selfAt || !(this.hopeful & (1 << place))) continue;
+      if (place === route.selfAt || !(this.candidates & (1 << place))) continue;
       node.outbox(placement, route.members[place]).write(change, this, place);
     }
     if (route.selfAt < 0) return;
@@ -112,8 +112,8 @@ export class WriteAttempt implements Writer {
   }
 
   onFailure(place: number, cause = 'too few owners answered'): void {
-    this.hopeful &= ~(1 << place);
-    if (this.over || isEnough(this.route, this.hopeful, this.write.consistency)) return;
+    this.candidates &= ~(1 << place);
+    if (this.over || isEnough(this.route, this.candidates, this.write.consistency)) return;
     this.over = true;
     this.write.node.tryLater(this.write, cause);
   }

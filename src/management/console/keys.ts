@@ -1,5 +1,5 @@
 import { UnavailableError } from '../../base/errors.js';
-import { decodeNote } from '../../kv/metadata.js';
+import { decodeMetadata } from '../../kv/metadata.js';
 import type { Values } from '../../kv/service.js';
 import type { Operation } from '../../net/http/operation.js';
 import { keyInQuery } from '../../protocols/rest/parameters.js';
@@ -18,7 +18,7 @@ export async function detailsOf(values: Values, tenant: string, key: string): Pr
     const found = await values.head(tenant, key, 'quorum');
     if (found === undefined) return { key, state: 'absent', owners };
     const { size, ttlMs, version, origin, meta } = found;
-    return { key, state: 'live', size, ttlMs, version, origin, tags: decodeNote(meta).tags, owners };
+    return { key, state: 'live', size, ttlMs, version, origin, tags: decodeMetadata(meta).tags, owners };
   } catch (error) {
     if (error instanceof UnavailableError) return { key, state: 'unknown', owners };
     throw error;

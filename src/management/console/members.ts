@@ -2,7 +2,7 @@ import { UnavailableError } from '../../base/errors.js';
 import { partitionOf, valueId } from '../../base/ids.js';
 import type { Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
-import { decodeNote } from '../../kv/metadata.js';
+import { decodeMetadata } from '../../kv/metadata.js';
 import type { Core } from '../../kv/types.js';
 import { HttpError } from '../../net/http/errors.js';
 import type { Drain, DrainReport } from '../drain.js';
@@ -59,7 +59,7 @@ export class Members {
     if (record === undefined) return { holds: 'nothing' };
     const isValue = record.live && !this.core.isHidden(id, record.version, record.meta);
     // After a round, the version that callers see is not the record's own.
-    const version = decodeNote(record.meta).agreed?.revision || record.version;
+    const version = decodeMetadata(record.meta).agreed?.revision || record.version;
     return { holds: isValue ? 'value' : 'removed', version, origin: record.origin };
   }
 
