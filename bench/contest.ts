@@ -1,4 +1,4 @@
-// Two servers under load in turn, and the row that comes of it.
+// Servers under load in turn, and the row that comes of it.
 import type { TestNode } from '../test/support/cluster.js';
 import { type Load, type LoadResult, runLoad } from './load.js';
 import { type Figure, median, type Row } from './results.js';
@@ -51,7 +51,7 @@ export interface Contest {
   /** Those to profile. */
   nodes: readonly TestNode[];
   /** Called only if the row is wanted. */
-  sides(): Promise<[subject: Side, yardstick: Side]>;
+  sides(): Promise<[subject: Side, yardstick: Side, otherBuild?: Side]>;
 }
 
 export function contest(bench: Bench, { name, label, unit, ratioMin, nodes, ...rest }: Contest): Promise<void> {
@@ -59,21 +59,23 @@ export function contest(bench: Bench, { name, label, unit, ratioMin, nodes, ...r
     (unit === 'MB/s' ? run.bytes / 1e6 : run.requests * (side.keysPerRequest ?? 1)) / run.seconds;
 
   return bench.row(name, async (): Promise<Row> => {
-    const sides = await rest.sides();
+    const sides = (await rest.sides()).filter((side) => side !== undefined);
     for (const side of sides) await runLoad(side.load, WARM_UP_SECONDS);
-    const runs: Run[][] = [[], []];
-    // Taking turns lets both see the same machine, however its other load changes.
+    const runs = sides.map((): Run[] => []);
+    // Taking turns lets all see the same machine, however its other load changes.
     for (let round = 0; round < bench.runs; round++) {
       for (const [at, side] of sides.entries()) {
         runs[at].push(await measureRun(side, () => runLoad(side.load, bench.seconds)));
       }
     }
-    const [subject, yardstick] = sides.map((side, at) =>
+    const [subject, yardstick, other] = sides.map((side, at) =>
       figureOf(side.name, side.pids, runs[at], (run) => rateOf(side, run)),
     );
     for (const side of sides) await side.verify();
     await bench.profile(name, nodes, () => runLoad(sides[0].load, bench.seconds));
-    const ratio = median(runs[0].map((run, round) => rateOf(sides[0], run) / rateOf(sides[1], runs[1][round])));
-    return { label, unit, subject, yardstick, ratio, target: { bound: ratioMin } };
+    const ratioTo = (at: number): number =>
+      median(runs[0].map((run, round) => rateOf(sides[0], run) / rateOf(sides[at], runs[at][round])));
+    const otherBuild = other && { figure: other, ratio: ratioTo(2) };
+    return { label, unit, subject, yardstick, ratio: ratioTo(1), otherBuild, target: { bound: ratioMin } };
   });
 }

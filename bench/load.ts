@@ -19,6 +19,8 @@ export interface Load {
   requests: readonly string[];
   /** How many keys `ANY_KEY` is drawn from. */
   keyCount: number;
+  /** A reply whose body holds this text is an error, whatever its status. */
+  failureMark?: string;
 }
 
 export interface LoadResult {
@@ -27,7 +29,7 @@ export interface LoadResult {
   seconds: number;
   p50Ms: number;
   p99Ms: number;
-  /** Broken connections, time-outs, and statuses from 400 up. */
+  /** Broken connections, time-outs, statuses from 400 up, and bodies with the failure mark. */
   errors: number;
 }
 
@@ -50,12 +52,13 @@ export async function runLoadDuring(load: Load, event: () => Promise<unknown>): 
   return result;
 }
 
-function startWrk({ ports, requests, keyCount }: Load, seconds: number): { result: Promise<LoadResult>; stop(): void } {
+function startWrk(load: Load, seconds: number): { result: Promise<LoadResult>; stop(): void } {
+  const { ports, requests, keyCount, failureMark } = load;
   const file = join(scratchFolder(), 'requests');
   writeFileSync(file, requests.join('\0'));
   const options = [`-t${ports.length}`, `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout=30s', '-sbench/requests.lua'];
   const run = promisify(execFile)('wrk', [...options, `http://127.0.0.1:${ports[0]}`, '--', file, String(keyCount)], {
-    env: { ...process.env, BENCH_PORTS: ports.join() },
+    env: { ...process.env, BENCH_PORTS: ports.join(), BENCH_FAILURE_MARK: failureMark },
   });
   endWithUs(run.child);
   return {

@@ -1,6 +1,10 @@
-// npm run bench -- [NAME...] [--seconds N] [--runs N] [--entries N] [--profile DIR] [--traces DIR] [--write]
+// npm run bench -- [NAME...] [--seconds N] [--runs N] [--entries N] [--profile DIR] [--traces DIR]
+//                  [--checkout DIR] [--against DIR] [--write]
+import { existsSync } from 'node:fs';
 import { availableParallelism, cpus, totalmem } from 'node:os';
+import { resolve } from 'node:path';
 import { Argument, Command, InvalidArgumentError } from 'commander';
+import { commandIn } from '../test/support/processes.js';
 import { CONNECTIONS } from './load.js';
 import { stopPeers } from './peers.js';
 import { profile } from './profile.js';
@@ -42,6 +46,8 @@ interface Options {
   entries: number;
   profile?: string;
   traces?: string;
+  checkout?: string;
+  against?: string;
   write?: boolean;
 }
 
@@ -55,14 +61,22 @@ function entryCount(text: string): number {
   return Number(text);
 }
 
+function builtCheckout(folder: string): string {
+  if (!existsSync(commandIn(folder)))
+    throw new InvalidArgumentError(`There is no ${commandIn(folder)}. Build it first.`);
+  return resolve(folder);
+}
+
 const names = SCENARIOS.flatMap(({ name, rows = [] }) => [name, ...rows]);
 const command = new Command('npm run bench --')
   .addArgument(new Argument('[name...]', 'scenarios or single rows; every row unless named').choices(names))
   .option('--seconds <count>', 'the length of one run', count, 3)
-  .option('--runs <count>', 'runs for each figure', count, 3)
+  .option('--runs <count>', 'runs for each figure', count, 5)
   .option('--entries <count>', 'the size that all data sets are scaled by', entryCount, 1_000_000)
   .option('--profile <folder>', 'add a run to each row, of which the nodes write CPU profiles')
   .option('--traces <folder>', 'the recorded workloads for the traces scenario')
+  .option('--checkout <folder>', 'run the nodes from another built checkout', builtCheckout)
+  .option('--against <folder>', 'compare each throughput row with the nodes of another built checkout', builtCheckout)
   .option('--write', 'store the figures and their chart in docs/performance.md')
   .parse();
 const options = command.opts<Options>();
@@ -82,6 +96,8 @@ function createBench(wantsAll: boolean): Bench {
     entries: options.entries,
     profileFolder,
     tracesDir: options.traces,
+    checkout: options.checkout,
+    against: options.against,
     wants,
     async row(name, measure) {
       if (!wants(name)) return;
@@ -104,6 +120,7 @@ const chosen = SCENARIOS.filter(({ name, rows = [], onlyByName }) =>
   command.args.length === 0 ? !onlyByName : [name, ...rows].some((each) => command.args.includes(each)),
 );
 if (options.write && command.args.length > 0) command.error('--write replaces all the figures, so it takes no names.');
+if (options.write && (options.checkout || options.against)) command.error('--write is for this checkout alone.');
 if (chosen.some(({ rows }) => rows)) {
   if (process.platform !== 'linux') command.error('These rows need Linux: CPU time and memory are read from /proc.');
   try {

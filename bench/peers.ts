@@ -6,8 +6,9 @@ import { existsSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { connect } from 'node:net';
 import { join, resolve } from 'node:path';
-import { type Env, eventually, request } from '../test/support/cluster.js';
+import { type Env, eventually, request, type TestNode } from '../test/support/cluster.js';
 import { reservePorts } from '../test/support/ports.js';
+import { connectRaw } from '../test/support/raw-http.js';
 import type { Side } from './contest.js';
 import { ANY_KEY, rawRequest, TOKEN } from './load.js';
 import { READ } from './nodes.js';
@@ -62,6 +63,28 @@ export async function bareSide(keyCount: number): Promise<Side> {
     answerBytes: VALUE_BYTES,
     verify: async () => assert.equal((await request(originOf(peer), '/')).text, 'x'.repeat(VALUE_BYTES)),
   };
+}
+
+/** Its fixed answer is the one that `node` gives to a read, headers and all. */
+export async function limitSide(node: TestNode, keyCount: number): Promise<Side> {
+  const reply = await rawRead(node.ports.api);
+  const peer = await start('a socket that parses nothing', process.execPath, (port) => ({
+    args: [resolve('bench/limit-server.mjs'), String(port), reply],
+  }));
+  return {
+    name: peer.name,
+    pids: [peer.pid],
+    load: { ports: [peer.port], requests: [READ], keyCount },
+    answerBytes: VALUE_BYTES,
+    verify: async () => assert.equal(await rawRead(peer.port), reply),
+  };
+}
+
+async function rawRead(port: number): Promise<string> {
+  const { socket, send, received } = await connectRaw(port);
+  send(rawRequest('GET', `/v1/cache/${keyAt(0)}`));
+  await eventually(() => assert(received().endsWith(valueAt(0)), received()), 5000).finally(() => socket.destroy());
+  return received();
 }
 
 export function startRedis(): Promise<Peer> {

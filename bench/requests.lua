@@ -1,14 +1,16 @@
 -- wrk ... -- FILE KEY_COUNT
 -- Sends the NUL-separated requests of FILE at random, each @ replaced by a key's number. Prints the totals as JSON.
-local templates, keyCount, threadCount = {}, 0, 0
+local templates, keyCount, threads = {}, 0, {}
+local failureMark = os.getenv("BENCH_FAILURE_MARK")
+marked = 0
 
 -- Each thread takes one port of the list.
 function setup(thread)
-  threadCount = threadCount + 1
+  threads[#threads + 1] = thread
   local ports = {}
   for port in os.getenv("BENCH_PORTS"):gmatch("%d+") do ports[#ports + 1] = port end
-  thread.addr = wrk.lookup("127.0.0.1", ports[threadCount])[1]
-  thread:set("seed", os.time() * 16 + threadCount)
+  thread.addr = wrk.lookup("127.0.0.1", ports[#threads])[1]
+  thread:set("seed", os.time() * 16 + #threads)
 end
 
 function init(args)
@@ -25,9 +27,18 @@ function request()
   return table.concat(templates[math.random(#templates)], string.format("%016d", math.random(keyCount) - 1))
 end
 
+-- wrk copies every body once this function exists, so only the loads that need it get it.
+if failureMark then
+  function response(status, _, body)
+    if status < 400 and body:find(failureMark, 1, true) then marked = marked + 1 end
+  end
+end
+
 function done(summary, latency)
   local errors = summary.errors
+  local failed = errors.connect + errors.read + errors.write + errors.status + errors.timeout
+  for _, thread in ipairs(threads) do failed = failed + thread:get("marked") end
   print(string.format('{"requests":%d,"bytes":%.0f,"seconds":%f,"p50Ms":%f,"p99Ms":%f,"errors":%d}',
     summary.requests, summary.bytes, summary.duration / 1e6, latency:percentile(50) / 1000,
-    latency:percentile(99) / 1000, errors.connect + errors.read + errors.write + errors.status + errors.timeout))
+    latency:percentile(99) / 1000, failed))
 end

@@ -15,6 +15,8 @@ export interface Row {
   subject: Figure;
   yardstick: Figure;
   ratio: number;
+  /** The same work on the nodes of `--against`, and the subject's ratio to that. */
+  otherBuild?: { figure: Figure; ratio: number };
   /** A bound on the ratio or, with `onValue`, on the subject's value. */
   target: { bound: number; atMost?: boolean; onValue?: boolean };
 }
@@ -53,11 +55,13 @@ export function cellsOf(figure: Figure, unit: string): string[] {
 }
 
 export function describeRow(name: string, row: Row): string {
-  const lines = [row.subject, row.yardstick].map((figure) => {
+  const { subject, yardstick, otherBuild } = row;
+  const lines = [subject, yardstick, ...(otherBuild ? [otherBuild.figure] : [])].map((figure) => {
     const [who, value, ...rest] = cellsOf(figure, row.unit);
     const details = ['p50', 'p99', 'CPU', 'resident'].map((title, at) => rest[at] && `${title} ${rest[at].padEnd(10)}`);
-    return `    ${who.padEnd(24)}${value.padStart(20)}   ${details.join(' ').trim()}`;
+    return `    ${who.padEnd(30)}${value.padStart(20)}   ${details.join(' ').trim()}`;
   });
   const outcome = `${number(row.ratio)} ×, target ${targetText(row)}: ${verdict(row)}`;
-  return [`  ${row.label} [${name}]: ${outcome}`, ...lines].join('\n');
+  const gain = otherBuild ? `; ${number(otherBuild.ratio)} × ${otherBuild.figure.name}` : '';
+  return [`  ${row.label} [${name}]: ${outcome}${gain}`, ...lines].join('\n');
 }

@@ -11,6 +11,10 @@ export interface Bench {
   profileFolder?: string;
   /** As given with --traces. */
   tracesDir: string | undefined;
+  /** The built checkout that the nodes run from, if it is not this one. */
+  checkout?: string;
+  /** A built checkout whose nodes take turns with ours in the `throughput` rows. */
+  against?: string;
   /** Whether any of these rows was asked for. */
   wants(...names: string[]): boolean;
   /** Measures and prints a row of the figures, if it was asked for. */

@@ -15,7 +15,7 @@ async function isReplaced(lost: TestNode, witness: TestNode): Promise<boolean> {
 }
 
 function measure(bench: Bench, name: string, fault: (node: TestNode) => unknown): Promise<Tally[]> {
-  return withCluster({ size: 5 }, async ({ nodes: [lost, ...others] }) => {
+  return withCluster({ size: 5, checkout: bench.checkout }, async ({ nodes: [lost, ...others] }) => {
     await fill(others[0], KEY_COUNT);
     const through = others.flatMap((node) => Array<TestNode>(CLIENTS_PER_NODE).fill(node));
     const load = { through, keyCount: KEY_COUNT, writeShare: 0.2 };

@@ -48,8 +48,8 @@ export const hitRateLive: Scenario = {
   onlyByName: true,
   run(bench) {
     const env = { SHOAL_MAX_MEMORY: '128MiB' };
-    return withCluster({ size: 1, env }, ({ nodes: [single] }) =>
-      withCluster({ size: 3, env }, async ({ nodes }) => {
+    return withCluster({ size: 1, env, checkout: bench.checkout }, ({ nodes: [single] }) =>
+      withCluster({ size: 3, env, checkout: bench.checkout }, async ({ nodes }) => {
         const nextKey = zipf(LIVE.keyCount);
         const counted = LIVE.batches / 2;
         const startedAtMs = performance.now();

@@ -57,7 +57,8 @@ function stepsOf(node: TestNode, times: number): Record<string, () => Promise<vo
 async function run(bench: Bench, times: number): Promise<void> {
   if (process.platform !== 'linux') return bench.report('not measured', 'peak memory is read from /proc');
   for (const size of [1, 3]) {
-    await withCluster({ size, env: { SHOAL_MAX_MEMORY: `${SETTING_MIB}MiB` } }, async ({ nodes }) => {
+    const env = { SHOAL_MAX_MEMORY: `${SETTING_MIB}MiB` };
+    await withCluster({ size, env, checkout: bench.checkout }, async ({ nodes }) => {
       const peak = (): number => Math.max(...nodes.map(peakMib));
       const figure = (): string => `peak ${peak().toFixed(0)} MiB   ratio ${(peak() / SETTING_MIB).toFixed(2)}`;
       bench.report(`${size} × ${SETTING_MIB} MiB, idle`, figure());

@@ -4,6 +4,7 @@ import { number } from '../results.js';
 import type { Scenario } from '../scenario.js';
 import { assertFlawless, describe, fill, inBatches, keyAt, trafficDuring, valueAt } from '../traffic.js';
 
+const ENV = { SHOAL_MAX_MEMORY: '1GiB' };
 const READY_MS_MAX = 300_000;
 
 async function assertHoldsAll(node: TestNode, keyCount: number): Promise<void> {
@@ -21,7 +22,7 @@ export const refill: Scenario = {
   name: 'refill',
   onlyByName: true,
   run: (bench) =>
-    withCluster({ size: 3, env: { SHOAL_MAX_MEMORY: '1GiB' } }, async ({ nodes: [first, second, restarted] }) => {
+    withCluster({ size: 3, env: ENV, checkout: bench.checkout }, async ({ nodes: [first, second, restarted] }) => {
       await fill(first, bench.entries);
       const reads = { through: [first], keyCount: bench.entries, writeShare: 0 };
       await trafficDuring(reads, () => sleep(1000));

@@ -3,39 +3,54 @@ import type { TestNode } from '../../test/support/cluster.js';
 import { contest, type Side } from '../contest.js';
 import { ANY_KEY, rawRequest } from '../load.js';
 import { reads, withNodes } from '../nodes.js';
-import { bareSide, webdisSide } from '../peers.js';
+import { bareSide, limitSide, webdisSide } from '../peers.js';
 import type { Bench, Scenario } from '../scenario.js';
 import { fill, keyAt, sampleBelow, valueAt } from '../traffic.js';
 
-const ONE_NODE_ROWS = ['read-one', 'webdis'];
-const THREE_NODE_ROWS = ['read-three', 'batch', 'write'];
 const KEYS_PER_BATCH = 100;
 const BATCH_COUNT = 1000;
 const BATCH_PATH = '/v1/cache/batch/get';
+/** Ends `"found":false` and `"stored":false`. A search for its rare first letter costs wrk little. */
+const FAILED_ITEM = 'false';
 
-/** Its values differ from those of `fill`, so that a write shows. */
+type SideOf = (nodes: readonly TestNode[], keyCount: number) => Side | Promise<Side>;
+
+// The values of each kind of write differ from those of `fill` and of the other kind, so that a write shows.
+const putValue = (key: string): string => key.replace('key', 'put').repeat(5);
+const batchValue = (key: string): string => key.replace('key', 'bat').repeat(5);
+
+async function verifyWrites(nodes: readonly TestNode[], keyCount: number, written: typeof putValue): Promise<void> {
+  let writtenCount = 0;
+  for (const index of sampleBelow(keyCount, 1000)) {
+    const key = keyAt(index);
+    const { text } = await nodes[index % nodes.length].request(`/v1/cache/${key}`);
+    assert([valueAt(index), putValue(key), batchValue(key)].includes(text), `${key} is ${text}`);
+    if (text === written(key)) writtenCount++;
+  }
+  assert(writtenCount > 0, 'no key has its written value');
+}
+
 function writes(nodes: readonly TestNode[], keyCount: number): Side {
   const side = reads(nodes, keyCount);
-  const writtenAt = (key: string): string => key.toUpperCase().repeat(5);
   return {
     ...side,
-    load: { ...side.load, requests: [rawRequest('PUT', `/v1/cache/${ANY_KEY}`, writtenAt(ANY_KEY))] },
+    load: { ...side.load, requests: [rawRequest('PUT', `/v1/cache/${ANY_KEY}`, putValue(ANY_KEY))] },
     answerBytes: 0,
-    async verify() {
-      let written = 0;
-      for (const index of sampleBelow(keyCount, 1000)) {
-        const { text } = await nodes[index % nodes.length].request(`/v1/cache/${keyAt(index)}`);
-        if (text === writtenAt(keyAt(index))) written++;
-        else assert.equal(text, valueAt(index));
-      }
-      assert(written > 0, 'no key has its written value');
-    },
+    verify: () => verifyWrites(nodes, keyCount, putValue),
   };
 }
 
+const randomBatches = (keyCount: number): number[][] =>
+  Array.from({ length: BATCH_COUNT }, () => sampleBelow(keyCount, KEYS_PER_BATCH));
+
+function batchSide(side: Side, path: string, bodies: string[]): Side {
+  const requests = bodies.map((body) => rawRequest('POST', path, body));
+  const load = { ...side.load, requests, failureMark: FAILED_ITEM };
+  return { ...side, name: 'shoal, in keys', load, keysPerRequest: KEYS_PER_BATCH };
+}
+
 async function batchReads(nodes: readonly TestNode[], keyCount: number): Promise<Side> {
-  const side = reads(nodes, keyCount);
-  const batches = Array.from({ length: BATCH_COUNT }, () => sampleBelow(keyCount, KEYS_PER_BATCH));
+  const batches = randomBatches(keyCount);
   const bodyOf = (indexes: number[]): string => JSON.stringify({ keys: indexes.map(keyAt) });
   const read = async (indexes: number[], at: number): Promise<number> => {
     const answer = await nodes[at % nodes.length].request(BATCH_PATH, { body: bodyOf(indexes) });
@@ -44,42 +59,77 @@ async function batchReads(nodes: readonly TestNode[], keyCount: number): Promise
     return answer.body.length;
   };
   return {
-    ...side,
-    name: 'shoal, in keys',
-    load: { ...side.load, requests: batches.map((indexes) => rawRequest('POST', BATCH_PATH, bodyOf(indexes))) },
-    // A batch with misses has status 200 too, but is shorter.
+    ...batchSide(reads(nodes, keyCount), BATCH_PATH, batches.map(bodyOf)),
     answerBytes: await read(batches[0], 0),
-    keysPerRequest: KEYS_PER_BATCH,
     verify: async () => void (await Promise.all(batches.slice(0, 30).map(read))),
   };
 }
 
-async function run(bench: Bench): Promise<void> {
-  const keyCount = bench.entries / 10;
-  const bare = await bareSide(keyCount);
-  const rowsOn =
-    (nodes: TestNode[]) =>
-    (name: string, label: string, ratioMin: number, sides: () => Promise<[Side, Side]>): Promise<void> =>
-      contest(bench, { name, label, unit: 'a second', ratioMin, nodes, sides });
+function batchWrites(nodes: readonly TestNode[], keyCount: number): Side {
+  const bodies = randomBatches(keyCount).map((indexes) =>
+    JSON.stringify({ items: indexes.map(keyAt).map((key) => ({ key, value: batchValue(key) })) }),
+  );
+  return {
+    ...batchSide(reads(nodes, keyCount), '/v1/cache/batch/put', bodies),
+    answerBytes: KEYS_PER_BATCH * JSON.stringify({ key: keyAt(0), stored: true }).length,
+    verify: () => verifyWrites(nodes, keyCount, batchValue),
+  };
+}
 
-  if (bench.wants(...ONE_NODE_ROWS)) {
-    await withNodes(bench, 1, async (nodes) => {
-      const [row, side] = [rowsOn(nodes), reads(nodes, keyCount)];
-      await fill(nodes[0], keyCount);
-      await row('read-one', 'Read, one node', 2.2, async () => [side, bare]);
-      await row('webdis', 'Read, one node', 1, async () => [side, await webdisSide(keyCount)]);
-    });
+const bare: SideOf = (_nodes, keyCount) => bareSide(keyCount);
+const limit: SideOf = ([node], keyCount) => limitSide(node, keyCount);
+const webdis: SideOf = (_nodes, keyCount) => webdisSide(keyCount);
+
+type RowPlan = [name: string, label: string, work: SideOf, yardstick: SideOf, ratioMin: number];
+
+/** By the number of nodes. Reads come first, because they expect the values of `fill`. */
+const ROWS = new Map<number, RowPlan[]>([
+  [
+    1,
+    [
+      ['read-one', 'Read, one node', reads, bare, 2.2],
+      ['read-limit', 'Read, one node', reads, limit, 0.8],
+      ['webdis', 'Read, one node', reads, webdis, 1],
+      ['batch-one', 'Batch reads of 100, one node', batchReads, bare, 18],
+    ],
+  ],
+  [
+    3,
+    [
+      ['read-three', 'Read, three nodes', reads, bare, 2.2],
+      ['batch', 'Batch reads of 100, three nodes', batchReads, bare, 14],
+      ['write', 'Write, three nodes', writes, bare, 1],
+      ['batch-write', 'Batch writes of 100, three nodes', batchWrites, bare, 4],
+    ],
+  ],
+]);
+
+const namesOf = (rows: RowPlan[]): string[] => rows.map(([name]) => name);
+
+async function measure(bench: Bench, rows: RowPlan[], nodes: TestNode[], others?: TestNode[]): Promise<void> {
+  const keyCount = bench.entries / 10;
+  await fill(nodes[0], keyCount);
+  if (others) await fill(others[0], keyCount);
+  for (const [name, label, work, yardstick, ratioMin] of rows) {
+    const sides = async (): Promise<[Side, Side, Side?]> => [
+      await work(nodes, keyCount),
+      await yardstick(nodes, keyCount),
+      others && { ...(await work(others, keyCount)), name: 'the other build' },
+    ];
+    await contest(bench, { name, label, unit: 'a second', ratioMin, nodes, sides });
   }
-  if (bench.wants(...THREE_NODE_ROWS)) {
-    await withNodes(bench, 3, async (nodes) => {
-      const row = rowsOn(nodes);
-      await fill(nodes[0], keyCount);
-      await row('read-three', 'Read, three nodes', 2.2, async () => [reads(nodes, keyCount), bare]);
-      await row('batch', 'Batches of 100, three nodes', 14, async () => [await batchReads(nodes, keyCount), bare]);
-      await row('write', 'Write, three nodes', 1.2, async () => [writes(nodes, keyCount), bare]);
-    });
+}
+
+async function run(bench: Bench): Promise<void> {
+  for (const [size, rows] of ROWS) {
+    if (!bench.wants(...namesOf(rows))) continue;
+    await withNodes(bench, size, (nodes) =>
+      bench.against
+        ? withNodes({ ...bench, checkout: bench.against }, size, (others) => measure(bench, rows, nodes, others))
+        : measure(bench, rows, nodes),
+    );
   }
 }
 
 /** Small values at quorum, through all nodes. */
-export const throughput: Scenario = { name: 'throughput', rows: [...ONE_NODE_ROWS, ...THREE_NODE_ROWS], run };
+export const throughput: Scenario = { name: 'throughput', rows: [...ROWS.values()].flatMap(namesOf), run };

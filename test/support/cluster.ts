@@ -36,6 +36,8 @@ export class TestNode {
   readonly peerUrl: string;
   readonly peerAddress: string;
   env: Env;
+  /** The built checkout that its next start runs. This one unless set. */
+  checkout: string | undefined;
   readonly #runs: TestProcess[] = [];
 
   constructor(
@@ -100,7 +102,7 @@ export class TestNode {
   start(env: Env = {}): void {
     if (this.running) throw new Error(`${this.id} is already running`);
     this.env = { ...this.env, ...env };
-    this.#runs.push(runShoal(['serve'], this.env));
+    this.#runs.push(runShoal(['serve'], this.env, this.checkout));
   }
 
   waitListening(timeoutMs = WAIT_MS): Promise<void> {
@@ -159,6 +161,8 @@ export interface ClusterOptions {
   nodeEnv?: (index: number, nodes: readonly TestNode[]) => Env;
   /** False waits only until the nodes listen. */
   ready?: boolean;
+  /** Another built checkout to run the nodes from. */
+  checkout?: string;
 }
 
 export class Cluster {
@@ -182,6 +186,7 @@ export class Cluster {
     while (added.length < count) {
       const ports = await reservePorts();
       const node = new TestNode(`node-${this.nodes.length + 1}`, ports);
+      node.checkout = this.#options.checkout;
       this.nodes.push(node);
       added.push(node);
     }

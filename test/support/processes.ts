@@ -1,7 +1,8 @@
 import { type ChildProcess, spawn } from 'node:child_process';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-const SHOAL = fileURLToPath(new URL('../../dist/cmd/shoal.js', import.meta.url));
+export const THIS_CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
 const TETHER = new URL('../../dist/src/cli/tether.js', import.meta.url).href;
 const OUTPUT_LENGTH_MAX = 4 << 20;
 
@@ -65,7 +66,9 @@ export class TestProcess {
   }
 }
 
-/** Runs the `shoal` command, with no settings but those given. */
-export function runShoal(args: readonly string[], env: Env = {}): TestProcess {
-  return new TestProcess([SHOAL, ...args], env);
+export const commandIn = (checkout: string): string => join(checkout, 'dist/cmd/shoal.js');
+
+/** Runs the `shoal` command of a built checkout, with no settings but those given. */
+export function runShoal(args: readonly string[], env: Env = {}, checkout = THIS_CHECKOUT): TestProcess {
+  return new TestProcess([commandIn(checkout), ...args], env);
 }
