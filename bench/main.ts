@@ -5,6 +5,7 @@ import { availableParallelism, cpus, totalmem } from 'node:os';
 import { resolve } from 'node:path';
 import { Argument, Command, InvalidArgumentError } from 'commander';
 import { commandIn } from '../test/support/processes.js';
+import { type BurstRow, describeBurst } from './burst-results.js';
 import { CONNECTIONS } from './load.js';
 import { stopPeers } from './peers.js';
 import { profile } from './profile.js';
@@ -12,14 +13,17 @@ import { publish } from './publish.js';
 import { describeRow, number, type Row } from './results.js';
 import type { Bench, Scenario } from './scenario.js';
 import { artifacts } from './scenarios/artifacts.js';
+import { burst } from './scenarios/burst.js';
 import { client } from './scenarios/client.js';
 import { entries } from './scenarios/entries.js';
 import { failover } from './scenarios/failover.js';
 import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
 import { memory, memoryTenfold } from './scenarios/memory.js';
+import { overload } from './scenarios/overload.js';
 import { refill } from './scenarios/refill.js';
 import { scale } from './scenarios/scale.js';
 import { stalls } from './scenarios/stalls.js';
+import { tenants } from './scenarios/tenants.js';
 import { throughput } from './scenarios/throughput.js';
 import { traces } from './scenarios/traces.js';
 import { findProgram, MissingProgramError } from './system.js';
@@ -30,6 +34,9 @@ const SCENARIOS: readonly Scenario[] = [
   artifacts,
   entries,
   stalls,
+  burst,
+  overload,
+  tenants,
   { ...memory, onlyByName: true },
   memoryTenfold,
   failover,
@@ -81,6 +88,7 @@ const command = new Command('npm run bench --')
   .parse();
 const options = command.opts<Options>();
 const rows: Row[] = [];
+const burstRows: BurstRow[] = [];
 
 function noteFailure(name: string, error: unknown): void {
   console.error(`  [${name}] failed:`, error instanceof MissingProgramError ? error.message : error);
@@ -90,6 +98,18 @@ function noteFailure(name: string, error: unknown): void {
 function createBench(wantsAll: boolean): Bench {
   const { seconds, runs, profile: profileFolder } = options;
   const wants = (...rowNames: string[]): boolean => wantsAll || rowNames.some((name) => command.args.includes(name));
+  const recorder =
+    <T>(table: T[], describe: (name: string, row: T) => string) =>
+    async (name: string, measure: () => Promise<T>): Promise<void> => {
+      if (!wants(name)) return;
+      try {
+        const row = await measure();
+        table.push(row);
+        console.log(describe(name, row));
+      } catch (error) {
+        noteFailure(name, error);
+      }
+    };
   return {
     seconds,
     runs,
@@ -99,16 +119,8 @@ function createBench(wantsAll: boolean): Bench {
     checkout: options.checkout,
     against: options.against,
     wants,
-    async row(name, measure) {
-      if (!wants(name)) return;
-      try {
-        const row = await measure();
-        rows.push(row);
-        console.log(describeRow(name, row));
-      } catch (error) {
-        noteFailure(name, error);
-      }
-    },
+    row: recorder(rows, describeRow),
+    burstRow: recorder(burstRows, describeBurst),
     async profile(name, nodes, work) {
       if (profileFolder !== undefined) await profile(profileFolder, name, nodes, work);
     },
@@ -146,4 +158,4 @@ for (const scenario of chosen) {
     .finally(stopPeers);
 }
 if (options.write && process.exitCode) command.error('Nothing was written, because a row failed.');
-if (options.write) publish(rows, conditions);
+if (options.write) publish(rows, burstRows, conditions);

@@ -1,5 +1,6 @@
 // shoal as a side of a contest.
 import assert from 'node:assert/strict';
+import { type FullCluster, type FullClusterOptions, withFullCluster } from '../test/support/burst/full-cluster.js';
 import { type Env, type TestNode, withCluster } from '../test/support/cluster.js';
 import type { Side } from './contest.js';
 import { ANY_KEY, rawRequest, TOKEN } from './load.js';
@@ -15,6 +16,15 @@ export function withNodes(
 ): Promise<void> {
   const settings = { SHOAL_AUTH_TOKEN: TOKEN, SHOAL_MAX_MEMORY: '1GiB', ...profilerEnv(bench.profileFolder), ...env };
   return withCluster({ size, env: settings, checkout: bench.checkout }, ({ nodes }) => use(nodes));
+}
+
+export function withFullNodes<T>(
+  bench: Bench,
+  options: FullClusterOptions,
+  use: (full: FullCluster) => Promise<T>,
+): Promise<T> {
+  const env = { ...profilerEnv(bench.profileFolder), ...options.env };
+  return withFullCluster({ ...options, env, checkout: bench.checkout }, use);
 }
 
 export const pidsOf = (nodes: readonly TestNode[]): number[] => nodes.map(({ pid }) => pid);

@@ -1,19 +1,24 @@
-// Writes the figures into the manual, as a table and a chart.
+// Writes the figures into the manual, as tables and a chart.
 import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
+import { BURST_TITLES, type BurstRow, burstCells } from './burst-results.js';
 import { cellsOf, margin, number, type Row, targetText, verdict } from './results.js';
 
 const PAGE = 'docs/performance.md';
 const FIGURES = /(<!-- figures: .*-->\n)[\s\S]*(<!-- end of figures -->)/;
 const CHART = { width: 860, top: 64, rowHeight: 30, barsLeft: 420, targetWidth: 130, marginMax: 2 };
 
-function table(rows: readonly Row[]): string {
+function table(titles: string[], lines: string[][]): string {
+  return [titles, titles.map(() => '---'), ...lines].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+}
+
+function ratioTable(rows: readonly Row[]): string {
   const titles = ['Work', 'Ratio', 'Target', 'Server', 'Figure', 'p50', 'p99', 'CPU a request', 'Resident'];
   const lines = rows.flatMap((row) => [
     [row.label, `**${number(row.ratio)} ×**`, `${targetText(row)}, ${verdict(row)}`, ...cellsOf(row.subject, row.unit)],
     ['', '', '', ...cellsOf(row.yardstick, row.unit)],
   ]);
-  return [titles, titles.map(() => '---'), ...lines].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+  return table(titles, lines);
 }
 
 /** It brings its own background, because an image cannot know the theme of the page around it. */
@@ -47,10 +52,16 @@ ${bars.join('\n')}
 `;
 }
 
-export function publish(rows: readonly Row[], conditions: string): void {
+export function publish(rows: readonly Row[], burstRows: readonly BurstRow[], conditions: string): void {
   const page = readFileSync(PAGE, 'utf8');
   if (!FIGURES.test(page)) throw new Error(`${PAGE} has lost the markers around its figures`);
-  const figures = ['![Each result against its target](performance.svg)', conditions, table(rows)].join('\n\n');
+  const figures = [
+    '![Each result against its target](performance.svg)',
+    conditions,
+    ratioTable(rows),
+    'Three full nodes of 256 MiB, with [all load on one](#bursts-and-overload):',
+    table(BURST_TITLES, burstRows.map(burstCells)),
+  ].join('\n\n');
   writeFileSync('docs/performance.svg', chart(rows));
   writeFileSync(
     PAGE,

@@ -1,4 +1,5 @@
 import type { TestNode } from '../test/support/cluster.js';
+import type { BurstRow } from './burst-results.js';
 import type { Row } from './results.js';
 
 export interface Bench {
@@ -19,6 +20,8 @@ export interface Bench {
   wants(...names: string[]): boolean;
   /** Measures and prints a row of the figures, if it was asked for. */
   row(name: string, measure: () => Promise<Row>): Promise<void>;
+  /** The same for a row of the table of bursts. */
+  burstRow(name: string, measure: () => Promise<BurstRow>): Promise<void>;
   /** With `--profile`, runs `work` while the nodes profile themselves. Otherwise does nothing. */
   profile(name: string, nodes: readonly TestNode[], work: () => Promise<unknown>): Promise<void>;
   /** Prints any other figure. */

@@ -1,0 +1,40 @@
+import { runBurst } from '../../test/support/burst/full-cluster.js';
+import { LOADS, type Load, scaled } from '../../test/support/burst/loads.js';
+import { type BurstRow, describeTally } from '../burst-results.js';
+import { withFullNodes } from '../nodes.js';
+import { number } from '../results.js';
+import type { Bench, Scenario } from '../scenario.js';
+
+/** More would store more than a node holds, and eviction would pass for loss. */
+const MIXED_SHARE = 0.2;
+
+type Burst = [name: string, label: string, loads: Load[]];
+
+const labelOf = ({ connections, label }: Load): string => `${number(connections)} connections, each ${label}`;
+const alone = ([name, load]: [string, Load]): Burst => [`burst-${name}`, labelOf(load), [load]];
+const mix = Object.values<Load>(LOADS).map((load) => scaled(load, MIXED_SHARE));
+
+const BURSTS: Burst[] = [
+  ...Object.entries(LOADS).map(alone),
+  ['burst-mixed', 'A fifth of each load but HTTP/2, together', mix.filter(({ http2 }) => !http2)],
+  ['burst-mixed-tls', 'A fifth of every load, together over TLS', mix],
+];
+
+function measure(bench: Bench, [name, label, loads]: Burst): Promise<BurstRow> {
+  return withFullNodes(bench, { tls: loads.some(({ http2 }) => http2) }, async (full) => {
+    const { tallies, seconds, ...rest } = await runBurst(full, loads);
+    await bench.profile(name, full.cluster.nodes, () => runBurst(full, loads));
+    const [tally] = tallies.toSorted((a, b) => a.servedShare - b.servedShare);
+    const parts = loads.length > 1 ? loads.map((load, at) => `${labelOf(load)}: ${describeTally(tallies[at])}`) : [];
+    return { ...rest, label, tally, details: [...parts, `over after ${number(seconds)} s`] };
+  });
+}
+
+/** Each load arrives all at once at one of three full nodes, which are started afresh for it. */
+export const burst: Scenario = {
+  name: 'burst',
+  rows: BURSTS.map(([name]) => name),
+  async run(bench) {
+    for (const each of BURSTS) await bench.burstRow(each[0], () => measure(bench, each));
+  },
+};
