@@ -1,9 +1,20 @@
+import { artifactId } from '../base/ids.js';
+
 /** Names an artifact. `kind` is a build tool's artifact type; `kind` and `team` hold no NUL. */
 export interface ArtifactName {
   tenant: string;
   kind: string;
   team: string;
   key: string;
+}
+
+/** What a purge covers. */
+export type Scope = Omit<ArtifactName, 'key'>;
+
+export function idOf({ tenant, kind, team, key }: ArtifactName): string {
+  // A NUL would let one name pass for another's.
+  if (kind.includes('\0') || team.includes('\0')) throw new RangeError("an artifact's kind and team hold no NUL");
+  return artifactId(tenant, kind, team, key);
 }
 
 /** `Meta` is the plain data that an adapter keeps with each artifact of its kind. */
@@ -41,13 +52,7 @@ export interface Upload<Meta> {
   meta: () => Meta;
   /** For scratch data, which goes by itself after this long and never to a bucket. */
   ttlMs?: number;
-  /** Until it reaches the maximum age. It then goes by itself too, but this does not make it scratch data. */
-  ageMsLeft?: number;
   signal?: AbortSignal;
-  /** For a copy that comes back from the bucket: the version that it had. Whatever is newer stays. */
-  version?: number;
-  /** For such a copy: when it was first uploaded. */
-  storedAtMs?: number;
 }
 
 export const LIST_LIMIT_MAX = 1000;
@@ -93,14 +98,8 @@ export interface Artifacts {
   peek<Meta>(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined>;
   open<Meta>(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
   delete(name: ArtifactName): Promise<void>;
-  /** One page of the live artifacts. It costs every member a scan, and counts as no use of them. */
+  /** One page of the live artifacts on the nodes. It costs every member a scan, and counts as no use of them. */
   list<Meta>(query: ArtifactQuery): Promise<ArtifactPage<Meta>>;
   /** Deletes all of a team's artifacts of one kind, those on nodes that are away too. Their room comes back later. */
   purge(tenant: string, kind: string, team: string): Promise<void>;
-}
-
-/** The artifacts that the nodes themselves hold, as the bucket's layer sees them. */
-export interface HeldArtifacts extends Artifacts {
-  /** The version of the newest copy or mark of a deletion; 0 for none. */
-  newestVersion(name: ArtifactName): Promise<number>;
 }

@@ -1,4 +1,4 @@
-import type { ArtifactName } from './types.js';
+import type { Scope } from './types.js';
 
 /** Clients name teams freely, so each tenant gets only a part of the rows. */
 export const TEAM_ROWS_MAX = { perTenant: 200, all: 2000 };
@@ -24,8 +24,6 @@ export interface TeamStats extends BuildStats {
   team: string;
 }
 
-type Owner = Omit<ArtifactName, 'key'>;
-
 function newBuildStats(): BuildStats {
   return { hits: 0, misses: 0, savedMs: 0, localHits: 0, localSavedMs: 0 };
 }
@@ -40,21 +38,21 @@ export class BuildUsage {
   private readonly byTenant = new Map<string, Map<string, TeamStats>>();
   private teamRows = 0;
 
-  hit(owner: Owner, taskMs: unknown): void {
+  hit(scope: Scope, taskMs: unknown): void {
     const savedMs = plausibleMs(taskMs);
-    for (const row of this.rowsOf(owner)) {
+    for (const row of this.rowsOf(scope)) {
       row.hits++;
       row.savedMs += savedMs;
     }
   }
 
-  miss(owner: Owner): void {
-    for (const row of this.rowsOf(owner)) row.misses++;
+  miss(scope: Scope): void {
+    for (const row of this.rowsOf(scope)) row.misses++;
   }
 
-  localHit(owner: Owner, taskMs: unknown): void {
+  localHit(scope: Scope, taskMs: unknown): void {
     const savedMs = plausibleMs(taskMs);
-    for (const row of this.rowsOf(owner)) {
+    for (const row of this.rowsOf(scope)) {
       row.localHits++;
       row.localSavedMs += savedMs;
     }
@@ -68,17 +66,17 @@ export class BuildUsage {
     return [...(this.byTenant.get(tenant)?.values() ?? [])].map((row) => ({ ...row }));
   }
 
-  private rowsOf(owner: Owner): BuildStats[] {
-    let tool = this.byTool.get(owner.kind);
+  private rowsOf(scope: Scope): BuildStats[] {
+    let tool = this.byTool.get(scope.kind);
     if (!tool) {
       tool = newBuildStats();
-      this.byTool.set(owner.kind, tool);
+      this.byTool.set(scope.kind, tool);
     }
-    const team = this.teamRowOf(owner);
+    const team = this.teamRowOf(scope);
     return team ? [tool, team] : [tool];
   }
 
-  private teamRowOf({ tenant, kind, team }: Owner): TeamStats | undefined {
+  private teamRowOf({ tenant, kind, team }: Scope): TeamStats | undefined {
     const rows = this.byTenant.get(tenant) ?? new Map<string, TeamStats>();
     const key = `${kind}\0${team}`;
     let row = rows.get(key);

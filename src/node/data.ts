@@ -1,9 +1,10 @@
-import { withMaxAge } from '../artifacts/age.js';
 import { createArtifacts } from '../artifacts/service.js';
-import { type BucketTier, openBucketTier } from '../artifacts/tiers/bucket/bucket-tier.js';
 import { credentialsOf } from '../artifacts/tiers/bucket/credentials.js';
+import { openBucket } from '../artifacts/tiers/bucket/open.js';
 import type { S3Options } from '../artifacts/tiers/bucket/s3-client.js';
 import { type OpenDisk, openDisk } from '../artifacts/tiers/disk/open.js';
+import { BucketTransfer } from '../artifacts/transfer/bucket/bucket.js';
+import { HeldArtifacts } from '../artifacts/transfer/held.js';
 import type { Artifacts } from '../artifacts/types.js';
 import { SettingError } from '../base/errors.js';
 import { PARTITION_COUNT } from '../base/ids.js';
@@ -35,7 +36,7 @@ export interface Data {
   values: Values;
   artifacts: Artifacts;
   disk: OpenDisk['disk'] | undefined;
-  bucket: BucketTier | undefined;
+  bucket: BucketTransfer | undefined;
 }
 
 /** It needs no network, so a bad setting stops the start before any port is bound. Rejects with a `SettingError`. */
@@ -69,7 +70,8 @@ export function createData(settings: Settings, storage: Storage, network: Networ
   const values = createValues({ core, network, runtime });
   const { diskPath, artifactAgeMsMax: ageMsMax } = settings;
   const disk = storage.diskTier?.disk;
-  const held = createArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax, disk });
-  const bucket = storage.s3 && openBucketTier({ ...storage.s3, held, core, diskPath, ageMsMax, network, runtime, log });
-  return { core, network, values, artifacts: withMaxAge(bucket?.artifacts ?? held, ageMsMax, runtime), disk, bucket };
+  const held = new HeldArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax, disk });
+  const tier = storage.s3 && openBucket(storage.s3, diskPath, runtime, log);
+  const bucket = tier && new BucketTransfer({ tier, held, core, ageMsMax, network, runtime, log });
+  return { core, network, values, artifacts: createArtifacts({ held, bucket, ageMsMax, runtime }), disk, bucket };
 }

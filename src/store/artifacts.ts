@@ -1,3 +1,4 @@
+import { invariant } from '../base/invariant.js';
 import { GrowingChain, openBlob } from './blobs.js';
 import { ARTIFACT, BOOKKEEPING_BYTES, LIVE, SIZE_MAX } from './layout.js';
 import type { Memory } from './memory.js';
@@ -8,7 +9,7 @@ import type { Reservations } from './reservations.js';
 import type { Table } from './table.js';
 import type { ArtifactRecord, ArtifactStore, Blob, BlobWriter, RemovalCause, SizeLimit, Stamp } from './types.js';
 
-const MARK_SHARE = 1 / 16;
+const TOMBSTONE_SHARE = 1 / 16;
 /** `sizeMax` leaves this many pages for the id and the metadata. */
 const LABEL_PAGES = 4;
 
@@ -35,7 +36,7 @@ export class Artifacts implements ArtifactStore {
     const ref = this.table.find(id);
     if (ref === NONE) return undefined;
     const { version, origin, deadlineMs, meta, live, size } = this.memory.read(ref, -1);
-    // An expired artifact must not pass for the mark of a deletion.
+    // An expired artifact must not pass for a tombstone.
     if (!live && this.memory.isPastDeadline(ref)) return undefined;
     return { version, origin, deadlineMs, meta, live, size };
   }
@@ -70,10 +71,10 @@ export class Artifacts implements ArtifactStore {
     const { marks } = memory;
     const shape = memory.records.shape(id, stamp.meta, 0);
     this.remove(id, 'deleted');
-    const othersBytesMax = memory.budget.maxBytes * MARK_SHARE - shape.costBytes;
+    const othersBytesMax = memory.budget.maxBytes * TOMBSTONE_SHARE - shape.costBytes;
     while (marks.length > 0 && marks.bytes > othersBytesMax) reclaimer.drop(marks.oldest, 'evicted');
     const quota = memory.quotas.forId(id);
-    // Without its mark a deleted artifact could come back, so where there is no room the mark overdraws the budget.
+    // Without its tombstone a deleted artifact could come back, so where there is no room it overdraws the budget.
     reclaimer.makeRoomForRemnant(shape.costBytes, quota);
     memory.write({ id, kind: ARTIFACT, stamp, shape, ghostEndMs: 0, valueChain: NONE, valueEnd: undefined }, NONE);
     reclaimer.repayOverdraft(quota);
@@ -130,12 +131,9 @@ export class Artifacts implements ArtifactStore {
       settle();
       this.reservations.serve();
     };
-    const assertOpen = (): void => {
-      if (ended) throw new Error('the upload has already ended');
-    };
     return {
       write: (bytes) => {
-        assertOpen();
+        invariant(!ended, 'an upload went on after its end');
         const size = chain.size + bytes.length;
         const missingBytes = pages.roundUp(size) - capacityBytes - addedBytes;
         if (size > this.sizeMaxUnder(quota)) return false;
@@ -145,7 +143,7 @@ export class Artifacts implements ArtifactStore {
         return true;
       },
       publish: (stamp) => {
-        assertOpen();
+        invariant(!ended, 'an upload went on after its end');
         end(() => this.install(id, stamp, chain, reservedBytes + addedBytes));
       },
       discard: () => {

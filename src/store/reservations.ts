@@ -1,13 +1,15 @@
+import { Limiter, RefusedError } from '../base/limiter.js';
 import type { Runtime } from '../base/runtime.js';
 import type { Budget } from './budget.js';
 import type { Quota } from './quotas.js';
 import { type Reclaimer, STEPS_PER_SLICE } from './reclaimer.js';
 
-/** Transfers leave the rest of the budget to values and marks. */
+/** Transfers leave the rest of the budget to values and tombstones. */
 const TRANSFER_SHARE = 0.875;
 export const WAITERS_MAX = 4096;
 
 interface Waiter {
+  budget: Budget;
   bytes: number;
   heldBytes: number;
   quota: Quota | undefined;
@@ -16,13 +18,14 @@ interface Waiter {
 }
 
 /**
- * Hands out room for uploads, first come first served. Room for a large one is gathered over several turns. An upload
- * waits in its quota's line before it joins the store's, so a tenant that waits for its own room holds up no other.
+ * Hands out room for uploads, first come first served. Room for a large one is gathered by evicting over several
+ * turns. An upload waits for its quota before it waits for the store, so a tenant at its quota holds up no other.
  */
 export class Reservations {
   readonly bytesMax: number;
-  /** No line is empty. */
-  private readonly lines = new Map<Budget, Waiter[]>();
+  /** Each lets one upload at a time gather room from its budget. */
+  private readonly lines = new WeakMap<Budget, Limiter>();
+  private readonly gathering = new Set<Waiter>();
   private continuing = false;
   private stopped = false;
 
@@ -56,57 +59,54 @@ export class Reservations {
   /** To be called whenever room may have come free. */
   serve(): void {
     const lastStep = this.reclaimer.steps + STEPS_PER_SLICE;
-    for (const [budget, line] of this.lines) {
-      while (!this.continuing && line.length > 0) {
-        if (line[0].bytes > budget.maxBytes) line.shift()?.refuse(new RangeError("the tenant's quota was lowered"));
-        else if (this.gather(budget, line[0], lastStep)) line.shift()?.grant();
-        else break;
-      }
-      if (line.length === 0) this.lines.delete(budget);
+    for (const waiter of this.gathering) {
+      if (this.stopped) waiter.refuse(new Error('the store has stopped'));
+      else if (this.continuing) return;
+      else if (waiter.bytes > waiter.budget.maxBytes) waiter.refuse(new RangeError("the tenant's quota was lowered"));
+      else if (this.gather(waiter, lastStep)) waiter.grant();
     }
   }
 
   stop(): void {
     this.stopped = true;
-    for (const waiter of [...this.lines.values()].flat()) waiter.refuse(new Error('the store has stopped'));
-    this.lines.clear();
+    this.serve();
   }
 
   private wait(budget: Budget, bytes: number, quota: Quota | undefined, signal?: AbortSignal): Promise<void> {
+    const line = this.lines.get(budget) ?? new Limiter(this.runtime, { capacity: 1, waitersMax: WAITERS_MAX - 1 });
+    this.lines.set(budget, line);
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
-      if (this.stopped) throw new Error('the store has stopped');
-      const line = this.lines.get(budget) ?? [];
-      if (line.length >= WAITERS_MAX) throw new Error(`${WAITERS_MAX} uploads are already waiting for memory`);
       const abort = (): void => {
-        line.splice(line.indexOf(waiter), 1);
-        waiter.refuse(signal?.reason);
+        cancel();
+        refuse(signal?.reason);
         this.serve();
       };
-      const waiter: Waiter = {
-        bytes,
-        heldBytes: 0,
-        quota,
-        grant: () => {
-          signal?.removeEventListener('abort', abort);
-          resolve();
-        },
-        refuse: (reason) => {
-          signal?.removeEventListener('abort', abort);
-          budget.reserve(-waiter.heldBytes);
-          reject(reason);
-        },
+      const leave = (): void => {
+        signal?.removeEventListener('abort', abort);
+        if (this.gathering.delete(waiter)) line.release(1);
       };
+      const grant = (): void => {
+        leave();
+        resolve();
+      };
+      const refuse = (reason: unknown): void => {
+        leave();
+        budget.reserve(-waiter.heldBytes);
+        reject(reason);
+      };
+      const waiter: Waiter = { budget, bytes, heldBytes: 0, quota, grant, refuse };
       signal?.addEventListener('abort', abort);
-      line.push(waiter);
-      this.lines.set(budget, line);
+      const cancel = line.wait(1, '', (refusal) =>
+        refusal ? refuse(new RefusedError(refusal)) : this.gathering.add(waiter),
+      );
       this.serve();
     });
   }
 
-  private gather(budget: Budget, waiter: Waiter, lastStep: number): boolean {
+  private gather(waiter: Waiter, lastStep: number): boolean {
     const { reclaimer } = this;
-    const { quota } = waiter;
+    const { budget, quota } = waiter;
     const missingBytes = waiter.bytes - waiter.heldBytes;
     if (budget.transferBytes + missingBytes > (budget === quota ? quota.maxBytes : this.bytesMax)) return false;
     while (budget.freeBytes < missingBytes) {

@@ -2,10 +2,8 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
-import { withMaxAge } from '../../src/artifacts/age.js';
 import { BLOCK_BYTES, objectKeyOf } from '../../src/artifacts/tiers/bucket/object-format.js';
 import { isConflict, S3Client } from '../../src/artifacts/tiers/bucket/s3-client.js';
-import { systemRuntime } from '../../src/base/runtime.js';
 import { bytesOf, digestOf, MIB, nameOf, put, read } from '../support/artifact-nodes.js';
 import { bucketNodes } from '../support/bucket-nodes.js';
 import { eventually, withCluster } from '../support/cluster.js';
@@ -127,7 +125,7 @@ test('a copy that comes back replaces neither a later upload nor a deletion', as
       const body = (async function* () {
         yield bytes;
       })();
-      await node.held.artifacts.put(nameOf(key), { body, size: bytes.length, version, meta: () => ({}) });
+      await node.transfer.put(nameOf(key), { body, size: bytes.length, meta: () => ({}) }, { version });
     }
   }
   expect([await read(node, 'written'), await read(node, 'deleted')]).toEqual([digestOf(NEW), undefined]);
@@ -184,9 +182,8 @@ test('the journal carries a deletion, a purge and a lost overwrite over a restar
 test('the maximum age counts from the first upload, and scratch data stays out', async () => {
   const ageMsMax = 3600_000;
   const [first] = emptyNodes('age', { ageMsMax });
-  const artifacts = withMaxAge(first.artifacts, ageMsMax, systemRuntime);
-  await put({ ...first, artifacts }, 'a', NEW);
-  await artifacts.put(nameOf('part'), { body: (async function* () {})(), size: 0, meta: () => 0, ttlMs: 60_000 });
+  await put(first, 'a', NEW);
+  await first.artifacts.put(nameOf('part'), { body: (async function* () {})(), size: 0, meta: () => 0, ttlMs: 60_000 });
   await settled(first);
   expect(await seaweed.keys('age/')).toHaveLength(1);
   expect(await read(emptyNodes('age', { ageMsMax })[0], 'a')).toBe(digestOf(NEW));

@@ -98,9 +98,10 @@ test('a purge covers what only an absent owner holds, and spares other teams and
 
 test.each([{ ageMsLeft: 5000 }, { ageMsLeft: 5000, ttlMs: 60_000 }, { ageMsLeft: 60_000, ttlMs: 5000 }])(
   'the room of an artifact with %o comes back at the earlier time',
-  async (lifetime) => {
+  async ({ ageMsLeft, ttlMs }) => {
     const { nodes } = new ArtifactNodes();
-    await run(store(nodes[0], { key: 'a' }, lifetime, bytesOf('k', 10)));
+    const upload = { body: (async function* () {})(), size: 0, meta: () => null, ttlMs };
+    await run(nodes[0].transfer.put(nameOf('a'), upload, { ageMsLeft }));
     expect(await keysOf(nodes[1])).toEqual(['a']);
     await pass(10_000);
     expect(nodes.map((node) => node.store.stats().artifacts)).toEqual([0, 0, 0]);

@@ -4,6 +4,7 @@ import { pack, unpack } from 'msgpackr';
 import { vi } from 'vitest';
 import { createArtifacts } from '../../src/artifacts/service.js';
 import type { Disk } from '../../src/artifacts/tiers/disk/disk.js';
+import { HeldArtifacts } from '../../src/artifacts/transfer/held.js';
 import type { ArtifactName, Artifacts } from '../../src/artifacts/types.js';
 import type { Runtime } from '../../src/base/runtime.js';
 import { CallError, type Network } from '../../src/cluster/network.js';
@@ -28,6 +29,7 @@ export interface ArtifactNode {
   member: Member;
   store: Store;
   artifacts: Artifacts;
+  transfer: HeldArtifacts;
   sync: Replicated;
   /** While set, the node neither sends nor answers. */
   silentSinceMs: number | undefined;
@@ -93,7 +95,7 @@ export class ArtifactNodes {
       node.sync = sync;
     };
     const quiet = () => {};
-    node.artifacts = createArtifacts({
+    node.transfer = new HeldArtifacts({
       core: { store, topology: this.#topologyOf(member), versions: { next, observe }, replicate },
       network: this.#networkOf(node),
       runtime,
@@ -101,6 +103,7 @@ export class ArtifactNodes {
       sizeMax: 1024 * MIB,
       disk,
     });
+    node.artifacts = createArtifacts({ held: node.transfer, runtime });
     this.nodes.push(node);
   }
 

@@ -1,16 +1,19 @@
 // The bucket's layer over `ArtifactNodes`, in this process and on the real clock.
 
-import { type BucketOptions, openBucketTier } from '../../src/artifacts/tiers/bucket/bucket-tier.js';
-import type { HeldArtifacts } from '../../src/artifacts/types.js';
-import { systemRuntime as runtime } from '../../src/base/runtime.js';
+import { createArtifacts } from '../../src/artifacts/service.js';
+import { openBucket } from '../../src/artifacts/tiers/bucket/open.js';
+import type { S3Options } from '../../src/artifacts/tiers/bucket/s3-client.js';
+import { BucketTransfer } from '../../src/artifacts/transfer/bucket/bucket.js';
+import { type Runtime, systemRuntime } from '../../src/base/runtime.js';
 import { CallError } from '../../src/cluster/network.js';
 import type { Topology } from '../../src/cluster/types.js';
 import { ArtifactNodes, MIB } from './artifact-nodes.js';
 
-type Options = Pick<BucketOptions, 'url' | 'credentials'> & Partial<BucketOptions> & { size?: number };
+type Options = Omit<S3Options, 'timeoutMs'> &
+  Partial<{ size: number; timeoutMs: number; diskPath: string; ageMsMax: number; runtime: Runtime }>;
 
 /** Empty nodes, so a second call with the same URL is a cluster that has lost everything. */
-export function bucketNodes({ size = 1, ...options }: Options) {
+export function bucketNodes({ size = 1, diskPath, ageMsMax, runtime = systemRuntime, ...s3 }: Options) {
   const inner = new ArtifactNodes({ size, maxBytes: 64 * MIB });
   inner.owners = inner.nodes.map((_, index) => index);
   const members = inner.nodes.map(({ member }) => member);
@@ -25,8 +28,10 @@ export function bucketNodes({ size = 1, ...options }: Options) {
       members: () => members,
       isReachable: ({ id }: { id: string }) => isUp(id),
     };
-    const tier = openBucketTier({
-      held: node.artifacts as HeldArtifacts,
+    const log = { debug() {}, info() {}, warn: note, error: note };
+    const bucket = new BucketTransfer({
+      tier: openBucket({ timeoutMs: 20_000, ...s3 }, diskPath, runtime, log),
+      held: node.transfer,
       core: {
         store: node.store,
         topology: topology as unknown as Topology,
@@ -40,16 +45,14 @@ export function bucketNodes({ size = 1, ...options }: Options) {
         },
       },
       runtime,
-      log: { debug() {}, info() {}, warn: note, error: note },
-      timeoutMs: 20_000,
-      diskPath: undefined,
-      ageMsMax: undefined,
-      ...options,
+      log,
+      ageMsMax,
     });
     const kill = () => {
       node.silentSinceMs = 0;
-      tier.close();
+      bucket.close();
     };
-    return { ...node, held: node, artifacts: tier.artifacts, stats: tier.stats, warnings: lines, kill };
+    const artifacts = createArtifacts({ held: node.transfer, bucket, ageMsMax, runtime });
+    return { ...node, held: node, artifacts, stats: () => bucket.stats(), warnings: lines, kill };
   });
 }

@@ -2,9 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
-import { withMaxAge } from '../../src/artifacts/age.js';
 import { credentialsOf } from '../../src/artifacts/tiers/bucket/credentials.js';
-import { systemRuntime } from '../../src/base/runtime.js';
 import { uploadOf } from '../../src/protocols/build-tools/tuist/uploads.js';
 import { nameOf } from '../support/artifact-nodes.js';
 import { bucketNodes } from '../support/bucket-nodes.js';
@@ -26,7 +24,7 @@ test.each([undefined, 60_000, HOUR_MS, 2 * HOUR_MS])(
       node.kill();
       bucket.close();
     });
-    const artifacts = withMaxAge(node.artifacts, ageMsMax, systemRuntime);
+    const { artifacts } = node;
 
     await artifacts.put(nameOf('part'), { ...uploadOf(Buffer.from('part'), 0), ttlMs: HOUR_MS });
     expect(node.stats().queued).toBe(0);

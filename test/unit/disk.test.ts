@@ -129,9 +129,9 @@ test('a folder that was emptied by hand gives misses, and only a few warnings', 
   expect([disk().stats().damaged, warn.mock.calls.length]).toEqual([30, 10]);
 });
 
-test('the index stays inside its memory, and uploads do not push marks out', async () => {
+test('the index stays inside its memory, and uploads do not push tombstones out', async () => {
   await reopen({ indexBytesMax: 10 * KIB });
-  await disk().mark('deleted', stamp(1));
+  await disk().putTombstone('deleted', stamp(1));
   for (let index = 0; index < 60; index++) await put(`k${index}`, Buffer.from('x'));
   expect(disk().stats().indexBytes).toBeLessThanOrEqual(10 * KIB);
   expect(disk().stat('k59', false)?.live).toBe(true);
@@ -145,7 +145,7 @@ test('the newest version stays, and an unfinished or older write changes nothing
   const oldBytes = readFileSync(oldFile);
   await put('k', Buffer.from('new'), 3);
   await put('k', Buffer.from('late'), 2);
-  await disk().mark('k', stamp(2));
+  await disk().putTombstone('k', stamp(2));
   const unfinished = disk().writer('k');
   await unfinished.write(Buffer.from('half'));
   // As after a crash between the writing of one version and the removal of the other.
@@ -155,10 +155,10 @@ test('the newest version stays, and an unfinished or older write changes nothing
   unfinished.discard();
 });
 
-test('time passes for artifacts and marks while the node is down', async () => {
+test('time passes for artifacts and tombstones while the node is down', async () => {
   await put('short', Buffer.from('x'), 1, 60_000);
   await put('long', Buffer.from('x'), 1, 600_000);
-  await disk().mark('mark', stamp(1, 60_000));
+  await disk().putTombstone('mark', stamp(1, 60_000));
   skewMs = 120_000;
   await reopen();
   await eventually(() => files().length === 1);
@@ -211,13 +211,13 @@ test('the folder of a later release is refused and left as it is', async () => {
   expect(files()).toEqual(before);
 });
 
-test('a write that fails keeps the older version, and a mark is written once that can be done', async () => {
+test('a write that fails keeps the older version, and a tombstone is written once that can be done', async () => {
   await put('k', Buffer.from('old'));
   const root = join(path, 'artifacts');
   renameSync(root, `${root}-away`);
   writeFileSync(root, '');
   await expect(put('k', Buffer.from('new'), 2)).rejects.toThrow('the disk cannot be written (ENOTDIR)');
-  await disk().mark('deleted', stamp(1));
+  await disk().putTombstone('deleted', stamp(1));
   expect(disk().stat('deleted', false)?.live).toBe(false);
   rmSync(root);
   renameSync(`${root}-away`, root);

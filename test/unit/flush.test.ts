@@ -49,7 +49,7 @@ afterEach(() => {
 });
 
 test.each(Object.entries(REMOVALS))(
-  'a %s waits for its mark to be flushed, and an upload does not',
+  'a %s waits for its record to be flushed, and an upload does not',
   async (_, remove) => {
     const disk = new Disk({ path, bytesMax: 10 * MIB, indexBytesMax: MIB, partitionCount: 1, runtime, log });
     const cluster = new ArtifactNodes({ size: 1, disks: [disk] });

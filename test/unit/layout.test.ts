@@ -25,7 +25,7 @@ const LAYERS = [
 const CLIENT = 'src/client';
 const CORE = ['src/kv/', 'src/artifacts/transfer/', 'src/sync/', 'src/cluster/', 'src/store/', 'src/base/'];
 /** They only compute. */
-const CORE_PACKAGES = ['hashring', 'msgpackr'];
+const CORE_PACKAGES = ['hashring', 'lru-cache', 'msgpackr'];
 
 const IMPORT = /(?:^(?:import|export)\b[^;'=]*?\bfrom |^import |\bimport\()'([^']+)'/gm;
 const OUTSIDE_WORLD = [
@@ -97,6 +97,17 @@ test('imports point down', () => {
 test('the two services know nothing of each other', () => {
   const services = ['src/kv', 'src/artifacts'];
   expect(importsWhere((from, to) => from !== to && services.includes(from) && services.includes(to))).toEqual([]);
+});
+
+test('artifacts go one way: service, transfer, tiers', () => {
+  // Whatever lies beside these three is shared by them, and so comes last.
+  const parts = ['service.ts', 'transfer/', 'tiers/', ''].map((part) => `src/artifacts/${part}`);
+  const depthOf = (file: string) => parts.findIndex((part) => file.startsWith(part));
+  const upward = [...imports].flatMap(([file, targets]) =>
+    targets.filter((to) => depthOf(to) >= 0 && depthOf(to) < depthOf(file)).map((to) => `${file} -> ${to}`),
+  );
+  expect(upward).toEqual([]);
+  expect(new Set(files.map(depthOf))).toEqual(new Set([-1, 0, 1, 2, 3]));
 });
 
 test('the client imports nothing of the server, and only commands may import the client', () => {

@@ -12,10 +12,10 @@ import {
   STORED_BLOCK_BYTES,
 } from '../../src/artifacts/tiers/bucket/object-format.js';
 import { Objects } from '../../src/artifacts/tiers/bucket/objects.js';
-import type { Found } from '../../src/artifacts/tiers/bucket/reader.js';
 import { isConflict, S3Client } from '../../src/artifacts/tiers/bucket/s3-client.js';
 import { isPassing } from '../../src/artifacts/tiers/bucket/s3-http.js';
 import { newCounters } from '../../src/artifacts/tiers/bucket/stats.js';
+import type { Found } from '../../src/artifacts/transfer/bucket/reader.js';
 import { systemRuntime } from '../../src/base/runtime.js';
 import { bytesOf, digestOf, nameOf } from '../support/artifact-nodes.js';
 

@@ -1,4 +1,4 @@
-import type { ArtifactRecord, Stamp } from '../../store/types.js';
+import type { ArtifactRecord, SizeLimit, Stamp } from '../../store/types.js';
 
 export type Awaitable<T> = T | Promise<T>;
 
@@ -40,25 +40,27 @@ export interface CopyWriter {
   discard(): void;
 }
 
-/** The artifacts that this node holds. Replication reaches them through this alone, wherever they are kept. */
+/** The artifacts that this node holds. Transfers reach them through this alone, wherever they are kept. */
 export interface LocalCopies {
+  /** Where a new copy goes. */
+  readonly tier: 'memory' | 'disk';
   readonly sizeMax: number;
   /** Lower than `sizeMax` where the id's tenant has a smaller quota. */
-  sizeMaxFor(id: string): number;
+  limitFor(id: string): SizeLimit;
   /** `isUse` counts a hit for the eviction policy. */
-  stat(id: string, isUse: boolean): Awaitable<LocalRecord | undefined>;
+  stat(id: string, isUse: boolean): LocalRecord | undefined;
   /** With `isOnlyCopy`, no other node could take over half-way, so any damage must show now. */
   open(id: string, isOnlyCopy?: boolean): Awaitable<OpenCopy | undefined>;
-  /** Waits its turn for room. */
+  /** Waits for room. */
   reserve(id: string, bytes: number, signal?: AbortSignal): Promise<CopyWriter>;
-  /** Leaves the mark of a deletion, unless what is held is as new. */
-  mark(id: string, stamp: Stamp): Awaitable<void>;
-  /** For a mark that a client waits for: a lost artifact is a miss, but a lost mark brings one back. */
+  /** Leaves a tombstone, unless what is held is as new. */
+  putTombstone(id: string, stamp: Stamp): Awaitable<void>;
+  /** For a tombstone that a client waits for: a lost artifact is a miss, but a lost tombstone brings one back. */
   flush?(id: string): Promise<void>;
   /** Drops the record, unless it is newer than `edition`. */
   forget(id: string, edition: Edition): Awaitable<void>;
-  /** The ids of the partition's records, marks included. */
-  ids(partition: number): Awaitable<string[]>;
+  /** The ids of the partition's records, tombstones included. */
+  ids(partition: number): string[];
   digest(partition: number): number;
   /** The highest version that this node may have evicted under the id. */
   evictedUpTo(id: string): number;

@@ -1,21 +1,21 @@
 import { open } from 'node:fs/promises';
-import { ignore, type Runtime, within } from '../../base/runtime.js';
-import { ByteGate } from '../transfer/byte-gate.js';
+import { Limiter } from '../../base/limiter.js';
+import { ignore, type Runtime, systemRuntime, within } from '../../base/runtime.js';
 
 /** A slow disk must not make its node look lost. */
 const WAIT_MS_MAX = 1000;
 
 /** A flush keeps one of the four threads that all of the process's file work shares. */
-const turns = new ByteGate(1);
+const flushes = new Limiter(systemRuntime, { capacity: 1 });
 
 /**
  * Makes files, and the names in folders, outlive a power cut. It never rejects: a file may have been replaced
  * meanwhile, and some file systems cannot flush a folder.
  */
 export async function flushToDisk(runtime: Runtime, paths: readonly string[]): Promise<void> {
-  const flushed = turns.take(1).then(async (endTurn) => {
+  const flushed = flushes.take(1).then(async (permit) => {
     for (const path of paths) await flushOne(path).catch(ignore);
-    endTurn();
+    permit.release();
   });
   await within(runtime, WAIT_MS_MAX, flushed.catch(ignore));
 }

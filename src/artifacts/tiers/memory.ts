@@ -8,8 +8,9 @@ const PIECE_BYTES_MIN = 32 * 1024;
 
 export function memoryCopies(store: ArtifactStore): LocalCopies {
   return {
+    tier: 'memory',
     sizeMax: store.sizeMax,
-    sizeMaxFor: (id) => store.limitFor(id).sizeMax,
+    limitFor: (id) => store.limitFor(id),
     stat(id, isUse) {
       const record = store.get(id);
       if (isUse && record?.live) store.touch(id);
@@ -37,7 +38,7 @@ export function memoryCopies(store: ArtifactStore): LocalCopies {
         },
       };
     },
-    mark(id, stamp) {
+    putTombstone(id, stamp) {
       if (isNewer(stamp, store.get(id))) store.mark(id, stamp);
     },
     forget(id, edition) {

@@ -5,14 +5,12 @@ import type { VersionClock } from '../../cluster/versions.js';
 import type { LocalCopies } from '../tiers/copies.js';
 import type { Handles } from './handles.js';
 import type { Peers } from './peers.js';
-import type { QuotaGates } from './quota-gates.js';
-import type { UploadRoom } from './room.js';
+import type { Room } from './room.js';
 
-/** What the parts of one node's artifact replication share. */
+/** What the parts of one node's artifact transfers share. */
 export interface ArtifactContext {
   copies: LocalCopies;
-  room: UploadRoom;
-  quotaGates: QuotaGates;
+  room: Room;
   handles: Handles;
   /** The open downloads from other nodes. */
   downloads: Set<object>;

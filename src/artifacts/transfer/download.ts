@@ -63,7 +63,7 @@ export class Download {
       const windowChunks = Math.min(WINDOW_CHUNKS, Math.ceil(AHEAD_CHUNKS_MAX / this.context.downloads.size));
       for (; window.length < windowChunks && askedUpTo < end; askedUpTo += CHUNK_BYTES) {
         const pieces = this.read(askedUpTo, Math.min(end, askedUpTo + CHUNK_BYTES));
-        // Its failure is seen when its turn comes, or does not matter because the reader has gone.
+        // Its failure is seen when it is awaited, or does not matter because the reader has gone.
         pieces.catch(ignore);
         window.push(pieces);
       }

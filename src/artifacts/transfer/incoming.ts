@@ -1,3 +1,5 @@
+import { tenantOf } from '../../base/ids.js';
+import type { Permit } from '../../base/limiter.js';
 import { ignore, sleep } from '../../base/runtime.js';
 import type { Stamp } from '../../store/types.js';
 import { type CopyWriter, StorageError } from '../tiers/copies.js';
@@ -21,7 +23,7 @@ export class Incoming {
   private reserved: Promise<void> | undefined;
   private published: Promise<boolean> | undefined;
   private claimed: Promise<void> | undefined;
-  private readonly claimReturns: (() => void)[] = [];
+  private readonly claims: Permit[] = [];
   private loanBytes = 0;
   private writtenBytes = 0;
   /** By offset, since they may come out of order. */
@@ -35,14 +37,15 @@ export class Incoming {
 
   /** For a loan, `bytes` is all that the upload may then have sent. */
   async admit(admission: Admission, bytes: number): Promise<boolean> {
-    const { room, quotaGates } = this.context;
+    const { room } = this.context;
     if (admission === 'sized' && bytes > this.sizeMax) return false;
     if (admission !== 'loan') {
       this.claimed ??= this.claim(Math.min(bytes, this.sizeMax));
       await this.claimed;
     } else if (bytes > this.loanBytes) {
       // A quota has no part set aside for loans.
-      if (quotaGates.gateFor(this.id) || !room.borrow(bytes - this.loanBytes)) return false;
+      if (room.quotaClaims(this.id) || bytes > room.loans.capacity) return false;
+      if (!room.loans.tryTake(bytes - this.loanBytes)) return false;
       this.loanBytes = bytes;
     }
     return this.reserve(admission === 'sized' ? bytes : 0);
@@ -105,25 +108,26 @@ export class Incoming {
     for (const chunk of this.chunks.values()) chunk.settle(false);
     this.chunks.clear();
     this.repayLoan();
-    for (const returnClaim of this.claimReturns.splice(0)) returnClaim();
+    for (const claim of this.claims.splice(0)) claim.release();
   }
 
   private get sizeMax(): number {
-    return Math.min(this.context.room.sizeMax, this.context.copies.sizeMaxFor(this.id));
+    return this.context.room.limitFor(this.id).sizeMax;
   }
 
   private async claim(bytes: number): Promise<void> {
-    for (const gate of [this.context.quotaGates.gateFor(this.id), this.context.room.claims]) {
-      if (!gate) continue;
-      const returnClaim = await gate.take(bytes, this.closing.signal);
-      if (this.closing.signal.aborted) returnClaim();
-      else this.claimReturns.push(returnClaim);
+    const { room } = this.context;
+    for (const limiter of [room.quotaClaims(this.id), room.claims]) {
+      if (!limiter) continue;
+      const claim = await limiter.take(bytes, tenantOf(this.id), this.closing.signal);
+      if (this.closing.signal.aborted) claim.release();
+      else this.claims.push(claim);
     }
     this.repayLoan();
   }
 
   private repayLoan(): void {
-    this.context.room.repay(this.loanBytes);
+    this.context.room.loans.release(this.loanBytes);
     this.loanBytes = 0;
   }
 

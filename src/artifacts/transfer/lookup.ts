@@ -72,12 +72,13 @@ export class Lookup {
   /** Counts as a use on every node that is asked. With `wantsBytes`, a small artifact comes along if it is not here. */
   async find(id: string, wantsBytes: boolean): Promise<Located | undefined> {
     const { copies, peers, runtime, versions } = this.context;
-    const local = await copies.stat(id, true);
+    const local = copies.stat(id, true);
     let best: Located | undefined = local && { record: toWire(local, runtime.nowMs()), isLocal: true, holders: [] };
     const owners = peers.reachableOwners(id);
     const others = owners.filter((member) => !peers.isSelf(member));
     best = await this.ask(others, id, best, wantsBytes);
-    // After a change of members, or an upload that reached no owner, the only copies can be anywhere.
+    // After a change of members, or an upload that reached no owner, the only copies can be anywhere. So if the owners
+    // have none, or only this node has one and is no owner, every other member is asked.
     const isOnlyStray = best?.isLocal && best.holders.length === 0 && others.length === owners.length;
     if (!best || isOnlyStray) best = await this.ask(peers.reachableBesides(owners), id, best, false);
     if (best) versions.observe(best.record.version);

@@ -1,6 +1,8 @@
 import type { Member } from '../../cluster/types.js';
 import type { Stamp } from '../../store/types.js';
+import type { Change } from '../tiers/bucket/queue.js';
 import type { Edition, LocalRecord } from '../tiers/copies.js';
+import type { Scope } from '../types.js';
 
 /** The most bytes of an artifact in one message. */
 export const CHUNK_BYTES = 256 * 1024;
@@ -32,7 +34,7 @@ export interface Progress {
   cause?: string | undefined;
 }
 
-/** See `UploadRoom` for the ways to get room. */
+/** See `Room` for the ways to get room. */
 export type Admission = 'sized' | 'loan' | 'unsized';
 
 interface Call<Request, Reply> {
@@ -40,7 +42,10 @@ interface Call<Request, Reply> {
   reply: Reply;
 }
 
-/** Every call may be repeated. A handle names what a node keeps for the caller between calls. */
+/**
+ * Every call may be repeated. A handle names what a node keeps for the caller between calls.
+ * On the wire, a name with no dot has `artifact.` before it.
+ */
 export interface ArtifactCalls {
   /** The bytes of `ids[i]` come along if they are few and their version is above `bytesAbove[i]`. */
   stat: Call<{ ids: string[]; bytesAbove: (number | null)[] }, (WireRecord | null)[]>;
@@ -59,6 +64,14 @@ export interface ArtifactCalls {
   list: Call<{ partition: number; digest: number; after: string }, { entries: Listed[]; more: boolean }>;
   /** Asks an owner to fetch what `source` holds newer. */
   adopt: Call<{ handle: string; partition: number; source: Member }, Progress['state']>;
+  /** A version above all that the node has seen. */
+  'artifacts.clock': Call<null, number>;
+  /** The version of the purge mark with this id; 0 for none. */
+  'artifacts.purged': Call<{ id: string }, number>;
+  'artifacts.purge': Call<Scope & { version: number }, number>;
+  /** Says of each change whether the queue had room for it. */
+  'bucket.queue': Call<Change[], boolean[]>;
+  'bucket.done': Call<Change, null>;
 }
 
 export interface Listed {

@@ -70,7 +70,8 @@ export async function sendWhole(
     cause ??= replies.find((reply) => reply?.cause)?.cause;
     const takers = members.filter((_, index) => isDone(replies[index]));
     if (takers.length === 0) return undefined;
-    // The next version is above all that the owners held. Anything newer still is a racing writer's, and may win.
+    // An owner kept a newer version, so send once more, above all that the owners reported. Whatever beats that
+    // comes from a writer that races with this one, and may win.
     if (!isLastTry && contents.version === undefined && replies.some((reply) => reply?.kept))
       return sendTo(takers, true);
     return request.stamp.version;
@@ -117,8 +118,8 @@ export class Outgoing {
   }
 
   /**
-   * Sends one chunk at most, and returns when fewer than `windowChunks` are under way. So a caller that takes turns
-   * with that many buffers never fills one that is still needed.
+   * Sends one chunk at most, and returns when fewer than `windowChunks` are under way. So a caller that cycles
+   * through that many buffers never fills one that is still needed.
    */
   async write(bytes: Uint8Array, windowChunks: number): Promise<void> {
     if (this.sentBytes + bytes.length > this.admittedBytes) await this.grow();
@@ -165,7 +166,7 @@ export class Outgoing {
     else await this.claim('unsized', sizeMax);
   }
 
-  /** One node after the other: see `UploadRoom`. */
+  /** One node after the other: see `Room`. */
   private async claim(admission: Admission, bytes: number): Promise<void> {
     for (const member of this.targets.keys()) {
       this.signal?.throwIfAborted();

@@ -12,6 +12,8 @@ const PATIENCE_MS = 8000;
 const RETRY_PAUSE_MS = 50;
 const BULK_METHODS: ReadonlySet<Method> = new Set(['open', 'read', 'store', 'write', 'list']);
 
+const wireNameOf = (method: Method): string => (method.includes('.') ? method : `artifact.${method}`);
+
 /** The artifact calls, typed, to any member. A call to this node goes straight to its handler, copying nothing. */
 export class Peers {
   private readonly handlers = new Map<Method, (request: never) => unknown>();
@@ -22,7 +24,7 @@ export class Peers {
     private readonly network: Network,
     private readonly topology: Topology,
     private readonly runtime: Runtime,
-    private readonly partitionCount: number,
+    readonly partitionCount: number,
   ) {
     this.handlePrefix = `${topology.self.id}/${Math.floor(runtime.random() * 2 ** 48).toString(36)}/`;
   }
@@ -45,20 +47,25 @@ export class Peers {
     return members.filter((member) => this.topology.isReachable(member));
   }
 
+  otherOwners(id: string): Member[] {
+    return this.reachableOwners(id).filter((owner) => !this.isSelf(owner));
+  }
+
   /** All other members that answer. */
-  reachableBesides(known: readonly Member[]): Member[] {
+  reachableBesides(known: readonly Member[] = []): Member[] {
     const isKnown = (member: Member): boolean => this.isSelf(member) || known.some(({ id }) => id === member.id);
     return this.topology.members().filter((member) => !isKnown(member) && this.topology.isReachable(member));
   }
 
   handle<M extends Method>(method: M, handler: (request: RequestOf<M>) => Awaitable<ReplyOf<M>>): void {
     this.handlers.set(method, handler);
-    this.network.handle(`artifact.${method}`, handler);
+    this.network.handle(wireNameOf(method), handler);
   }
 
   callOnce<M extends Method>(member: Member, method: M, request: RequestOf<M>): Promise<ReplyOf<M>> {
+    if (this.isSelf(member)) return this.call(member, method, request);
     const options = { timeoutMs: CALL_TIMEOUT_MS, bulk: BULK_METHODS.has(method) };
-    return this.network.call(member.address, `artifact.${method}`, request, options);
+    return this.network.call(member.address, wireNameOf(method), request, options);
   }
 
   /** The request must stay unchanged until this settles, because it may be sent again. */

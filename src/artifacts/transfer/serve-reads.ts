@@ -25,7 +25,7 @@ export function serveReads({ copies, handles, peers, runtime }: ArtifactContext)
     const nowMs = runtime.nowMs();
     let inlineBytes = 0;
     for (const [index, id] of ids.entries()) {
-      const record = await copies.stat(id, true);
+      const record = copies.stat(id, true);
       const isWanted = record?.live && record.version > (bytesAbove[index] ?? Infinity);
       const fits = isWanted && record.size <= Math.min(INLINE_BYTES_MAX, BATCH_INLINE_BYTES_MAX - inlineBytes);
       const copy = fits ? await copies.open(id) : undefined;

@@ -17,7 +17,7 @@ export function serveWrites(context: ArtifactContext): void {
 
   async function progress(incoming: Incoming, step: Promise<boolean>): Promise<Progress> {
     const state = await stateOf(step);
-    return { state, held: (await copies.stat(incoming.id, false))?.version ?? 0, cause: incoming.failure?.message };
+    return { state, held: copies.stat(incoming.id, false)?.version ?? 0, cause: incoming.failure?.message };
   }
 
   async function storeWhole(handle: string, incoming: Incoming, stamp: WireStamp, bytes: Uint8Array): Promise<boolean> {
@@ -27,7 +27,7 @@ export function serveWrites(context: ArtifactContext): void {
       if ((await incoming.reserve(bytes.length)) && (await incoming.write(0, bytes))) {
         await incoming.publish(bytes.length, toStamp(stamp, sinceMs));
       }
-      return !isNewer(stamp, await copies.stat(incoming.id, false));
+      return !isNewer(stamp, copies.stat(incoming.id, false));
     } finally {
       if (handles.get(handle) === incoming) handles.close(handle);
     }
@@ -38,15 +38,15 @@ export function serveWrites(context: ArtifactContext): void {
     let state: Progress['state'] = 'done';
     let cause: string | undefined;
     if (bytes === null) {
-      await copies.mark(id, toStamp(stamp, runtime.nowMs()));
+      await copies.putTombstone(id, toStamp(stamp, runtime.nowMs()));
       await copies.flush?.(id);
-    } else if (isNewer(stamp, await copies.stat(id, false))) {
+    } else if (isNewer(stamp, copies.stat(id, false))) {
       const incoming = handles.get<Incoming>(handle) ?? handles.add(handle, new Incoming(context, id));
       state = await stateOf(storeWhole(handle, incoming, stamp, bytes));
       cause = incoming.failure?.message;
     }
-    const held = await copies.stat(id, false);
-    // A node with no room at all keeps not even a mark.
+    const held = copies.stat(id, false);
+    // A node with no room at all keeps not even a tombstone.
     if (bytes === null && !held) state = 'refused';
     return { state, cause, held: held?.version ?? 0, kept: held !== undefined && compareEditions(held, stamp) > 0 };
   });
@@ -71,7 +71,7 @@ export function serveWrites(context: ArtifactContext): void {
     } finally {
       handles.close(handle);
     }
-    const held = await copies.stat(id, false);
+    const held = copies.stat(id, false);
     return {
       state: isNewer(stamp, held) ? 'refused' : 'done',
       held: held?.version ?? 0,

@@ -1,8 +1,8 @@
+import { Limiter } from '../../base/limiter.js';
 import { ignore, within } from '../../base/runtime.js';
 import type { Member } from '../../cluster/types.js';
 import type { RepairResult, Replicated } from '../../sync/types.js';
 import { compareEditions, isNewer, StorageError } from '../tiers/copies.js';
-import { ByteGate } from './byte-gate.js';
 import type { ArtifactContext } from './context.js';
 import { Download } from './download.js';
 import { Incoming } from './incoming.js';
@@ -23,7 +23,7 @@ interface Offer {
   holders: Member[];
 }
 
-interface Tally {
+interface PullResult {
   compared: number;
   copied: number;
   /** False if trying again might bring more. */
@@ -32,28 +32,32 @@ interface Tally {
   lacksRoom: boolean;
 }
 
-/** Copies artifacts and marks between nodes, by partition. The node that lacks something always pulls it. */
+/** Copies artifacts and tombstones between nodes, by partition. The node that lacks something always pulls it. */
 export class ArtifactSync implements Replicated {
   readonly name = 'artifacts';
-  private readonly copying = new ByteGate(COPYING_BYTES_MAX);
+  private readonly copying: Limiter;
   private readonly releasing = new Set<number>();
 
   constructor(private readonly context: ArtifactContext) {
     const { peers, handles, runtime } = context;
+    this.copying = new Limiter(runtime, { capacity: COPYING_BYTES_MAX });
     context.copies.onDamage?.((id) => this.refetch(id));
-    peers.handle('list', async ({ partition, digest, after }) => {
+    peers.handle('list', ({ partition, digest, after }) => {
       if (digest === this.digest(partition)) return { entries: [], more: false };
-      const ids = (await context.copies.ids(partition)).filter((id) => id > after).sort();
-      return { entries: await this.describe(ids.slice(0, PAGE_ENTRIES_MAX)), more: ids.length > PAGE_ENTRIES_MAX };
+      const ids = context.copies
+        .ids(partition)
+        .filter((id) => id > after)
+        .sort();
+      return { entries: this.describe(ids.slice(0, PAGE_ENTRIES_MAX)), more: ids.length > PAGE_ENTRIES_MAX };
     });
     peers.handle('adopt', async ({ handle, partition, source }) => {
       const job =
-        handles.get<{ tally: Promise<Tally>; close(): void }>(handle) ??
-        handles.add(handle, { tally: this.pull(partition, [source], false), close: ignore });
-      const tally = await within(runtime, POLL_MS, job.tally);
-      if (tally === 'waiting') return tally;
+        handles.get<{ result: Promise<PullResult>; close(): void }>(handle) ??
+        handles.add(handle, { result: this.pull(partition, [source], false), close: ignore });
+      const result = await within(runtime, POLL_MS, job.result);
+      if (result === 'waiting') return result;
       handles.close(handle);
-      return tally.isComplete && !tally.lacksRoom ? 'done' : 'refused';
+      return result.isComplete && !result.lacksRoom ? 'done' : 'refused';
     });
   }
 
@@ -85,16 +89,15 @@ export class ArtifactSync implements Replicated {
     }
   }
 
-  /** Repair would skip the partition if its digests were just so when it last looked. */
+  /** Repair skips a partition whose digests are as it last saw them, so it might never replace a damaged copy. */
   private refetch(id: string): void {
     const { peers } = this.context;
-    const others = peers.reachableOwners(id).filter((owner) => !peers.isSelf(owner));
-    void this.pull(peers.partitionOf(id), others, false);
+    void this.pull(peers.partitionOf(id), peers.otherOwners(id), false);
   }
 
   private async handOver(partition: number): Promise<void> {
     const { copies, peers, topology } = this.context;
-    const strays = await this.describe(await copies.ids(partition));
+    const strays = this.describe(copies.ids(partition));
     if (strays.length === 0) return;
     const route = topology.route(partition);
     const owners = route.members.filter((member) => !peers.isSelf(member) && topology.isReachable(member));
@@ -115,41 +118,41 @@ export class ArtifactSync implements Replicated {
     return false;
   }
 
-  private async describe(ids: string[]): Promise<Listed[]> {
+  private describe(ids: string[]): Listed[] {
     const { copies, runtime } = this.context;
     const entries: Listed[] = [];
     for (const id of ids) {
-      const record = await copies.stat(id, false);
+      const record = copies.stat(id, false);
       if (record) entries.push({ id, record: { ...toWire(record, runtime.nowMs()), meta: null } });
     }
     return entries;
   }
 
   /** Never rejects. */
-  private async pull(partition: number, sources: readonly Member[], wantsEvicted: boolean): Promise<Tally> {
+  private async pull(partition: number, sources: readonly Member[], wantsEvicted: boolean): Promise<PullResult> {
     const offers = new Map<string, Offer>();
     const listings = await Promise.allSettled(sources.map((source) => this.collect(partition, source, offers)));
     const isListed = sources.length === 0 || listings.some(({ status }) => status === 'fulfilled');
-    const tally = { compared: offers.size, copied: 0, isComplete: isListed, lacksRoom: false };
+    const result = { compared: offers.size, copied: 0, isComplete: isListed, lacksRoom: false };
     const queue = offers.entries();
     const work = async (): Promise<void> => {
       for (const [id, offer] of queue) {
         try {
-          if (await this.take(id, offer, sources, wantsEvicted)) tally.copied++;
+          if (await this.take(id, offer, sources, wantsEvicted)) result.copied++;
         } catch (error) {
           if (error instanceof StorageError) {
-            tally.lacksRoom = true;
+            result.lacksRoom = true;
             continue;
           }
           this.context.log.debug({ partition, err: error }, 'an artifact could not be copied');
-          tally.isComplete = false;
+          result.isComplete = false;
           // The rest would most likely wait for the same lost source, one time-out each.
           return;
         }
       }
     };
     await Promise.all(Array.from({ length: Math.min(offers.size, COPIES_PER_PARTITION_MAX) }, work));
-    return tally;
+    return result;
   }
 
   private async collect(partition: number, source: Member, offers: Map<string, Offer>): Promise<void> {
@@ -171,22 +174,22 @@ export class ArtifactSync implements Replicated {
     const { copies, room, versions } = this.context;
     const { record } = offer;
     versions.observe(record.version);
-    const held = await copies.stat(id, false);
+    const held = copies.stat(id, false);
     if (!isNewer(record, held)) return false;
     if (!record.live) {
-      await copies.mark(id, toStamp(record, offer.listedAtMs));
+      await copies.putTombstone(id, toStamp(record, offer.listedAtMs));
       return true;
     }
-    if (record.size > Math.min(room.sizeMax, copies.sizeMaxFor(id))) return false;
+    if (record.size > room.limitFor(id).sizeMax) return false;
     if (!wantsEvicted && !held && record.version <= copies.evictedUpTo(id)) return false;
-    const returnBytes = await this.copying.take(Math.max(record.size, COPY_COST_BYTES_MIN));
+    const permit = await this.copying.take(Math.max(record.size, COPY_COST_BYTES_MIN));
     try {
       if (!held && copies.hasRoomToCopy?.(id, record.size) === false)
         throw new StorageError('there is no room to spare');
       const spares = sources.filter((source) => !offer.holders.includes(source));
       return await this.copy(id, record, [...offer.holders, ...spares]);
     } finally {
-      returnBytes();
+      permit.release();
     }
   }
 

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { Packr } from 'msgpackr';
 import { ExactReader } from '../../exact-reader.js';
-import type { ArtifactName } from '../../types.js';
+import type { ArtifactName, Scope } from '../../types.js';
 
 const MAGIC = 'SHOALOBJ';
 const FORMAT = 1;
@@ -14,13 +14,11 @@ export const BLOCK_BYTES = 64 * 1024;
 export const STORED_BLOCK_BYTES = BLOCK_BYTES + DIGEST_BYTES;
 const packr = new Packr({ useRecords: false, copyBuffers: true, variableMapSize: true });
 
-export type Scope = Omit<ArtifactName, 'key'>;
-
 export interface Fields extends ArtifactName {
   /** A purge has the empty key. */
   type: 'artifact' | 'deletion' | 'purge';
   version: number;
-  /** 0 for a mark. */
+  /** 0 for a tombstone or purge mark. */
   storedAtMs: number;
   size: number;
   meta: unknown;

@@ -4,7 +4,7 @@ import type { Label } from './format.js';
 
 /** The objects, numbers and table slots of one entry, besides its texts. */
 const ENTRY_BYTES = 480;
-const MARK_SHARE = 1 / 8;
+const TOMBSTONE_SHARE = 1 / 8;
 const DISK_BLOCK_BYTES = 4096;
 
 export interface Entry extends Label {
@@ -19,16 +19,19 @@ export const spaceOf = (fileBytes: number): number => Math.ceil(fileBytes / DISK
 const memoryOf = ({ id, meta }: Entry): number => ENTRY_BYTES + 2 * id.length + (meta?.length ?? 0);
 const digestOf = ({ id, version, origin }: Entry): number => hashId(`${version} ${origin} ${id}`);
 
-/** What is on the disk, in order of use. Marks are kept apart, so that no run of uploads pushes them out. */
+/** What is on the disk, in order of use. Tombstones are kept apart, so that no run of uploads pushes them out. */
 export class Catalog {
   usedBytes = 0;
-  private markBytes = 0;
+  private tombstoneBytes = 0;
   // The limits are kept by `surplus`, so that every removal takes the same way.
   private readonly artifacts = new LRUCache<string, Entry>({
     maxSize: Number.MAX_SAFE_INTEGER,
     sizeCalculation: memoryOf,
   });
-  private readonly marks = new LRUCache<string, Entry>({ maxSize: Number.MAX_SAFE_INTEGER, sizeCalculation: memoryOf });
+  private readonly tombstones = new LRUCache<string, Entry>({
+    maxSize: Number.MAX_SAFE_INTEGER,
+    sizeCalculation: memoryOf,
+  });
   private readonly partitions: (Set<string> | undefined)[];
   private readonly digests: Int32Array;
   private readonly evictedVersions: Float64Array;
@@ -44,16 +47,16 @@ export class Catalog {
   }
 
   get counts(): { artifacts: number; marks: number; indexBytes: number } {
-    const { artifacts, marks } = this;
+    const { artifacts, tombstones } = this;
     return {
       artifacts: artifacts.size,
-      marks: marks.size,
-      indexBytes: artifacts.calculatedSize + marks.calculatedSize,
+      marks: tombstones.size,
+      indexBytes: artifacts.calculatedSize + tombstones.calculatedSize,
     };
   }
 
   get(id: string): Entry | undefined {
-    return this.artifacts.peek(id) ?? this.marks.peek(id);
+    return this.artifacts.peek(id) ?? this.tombstones.peek(id);
   }
 
   touch(id: string): void {
@@ -62,14 +65,14 @@ export class Catalog {
 
   /** The id must have no entry. */
   add(entry: Entry): void {
-    (entry.live ? this.artifacts : this.marks).set(entry.id, entry);
+    (entry.live ? this.artifacts : this.tombstones).set(entry.id, entry);
     const partition = this.count(entry, 1);
     this.partitions[partition] ??= new Set();
     this.partitions[partition].add(entry.id);
   }
 
   remove(entry: Entry): void {
-    (entry.live ? this.artifacts : this.marks).delete(entry.id);
+    (entry.live ? this.artifacts : this.tombstones).delete(entry.id);
     this.partitions[this.count(entry, -1)]?.delete(entry.id);
   }
 
@@ -77,10 +80,13 @@ export class Catalog {
     return this.artifacts.rvalues().next().value ?? undefined;
   }
 
-  /** The next entry to go, while the index outgrows its memory or the marks their share. */
+  /** The next entry to go, while the index outgrows its memory or the tombstones their share. */
   surplus(): Entry | undefined {
-    const markShare = Math.max(this.marks.calculatedSize / this.memoryBytesMax, this.markBytes / this.diskBytesMax);
-    if (markShare > MARK_SHARE) return this.marks.rvalues().next().value ?? undefined;
+    const tombstoneShare = Math.max(
+      this.tombstones.calculatedSize / this.memoryBytesMax,
+      this.tombstoneBytes / this.diskBytesMax,
+    );
+    if (tombstoneShare > TOMBSTONE_SHARE) return this.tombstones.rvalues().next().value ?? undefined;
     return this.counts.indexBytes > this.memoryBytesMax ? this.leastRecent() : undefined;
   }
 
@@ -104,7 +110,7 @@ export class Catalog {
     const partition = partitionOf(entry.id, this.partitionCount);
     this.digests[partition] += sign * digestOf(entry);
     this.usedBytes += sign * spaceOf(entry.fileBytes);
-    if (!entry.live) this.markBytes += sign * spaceOf(entry.fileBytes);
+    if (!entry.live) this.tombstoneBytes += sign * spaceOf(entry.fileBytes);
     return partition;
   }
 }

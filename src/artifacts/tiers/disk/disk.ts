@@ -33,7 +33,7 @@ export interface DiskOptions {
   log: Log;
 }
 
-/** Reads and writes the artifacts and marks in one folder, which the caller has locked. */
+/** Reads and writes the artifacts and tombstones in one folder, which the caller has locked. */
 export class Disk {
   /** For all uploads under way, and so for the largest. Eviction never has to go below it. */
   readonly roomBytes: number;
@@ -149,19 +149,19 @@ export class Disk {
     };
   }
 
-  async mark(id: string, stamp: Stamp): Promise<void> {
+  async putTombstone(id: string, stamp: Stamp): Promise<void> {
     if (!isNewer(stamp, this.retention.find(id))) return;
     try {
-      await this.writeMark(id, stamp);
+      await this.writeTombstone(id, stamp);
     } catch {
-      // On a full disk the artifact has to go first. Until there is room for the mark, it is kept in memory.
+      // On a full disk the artifact has to go first. Until there is room for the tombstone, it is kept in memory.
       await this.forget(id, stamp);
       const label = labelOf(this.options.runtime, id, stamp, undefined);
-      await this.writeMark(id, stamp).catch(() => this.install(label, this.folder.draft().name, 0));
+      await this.writeTombstone(id, stamp).catch(() => this.install(label, this.folder.draft().name, 0));
     }
   }
 
-  /** Makes the id's mark outlive a power cut. */
+  /** Makes the id's tombstone outlive a power cut. */
   async flush(id: string): Promise<void> {
     const entry = this.catalog.get(id);
     if (entry && !entry.live) await flushToDisk(this.options.runtime, this.folder.pathsTo(entry.name));
@@ -202,18 +202,18 @@ export class Disk {
     if (loser) await this.retention.unlink(loser);
   }
 
-  private async writeMark(id: string, stamp: Stamp): Promise<void> {
+  private async writeTombstone(id: string, stamp: Stamp): Promise<void> {
     await this.writer(id, false).publish(stamp);
   }
 
-  /** Drops what has expired, and writes the marks that are only in memory. */
+  /** Drops what has expired, and writes the tombstones that are only in memory. */
   private sweep(first: number): void {
     const { partitionCount, runtime } = this.options;
     const end = Math.min(partitionCount, first + SWEEP_PARTITIONS);
     for (let partition = first; partition < end; partition++) {
       for (const id of this.catalog.ids(partition)) {
         const entry = this.retention.find(id);
-        if (entry?.fileBytes === 0) this.writeMark(id, recordOf(runtime, entry)).catch(ignore);
+        if (entry?.fileBytes === 0) this.writeTombstone(id, recordOf(runtime, entry)).catch(ignore);
       }
     }
     this.cancelSweep = runtime.after(SWEEP_GAP_MS, () => this.sweep(end % partitionCount));

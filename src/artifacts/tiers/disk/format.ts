@@ -1,4 +1,4 @@
-// One file holds one version of an artifact, or the mark of a deletion. docs/storage.md describes the layout.
+// One file holds one version of an artifact, or a tombstone. docs/storage.md describes the layout.
 import { fstatSync, readSync } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
@@ -16,7 +16,7 @@ export interface Label {
   id: string;
   version: number;
   origin: string;
-  /** False for a mark. */
+  /** False for a tombstone. */
   live: boolean;
   size: number;
   /** On the wall clock, since no other runs while the node is down. */
@@ -35,7 +35,7 @@ function uint32(value: number): Buffer {
 
 const labelOffset = (size: number): number => HEADER.length + size + Math.ceil(size / BLOCK_BYTES) * CHECKSUM_BYTES;
 
-/** Turns an artifact into the pieces of its file, copying none of its bytes. */
+/** Cuts an artifact into the pieces of its file, copying none of its bytes. */
 export class Encoder {
   size = 0;
   private checksum = 0;

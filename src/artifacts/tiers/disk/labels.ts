@@ -7,7 +7,7 @@ import type { Label } from './format.js';
 
 const wallMsOf = (runtime: Runtime): number => runtime.wallUs() / 1000;
 
-/** With no size it is that of a mark. */
+/** With no size it is that of a tombstone. */
 export function labelOf(runtime: Runtime, id: string, stamp: Stamp, size: number | undefined): Label {
   const { version, origin, deadlineMs, meta } = stamp;
   const leftMs = deadlineMs - runtime.nowMs();

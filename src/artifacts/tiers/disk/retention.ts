@@ -52,7 +52,7 @@ export class Retention {
     const { id, version, origin, live, size, expiresAtMs, meta } = label;
     const entry = { id, version, origin, live, size, expiresAtMs, meta, name, fileBytes, touchedAtMs: undefined };
     const held = this.catalog.get(id);
-    // A mark that was only in memory gives way to its file.
+    // A tombstone that was only in memory gives way to its file.
     if (held && (held.fileBytes > 0 ? !isNewer(entry, held) : isNewer(held, entry))) return entry;
     if (held) this.remove(held, false);
     this.catalog.add(entry);

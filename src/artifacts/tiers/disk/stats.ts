@@ -3,6 +3,7 @@ export interface DiskStats {
   /** Files and uploads under way, in whole blocks of 4 KiB. */
   usedBytes: number;
   artifacts: number;
+  /** Tombstones and purge marks. */
   marks: number;
   /** The memory that the index takes. */
   indexBytes: number;

@@ -36,7 +36,7 @@ export function tieredCopies(store: ArtifactStore, disk: Disk, runtime: Runtime)
   /** Fills memory with what the caller reads, if it reads all of it in order. */
   async function warm(id: string, copy: OpenCopy): Promise<OpenCopy> {
     const { record } = copy;
-    if (warming.has(id) || record.size > memory.sizeMaxFor(id) * MEMORY_SHARE_MAX) return copy;
+    if (warming.has(id) || record.size > store.limitFor(id).sizeMax * MEMORY_SHARE_MAX) return copy;
     warming.add(id);
     let writer = await reserveNow(id, record.size);
     let filledBytes = 0;
@@ -69,8 +69,10 @@ export function tieredCopies(store: ArtifactStore, disk: Disk, runtime: Runtime)
   }
 
   return {
+    tier: 'disk',
     sizeMax: disk.roomBytes,
-    sizeMaxFor: () => disk.roomBytes,
+    // A quota is for memory alone.
+    limitFor: () => ({ sizeMax: disk.roomBytes, quotaBytes: undefined }),
     stat(id, isUse) {
       const record = disk.stat(id, isUse);
       if (!record?.live || !isSame(store.get(id), record)) return record;
@@ -84,7 +86,7 @@ export function tieredCopies(store: ArtifactStore, disk: Disk, runtime: Runtime)
       return copy && warm(id, copy);
     },
     reserve: async (id) => disk.writer(id),
-    mark: (id, stamp) => disk.mark(id, stamp),
+    putTombstone: (id, stamp) => disk.putTombstone(id, stamp),
     flush: (id) => disk.flush(id),
     forget: (id, edition) => disk.forget(id, edition),
     ids: (partition) => disk.catalog.ids(partition),

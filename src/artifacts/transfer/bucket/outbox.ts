@@ -2,18 +2,17 @@
 // deletion of all members. Only the first owner that answers writes to the bucket, and then tells the others. Until
 // then they remind whoever is first, so the change outlives that owner's death, restart or replacement.
 
-import { artifactId, partitionOf } from '../../../base/ids.js';
-import { type LimitedLog, type Log, limitLog } from '../../../base/log.js';
-import type { Runtime } from '../../../base/runtime.js';
+import { type LimitedLog, limitLog } from '../../../base/log.js';
 import { ignore, within } from '../../../base/runtime.js';
-import { CallError, type Network } from '../../../cluster/network.js';
-import type { Member, Topology } from '../../../cluster/types.js';
-import type { Breaker } from './breaker.js';
-import { type Change, type ChangeQueue, changeIdOf } from './queue.js';
-import { isConflict } from './s3-client.js';
-import { BucketError, isPassing } from './s3-http.js';
-import type { BucketCounters } from './stats.js';
-import type { BucketWriter } from './writer.js';
+import { CallError } from '../../../cluster/network.js';
+import type { Member } from '../../../cluster/types.js';
+import type { Breaker } from '../../tiers/bucket/breaker.js';
+import { type Change, changeIdOf } from '../../tiers/bucket/queue.js';
+import { isConflict } from '../../tiers/bucket/s3-client.js';
+import { BucketError, isPassing } from '../../tiers/bucket/s3-http.js';
+import { idOf } from '../../types.js';
+import type { BucketContext } from './context.js';
+import { writeChange } from './writer.js';
 
 const WRITES_MAX = 4;
 const TICK_MS = 1000;
@@ -24,21 +23,8 @@ const RETRY_MS_MAX = 30_000;
 const ABSENCES_MAX = 8;
 /** A client does not wait longer for a slow peer to queue its change. */
 const SLOW_MS = 200;
-const CALL_TIMEOUT_MS = 3000;
 const BATCH_CHANGES_MAX = 256;
 const FULL_WARNINGS = { lines: 1, perMs: 60_000 };
-
-export interface OutboxOptions {
-  queue: ChangeQueue;
-  writer: BucketWriter;
-  breaker: Breaker;
-  counters: BucketCounters;
-  topology: Topology;
-  partitionCount: number;
-  network: Network;
-  runtime: Runtime;
-  log: Log;
-}
 
 interface Progress {
   dueMs: number;
@@ -54,27 +40,30 @@ export class Outbox {
   /** Lets one write a tick through to a bucket that refuses them. */
   private isPaused = false;
   private isRefused = false;
+  private readonly breaker: Breaker;
   private readonly warnFull: LimitedLog;
   private isClosed = false;
   private cancelTick = ignore;
 
-  constructor(private readonly options: OutboxOptions) {
-    this.warnFull = limitLog(options.log, 'warn', options.runtime, FULL_WARNINGS);
-    options.network.handle('bucket.queue', (changes: Change[]) => changes.map((change) => this.accept(change)));
-    options.network.handle('bucket.done', (change: Change) => {
-      options.queue.finish(change);
+  constructor(private readonly context: BucketContext) {
+    const { objects, peers, queue, runtime, log } = context;
+    this.breaker = objects.breaker;
+    this.warnFull = limitLog(log, 'warn', runtime, FULL_WARNINGS);
+    peers.handle('bucket.queue', (changes) => changes.map((change) => this.accept(change)));
+    peers.handle('bucket.done', (change) => {
+      queue.finish(change);
       return null;
     });
-    this.cancelTick = options.runtime.after(TICK_MS, () => this.tick());
+    this.cancelTick = runtime.after(TICK_MS, () => this.tick());
   }
 
   /** False if no queue had room. Never rejects. */
   async submit(change: Change): Promise<boolean> {
-    const { runtime, counters } = this.options;
+    const { peers, runtime, counters } = this.context;
     let isQueued = this.accept(change);
-    const others = this.withoutSelf(change.type === 'put' ? this.ownersOf(change) : this.members());
+    const others = change.type === 'put' ? peers.otherOwners(idOf(change)) : peers.reachableBesides();
     const tell = async (member: Member): Promise<void> => {
-      const [isTaken] = await this.call<boolean[]>(member, 'queue', [change]).catch(() => []);
+      const [isTaken] = await peers.callOnce(member, 'bucket.queue', [change]).catch(() => []);
       isQueued ||= isTaken === true;
     };
     if (others.length > 0) await within(runtime, SLOW_MS, Promise.all(others.map(tell)));
@@ -86,7 +75,7 @@ export class Outbox {
 
   /** Whether this node has writes under way that can be expected to end well. */
   get isBusy(): boolean {
-    return this.writingIds.size > 0 && this.options.breaker.isAvailable && !this.isRefused;
+    return this.writingIds.size > 0 && this.breaker.isAvailable && !this.isRefused;
   }
 
   close(): void {
@@ -95,7 +84,7 @@ export class Outbox {
   }
 
   private accept(change: Change): boolean {
-    const { queue, runtime } = this.options;
+    const { queue, runtime } = this.context;
     if (!queue.add(change)) return false;
     if (queue.get(changeIdOf(change)) !== change) return true;
     this.progressOf(change).dueMs = runtime.nowMs() + REMIND_MS;
@@ -104,7 +93,7 @@ export class Outbox {
   }
 
   private tick(): void {
-    const { queue, runtime, breaker } = this.options;
+    const { peers, queue, runtime } = this.context;
     this.cancelTick = runtime.after(TICK_MS, () => this.tick());
     this.isPaused = false;
     const nowMs = runtime.nowMs();
@@ -114,7 +103,7 @@ export class Outbox {
       if (progress.dueMs > nowMs || this.ready.has(change)) continue;
       const leader = this.otherLeaderOf(change);
       if (leader === undefined) {
-        if (breaker.isAvailable) this.ready.add(change);
+        if (this.breaker.isAvailable) this.ready.add(change);
         continue;
       }
       const reminder = reminders.get(leader.id) ?? { leader, changes: [] };
@@ -124,7 +113,7 @@ export class Outbox {
       progress.dueMs = nowMs + Math.max(REMIND_MS, (queue.size / BATCH_CHANGES_MAX) * TICK_MS);
     }
     for (const { leader, changes } of reminders.values()) {
-      this.call(leader, 'queue', changes).catch((error) => {
+      peers.callOnce(leader, 'bucket.queue', changes).catch((error) => {
         // That node has no bucket yet, as happens while the setting is rolled out.
         if (error instanceof CallError && error.reason === 'failed')
           for (const change of changes) this.makeReady(change);
@@ -135,15 +124,15 @@ export class Outbox {
 
   private makeReady(change: Change): void {
     this.progressOf(change).dueMs = 0;
-    if (!this.options.breaker.isAvailable || this.isRefused) return;
+    if (!this.breaker.isAvailable || this.isRefused) return;
     this.ready.add(change);
     this.pump();
   }
 
   private pump(): void {
-    const { queue, breaker } = this.options;
+    const { queue } = this.context;
     for (const change of this.ready) {
-      if (this.isClosed || this.isPaused || !breaker.isAvailable) return;
+      if (this.isClosed || this.isPaused || !this.breaker.isAvailable) return;
       if (this.writingIds.size >= (this.isRefused ? 1 : WRITES_MAX)) return;
       const id = changeIdOf(change);
       if (queue.get(id) !== change) this.ready.delete(change);
@@ -152,7 +141,7 @@ export class Outbox {
   }
 
   private async write(id: string, change: Change): Promise<void> {
-    const { writer, queue, counters, runtime, log } = this.options;
+    const { peers, queue, counters, runtime, log } = this.context;
     const progress = this.progressOf(change);
     const countWrites = (): number => counters.uploads + counters.deletions + counters.purges;
     const writesBefore = countWrites();
@@ -160,7 +149,7 @@ export class Outbox {
     this.writingIds.add(id);
     progress.dueMs = Infinity;
     try {
-      const isDone = await writer.apply(change);
+      const isDone = await writeChange(this.context, change);
       if (this.isRefused && countWrites() > writesBefore) {
         this.isRefused = false;
         log.info({}, 'the bucket takes writes again');
@@ -168,7 +157,7 @@ export class Outbox {
       if (isDone || ++progress.absences >= ABSENCES_MAX) {
         if (!isDone) counters.dropped++;
         queue.finish(change);
-        for (const member of this.withoutSelf(this.members())) this.call(member, 'done', change).catch(ignore);
+        for (const member of peers.reachableBesides()) peers.callOnce(member, 'bucket.done', change).catch(ignore);
       }
     } catch (error) {
       this.noteFailure(error, progress.tries);
@@ -179,7 +168,7 @@ export class Outbox {
   }
 
   private noteFailure(error: unknown, earlierTries: number): void {
-    const { counters, breaker, log } = this.options;
+    const { counters, log } = this.context;
     if (this.isClosed || isConflict(error)) return;
     counters.writeErrors++;
     if (!(error instanceof BucketError)) {
@@ -188,9 +177,9 @@ export class Outbox {
     }
     this.isPaused = true;
     // An outage gets its one line from the breaker, and a passing failure gets none.
-    if (!breaker.isAvailable || this.isRefused) return;
+    if (!this.breaker.isAvailable || this.isRefused) return;
     if (isPassing(error) && earlierTries < PASSING_FAILURES_MAX) {
-      breaker.check();
+      this.breaker.check();
       return;
     }
     this.isRefused = true;
@@ -205,25 +194,8 @@ export class Outbox {
 
   /** Undefined if this node is the one to write. */
   private otherLeaderOf(change: Change): Member | undefined {
-    return this.withoutSelf(this.ownersOf(change).slice(0, 1))[0];
-  }
-
-  private ownersOf({ tenant, kind, team, key }: Change): Member[] {
-    const { topology, partitionCount } = this.options;
-    const { members } = topology.route(partitionOf(artifactId(tenant, kind, team, key), partitionCount));
-    return members.filter((member) => topology.isReachable(member));
-  }
-
-  private members(): Member[] {
-    const { topology } = this.options;
-    return topology.members().filter((member) => topology.isReachable(member));
-  }
-
-  private withoutSelf(members: Member[]): Member[] {
-    return members.filter(({ id }) => id !== this.options.topology.self.id);
-  }
-
-  private call<Reply>(member: Member, method: 'queue' | 'done', request: unknown): Promise<Reply> {
-    return this.options.network.call(member.address, `bucket.${method}`, request, { timeoutMs: CALL_TIMEOUT_MS });
+    const { peers } = this.context;
+    const [first] = peers.reachableOwners(idOf(change));
+    return first && !peers.isSelf(first) ? first : undefined;
   }
 }
