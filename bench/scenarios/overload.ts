@@ -21,28 +21,35 @@ interface Work {
   label: string;
   /** The numbers of calls in flight among which the capacity is sought. */
   sweep: number[];
+  overloadOf(capacity: number): number;
   callsOf(calls: Calls): Call[];
 }
+
+const tenfold = (capacity: number): number => 10 * capacity;
+
+const BATCHES: Pick<Work, 'sweep' | 'callsOf'> = {
+  sweep: [4, 16, 64, 256, 1024],
+  callsOf: (calls) =>
+    keysOf('key', KEY_COUNT / KEYS_PER_BATCH).map((key) => calls.batchPut(keysOf(key, KEYS_PER_BATCH), VALUE_BYTES)),
+};
 
 const WORKS: Work[] = [
   {
     name: 'overload-write',
     label: 'Writes at ten times the capacity',
     sweep: [16, 64, 256, 1024, 4000],
+    overloadOf: tenfold,
     callsOf: (calls) => keysOf('key', KEY_COUNT).map((key) => calls.put(key, VALUE_BYTES)),
   },
-  {
-    name: 'overload-batch',
-    label: 'Batch writes at ten times the capacity',
-    sweep: [4, 16, 64, 256, 1024],
-    callsOf: (calls) =>
-      keysOf('key', KEY_COUNT / KEYS_PER_BATCH).map((key) => calls.batchPut(keysOf(key, KEYS_PER_BATCH), VALUE_BYTES)),
-  },
+  { ...BATCHES, name: 'overload-batch', label: 'Batch writes at ten times the capacity', overloadOf: tenfold },
+  // A few batches keep a node busy, so ten times as many are still far from all that its connections can bring.
+  { ...BATCHES, name: 'overload-crowd', label: 'Batch writes on 4,000 connections', overloadOf: () => CONNECTIONS_MAX },
 ];
 
 const rateOf = ({ tally, seconds }: Sent): number => tally.served / seconds;
 
-async function measure(bench: Bench, { name, label, sweep, callsOf }: Work, full: FullCluster): Promise<Row> {
+async function measure(bench: Bench, work: Work, full: FullCluster): Promise<Row> {
+  const { name, label, sweep, overloadOf, callsOf } = work;
   const { cluster, target } = full;
   const calls = callsOf(full.calls);
   const run = async (inFlight: number, seconds = bench.seconds): Promise<Sent> => {
@@ -68,12 +75,12 @@ async function measure(bench: Bench, { name, label, sweep, callsOf }: Work, full
     const [best, overloaded]: Sent[][] = [[], []];
     for (let round = 0; round < bench.runs; round++) {
       best.push(await run(capacity));
-      overloaded.push(await reported(10 * capacity));
+      overloaded.push(await reported(overloadOf(capacity)));
     }
     return { capacity, best, overloaded };
   });
   bench.report('over all these runs', describeHealth(health));
-  await bench.profile(name, cluster.nodes, () => run(10 * capacity));
+  await bench.profile(name, cluster.nodes, () => run(overloadOf(capacity)));
 
   const figureOf = (inFlight: number, runs: Sent[]): Figure => ({
     name: `${number(inFlight)} in flight, in keys`,
@@ -85,14 +92,14 @@ async function measure(bench: Bench, { name, label, sweep, callsOf }: Work, full
   return {
     label,
     unit: 'a second',
-    subject: figureOf(10 * capacity, overloaded),
+    subject: figureOf(overloadOf(capacity), overloaded),
     yardstick: figureOf(capacity, best),
     ratio: median(overloaded.map((sent, round) => rateOf(sent) / rateOf(best[round]))),
     target: { bound: 0.8 },
   };
 }
 
-/** What one of three full nodes still serves with ten times as many writes in flight as give its best rate. */
+/** What one of three full nodes still serves with far more writes in flight than give its best rate. */
 export const overload: Scenario = {
   name: 'overload',
   rows: WORKS.map(({ name }) => name),
