@@ -1,0 +1,41 @@
+// An earlier version of shoal, built from this repository's own history.
+import { execFile } from 'node:child_process';
+import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { commandIn, THIS_CHECKOUT } from './processes.js';
+
+const RELEASES = join(THIS_CHECKOUT, '.cache/releases');
+
+function run(folder: string, program: string, ...args: string[]): Promise<unknown> {
+  return promisify(execFile)(program, args, { cwd: folder, maxBuffer: 16 << 20 });
+}
+
+async function requireCommit(commit: string): Promise<void> {
+  try {
+    await run(THIS_CHECKOUT, 'git', 'cat-file', '-e', `${commit}^{commit}`);
+  } catch (cause) {
+    const advice = 'In a shallow clone, run `git fetch --unshallow`. A copy without .git cannot run this test.';
+    throw new Error(`git does not find commit ${commit}, from which the older version is built. ${advice}`, { cause });
+  }
+}
+
+/** The folder of a checkout of `commit`, which is installed and built on first use. */
+export async function builtRelease(commit: string): Promise<string> {
+  const folder = join(RELEASES, commit);
+  if (existsSync(commandIn(folder))) return folder;
+  await requireCommit(commit);
+  mkdirSync(RELEASES, { recursive: true });
+  // It gets its name only when it is whole, so a build that is interrupted or races another does no harm.
+  const attempt = mkdtempSync(`${folder}.`);
+  try {
+    await run(THIS_CHECKOUT, 'git', 'archive', `--output=${join(attempt, 'source.tar')}`, commit);
+    await run(attempt, 'tar', '-xf', 'source.tar');
+    await run(attempt, 'npm', 'ci', '--include=dev', '--prefix', attempt);
+    await run(attempt, process.execPath, 'scripts/build.mjs');
+    if (!existsSync(commandIn(folder))) renameSync(attempt, folder);
+  } finally {
+    rmSync(attempt, { recursive: true, force: true });
+  }
+  return folder;
+}
