@@ -4,6 +4,9 @@ export class UnavailableError extends Error {}
 /** An atomic update that may have taken effect, or may yet. After any other `UnavailableError`, one has not. */
 export class OutcomeUnknownError extends UnavailableError {}
 
+/** The caller asked for what the rules do not allow. The message says which. */
+export class InvalidError extends Error {}
+
 /** This node is leaving the cluster and takes no more writes. Nothing was changed. */
 export class DrainingError extends Error {
   constructor() {

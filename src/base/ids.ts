@@ -37,6 +37,10 @@ export function bucketOf(hash: number, partitionCount: number): number {
   return hash & (partitionCount * BUCKETS_PER_PARTITION - 1);
 }
 
+export function partitionOfHash(hash: number, partitionCount: number): number {
+  return (bucketOf(hash, partitionCount) / BUCKETS_PER_PARTITION) | 0;
+}
+
 export function partitionOf(id: string, partitionCount: number): number {
-  return (bucketOf(hashId(id), partitionCount) / BUCKETS_PER_PARTITION) | 0;
+  return partitionOfHash(hashId(id), partitionCount);
 }

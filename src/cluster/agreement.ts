@@ -3,7 +3,7 @@ import type { Network } from './network.js';
 import type { Member } from './types.js';
 import { indexIn, majority, type View } from './view.js';
 
-const CALL = { timeoutMs: 1500 };
+const CALL = { timeoutMs: 1500, urgent: true };
 
 interface Ballot {
   formation: string;

@@ -136,7 +136,8 @@ export class Contacts {
     const pingedAtMs = this.runtime.nowMs();
     contact.pingedAtMs = pingedAtMs;
     contact.silentSinceMs ??= pingedAtMs;
-    this.network.call<Status>(contact.address, 'ping', this.events.status(), { timeoutMs: leaseMsFor(this.size) }).then(
+    const call = { timeoutMs: leaseMsFor(this.size), urgent: true };
+    this.network.call<Status>(contact.address, 'ping', this.events.status(), call).then(
       (status) => this.onAnswer(contact, status, pingedAtMs),
       (error: unknown) => {
         this.pings.failed++;

@@ -211,7 +211,7 @@ export class Membership {
     if (this.runtime.nowMs() < this.fetchAgainAtMs) return;
     this.fetchAgainAtMs = this.runtime.nowMs() + TICK_MS / 2;
     const view = await this.options.network
-      .call<View | null>(source.member.address, 'view', null, { timeoutMs: LEASE_MS })
+      .call<View | null>(source.member.address, 'view', null, { timeoutMs: LEASE_MS, urgent: true })
       .catch(() => null);
     if (view?.formation !== source.formation || !this.shouldFollow({ ...source, view: view.number })) return;
     this.fetchAgainAtMs = 0;

@@ -21,6 +21,8 @@ export interface CallOptions {
   timeoutMs: number;
   /** The request or its reply may be large, and must not hold up small calls. */
   bulk?: boolean;
+  /** It keeps the cluster together, and must never queue behind data. */
+  urgent?: boolean;
 }
 
 /**
@@ -31,5 +33,7 @@ export interface CallOptions {
 export interface Network {
   /** Rejects with a `CallError` only. A node can call its own address. */
   call<Reply>(address: string, method: string, request: unknown, options: CallOptions): Promise<Reply>;
+  /** The peer protocol that the two nodes have agreed on; 1 until they have. */
+  protocolOf(address: string): number;
   handle<Request>(method: string, handler: (request: Request) => unknown): void;
 }

@@ -19,6 +19,7 @@ import { Purger } from './purge/purger.js';
 import { Coordinator } from './quorum/coordinator.js';
 import { serveListings } from './quorum/listing.js';
 import type { Batch } from './quorum/messages.js';
+import { type PackedBatch, packReply, unpackBatch } from './quorum/packing.js';
 import { Puller } from './quorum/puller.js';
 import { Replica } from './quorum/replica.js';
 import { ValueSync } from './quorum/value-sync.js';
@@ -71,7 +72,9 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
   const kinds: Replicated[] = [new ValueSync(store, network, membership, puller)];
   const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
   const repair = new BackgroundRepair(runtime, network, membership, kinds);
-  network.handle<Batch>('values', (batch) => replica.serve(batch));
+  network.handle<Batch | PackedBatch>('values', (batch) =>
+    Array.isArray(batch) ? packReply(replica.serve(unpackBatch(batch))) : replica.serve(batch),
+  );
   serveListings(network, store.values, membership);
   serveRounds(coordinator, network, store.values);
 
@@ -98,6 +101,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
       view: membership.placement?.view.number ?? 0,
     }),
     counts: () => ({
+      lookups: { ...coordinator.lookups },
       writes: { ...coordinator.writes },
       quorumFailures: { ...coordinator.quorumFailures },
       readRepairs: puller.readRepairs,

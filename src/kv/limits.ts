@@ -19,5 +19,10 @@ export const INLINE_VALUE_BYTES = 32 * 1024;
 /** The longest that a refill lease may last. */
 export const LEASE_TTL_MS_MAX = 60_000;
 
+/** One attempt takes at most this much of a request, so that it fits a message. */
+export const GROUP_KEYS_MAX = 256;
+export const GROUP_BYTES_MAX = 128 * 1024;
+
+/** Of one message to a peer. */
 export const BATCH_ITEMS_MAX = 1024;
 export const BATCH_BYTES_MAX = 512 * 1024;

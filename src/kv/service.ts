@@ -3,81 +3,151 @@ import { partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
 import type { Network } from '../cluster/network.js';
 import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lease-waiters.js';
-import type { Update } from './atomic/updates.js';
+import { type Condition, type Counted, increment, replaceIf, touch, type Update } from './atomic/updates.js';
 import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
 import { prefixMark, tagMark } from './purge/marks.js';
-import type { Consistency, Core, Found } from './types.js';
+import { check, keyFault, prefixFault, tagsFault } from './rules.js';
+import type { Consistency, Content, Core, Found, ReadMode, ReadSink, WriteSink } from './types.js';
+
+export interface KeyWrite extends Content {
+  key: string;
+}
 
 /**
- * The one door to key-value data. Keys are well-formed text. Calls made in one turn share one message per peer.
- * Any call may reject with `UnavailableError`, and any that changes something with `DrainingError`.
+ * The one door to key-value data, for every protocol. Calls made in one turn share one message per peer.
+ * A key or a call fails with `InvalidError` or `UnavailableError`, and if it would change something, `DrainingError`.
+ * After an atomic operation or a purge, only `OutcomeUnknownError` leaves open whether it took effect.
  */
-export interface Values {
-  readonly draining: boolean;
-  /** A value over `valueBytesMax` may be left out of the result, which still gives its size. */
-  read(tenant: string, key: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined>;
+export class Values {
+  private readonly browser: KeyBrowser;
+  private readonly waiters: LeaseWaiters;
+
+  constructor(
+    private readonly core: Core,
+    network: Network,
+    runtime: Runtime,
+  ) {
+    this.browser = new KeyBrowser(core, network, runtime);
+    this.waiters = new LeaseWaiters(
+      { head: (id) => core.values.head(id, 'quorum'), update: (id, change) => this.updateId(id, change) },
+      runtime,
+    );
+  }
+
+  get draining(): boolean {
+    return this.core.draining;
+  }
+
+  readMany(tenant: string, keys: readonly string[], mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
+    const prefix = valueId(tenant, '');
+    const ids: string[] = [];
+    const indexes: number[] = [];
+    for (let index = 0; index < keys.length; index++) {
+      const fault = keyFault(keys[index]);
+      ids.push(fault ? '' : prefix + keys[index]);
+      if (fault) sink.fail(index, fault);
+      else indexes.push(index);
+    }
+    this.core.values.readMany(ids, indexes, mode, consistency, sink);
+  }
+
+  /** Of several writes to one key only the last is made, since they would race each other. All get its result. */
+  writeMany(tenant: string, writes: readonly KeyWrite[], consistency: Consistency, sink: WriteSink): void {
+    const prefix = valueId(tenant, '');
+    const draining = this.draining ? new DrainingError() : undefined;
+    const ids: string[] = [];
+    let indexes: number[] = [];
+    for (let index = 0; index < writes.length; index++) {
+      const { key, tags } = writes[index];
+      const fault = keyFault(key) ?? tagsFault(tags) ?? draining;
+      ids.push(fault ? '' : prefix + key);
+      if (fault) sink.fail(index, fault);
+      else indexes.push(index);
+    }
+    const repeats = indexes.length > 1 ? repeatsAmong(writes, indexes) : undefined;
+    if (repeats) indexes = [...repeats.keys()];
+    this.core.values.writeMany(ids, indexes, writes, consistency, repeats ? repeating(sink, repeats) : sink);
+  }
+
   /** A read that moves no value and does not count as a use. */
-  head(tenant: string, key: string, consistency: Consistency): Promise<Found | undefined>;
-  /** Gives the version. `ttlMs` is 0 for no expiry. */
-  write(
-    tenant: string,
-    key: string,
-    value: Uint8Array,
-    ttlMs: number,
-    consistency: Consistency,
-    tags?: readonly string[],
-  ): Promise<number>;
-  delete(tenant: string, key: string, consistency: Consistency): Promise<number>;
-  /** Runs an atomic operation. An `UnavailableError` means that it was not applied, unless it is an `OutcomeUnknownError`. */
-  update<Result>(tenant: string, key: string, update: Update<Result>): Promise<Result>;
-  /** Waits until the key has a value or its refill lease can be taken. Rejects as `update` does. */
-  lease(tenant: string, key: string, request: LeaseRequest): Promise<LeaseOutcome>;
-  /** Deletes the tenant's keys that match. Rejects as `update` does. */
-  purge(tenant: string, target: { prefix: string } | { tag: string }): Promise<void>;
-  /** Node ids, primary first. */
-  owners(tenant: string, key: string): readonly string[];
-  list(query: KeyQuery): Promise<KeyPage>;
-}
+  async head(tenant: string, key: string, consistency: Consistency): Promise<Found | undefined> {
+    return this.core.values.head(idOf(tenant, key), consistency);
+  }
 
-export interface ValuesOptions {
-  core: Core;
-  network: Network;
-  runtime: Runtime;
-}
+  /** Gives the new version, or undefined if the condition does not hold. */
+  async writeIf(tenant: string, write: KeyWrite, condition: Condition): Promise<number | undefined> {
+    const { key, value, ttlMs, tags } = write;
+    check(tagsFault(tags));
+    return this.updateId(idOf(tenant, key), replaceIf(condition, value ? { value, ttlMs, tags } : undefined));
+  }
 
-export function createValues({ core, network, runtime }: ValuesOptions): Values {
-  const browser = new KeyBrowser(core, network, runtime);
-  const refuse = (): Promise<never> => Promise.reject(new DrainingError());
-  const update = <Result>(id: string, change: Update<Result>): Promise<Result> =>
-    core.draining ? refuse() : core.values.update(id, change);
-  const waiters = new LeaseWaiters({ head: (id) => core.values.head(id, 'quorum'), update }, runtime);
+  /** `ttlMs` and `tags` are for a counter that this call creates. */
+  async increment(tenant: string, key: string, by: bigint, ttlMs: number, tags: readonly string[]): Promise<Counted> {
+    check(tagsFault(tags));
+    return this.updateId(idOf(tenant, key), increment(by, ttlMs, tags));
+  }
 
-  async function purge(markName: string): Promise<void> {
-    if (core.draining) return refuse();
+  /** Gives the key a new TTL. The result is its version, or undefined if it is absent. */
+  async touch(tenant: string, key: string, ttlMs: number): Promise<number | undefined> {
+    return this.updateId(idOf(tenant, key), touch(ttlMs));
+  }
+
+  /** Waits until the key has a value or its refill lease can be taken. */
+  async lease(tenant: string, key: string, request: LeaseRequest): Promise<LeaseOutcome> {
+    return this.waiters.ask(idOf(tenant, key), request);
+  }
+
+  /** Deletes the tenant's keys that match. */
+  async purge(tenant: string, target: { prefix: string } | { tag: string }): Promise<void> {
+    check('tag' in target ? tagsFault([target.tag]) : prefixFault(target.prefix));
+    if (this.draining) throw new DrainingError();
+    const name =
+      'tag' in target ? tagMark(valueId(tenant, ''), target.tag) : prefixMark(valueId(tenant, target.prefix));
     try {
-      await core.purge(markName);
+      await this.core.purge(name);
     } catch (error) {
       // Its mark may have reached some members.
       throw error instanceof UnavailableError ? new OutcomeUnknownError(error.message) : error;
     }
   }
 
+  /** Node ids, primary first. */
+  owners(tenant: string, key: string): readonly string[] {
+    return this.core.topology.route(partitionOf(idOf(tenant, key), this.core.store.partitionCount)).ownerIds;
+  }
+
+  list(query: KeyQuery): Promise<KeyPage> {
+    return this.browser.list(query);
+  }
+
+  private updateId<Result>(id: string, change: Update<Result>): Promise<Result> {
+    return this.draining ? Promise.reject(new DrainingError()) : this.core.values.update(id, change);
+  }
+}
+
+function idOf(tenant: string, key: string): string {
+  check(keyFault(key));
+  return valueId(tenant, key);
+}
+
+/** For the last write of each key, the indexes of all its writes. Undefined if no key comes twice. */
+function repeatsAmong(writes: readonly KeyWrite[], indexes: readonly number[]): Map<number, number[]> | undefined {
+  const lastByKey = new Map<string, number>();
+  for (const index of indexes) lastByKey.set(writes[index].key, index);
+  if (lastByKey.size === indexes.length) return undefined;
+  const repeats = new Map([...lastByKey.values()].map((last): [number, number[]] => [last, []]));
+  for (const index of indexes) repeats.get(lastByKey.get(writes[index].key) as number)?.push(index);
+  return repeats;
+}
+
+function repeating(sink: WriteSink, repeats: Map<number, number[]>): WriteSink {
   return {
-    get draining() {
-      return core.draining;
+    written(last, version, ownerIds) {
+      for (const index of repeats.get(last) ?? []) sink.written(index, version, ownerIds);
     },
-    read: (tenant, key, consistency, valueBytesMax) =>
-      core.values.read(valueId(tenant, key), consistency, valueBytesMax),
-    head: (tenant, key, consistency) => core.values.head(valueId(tenant, key), consistency),
-    write: (tenant, key, value, ttlMs, consistency, tags) =>
-      core.draining ? refuse() : core.values.write(valueId(tenant, key), value, ttlMs, consistency, tags),
-    delete: (tenant, key, consistency) =>
-      core.draining ? refuse() : core.values.delete(valueId(tenant, key), consistency),
-    update: (tenant, key, change) => update(valueId(tenant, key), change),
-    lease: (tenant, key, request) => waiters.ask(valueId(tenant, key), request),
-    purge: (tenant, target) =>
-      purge('tag' in target ? tagMark(valueId(tenant, ''), target.tag) : prefixMark(valueId(tenant, target.prefix))),
-    owners: (tenant, key) => core.topology.route(partitionOf(valueId(tenant, key), core.store.partitionCount)).ownerIds,
-    list: (query) => browser.list(query),
+    fail(last, error) {
+      for (const index of repeats.get(last) ?? []) sink.fail(index, error);
+    },
+    done: () => sink.done(),
   };
 }

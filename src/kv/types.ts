@@ -1,43 +1,94 @@
 import type { NodeProgress } from '../cluster/lifecycle.js';
+import type { Consistency } from '../cluster/tally.js';
+import type { ValueSpan } from '../store/types.js';
 import type { ReplicaHost } from '../sync/types.js';
 import type { Update } from './atomic/updates.js';
 
-export type Consistency = 'one' | 'quorum' | 'all';
+export type { Consistency };
 
-export interface Found {
+/** A live entry. One object serves all hits, so a sink must copy what it keeps. */
+export interface Hit extends ValueSpan {
   /** Grows with each write of the key, and stays when only its deadline changes. */
   version: number;
   origin: string;
-  /** Time left; undefined for an entry that does not expire. */
-  ttlMs: number | undefined;
+  /** Time left; 0 for an entry that does not expire. */
+  ttlMs: number;
   size: number;
-  /** Undefined after `head`, and if it was too large to be fetched. */
-  value: Uint8Array | undefined;
-  /** The record's note, for repair to copy. */
   meta: Uint8Array | undefined;
+  /** Primary first. */
+  ownerIds: readonly string[];
 }
 
-/** Replicated values by id. Calls made in one turn share one message per peer. All reject with `UnavailableError`. */
+/** What a repair's read that found nothing learned on the way. */
+export interface Miss {
+  highestBound: number;
+  heardEveryOwner: boolean;
+  /** An owner holds a value, and one that seemed reachable and might have vouched for it did not answer. */
+  isInDoubt: boolean;
+}
+
+/** Gets one result for each key, by its index, in any order and perhaps before the call returns. Then `done`. */
+export interface Sink {
+  fail(index: number, error: Error): void;
+  done(): void;
+}
+
+export interface ReadSink extends Sink {
+  /** Asked before a value is fetched or copied. If false, the hit comes without `bytes`. */
+  wants(index: number, hit: Hit): boolean;
+  hit(index: number, hit: Hit): void;
+  miss(index: number, learned: Miss | undefined): void;
+}
+
+export interface WriteSink extends Sink {
+  written(index: number, version: number, ownerIds: readonly string[]): void;
+}
+
+/**
+ * 'get' is a use of the entry and counts as a hit or a miss. 'again' repeats a 'get' and counts as neither. 'head'
+ * moves no value. 'copy' and 'check' are 'again' and 'head' for repair, which gets records as they are stored and would
+ * rather wait than miss.
+ */
+export type ReadMode = 'get' | 'again' | 'head' | 'copy' | 'check';
+
+/** The caller leaves it unchanged until the sink is done. */
+export interface Content {
+  /** Null deletes. */
+  value: Uint8Array | null;
+  /** 0 for no expiry. */
+  ttlMs: number;
+  tags: readonly string[];
+}
+
+/** A hit that may be kept. */
+export interface Found extends Omit<Hit, keyof ValueSpan> {
+  value: Uint8Array | undefined;
+}
+
+/**
+ * Replicated values by id. Calls made in one turn share one message per peer. A key fails with `UnavailableError`.
+ * `indexes` picks the ids to act on, and for a write picks none twice.
+ */
 export interface ReplicatedValues {
-  /** A value over `valueBytesMax` is not fetched, so that the caller can make room for it first. */
-  read(id: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined>;
-  /** A read that moves no value and does not count as a use. */
-  head(id: string, consistency: Consistency): Promise<Found | undefined>;
-  /** Gives the version. `ttlMs` is 0 for no expiry. The caller leaves `value` unchanged until the promise settles. */
-  write(
-    id: string,
-    value: Uint8Array,
-    ttlMs: number,
+  readMany(ids: readonly string[], indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void;
+  writeMany(
+    ids: readonly string[],
+    indexes: Indexes,
+    contents: readonly Content[],
     consistency: Consistency,
-    tags?: readonly string[],
-  ): Promise<number>;
-  delete(id: string, consistency: Consistency): Promise<number>;
+    sink: WriteSink,
+  ): void;
+  head(id: string, consistency: Consistency): Promise<Found | undefined>;
   /** Runs one of the operations in `atomic/updates.ts`, in one order with every other update and write of the key. */
   update<Result>(id: string, update: Update<Result>): Promise<Result>;
 }
 
+export type Indexes = readonly number[];
+
 /** Counts since the node's start. */
 export interface CoreCounts {
+  /** Keys that clients have read. */
+  lookups: { hits: number; misses: number };
   /** Key-value writes, deletes and atomic updates, by key. */
   writes: { attempted: number; acknowledged: number };
   quorumFailures: { reads: number; writes: number };

@@ -12,7 +12,7 @@ import type { Log } from '../base/log.js';
 import { systemRuntime as runtime } from '../base/runtime.js';
 import type { Network } from '../cluster/network.js';
 import { createCore } from '../kv/core.js';
-import { createValues, type Values } from '../kv/service.js';
+import { Values } from '../kv/service.js';
 import type { Core } from '../kv/types.js';
 import { resolveSeeds } from '../net/peer/seeds.js';
 import { formatAddress } from '../settings/address.js';
@@ -67,7 +67,7 @@ export function createData(settings: Settings, storage: Storage, network: Networ
     deadAfterMs: settings.deadAfterMs,
     seeds: () => resolveSeeds(seeds),
   });
-  const values = createValues({ core, network, runtime });
+  const values = new Values(core, network, runtime);
   const { diskPath, artifactAgeMsMax: ageMsMax } = settings;
   const disk = storage.diskTier?.disk;
   const held = new HeldArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax, disk });

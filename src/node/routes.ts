@@ -10,14 +10,17 @@ import { createLifecycleRouter } from '../management/lifecycle-routes.js';
 import { createMetricsRouter } from '../management/metrics/routes.js';
 import { createStatsRouter } from '../management/stats/routes.js';
 import { createStats } from '../management/stats/stats.js';
+import { Admission } from '../net/admission.js';
 import { createApp, wrapApp } from '../net/http/app.js';
+import { createMatcher, type LaneMatcher } from '../net/http/lane/matcher.js';
 import type { ListenerOptions } from '../net/http/listener.js';
 import { RequestObserver } from '../net/http/observer.js';
 import { returnIdOnError } from '../net/http/request-id.js';
+import { createRouter } from '../net/http/router.js';
 import { createAdapterLane, createAdapterRouters } from '../protocols/build-tools/adapters.js';
 import type { Delegation } from '../protocols/build-tools/tuist/delegation.js';
-import { createApi } from '../protocols/rest/api.js';
-import { transitBytesOf } from '../settings/groups/memory.js';
+import { restRoutes } from '../protocols/rest/api.js';
+import { connectionsOf, transitBytesOf } from '../settings/groups/memory.js';
 import type { Settings } from '../settings/table.js';
 import type { Data } from './data.js';
 
@@ -39,14 +42,25 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   const { core, network, values, artifacts, disk, bucket } = data;
   const { nodeId, valueBytesMax, memoryBytesMax } = settings;
 
-  const api = createApi({ values, auth, nodeId, valueBytesMax, transitBytes: transitBytesOf(memoryBytesMax), log });
+  const limits = { transitBytes: transitBytesOf(memoryBytesMax), connectionsMax: connectionsOf(memoryBytesMax) };
+  const admission = new Admission(runtime, limits);
+  const services = { auth, admission, bodyBytesMax: valueBytesMax, log };
+  const rest = restRoutes({ values, nodeId, valueBytesMax, log });
   const usage = new BuildUsage();
   const observer = new RequestObserver(log, settings.slowRequestMs);
-  const clientApp = createApp(log, api.router, ...createAdapterRouters({ artifacts, auth, log, usage }, tuist));
+  const clientApp = createApp(
+    log,
+    createRouter(rest, services),
+    ...createAdapterRouters({ artifacts, auth, log, usage }, tuist),
+  );
   const adapterLane = createAdapterLane({ artifacts, auth, log, usage });
-  const lane = settings.fastLane
-    ? observer.lane((method, path) => api.lane(method, path) ?? adapterLane(method, path))
-    : undefined;
+  const restLane = createMatcher(rest);
+  const match: LaneMatcher = (method, path) => {
+    const route = restLane(method, path);
+    const handle = route ? undefined : adapterLane(method, path);
+    return route ?? (handle && { method, path, scope: 'none', metric: 'artifact_read', body: 'none', handle });
+  };
+  const lane = settings.fastLane ? { match, services, observer } : undefined;
 
   const stats = createStats({
     core,
@@ -54,7 +68,6 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
     runtime,
     memorySettingBytes: memoryBytesMax,
     requests: observer.counts,
-    valueLookups: api.lookups,
     usage,
     disk,
     bucket,
@@ -65,7 +78,7 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
     createLifecycleRouter({ drain, auth, log }),
     createStatsRouter({ stats, auth }),
     createMetricsRouter({ stats, topology: core.topology, auth }),
-    createConsoleRouter({ api, values, artifacts, core, network, drain, auth, log }),
+    createConsoleRouter({ rest, services, values, artifacts, core, network, drain, auth, log }),
     hyperCache.router,
     createClusterRouter({ topology: core.topology, auth }),
   );

@@ -1,6 +1,7 @@
+import { copyBytes } from '../base/bytes.js';
 import { Field, type Shape } from './layout.js';
 import type { Memory } from './memory.js';
-import { copyBytes, NONE, type Pages, type Ref } from './pages.js';
+import { NONE, type Pages, type Ref } from './pages.js';
 import type { Blob } from './types.js';
 
 /** An artifact's bytes as they arrive. */

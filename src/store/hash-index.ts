@@ -1,3 +1,4 @@
+import { invariant } from '../base/invariant.js';
 import { NONE, type Pages, type Ref } from './pages.js';
 import type { Records } from './records.js';
 import { Slabs } from './slabs.js';
@@ -48,9 +49,13 @@ export class HashIndex {
   find(partition: number, hash: number, id: string): Ref {
     const blocks = this.partitions[partition];
     if (!blocks) return NONE;
+    const { pages } = this;
     for (let cell = homeOf(blocks, hash); ; cell = after(blocks, cell)) {
-      const ref = this.read(blocks, cell, REF);
-      if (ref === NONE || (this.read(blocks, cell, HASH) === hash && this.records.hasId(ref, id))) return ref;
+      const block = blocks[(cell / CELLS_PER_BLOCK) | 0];
+      const { i32 } = pages.segment(block);
+      const at = pages.offset(block) + (cell % CELLS_PER_BLOCK) * 8;
+      const ref = i32[(at + REF) >> 2];
+      if (ref === NONE || (i32[(at + HASH) >> 2] === hash && this.records.hasId(ref, id))) return ref;
     }
   }
 
@@ -115,7 +120,7 @@ export class HashIndex {
     for (let cell = homeOf(blocks, hash); ; cell = after(blocks, cell)) {
       const found = this.read(blocks, cell, REF);
       if (found === ref) return cell;
-      if (found === NONE) throw new Error('a record is missing from the index');
+      invariant(found !== NONE, 'a record is missing from the index');
     }
   }
 

@@ -53,11 +53,11 @@ export class Memory {
   readonly quotas: Quotas;
   readonly marks: Queue;
   readonly schedule: Schedule;
+  readonly origins = new Origins();
   /** Records of each kind. */
   readonly counts = [0, 0, 0, 0];
   private readonly runtime: Runtime;
   private readonly slabs: Slabs;
-  private readonly origins = new Origins();
 
   constructor(
     options: StoreOptions,

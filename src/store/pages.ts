@@ -1,6 +1,8 @@
 // All of the store's memory comes from one pool of equal pages. It grows a segment at a time and only when no page
 // is free, so the resident size is the most that was ever in use at once, whatever the pages were used for.
 
+import { copyBytes } from '../base/bytes.js';
+
 /** An address in the pool, counted in units so that it fits 31 bits. */
 export type Ref = number;
 export const NONE: Ref = 0;
@@ -9,7 +11,6 @@ export const NONE: Ref = 0;
 export const POOL_BYTES_MAX = 500 * 2 ** 30;
 
 const SEGMENT_SHIFT_MAX = 24;
-const LOOP_COPY_BYTES_MAX = 48;
 
 export class Segment {
   readonly bytes: Uint8Array;
@@ -25,12 +26,6 @@ export class Segment {
     this.f32 = new Float32Array(buffer);
     this.f64 = new Float64Array(buffer);
   }
-}
-
-export function copyBytes(source: Uint8Array, from: number, target: Uint8Array, to: number, length: number): void {
-  if (length === source.length) target.set(source, to);
-  else if (length > LOOP_COPY_BYTES_MAX) target.set(source.subarray(from, from + length), to);
-  else for (let index = 0; index < length; index++) target[to + index] = source[from + index];
 }
 
 const log2Within = (value: number, min: number, max: number): number =>

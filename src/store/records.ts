@@ -1,3 +1,4 @@
+import { copyBytes } from '../base/bytes.js';
 import { DEFAULT_TENANT, tenantOf } from '../base/ids.js';
 import {
   BOOKKEEPING_BYTES,
@@ -12,7 +13,7 @@ import {
   TAIL_IN_SLOT,
   WIDE_ID,
 } from './layout.js';
-import { copyBytes, NONE, type Pages, type Ref } from './pages.js';
+import { NONE, type Pages, type Ref } from './pages.js';
 import { PIECES_PER_PAGE, Pieces } from './pieces.js';
 import type { Slabs } from './slabs.js';
 
@@ -240,6 +241,12 @@ export class Records {
     const restAt = this.bodyOffset(ref, this.flags(ref)) + labelBytes;
     copyBytes(this.pages.segment(ref).bytes, restAt, value, restStart - start, size - restStart);
     return value;
+  }
+
+  /** Where the value starts in the record's segment; -1 if it is not all in the slot. */
+  valueOffset(ref: Ref): number {
+    if (this.chainedBytes(ref) > 0 || this.piecesPerPage(ref) > 0 || this.labelChain(ref) !== NONE) return -1;
+    return this.bodyOffset(ref, this.flags(ref)) + this.labelBytes(ref);
   }
 
   chainedBytes(ref: Ref): number {

@@ -1,4 +1,4 @@
-import { BUCKETS_PER_PARTITION, bucketOf, hashId } from '../base/ids.js';
+import { BUCKETS_PER_PARTITION, bucketOf, hashId, partitionOfHash } from '../base/ids.js';
 import { HashIndex } from './hash-index.js';
 import { NONE, type Pages, type Ref } from './pages.js';
 import type { Records } from './records.js';
@@ -35,6 +35,14 @@ export class Table {
   find(id: string): Ref {
     const hash = this.hash(id);
     this.lastRef ??= this.index.find(this.partitionOf(hash), hash, id);
+    return this.lastRef;
+  }
+
+  /** For a caller that has the hash already. The calls that follow about this id need neither hash nor search. */
+  findHashed(id: string, hash: number): Ref {
+    this.lastId = id;
+    this.lastHash = hash;
+    this.lastRef = this.index.find(this.partitionOf(hash), hash, id);
     return this.lastRef;
   }
 
@@ -80,6 +88,6 @@ export class Table {
   }
 
   private partitionOf(hash: number): number {
-    return (bucketOf(hash, this.partitionCount) / BUCKETS_PER_PARTITION) | 0;
+    return partitionOfHash(hash, this.partitionCount);
   }
 }

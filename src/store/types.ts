@@ -31,12 +31,32 @@ export interface ValueRecord extends Stamp {
   value: Uint8Array | undefined;
 }
 
+/** A value's place: it starts at `at` in `bytes`. */
+export interface ValueSpan {
+  bytes: Uint8Array | undefined;
+  at: number;
+  /** `bytes` is a copy of just the value, and may be kept. Otherwise it is on loan, and must be used at once. */
+  isCopy: boolean;
+}
+
+/** Reads records without making an object for each. What it shows holds until the next call of the store. */
+export interface ValueCursor extends Omit<ValueRecord, 'value'> {
+  /** False if the id has no record. `hash` is `hashId(id)`. */
+  seek(id: string, hash: number, nowMs: number): boolean;
+  /** The rest is for a live record. This counts a use, and is false if the entry was as warm as it can be. */
+  touch(): boolean;
+  /** Lends the store's own memory if the value lies there in one piece, as all small ones do. */
+  locateValue(span: ValueSpan): void;
+  copyValue(): Uint8Array;
+}
+
 /**
  * The key-value records of one node. However a record goes (eviction, expiry, `forget`), it stays as a ghost until
  * `ghostMs` after it was last accepted, and then raises its bucket's floor to its version plus one.
  * A record past its deadline is never reported as live. A tombstone goes as soon as its ghost time is over.
  */
 export interface ValueStore {
+  readonly cursor: ValueCursor;
   /** The record, with its value if that has at most `valueBytesMax` bytes (-1 for none). Not a use of the entry. */
   get(id: string, valueBytesMax: number): ValueRecord | undefined;
   /** The floor of the id's bucket; 0 at first. */
@@ -48,7 +68,7 @@ export interface ValueStore {
    * ghost time; without it the old record's ghost time carries over. Evicts to make room, and keeps only a ghost
    * of a value for which there is none. False, with the record unchanged, only if not even a ghost fits.
    */
-  put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean): boolean;
+  put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean, nowMs?: number): boolean;
   /** Starts the ghost time of the record again. */
   restartGhostTime(id: string): void;
   /** Drops the record by the rule above. */

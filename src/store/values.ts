@@ -1,4 +1,5 @@
 import { bucketOf } from '../base/ids.js';
+import { Cursor } from './cursor.js';
 import { Field, LIVE, SIZE_MAX } from './layout.js';
 import type { Memory } from './memory.js';
 import { NONE } from './pages.js';
@@ -8,6 +9,7 @@ import type { Stamp, StoreOptions, ValueRecord, ValueStore } from './types.js';
 
 /** Reads remove nothing, so a record and a floor that are read in one turn agree, in whichever order. */
 export class Values implements ValueStore {
+  readonly cursor: Cursor;
   private readonly table: Table;
 
   constructor(
@@ -17,6 +19,7 @@ export class Values implements ValueStore {
     private readonly onRoom: () => void,
   ) {
     this.table = memory.values;
+    this.cursor = new Cursor(memory);
   }
 
   get(id: string, valueBytesMax: number): ValueRecord | undefined {
@@ -33,7 +36,7 @@ export class Values implements ValueStore {
     return ref !== NONE && (this.memory.records.flags(ref) & LIVE) !== 0 && this.memory.order.touch(ref);
   }
 
-  put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean): boolean {
+  put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean, nowMs?: number): boolean {
     const { memory, reclaimer, table } = this;
     const shape = memory.records.shape(id, stamp.meta, value ? value.length : 0);
     const quota = memory.quotas.forId(id);
@@ -45,7 +48,7 @@ export class Values implements ValueStore {
 
     const old = table.find(id);
     let ghostEndMs = old === NONE ? -Infinity : memory.records.ghostEndMs(old);
-    if (accepted) ghostEndMs = this.options.runtime.nowMs() + this.options.ghostMs;
+    if (accepted) ghostEndMs = (nowMs ?? this.options.runtime.nowMs()) + this.options.ghostMs;
     reclaimer.countRemoval(old, value ? 'replaced' : 'deleted');
     if (fits) {
       const valueChain = value ? memory.pages.writeChain(value, shape.chainedBytes) : NONE;

@@ -1,6 +1,7 @@
 import { OutcomeUnknownError, UnavailableError } from '../../src/base/errors.js';
 import { increment, replaceIf, touch } from '../../src/kv/atomic/updates.js';
 import { findDisorder, type Operation } from '../support/linearizable.js';
+import { writeOne } from '../support/promised-values.js';
 import { idOf, type SimNode, type World } from './world.js';
 
 /** A write that ends sooner leaves no time for a round and an eviction between its attempts. */
@@ -67,7 +68,7 @@ export class AtomicClients {
         if ('refused' in counted) throw new Error(counted.refused);
         [made, operation.result] = [counted.revision, Number(counted.value)];
       } else if (kind === 'write') {
-        made = await values.write(id, contentOf(amount).value, 0, 'quorum');
+        made = await writeOne(node.core, id, contentOf(amount).value, 0, 'quorum');
       } else {
         made = await values.update(
           id,

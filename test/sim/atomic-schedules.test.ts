@@ -2,6 +2,7 @@
 
 import { expect, test } from 'vitest';
 import { increment, replaceIf } from '../../src/kv/atomic/updates.js';
+import { writeOne } from '../support/promised-values.js';
 import { contentOf } from './atomic-clients.js';
 import { delay, lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';
@@ -48,7 +49,7 @@ test.each([20, 200])('purges of other keys: a node %i ms behind still writes', a
   b.process.wallSkewMs = -skewMs;
   const stop = loop(1, () => a.purge({ tag: 'unrelated' }));
   await world.run(20);
-  const tally = await timed(world, 60, (at) => b.core.values.write(idOf(`w${at}`), Buffer.from('x'), 0, 'quorum'));
+  const tally = await timed(world, 60, (at) => writeOne(b.core, idOf(`w${at}`), Buffer.from('x'), 0, 'quorum'));
   stop();
   expect(tally.errors).toBe(0);
 });

@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { OutcomeUnknownError } from '../../src/base/errors.js';
 import { increment, replaceIf, takeLease, touch } from '../../src/kv/atomic/updates.js';
+import { readOne } from '../support/promised-values.js';
 import { AtomicClients, contentOf } from './atomic-clients.js';
 import { behindTheBackOf, KEYS, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
 import { idOf, World } from './world.js';
@@ -8,7 +9,7 @@ import { idOf, World } from './world.js';
 const KEY = idOf('k');
 const formed = (options = {}) => World.formed({ shape: MANY_PARTITIONS, ...options });
 const update = (world, node, change) => world.finish(node.core.values.update(KEY, change));
-const look = (world, node) => world.finish(node.core.values.read(KEY, 'quorum'));
+const look = (world, node) => world.finish(readOne(node.core, KEY, 'quorum'));
 const textIn = async (world, node) => (await look(world, node))?.value.toString();
 
 function race(world, count, nodes, call) {

@@ -1,5 +1,6 @@
 // Clients that read through every node and store on a miss, against simulated nodes whose memory is full.
 
+import { readOne, writeOne } from '../support/promised-values.js';
 import { Chance } from './chance.js';
 import { idOf, type SimNode, World } from './world.js';
 
@@ -42,8 +43,8 @@ export async function runCacheAside(options: CacheAside): Promise<CacheAsideResu
   const nextKey = zipf(keyCount);
 
   async function isHit({ core }: SimNode, id: string): Promise<boolean> {
-    if (await core.values.read(id, 'quorum')) return true;
-    await core.values.write(id, VALUE, ttlMs, 'quorum');
+    if (await readOne(core, id, 'quorum')) return true;
+    await writeOne(core, id, VALUE, ttlMs, 'quorum');
     return false;
   }
 

@@ -74,7 +74,7 @@ test('a join ends when a large value takes over two seconds to copy', async () =
   const world = await World.formed({ maxBytes: 1 << 24 });
   const [a, , c] = world.nodes;
   await world.finish(a.write('k', 'x', { bytes: 40_000 }));
-  delay(world, 2100, (m) => m.method === 'values' && m.isReply && (m.request as { reads: number[] }).reads[1] & 4);
+  delay(world, 2100, (m) => m.method === 'values' && m.isReply && m.isBulk);
   c.restart();
   await world.run(120_000);
   expect(c.phase).toBe('ready');

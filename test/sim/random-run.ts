@@ -3,7 +3,7 @@ import type { Violation } from '../support/history.js';
 import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';
 import { FAULTS } from './faults.js';
-import { World, type WorldOptions } from './world.js';
+import { type BatchWrite, World, type WorldOptions } from './world.js';
 
 const STORM_MS = 15_000;
 const TTL_MS_MAX = 3000;
@@ -40,22 +40,25 @@ function startClients(world: World, isRoomy: boolean): AtomicClients {
   const anyNode = () => chance.pick(world.nodes.filter((node) => node.process.isRunning));
   const roundShare = chance.pick([0, 0, 0.1]);
   let written = 0;
-  every(world, chance.pick([40, 100]), () => {
+  /** Mostly one key. A batch has keys on which the owners agree beside keys on which they do not. */
+  const withOthers = (key: string): string[] => [
+    ...new Set([key, ...Array.from({ length: chance.odds(0.15) ? 5 : 0 }, anyKey)]),
+  ];
+  const writeOf = (key: string): BatchWrite => ({
+    key,
+    value: chance.odds(0.15) ? undefined : `v${written++}`,
+    ttlMs: chance.odds(0.2) ? chance.between(10, TTL_MS_MAX) : 0,
+    bytes: isRoomy && chance.odds(0.02) ? 40_000 : Math.floor(chance.between(0, 700)),
+    tags: TAGS.filter(() => chance.odds(0.2)),
+    byRound: chance.odds(roundShare),
+  });
+  every(world, chance.pick([50, 120]), () => {
     const key = anyKey();
     // Bursts make writers of one key race.
-    do {
-      const ttlMs = chance.odds(0.2) ? chance.between(10, TTL_MS_MAX) : 0;
-      const bytes = isRoomy && chance.odds(0.02) ? 40_000 : Math.floor(chance.between(0, 700));
-      void anyNode()?.write(key, chance.odds(0.15) ? undefined : `v${written++}`, {
-        ttlMs,
-        bytes,
-        consistency: level(),
-        tags: TAGS.filter(() => chance.odds(0.2)),
-        byRound: chance.odds(roundShare),
-      });
-    } while (chance.odds(0.25));
+    do anyNode()?.writeBatch(withOthers(key).map(writeOf), level());
+    while (chance.odds(0.25));
   });
-  every(world, 25, () => void anyNode()?.read(anyKey(), level()));
+  every(world, 25, () => anyNode()?.readBatch(withOthers(anyKey()), level()));
   if (!isRoomy) every(world, 60, () => anyNode()?.evict(anyKey()));
   if (chance.odds(0.4)) {
     every(
@@ -151,6 +154,7 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
   };
   extras.trace?.(JSON.stringify(options));
   const world = await World.formed({ seed, ...options, ...extras });
+  if (chance.odds(0.25)) world.wires.firstRelease.add(chance.pick(world.nodes).address);
   const atomic = startClients(world, maxBytes === ROOMY_BYTES);
   startFaults(world);
   await world.run(STORM_MS);

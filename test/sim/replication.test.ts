@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { writeOne } from '../support/promised-values.js';
 import { behindTheBackOf, delay, KEYS, lose, MANY_PARTITIONS, readAll, startLoad, writeAll } from './script.js';
 import { idOf, World } from './world.js';
 
@@ -144,8 +145,8 @@ describe('versions', () => {
     const world = await formed();
     const [a, b] = world.nodes;
     a.process.wallSkewMs = 1e14;
-    const first = await world.finish(a.core.values.write(idOf('k'), Buffer.from('a'), 0, 'quorum'));
-    const second = await world.finish(b.core.values.write(idOf('k'), Buffer.from('b'), 0, 'quorum'));
+    const first = await world.finish(writeOne(a.core, idOf('k'), Buffer.from('a'), 0, 'quorum'));
+    const second = await world.finish(writeOne(b.core, idOf('k'), Buffer.from('b'), 0, 'quorum'));
     expect(second).toBeGreaterThan(first);
     expect(Number.isSafeInteger(second)).toBe(true);
   });
@@ -169,7 +170,7 @@ describe('time', () => {
     for (let seed = 1; seed <= 10; seed++) {
       const world = await formed({ seed });
       const [a] = world.nodes;
-      const writing = a.core.values.write(idOf('k'), Buffer.from('v'), 0, 'quorum');
+      const writing = writeOne(a.core, idOf('k'), Buffer.from('v'), 0, 'quorum');
       const firstVersion = a.core.store.values.get(idOf('k'), -1).version;
       await world.run(0.05);
       a.pause(2500);

@@ -98,9 +98,11 @@ const RULES = {
 
   'last try': {
     breakIt: () =>
-      replace(WriteAttempt, 'onOutcome', function (onOutcome, ...args) {
-        this.over = false;
-        onOutcome(...args);
+      replace(WriteAttempt, 'onOutcomes', function (onOutcomes, ...args) {
+        this.firstGroup ??= this.group;
+        this.group = this.firstGroup;
+        this.open = undefined;
+        onOutcomes(...args);
       }),
     async schedule() {
       const world = await World.formed();
@@ -141,7 +143,7 @@ const RULES = {
         return install(id, found, before, this.runtime.nowMs());
       }),
     // Only the fetch of a large value may outlast a ghost.
-    schedule: () => repairOvertakenByWrite(4000, 40_000, ({ request }) => request.reads[1] & 4),
+    schedule: () => repairOvertakenByWrite(4000, 40_000, ({ isBulk }) => isBulk),
   },
 
   fence: {

@@ -1,4 +1,5 @@
 import { CallError, type CallFailure, type Network } from '../../src/cluster/network.js';
+import { PROTOCOL_MAX } from '../../src/net/peer/handshake.js';
 import type { Agenda } from './agenda.js';
 import type { Chance } from './chance.js';
 import type { SimProcess } from './process.js';
@@ -8,6 +9,7 @@ export interface Message {
   to: string;
   method: string;
   isReply: boolean;
+  isBulk: boolean;
   /** Also on a reply: the request that it answers. */
   request: unknown;
 }
@@ -33,6 +35,8 @@ export class Wires {
   /** False for a host that vanishes without refusing connections. */
   deadHostsRefuse = true;
   readonly rules = new Set<Rule>();
+  /** The addresses that speak only peer protocol 1. */
+  readonly firstRelease = new Set<string>();
   /** Requests, by method. */
   readonly sent = new Map<string, number>();
   private readonly endpoints = new Map<string, Endpoint>();
@@ -57,19 +61,20 @@ export class Wires {
     const endpoint: Endpoint = { process, handlers: new Map() };
     this.endpoints.set(address, endpoint);
     return {
+      protocolOf: (to) => (this.firstRelease.has(address) || this.firstRelease.has(to) ? 1 : PROTOCOL_MAX),
       handle: (method, handler) => void endpoint.handlers.set(method, handler),
-      call: (to, method, request, { timeoutMs }) =>
+      call: (to, method, request, { timeoutMs, bulk: isBulk = false }) =>
         new Promise((resolve, reject) => {
           this.sent.set(method, (this.sent.get(method) ?? 0) + 1);
           const cancelTimeout = process.after(timeoutMs, () => reject(FAILURES.timeout));
           const answer = (settle: () => void): void =>
-            this.carry({ from: to, to: address, method, isReply: true, request }, () =>
+            this.carry({ from: to, to: address, method, isReply: true, isBulk, request }, () =>
               process.wake(() => {
                 cancelTimeout();
                 settle();
               }),
             );
-          this.carry({ from: address, to, method, isReply: false, request }, () => {
+          this.carry({ from: address, to, method, isReply: false, isBulk, request }, () => {
             const target = this.endpoints.get(to);
             if (!target?.process.alive) {
               if (this.deadHostsRefuse) answer(() => reject(FAILURES.unreachable));

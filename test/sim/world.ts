@@ -9,6 +9,7 @@ import { createCore } from '../../src/kv/core.js';
 import { prefixMark, tagMark } from '../../src/kv/purge/marks.js';
 import type { Consistency, Core } from '../../src/kv/types.js';
 import { History, type WriteRecord } from '../support/history.js';
+import { readEach, writeEach } from '../support/promised-values.js';
 import { Agenda } from './agenda.js';
 import { Chance } from './chance.js';
 import { SimProcess } from './process.js';
@@ -34,6 +35,20 @@ export interface NodeOptions {
   zone?: string;
   /** Without it, the seeds are like a DNS name: the addresses of all nodes that are meant to run. */
   seeds?: string[];
+}
+
+export interface WriteOptions {
+  ttlMs?: number;
+  /** The value is padded to this size. */
+  bytes?: number;
+  consistency?: Consistency;
+  tags?: string[];
+  byRound?: boolean;
+}
+
+export interface BatchWrite extends WriteOptions {
+  key: string;
+  value: string | undefined;
 }
 
 export const idOf = (key: string): string => valueId('default', key);
@@ -131,26 +146,34 @@ export class SimNode {
   }
 
   /** Undefined deletes. Gives whether the write was acknowledged. */
-  async write(
-    key: string,
-    value: string | undefined,
-    { ttlMs = 0, bytes = 0, consistency = 'quorum' as Consistency, tags = [] as string[], byRound = false } = {},
-  ): Promise<boolean> {
+  write(key: string, value: string | undefined, options: WriteOptions = {}): Promise<boolean> {
+    return this.writeBatch([{ key, value, ...options }], options.consistency)[0];
+  }
+
+  /** The keys differ. Those that do not go by a round go in one call. */
+  writeBatch(writes: BatchWrite[], consistency: Consistency = 'quorum'): Promise<boolean>[] {
     const { world, core, formation } = this;
-    const record: WriteRecord = { key, value, ttlMs, tags, startedAt: world.now, ackedAt: Infinity, formation };
-    world.history.writes.push(record);
-    const content =
-      value === undefined ? undefined : { value: Buffer.from(value.padEnd(bytes), 'latin1'), ttlMs, tags };
-    const writing = byRound
-      ? core.values.update(idOf(key), replaceIf({}, content))
-      : content
-        ? core.values.write(idOf(key), content.value, ttlMs, consistency, tags)
-        : core.values.delete(idOf(key), consistency);
-    const version = await writing.catch(expectUnavailable);
-    world.note(`${this.id} wrote ${key}=${value}: ${version}`, { startedAt: record.startedAt });
-    if (version === 'unavailable') return false;
-    if (consistency !== 'one' && formation && formation === this.formation) record.ackedAt = world.now;
-    return true;
+    const contentOf = ({ value, bytes = 0, ttlMs = 0, tags = [] }: BatchWrite) => ({
+      value: value === undefined ? null : Buffer.from(value.padEnd(bytes), 'latin1'),
+      ttlMs,
+      tags,
+    });
+    const plain = writes.filter(({ byRound }) => !byRound);
+    const ids = plain.map(({ key }) => idOf(key));
+    const writings = writeEach(core, ids, plain.map(contentOf), consistency);
+    return writes.map(async (write) => {
+      const { key, value, ttlMs = 0, tags = [] } = write;
+      const record: WriteRecord = { key, value, ttlMs, tags, startedAt: world.now, ackedAt: Infinity, formation };
+      world.history.writes.push(record);
+      const writing = write.byRound
+        ? core.values.update(idOf(key), replaceIf({}, value === undefined ? undefined : contentOf(write)))
+        : writings[plain.indexOf(write)];
+      const version = await writing.catch(expectUnavailable);
+      world.note(`${this.id} wrote ${key}=${value}: ${version}`, { startedAt: record.startedAt });
+      if (version === 'unavailable') return false;
+      if (consistency !== 'one' && formation && formation === this.formation) record.ackedAt = world.now;
+      return true;
+    });
   }
 
   async purge(what: { prefix: string } | { tag: string }): Promise<boolean> {
@@ -167,17 +190,24 @@ export class SimNode {
     return isAcknowledged;
   }
 
-  async read(key: string, consistency: Consistency = 'quorum'): Promise<string | undefined> {
+  read(key: string, consistency: Consistency = 'quorum'): Promise<string | undefined> {
+    return this.readBatch([key], consistency)[0];
+  }
+
+  readBatch(keys: string[], consistency: Consistency = 'quorum'): Promise<string | undefined>[] {
     const { world, formation } = this;
     const startedAt = world.now;
-    const found = await this.core.values.read(idOf(key), consistency).catch(expectUnavailable);
-    if (found === 'unavailable') return found;
-    const value = found && textOf(found.value as Uint8Array);
-    world.note(`${this.id} read ${key}=${value}`, { startedAt });
-    if (consistency !== 'one' && formation && formation === this.formation) {
-      world.history.reads.push({ key, value, startedAt, endedAt: world.now, formation });
-    }
-    return value;
+    return readEach(this.core, keys.map(idOf), consistency).map(async (reading, index) => {
+      const key = keys[index];
+      const found = await reading.catch(expectUnavailable);
+      if (found === 'unavailable') return found;
+      const value = found && textOf(found.value as Uint8Array);
+      world.note(`${this.id} read ${key}=${value}`, { startedAt });
+      if (consistency !== 'one' && formation && formation === this.formation) {
+        world.history.reads.push({ key, value, startedAt, endedAt: world.now, formation });
+      }
+      return value;
+    });
   }
 }
 

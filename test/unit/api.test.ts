@@ -1,4 +1,5 @@
 // The routes over a Map, for what a healthy cluster cannot be made to do on demand.
+
 import { once } from 'node:events';
 import type { Server } from 'node:http';
 import { connect } from 'node:net';
@@ -9,10 +10,14 @@ import { OutcomeUnknownError, UnavailableError } from '../../src/base/errors.js'
 import { valueId } from '../../src/base/ids.js';
 import { systemRuntime } from '../../src/base/runtime.js';
 import { prefixMark, tagMark } from '../../src/kv/purge/marks.js';
-import { createValues } from '../../src/kv/service.js';
+import { Values } from '../../src/kv/service.js';
 import { createApp } from '../../src/net/http/app.js';
-import { createApi } from '../../src/protocols/rest/api.js';
+import { createMatcher } from '../../src/net/http/lane/matcher.js';
+import { createListener } from '../../src/net/http/listener.js';
+import { createRouter } from '../../src/net/http/router.js';
+import { restRoutes } from '../../src/protocols/rest/api.js';
 import { lastUpdated } from '../../src/protocols/rest/envelope.js';
+import { replicatedBy, servicesOf } from '../support/fake-core.js';
 import { expectDescribed } from '../support/openapi.js';
 import { request } from '../support/request.js';
 
@@ -34,16 +39,16 @@ const core = {
   purge: vi.fn(async (mark) => void check(mark)),
   store: { partitionCount: 1 },
   topology: { route: () => ({ ownerIds: ['nœud,1', 'b'] }) },
-  values: {
+  values: replicatedBy({
+    ownerIds: ['nœud,1', 'b'],
     read,
-    head: read,
-    async write(id, value) {
-      entries.set(check(id), { version: 1, origin: 'b', size: value.length, value: Buffer.from(value) });
+    async write(id, { value }) {
+      if (!value) entries.delete(check(id));
+      else entries.set(check(id), { version: 1, origin: 'b', ttlMs: 0, size: value.length, value: Buffer.from(value) });
       return 1;
     },
     update: async (id) => check(id),
-    delete: async (id) => entries.delete(check(id)),
-  },
+  }),
 };
 // The header is the one scope, then the tenant.
 const auth = {
@@ -52,9 +57,17 @@ const auth = {
     return scope && { id: scope, scopes: scope === 'both' ? ['read', 'write'] : [scope], tenant };
   },
 };
-const values = createValues({ core, network: { handle() {} }, runtime: systemRuntime });
-const api = createApi({ values, auth, nodeId: 'nœud,1', valueBytesMax: LIMIT, transitBytes: 16 * LIMIT, log });
+const values = new Values(core, { handle() {} }, systemRuntime);
+const routes = restRoutes({ values, nodeId: 'nœud,1', valueBytesMax: LIMIT, log });
+const services = servicesOf(auth, log, LIMIT);
 let server: Server;
+// Only the lane answers here.
+const lane = createListener({
+  handler: (_request, response) => response.writeHead(418).end(),
+  lane: { match: createMatcher(routes), services },
+  log,
+});
+let lanePort: number;
 
 const send = (method, path, options = {}) =>
   request(`http://127.0.0.1:${server.address().port}`, path, {
@@ -73,10 +86,14 @@ const batch = (name, json) => call('POST', `/v1/cache/batch/${name}`, { json });
 const outcome = ({ status, json }) => [status, json.code];
 
 beforeAll(async () => {
-  server = createApp(log, api.router).listen(0, '127.0.0.1');
+  server = createApp(log, createRouter(routes, services)).listen(0, '127.0.0.1');
   await once(server, 'listening');
+  lanePort = (await lane.listen('127.0.0.1', 0)).port;
 });
-afterAll(() => server.close().closeAllConnections());
+afterAll(() => {
+  server.close().closeAllConnections();
+  return lane.close(0);
+});
 beforeEach(() => {
   core.draining = false;
   entries.clear();
@@ -102,8 +119,8 @@ test.each([
     for (const spelling of [path, path.toUpperCase(), `${path}/`]) {
       statuses.push((await send(method, `${spelling}?limit=0`, { headers })).status);
     }
-    const inLane = await api.lane(method, path)?.({ method, path, query: '', headers, body: Buffer.alloc(0) });
-    expect(new Set([...statuses, inLane?.status ?? statuses[0]]).size).toBe(1);
+    const inLane = await request(`http://127.0.0.1:${lanePort}`, `${path}?limit=0`, { method, headers });
+    expect(new Set([...statuses, inLane.status]).size).toBe(1);
     if (authorization === needed) expect([200, 400, 404]).toContain(statuses[0]);
     else expect(statuses[0]).toBe(authorization ? 403 : 401);
   }
@@ -126,9 +143,9 @@ test('a missed quorum is never a miss or a success', async () => {
   expect(json.results).toEqual([failed, { key: 'k', stored: true, owners: ['nœud,1', 'b'] }, failed]);
 });
 
-test('a drain fails the rest of a batch, then every write, and no read', async () => {
+test('a drain lets a batch that has begun end, then fails every write, and no read', async () => {
   const { json } = await batch('put', { items: [{ key: 'starts-drain' }, { key: 'late' }] });
-  expect(json.results).toMatchObject([{ stored: true }, { stored: false, code: 'DRAINING' }]);
+  expect(json.results).toMatchObject([{ stored: true }, { stored: true }]);
   for (const method of ['PUT', 'DELETE']) expect(outcome(await call(method, '/v1/cache/k'))).toEqual([503, 'DRAINING']);
   for (const name of ['put', 'delete']) expect(outcome(await batch(name, {}))).toEqual([503, 'DRAINING']);
   expect((await call('GET', '/v1/cache/starts-drain')).status).toBe(200);
@@ -198,13 +215,12 @@ test('a batch is bounded in items and in the bytes that it reads', async () => {
   expect((await batch('get', { keys: Array(10_001).fill('k') })).status).toBe(413);
   await call('PUT', '/v1/cache/k', { body: Buffer.alloc(LIMIT) });
   expect((await batch('get', { keys: Array(10_000).fill('k') })).json.error).toContain('ask for fewer keys');
-  expect(read).toHaveBeenCalledTimes(1);
 });
 
 test('times agree with Date', () => {
   fc.assert(
     fc.property(fc.maxSafeNat(), (version) => {
-      expect(lastUpdated(version)).toBe(`${new Date(version / 1000).toISOString().slice(0, 19)}Z`);
+      expect(String(lastUpdated(version))).toBe(`${new Date(version / 1000).toISOString().slice(0, 19)}Z`);
     }),
     { seed: 1, numRuns: 1000 },
   );

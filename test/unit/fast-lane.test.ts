@@ -4,68 +4,65 @@ import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { UnavailableError } from '../../src/base/errors.js';
-import type { Values } from '../../src/kv/service.js';
+import { systemRuntime } from '../../src/base/runtime.js';
+import { Values } from '../../src/kv/service.js';
 import type { Found } from '../../src/kv/types.js';
-import { createApp } from '../../src/net/http/app.js';
-import { LANE_BODY_BYTES_MAX, LANE_HEAD_BYTES_MAX } from '../../src/net/http/lane/head.js';
+import { createApp, wrapApp } from '../../src/net/http/app.js';
+import { LANE_HEAD_BYTES_MAX } from '../../src/net/http/lane/head.js';
+import { createMatcher } from '../../src/net/http/lane/matcher.js';
 import { createListener } from '../../src/net/http/listener.js';
-import type { LaneRouter } from '../../src/net/http/operation.js';
-import { createApi } from '../../src/protocols/rest/api.js';
+import { returnIdOnError } from '../../src/net/http/request-id.js';
+import { createRouter } from '../../src/net/http/router.js';
+import { restRoutes } from '../../src/protocols/rest/api.js';
 import { createAuthenticator } from '../support/authenticator.js';
+import { replicatedBy, servicesOf } from '../support/fake-core.js';
 import { connectRaw, statusesIn } from '../support/raw-http.js';
 
 const SEED = 8080;
-const VALUE_BYTES_MAX = 20_000;
+const VALUE_BYTES_MAX = 70_000;
 const TOKEN = 'Authorization: Bearer token';
 
 async function startServer(withLane: boolean) {
   const entries = new Map<string, Found>();
   let version = 0;
   // Keys take different times, so that replies are ready out of order.
-  async function reach(key: string) {
-    for (let turn = 0; turn < key.length % 3; turn++) await nextTurn();
-    if (key === 'cut-off') throw new UnavailableError('1 of 3 owners answered');
+  async function reach(id: string) {
+    for (let turn = 0; turn < id.length % 3; turn++) await nextTurn();
+    if (id.endsWith('cut-off')) throw new UnavailableError('1 of 3 owners answered');
   }
-  const read = (_: string, key: string) => reach(key).then(() => entries.get(key));
-  const values: Values = {
-    draining: false,
-    read,
-    head: read,
-    async write(_, key, bytes, ttlMs) {
-      await reach(key);
-      const value = new Uint8Array(bytes);
-      entries.set(key, { version: ++version, origin: 'a', ttlMs: ttlMs || undefined, size: value.length, value });
-      return version;
+  const ownerIds = ['a', 'b'];
+  const replicated = replicatedBy({
+    ownerIds,
+    read: (id) => reach(id).then(() => entries.get(id)),
+    async write(id, { value: bytes, ttlMs }) {
+      const mine = ++version;
+      await reach(id);
+      if (!bytes) entries.delete(id);
+      else entries.set(id, { version: mine, origin: 'a', ttlMs, size: bytes.length, value: new Uint8Array(bytes) });
+      return mine;
     },
-    async delete(_, key) {
-      await reach(key);
-      entries.delete(key);
-      return ++version;
-    },
-    async update(_, key, change) {
-      await reach(key);
-      const before = entries.get(key);
+    async update(id, change) {
+      await reach(id);
+      const before = entries.get(id);
       const entry = before && { ...before, revision: before.version };
       const [next, result] = change(entry, { revision: ++version, origin: 'a' });
-      if (!next) entries.delete(key);
+      if (!next) entries.delete(id);
       else if (next !== entry) {
         const value = new Uint8Array(next.value);
-        entries.set(key, { version: next.revision, origin: 'a', size: value.length, value });
+        entries.set(id, { version: next.revision, origin: 'a', ttlMs: 0, size: value.length, value });
       }
       return result;
     },
-    owners: () => ['a', 'b'],
-    list: () => Promise.reject(new UnavailableError('no listing here')),
-  };
+  });
+  const core = { values: replicated, store: { partitionCount: 1 }, topology: { route: () => ({ ownerIds }) } };
+  const values = new Values(core, { handle() {} }, systemRuntime);
+  values.list = () => Promise.reject(new UnavailableError('no listing here'));
   const log = { debug() {}, info() {}, warn() {}, error: vi.fn() };
-  const auth = createAuthenticator({ token: 'token' });
-  const api = createApi({ values, auth, nodeId: 'a', valueBytesMax: VALUE_BYTES_MAX, transitBytes: 2 ** 24, log });
+  const services = servicesOf(createAuthenticator({ token: 'token' }), log, VALUE_BYTES_MAX);
+  const routes = restRoutes({ values, nodeId: 'a', valueBytesMax: VALUE_BYTES_MAX, log });
   const served = { byLane: 0 };
-  const lane: LaneRouter = (method, path) => {
-    const operation = api.lane(method, path);
-    return operation && ((request) => operation(request).finally(() => served.byLane++));
-  };
-  const handler = createApp(log, api.router).callback();
+  const lane = { match: createMatcher(routes), services, observer: { record: () => served.byLane++ } };
+  const handler = wrapApp(createApp(log, createRouter(routes, services)), returnIdOnError).callback();
   // A busy machine must not make the lane give up on a split request.
   const timeouts = { lanePatienceMs: 60_000 };
   const listener = createListener({ handler, lane: withLane ? lane : undefined, log, timeouts });
@@ -87,15 +84,15 @@ async function startServer(withLane: boolean) {
     const stored = [...entries].map(([key, { value }]) => [key, Buffer.from(value ?? []).toString('latin1')]);
     return { transcript, stored };
   }
-  return { exchange, served, log, listener };
+  return { exchange, served, log, listener, admission: services.admission };
 }
 
-/** Leaves out what HTTP lets differ: the order of headers, the date, and whether a 100 Continue was needed. */
+/** Leaves out what HTTP lets differ: the order of headers, the date, a request's id, and whether a 100 Continue was needed. */
 function normalise(transcript: string) {
   return transcript
     .replaceAll('HTTP/1.1 100 Continue\r\n\r\n', '')
     .replace(/(HTTP\/1\.1 \d{3} [^\r]*\r\n)(.*?)\r\n\r\n/gs, (_, statusLine, fields: string) => {
-      const lines = fields.split('\r\n').map((line) => (line.startsWith('Date: ') ? 'Date' : line));
+      const lines = fields.split('\r\n').map((line) => line.replace(/^(Date|X-Request-Id): .*/, '$1'));
       return `${statusLine}${lines.sort().join('\r\n')}\r\n\r\n`;
     });
 }
@@ -133,7 +130,7 @@ const value = mostly(
   fc.uint8Array().map(latin1),
   fc.oneof(
     fc.constant('GET /v1/cache/a HTTP/1.0\r\n\r\n'),
-    fc.constantFrom(4097, VALUE_BYTES_MAX + 1, LANE_BODY_BYTES_MAX).map((size) => 'é'.repeat(size)),
+    fc.constantFrom(4097, VALUE_BYTES_MAX, VALUE_BYTES_MAX + 1).map((size) => 'é'.repeat(size)),
   ),
 );
 const plainFields = fc
@@ -262,6 +259,11 @@ test.each([
     );
     expect(fast.served.byLane / statuses.length).toBeGreaterThan(laneShareMin);
     expect(statuses).toEqual(expect.arrayContaining([200, 400, 401, 404, 413]));
+    for (const { admission } of [fast, plain]) {
+      const { input, largeBodies, work, smallReplies, largeReplies } = admission;
+      const limiters = [input, largeBodies, work, smallReplies, largeReplies];
+      await vi.waitFor(() => expect(limiters.map(({ used }) => used)).toEqual([0, 0, 0, 0, 0]));
+    }
     expect([...fast.log.error.mock.calls, ...plain.log.error.mock.calls]).toEqual([]);
   },
 );
@@ -282,4 +284,22 @@ test('the lane serves requests that come a byte at a time', async () => {
   const { transcript } = await fast.exchange(bytes, [...Array(bytes.length).keys()]);
   expect(transcript).toMatch(/"stored":true.*\r\n\r\nhello$/s);
   expect(fast.served.byLane).toBe(2);
+});
+
+test.each([
+  ['an unknown route', 'GET /nothing HTTP/1.1\r\nHost: x\r\n\r\n'],
+  ['an unusual header', 'GET /healthz HTTP/1.1\r\nHost: x\r\nX: a\tb\r\n\r\n'],
+  [
+    'a chunked body with empty lines in it',
+    `PUT /v1/cache/a HTTP/1.1\r\nHost: x\r\n${TOKEN}\r\nTransfer-Encoding: chunked\r\n\r\n7\r\n0\r\n\r\n\n\n\r\n0\r\nA: b\r\n\r\n`,
+  ],
+  ['a refused body', 'PUT /nothing HTTP/1.1\r\nHost: x\r\nContent-Length: 5\r\n\r\nhello'],
+])('the lane takes a connection up again after %s', async (_, foreign) => {
+  const read = `GET /v1/cache/a HTTP/1.1\r\nHost: x\r\n${TOKEN}\r\n\r\n`;
+  const bytes = read + foreign + read + foreign + read;
+  for (const cuts of [[], [...Array(bytes.length).keys()]]) {
+    fast.served.byLane = 0;
+    expect(await fast.exchange(bytes, cuts)).toEqual(await plain.exchange(bytes, []));
+    expect(fast.served.byLane).toBe(3);
+  }
 });

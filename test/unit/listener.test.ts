@@ -2,9 +2,11 @@ import { once } from 'node:events';
 import type { RequestListener } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, test, vi } from 'vitest';
+import { ANONYMOUS } from '../../src/auth/identity.js';
 import type { Timeouts } from '../../src/net/http/connection/connection.js';
 import { createListener, type Listener } from '../../src/net/http/listener.js';
-import type { Operation } from '../../src/net/http/operation.js';
+import type { Handler } from '../../src/net/http/route.js';
+import { servicesOf } from '../support/fake-core.js';
 import { connectRaw, statusesIn } from '../support/raw-http.js';
 
 vi.setConfig({ testTimeout: 30_000 });
@@ -31,7 +33,7 @@ async function start(withLane: boolean, timeouts: Partial<Timeouts> = {}, connec
     if (path.includes('/megabyte')) return LARGE.subarray(0, 1 << 20);
     return path.includes('/large') ? LARGE : `<${path} ${bytes}>`;
   }
-  const operation = vi.fn<Operation>(async ({ path, body }) => {
+  const operation = vi.fn<Handler>(async ({ path, body }) => {
     if (path === '/reject') throw new Error('broken');
     const headers = path === '/inject' ? ['X-Key', 'a\r\nX-Injected: 1'] : [];
     return { status: 200, headers, body: await answer(path, body.length) };
@@ -42,7 +44,9 @@ async function start(withLane: boolean, timeouts: Partial<Timeouts> = {}, connec
     if (chunks) response.end(await answer(request.url as string, Buffer.concat(chunks).length));
   };
   const log = { debug: vi.fn(), info: vi.fn(), warn: vi.fn(), error: vi.fn() };
-  const lane = withLane ? (_: string, path: string) => (path.startsWith('/koa') ? undefined : operation) : undefined;
+  const route = { scope: 'any', body: 'value', handle: operation };
+  const match = (_: string, path: string) => (path.startsWith('/koa') ? undefined : route);
+  const lane = withLane ? { match, services: servicesOf({ identify: () => ANONYMOUS }, log) } : undefined;
   const listener = createListener({ handler, lane, log, timeouts, connectionsMax });
   listeners.push(listener);
   const { port } = await listener.listen('127.0.0.1', 0);
@@ -86,7 +90,7 @@ describe.each([
     const transcript = await client.closed;
     expect(echoes(transcript)).toEqual(['/held 0', '/a 0', '/b 2', '/koa 0', '/c 0']);
     expect(statusesIn(transcript)).toEqual([200, 200, 200, 200, 200, 400]);
-    expect(operation).toHaveBeenCalledTimes(withLane ? 3 : 0);
+    expect(operation).toHaveBeenCalledTimes(withLane ? 4 : 0);
   });
 
   test('runs nothing after a request that asks to close', async () => {
@@ -209,19 +213,19 @@ describe.each([
     await listener.close(50);
     expect(await client.closed).toBe('');
   });
+});
 
-  test('gives an upgraded connection away', async () => {
-    const { client, listener } = await start(withLane);
-    listener.onUpgrade((_request, socket, head) => {
-      socket.write(head);
-      socket.pipe(socket);
-    });
-    client.send(`${get('/a', 'Connection: upgrade\r\nUpgrade: echo\r\n')}one`);
-    await once(client.socket, 'data');
-    await listener.close(0);
-    client.socket.end('two');
-    expect(await client.closed).toBe('onetwo');
+test('a listener gives an upgraded connection away', async () => {
+  const { client, listener } = await start(false);
+  listener.onUpgrade((_request, socket, head) => {
+    socket.write(head);
+    socket.pipe(socket);
   });
+  client.send(`${get('/a', 'Connection: upgrade\r\nUpgrade: echo\r\n')}one`);
+  await once(client.socket, 'data');
+  await listener.close(0);
+  client.socket.end('two');
+  expect(await client.closed).toBe('onetwo');
 });
 
 test('a port in use is reported', async () => {
@@ -231,10 +235,13 @@ test('a port in use is reported', async () => {
   await second.close(0);
 });
 
-test.each(['/reject', '/inject'])('a faulty operation (%s) is logged and costs only its connection', async (path) => {
+test.each([
+  ['/reject', [500]],
+  ['/inject', []],
+])('a faulty handler (%s) is logged and costs no other connection', async (path, statuses) => {
   const { client, log, port } = await start(true);
-  client.send(get(path));
-  expect(await client.closed).toBe('');
+  client.socket.end(get(path));
+  expect(statusesIn(await client.closed)).toEqual(statuses);
   expect(log.error).toHaveBeenCalledOnce();
   expect(await (await fetch(`http://127.0.0.1:${port}/a`)).text()).toBe('</a 0>');
 });

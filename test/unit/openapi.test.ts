@@ -1,13 +1,14 @@
 import { expect, test } from 'vitest';
+import { createRouter } from '../../src/net/http/router.js';
 import { createAdapterRouters } from '../../src/protocols/build-tools/adapters.js';
-import { createApi } from '../../src/protocols/rest/api.js';
+import { restRoutes } from '../../src/protocols/rest/api.js';
 import { describedRoutes } from '../support/openapi.js';
 
 const unnamed = (route: string) => route.replace(/\{\/:\w+\}|\/[:*]\w+|\/\{\w+\}/g, '/{}');
 
 // That every described route answers as described is shown by the cluster test.
 test('no registered route is missing from openapi.yaml', () => {
-  const routers = [createApi({ nodeId: 'a', valueBytesMax: 1 }).router, ...createAdapterRouters({})];
+  const routers = [createRouter(restRoutes({ nodeId: 'a' }), {}), ...createAdapterRouters({})];
   const registered = routers
     .flatMap((router) => router.stack)
     // A regular expression is an adapter's catch-all for preflights and errors.

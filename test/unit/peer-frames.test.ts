@@ -85,7 +85,7 @@ test('noise gives the same frames however it is cut, and none over the limit is 
 });
 
 test('a corrupt request gets exactly one answer, and the next request is served', () => {
-  const handlers = new Handlers(1e6);
+  const handlers = new Handlers(1e6, () => {});
   handlers.set('echo', (body) => body);
   const edits = fc.array(fc.tuple(fc.nat(), fc.nat(255)), { minLength: 1, maxLength: 4 });
   let failures = 0;

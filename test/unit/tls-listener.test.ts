@@ -13,6 +13,7 @@ import { openTls } from '../../src/net/tls/settings.js';
 import { readSettings } from '../../src/settings/read.js';
 import { createAuthority } from '../support/certificates.js';
 import { eventually } from '../support/cluster.js';
+import { servicesOf } from '../support/fake-core.js';
 import { answerOf, connectHttp2, overHttp2, overHttps } from '../support/secure-request.js';
 
 const [ca, otherCa] = await Promise.all([createAuthority(), createAuthority()]);
@@ -41,15 +42,21 @@ function callerOf(socket: Socket) {
   return secure.authorized ? secure.getPeerCertificate().subject?.CN : 'nobody';
 }
 
+const LANE_ROUTE = {
+  scope: 'none',
+  body: 'none',
+  handle: ({ socket }) => ({ status: 200, headers: [], body: `lane ${callerOf(socket)}` }),
+};
+
 async function start(env: Record<string, string> = {}, options: Partial<ListenerOptions> = {}) {
   const log = { debug: vi.fn(), info: vi.fn(), warn: vi.fn(), error: vi.fn() };
   const tls = openTls(readSettings({}, { ...pair, ...env }), log);
   const listener = createListener({
     handler: (request, response) => response.end(`${request.httpVersion} ${callerOf(request.socket)}`),
-    lane: (_method, path) =>
-      path === '/lane'
-        ? async ({ socket }) => ({ status: 200, headers: [], body: `lane ${callerOf(socket)}` })
-        : undefined,
+    lane: {
+      match: (_method, path) => (path === '/lane' ? LANE_ROUTE : undefined),
+      services: servicesOf(undefined, log),
+    },
     log,
     tls: tls.client,
     ...options,

@@ -70,7 +70,11 @@ export function serveRounds(node: Context, network: Network, store: ValueStore):
     };
   }
 
-  /** A life that began earlier is never counted from this message, which may be late. Undefined if it cannot be told. */
+  /**
+   * A proposer works out at 0 s that a value has 10 s left, and its message reaches this owner at 5 s. Counting from
+   * now would keep the value 5 s too long, so a TTL that was running already counts from this owner's own record or
+   * promise. Undefined if it has neither.
+   */
   function deadlineOf(accept: Accept, record: ValueRecord | undefined, nowMs: number): number | undefined {
     const { id, ballot, ttlMs, keepsDeadlineOf, wasHeard } = accept;
     if (ttlMs === 0) return Infinity;
@@ -107,10 +111,9 @@ export function serveRounds(node: Context, network: Network, store: ValueStore):
     const deadlineMs = deadlineOf(accept, record, nowMs);
     if (deadlineMs === undefined) return false;
     const kept = value && !marks.coversRecord(id, ballot, meta) ? value : undefined;
-    if (!store.put(id, { version: ballot, origin, deadlineMs, meta: meta ?? undefined }, kept, true)) return false;
+    if (!replica.put(id, { version: ballot, origin, deadlineMs, meta: meta ?? undefined }, kept, nowMs)) return false;
     promises.fulfil(id);
     versions.observe(ballot);
-    replica.lastWriteAtMs = nowMs;
     return true;
   });
 }

@@ -11,6 +11,8 @@ export interface LeaseRequest {
   ttlMs: number;
   waitMs: number;
   hasLeft(): boolean;
+  /** The first look has found the lease held, and the wait begins. It may be called again. */
+  onWait?(): void;
 }
 
 export type LeaseOutcome = { lease: number } | 'present' | 'held';
@@ -83,6 +85,7 @@ export class LeaseWaiters {
     const nowMs = this.runtime.nowMs();
     for (const waiter of waiters) {
       if (isPresent || nowMs >= waiter.deadlineMs) this.remove(line, waiter).resolve(isPresent ? 'present' : 'held');
+      else waiter.onWait?.();
     }
   }
 

@@ -52,6 +52,6 @@ export class Proposer {
       this.jobs -= jobs.length;
       this.node.runtime.soon(() => this.startNext(id));
     };
-    this.node.tryNow(new Round(this.node, this.network, id, jobs, onEnd));
+    new Round(this.node, this.network, id, jobs, onEnd).start();
   }
 }

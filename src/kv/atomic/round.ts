@@ -3,12 +3,14 @@
 // so that no later round can see otherwise.
 
 import { OutcomeUnknownError } from '../../base/errors.js';
+import { hashId } from '../../base/ids.js';
 import { fenceFor } from '../../cluster/fence.js';
 import type { CallOptions, Network } from '../../cluster/network.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { DEADLINE_MS, INLINE_VALUE_BYTES, REQUEST_MS } from '../limits.js';
 import { encodeMetadata, NO_TAGS } from '../metadata.js';
-import type { Context, Request } from '../quorum/attempt.js';
+import { type Context, Group, ONLY_KEY, type Request } from '../quorum/attempt.js';
+import type { Indexes } from '../types.js';
 import type { Accept, Held, Prepare, PrepareReply } from './acceptor.js';
 import { type Basis, basisOf, includes, type Lineage, roundOf, withApplied, writeOf } from './basis.js';
 import { poll } from './poll.js';
@@ -48,7 +50,8 @@ interface Proposal {
 export class Round implements Request {
   readonly consistency = 'quorum';
   readonly startedAtMs: number;
-  attempts = 0;
+  readonly hashes: readonly number[];
+  private readonly group = new Group(this, ONLY_KEY);
   /** Sent, but not known to be accepted. A later attempt finds out from the record's lineage. */
   private proposals: Proposal[] = [];
   private formation = '';
@@ -61,16 +64,29 @@ export class Round implements Request {
     private readonly onEnd: () => void,
   ) {
     this.startedAtMs = node.runtime.nowMs();
+    this.hashes = [hashId(id)];
   }
 
-  attempt(placement: Placement, route: RankedRoute, reachable: number): void {
+  start(): void {
+    this.node.tryNow(this.group);
+  }
+
+  bytesOf(): number {
+    return 0;
+  }
+
+  fail(_indexes: Indexes, error: Error): void {
+    this.reject(error);
+  }
+
+  attempt(_group: Group, placement: Placement, route: RankedRoute, reachable: number): void {
     const from = this.node.versions.next();
     const attempt = { placement, route, reachable, ballot: from + this.jobs.length, promised: 0 };
     this.node.versions.observe(attempt.ballot);
     this.run(attempt, from).catch((error: Error) => this.reject(error));
   }
 
-  reject(error: Error): void {
+  private reject(error: Error): void {
     for (const [index, job] of this.jobs.entries()) {
       job.reject(this.mayHaveChanged(index) ? new OutcomeUnknownError(error.message) : error);
     }
@@ -113,7 +129,7 @@ export class Round implements Request {
       ttlMs: ttlMs === undefined ? entry.ttlMs : Math.max(ttlMs, Number.MIN_VALUE),
     };
     if (!(await this.accept(attempt, next, lineage, basis.source))) {
-      this.node.tryLater(this, 'too few owners accepted');
+      this.node.tryLater(this.group, 'too few owners accepted');
       return;
     }
     for (const [index, job] of this.jobs.entries()) job.resolve(proposal.results[index]);
@@ -230,7 +246,8 @@ export class Round implements Request {
         { ...fields, wasHeard: (attempt.promised & (1 << place)) !== 0 },
         options,
       );
-    return (await poll(runtime, attempt.route, attempt.reachable, ask)) && runtime.nowMs() - sentAtMs <= DEADLINE_MS;
+    if (!(await poll(runtime, attempt.route, attempt.reachable, ask))) return false;
+    return new Promise((resolve) => this.node.acknowledge(sentAtMs, resolve));
   }
 
   private releaseHold(attempt: Attempt): void {
@@ -243,11 +260,11 @@ export class Round implements Request {
     const { runtime } = this.node;
     this.releaseHold(attempt);
     if (!isContended || runtime.nowMs() - this.startedAtMs >= REQUEST_MS) {
-      this.node.tryLater(this, isContended ? 'other nodes kept the key busy' : 'too few owners answered');
+      this.node.tryLater(this.group, isContended ? 'other nodes kept the key busy' : 'too few owners answered');
       return;
     }
     // Contention is no sign of an outage, so the pauses do not grow.
-    this.attempts = 0;
-    runtime.after(runtime.random() * BUSY_WAIT_MS_MAX, () => this.node.tryNow(this));
+    this.group.attempts = 0;
+    runtime.after(runtime.random() * BUSY_WAIT_MS_MAX, () => this.node.tryNow(this.group));
   }
 }

@@ -1,5 +1,6 @@
 // The atomic operations, each a pure function from a key's entry to its next. A round may run one more than once.
 
+import { NO_BYTES } from '../../base/bytes.js';
 import { NO_TAGS } from '../metadata.js';
 
 export interface Entry {
@@ -38,7 +39,8 @@ export interface Condition {
   lease?: number;
 }
 
-export interface Content {
+/** What a write stores. */
+export interface Stored {
   value: Uint8Array;
   ttlMs: number;
   tags: readonly string[];
@@ -47,14 +49,13 @@ export interface Content {
 export type Counted = { value: bigint; revision: number } | { refused: 'not an integer' | 'overflow' };
 export type Leased = { lease: number } | { refused: 'present' } | { refused: 'held'; ttlMs: number };
 
-const NO_BYTES = new Uint8Array(0);
 const INTEGER = /^-?\d{1,19}$/;
 /** JSON clients read every integer up to this exactly. */
 export const COUNTER_MAX = BigInt(Number.MAX_SAFE_INTEGER);
 
 const valueIn = (entry: Entry | undefined): Entry | undefined => (entry?.isLease ? undefined : entry);
 
-function entryOf({ value, ttlMs, tags }: Content, { revision, origin }: Step): Entry {
+function entryOf({ value, ttlMs, tags }: Stored, { revision, origin }: Step): Entry {
   return { revision, origin, value, ttlMs, isSameLife: false, tags, since: revision, isLease: false };
 }
 
@@ -67,7 +68,7 @@ function holds({ matches, matchesNone, lease }: Condition, entry: Entry | undefi
 }
 
 /** No content deletes. Gives the new revision, or undefined if the condition does not hold. */
-export function replaceIf(condition: Condition, content: Content | undefined): Update<number | undefined> {
+export function replaceIf(condition: Condition, content: Stored | undefined): Update<number | undefined> {
   return (entry, step) => {
     if (!holds(condition, entry)) return [entry, undefined];
     if (!content) return [undefined, step.revision];
@@ -80,7 +81,7 @@ export function replaceIf(condition: Condition, content: Content | undefined): U
 }
 
 /** A plain write that the owners turned away because the key is in atomic use. */
-export function finishWrite(firstTry: number, content: Content | undefined): Update<number> {
+export function finishWrite(firstTry: number, content: Stored | undefined): Update<number> {
   return (entry, step) =>
     step.hasApplied(firstTry) ? [entry, firstTry] : [content && entryOf(content, step), step.revision];
 }

@@ -2,10 +2,11 @@ import { UnavailableError } from '../../base/errors.js';
 import { Pacer } from '../../base/pacer.js';
 import { sleep } from '../../base/runtime.js';
 import type { Placement } from '../../cluster/placement.js';
+import { isQuorum } from '../../cluster/tally.js';
 import type { Member } from '../../cluster/types.js';
 import type { Store } from '../../store/types.js';
 import { LEASE_TTL_MS_MAX, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
-import { type Context, isEnough } from '../quorum/attempt.js';
+import type { Context } from '../quorum/attempt.js';
 import type { MarkExchange } from './exchange.js';
 import type { Mark } from './marks.js';
 
@@ -19,7 +20,7 @@ const MARKS_PER_OFFER = 1000;
 function reachesEveryPartition(placement: Placement, has: (member: Member) => boolean): boolean {
   return [...new Set(placement.routes)].every((route) => {
     const mask = route.members.reduce((bits, member, place) => (has(member) ? bits | (1 << place) : bits), 0);
-    return isEnough(route, mask, 'quorum');
+    return isQuorum(route, mask);
   });
 }
 
@@ -40,12 +41,10 @@ export class Purger {
       const { placement, connected } = membership;
       const isPossible =
         placement && connected && reachesEveryPartition(placement, (member) => membership.isReachable(member));
-      if (
-        isPossible &&
-        (await this.tellAll(placement, [])) &&
-        (await this.tellAll(placement, [[name, versions.next()]]))
-      ) {
-        return;
+      if (isPossible && (await this.tellAll(placement, []))) {
+        const sentAtMs = runtime.nowMs();
+        const isTold = await this.tellAll(placement, [[name, versions.next()]]);
+        if (isTold && (await new Promise<boolean>((resolve) => this.node.acknowledge(sentAtMs, resolve)))) return;
       }
       if (runtime.nowMs() - startedAtMs >= (isPossible ? REQUEST_MS : OUTAGE_PATIENCE_MS)) {
         throw new UnavailableError(

@@ -4,45 +4,63 @@ import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import type { Member } from '../../cluster/types.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import type { Update } from '../atomic/updates.js';
-import type { Consistency } from '../types.js';
+import type { Consistency, CoreCounts, Indexes } from '../types.js';
 import type { Outbox } from './outbox.js';
 import type { Replica } from './replica.js';
 
 /** What an attempt needs of its node. */
-export interface Context {
+export interface Context extends Pick<CoreCounts, 'lookups' | 'writes' | 'quorumFailures'> {
   readonly runtime: Runtime;
   readonly membership: Membership;
   readonly replica: Replica;
   readonly versions: VersionClock;
   outbox(placement: Placement, member: Member): Outbox;
-  /** Begins another attempt after a pause, or fails the request when its time is up. */
-  tryLater(request: Request, cause: string): void;
-  tryNow(request: Request): void;
-  update<Result>(id: string, update: Update<Result>, isRepeatable: boolean): Promise<Result>;
+  /** Begins another attempt after a pause, or fails the keys when their time is up. */
+  tryLater(group: Group, cause: string): void;
+  tryNow(group: Group): void;
+  /** Runs a round, and counts nothing. */
+  propose<Result>(id: string, update: Update<Result>, isRepeatable: boolean): Promise<Result>;
+  /**
+   * The one step between a majority that has a change and the caller who is told so. `sentAtMs` is when the change
+   * left. Unless it is acknowledged here, it must be made again.
+   */
+  acknowledge(sentAtMs: number, then: (isAcknowledged: boolean) => void): void;
 }
 
-/** A read or a write, which may take several attempts. Each attempt lives in one view. */
+/** A read, a write or a round. Its keys are known by their indexes. */
 export interface Request {
-  readonly id: string;
+  /** By index. */
+  readonly hashes: readonly number[];
   readonly consistency: Consistency;
   readonly startedAtMs: number;
-  attempts: number;
-  /** `reachable` is a set of places in the route, as all masks are. */
-  attempt(placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void;
-  reject(error: Error): void;
+  /** The bytes that go to each owner of the key. */
+  bytesOf(index: number): number;
+  /** The keys of the group share the route. `reachable` is a set of places in the route, as all masks are. */
+  attempt(group: Group, placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void;
+  fail(indexes: Indexes, error: Error): void;
 }
 
-function countBits(mask: number): number {
-  let count = 0;
-  for (let rest = mask; rest !== 0; rest &= rest - 1) count++;
-  return count;
+/** Keys of one request that have been through the same attempts. Each attempt lives in one view. */
+export class Group {
+  attempts = 0;
+  /** For a write, the version of its first attempt. */
+  firstTry = 0;
+  /** For a write, the formation in which a majority has told it their bounds. */
+  informedIn = '';
+
+  constructor(
+    readonly request: Request,
+    readonly indexes: Indexes,
+  ) {}
+
+  /** The same past, for some of the keys. */
+  narrowedTo(indexes: Indexes): Group {
+    const group = new Group(this.request, indexes);
+    group.attempts = this.attempts;
+    group.firstTry = this.firstTry;
+    group.informedIn = this.informedIn;
+    return group;
+  }
 }
 
-/** A moving partition needs a majority on both sides, so that no two views can serve without a member in common. */
-export function isEnough(route: RankedRoute, mask: number, consistency: Consistency): boolean {
-  if (consistency === 'one') return mask !== 0;
-  if (consistency === 'all' && (mask & route.ownerMask) !== route.ownerMask) return false;
-  return (
-    countBits(mask & route.ownerMask) >= route.ownersNeeded && countBits(mask & route.targetMask) >= route.targetsNeeded
-  );
-}
+export const ONLY_KEY: Indexes = [0];

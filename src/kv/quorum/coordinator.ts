@@ -1,19 +1,29 @@
 import { UnavailableError } from '../../base/errors.js';
-import { partitionOf } from '../../base/ids.js';
+import { hashId } from '../../base/ids.js';
 import { ignore, type Runtime } from '../../base/runtime.js';
 import { fenceFor } from '../../cluster/fence.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { Network } from '../../cluster/network.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
+import { isQuorum } from '../../cluster/tally.js';
 import type { Member } from '../../cluster/types.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import { Proposer } from '../atomic/proposer.js';
 import type { Update } from '../atomic/updates.js';
-import { OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
-import { NO_TAGS } from '../metadata.js';
-import type { Consistency, Found, ReplicatedValues } from '../types.js';
-import { type Context, isEnough, type Request } from './attempt.js';
-import { COUNT_USE, WANT_VALUE } from './messages.js';
+import { PromisedRead } from '../found.js';
+import { DEADLINE_MS, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
+import type {
+  Consistency,
+  Content,
+  Found,
+  Indexes,
+  ReadMode,
+  ReadSink,
+  ReplicatedValues,
+  WriteSink,
+} from '../types.js';
+import { type Context, Group, ONLY_KEY } from './attempt.js';
+import { groupByRoute, routeOf } from './grouping.js';
 import { Outbox } from './outbox.js';
 import { Read } from './read.js';
 import type { Replica } from './replica.js';
@@ -21,11 +31,12 @@ import { Write } from './write.js';
 
 const BACKOFF_MS_MAX = 50;
 
-/** Runs reads and writes for any key, attempt after attempt, until one succeeds or the request's time is up. */
+/** Runs reads and writes for any keys, attempt after attempt, until one succeeds or the request's time is up. */
 export class Coordinator implements ReplicatedValues, Context {
+  readonly lookups = { hits: 0, misses: 0 };
   readonly writes = { attempted: 0, acknowledged: 0 };
   readonly quorumFailures = { reads: 0, writes: 0 };
-  private readonly outboxes = new WeakMap<Member, Outbox>();
+  private readonly outboxes = new Map<Member, Outbox>();
   private outboxesFor: Placement | undefined;
   private readonly createdAtMs: number;
   private readonly proposer: Proposer;
@@ -41,68 +52,55 @@ export class Coordinator implements ReplicatedValues, Context {
     this.proposer = new Proposer(this, network);
   }
 
-  read(id: string, consistency: Consistency, valueBytesMax?: number): Promise<Found | undefined> {
-    return this.look(id, WANT_VALUE | COUNT_USE, consistency, valueBytesMax);
+  readMany(ids: readonly string[], indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
+    const nowMs = this.runtime.nowMs();
+    const read = new Read(this, ids, ids.map(hashId), mode, consistency, nowMs, sink, indexes.length);
+    if (indexes.length === 0) sink.done();
+    else this.begin(new Group(read, indexes), nowMs);
+  }
+
+  writeMany(
+    ids: readonly string[],
+    indexes: Indexes,
+    contents: readonly Content[],
+    consistency: Consistency,
+    sink: WriteSink,
+  ): void {
+    const nowMs = this.runtime.nowMs();
+    const write = new Write(this, ids, ids.map(hashId), contents, consistency, nowMs, sink, indexes.length);
+    this.writes.attempted += indexes.length;
+    if (indexes.length === 0) sink.done();
+    else this.begin(new Group(write, indexes), nowMs);
   }
 
   head(id: string, consistency: Consistency): Promise<Found | undefined> {
-    return this.look(id, 0, consistency);
+    return new Promise((resolve, reject) =>
+      this.readMany([id], ONLY_KEY, 'head', consistency, new PromisedRead(resolve, reject)),
+    );
   }
 
-  write(
-    id: string,
-    value: Uint8Array | null,
-    ttlMs: number,
-    consistency: Consistency,
-    tags = NO_TAGS,
-  ): Promise<number> {
-    return new Promise((resolve, reject) => {
-      const nowMs = this.runtime.nowMs();
-      this.writes.attempted++;
-      const acknowledge = (version: number): void => {
-        this.writes.acknowledged++;
-        resolve(version);
-      };
-      const fail = (error: unknown): void => reject(this.noteFailure('writes', error));
-      this.begin(new Write(this, id, value, ttlMs, tags, consistency, nowMs, acknowledge, fail), nowMs);
-    });
-  }
-
-  delete(id: string, consistency: Consistency): Promise<number> {
-    return this.write(id, null, 0, consistency);
-  }
-
-  update<Result>(id: string, update: Update<Result>, isRepeatable = false): Promise<Result> {
+  update<Result>(id: string, update: Update<Result>): Promise<Result> {
     this.writes.attempted++;
-    const result = this.proposer.update(id, update, isRepeatable);
+    const result = this.propose(id, update, false);
     result.then(
       () => this.writes.acknowledged++,
-      (error: unknown) => this.noteFailure('writes', error),
+      (error: unknown) => error instanceof UnavailableError && this.quorumFailures.writes++,
     );
     return result;
   }
 
+  propose<Result>(id: string, update: Update<Result>, isRepeatable: boolean): Promise<Result> {
+    return this.proposer.update(id, update, isRepeatable);
+  }
+
   /** A round that changes nothing, and so writes the key back above all that its owners hold. It may fail unseen. */
   reaffirm(id: string): void {
-    this.proposer.update(id, (entry) => [entry, undefined], true).catch(ignore);
+    this.propose(id, (entry) => [entry, undefined], true).catch(ignore);
   }
 
-  private noteFailure(kind: 'reads' | 'writes', error: unknown): unknown {
-    if (error instanceof UnavailableError) this.quorumFailures[kind]++;
-    return error;
-  }
-
-  private look(
-    id: string,
-    flags: number,
-    consistency: Consistency,
-    valueBytesMax?: number,
-  ): Promise<Found | undefined> {
-    return new Promise((resolve, reject) => {
-      const nowMs = this.runtime.nowMs();
-      const fail = (error: unknown): void => reject(this.noteFailure('reads', error));
-      this.begin(new Read(this, id, flags, consistency, nowMs, resolve, fail, undefined, valueBytesMax), nowMs);
-    });
+  acknowledge(sentAtMs: number, then: (isAcknowledged: boolean) => void): void {
+    // The clock is read afresh: this process may have been paused, and the owners' ghosts may be gone by now.
+    then(this.runtime.nowMs() - sentAtMs <= DEADLINE_MS);
   }
 
   outbox(placement: Placement, member: Member): Outbox {
@@ -122,42 +120,52 @@ export class Coordinator implements ReplicatedValues, Context {
     return outbox;
   }
 
-  tryNow(request: Request): void {
+  tryNow(group: Group): void {
     const nowMs = this.runtime.nowMs();
-    if (request.attempts <= 2 && nowMs - request.startedAtMs < REQUEST_MS) this.begin(request, nowMs);
-    else this.tryLater(request, 'other writes kept getting ahead of this one');
+    if (group.attempts <= 2 && nowMs - group.request.startedAtMs < REQUEST_MS) this.begin(group, nowMs);
+    else this.tryLater(group, 'other writes kept getting ahead of this one');
   }
 
-  tryLater(request: Request, cause: string, patienceMs = REQUEST_MS): void {
-    if (this.runtime.nowMs() - request.startedAtMs >= patienceMs) {
-      request.reject(new UnavailableError(cause));
+  tryLater(group: Group, cause: string, patienceMs = REQUEST_MS): void {
+    if (this.runtime.nowMs() - group.request.startedAtMs >= patienceMs) {
+      group.request.fail(group.indexes, new UnavailableError(cause));
       return;
     }
-    const backoffMs = Math.min(2 ** request.attempts, BACKOFF_MS_MAX) * (0.5 + this.runtime.random() / 2);
-    this.runtime.after(backoffMs, () => this.begin(request, this.runtime.nowMs()));
+    const backoffMs = Math.min(2 ** group.attempts, BACKOFF_MS_MAX) * (0.5 + this.runtime.random() / 2);
+    this.runtime.after(backoffMs, () => this.begin(group, this.runtime.nowMs()));
   }
 
-  private begin(request: Request, nowMs: number): void {
-    request.attempts++;
-    const { placement, connected, diverged } = this.membership;
+  private begin(group: Group, nowMs: number): void {
+    group.attempts++;
+    const { placement, diverged } = this.membership;
     if (!placement || diverged) {
       // A node that has just started is about to be in a cluster, and its first callers should not see an error.
       const patienceMs = nowMs - this.createdAtMs < REQUEST_MS ? REQUEST_MS : OUTAGE_PATIENCE_MS;
-      this.tryLater(request, 'this node has not joined a cluster yet', patienceMs);
+      this.tryLater(group, 'this node has not joined a cluster yet', patienceMs);
       return;
     }
     if (placement !== this.outboxesFor) {
       this.outboxesFor = placement;
-      for (const member of placement.view.members) this.outboxes.delete(member);
+      this.outboxes.clear();
     }
-    const route = placement.routes[partitionOf(request.id, placement.routes.length)];
+    if (group.indexes.length === 1) {
+      this.attempt(group, placement, routeOf(placement, group.request.hashes[group.indexes[0]]), nowMs);
+      return;
+    }
+    for (const { route, indexes } of groupByRoute(placement, group)) {
+      this.attempt(group.narrowedTo(indexes), placement, route, nowMs);
+    }
+  }
+
+  private attempt(group: Group, placement: Placement, route: RankedRoute, nowMs: number): void {
+    const { consistency } = group.request;
     const reachable = this.reachableIn(route);
-    if (!connected && request.consistency !== 'one') {
-      this.tryLater(request, 'this node cannot reach a majority of the cluster', OUTAGE_PATIENCE_MS);
-    } else if (!isEnough(route, reachable, request.consistency)) {
-      this.tryLater(request, "too few of the key's owners can be reached", OUTAGE_PATIENCE_MS);
+    if (!this.membership.connected && consistency !== 'one') {
+      this.tryLater(group, 'this node cannot reach a majority of the cluster', OUTAGE_PATIENCE_MS);
+    } else if (!isQuorum(route, reachable, consistency)) {
+      this.tryLater(group, "too few of the key's owners can be reached", OUTAGE_PATIENCE_MS);
     } else {
-      request.attempt(placement, route, reachable, nowMs);
+      group.request.attempt(group, placement, route, reachable, nowMs);
     }
   }
 

@@ -1,5 +1,6 @@
 // The messages between coordinator and replica. Items are laid out flat, field after field, because an array or an
-// object per item would cost more to encode than the item costs to serve.
+// object per item would cost more than the item costs to serve. `Answer` and `Change` show one item at a time.
+// This is also their form in peer protocol 1.
 
 import type { Fence } from '../../cluster/fence.js';
 import type { MarkNews } from '../purge/marks.js';
@@ -17,68 +18,64 @@ export const LIVE = 2;
 /** Live, and this read made it warmer, so the other owners should hear of the hit. */
 export const WARMED = 3;
 
-export interface Answer {
+export class Answer {
   /** The version of the record, or else the floor. */
-  bound: number;
-  holds: number;
-  origin: string;
+  bound = 0;
+  holds = NOTHING;
+  origin = '';
   /** Time left; 0 for no expiry. */
-  ttlMs: number;
-  size: number;
-  value: Uint8Array | null;
-  meta: Uint8Array | null;
+  ttlMs = 0;
+  size = 0;
+  value: Uint8Array | null = null;
+  meta: Uint8Array | null = null;
+
+  pushTo(fields: unknown[]): void {
+    fields.push(this.bound, this.holds, this.origin, this.ttlMs, this.size, this.value, this.meta);
+  }
+
+  load(fields: readonly unknown[], at: number): void {
+    this.bound = fields[at] as number;
+    this.holds = fields[at + 1] as number;
+    this.origin = fields[at + 2] as string;
+    this.ttlMs = fields[at + 3] as number;
+    this.size = fields[at + 4] as number;
+    this.value = fields[at + 5] as Uint8Array | null;
+    this.meta = fields[at + 6] as Uint8Array | null;
+  }
 }
 
 export const ANSWER_FIELDS = 7;
 
-export function pushAnswer(fields: unknown[], answer: Answer): void {
-  fields.push(answer.bound, answer.holds, answer.origin, answer.ttlMs, answer.size, answer.value, answer.meta);
-}
-
-export function answerAt(fields: unknown[], at: number): Answer {
-  return {
-    bound: fields[at] as number,
-    holds: fields[at + 1] as number,
-    origin: fields[at + 2] as string,
-    ttlMs: fields[at + 3] as number,
-    size: fields[at + 4] as number,
-    value: fields[at + 5] as Uint8Array | null,
-    meta: fields[at + 6] as Uint8Array | null,
-  };
-}
-
-export interface Change {
-  id: string;
-  version: number;
+export class Change {
+  id = '';
+  version = 0;
   /** 0 for no expiry. */
-  ttlMs: number;
+  ttlMs = 0;
   /** Null deletes. */
-  value: Uint8Array | null;
-  meta: Uint8Array | null;
-  flags: number;
+  value: Uint8Array | null = null;
+  meta: Uint8Array | null = null;
+  flags = 0;
+
+  pushTo(fields: unknown[]): void {
+    fields.push(this.id, this.version, this.ttlMs, this.value, this.meta, this.flags);
+  }
+
+  load(fields: readonly unknown[], at: number): void {
+    this.id = fields[at] as string;
+    this.version = fields[at + 1] as number;
+    this.ttlMs = fields[at + 2] as number;
+    this.value = fields[at + 3] as Uint8Array | null;
+    this.meta = fields[at + 4] as Uint8Array | null;
+    this.flags = fields[at + 5] as number;
+  }
 }
+
+export const CHANGE_FIELDS = 6;
 
 /** Flags of a change. The coordinator has heard a majority, and this version is above all their bounds. */
 export const INFORMED = 1;
 /** For `consistency=one`, which must work where no round can: it goes in even if the key is in atomic use. */
 export const UNORDERED = 2;
-
-export const CHANGE_FIELDS = 6;
-
-export function pushChange(fields: unknown[], change: Change): void {
-  fields.push(change.id, change.version, change.ttlMs, change.value, change.meta, change.flags);
-}
-
-export function changeAt(fields: unknown[], at: number): Change {
-  return {
-    id: fields[at] as string,
-    version: fields[at + 1] as number,
-    ttlMs: fields[at + 2] as number,
-    value: fields[at + 3] as Uint8Array | null,
-    meta: fields[at + 4] as Uint8Array | null,
-    flags: fields[at + 5] as number,
-  };
-}
 
 /** Outcomes of a change. Any other is a refusal, and gives the replica's bound. */
 export const ACCEPTED = 0;

@@ -3,16 +3,9 @@ import type { Fence } from '../../cluster/fence.js';
 import type { CallOptions, Network } from '../../cluster/network.js';
 import { BATCH_BYTES_MAX, BATCH_ITEMS_MAX, DEADLINE_MS, HEDGE_MS, INLINE_VALUE_BYTES, REQUEST_MS } from '../limits.js';
 import type { Marks } from '../purge/marks.js';
-import {
-  ANSWER_FIELDS,
-  type Answer,
-  answerAt,
-  type Batch,
-  type BatchReply,
-  type Change,
-  pushChange,
-  WANT_LARGE_VALUE,
-} from './messages.js';
+import type { Indexes } from '../types.js';
+import { type Batch, type BatchReply, CHANGE_FIELDS, WANT_LARGE_VALUE } from './messages.js';
+import { PACKED_FROM_PROTOCOL, type PackedReply, packBatch, unpackReply } from './packing.js';
 
 /** How long reads prefer other owners after this one was slow. */
 const SHUN_MS = 1000;
@@ -21,26 +14,26 @@ const LARGE_READ = { timeoutMs: REQUEST_MS, bulk: true };
 /** A later reply could acknowledge nothing, and waiting for it would leave no time to try again. */
 const LARGE_WRITE = { timeoutMs: DEADLINE_MS, bulk: true };
 
-/** In each of these, `place` is the owner's index in the route. */
-export interface Reader {
-  onAnswer(place: number, answer: Answer, leased: boolean): void;
-  onSlow(place: number): void;
+/** An attempt that has asked the owner at `place` in its route. */
+export interface Asker {
+  /** Its items are those of the reply's answers, or outcomes, from `first` on. */
+  onReply(place: number, reply: NonNullable<BatchReply>, first: number, nowMs: number): void;
+  /** Only for a read. The reply may still come. */
+  onSlow?(place: number): void;
   onFailure(place: number): void;
 }
 
-export interface Writer {
-  onOutcome(place: number, outcome: number, leased: boolean): void;
-  onFailure(place: number): void;
+interface Question {
+  asker: Asker;
+  place: number;
+  first: number;
 }
 
 class Parcel {
   readonly reads: Batch['reads'] = [];
   readonly changes: Batch['changes'] = [];
   readonly hits: Batch['hits'] = [];
-  readonly readers: Reader[] = [];
-  readonly readerPlaces: number[] = [];
-  readonly writers: Writer[] = [];
-  readonly writerPlaces: number[] = [];
+  readonly questions: Question[] = [];
   items = 0;
   bytes = 0;
 }
@@ -63,80 +56,79 @@ export class Outbox {
 
   constructor(private readonly options: OutboxOptions) {}
 
-  read(id: string, flags: number, reader: Reader, place: number): void {
+  /** `valueBytes` is what the answers are known to bring. */
+  read(ids: readonly string[], indexes: Indexes, flags: number, valueBytes: number, asker: Asker, place: number): void {
     const isLarge = (flags & WANT_LARGE_VALUE) !== 0;
-    const parcel = isLarge ? new Parcel() : this.parcelFor(id.length);
-    parcel.reads.push(id, flags);
-    parcel.readers.push(reader);
-    parcel.readerPlaces.push(place);
+    const parcel = isLarge ? new Parcel() : this.parcelFor(indexes.length, valueBytes);
+    parcel.questions.push({ asker, place, first: parcel.reads.length / 2 });
+    for (const index of indexes) {
+      parcel.reads.push(ids[index], flags);
+      parcel.bytes += ids[index].length;
+    }
     if (isLarge) this.send(parcel, LARGE_READ);
   }
 
-  write(change: Change, writer: Writer, place: number): void {
-    const valueBytes = change.value?.length ?? 0;
-    const isLarge = valueBytes > INLINE_VALUE_BYTES;
-    const parcel = isLarge ? new Parcel() : this.parcelFor(change.id.length + valueBytes);
-    pushChange(parcel.changes, change);
-    parcel.writers.push(writer);
-    parcel.writerPlaces.push(place);
+  /** `changes` are laid out as in a batch, and hold `bytes` in all. */
+  write(changes: readonly unknown[], bytes: number, asker: Asker, place: number): void {
+    const count = changes.length / CHANGE_FIELDS;
+    const isLarge = count === 1 && bytes > INLINE_VALUE_BYTES;
+    const parcel = isLarge ? new Parcel() : this.parcelFor(count, bytes);
+    parcel.questions.push({ asker, place, first: parcel.changes.length / CHANGE_FIELDS });
+    for (const field of changes) parcel.changes.push(field);
     if (isLarge) this.send(parcel, LARGE_WRITE);
   }
 
   hit(id: string, version: number): void {
-    this.parcelFor(id.length).hits.push(id, version);
+    this.parcelFor(1, id.length).hits.push(id, version);
   }
 
-  private parcelFor(bytes: number): Parcel {
-    if (this.open && (this.open.items >= BATCH_ITEMS_MAX || this.open.bytes >= BATCH_BYTES_MAX)) this.flush();
+  private parcelFor(items: number, bytes: number): Parcel {
+    const { open } = this;
+    if (open && (open.items + items > BATCH_ITEMS_MAX || open.bytes + bytes > BATCH_BYTES_MAX)) this.flush();
     if (!this.open) {
       this.open = new Parcel();
-      this.options.runtime.soon(() => this.flush());
+      this.options.runtime.soon(this.flush);
     }
-    this.open.items++;
+    this.open.items += items;
     this.open.bytes += bytes;
     return this.open;
   }
 
-  private flush(): void {
+  private readonly flush = (): void => {
     const parcel = this.open;
     this.open = undefined;
     if (parcel) this.send(parcel, SMALL_CALL);
+  };
+
+  private send({ reads, changes, hits, questions }: Parcel, call: CallOptions): void {
+    const { network, address, fence, origin, marks } = this.options;
+    const batch: Batch = { fence, origin, heardUpTo: marks.heardFrom(fence.incarnation), reads, changes, hits };
+    const isPacked = !call.bulk && network.protocolOf(address) >= PACKED_FROM_PROTOCOL;
+    const reply = network.call<BatchReply | PackedReply>(address, 'values', isPacked ? packBatch(batch) : batch, call);
+    this.await(reply, questions, reads.length === 0 ? 0 : call.bulk ? 4 * HEDGE_MS : HEDGE_MS);
   }
 
-  private send(parcel: Parcel, call: CallOptions): void {
-    const { runtime, network, address, fence, origin, marks } = this.options;
-    const heardUpTo = marks.heardFrom(fence.incarnation);
-    const batch: Batch = { fence, origin, heardUpTo, reads: parcel.reads, changes: parcel.changes, hits: parcel.hits };
-    const hedgeMs = call.bulk ? 4 * HEDGE_MS : HEDGE_MS;
-    const cancelHedge = parcel.readers.length > 0 ? runtime.after(hedgeMs, () => this.onSlow(parcel)) : undefined;
-    const ended = (reply: BatchReply): void => {
+  /** Apart from `send`, so that a peer which is slow to reply keeps none of the values alive. */
+  private await(call: Promise<BatchReply | PackedReply>, questions: Question[], hedgeMs: number): void {
+    const { runtime, fence, marks } = this.options;
+    const cancelHedge = hedgeMs > 0 ? runtime.after(hedgeMs, () => this.onSlow(questions)) : undefined;
+    const ended = (result: BatchReply | PackedReply): void => {
       cancelHedge?.();
+      const reply = Array.isArray(result) ? unpackReply(result) : result;
       if (!reply?.leased) this.options.turnedAway();
       // The marks come first, because the answers are judged by them.
       marks.hear(fence.incarnation, reply?.news ?? null);
-      if (reply) deliver(parcel, reply);
-      else fail(parcel);
+      const nowMs = runtime.nowMs();
+      for (const { asker, place, first } of questions) {
+        if (reply) asker.onReply(place, reply, first, nowMs);
+        else asker.onFailure(place);
+      }
     };
-    network.call<BatchReply>(address, 'values', batch, call).then(ended, () => ended(null));
+    call.then(ended, () => ended(null));
   }
 
-  private onSlow({ readers, readerPlaces }: Parcel): void {
+  private onSlow(questions: Question[]): void {
     this.slowUntilMs = this.options.runtime.nowMs() + SHUN_MS;
-    for (let index = 0; index < readers.length; index++) readers[index].onSlow(readerPlaces[index]);
+    for (const { asker, place } of questions) asker.onSlow?.(place);
   }
-}
-
-function deliver(parcel: Parcel, { leased, answers, outcomes }: NonNullable<BatchReply>): void {
-  const { readers, readerPlaces, writers, writerPlaces } = parcel;
-  for (let index = 0; index < writers.length; index++) {
-    writers[index].onOutcome(writerPlaces[index], outcomes[index], leased);
-  }
-  for (let index = 0; index < readers.length; index++) {
-    readers[index].onAnswer(readerPlaces[index], answerAt(answers, index * ANSWER_FIELDS), leased);
-  }
-}
-
-function fail({ readers, readerPlaces, writers, writerPlaces }: Parcel): void {
-  for (let index = 0; index < writers.length; index++) writers[index].onFailure(writerPlaces[index]);
-  for (let index = 0; index < readers.length; index++) readers[index].onFailure(readerPlaces[index]);
 }

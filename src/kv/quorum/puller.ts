@@ -1,15 +1,14 @@
-import { UnavailableError } from '../../base/errors.js';
-import { partitionOf } from '../../base/ids.js';
-import { type Runtime, sleep } from '../../base/runtime.js';
+import { hashId } from '../../base/ids.js';
+import { ignore, type Runtime, sleep } from '../../base/runtime.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { ValueRecord, ValueStore } from '../../store/types.js';
 import { includes, writeOf } from '../atomic/basis.js';
+import { foundOf } from '../found.js';
 import { DEADLINE_MS } from '../limits.js';
 import { decodeMetadata } from '../metadata.js';
-import type { Found } from '../types.js';
+import type { Found, Miss } from '../types.js';
 import type { Coordinator } from './coordinator.js';
-import { WANT_VALUE } from './messages.js';
-import { type Miss, Read } from './read.js';
+import { routeOf } from './grouping.js';
 import { isNewer } from './verdict.js';
 
 const QUEUE_MAX = 10_000;
@@ -34,17 +33,16 @@ export interface PullOutcome {
 }
 
 /** Pulls that began together. They share one promise, because one each would cost more than storing the value. */
-interface Group extends PullOutcome {
+interface Errand extends PullOutcome {
   strict: boolean;
   left: number;
   resolve(outcome: PullOutcome): void;
-  reject(error: unknown): void;
 }
 
-function count(group: Group, result: PullResult): void {
-  if (result === 'copied') group.copied++;
-  if (result === 'undecided') group.failed = true;
-  if (--group.left === 0) group.resolve(group);
+function count(errand: Errand, result: PullResult): void {
+  if (result === 'copied') errand.copied++;
+  if (result === 'undecided') errand.failed = true;
+  if (--errand.left === 0) errand.resolve(errand);
 }
 
 /** Repairs keys of this node, each by a quorum read. Values are never pushed: only the receiver can tell what is safe. */
@@ -70,56 +68,55 @@ export class Puller {
 
   /** `strict`: this node is about to be trusted with the keys, so it may keep no record that a majority rules out. */
   pull(pulls: readonly Pull[], strict: boolean): Promise<PullOutcome> {
-    return new Promise((resolve, reject) => {
-      const group: Group = { copied: 0, failed: false, strict, left: pulls.length, resolve, reject };
-      const nowMs = this.runtime.nowMs();
-      for (const { id, withValue } of pulls) this.begin(group, id, withValue, nowMs);
-      if (pulls.length === 0) resolve(group);
+    return new Promise((resolve) => {
+      const errand: Errand = { copied: 0, failed: false, strict, left: pulls.length, resolve };
+      for (const withValue of [true, false]) {
+        const ids = pulls.filter((pull) => pull.withValue === withValue).map(({ id }) => id);
+        this.read(errand, ids, withValue);
+      }
+      if (pulls.length === 0) resolve(errand);
     });
   }
 
-  /** `fetched` is what an earlier read brought too slowly to be installed. A quick read of the version clears it. */
-  private begin(group: Group, id: string, withValue: boolean, startedAtMs: number, fetched?: Found): void {
+  /** `fetched` is what an earlier read of one key brought too slowly to be installed. A quick read of the version clears it. */
+  private read(errand: Errand, ids: readonly string[], withValue: boolean, fetched?: Found): void {
     const { placement } = this.membership;
-    if (!placement || placement.routes[partitionOf(id, placement.routes.length)].selfAt < 0) {
-      count(group, 'undecided');
-      return;
+    const startedAtMs = this.runtime.nowMs();
+    const before = ids.map((id) => this.store.get(id, -1));
+    const indexes: number[] = [];
+    for (const [index, id] of ids.entries()) {
+      if (placement && routeOf(placement, hashId(id)).selfAt >= 0) indexes.push(index);
+      else count(errand, 'undecided');
     }
-    const before = this.store.get(id, -1);
-    let miss: Miss | undefined;
-    const onMiss = (learned: Miss): void => {
-      miss = learned;
+    const onHit = (index: number, found: Found): void => {
+      if (fetched?.version === found.version && fetched.origin === found.origin) found.value = fetched.value;
+      const result = this.install(ids[index], found, before[index], startedAtMs);
+      if (result !== 'undecided' || fetched) count(errand, result);
+      else this.read(errand, [ids[index]], !withValue, withValue ? found : undefined);
     };
-    const onError = (error: unknown): void =>
-      error instanceof UnavailableError ? count(group, 'undecided') : group.reject(error);
-    const onRead = (found: Found | undefined): void => {
-      // This runs amid the answers to other reads, which an error must not cut off.
-      try {
-        if (this.membership.placement !== placement) count(group, 'undecided');
-        else if (!found) count(group, this.dropIfRuledOut(id, miss as Miss, before, group.strict));
-        else {
-          if (fetched?.version === found.version && fetched.origin === found.origin) found.value = fetched.value;
-          const result = this.install(id, found, before, startedAtMs);
-          if (result !== 'undecided' || fetched) count(group, result);
-          else this.begin(group, id, !withValue, this.runtime.nowMs(), withValue ? found : undefined);
-        }
-      } catch (error) {
-        group.reject(error);
-      }
-    };
-    const flags = withValue ? WANT_VALUE : 0;
-    this.coordinator.tryNow(new Read(this.coordinator, id, flags, 'quorum', startedAtMs, onRead, onError, onMiss));
+    const isSameView = (): boolean => this.membership.placement === placement;
+    this.coordinator.readMany(ids, indexes, withValue ? 'copy' : 'check', 'quorum', {
+      wants: () => true,
+      hit: (index, hit) => (isSameView() ? onHit(index, foundOf(hit)) : count(errand, 'undecided')),
+      miss: (index, miss) =>
+        count(
+          errand,
+          isSameView() ? this.dropIfRuledOut(ids[index], miss as Miss, before[index], errand.strict) : 'undecided',
+        ),
+      fail: () => count(errand, 'undecided'),
+      done: ignore,
+    });
   }
 
   private install(id: string, found: Found, before: ValueRecord | undefined, startedAtMs: number): PullResult {
     const { version, origin, value, meta } = found;
     this.coordinator.versions.observe(version);
     // Counted from before the read, so that a slow copy does not live longer.
-    const deadlineMs = found.ttlMs === undefined ? Infinity : startedAtMs + found.ttlMs;
+    const deadlineMs = found.ttlMs === 0 ? Infinity : startedAtMs + found.ttlMs;
     const held = this.store.get(id, -1);
     if (held?.version === version && (!held.live || held.origin === origin)) {
       if (held.live && held.deadlineMs > deadlineMs) {
-        this.store.put(id, { version, origin, deadlineMs, meta }, this.store.get(id, Infinity)?.value, false);
+        this.coordinator.replica.put(id, { version, origin, deadlineMs, meta }, this.store.get(id, Infinity)?.value);
       }
       return 'unchanged';
     }
@@ -135,7 +132,9 @@ export class Puller {
     // read began, for then the read saw that write; nor since, for its ghost would still be here.
     const isUntouched = !before && this.runtime.nowMs() - startedAtMs < DEADLINE_MS;
     if (!held && version < this.store.floor(id) && !isUntouched) return 'undecided';
-    return value && this.store.put(id, { version, origin, deadlineMs, meta }, value, false) ? 'copied' : 'undecided';
+    return value && this.coordinator.replica.put(id, { version, origin, deadlineMs, meta }, value)
+      ? 'copied'
+      : 'undecided';
   }
 
   private dropIfRuledOut(id: string, miss: Miss, before: ValueRecord | undefined, strict: boolean): PullResult {
@@ -148,7 +147,7 @@ export class Puller {
     // It is the very tombstone that rules the others out, and may carry the lineage of a round.
     if (!held.live && held.version === miss.highestBound) return 'unchanged';
     const tombstone = { version: miss.highestBound, origin: held.origin, deadlineMs: Infinity };
-    return this.store.put(id, tombstone, undefined, false) ? 'copied' : 'undecided';
+    return this.coordinator.replica.put(id, tombstone, undefined) ? 'copied' : 'undecided';
   }
 
   private async drainQueue(): Promise<void> {

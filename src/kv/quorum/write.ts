@@ -1,120 +1,228 @@
+import { UnavailableError } from '../../base/errors.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
+import { isQuorum, tally } from '../../cluster/tally.js';
 import { finishWrite } from '../atomic/updates.js';
-import { DEADLINE_MS } from '../limits.js';
 import { encodeMetadata } from '../metadata.js';
-import type { Consistency } from '../types.js';
-import { type Context, isEnough, type Request } from './attempt.js';
-import { ACCEPTED, type Change, INFORMED, NEEDS_ROUND, NO_ROOM, UNORDERED } from './messages.js';
-import type { Writer } from './outbox.js';
+import type { Consistency, Content, Indexes, WriteSink } from '../types.js';
+import type { Context, Group, Request } from './attempt.js';
+import {
+  ACCEPTED,
+  type BatchReply,
+  CHANGE_FIELDS,
+  Change,
+  INFORMED,
+  NEEDS_ROUND,
+  NO_ROOM,
+  UNORDERED,
+} from './messages.js';
+import type { Asker } from './outbox.js';
 
+const change = new Change();
+
+/** One call of `writeMany`. It passes each key's result to the sink, and counts it. */
 export class Write implements Request {
-  attempts = 0;
-  /** The formation in which a majority has told this write its bounds. */
-  informedIn = '';
-  firstTry = 0;
-
   constructor(
     readonly node: Context,
-    readonly id: string,
-    readonly value: Uint8Array | null,
-    readonly ttlMs: number,
-    readonly tags: readonly string[],
+    readonly ids: readonly string[],
+    readonly hashes: readonly number[],
+    readonly contents: readonly Content[],
     readonly consistency: Consistency,
     readonly startedAtMs: number,
-    readonly resolve: (version: number) => void,
-    readonly reject: (error: Error) => void,
+    private readonly sink: WriteSink,
+    private keysLeft: number,
   ) {}
 
-  attempt(placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void {
-    new WriteAttempt(this, placement, route, reachable, nowMs).send();
+  bytesOf(index: number): number {
+    const { value, tags } = this.contents[index];
+    let bytes = this.ids[index].length + (value ? value.length : 0);
+    for (const tag of tags) bytes += tag.length;
+    return bytes;
   }
 
-  finishByRound(): void {
-    const { value, ttlMs, tags } = this;
-    const update = finishWrite(this.firstTry, value ? { value, ttlMs, tags } : undefined);
-    this.node.update(this.id, update, true).then(this.resolve, this.reject);
+  attempt(group: Group, placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void {
+    new WriteAttempt(group, placement, route, reachable, nowMs).send();
+  }
+
+  written(index: number, version: number, route: RankedRoute): void {
+    this.node.writes.acknowledged++;
+    this.sink.written(index, version, route.ownerIds);
+    this.settled();
+  }
+
+  fail(indexes: Indexes, error: Error): void {
+    if (error instanceof UnavailableError) this.node.quorumFailures.writes += indexes.length;
+    for (const index of indexes) {
+      this.sink.fail(index, error);
+      this.settled();
+    }
+  }
+
+  finishByRound(index: number, firstTry: number, route: RankedRoute): void {
+    const { value, ttlMs, tags } = this.contents[index];
+    this.node.propose(this.ids[index], finishWrite(firstTry, value ? { value, ttlMs, tags } : undefined), true).then(
+      (version) => this.written(index, version, route),
+      (error: Error) => this.fail([index], error),
+    );
+  }
+
+  private settled(): void {
+    if (--this.keysLeft === 0) this.sink.done();
   }
 }
 
-/** One version of a write, sent to every owner. Once it has made way for another, it can acknowledge nothing. */
-export class WriteAttempt implements Writer {
+/** One version of a group's writes, sent to every owner. A key that has left it can no longer be acknowledged by it. */
+export class WriteAttempt implements Asker {
   private readonly version: number;
-  private over = false;
-  private accepted = 0;
-  private refused = 0;
-  private needsRound = false;
+  /** Let go once every key has left, so that an owner which is slow to reply keeps no value alive. */
+  private group: Group | undefined;
+  /** The rows of the group that are still here. Undefined at first, for all of them. */
+  private open: number[] | undefined;
+  /** The members whose outcomes count, and by place where that of the first row lies. */
+  private answered = 0;
+  private readonly replies: { outcomes: readonly number[]; at: number }[] = [];
 
   constructor(
-    private readonly write: Write,
+    group: Group,
     private readonly placement: Placement,
     private readonly route: RankedRoute,
-    /** The owners that have answered or still may. */
+    /** The members that have answered or still may. */
     private candidates: number,
     private readonly sentAtMs: number,
   ) {
-    this.version = write.node.versions.next();
+    this.group = group;
+    this.version = (group.request as Write).node.versions.next();
   }
 
   send(): void {
-    const { write, placement, route, sentAtMs } = this;
+    const { placement, route, sentAtMs } = this;
+    const group = this.group as Group;
+    const write = group.request as Write;
     const { node } = write;
-    const ttlLeftMs = write.ttlMs - (sentAtMs - write.startedAtMs);
-    const change: Change = {
-      id: write.id,
-      version: this.version,
-      ttlMs: write.ttlMs > 0 ? ttlLeftMs : 0,
-      // A value whose time ran out between attempts must still replace the old one.
-      value: write.ttlMs > 0 && ttlLeftMs <= 0 ? null : write.value,
-      meta:
-        write.firstTry === 0 && write.tags.length === 0
-          ? null
-          : encodeMetadata({ tags: write.tags, firstTry: write.firstTry, agreed: null }),
-      flags:
-        (write.informedIn === placement.view.formation ? INFORMED : 0) | (write.consistency === 'one' ? UNORDERED : 0),
-    };
-    write.firstTry ||= this.version;
+    const changes: unknown[] = [];
+    let bytes = 0;
+    for (const index of group.indexes) {
+      this.describe(group, index).pushTo(changes);
+      bytes += write.bytesOf(index);
+    }
+    group.firstTry ||= this.version;
     for (let place = 0; place < route.members.length; place++) {
       if (place === route.selfAt || !(this.candidates & (1 << place))) continue;
-      node.outbox(placement, route.members[place]).write(change, this, place);
+      node.outbox(placement, route.members[place]).write(changes, bytes, this, place);
     }
-    if (route.selfAt < 0) return;
-    const outcome = node.replica.accept(change, node.membership.self.id, sentAtMs);
-    this.onOutcome(route.selfAt, outcome, node.membership.lease.isHeld(sentAtMs));
+    const outcomes: number[] = [];
+    for (let row = 0; route.selfAt >= 0 && row < group.indexes.length; row++) {
+      change.load(changes, row * CHANGE_FIELDS);
+      outcomes.push(node.replica.accept(change, write.hashes[group.indexes[row]], node.membership.self.id, sentAtMs));
+    }
+    change.value = null;
+    if (route.selfAt >= 0) this.onOutcomes(route.selfAt, outcomes, 0, node.membership.lease.isHeld(sentAtMs));
   }
 
-  onOutcome(place: number, outcome: number, leased: boolean): void {
-    if (this.over) return;
-    const { write, route } = this;
-    const { node, consistency } = write;
-    if (outcome === NO_ROOM || !(leased || consistency === 'one')) {
-      this.onFailure(place, outcome === NO_ROOM ? 'the owners have no memory free' : undefined);
-      return;
-    }
-    if (outcome === ACCEPTED) {
-      this.accepted |= 1 << place;
-    } else {
-      this.refused |= 1 << place;
-      this.needsRound ||= outcome === NEEDS_ROUND;
-      node.versions.observe(outcome);
-    }
-
-    if (isEnough(route, this.accepted, consistency)) {
-      this.over = true;
-      // The clock is read afresh: this process may have been paused, and the owners' ghosts may be gone by now.
-      if (node.runtime.nowMs() - this.sentAtMs <= DEADLINE_MS) write.resolve(this.version);
-      else node.tryLater(write, 'the owners answered too late');
-    } else if (isEnough(route, this.accepted | this.refused, consistency)) {
-      this.over = true;
-      write.informedIn = this.placement.view.formation;
-      if (this.needsRound) write.finishByRound();
-      else node.tryNow(write);
-    }
+  onReply(place: number, { outcomes, leased }: NonNullable<BatchReply>, first: number): void {
+    this.onOutcomes(place, outcomes, first, leased);
   }
 
-  onFailure(place: number, cause = 'too few owners answered'): void {
+  onFailure(place: number): void {
     this.candidates &= ~(1 << place);
-    if (this.over || isEnough(this.route, this.candidates, this.write.consistency)) return;
-    this.over = true;
-    this.write.node.tryLater(this.write, cause);
+    if (this.group) this.advance(this.group);
   }
+
+  private describe({ request, firstTry, informedIn }: Group, index: number): Change {
+    const { ids, contents, startedAtMs, consistency } = request as Write;
+    const { value, ttlMs, tags } = contents[index];
+    const ttlLeftMs = ttlMs - (this.sentAtMs - startedAtMs);
+    change.id = ids[index];
+    change.version = this.version;
+    change.ttlMs = ttlMs > 0 ? ttlLeftMs : 0;
+    // A value whose time ran out between attempts must still replace the old one.
+    change.value = ttlMs > 0 && ttlLeftMs <= 0 ? null : value;
+    change.meta = firstTry === 0 && tags.length === 0 ? null : encodeMetadata({ tags, firstTry, agreed: null });
+    change.flags =
+      (informedIn === this.placement.view.formation ? INFORMED : 0) | (consistency === 'one' ? UNORDERED : 0);
+    return change;
+  }
+
+  private onOutcomes(place: number, outcomes: readonly number[], at: number, leased: boolean): void {
+    const { group } = this;
+    if (!group) return;
+    if (leased || group.request.consistency === 'one') {
+      this.answered |= 1 << place;
+      this.replies[place] = { outcomes, at };
+    } else this.candidates &= ~(1 << place);
+    this.advance(group);
+  }
+
+  private advance(group: Group): void {
+    const { route } = this;
+    const write = group.request as Write;
+    const { node, consistency } = write;
+    const isAnyFull = this.isAnyFull(group.indexes.length);
+    if (!isAnyFull && tally(route, this.answered, this.candidates, consistency) === 'pending') return;
+
+    const open: number[] = [];
+    const stored: number[] = [];
+    let refused: number[] | undefined;
+    let failed: number[] | undefined;
+    const count = this.open ? this.open.length : group.indexes.length;
+    for (let each = 0; each < count; each++) {
+      const row = this.open ? this.open[each] : each;
+      const index = group.indexes[row];
+      const accepted = this.placesWith(ACCEPTED, row);
+      const full = isAnyFull ? this.placesWith(NO_ROOM, row) : 0;
+      if (accepted !== this.answered) this.observeBounds(node, row);
+      if (isQuorum(route, accepted, consistency)) {
+        stored.push(index);
+        continue;
+      }
+      const result = tally(route, this.answered & ~full, this.candidates & ~full, consistency);
+      if (result === 'pending') open.push(row);
+      else if (result === 'lost') failed = append(failed, index);
+      else if (this.placesWith(NEEDS_ROUND, row) !== 0) write.finishByRound(index, group.firstTry, route);
+      else refused = append(refused, index);
+    }
+    this.open = open;
+    if (open.length === 0) this.group = undefined;
+
+    if (stored.length > 0) this.acknowledge(group, stored);
+    if (failed) {
+      node.tryLater(group.narrowedTo(failed), isAnyFull ? 'the owners have no memory free' : 'too few owners answered');
+    }
+    if (refused) {
+      const informed = group.narrowedTo(refused);
+      informed.informedIn = this.placement.view.formation;
+      node.tryNow(informed);
+    }
+  }
+
+  private acknowledge(group: Group, indexes: Indexes): void {
+    const write = group.request as Write;
+    write.node.acknowledge(this.sentAtMs, (isAcknowledged) => {
+      if (!isAcknowledged) write.node.tryLater(group.narrowedTo(indexes), 'the owners answered too late');
+      else for (const index of indexes) write.written(index, this.version, this.route);
+    });
+  }
+
+  private isAnyFull(rows: number): boolean {
+    for (let row = 0; row < rows; row++) if (this.placesWith(NO_ROOM, row) !== 0) return true;
+    return false;
+  }
+
+  private placesWith(outcome: number, row: number): number {
+    let places = 0;
+    for (let place = 0; place < this.replies.length; place++) {
+      const reply = this.replies[place];
+      if (reply !== undefined && reply.outcomes[reply.at + row] === outcome) places |= 1 << place;
+    }
+    return places;
+  }
+
+  private observeBounds({ versions }: Context, row: number): void {
+    for (const reply of this.replies) if (reply) versions.observe(reply.outcomes[reply.at + row]);
+  }
+}
+
+function append(list: number[] | undefined, index: number): number[] {
+  if (!list) return [index];
+  list.push(index);
+  return list;
 }

@@ -1,15 +1,20 @@
 import { UnavailableError } from '../../base/errors.js';
 import { decodeMetadata } from '../../kv/metadata.js';
 import type { Values } from '../../kv/service.js';
-import type { Operation } from '../../net/http/operation.js';
+import type { WholeRoute } from '../../net/http/route.js';
 import { keyInQuery } from '../../protocols/rest/parameters.js';
 import { CACHE_PREFIX } from '../../protocols/rest/single-key.js';
 import type { KeyDetails } from './types.js';
 
 /** A browser resolves `.` and `..` in a path however they are encoded, so the console's keys travel in the query. */
-export function withKeyInQuery(operation: Operation): Operation {
-  return async (request) =>
-    operation({ ...request, path: CACHE_PREFIX + encodeURIComponent(keyInQuery(request.query)) });
+export function withKeyInQuery(route: WholeRoute): WholeRoute {
+  return {
+    ...route,
+    handle(request, caller) {
+      request.path = CACHE_PREFIX + encodeURIComponent(keyInQuery(request.query));
+      return route.handle(request, caller);
+    },
+  };
 }
 
 export async function detailsOf(values: Values, tenant: string, key: string): Promise<KeyDetails> {
@@ -18,7 +23,16 @@ export async function detailsOf(values: Values, tenant: string, key: string): Pr
     const found = await values.head(tenant, key, 'quorum');
     if (found === undefined) return { key, state: 'absent', owners };
     const { size, ttlMs, version, origin, meta } = found;
-    return { key, state: 'live', size, ttlMs, version, origin, tags: decodeMetadata(meta).tags, owners };
+    return {
+      key,
+      state: 'live',
+      size,
+      ttlMs: ttlMs || undefined,
+      version,
+      origin,
+      tags: decodeMetadata(meta).tags,
+      owners,
+    };
   } catch (error) {
     if (error instanceof UnavailableError) return { key, state: 'unknown', owners };
     throw error;

@@ -7,9 +7,11 @@ import type { Network } from '../../cluster/network.js';
 import type { Values } from '../../kv/service.js';
 import type { Core } from '../../kv/types.js';
 import { badRequest } from '../../net/http/errors.js';
+import type { Services } from '../../net/http/exchange.js';
 import { guard, identityOf } from '../../net/http/guard.js';
 import { queryParameter } from '../../net/http/query.js';
-import type { Api } from '../../protocols/rest/api.js';
+import type { WholeRoute } from '../../net/http/route.js';
+import { serveRoute } from '../../net/http/router.js';
 import { listKeys } from '../../protocols/rest/list-keys.js';
 import { keyInQuery } from '../../protocols/rest/parameters.js';
 import { audit, auditTarget } from '../audit.js';
@@ -21,7 +23,9 @@ import { Members } from './members.js';
 import type { Caller, KeyCopies, KeyList } from './types.js';
 
 export interface ConsoleOptions {
-  api: Api;
+  /** The REST API's routes, of which the console mounts those for one value. */
+  rest: readonly WholeRoute[];
+  services: Services;
   values: Values;
   artifacts: Artifacts;
   core: Core;
@@ -33,7 +37,7 @@ export interface ConsoleOptions {
 
 /** The console's files, and what it asks for beyond `/cluster/members`. Call it before the core starts. */
 export function createConsoleRouter(options: ConsoleOptions): Router {
-  const { api, values, artifacts, core, auth, log } = options;
+  const { rest, services, values, artifacts, core, auth, log } = options;
   const members = new Members(core, options.network, options.drain);
   const router = new Router();
   serveFiles(router);
@@ -76,9 +80,9 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
   route('GET', 'me', undefined, json(me));
   route('GET', 'keys', 'read', json(keyPage));
   route('GET', 'copies', 'read', json(copies));
-  route('GET', 'value', 'read', api.serve(withKeyInQuery(api.operations.get)));
-  route('PUT', 'value', 'write', api.serve(withKeyInQuery(api.operations.put)));
-  route('DELETE', 'value', 'write', api.serve(withKeyInQuery(api.operations.delete)));
+  for (const each of rest.filter(({ metric }) => ['get', 'put', 'delete'].includes(metric))) {
+    router.register('/console/api/value', [each.method], [browserHeaders, serveRoute(withKeyInQuery(each), services)]);
+  }
   route('GET', 'artifacts', 'read', list);
   route('GET', 'artifacts/summary', 'read', summary);
   route('DELETE', 'artifacts', 'write', json(removeArtifact), 'artifact.delete');

@@ -15,7 +15,6 @@ export interface StatsOptions {
   runtime: Runtime;
   memorySettingBytes: number;
   requests: RequestCounts;
-  valueLookups: Lookups;
   usage: BuildUsage;
   disk: { stats(): NodeStats['disk'] } | undefined;
   bucket: { stats(): NodeStats['bucket'] } | undefined;
@@ -30,6 +29,7 @@ export function createStats(options: StatsOptions): Stats {
   function local(tenant?: string): NodeStats {
     const { usedBytes, maxBytes, values, artifacts, ghosts, removals, tenants } = core.store.stats();
     const tools = usage.tools();
+    const { lookups, ...counts } = core.counts();
     const quota = tenant === undefined ? undefined : tenants.get(tenant);
     return {
       id: topology.self.id,
@@ -46,8 +46,8 @@ export function createStats(options: StatsOptions): Stats {
       removals: { ...removals },
       requests: structuredClone(options.requests),
       latency: totalLatency(options.requests),
-      lookups: { value: { ...options.valueLookups }, artifact: totalLookups(Object.values(tools)) },
-      ...core.counts(),
+      lookups: { value: lookups, artifact: totalLookups(Object.values(tools)) },
+      ...counts,
       drains: Number(core.draining),
       disk: options.disk?.stats() ?? null,
       bucket: options.bucket?.stats() ?? null,

@@ -20,7 +20,7 @@ export interface TenantStats {
  * One node's figures. Counts rise from its start. Requests, look-ups and writes count on the node that the client
  * asked, so they add up across nodes; memory, entries and removals count every copy.
  */
-export interface NodeStats extends CoreCounts {
+export interface NodeStats extends Omit<CoreCounts, 'lookups'> {
   id: string;
   /** Empty for none. */
   zone: string;

@@ -3,17 +3,16 @@ import { promisify } from 'node:util';
 import { gunzip } from 'node:zlib';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
+import { SMALL_BYTES_MAX } from '../admission.js';
 import { badRequest, HttpError } from './errors.js';
 
 const DRAIN_BYTES_MAX = 64 * 1024 * 1024;
 const DRAIN_MS_MAX = 10_000;
 const DRAIN_SILENCE_MS_MAX = 2_000;
 
-/** A body up to this size needs no permit. */
-const FREE_BODY_BYTES = 64 * 1024;
 /** While others wait, a body with a permit must grow by this much in each such span, which outlasts TCP backing off. */
-const PACE_BYTES = 64 * 1024;
-const PACE_MS = 10_000;
+export const PACE_BYTES = 64 * 1024;
+export const PACE_MS = 10_000;
 /** Parsed, an empty object takes twenty times its text. The largest batch has about 50,000 parts. */
 const JSON_PARTS_MAX = 200_000;
 const [QUOTE, BACKSLASH, COMMA, BRACKET, BRACE] = Buffer.from('"\\,[{');
@@ -139,12 +138,12 @@ function collect(
       }
       bytes = total;
       noteGarbage(2 * chunk.length);
-      if (admitted === undefined && total > FREE_BODY_BYTES) awaitPermit();
+      if (admitted === undefined && total > SMALL_BYTES_MAX) awaitPermit();
       else if (bytes >= paceAtBytes) keepPace();
     };
 
     if (request.destroyed) return onClose();
-    if (declaredBytes > FREE_BODY_BYTES) awaitPermit();
+    if (declaredBytes > SMALL_BYTES_MAX) awaitPermit();
     request.on('data', onData).on('close', onClose).on('end', finish);
   });
 }

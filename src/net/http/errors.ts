@@ -1,10 +1,12 @@
-import { DrainingError, OutcomeUnknownError, UnavailableError } from '../../base/errors.js';
+import { DrainingError, InvalidError, OutcomeUnknownError, UnavailableError } from '../../base/errors.js';
+import { RefusedError } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
-import type { Reply } from './operation.js';
-import { JSON_HEADERS } from './reply.js';
+import { JSON_HEADERS, type Reply } from './reply.js';
 
 export type ErrorCode =
   'BAD_REQUEST' | 'UNAUTHORIZED' | 'FORBIDDEN' | 'NOT_FOUND' | 'DRAINING' | 'UNAVAILABLE' | 'INTERNAL';
+
+const RETRY_HEADERS: readonly string[] = [...JSON_HEADERS, 'Retry-After', '1'];
 
 /** An error whose message is meant for the caller. */
 export class HttpError extends Error {
@@ -24,6 +26,7 @@ export function badRequest(message: string): HttpError {
 /** What the caller is told about any error. An unexpected one is logged, and its message stays in the log. */
 export function toHttpError(error: unknown, log: Log): HttpError {
   if (error instanceof HttpError) return error;
+  if (error instanceof InvalidError) return badRequest(error.message);
   if (error instanceof OutcomeUnknownError) {
     return new HttpError(503, 'UNAVAILABLE', `the outcome is unknown, so this may have taken effect: ${error.message}`);
   }
@@ -41,5 +44,6 @@ export function headersFor(status: number, headers: readonly string[] = JSON_HEA
 export function errorReply(error: unknown, log: Log): Reply {
   const { status, code, message } = toHttpError(error, log);
   const outcome = error instanceof OutcomeUnknownError ? 'unknown' : undefined;
-  return { status, headers: headersFor(status), body: JSON.stringify({ error: message, code, outcome }) };
+  const headers = error instanceof RefusedError ? RETRY_HEADERS : headersFor(status);
+  return { status, headers, body: JSON.stringify({ error: message, code, outcome }) };
 }

@@ -1,7 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { noteGarbage } from '../../base/garbage.js';
-import type { Limiter, Permit } from '../../base/limiter.js';
-import type { Reply } from './operation.js';
+import type { Permit } from '../../base/limiter.js';
+import type { Ticket } from '../admission.js';
+import type { Reply } from './reply.js';
+import { promised, type Responder } from './route.js';
 
 /** While others wait, the client must take a slice in each such span. */
 const SLICE_BYTES = 256 * 1024;
@@ -31,21 +33,17 @@ export abstract class DeferredReply implements Reply {
 
 /** A reply that is built whole, and so needs a permit. */
 export class LargeReply extends DeferredReply {
+  /** Turns a failure to build it into a reply. */
+  onError: ((error: unknown) => Reply) | undefined;
+
   constructor(
-    private readonly limiter: Limiter,
-    private readonly tenant: string,
+    private readonly ticket: Ticket,
     /** What building and sending it will hold. */
     private readonly bytes: number,
     /** Gives another `LargeReply` if it finds that it needs more. */
-    private readonly build: () => Promise<Reply>,
-    private readonly onError?: (error: unknown) => Reply,
+    private readonly build: (responder: Responder) => void,
   ) {
     super();
-  }
-
-  /** The same, but a failure to build it becomes a reply. */
-  catching(onError: (error: unknown) => Reply): LargeReply {
-    return new LargeReply(this.limiter, this.tenant, this.bytes, this.build, onError);
   }
 
   /** Waits for memory, builds the reply and writes its body. A client that is too slow while others wait is destroyed. */
@@ -55,12 +53,12 @@ export class LargeReply extends DeferredReply {
     try {
       while (reply instanceof LargeReply) {
         permit?.release();
-        permit = await reply.limiter.take(reply.bytes, reply.tenant);
+        permit = await this.ticket.admission.largeReplies.take(reply.bytes, this.ticket.tenant);
         // By then the last holder has let go of its reply, so that memory can be collected for this one.
         await nextTurn();
         if (client.destroyed) break;
         noteGarbage(reply.bytes);
-        reply = await reply.build();
+        reply = await promised(reply.build);
       }
     } catch (error) {
       permit?.release();

@@ -1,13 +1,15 @@
 import { once } from 'node:events';
-import { createServer, type IncomingMessage, type RequestListener, type Server } from 'node:http';
+import { createServer, type IncomingMessage, type RequestListener, type Server, type ServerResponse } from 'node:http';
 import { type AddressInfo, type Socket, Server as TcpServer } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import type { Log } from '../../base/log.js';
+import { readInSteps } from '../intake.js';
 import { type ListenerTls, TlsGate } from '../tls/gate.js';
 import {
   type Connection,
   closeGently,
+  cutShort,
   DEFAULT_TIMEOUTS,
   HEAD_BYTES_MAX,
   headersTimedOut,
@@ -16,10 +18,10 @@ import {
 } from './connection/connection.js';
 import { HttpConnection } from './connection/http-connection.js';
 import { Http2Connection, type Http2Context } from './connection/http2-connection.js';
+import { Bridge } from './lane/bridge.js';
 import { Burst } from './lane/burst.js';
 import { LaneConnection, type LaneContext } from './lane/lane-connection.js';
 import { ReplyWriter } from './lane/reply-writer.js';
-import type { LaneRouter } from './operation.js';
 
 const CONNECTIONS_MAX = 20_000;
 /** This many more are accepted only to be told so. Beyond them, connections are dropped unanswered. */
@@ -43,7 +45,7 @@ export interface Listener {
 
 export interface ListenerOptions {
   handler: RequestListener;
-  lane: LaneRouter | undefined;
+  lane: Pick<LaneContext, 'match' | 'services' | 'observer'> | undefined;
   log: Log;
   tls?: ListenerTls | undefined;
   timeouts?: Partial<Timeouts>;
@@ -63,9 +65,10 @@ class HttpListener implements Listener {
   private readonly http2: Http2Context;
   private readonly attachParser: (socket: Socket) => void;
   private readonly connections = new Map<Duplex, Connection>();
+  /** Those that node:http reads, by their sockets or bridges. */
+  private readonly parsed = new WeakMap<Duplex, HttpConnection>();
   private sweeper: NodeJS.Timeout | undefined;
   private keepsAlive = true;
-  private closing = false;
   private readonly onEmpty: (() => void)[] = [];
 
   constructor(private readonly options: ListenerOptions) {
@@ -75,12 +78,11 @@ class HttpListener implements Listener {
     this.connectionsMax = options.connectionsMax ?? CONNECTIONS_MAX;
     this.server.maxConnections = this.connectionsMax + REFUSED_CONNECTIONS_MAX;
     this.lane = options.lane && {
-      route: options.lane,
+      ...options.lane,
       writer: new ReplyWriter(timeouts.idleMs),
       burst: new Burst(),
       timeouts,
-      log: options.log,
-      handOver: (socket, unread) => this.handOver(socket, unread),
+      attach: (bridge) => this.serveByHttp(bridge as unknown as Socket),
     };
     this.http2 = { handler: options.handler, timeouts, uploads: new Set() };
     this.gate =
@@ -107,6 +109,7 @@ class HttpListener implements Listener {
     // Counting sweeps rather than reading a clock keeps a pause of this process from timing clients out.
     this.sweeper = setInterval(() => {
       this.gate?.sweep(sweepMs);
+      this.lane?.writer.refreshDate();
       for (const connection of this.connections.values()) connection.sweep(sweepMs);
     }, sweepMs).unref();
     return this.server.address() as AddressInfo;
@@ -130,7 +133,6 @@ class HttpListener implements Listener {
   }
 
   async close(graceMs: number): Promise<void> {
-    this.closing = true;
     // node:http's own close would also cut responses that have ended but are still being sent.
     TcpServer.prototype.close.call(this.server);
     this.gate?.close();
@@ -155,11 +157,15 @@ class HttpListener implements Listener {
   }
 
   private accept(socket: Socket): void {
-    socket.on('error', () => socket.destroy()).on('close', () => this.forget(socket));
+    const { lane } = this;
+    socket.on('error', () => socket.destroy());
     const lackOfRoom = this.lackOfRoom();
     if (lackOfRoom !== undefined) closeGently(socket, refusal(503, lackOfRoom));
-    else if (this.lane === undefined) this.serveByHttp(socket);
-    else this.adopt(socket, new LaneConnection(socket, this.lane));
+    else if (lane === undefined) this.adopt(socket, this.serveByHttp(socket));
+    else {
+      const connection = readInSteps(socket, (stepped) => new LaneConnection(stepped, lane));
+      this.adopt(connection.socket, connection);
+    }
   }
 
   private lackOfRoom(): string | undefined {
@@ -170,21 +176,15 @@ class HttpListener implements Listener {
   /** Not for HTTP/2, where a GOAWAY would refuse the first request of a new connection. */
   private adopt(socket: Socket, connection: Connection): void {
     this.connections.set(socket, connection);
+    socket.on('close', () => this.forget(socket));
     if (!this.keepsAlive) connection.endKeepAlive();
   }
 
   private serveByHttp(socket: Socket): HttpConnection {
     this.attachParser(socket);
     const connection = new HttpConnection(socket, this.options.handler, this.timeouts);
-    this.adopt(socket, connection);
+    this.parsed.set(socket, connection);
     return connection;
-  }
-
-  private handOver(socket: Socket, unread: Buffer): void {
-    const connection = this.serveByHttp(socket);
-    if (this.closing) connection.drain();
-    socket.emit('data', unread);
-    if (socket.readableEnded) socket.emit('end');
   }
 
   private forget(socket: Duplex): void {
@@ -193,15 +193,15 @@ class HttpListener implements Listener {
   }
 
   private routeEvents(): void {
-    const on = (socket: Duplex): HttpConnection | undefined => {
-      const connection = this.connections.get(socket);
-      return connection instanceof HttpConnection ? connection : undefined;
+    const on = (socket: Duplex): HttpConnection | undefined => this.parsed.get(socket);
+    const onRequest = (request: IncomingMessage, response: ServerResponse, refused: string | undefined): void => {
+      const socket: Duplex = request.socket;
+      if (socket instanceof Bridge) socket.onRequest(request, response);
+      on(socket)?.onRequest(request, response, refused);
     };
-    this.server.on('request', (request, response) => {
-      on(request.socket)?.onRequest(request, response, refusalOfHead(request));
-    });
+    this.server.on('request', (request, response) => onRequest(request, response, refusalOfHead(request)));
     this.server.on('checkExpectation', (request, response) => {
-      on(request.socket)?.onRequest(request, response, refusal(417, 'Expect must be 100-continue'));
+      onRequest(request, response, refusal(417, 'Expect must be 100-continue'));
     });
     this.server.on('connect', (_request, socket) => on(socket)?.fail(refusal(400, 'this server is not a proxy')));
     this.server.on('timeout', (socket: Socket) => on(socket)?.onInactive());
@@ -245,6 +245,6 @@ function refusalFor({ code, reason }: Error & { code?: string; reason?: string }
   if (code === 'HPE_HEADER_OVERFLOW') {
     return refusal(431, `the URL and headers are larger than the limit of ${HEAD_BYTES_MAX} bytes`);
   }
-  if (code === 'HPE_INVALID_EOF_STATE') return refusal(400, 'the connection closed before the request ended');
+  if (code === 'HPE_INVALID_EOF_STATE') return cutShort();
   return code?.startsWith('HPE_') ? refusal(400, `the request is not valid HTTP: ${reason ?? code}`) : undefined;
 }

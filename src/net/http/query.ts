@@ -3,10 +3,12 @@ import { badRequest } from './errors.js';
 // koa parses repeated names in quadratic time.
 const PARAMETERS_MAX = 64;
 
+export function hasTooManyParameters(query: string): boolean {
+  return query.length >= PARAMETERS_MAX && query.split('&', PARAMETERS_MAX + 1).length > PARAMETERS_MAX;
+}
+
 export function checkQuery(query: string): void {
-  if (query !== '' && query.split('&', PARAMETERS_MAX + 1).length > PARAMETERS_MAX) {
-    throw badRequest(`the query has more than ${PARAMETERS_MAX} parameters`);
-  }
+  if (hasTooManyParameters(query)) throw badRequest(`the query has more than ${PARAMETERS_MAX} parameters`);
 }
 
 /** Decodes once and strictly, so that `%` and `%25` never name the same thing. `what` names the text in the error. */

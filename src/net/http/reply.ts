@@ -1,5 +1,16 @@
 import type { Context } from 'koa';
-import type { Reply } from './operation.js';
+
+export interface Reply {
+  status: number;
+  /** Names and values in turn, Content-Type among them. Content-Length and Date are added. Values are printable ASCII. */
+  headers: readonly string[];
+  /** A string goes out as UTF-8. Left out on the wire for HEAD. */
+  body: Uint8Array | string;
+  /** The Content-Length of a reply that is only a head: one to HEAD, or one whose body is streamed after it. */
+  bodyBytes?: number;
+  /** Goes out as the ETag. It is apart from `headers` so that replies can share those, and their text be reused. */
+  version?: number;
+}
 
 export const JSON_HEADERS: readonly string[] = ['Content-Type', 'application/json; charset=utf-8'];
 

@@ -1,14 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import type { Middleware } from 'koa';
 import type { Log } from '../../base/log.js';
+import type { Reply } from './reply.js';
 
 export const REQUEST_ID_HEADER = 'X-Request-Id';
 const SANE_ID = /^[\w.:=/+@-]{1,128}$/;
 
-/** A koa context or a `ParsedRequest`. */
+/** A koa context or a `Request`. */
 export interface Identifiable {
   headers: Readonly<Record<string, unknown>>;
-  state?: { requestId?: string };
+  state?: { requestId?: string } | undefined;
 }
 
 /** The caller's id if it is fit for a log and a header. Otherwise one is made, but only now that it is needed. */
@@ -22,6 +23,11 @@ export function requestIdOf(request: Identifiable): string {
 /** Errors carry the id. A 404 is mostly an ordinary miss, so none is made for it. */
 export function returnsId(request: Identifiable, status: number): boolean {
   return status >= 400 && (status !== 404 || request.headers['x-request-id'] !== undefined);
+}
+
+export function withId(reply: Reply, request: Identifiable): Reply {
+  if (!returnsId(request, reply.status)) return reply;
+  return { ...reply, headers: [...reply.headers, REQUEST_ID_HEADER, requestIdOf(request)] };
 }
 
 export const returnIdOnError: Middleware = async (context, next) => {

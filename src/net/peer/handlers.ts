@@ -1,3 +1,4 @@
+import type { LimitedLog } from '../../base/log.js';
 import type { CallFailure } from '../../cluster/network.js';
 import { messageOf } from './calls.js';
 import { decodePayload, encodeFrame, type Frame, FrameKind } from './frames.js';
@@ -15,7 +16,10 @@ export function failureFrame(callId: number, reason: CallFailure, message: strin
 export class Handlers {
   private readonly byMethod = new Map<string, Handler>();
 
-  constructor(private readonly frameBytesMax: number) {}
+  constructor(
+    private readonly frameBytesMax: number,
+    private readonly logFault: LimitedLog,
+  ) {}
 
   set(method: string, handler: Handler): void {
     this.byMethod.set(method, handler);
@@ -28,17 +32,25 @@ export class Handlers {
     try {
       result = this.run(decodePayload(frame));
     } catch (error) {
-      respond(failureFrame(callId, 'failed', messageOf(error)), callId);
+      respond(this.failure(callId, error), callId);
       return;
     }
     if (result instanceof Promise) {
       result.then(
         (reply) => respond(this.replyFrame(callId, reply), callId),
-        (error) => respond(failureFrame(callId, 'failed', messageOf(error)), callId),
+        (error) => respond(this.failure(callId, error), callId),
       );
     } else {
       respond(this.replyFrame(callId, result), callId);
     }
+  }
+
+  /** A handler fails a call with a plain `Error`. The language's own kinds mean a fault in the code or the message. */
+  private failure(callId: number, error: unknown): Buffer {
+    if (error instanceof TypeError || error instanceof RangeError) {
+      this.logFault({ err: error }, 'a call from a peer failed', error.message);
+    }
+    return failureFrame(callId, 'failed', messageOf(error));
   }
 
   private run(payload: unknown): unknown {

@@ -10,7 +10,10 @@ import { request as httpRequest, type IncomingMessage, STATUS_CODES } from 'node
 import type { Socket } from 'node:net';
 import { TLSSocket } from 'node:tls';
 
+/** What every node speaks, and the only one that the first release takes in `Shoal-Protocol`. */
 const PROTOCOL_VERSION = '1';
+/** Each side names the newest that it speaks in `Shoal-Protocol-Max`, and they use the lower. */
+export const PROTOCOL_MAX = 2;
 const PROTOCOL_NAME = 'shoal-peer';
 const PROOF_BYTES = 32;
 const REFUSED_PROOF = Buffer.alloc(PROOF_BYTES);
@@ -29,25 +32,30 @@ export interface Identity {
 /** The other side was reached, but the two may not talk. Worth a warning, unlike a node that is simply down. */
 export class Refusal extends Error {}
 
-/** Runs the dialler's side. The socket is left paused, at the first frame. */
-export async function introduce(socket: Socket, self: Identity, bulk: boolean): Promise<void> {
+export type Traffic = 'urgent' | 'small' | 'bulk';
+
+/** Runs the dialler's side, and gives the agreed protocol. The socket is left paused, at the first frame. */
+export async function introduce(socket: Socket, self: Identity, traffic: Traffic): Promise<number> {
   const nonce = randomBytes(16).toString('hex');
   const response = await requestUpgrade(socket, {
     connection: 'Upgrade',
     upgrade: PROTOCOL_NAME,
     'shoal-protocol': PROTOCOL_VERSION,
+    'shoal-protocol-max': String(PROTOCOL_MAX),
     'shoal-cluster': encodeURIComponent(self.clusterName),
     'shoal-address': encodeURIComponent(self.address),
-    'shoal-traffic': bulk ? 'bulk' : 'small',
+    'shoal-traffic': traffic,
     'shoal-auth': self.secret ? 'hmac-sha256' : 'none',
     'shoal-nonce': nonce,
   });
-  if (!self.secret) return;
+  const protocol = Math.min(PROTOCOL_MAX, Number(field(response, 'shoal-protocol-max')) || 1);
+  if (!self.secret) return protocol;
   const transcript = [self.clusterName, self.address, nonce, field(response, 'shoal-nonce'), ...sessionOf(socket)];
   socket.write(proof(self.secret, 'dialler', transcript));
   if (!timingSafeEqual(await readProof(socket), proof(self.secret, 'listener', transcript))) {
     throw new Refusal(WRONG_SECRET);
   }
+  return protocol;
 }
 
 /** Runs the listener's side. A refusal has been sent by the time it is thrown. */
@@ -61,7 +69,8 @@ export async function admit(
   const address = field(request, 'shoal-address');
   const nonce = randomBytes(16).toString('hex');
   socket.write(
-    `HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: ${PROTOCOL_NAME}\r\nShoal-Nonce: ${nonce}\r\n\r\n`,
+    `HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: ${PROTOCOL_NAME}\r\n` +
+      `Shoal-Protocol-Max: ${PROTOCOL_MAX}\r\nShoal-Nonce: ${nonce}\r\n\r\n`,
   );
   if (self.secret) {
     const transcript = [self.clusterName, address, field(request, 'shoal-nonce'), nonce, ...sessionOf(socket)];

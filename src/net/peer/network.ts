@@ -7,7 +7,7 @@ import { CallError, type CallOptions, type Network } from '../../cluster/network
 import { messageOf, PendingCalls } from './calls.js';
 import { frameAt } from './frames.js';
 import { Handlers } from './handlers.js';
-import { admit, type Identity, Refusal, refuse, withinDeadline } from './handshake.js';
+import { admit, type Identity, PROTOCOL_MAX, Refusal, refuse, type Traffic, withinDeadline } from './handshake.js';
 import { Inbound } from './inbound.js';
 import { DEFAULT_PEER_LIMITS, type PeerLimits } from './limits.js';
 import { Outbound, type OutboundContext } from './outbound.js';
@@ -32,8 +32,12 @@ export class PeerNetwork implements Network {
   private readonly log: Log;
   private readonly handlers: Handlers;
   private readonly context: OutboundContext;
-  private readonly small = new Map<string, Outbound>();
-  private readonly bulk = new Map<string, Outbound>();
+  /** Each kind of traffic has its own connection to a peer, so that none queues behind another. */
+  private readonly links: Record<Traffic, Map<string, Outbound>> = {
+    urgent: new Map(),
+    small: new Map(),
+    bulk: new Map(),
+  };
   private readonly local: PendingCalls;
   private readonly inbound = new Set<Inbound>();
   private readonly handshaking = new Set<Socket>();
@@ -47,7 +51,7 @@ export class PeerNetwork implements Network {
     this.limits = { ...DEFAULT_PEER_LIMITS, ...limits };
     this.log = log;
     this.warnings = limitLog(log, 'warn', systemRuntime, WARNINGS);
-    this.handlers = new Handlers(this.limits.frameBytesMax);
+    this.handlers = new Handlers(this.limits.frameBytesMax, limitLog(log, 'error', systemRuntime, WARNINGS));
     this.context = {
       self: this.self,
       tls,
@@ -63,13 +67,20 @@ export class PeerNetwork implements Network {
   call<Reply>(address: string, method: string, request: unknown, options: CallOptions): Promise<Reply> {
     if (this.closed) return Promise.reject(new CallError('unreachable', SHUT_DOWN));
     if (address === this.self.address) return this.local.start(method, request, options.timeoutMs) as Promise<Reply>;
-    const links = options.bulk ? this.bulk : this.small;
+    const traffic = options.bulk ? 'bulk' : options.urgent ? 'urgent' : 'small';
+    const links = this.links[traffic];
     let link = links.get(address);
     if (link === undefined) {
-      link = new Outbound(address, links === this.bulk, this.context);
+      link = new Outbound(address, traffic, this.context);
       links.set(address, link);
     }
     return link.call(method, request, options.timeoutMs) as Promise<Reply>;
+  }
+
+  protocolOf(address: string): number {
+    if (address === this.self.address) return PROTOCOL_MAX;
+    // Pings keep that connection open.
+    return this.links.urgent.get(address)?.protocol ?? 1;
   }
 
   handle<Request>(method: string, handler: (request: Request) => unknown): void {
@@ -97,7 +108,7 @@ export class PeerNetwork implements Network {
   close(): void {
     this.closed = true;
     clearInterval(this.sweeper);
-    for (const link of [...this.small.values(), ...this.bulk.values()]) link.close(SHUT_DOWN);
+    for (const links of Object.values(this.links)) for (const link of links.values()) link.close(SHUT_DOWN);
     for (const { channel } of this.inbound) {
       channel.flush();
       channel.close(SHUT_DOWN);
@@ -120,8 +131,7 @@ export class PeerNetwork implements Network {
       const inbound: Inbound = new Inbound(bulk, this.handlers, this.limits, () => this.inbound.delete(inbound));
       this.inbound.add(inbound);
       inbound.channel.attach(socket);
-      this.small.get(address)?.allowDial();
-      this.bulk.get(address)?.allowDial();
+      for (const links of Object.values(this.links)) links.get(address)?.allowDial();
     } finally {
       this.handshaking.delete(socket);
     }
@@ -137,7 +147,7 @@ export class PeerNetwork implements Network {
     this.sweptAtMs = nowMs;
     this.local.expire(nowMs);
     for (const inbound of this.inbound) inbound.sweep(nowMs, awakeMs);
-    for (const links of [this.small, this.bulk]) {
+    for (const links of Object.values(this.links)) {
       for (const [address, link] of links) {
         link.sweep(nowMs, awakeMs);
         if (!link.isIdle) continue;

@@ -5,7 +5,7 @@ import { dialAddress } from '../../settings/address.js';
 import { messageOf, PendingCalls } from './calls.js';
 import { Channel } from './channel.js';
 import { type Frame, FrameKind } from './frames.js';
-import { type Identity, introduce, Refusal, withinDeadline } from './handshake.js';
+import { type Identity, introduce, Refusal, type Traffic, withinDeadline } from './handshake.js';
 import type { PeerLimits } from './limits.js';
 
 export interface OutboundContext {
@@ -16,8 +16,10 @@ export interface OutboundContext {
   onRefusal(address: string, cause: string): void;
 }
 
-/** Calls of one size class to one address, over a connection that is dialled when a call needs it. */
+/** Calls of one kind of traffic to one address, over a connection that is dialled when a call needs it. */
 export class Outbound {
+  /** Agreed for the present connection. */
+  protocol = 1;
   private readonly calls: PendingCalls;
   private socket: Socket | undefined;
   private channel: Channel | undefined;
@@ -28,7 +30,7 @@ export class Outbound {
 
   constructor(
     private readonly address: string,
-    private readonly bulk: boolean,
+    private readonly traffic: Traffic,
     private readonly context: OutboundContext,
   ) {
     this.calls = new PendingCalls(address, context.limits, (frame) => this.channel?.send(frame));
@@ -90,8 +92,11 @@ export class Outbound {
     });
     this.channel = channel;
     this.socket = socket;
-    withinDeadline(socket, limits.handshakeMs, introduce(socket, self, this.bulk)).then(
-      () => channel.attach(socket),
+    withinDeadline(socket, limits.handshakeMs, introduce(socket, self, this.traffic)).then(
+      (protocol) => {
+        if (this.channel === channel) this.protocol = protocol;
+        channel.attach(socket);
+      },
       (error) => {
         if (error instanceof Refusal) onRefusal(this.address, error.message);
         channel.close(messageOf(error));
@@ -108,6 +113,7 @@ export class Outbound {
     this.socket?.destroy();
     this.socket = undefined;
     this.channel = undefined;
+    this.protocol = 1;
     this.failure = new CallError('unreachable', `${this.address} is unreachable: ${cause}`);
     this.calls.failAll(this.failure);
   }

@@ -1,5 +1,5 @@
 import type Router from '@koa/router';
-import type { LaneRouter } from '../../net/http/operation.js';
+import type { LaneRouter } from '../../net/http/route.js';
 import { bazel } from './bazel/bazel.js';
 import { createBuckLane, createBuckRouter } from './buck/router.js';
 import { ccache } from './ccache/ccache.js';

@@ -3,10 +3,10 @@ import type { ArtifactInfo, ArtifactName, OpenArtifact, PeekedArtifact } from '.
 import type { Identity } from '../../auth/types.js';
 import { errorReply, HttpError, toHttpError } from '../../net/http/errors.js';
 import { requireScope } from '../../net/http/guard.js';
-import type { Operation, ParsedRequest, Reply } from '../../net/http/operation.js';
 import { checkQuery } from '../../net/http/query.js';
-import { headReply } from '../../net/http/reply.js';
+import { headReply, type Reply } from '../../net/http/reply.js';
 import { logFor } from '../../net/http/request-id.js';
+import type { Operation, Request } from '../../net/http/route.js';
 import { type ByteRange, entityTag, requestedRange } from './range.js';
 import { type OpenReply, StreamedReply, sendArtifactReply } from './streamed-reply.js';
 import type { AdapterDependencies } from './types.js';
@@ -23,7 +23,7 @@ export interface ArtifactSource<Meta> {
 /** What one build tool's GET and HEAD of an artifact have of their own. */
 export interface DownloadRoute<Meta> {
   /** Throws an `HttpError` for a bad or forbidden name. */
-  nameOf(request: ParsedRequest, identity: Identity): ArtifactName;
+  nameOf(request: Parameters<Operation>[0], identity: Identity): ArtifactName;
   /** As in a `Reply`. */
   headersOf(meta: Meta): readonly string[];
   /** How long the task took that made the artifact, if the tool says. */
@@ -48,11 +48,11 @@ export function downloadOperation<Meta>(
   }: Omit<AdapterDependencies, 'artifacts'> & { artifacts: ArtifactSource<NoInfer<Meta>> },
   route: DownloadRoute<Meta>,
 ): Operation {
-  const toFailure = (error: unknown, request: ParsedRequest): Reply =>
+  const toFailure = (error: unknown, request: Parameters<Operation>[0]): Reply =>
     route.failure(toHttpError(error, logFor(log, request)));
 
   /** Gives a refusal if the range lies beyond the end. */
-  function partOf(request: ParsedRequest, info: ArtifactInfo<Meta>): Part | Reply {
+  function partOf(request: Parameters<Operation>[0], info: ArtifactInfo<Meta>): Part | Reply {
     const { size } = info;
     const tag = entityTag(info);
     const range = requestedRange(request, size, tag);
@@ -67,7 +67,7 @@ export function downloadOperation<Meta>(
   }
 
   /** The range is chosen for the version that is opened, which may be newer than the one first seen. */
-  async function open(request: ParsedRequest, name: ArtifactName): Promise<OpenReply | Reply> {
+  async function open(request: Parameters<Operation>[0], name: ArtifactName): Promise<OpenReply | Reply> {
     const artifact = await artifacts.open(name);
     if (!artifact) return route.miss;
     let opened: OpenReply | undefined;
@@ -118,7 +118,7 @@ export function downloadOperation<Meta>(
 }
 
 /** The parts after the first are not hits of their own. */
-function resumesDownload({ headers }: ParsedRequest): boolean {
+function resumesDownload({ headers }: Parameters<Operation>[0]): boolean {
   return headers.range !== undefined && !headers.range.startsWith('bytes=0-');
 }
 
@@ -127,7 +127,7 @@ export function toMiddleware(download: Operation): Middleware {
   return async (context) => {
     const { method, path, querystring: query, req } = context;
     // Only Set-Cookie is ever an array, and no download reads it.
-    const headers = req.headers as ParsedRequest['headers'];
+    const headers = req.headers as Request['headers'];
     const reply = await download({
       method,
       path,

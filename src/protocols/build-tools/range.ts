@@ -1,5 +1,5 @@
 import type { ArtifactInfo } from '../../artifacts/types.js';
-import type { ParsedRequest } from '../../net/http/operation.js';
+import type { Request } from '../../net/http/route.js';
 
 const ONE_RANGE = /^bytes=(\d*)-(\d*)$/i;
 
@@ -16,7 +16,7 @@ export function entityTag({ version, size }: ArtifactInfo<unknown>): string {
 
 /** Undefined stands for the whole, which is also the answer to several ranges, a malformed one or an outdated one. */
 export function requestedRange(
-  { method, headers }: Pick<ParsedRequest, 'method' | 'headers'>,
+  { method, headers }: Pick<Request, 'method' | 'headers'>,
   size: number,
   tag: string,
 ): ByteRange | 'unsatisfiable' | undefined {

@@ -2,8 +2,7 @@ import type { Context } from 'koa';
 import type { Log } from '../../base/log.js';
 import { toHttpError } from '../../net/http/errors.js';
 import { DeferredReply, type Recipient } from '../../net/http/large-reply.js';
-import type { Reply } from '../../net/http/operation.js';
-import { headReply, sendReply } from '../../net/http/reply.js';
+import { headReply, type Reply, sendReply } from '../../net/http/reply.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
 
 /** An open artifact, or a body made of some. A chunk is valid only until the next is asked for. */

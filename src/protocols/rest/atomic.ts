@@ -1,26 +1,15 @@
-import type { Lookups } from '../../artifacts/usage.js';
 import { DrainingError } from '../../base/errors.js';
-import { COUNTER_MAX, increment, touch } from '../../kv/atomic/updates.js';
+import { COUNTER_MAX } from '../../kv/atomic/updates.js';
 import { LEASE_TTL_MS_MAX } from '../../kv/limits.js';
 import type { Values } from '../../kv/service.js';
 import { parseJson } from '../../net/http/body.js';
 import { badRequest } from '../../net/http/errors.js';
 import { requireScope } from '../../net/http/guard.js';
-import type { Reply } from '../../net/http/operation.js';
 import { queryParameter } from '../../net/http/query.js';
-import { JSON_HEADERS, jsonReply, versionedReply } from '../../net/http/reply.js';
-import type { Handler } from './handler.js';
-import {
-  durationMsOf,
-  isTooLong,
-  KEY_CHARACTERS_MAX,
-  keyInPath,
-  requireMajority,
-  tagFault,
-  tagsInHeader,
-  ttlMsOf,
-} from './parameters.js';
-import { acceptsJson, FREE_VALUE_BYTES, MISS, type ValueReply, type Wanted } from './value-replies.js';
+import { JSON_HEADERS, jsonReply, type Reply, versionedReply } from '../../net/http/reply.js';
+import { type Handler, promised } from '../../net/http/route.js';
+import { beginAtomic, durationMsOf, keyInPath, tagsInHeader, ttlMsOf } from './parameters.js';
+import { acceptsJson, MISS, replyWithValue, type Wanted } from './value-reply.js';
 
 const LEASE_TTL_MS_DEFAULT = 10_000;
 const LEASE_WAIT_MS_MAX = 60_000;
@@ -38,61 +27,77 @@ const COUNTER_FAULTS = {
   overflow: `the counter would overflow its range, -${COUNTER_MAX} to ${COUNTER_MAX}; nothing was changed`,
 };
 
-export function atomicHandlers(
-  values: Values,
-  nodeId: string,
-  valueReply: ValueReply,
-  lookups: Lookups,
-): Record<'incr' | 'touch' | 'lease' | 'purge', Handler> {
+export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 'touch' | 'lease' | 'purge', Handler> {
   return {
-    async incr({ path, query, headers }, { tenant }) {
+    async incr(request, { tenant }) {
+      const { path, query, headers } = request;
       const key = keyInPath(path, '/v1/incr/');
-      requireMajority(query);
-      const update = increment(stepOf(query), ttlMsOf(query), tagsInHeader(headers['x-cache-tags']));
-      const counted = await values.update(tenant, key, update);
+      beginAtomic(request);
+      const counted = await values.increment(
+        tenant,
+        key,
+        stepOf(query),
+        ttlMsOf(query),
+        tagsInHeader(headers['x-cache-tags']),
+      );
       if ('refused' in counted) throw badRequest(COUNTER_FAULTS[counted.refused]);
       return versionedReply(`{"key":${JSON.stringify(key)},"value":${counted.value}}`, counted.revision);
     },
 
-    async touch({ path, query }, { tenant }) {
-      const key = keyInPath(path, '/v1/touch/');
-      requireMajority(query);
-      const ttlMs = durationMsOf(query, 'ttl');
+    async touch(request, { tenant }) {
+      const key = keyInPath(request.path, '/v1/touch/');
+      beginAtomic(request);
+      const ttlMs = durationMsOf(request.query, 'ttl');
       if (ttlMs === undefined) throw badRequest('a touch needs ttl: a duration such as 30s, or 0 for no expiry');
-      const version = await values.update(tenant, key, touch(ttlMs));
+      const version = await values.touch(tenant, key, ttlMs);
       if (version === undefined) return MISS;
       return versionedReply(JSON.stringify({ key, touched: true, ttl_ms: ttlMs || undefined }), version);
     },
 
-    async lease({ path, query, headers, socket, isCancelled }, identity) {
+    async lease(request, identity) {
+      const { path, query, headers, ticket } = request;
       const { tenant } = requireScope(identity, 'read');
       const key = keyInPath(path, '/v1/lease/');
-      requireMajority(query);
+      beginAtomic(request);
       const { ttlMs, waitMs } = leaseTimesOf(query);
       if (values.draining) throw new DrainingError();
       const asJson = acceptsJson(headers);
-      const wanted: Wanted = { tenant, key, consistency: 'quorum', asJson, condition: undefined, miss: CONFLICT };
-      const hasLeft = (): boolean => socket.destroyed || socket.readableEnded || isCancelled?.() === true;
+      const wanted: Wanted = {
+        values,
+        nodeId,
+        ticket,
+        key,
+        consistency: 'quorum',
+        asJson,
+        condition: undefined,
+        miss: CONFLICT,
+      };
+      const hasLeft = (): boolean => request.hasLeft();
       const deadlineMs = performance.now() + waitMs;
 
-      let found = await values.read(tenant, key, 'quorum', FREE_VALUE_BYTES);
-      if (found) lookups.hits++;
-      else lookups.misses++;
-      for (let asks = 0; !found && (asks < LEASE_ASKS_MIN || performance.now() < deadlineMs); asks++) {
-        const outcome = await values.lease(tenant, key, { ttlMs, waitMs: deadlineMs - performance.now(), hasLeft });
+      let reply = await promised((responder) => replyWithValue(wanted, 'get', responder));
+      for (let asks = 0; reply === CONFLICT && (asks < LEASE_ASKS_MIN || performance.now() < deadlineMs); asks++) {
+        // Those who wait for a lease have a limit of their own.
+        const onWait = (): void => ticket.releaseWork();
+        const outcome = await values.lease(tenant, key, {
+          ttlMs,
+          waitMs: deadlineMs - performance.now(),
+          hasLeft,
+          onWait,
+        });
         if (outcome === 'held') break;
         if (outcome !== 'present') {
           const body = JSON.stringify({ key, lease: String(outcome.lease), ttl_ms: ttlMs });
           return { status: 201, headers: JSON_HEADERS, body };
         }
-        found = await values.read(tenant, key, 'quorum', FREE_VALUE_BYTES);
+        reply = await promised((responder) => replyWithValue(wanted, 'again', responder));
       }
-      return valueReply(wanted, found);
+      return reply;
     },
 
-    async purge({ query, body }, { tenant }) {
-      requireMajority(query);
-      await values.purge(tenant, purgeTargetIn(body));
+    async purge(request, { tenant }) {
+      beginAtomic(request);
+      await values.purge(tenant, purgeTargetIn(request.body));
       return jsonReply(JSON.stringify({ purged: true, node: nodeId }));
     },
   };
@@ -117,13 +122,7 @@ function purgeTargetIn(body: Uint8Array): { prefix: string } | { tag: string } {
   const { prefix = null, tag = null } = Object(parseJson(body));
   if ((prefix === null) === (tag === null))
     throw badRequest('the body must be a JSON object with exactly one of prefix and tag');
-  if (prefix === null) {
-    const fault = tagFault(tag);
-    if (fault !== undefined) throw badRequest(fault);
-    return { tag };
-  }
-  if (typeof prefix !== 'string' || prefix === '') throw badRequest('prefix must be text that is not empty');
-  if (isTooLong(prefix)) throw badRequest(`prefix is longer than ${KEY_CHARACTERS_MAX} characters`);
-  if (!prefix.isWellFormed()) throw badRequest('prefix holds a lone surrogate');
-  return { prefix };
+  // The service refuses empty text, and in the same words.
+  const textOf = (value: unknown): string => (typeof value === 'string' ? value : '');
+  return prefix === null ? { tag: textOf(tag) } : { prefix: textOf(prefix) };
 }

@@ -2,7 +2,7 @@
 // values. So it names a deadline, on this node's own clock, since no two clocks need agree.
 import { randomBytes } from 'node:crypto';
 import { badRequest, HttpError } from '../../net/http/errors.js';
-import type { Reply } from '../../net/http/operation.js';
+import type { Reply } from '../../net/http/reply.js';
 
 /** A deadline on another clock, that of another node behind the same address or of an earlier run, means nothing here. */
 const CLOCK_ID = randomBytes(6).toString('hex');

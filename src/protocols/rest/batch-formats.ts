@@ -1,35 +1,41 @@
 // How the results of a batch are written, as JSON or as MessagePack.
+import type { ByteWriter } from '../../base/bytes.js';
+import type { Hit } from '../../kv/types.js';
+import { JSON_HEADERS } from '../../net/http/reply.js';
+import type { Request } from '../../net/http/route.js';
+import { acceptsMsgpack, MSGPACK_HEADERS, pack } from './batch-msgpack.js';
+import { byOrigin, byOwners, expiresAt, lastUpdated, wholeTtlMs, writeEntryFields } from './envelope.js';
 
-import type { Found } from '../../kv/types.js';
-import type { ParsedRequest, Reply } from '../../net/http/operation.js';
-import { JSON_HEADERS, jsonReply } from '../../net/http/reply.js';
-import { acceptsMsgpack, integer, longHead, MSGPACK_HEADERS, pack } from './batch-msgpack.js';
-import { base64Of, entryFields, expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
-
-/** A multiple of three, so that the base64 of the pieces joins up. */
-const PIECE_BYTES = 48 * 1024;
 const MINIMAL = /\breturn=minimal\b/i;
+const [COMMA, CLOSING_BRACE] = Buffer.from(',}');
+/** First bytes in MessagePack. A map and a short text add their length. */
+const [MAP, SHORT_TEXT, BYTES_32, UINT_32, UINT_64, TEXT_16, ARRAY_32] = [0x80, 0xa0, 0xc6, 0xce, 0xcf, 0xda, 0xdd];
 
-export type Piece = string | Uint8Array;
 export type ChangeFlag = 'stored' | 'deleted';
-/** Called only if the format tells owners. */
-export type OwnersOf = (key: string) => readonly string[];
 
-export interface BatchFormat<Result = unknown> {
+/** A reply is the opening, a result for each index in turn, and the ending. */
+export interface BatchFormat {
   readonly headers: readonly string[];
+  /** A generous guess at a result without its key and value. */
+  readonly resultBytes: number;
   /** The room that a value of this size takes in a reply. */
   valueBytes(size: number): number;
-  read(key: string, found: Found | undefined, ownersOf: OwnersOf): Result;
-  changed(key: string, flag: ChangeFlag, bytes: number, ownersOf: OwnersOf): Result;
-  failed(key: string, flag: ChangeFlag, error: string, code: string): Result;
-  reply(results: Result[]): Reply;
-  /** A large reply is the opening, the pieces of each read, and the ending. */
-  opening(count: number): Piece;
-  readInPieces(index: number, key: string, found: Found | undefined, ownersOf: OwnersOf): Iterable<Piece>;
-  readonly ending: Piece;
+  opening(out: ByteWriter, count: number): void;
+  hit(out: ByteWriter, index: number, key: string, hit: Hit): void;
+  miss(out: ByteWriter, index: number, key: string): void;
+  changed(
+    out: ByteWriter,
+    index: number,
+    key: string,
+    flag: ChangeFlag,
+    bytes: number,
+    owners: readonly string[],
+  ): void;
+  failed(out: ByteWriter, index: number, result: object): void;
+  readonly ending: Uint8Array;
 }
 
-export function formatChooser(nodeId: string): (headers: ParsedRequest['headers']) => BatchFormat {
+export function formatChooser(nodeId: string): (headers: Request['headers']) => BatchFormat {
   const [json, full, minimal] = [jsonFormat(nodeId), msgpackFormat(nodeId, false), msgpackFormat(nodeId, true)];
   return (headers) => {
     if (!acceptsMsgpack(headers)) return json;
@@ -37,77 +43,129 @@ export function formatChooser(nodeId: string): (headers: ParsedRequest['headers'
   };
 }
 
-function jsonFormat(nodeId: string): BatchFormat<string> {
-  const opening = '{"results":[';
-  const ending = `],"node":${JSON.stringify(nodeId)}}`;
-  function read(key: string, found: Found | undefined, ownersOf: OwnersOf): string {
-    if (found === undefined) return `{"key":${JSON.stringify(key)},"found":false}`;
-    const value = found.size === 0 ? '' : `"value":"${base64Of(found.value)}",`;
-    return `{"key":${JSON.stringify(key)},"found":true,${value}${entryFields(found, ownersOf(key))}}`;
+function jsonFormat(nodeId: string): BatchFormat {
+  const bytesOf = (text: string): Buffer => Buffer.from(text);
+  const [opening, firstKey, nextKey] = ['{"results":[', '{"key":', ',{"key":'].map(bytesOf);
+  const [empty, value, valueEnd] = [',"found":true,', ',"found":true,"value":"', '",'].map(bytesOf);
+  const [absent, size] = [',"found":false}', ',"bytes":'].map(bytesOf);
+  const flags = { stored: bytesOf(',"stored":true'), deleted: bytesOf(',"deleted":true') };
+  const ownersField = byOwners((ownerIds) => bytesOf(`,"owners":${JSON.stringify(ownerIds)}}`));
+  function begin(out: ByteWriter, index: number, key: string): void {
+    out.bytes(index === 0 ? firstKey : nextKey);
+    out.jsonString(key);
   }
   return {
     headers: JSON_HEADERS,
-    valueBytes: (size) => Math.ceil(size / 3) * 4,
-    read,
-    changed(key, flag, bytes, ownersOf) {
-      const size = bytes === 0 ? '' : `"bytes":${bytes},`;
-      return `{"key":${JSON.stringify(key)},"${flag}":true,${size}"owners":${ownersJson(ownersOf(key))}}`;
-    },
-    failed: (key, flag, error, code) => JSON.stringify({ key, [flag]: false, error, code }),
-    reply: (results) => jsonReply(`${opening}${results.join(',')}${ending}`),
-    opening: () => opening,
-    *readInPieces(index, key, found, ownersOf) {
-      if (index > 0) yield ',';
-      if (found?.value === undefined || found.size <= PIECE_BYTES) {
-        yield read(key, found, ownersOf);
-        return;
+    resultBytes: 256,
+    valueBytes: (bytes) => Math.ceil(bytes / 3) * 4,
+    opening: (out) => out.bytes(opening),
+    hit(out, index, key, hit) {
+      begin(out, index, key);
+      if (hit.size === 0) out.bytes(empty);
+      else {
+        out.bytes(value);
+        out.base64(hit.bytes as Uint8Array, hit.at, hit.size);
+        out.bytes(valueEnd);
       }
-      yield `{"key":${JSON.stringify(key)},"found":true,"value":"`;
-      for (let at = 0; at < found.size; at += PIECE_BYTES) yield base64Of(found.value.subarray(at, at + PIECE_BYTES));
-      yield `",${entryFields(found, ownersOf(key))}}`;
+      writeEntryFields(out, hit);
+      out.u8(CLOSING_BRACE);
     },
-    ending,
+    miss(out, index, key) {
+      begin(out, index, key);
+      out.bytes(absent);
+    },
+    changed(out, index, key, flag, bytes, ownerIds) {
+      begin(out, index, key);
+      out.bytes(flags[flag]);
+      if (bytes > 0) {
+        out.bytes(size);
+        out.decimal(bytes);
+      }
+      out.bytes(ownersField(ownerIds));
+    },
+    failed(out, index, result) {
+      if (index > 0) out.u8(COMMA);
+      out.text(JSON.stringify(result));
+    },
+    ending: bytesOf(`],"node":${JSON.stringify(nodeId)}}`),
   };
 }
 
-function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat<Record<string, unknown>> {
-  function hit(key: string, found: Found, withValue: boolean, ownersOf: OwnersOf): Record<string, unknown> {
-    const result: Record<string, unknown> = minimal ? { found: true } : { key, found: true };
-    if (withValue && found.size > 0) result.value = found.value;
-    result.version = integer(found.version);
-    if (found.ttlMs !== undefined) result.ttl_ms = integer(wholeTtlMs(found.ttlMs));
-    if (minimal) return result;
-    if (found.ttlMs !== undefined) result.expires_at = expiresAt(found.ttlMs);
-    result.origin = found.origin;
-    result.last_updated = lastUpdated(found.version);
-    result.owners = ownersOf(key);
-    return result;
+/** msgpackr packs what is the same for many results. The rest is written in place, with no object for each. */
+function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
+  const packed = (...parts: unknown[]): Buffer => Buffer.concat(parts.map(pack));
+  const [results, key, value, size] = ['results', 'key', 'value', 'bytes'].map((name) => packed(name));
+  const [version, ttl, expiry] = ['version', 'ttl_ms', 'expires_at'].map((name) => packed(name));
+  const [found, absent] = [packed('found', true), packed('found', false)];
+  const flags = { stored: packed('stored', true), deleted: packed('deleted', true) };
+  const originField = byOrigin((origin) => packed('origin', origin, 'last_updated'));
+  const ownersField = byOwners((ownerIds) => packed('owners', ownerIds));
+  /** `fields` leaves out the key. */
+  function begin(out: ByteWriter, fields: number, keyText: string): void {
+    out.u8(MAP + fields + (minimal ? 0 : 1));
+    if (minimal) return;
+    const bytes = Buffer.byteLength(keyText);
+    out.bytes(key);
+    if (bytes > 0xffff) out.bytes(pack(keyText));
+    else {
+      out.u8(TEXT_16);
+      out.u16(bytes);
+      out.text(keyText, bytes);
+    }
   }
-  function read(key: string, found: Found | undefined, ownersOf: OwnersOf): Record<string, unknown> {
-    if (found) return hit(key, found, true, ownersOf);
-    return minimal ? { found: false } : { key, found: false };
-  }
-  const done = { stored: { stored: true }, deleted: { deleted: true } };
   return {
     headers: MSGPACK_HEADERS,
-    valueBytes: (size) => size,
-    read,
-    changed: (key, flag, bytes, ownersOf) =>
-      minimal ? done[flag] : { key, [flag]: true, ...(bytes > 0 && { bytes }), owners: ownersOf(key) },
-    failed: (key, flag, error, code) => ({ key, [flag]: false, error, code }),
-    reply: (results) => ({ status: 200, headers: MSGPACK_HEADERS, body: pack({ results, node: nodeId }) }),
-    opening: (count) => Buffer.concat([Buffer.of(0x82), pack('results'), longHead(0xdd, count)]),
-    *readInPieces(_index, key, found, ownersOf) {
-      if (found?.value === undefined || found.size <= PIECE_BYTES) {
-        yield pack(read(key, found, ownersOf));
-        return;
-      }
-      // The value stays out of the packer, which would keep a buffer of its size. A small map's first byte counts its fields.
-      const fields = pack(hit(key, found, false, ownersOf));
-      fields[0]++;
-      yield Buffer.concat([fields, pack('value'), longHead(0xc6, found.size)]);
-      yield found.value;
+    resultBytes: minimal ? 64 : 224,
+    valueBytes: (bytes) => bytes,
+    opening(out, count) {
+      out.u8(MAP + 2);
+      out.bytes(results);
+      out.u8(ARRAY_32);
+      out.u32(count);
     },
-    ending: Buffer.concat([pack('node'), pack(nodeId)]),
+    hit(out, _index, keyText, hit) {
+      const expiryFields = hit.ttlMs === 0 ? 0 : minimal ? 1 : 2;
+      begin(out, (minimal ? 2 : 5) + (hit.size > 0 ? 1 : 0) + expiryFields, keyText);
+      out.bytes(found);
+      if (hit.size > 0) {
+        out.bytes(value);
+        out.u8(BYTES_32);
+        out.u32(hit.size);
+        out.bytes(hit.bytes as Uint8Array, hit.at, hit.size);
+      }
+      writeInteger(out, version, hit.version);
+      if (hit.ttlMs > 0) writeInteger(out, ttl, wholeTtlMs(hit.ttlMs));
+      if (minimal) return;
+      if (hit.ttlMs > 0) writeTime(out, expiry, expiresAt(hit.ttlMs));
+      writeTime(out, originField(hit.origin), lastUpdated(hit.version));
+      out.bytes(ownersField(hit.ownerIds));
+    },
+    miss(out, _index, keyText) {
+      begin(out, 1, keyText);
+      out.bytes(absent);
+    },
+    changed(out, _index, keyText, flag, bytes, ownerIds) {
+      begin(out, minimal ? 1 : bytes > 0 ? 3 : 2, keyText);
+      out.bytes(flags[flag]);
+      if (minimal) return;
+      if (bytes > 0) writeInteger(out, size, bytes);
+      out.bytes(ownersField(ownerIds));
+    },
+    failed: (out, _index, result) => out.bytes(pack(result)),
+    ending: packed('node', nodeId),
   };
+}
+
+/** Never as a float, which a typed reader refuses. */
+function writeInteger(out: ByteWriter, name: Uint8Array, number: number): void {
+  out.bytes(name);
+  out.u8(number < 2 ** 32 ? UINT_32 : UINT_64);
+  if (number >= 2 ** 32) out.u32(Math.floor(number / 2 ** 32));
+  out.u32(number >>> 0);
+}
+
+function writeTime(out: ByteWriter, name: Uint8Array, time: Uint8Array): void {
+  out.bytes(name);
+  out.u8(SHORT_TEXT + time.length);
+  out.bytes(time);
 }

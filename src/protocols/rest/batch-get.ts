@@ -1,119 +1,134 @@
-import type { Lookups } from '../../artifacts/usage.js';
-import { noteGarbage } from '../../base/garbage.js';
-import type { Limiter } from '../../base/limiter.js';
+import { InvalidError } from '../../base/errors.js';
 import type { Values } from '../../kv/service.js';
-import type { Consistency, Found } from '../../kv/types.js';
+import type { Consistency, Hit, ReadSink } from '../../kv/types.js';
+import type { Ticket } from '../../net/admission.js';
 import { HttpError } from '../../net/http/errors.js';
 import { LargeReply } from '../../net/http/large-reply.js';
-import type { Reply } from '../../net/http/operation.js';
-import type { BatchFormat, OwnersOf, Piece } from './batch-formats.js';
-import type { BatchItem } from './batch-request.js';
+import type { Responder } from '../../net/http/route.js';
+import type { BatchFormat } from './batch-formats.js';
+import { BatchResults } from './batch-results.js';
 
-const READS_AT_ONCE = 128;
-/** A reply up to this size needs no permit. */
-const FREE_BYTES = 256 * 1024;
+/** Of the values that had to wait for memory, this much is fetched at a time. */
 const WAVE_BYTES_MAX = 1024 * 1024;
-/** A generous guess at a result without its key and value. */
-const RESULT_BYTES = 320;
+/** What is set aside for each value before any is seen. It only saves the reply from growing. */
+const VALUE_BYTES_GUESS = 128;
 
-export interface BatchGetContext {
+export interface BatchGetOptions {
   values: Values;
-  replies: Limiter;
-  lookups: Lookups;
+  ticket: Ticket;
+  keys: readonly string[];
+  consistency: Consistency;
+  format: BatchFormat;
   /** The limit of the values' sum. */
   readBytesMax: number;
 }
 
-/** One batch of reads. A small one is answered in one pass. A large one learns its size first, and waits for memory. */
-export class BatchGet {
-  private readonly sizes: number[] = [];
+/**
+ * One batch of reads. Each key is read once. Only a value for which there is no memory at that moment is left out,
+ * and fetched when there is. One missed quorum fails the whole request: a result has no way to say "unknown" that
+ * would not be read as a miss.
+ */
+export class BatchGet implements ReadSink {
+  private results!: BatchResults;
+  private responder!: Responder;
+  private readonly sizes: number[];
   private valueBytes = 0;
-  private readonly ownersOf: OwnersOf = (key) => this.context.values.owners(this.tenant, key);
+  /** Of the whole reply, as far as it is known. */
+  private replyBytes = 0;
+  private keepsResults = true;
+  /** The keys that are being read again, by their indexes in the batch. */
+  private wave: number[] | undefined;
+  private error: Error | undefined;
 
-  constructor(
-    private readonly context: BatchGetContext,
-    private readonly tenant: string,
-    private readonly items: readonly BatchItem[],
-    private readonly consistency: Consistency,
-    private readonly format: BatchFormat,
-  ) {}
-
-  // One missed quorum fails the whole request: a result has no way to say "unknown" that is not read as a miss.
-  async reply(): Promise<Reply> {
-    const { items, context, format } = this;
-    let results: unknown[] | undefined = [];
-    let replyBytes = format.opening(0).length + format.ending.length;
-    for (let start = 0; start < items.length; start += READS_AT_ONCE) {
-      const wave = items.slice(start, start + READS_AT_ONCE);
-      const bytesMax = results ? Math.floor(FREE_BYTES / wave.length) : 0;
-      const founds = await this.readAll(wave, () => bytesMax);
-      for (let index = 0; index < wave.length; index++) {
-        const found = founds[index];
-        if (found) context.lookups.hits++;
-        else if (wave[index].fault === undefined) context.lookups.misses++;
-        const size = found?.size ?? 0;
-        this.resize(start + index, size);
-        replyBytes += RESULT_BYTES + wave[index].key.length + format.valueBytes(size);
-        if (replyBytes > FREE_BYTES || lacksValue(found)) results = undefined;
-        results?.push(format.read(wave[index].key, found, this.ownersOf));
-      }
-    }
-    if (results) return format.reply(results);
-    return new LargeReply(context.replies, this.tenant, replyBytes + Math.min(this.valueBytes, WAVE_BYTES_MAX), () =>
-      this.largeReply(replyBytes),
-    );
+  constructor(private readonly options: BatchGetOptions) {
+    const { keys, format } = options;
+    this.sizes = new Array(keys.length).fill(0);
+    this.replyBytes = 32 + format.ending.length + keys.length * format.resultBytes;
+    for (const key of keys) this.replyBytes += key.length;
   }
 
-  /** Goes straight into one buffer, a few values at a time, so that the reply is in memory only once. */
-  private async largeReply(expectedBytes: number): Promise<Reply> {
-    const { items, sizes, context, format } = this;
-    let body = Buffer.allocUnsafe(expectedBytes);
-    let filled = 0;
-    const append = (piece: Piece): void => {
-      const total = filled + Buffer.byteLength(piece);
-      if (total > body.length) body = Buffer.concat([body.subarray(0, filled)], Math.ceil(total * 1.25));
-      if (typeof piece === 'string') body.write(piece, filled);
-      else body.set(piece, filled);
-      filled = total;
-      noteGarbage(piece.length);
-    };
-    append(format.opening(items.length));
-    for (let start = 0, end = 0; start < items.length; start = end) {
-      for (let bytes = 0; end < items.length && end - start < READS_AT_ONCE && bytes < WAVE_BYTES_MAX; end++) {
-        bytes += sizes[end];
-      }
-      const founds = await this.readAll(items.slice(start, end), (index) => sizes[start + index]);
-      for (let at = start; at < end; at++) {
-        let found = founds[at - start];
-        // It has grown since the first pass. Such values are read one at a time.
-        if (lacksValue(found)) found = await context.values.read(this.tenant, items[at].key, this.consistency);
-        this.resize(at, found?.size ?? 0);
-        for (const piece of format.readInPieces(at, items[at].key, found, this.ownersOf)) append(piece);
-      }
+  start(responder: Responder): void {
+    const { ticket } = this.options;
+    if (ticket.tryHoldReply(this.replyBytes)) {
+      this.readAll(responder);
+      return;
     }
-    append(format.ending);
-    return { status: 200, headers: format.headers, body: body.subarray(0, filled) };
+    // Its results will be under a permit, which it cannot keep if it has to wait for another.
+    this.keepsResults = false;
+    responder.respond(new LargeReply(ticket, this.replyBytes, (later) => this.readAll(later)));
   }
 
-  private resize(index: number, size: number): void {
-    const { readBytesMax } = this.context;
-    this.valueBytes += size - (this.sizes[index] ?? 0);
+  wants(at: number, { size }: Hit): boolean {
+    const { format, ticket, readBytesMax } = this.options;
+    const index = this.wave ? this.wave[at] : at;
+    this.valueBytes += size - this.sizes[index];
+    this.replyBytes += format.valueBytes(size) - format.valueBytes(this.sizes[index]);
     this.sizes[index] = size;
-    if (this.valueBytes <= readBytesMax) return;
-    throw new HttpError(413, 'BAD_REQUEST', `the values add up to more than ${readBytesMax} bytes; ask for fewer keys`);
+    if (this.valueBytes > readBytesMax) {
+      const message = `the values add up to more than ${readBytesMax} bytes; ask for fewer keys`;
+      this.error ??= new HttpError(413, 'BAD_REQUEST', message);
+    }
+    return !this.error && (this.wave !== undefined || size === 0 || ticket.tryHoldReply(format.valueBytes(size)));
   }
 
-  /** A repeated key is read once. */
-  private readAll(wave: readonly BatchItem[], bytesMaxOf: (index: number) => number): Promise<(Found | undefined)[]> {
-    const reads = new Map<string, Promise<Found | undefined>>();
-    wave.forEach(({ key, fault }, index) => {
-      if (fault !== undefined || reads.has(key)) return;
-      reads.set(key, this.context.values.read(this.tenant, key, this.consistency, bytesMaxOf(index)));
-    });
-    return Promise.all(wave.map(({ key }) => reads.get(key)));
+  hit(at: number, hit: Hit): void {
+    const index = this.wave ? this.wave[at] : at;
+    if (hit.bytes === undefined) return;
+    this.options.format.hit(this.results.begin(index), index, this.options.keys[index], hit);
+    this.results.end(index);
   }
-}
 
-function lacksValue(found: Found | undefined): boolean {
-  return found !== undefined && found.value === undefined && found.size > 0;
+  miss(at: number): void {
+    const index = this.wave ? this.wave[at] : at;
+    this.options.format.miss(this.results.begin(index), index, this.options.keys[index]);
+    this.results.end(index);
+  }
+
+  fail(at: number, error: Error): void {
+    if (error instanceof InvalidError) this.miss(at);
+    else this.error ??= error;
+  }
+
+  done(): void {
+    const { keys, ticket } = this.options;
+    if (this.error) this.responder.fail(this.error);
+    else if (this.results.next === keys.length) this.responder.respond(this.results.reply());
+    else if (this.wave) this.readWave();
+    else {
+      if (!this.keepsResults) this.results = this.newResults(0);
+      const bytes = this.replyBytes + Math.min(this.valueBytes, WAVE_BYTES_MAX);
+      this.responder.respond(new LargeReply(ticket, bytes, (later) => this.readRest(later)));
+    }
+  }
+
+  private newResults(expectedBytes: number): BatchResults {
+    return new BatchResults(this.options.format, this.options.keys.length, expectedBytes);
+  }
+
+  private readAll(responder: Responder): void {
+    const { values, ticket, keys, consistency } = this.options;
+    this.responder = responder;
+    this.results = this.newResults(this.replyBytes + keys.length * VALUE_BYTES_GUESS);
+    ticket.addKeys(keys.length);
+    values.readMany(ticket.tenant, keys, 'get', consistency, this);
+  }
+
+  private readRest(responder: Responder): void {
+    this.responder = responder;
+    this.results.expect(this.replyBytes);
+    this.readWave();
+  }
+
+  private readWave(): void {
+    const { values, ticket, keys, consistency } = this.options;
+    const wave: number[] = [];
+    for (let index = this.results.next, bytes = 0; index < keys.length && bytes < WAVE_BYTES_MAX; index++) {
+      if (this.results.has(index)) continue;
+      wave.push(index);
+      bytes += this.sizes[index];
+    }
+    this.wave = wave;
+    const waveKeys = wave.map((index) => keys[index]);
+    values.readMany(ticket.tenant, waveKeys, 'again', consistency, this);
+  }
 }

@@ -2,7 +2,7 @@
 import { isUtf8 } from 'node:buffer';
 import { isNativeAccelerationEnabled, Packr, Unpackr } from 'msgpackr';
 import { badRequest, HttpError } from '../../net/http/errors.js';
-import type { ParsedRequest } from '../../net/http/operation.js';
+import type { Request } from '../../net/http/route.js';
 
 export const MSGPACK_HEADERS: readonly string[] = ['Content-Type', 'application/msgpack'];
 const MSGPACK = /(?:^|,)\s*application\/(?:x-|vnd\.)?msgpack\s*(?:$|,|;(?!\s*q=0(?:\.0*)?\s*(?:$|,)))/i;
@@ -41,17 +41,14 @@ const packr = new Packr({ useRecords: false, encodeUndefinedAsNil: true, variabl
 // Copies, because a value may still be on its way to a peer when the request's buffer is given back.
 const unpackr = new Unpackr({ useRecords: false, int64AsType: 'number', structuredClone: false, copyBuffers: true });
 
-export const sendsMsgpack = (headers: ParsedRequest['headers']): boolean => names(headers['content-type']);
-export const acceptsMsgpack = (headers: ParsedRequest['headers']): boolean => names(headers.accept);
+export const sendsMsgpack = (headers: Request['headers']): boolean => names(headers['content-type']);
+export const acceptsMsgpack = (headers: Request['headers']): boolean => names(headers.accept);
 const names = (header: string | undefined): boolean => header !== undefined && MSGPACK.test(header);
 
 export const pack = (value: unknown): Buffer => packr.pack(value);
 
-/** msgpackr would write a larger number as a float, which a typed reader refuses. */
-export const integer = (number: number): number | bigint => (number < 2 ** 32 ? number : BigInt(number));
-
 /** The first byte of an array, a text or bytes, and a length of 32 bits. */
-export function longHead(first: number, length: number): Buffer {
+function longHead(first: number, length: number): Buffer {
   const head = Buffer.alloc(5, first);
   head.writeUInt32BE(length, 1);
   return head;

@@ -1,55 +1,95 @@
-// Replies on the hot path are joined from strings, which is much cheaper than building objects to stringify.
-import type { Found } from '../../kv/types.js';
+// The fields that describe an entry. They are written as bytes, since a batch has thousands of them.
+import type { ByteWriter } from '../../base/bytes.js';
+import type { Hit } from '../../kv/types.js';
 
 const DAY_S = 86_400;
-const TWO_DIGITS = Array.from({ length: 60 }, (_, number) => String(number).padStart(2, '0'));
+const ORIGINS_MAX = 256;
+const bytesOf = (text: string): Buffer => Buffer.from(text);
+const [ZERO] = bytesOf('0');
+const ENCODING = bytesOf('"value_encoding":"base64",');
+const TTL = bytesOf('"ttl_ms":');
+const EXPIRES_AT = bytesOf(',"expires_at":"');
+const EXPIRY_END = bytesOf('",');
+const VERSION = bytesOf('"version":');
 
-/** A formatter of RFC 3339 times in whole seconds. It remembers the last date, because `toISOString` is slow. */
-function timeFormatter(): (epochMs: number) => string {
-  let lastDay = Number.NaN;
-  let date = '';
-  return (epochMs) => {
+/** An RFC 3339 time in whole seconds. It keeps the last one, because `toISOString` is slow. */
+class Timestamp {
+  private readonly bytes = bytesOf('0000-00-00T00:00:00Z');
+  private day = Number.NaN;
+
+  /** Valid until the next call. */
+  of(epochMs: number): Buffer {
+    const { bytes } = this;
     const epochS = Math.floor(epochMs / 1000);
     const day = Math.floor(epochS / DAY_S);
-    if (day !== lastDay) {
-      lastDay = day;
-      date = new Date(epochMs).toISOString().slice(0, 11);
-    }
-    const second = epochS - day * DAY_S;
-    return `${date}${TWO_DIGITS[(second / 3600) | 0]}:${TWO_DIGITS[((second / 60) | 0) % 60]}:${TWO_DIGITS[second % 60]}Z`;
-  };
+    if (day !== this.day) bytes.write(new Date(epochMs).toISOString().slice(0, 11), 'latin1');
+    this.day = day;
+    const second = (epochS - day * DAY_S) | 0;
+    this.setTwoDigits(11, (second / 3600) | 0);
+    this.setTwoDigits(14, ((second / 60) | 0) % 60);
+    this.setTwoDigits(17, second % 60);
+    return bytes;
+  }
+
+  private setTwoDigits(at: number, value: number): void {
+    this.bytes[at] = ZERO + ((value / 10) | 0);
+    this.bytes[at + 1] = ZERO + (value % 10);
+  }
 }
 
-const formatUpdate = timeFormatter();
-const formatExpiry = timeFormatter();
+const update = new Timestamp();
+const expiry = new Timestamp();
 
 /** A version is the microsecond of its write, unless a clock was behind. */
-export const lastUpdated = (version: number): string => formatUpdate(version / 1000);
-export const expiresAt = (ttlMs: number): string => formatExpiry(Date.now() + ttlMs);
+export const lastUpdated = (version: number): Buffer => update.of(version / 1000);
+export const expiresAt = (ttlMs: number): Buffer => expiry.of(Date.now() + ttlMs);
 /** Never 0, which clients read as no expiry. */
 export const wholeTtlMs = (ttlMs: number): number => Math.max(1, Math.floor(ttlMs));
 
-const ownersJsons = new WeakMap<readonly string[], string>();
-
-export function ownersJson(ownerIds: readonly string[]): string {
-  let json = ownersJsons.get(ownerIds);
-  if (json === undefined) {
-    json = JSON.stringify(ownerIds);
-    ownersJsons.set(ownerIds, json);
-  }
-  return json;
+/** Remembers what `encode` gives for each list of owners. Routes share their lists, so there are few. */
+export function byOwners<T>(encode: (ownerIds: readonly string[]) => T): (ownerIds: readonly string[]) => T {
+  const known = new WeakMap<readonly string[], T>();
+  return (ownerIds) => {
+    let encoded = known.get(ownerIds);
+    if (encoded === undefined) {
+      encoded = encode(ownerIds);
+      known.set(ownerIds, encoded);
+    }
+    return encoded;
+  };
 }
 
-export function base64Of(value: Uint8Array | undefined): string {
-  if (value === undefined) return '';
-  return (Buffer.isBuffer(value) ? value : Buffer.from(value.buffer, value.byteOffset, value.length)).toString(
-    'base64',
-  );
+/** The same for node ids. */
+export function byOrigin(encode: (origin: string) => Uint8Array): (origin: string) => Uint8Array {
+  const known = new Map<string, Uint8Array>();
+  return (origin) => {
+    let encoded = known.get(origin);
+    if (encoded === undefined) {
+      if (known.size === ORIGINS_MAX) known.clear();
+      encoded = encode(origin);
+      known.set(origin, encoded);
+    }
+    return encoded;
+  };
 }
+
+export const ownersJson = byOwners((ownerIds) => JSON.stringify(ownerIds));
+const originField = byOrigin((origin) => bytesOf(`,"origin":${JSON.stringify(origin)},"last_updated":"`));
+const ownersField = byOwners((ownerIds) => bytesOf(`","owners":${JSON.stringify(ownerIds)}`));
 
 /** The JSON fields that follow the value, in an envelope and in a batch's hit. */
-export function entryFields({ ttlMs, version, origin }: Found, ownerIds: readonly string[]): string {
-  const expiry = ttlMs === undefined ? '' : `"ttl_ms":${wholeTtlMs(ttlMs)},"expires_at":"${expiresAt(ttlMs)}",`;
-  const write = `"version":${version},"origin":${JSON.stringify(origin)},"last_updated":"${lastUpdated(version)}"`;
-  return `"value_encoding":"base64",${expiry}${write},"owners":${ownersJson(ownerIds)}`;
+export function writeEntryFields(out: ByteWriter, { ttlMs, version, origin, ownerIds }: Hit): void {
+  out.bytes(ENCODING);
+  if (ttlMs > 0) {
+    out.bytes(TTL);
+    out.decimal(wholeTtlMs(ttlMs));
+    out.bytes(EXPIRES_AT);
+    out.bytes(expiresAt(ttlMs));
+    out.bytes(EXPIRY_END);
+  }
+  out.bytes(VERSION);
+  out.decimal(version);
+  out.bytes(originField(origin));
+  out.bytes(lastUpdated(version));
+  out.bytes(ownersField(ownerIds));
 }

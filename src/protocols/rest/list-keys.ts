@@ -1,8 +1,9 @@
 import { PatternError } from '../../kv/glob.js';
+import { isTooLong, KEY_CHARACTERS_MAX } from '../../kv/rules.js';
 import type { Values } from '../../kv/service.js';
 import { badRequest } from '../../net/http/errors.js';
 import { queryParameter } from '../../net/http/query.js';
-import { consistencyOf, integerOf, isTooLong, KEY_CHARACTERS_MAX } from './parameters.js';
+import { consistencyOf, integerOf } from './parameters.js';
 
 const PAGE_KEYS = { usual: 100, most: 500, mostAfterKey: 10_000 };
 const MATCHED_KEYS = { usual: 10_000, most: 50_000 };

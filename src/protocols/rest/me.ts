@@ -3,7 +3,7 @@ import type { Scope } from '../../auth/types.js';
 import { badRequest } from '../../net/http/errors.js';
 import { queryParameter } from '../../net/http/query.js';
 import { jsonReply } from '../../net/http/reply.js';
-import type { Handler } from './handler.js';
+import type { Handler } from '../../net/http/route.js';
 
 const capabilityOf = (scope: Scope): string => `cache.${scope}`;
 

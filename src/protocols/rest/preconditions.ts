@@ -1,9 +1,9 @@
 import type { Condition } from '../../kv/atomic/updates.js';
 import { badRequest } from '../../net/http/errors.js';
-import type { ParsedRequest, Reply } from '../../net/http/operation.js';
-import { JSON_HEADERS } from '../../net/http/reply.js';
+import { JSON_HEADERS, type Reply } from '../../net/http/reply.js';
+import type { Request } from '../../net/http/route.js';
 
-type Headers = ParsedRequest['headers'];
+type Headers = Request['headers'];
 type Versions = number[] | 'any';
 
 /** One member of a list, which may be empty, and the commas after it. */

@@ -10,7 +10,7 @@ export interface Timeouts {
   headersMs: number;
   /** A body may take any time in all, but must grow by a kibibyte in each such span. */
   bodyStallMs: number;
-  /** How long the fast lane waits for the rest of a request before leaving it to node:http. */
+  /** How long the fast lane waits for the rest of a head before leaving it to node:http. */
   lanePatienceMs: number;
   /** How often the others are checked. */
   sweepMs: number;
@@ -66,4 +66,12 @@ export function refusal(status: number, error: string): string {
 
 export function headersTimedOut(): string {
   return refusal(408, 'the request headers did not arrive in time');
+}
+
+export function bodyTimedOut(): string {
+  return refusal(408, 'the request body arrived too slowly');
+}
+
+export function cutShort(): string {
+  return refusal(400, 'the connection closed before the request ended');
 }

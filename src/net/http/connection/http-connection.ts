@@ -1,6 +1,6 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { BODY_PROGRESS_BYTES, type Connection, closeGently, refusal, type Timeouts } from './connection.js';
+import { BODY_PROGRESS_BYTES, bodyTimedOut, type Connection, closeGently, type Timeouts } from './connection.js';
 
 /** With this many pipelined requests waiting, the socket is not read. */
 const WAITING_MAX = 32;
@@ -70,7 +70,7 @@ export class HttpConnection implements Connection {
       this.stalledMs = 0;
     } else {
       this.stalledMs += awakeMs;
-      if (this.stalledMs >= this.timeouts.bodyStallMs) this.fail(refusal(408, 'the request body arrived too slowly'));
+      if (this.stalledMs >= this.timeouts.bodyStallMs) this.fail(bodyTimedOut());
     }
   }
 

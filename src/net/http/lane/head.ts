@@ -4,10 +4,10 @@
  */
 
 export const LANE_HEAD_BYTES_MAX = 32 * 1024;
-export const LANE_BODY_BYTES_MAX = 64 * 1024;
 const FIELDS_MAX = 64;
+const HEAD_END = '\r\n\r\n';
 
-const REQUEST_LINE = /^(GET|HEAD|PUT|POST|DELETE) (\/[!"$->@-~]*)(?:\?([!"$-~]*))? HTTP\/1\.1\r\n/;
+const REQUEST_LINE = /^(GET|HEAD|PUT|POST|DELETE) (\/[!"$->@-~]*)(?:\?([!"$-~]*))? HTTP\/1\.1(?=\r\n)/;
 const FIELD_LINE = /^([\w-]+):([ -~]*)$/;
 const CONTENT_LENGTH = /^content-length: ?\d{1,9}$/i;
 const SPECIAL_FIELDS = new Set([
@@ -30,6 +30,8 @@ export interface Head {
   path: string;
   query: string;
   fields: Fields;
+  /** With the empty line that ends it. */
+  bytes: number;
 }
 
 /** One for each connection, since a client mostly repeats its headers to the byte. */
@@ -37,17 +39,20 @@ export class HeadParser {
   private lastBlock = '';
   private lastFields: Fields | undefined;
 
-  /** Takes a head without its final two line ends. Undefined if it is outside the subset. */
-  parse(text: string): Head | undefined {
+  /** Reads the head at the start of `text`. Undefined if it is outside the subset. */
+  parse(text: string): Head | 'incomplete' | undefined {
     const line = REQUEST_LINE.exec(text);
-    if (line === null) return undefined;
-    const block = text.slice(line[0].length);
-    if (block !== this.lastBlock) {
-      this.lastBlock = block;
-      this.lastFields = parseFields(block);
+    const start = line ? line[0].length : 0;
+    if (!line || this.lastFields === undefined || text.slice(start, start + this.lastBlock.length) !== this.lastBlock) {
+      const end = text.indexOf(HEAD_END, start);
+      if (end === -1) return text.length <= LANE_HEAD_BYTES_MAX ? 'incomplete' : undefined;
+      if (!line) return undefined;
+      this.lastBlock = text.slice(start, end + HEAD_END.length);
+      this.lastFields = parseFields(text.slice(start + 2, end));
     }
-    const fields = this.lastFields;
-    return fields && { method: line[1], path: line[2], query: line[3] ?? '', fields };
+    const bytes = start + this.lastBlock.length;
+    const fields = bytes <= LANE_HEAD_BYTES_MAX ? this.lastFields : undefined;
+    return fields && { method: line[1], path: line[2], query: line[3] ?? '', fields, bytes };
   }
 }
 
@@ -66,7 +71,7 @@ function parseFields(block: string): Fields | undefined {
   }
   const bodyBytes = Number(headers['content-length'] ?? 0);
   const connection = headers.connection?.toLowerCase() ?? 'keep-alive';
-  if (headers.host === undefined || bodyBytes > LANE_BODY_BYTES_MAX) return undefined;
+  if (headers.host === undefined) return undefined;
   if (connection !== 'keep-alive' && connection !== 'close') return undefined;
   return { headers, bodyBytes, closes: connection === 'close' };
 }

@@ -1,234 +1,299 @@
 import type { Socket } from 'node:net';
-import { noteGarbage } from '../../../base/garbage.js';
-import type { Log } from '../../../base/log.js';
-import { type Connection, closeGently, headersTimedOut, type Timeouts } from '../connection/connection.js';
-import { DeferredReply } from '../large-reply.js';
-import type { LaneRouter, Operation, Reply } from '../operation.js';
-import type { Burst } from './burst.js';
-import { type Head, HeadParser, LANE_BODY_BYTES_MAX, LANE_HEAD_BYTES_MAX } from './head.js';
-import { Input, NO_BYTES } from './input.js';
-import type { ReplyWriter } from './reply-writer.js';
+import type { Permit } from '../../../base/limiter.js';
+import { SMALL_BYTES_MAX } from '../../admission.js';
+import { type Reader, SMALL_READ_BYTES } from '../../intake.js';
+import { PACE_BYTES, PACE_MS, tooSlow } from '../body.js';
+import {
+  BODY_PROGRESS_BYTES,
+  bodyTimedOut,
+  type Connection,
+  closeGently,
+  cutShort,
+  headersTimedOut,
+  refusal,
+  type Timeouts,
+} from '../connection/connection.js';
+import type { Services } from '../exchange.js';
+import { hasTooManyParameters } from '../query.js';
+import type { Reply } from '../reply.js';
+import { Bridge, type BridgeOwner } from './bridge.js';
+import type { Advancing, Burst } from './burst.js';
+import { HeadParser, LANE_HEAD_BYTES_MAX } from './head.js';
+import { type Lane, LaneExchange } from './lane-exchange.js';
+import type { LaneMatcher } from './matcher.js';
+import { type RepliesContext, ReplyQueue } from './reply-queue.js';
 
-const HEAD_END = Buffer.from('\r\n\r\n');
-/** More than the largest request, so that pausing here never starves the parser. */
-const INPUT_BYTES_MAX = 2 * Math.max(LANE_HEAD_BYTES_MAX, LANE_BODY_BYTES_MAX);
+/** A connection that cannot go on is read no further once it holds this much. */
+const UNREAD_BYTES_MAX = 1024;
 /** Pipelined reads run side by side. Anything else runs alone, so that effects keep the order of requests. */
 const PARALLEL_READS_MAX = 16;
+const LONG_HEAD_BYTES = LANE_HEAD_BYTES_MAX + SMALL_BYTES_MAX;
 
-export interface LaneContext {
-  route: LaneRouter;
-  writer: ReplyWriter;
-  burst: Burst;
-  timeouts: Timeouts;
-  log: Log;
-  /** Gives the connection to node:http for good, with the bytes that the lane has not used. */
-  handOver(socket: Socket, unread: Buffer): void;
+/** Memory for a head that one small read does not hold, or the wait for it. */
+interface LongHead {
+  permit?: Permit;
+  cancel?(): void;
 }
 
-interface Exchange {
-  head: Head;
-  headBytes: number;
-  operation: Operation;
-  isRead: boolean;
-  reply: Reply | undefined;
+export interface LaneContext extends RepliesContext {
+  match: LaneMatcher;
+  services: Services;
+  burst: Burst;
+  timeouts: Timeouts;
+  /** Has node:http read requests from the bridge. */
+  attach(bridge: Bridge): Connection;
 }
 
 /**
- * Serves plain requests straight from the socket. It never reports a bad request: at the first one that is unusual,
- * unrouted or slow to arrive, it finishes the replies that it owes and leaves the rest to node:http.
+ * Serves plain requests straight from the socket. It never judges a head: for one that is unusual, unrouted or slow
+ * to arrive, it finishes the replies that it owes, and has node:http serve that one request.
  */
-export class LaneConnection implements Connection {
-  private readonly input = new Input();
+export class LaneConnection implements Connection, Reader, Lane, Advancing, BridgeOwner {
+  unread = '';
+  isInBurst = false;
   private readonly parser = new HeadParser();
-  private readonly running: Exchange[] = [];
-  /** Parsed, and waiting for its body or its turn. Its bytes are still in `input`. */
-  private next: Exchange | undefined;
-  /** 'last' takes no more requests, 'foreign' has met one for node:http, and 'leaving' is being handed over. */
-  private state: 'serving' | 'last' | 'foreign' | 'leaving' | 'closed' = 'serving';
+  private readonly replies: ReplyQueue;
+  /** Parsed, and not yet running. */
+  private next: LaneExchange | undefined;
+  private longHead: LongHead | undefined;
+  private foreign: { bridge: Bridge; connection: Connection } | undefined;
+  /** 'last' takes no more requests, and 'foreign' has met one for node:http. */
+  private state: 'serving' | 'last' | 'foreign' | 'closed' = 'serving';
+  private isPaused = false;
   private keepsAlive = true;
   private draining = false;
   private hasServed = false;
-  /** How long the lane has had nothing to do. */
+  /** How long the lane has waited for the client, and how much of a body was left when that began. */
   private waitedMs = 0;
+  private waitedAtBytesLeft = 0;
 
   constructor(
-    private readonly socket: Socket,
+    readonly socket: Socket,
     private readonly context: LaneContext,
   ) {
-    socket.on('data', this.onData).on('end', this.advance).on('drain', this.advance).on('timeout', this.onInactive);
+    this.replies = new ReplyQueue(socket, context, () => this.wake());
+    socket.on('end', () => this.wake()).on('timeout', () => this.onInactive());
+    socket.on('error', () => socket.destroy()).on('close', () => this.onClose());
+  }
+
+  onBytes(bytes: Buffer, length: number): void {
+    if (this.state === 'closed') return;
+    let used = 0;
+    if (this.unread === '') {
+      if (this.next?.isArriving) used = this.next.receive(bytes, length);
+      else if (this.foreign) used = this.foreign.bridge.feed(bytes, length);
+      else this.waitedMs = 0;
+    }
+    if (used < length) this.unread += bytes.toString('latin1', used, length);
+    this.takeRequests();
+  }
+
+  roomBytes(): number {
+    if (this.state === 'closed') return Infinity;
+    return this.next?.isArriving ? this.next.bodyBytesLeft : (this.foreign?.bridge.roomBytes ?? 0);
+  }
+
+  wake(): void {
+    this.context.burst.add(this);
+  }
+
+  advance(nowMs: number): void {
+    if (this.state === 'closed') return;
+    this.replies.flush(nowMs, this.isLastReply);
+    this.takeRequests();
+  }
+
+  onReply(exchange: LaneExchange, reply: Reply): void {
+    this.replies.give(exchange, reply, this.isLastReply);
+    this.wake();
+  }
+
+  onSlowBody(): void {
+    this.close(refusal(408, tooSlow(PACE_BYTES, PACE_MS).message));
+  }
+
+  onClosing(): void {
+    this.stop();
+    this.socket.resume();
   }
 
   sweep(awakeMs: number): void {
-    const { socket } = this;
-    const { idleMs, headersMs, lanePatienceMs } = this.context.timeouts;
+    const { socket, next, foreign } = this;
+    const { idleMs, headersMs, lanePatienceMs, bodyStallMs } = this.context.timeouts;
+    foreign?.connection.sweep(awakeMs);
     // Only the socket's own timer sees progress within one large write. It costs on every request, so it is set late.
     if (socket.writableLength > 0 && !socket.timeout) socket.setTimeout(idleMs);
-    if (this.state !== 'serving' || this.running.length > 0 || socket.writableLength > 0) return;
+    if (this.state !== 'serving' || !this.replies.isIdle || !(next ? next.isArriving : !this.longHead?.cancel)) return;
     this.waitedMs += awakeMs;
-    if (this.input.bytes > 0) {
-      if (this.waitedMs >= lanePatienceMs) this.leave();
-    } else if (this.waitedMs >= (this.hasServed ? idleMs : headersMs)) {
-      this.close(this.hasServed ? '' : headersTimedOut());
+    if (next) {
+      if (this.waitedAtBytesLeft - next.bodyBytesLeft >= BODY_PROGRESS_BYTES) this.restartWait(next.bodyBytesLeft);
+      else if (this.waitedMs >= bodyStallMs) this.close(bodyTimedOut());
+    } else if (this.unread === '') {
+      if (this.waitedMs >= (this.hasServed ? idleMs : headersMs)) this.close(this.hasServed ? '' : headersTimedOut());
+    } else if (this.waitedMs >= lanePatienceMs) {
+      this.state = 'foreign';
+      this.takeRequests();
     }
   }
 
   endKeepAlive(): void {
     this.keepsAlive = false;
+    this.foreign?.connection.endKeepAlive();
   }
 
   drain(): void {
     this.draining = true;
     this.endKeepAlive();
-    this.advance();
+    this.takeRequests();
   }
 
-  private readonly onData = (chunk: Buffer): void => {
+  /** Whether the connection closes after this reply, which then has to say so. */
+  private readonly isLastReply = (exchange: LaneExchange): boolean => {
+    if (exchange !== this.replies.last) return false;
+    if (!this.keepsAlive && this.state === 'serving' && !this.next && this.unread === '') this.state = 'last';
+    return this.state === 'last';
+  };
+
+  private takeRequests(): void {
+    if (this.foreign?.bridge.isDone) this.endForeign();
+    const lacksBytes = this.state === 'serving' ? this.startRequests() : false;
+    if (this.state === 'foreign' && this.replies.isIdle) this.feedForeign();
     if (this.state === 'closed') return;
-    if (this.input.bytes === 0) this.waitedMs = 0;
-    this.input.push(chunk);
-    noteGarbage(chunk.length);
-    if (this.input.bytes > INPUT_BYTES_MAX && this.state !== 'leaving') this.socket.pause();
-    this.advance();
-  };
 
-  private readonly onInactive = (): void => {
-    if (this.socket.writableLength > 0) this.socket.destroy();
-  };
-
-  private readonly advance = (): void => {
-    if (this.state === 'closed' || this.state === 'leaving' || this.socket.destroyed) return;
-    try {
-      this.sendReplies();
-      if (this.socket.writableNeedDrain) return;
-      this.startRequests();
-    } catch (error) {
-      this.abort(error);
-      return;
-    }
-    if (this.input.bytes <= INPUT_BYTES_MAX && this.socket.isPaused()) this.socket.resume();
-    if (this.running.length === 0) this.onNothingRunning();
-  };
-
-  private sendReplies(): void {
-    const { running, socket } = this;
-    while (running.length > 0 && running[0].reply !== undefined && !socket.writableNeedDrain) {
-      if (running[0].reply instanceof DeferredReply) {
-        this.sendDeferred(running[0], running[0].reply);
-        return;
-      }
-      const { head, reply } = running.shift() as Exchange;
-      const moreToCome = running.length > 0 || this.input.bytes > 0;
-      if (!this.keepsAlive && !moreToCome) this.state = 'last';
-      if (moreToCome && socket.writableCorked === 0) {
-        socket.cork();
-        process.nextTick(uncork, socket);
-      }
-      const closes = this.state === 'last' && running.length === 0;
-      this.context.writer.write(socket, reply as Reply, head.method === 'HEAD', closes);
-    }
+    const bridge = this.foreign?.bridge;
+    const pauses = bridge && !bridge.isFed ? !bridge.wantsBytes : !lacksBytes && this.unread.length >= UNREAD_BYTES_MAX;
+    if (pauses !== this.isPaused) this.socket[pauses ? 'pause' : 'resume']();
+    this.isPaused = pauses;
+    if (!bridge && this.replies.isIdle) this.onNothingOwed(lacksBytes);
   }
 
-  /** The exchange stays first in line, without a reply, until all is written. */
-  private sendDeferred(exchange: Exchange, deferred: DeferredReply): void {
-    const { socket, running } = this;
-    exchange.reply = undefined;
-    const writeHead = (reply: Reply): void => {
-      if (!this.keepsAlive && running.length === 1 && this.input.bytes === 0) this.state = 'last';
-      this.context.writer.write(socket, reply, true, this.state === 'last' && running.length === 1);
-    };
-    deferred.send(socket, writeHead).then(() => {
-      running.shift();
-      this.advance();
-    }, this.abort);
-  }
-
-  private startRequests(): void {
-    const { input, running } = this;
-    while (this.state === 'serving' && input.bytes > 0) {
+  /** True if it stopped for lack of bytes. */
+  private startRequests(): boolean {
+    const { replies } = this;
+    while (this.state === 'serving') {
+      if (!this.next && this.unread === '') return true;
+      if (replies.isBlocked) return false;
       this.next ??= this.parseNext();
       const { next } = this;
-      if (next === undefined || input.bytes < next.headBytes + next.head.fields.bodyBytes) return;
-      if (running.length > 0 && !(next.isRead && running[0].isRead && running.length < PARALLEL_READS_MAX)) return;
+      if (!next) return this.state === 'serving' && this.mayReadHead();
+      if (replies.first && !(next.isRead && replies.first.isRead && replies.length < PARALLEL_READS_MAX)) return false;
+      if (!next.prepare()) return next.isArriving;
       this.next = undefined;
-      this.start(next);
+      this.hasServed = true;
+      this.waitedMs = 0;
+      if (next.closes) this.state = 'last';
+      replies.add(next);
+      next.run();
     }
+    return false;
   }
 
-  private parseNext(): Exchange | undefined {
-    this.input.join();
-    const { buffer, offset, bytes } = this.input;
-    const end = buffer.indexOf(HEAD_END, offset);
-    if (end === -1 && bytes <= LANE_HEAD_BYTES_MAX) return undefined;
-    const fits = end !== -1 && end - offset <= LANE_HEAD_BYTES_MAX;
-    const head = fits ? this.parser.parse(buffer.toString('latin1', offset, end)) : undefined;
-    const operation = head && this.context.route(head.method, head.path);
-    if (head === undefined || operation === undefined) {
+  private parseNext(): LaneExchange | undefined {
+    const { match, services } = this.context;
+    const head = this.parser.parse(this.unread);
+    if (head === 'incomplete') return undefined;
+    const route = head && match(head.method, head.path);
+    // What koa refuses before a route runs is left to it.
+    if (!head || !route || head.fields.bodyBytes > services.bodyBytesMax || hasTooManyParameters(head.query)) {
       this.state = 'foreign';
       return undefined;
     }
-    const isRead = head.method === 'GET' || head.method === 'HEAD';
-    return { head, headBytes: end + HEAD_END.length - offset, operation, isRead, reply: undefined };
+    this.unread = head.bytes === this.unread.length ? '' : this.unread.slice(head.bytes);
+    this.restartWait(head.fields.bodyBytes);
+    const permit = this.longHead?.permit;
+    this.longHead?.cancel?.();
+    this.longHead = undefined;
+    return new LaneExchange(route, services, head, this.socket, this, performance.now(), permit);
   }
 
-  private start(exchange: Exchange): void {
-    const { input, socket } = this;
-    const { method, path, query, fields } = exchange.head;
-    input.join();
-    const bodyStart = input.offset + exchange.headBytes;
-    const body = fields.bodyBytes === 0 ? NO_BYTES : input.buffer.subarray(bodyStart, bodyStart + fields.bodyBytes);
-    input.skip(exchange.headBytes + fields.bodyBytes);
-    if (fields.closes) this.state = 'last';
+  private mayReadHead(): boolean {
+    if (this.unread.length < SMALL_READ_BYTES) return true;
+    // It takes no memory while an earlier reply may wait for the client.
+    if (!this.longHead && this.replies.isIdle) {
+      const { input } = this.context.services.admission;
+      const longHead: LongHead = {};
+      this.longHead = longHead;
+      let isWaiting = true;
+      const cancel = input.wait(LONG_HEAD_BYTES, '', (refused) => {
+        isWaiting = false;
+        longHead.cancel = undefined;
+        if (refused) this.state = 'foreign';
+        else longHead.permit = input.permit(LONG_HEAD_BYTES);
+        this.wake();
+      });
+      if (isWaiting) longHead.cancel = cancel;
+    }
+    return this.longHead?.permit !== undefined;
+  }
+
+  private dropLongHead(): void {
+    this.longHead?.cancel?.();
+    this.longHead?.permit?.release();
+    this.longHead = undefined;
+  }
+
+  private feedForeign(): void {
+    if (!this.foreign) {
+      this.dropLongHead();
+      const bridge = new Bridge(this.socket, this);
+      this.foreign = { bridge, connection: this.context.attach(bridge) };
+      if (!this.keepsAlive) this.foreign.connection.endKeepAlive();
+    }
+    const { bridge } = this.foreign;
+    if (this.unread !== '' && !bridge.isFed) {
+      this.unread = this.unread.slice(bridge.feed(Buffer.from(this.unread, 'latin1'), this.unread.length));
+    }
+    if (this.socket.readableEnded && this.state === 'foreign') bridge.feedEnd();
+  }
+
+  private endForeign(): void {
+    this.foreign = undefined;
     this.hasServed = true;
     this.waitedMs = 0;
-    this.running.push(exchange);
-    exchange.operation({ method, path, query, headers: fields.headers, body, socket }).then((reply) => {
-      exchange.reply = reply;
-      this.context.burst.add(this.advance);
-    }, this.abort);
+    if (this.state === 'foreign') this.state = 'serving';
   }
 
-  private onNothingRunning(): void {
-    if (this.state === 'last') {
-      this.close();
-    } else if (this.input.bytes > 0) {
-      if (this.state === 'foreign' || this.socket.readableEnded) this.leave();
-    } else if (this.draining || this.socket.readableEnded) {
-      this.state = 'closed';
+  private onNothingOwed(lacksBytes: boolean): void {
+    const { readableEnded } = this.socket;
+    if (this.state === 'last') this.close();
+    else if (this.next) {
+      if (lacksBytes && readableEnded) this.close(cutShort());
+    } else if (this.unread === '') {
+      if (!this.draining && !readableEnded) return;
+      this.stop();
       this.socket.destroySoon();
+    } else if (lacksBytes && readableEnded) {
+      this.state = 'foreign';
+      this.feedForeign();
     }
   }
 
+  private restartWait(bodyBytesLeft: number): void {
+    this.waitedMs = 0;
+    this.waitedAtBytesLeft = bodyBytesLeft;
+  }
+
+  private onInactive(): void {
+    if (this.foreign) this.foreign.bridge.emit('timeout');
+    else if (this.socket.writableLength > 0) this.socket.destroy();
+  }
+
   private close(lastWords?: string): void {
-    this.state = 'closed';
+    this.stop();
     closeGently(this.socket, lastWords);
   }
 
-  private leave(): void {
-    const { socket, input } = this;
-    this.state = 'leaving';
-    // node:http reads beneath the stream, so the stream must first empty its buffer into the lane and come to rest.
-    // A read that it had still to start would undo node:http's back-pressure.
-    socket.resume();
-    afterTicks(() => {
-      if (socket.destroyed) return;
-      socket.off('data', this.onData).off('end', this.advance).off('drain', this.advance);
-      socket.off('timeout', this.onInactive);
-      input.join();
-      this.context.handOver(socket, input.buffer.subarray(input.offset));
-    });
+  private stop(): void {
+    this.state = 'closed';
+    this.unread = '';
+    this.next?.release();
+    this.next = undefined;
+    this.dropLongHead();
   }
 
-  private readonly abort = (error: unknown): void => {
-    this.context.log.error({ err: error }, 'a request in the fast lane failed');
-    this.socket.destroy();
-  };
-}
-
-/** Sooner than `setImmediate`, before which the socket could deliver megabytes more. */
-function afterTicks(work: () => void): void {
-  process.nextTick(queueMicrotask, work);
-}
-
-function uncork(socket: Socket): void {
-  socket.uncork();
+  private onClose(): void {
+    this.stop();
+    this.foreign?.bridge.destroy();
+    this.replies.abandon();
+  }
 }

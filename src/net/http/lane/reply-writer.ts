@@ -1,83 +1,70 @@
 import { STATUS_CODES } from 'node:http';
-import type { Socket } from 'node:net';
+import { ByteWriter } from '../../../base/bytes.js';
 import { noteGarbage } from '../../../base/garbage.js';
-import type { Reply } from '../operation.js';
+import type { Reply } from '../reply.js';
+import { LENT_BYTES_MAX } from '../route.js';
 
-/** Up to this size, sending a body as part of the head's string costs less than a vectored write. */
-const INLINE_BODY_BYTES_MAX = 4096;
 const PRINTABLE = /^[ -~]*$/;
+const [ETAG, ETAG_END, LENGTH] = ['\r\nETag: "', '"', '\r\nContent-Length: '].map((text) => Buffer.from(text));
 
-const LOW_DIGITS = 1e8;
-
-/** In two halves, because small integers turn into text faster than a number of 16 digits. */
-function etagLine(version: number): string {
-  if (version < LOW_DIGITS) return `ETag: "${version}"\r\n`;
-  const low = version % LOW_DIGITS;
-  const high = ((version - low) / LOW_DIGITS) | 0;
-  return `ETag: "${high}${String((LOW_DIGITS + low) | 0).slice(1)}"\r\n`;
-}
-
-/** Puts replies on the wire as node:http would, each in one write. One serves all of a listener's connections. */
+/** Turns replies into the bytes that node:http would send. One serves all of a listener's connections. */
 export class ReplyWriter {
-  private lastStatus = 0;
-  private lastHeaders: readonly string[] = [];
-  private lastOpening = '';
-  private dateSecond = 0;
-  private keepAliveEnding = '';
-  private closeEnding = '';
+  private readonly out = new ByteWriter();
+  /** By status, the last status line and headers. Most replies share their list of headers with the one before. */
+  private readonly openings = new Map<number, { headers: Reply['headers']; bytes: Buffer }>();
+  private keepAliveEnding = Buffer.alloc(0);
+  private closeEnding = Buffer.alloc(0);
 
-  constructor(private readonly idleMs: number) {}
-
-  write(socket: Socket, reply: Reply, headOnly: boolean, closes: boolean): void {
-    const { status, body, version } = reply;
-    const opening = version === undefined ? this.opening(reply) : this.opening(reply) + etagLine(version);
-    const ending = this.ending(closes);
-    if (status === 204 || status === 304) {
-      socket.write(opening + ending, 'latin1');
-      return;
-    }
-    const bodyBytes = typeof body === 'string' ? Buffer.byteLength(body) : body.length;
-    const head = `${opening}Content-Length: ${reply.bodyBytes ?? bodyBytes}\r\n${ending}`;
-    if (headOnly) {
-      socket.write(head, 'latin1');
-    } else if (typeof body === 'string') {
-      socket.write(head + body, bodyBytes === body.length ? 'latin1' : 'utf8');
-    } else if (bodyBytes <= INLINE_BODY_BYTES_MAX) {
-      const bytes = body instanceof Buffer ? body : Buffer.from(body.buffer, body.byteOffset, bodyBytes);
-      socket.write(head + bytes.toString('latin1'), 'latin1');
-    } else {
-      socket.cork();
-      socket.write(head, 'latin1');
-      socket.write(body);
-      socket.uncork();
-      noteGarbage(bodyBytes);
-    }
+  constructor(private readonly idleMs: number) {
+    this.refreshDate();
   }
 
-  private opening({ status, headers }: Reply): string {
-    if (status === this.lastStatus && headers === this.lastHeaders) return this.lastOpening;
+  /** A body that is too large to be worth copying comes as a part of its own. */
+  encode(reply: Reply, headOnly: boolean, closes: boolean): Uint8Array[] {
+    const { out } = this;
+    const { status, body, version } = reply;
+    const hasBody = status !== 204 && status !== 304;
+    const bodyBytes = typeof body === 'string' ? Buffer.byteLength(body) : body.length;
+    out.bytes(this.opening(reply));
+    if (version !== undefined) {
+      out.bytes(ETAG);
+      out.decimal(version);
+      out.bytes(ETAG_END);
+    }
+    if (hasBody) {
+      out.bytes(LENGTH);
+      out.decimal(reply.bodyBytes ?? bodyBytes);
+    }
+    out.bytes(closes ? this.closeEnding : this.keepAliveEnding);
+    if (headOnly || !hasBody) return [out.take()];
+    if (bodyBytes > LENT_BYTES_MAX) {
+      noteGarbage(bodyBytes);
+      return [out.take(), typeof body === 'string' ? Buffer.from(body) : body];
+    }
+    if (typeof body === 'string') out.text(body, bodyBytes);
+    else out.bytes(body);
+    return [out.take()];
+  }
+
+  /** To be called several times a second. */
+  refreshDate(): void {
+    const date = `\r\nDate: ${new Date().toUTCString()}\r\n`;
+    const keepAlive = `Keep-Alive: timeout=${Math.floor(this.idleMs / 1000)}`;
+    this.keepAliveEnding = Buffer.from(`${date}Connection: keep-alive\r\n${keepAlive}\r\n\r\n`);
+    this.closeEnding = Buffer.from(`${date}Connection: close\r\n\r\n`);
+  }
+
+  private opening({ status, headers }: Reply): Buffer {
+    const known = this.openings.get(status);
+    if (known?.headers === headers) return known.bytes;
     const lines = [`HTTP/1.1 ${status} ${STATUS_CODES[status]}`];
     for (let index = 0; index < headers.length; index += 2) {
       const line = `${headers[index]}: ${headers[index + 1]}`;
       if (!PRINTABLE.test(line)) throw new TypeError(`the reply header ${headers[index]} is not printable ASCII`);
       lines.push(line);
     }
-    lines.push('');
-    this.lastStatus = status;
-    this.lastHeaders = headers;
-    this.lastOpening = lines.join('\r\n');
-    return this.lastOpening;
-  }
-
-  private ending(closes: boolean): string {
-    const second = Math.floor(Date.now() / 1000);
-    if (second !== this.dateSecond) {
-      this.dateSecond = second;
-      const date = `Date: ${new Date(second * 1000).toUTCString()}`;
-      const keepAlive = `Keep-Alive: timeout=${Math.floor(this.idleMs / 1000)}`;
-      this.keepAliveEnding = [date, 'Connection: keep-alive', keepAlive, '\r\n'].join('\r\n');
-      this.closeEnding = [date, 'Connection: close', '\r\n'].join('\r\n');
-    }
-    return closes ? this.closeEnding : this.keepAliveEnding;
+    const bytes = Buffer.from(lines.join('\r\n'));
+    this.openings.set(status, { headers, bytes });
+    return bytes;
   }
 }

@@ -1,5 +1,5 @@
 import { type HttpError, headersFor } from '../../../net/http/errors.js';
-import type { Reply } from '../../../net/http/operation.js';
+import type { Reply } from '../../../net/http/reply.js';
 
 /** Nx shows the body of a refusal only if its type has no charset. */
 const TEXT_HEADERS = ['Content-Type', 'text/plain', 'X-Content-Type-Options', 'nosniff'];

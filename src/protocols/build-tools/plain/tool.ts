@@ -1,7 +1,7 @@
 import type { RouterContext } from '@koa/router';
 import type { ArtifactName, Artifacts } from '../../../artifacts/types.js';
 import type { Scope } from '../../../auth/types.js';
-import type { Reply } from '../../../net/http/operation.js';
+import type { Reply } from '../../../net/http/reply.js';
 
 /** A build tool whose cache is GET and PUT of opaque bytes. */
 export interface PlainTool {

@@ -1,5 +1,5 @@
 // As much WebDAV as sccache needs. Every folder exists, which spares it five requests before each write.
-import type { Reply } from '../../../net/http/operation.js';
+import type { Reply } from '../../../net/http/reply.js';
 import { MISS, textReply } from '../plain/replies.js';
 import { type ExtraRoute, PATH_KEYS, type PlainTool } from '../plain/tool.js';
 

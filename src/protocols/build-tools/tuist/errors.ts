@@ -1,5 +1,5 @@
 import { HttpError, headersFor } from '../../../net/http/errors.js';
-import type { Reply } from '../../../net/http/operation.js';
+import type { Reply } from '../../../net/http/reply.js';
 
 export function failureReply({ status, message }: Pick<HttpError, 'status' | 'message'>): Reply {
   return { status, headers: headersFor(status), body: JSON.stringify({ message }) };

@@ -1,8 +1,7 @@
 import type { Context } from 'koa';
 import type { Log } from '../../../base/log.js';
 import { type HttpError, headersFor, toHttpError } from '../../../net/http/errors.js';
-import type { Reply } from '../../../net/http/operation.js';
-import { sendReply } from '../../../net/http/reply.js';
+import { type Reply, sendReply } from '../../../net/http/reply.js';
 import { logFor } from '../../../net/http/request-id.js';
 
 /** The published description has the flat shape, but turbo reads the nested one. */

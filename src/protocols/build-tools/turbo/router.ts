@@ -2,7 +2,7 @@ import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
 import type { Artifacts } from '../../../artifacts/types.js';
 import type { Identity, Scope } from '../../../auth/types.js';
 import { requireScope } from '../../../net/http/guard.js';
-import type { LaneRouter } from '../../../net/http/operation.js';
+import type { LaneRouter } from '../../../net/http/route.js';
 import { downloadOperation, toMiddleware } from '../download.js';
 import type { AdapterDependencies } from '../types.js';
 import {

@@ -1,0 +1,113 @@
+// Admission comes before work: a request gets its memory first, and until then most of it stays in its socket.
+// docs/limits.md has the shares, and the order in which they are taken.
+import { Limiter, type Refusal } from '../base/limiter.js';
+import type { Runtime } from '../base/runtime.js';
+
+/** A body or a value above this is large, and waits apart so that it never holds up small ones. */
+export const SMALL_BYTES_MAX = 64 * 1024;
+/** More keys than this add no speed, only delay, and deadlines and pings would feel that. */
+const KEYS_IN_FLIGHT_MAX = 8192;
+/** What a key in flight holds, at least. */
+const KEY_BYTES_MIN = 1024;
+/** A reply of this size is covered by the cost of its key. */
+const COVERED_BYTES = 512;
+const WAIT_MS_MAX = 30_000;
+/** Every connection may wait, and the HTTP/2 streams of some. */
+const WAITERS_MIN = 10_000;
+
+export interface AdmissionOptions {
+  /** For large bodies, and as much again for large replies. The other shares are parts of it. */
+  transitBytes: number;
+  connectionsMax?: number;
+  waitMsMax?: number;
+}
+
+export class Admission {
+  /** Requests that have begun to arrive, except for large bodies. */
+  readonly input: Limiter;
+  readonly largeBodies: Limiter;
+  /** Requests that are whole, from their start until their reply is handed to the socket. */
+  readonly work: Limiter;
+  /** Nobody waits here. A reply that does not fit waits as a large one, and so holds no memory meanwhile. */
+  readonly smallReplies: Limiter;
+  readonly largeReplies: Limiter;
+  readonly keyBytes: number;
+
+  constructor(runtime: Runtime, { transitBytes, connectionsMax = 0, waitMsMax = WAIT_MS_MAX }: AdmissionOptions) {
+    const waitersMax = Math.max(WAITERS_MIN, 2 * connectionsMax);
+    const share = (part: number): Limiter =>
+      new Limiter(runtime, { capacity: Math.floor(transitBytes * part), waitersMax, waitMsMax });
+    this.input = share(1 / 4);
+    this.largeBodies = share(1);
+    this.work = share(1 / 2);
+    this.smallReplies = share(1 / 2);
+    this.largeReplies = share(1);
+    this.keyBytes = Math.max(KEY_BYTES_MIN, Math.floor(this.work.capacity / KEYS_IN_FLIGHT_MAX));
+  }
+}
+
+/** What one request has been admitted to hold. */
+export class Ticket {
+  tenant = '';
+  private workBytes = 0;
+  private replyBytes = 0;
+
+  constructor(readonly admission: Admission) {}
+
+  /** Admits a request of one key that holds `bytes` besides. False if it must `wait`. */
+  tryAdmit(bytes: number): boolean {
+    const { work, keyBytes } = this.admission;
+    if (!work.tryTake(keyBytes + bytes)) return false;
+    this.workBytes += keyBytes + bytes;
+    return true;
+  }
+
+  /** As `Limiter.wait`. */
+  wait(bytes: number, done: (refusal?: Refusal) => void): () => void {
+    const { work, keyBytes } = this.admission;
+    return work.wait(keyBytes + bytes, this.tenant, (refusal) => {
+      if (!refusal) this.workBytes += keyBytes + bytes;
+      done(refusal);
+    });
+  }
+
+  /** A batch shows its keys only once it is parsed. It runs at once, and those behind it wait the longer. */
+  addKeys(count: number): void {
+    this.addWork(count * this.admission.keyBytes);
+  }
+
+  /** Whether the reply may grow by `bytes` now. */
+  tryHoldReply(bytes: number): boolean {
+    const { smallReplies } = this.admission;
+    if (this.replyBytes + bytes > smallReplies.capacity / 4 || !smallReplies.tryTake(bytes)) return false;
+    this.replyBytes += bytes;
+    return true;
+  }
+
+  /** The same for the one value of a reply. It counts as work too, so that reads wait before they start, not after. */
+  tryHoldValue(bytes: number): boolean {
+    if (bytes <= COVERED_BYTES) return true;
+    if (bytes > SMALL_BYTES_MAX || !this.tryHoldReply(bytes)) return false;
+    this.addWork(bytes);
+    return true;
+  }
+
+  /** For a request that goes on to wait for something other than this node, such as a lease or a slow client. */
+  releaseWork(): void {
+    const bytes = this.workBytes;
+    this.workBytes = 0;
+    if (bytes > 0) this.admission.work.release(bytes);
+  }
+
+  /** Safe to repeat. */
+  release(): void {
+    if (this.replyBytes > 0) this.admission.smallReplies.release(this.replyBytes);
+    this.replyBytes = 0;
+    this.releaseWork();
+  }
+
+  private addWork(bytes: number): void {
+    this.admission.work.forceTake(bytes);
+    this.workBytes += bytes;
+  }
+}

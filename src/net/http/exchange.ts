@@ -1,0 +1,109 @@
+import type { Socket } from 'node:net';
+import { ANONYMOUS } from '../../auth/identity.js';
+import type { Authenticator, Identity, Verdict } from '../../auth/types.js';
+import { NO_BYTES } from '../../base/bytes.js';
+import type { Log } from '../../base/log.js';
+import { type Admission, SMALL_BYTES_MAX, Ticket } from '../admission.js';
+import { errorReply, toHttpError } from './errors.js';
+import { requireScope } from './guard.js';
+import { DeferredReply, LargeReply } from './large-reply.js';
+import type { Reply } from './reply.js';
+import { logFor } from './request-id.js';
+import type { Request, Route, WholeRoute } from './route.js';
+
+/** A value is held beside its copies for the peers, and a batch also as text and as parsed JSON. */
+const COPIES = { none: 1, value: 3, batch: 5 };
+const AS_PASSWORD = { tokenAsPassword: true };
+
+/** What serving a route takes. */
+export interface Services {
+  auth: Authenticator;
+  admission: Admission;
+  /** The limit of a value, and of the body of a batch. */
+  bodyBytesMax: number;
+  log: Log;
+}
+
+/** Throws or rejects with 401 or 403. It gives a promise only if the credentials take time to check. */
+export function identify(
+  { scope, tokenAsPassword }: Route,
+  auth: Authenticator,
+  headers: Request['headers'],
+  socket: Socket,
+): Identity | Promise<Identity> {
+  if (scope === 'none') return ANONYMOUS;
+  const verdict = auth.identify(headers, socket, tokenAsPassword ? AS_PASSWORD : undefined);
+  const needed = scope === 'any' ? undefined : scope;
+  if (verdict instanceof Promise) return verdict.then((late: Verdict) => requireScope(late, needed));
+  return requireScope(verdict, needed);
+}
+
+export function failureReply({ refusal }: Route, error: unknown, log: Log): Reply {
+  return refusal ? refusal(toHttpError(error, log)) : errorReply(error, log);
+}
+
+/** The memory that a request holds for a body of this size. */
+export function heldBytes({ body }: WholeRoute, bodyBytes: number): number {
+  return bodyBytes * COPIES[body];
+}
+
+/** One request and its reply. The fast lane and koa differ in how they fill it and send it, and in nothing else. */
+export abstract class Exchange implements Request {
+  body: Uint8Array = NO_BYTES;
+  state: Request['state'];
+  ticket: Ticket;
+
+  constructor(
+    readonly route: WholeRoute,
+    protected readonly services: Services,
+    readonly method: string,
+    public path: string,
+    readonly query: string,
+    readonly headers: Request['headers'],
+    readonly socket: Socket,
+  ) {
+    this.ticket = new Ticket(services.admission);
+  }
+
+  abstract hasLeft(): boolean;
+
+  protected abstract send(reply: Reply): void;
+
+  /** What admission must find for the body. A large one has its memory already. */
+  protected get workBytes(): number {
+    return this.body.length > SMALL_BYTES_MAX ? 0 : heldBytes(this.route, this.body.length);
+  }
+
+  respond(reply: Reply): void {
+    if (reply instanceof DeferredReply) {
+      // It may wait long, and without a body holds next to nothing meanwhile.
+      if (this.body.length === 0) this.ticket.releaseWork();
+      if (reply instanceof LargeReply) reply.onError = (error) => this.replyTo(error);
+    }
+    this.send(reply);
+  }
+
+  fail(error: unknown): void {
+    this.send(this.replyTo(error));
+  }
+
+  protected handle(caller: Identity): void {
+    let result: ReturnType<WholeRoute['handle']>;
+    try {
+      result = this.route.handle(this, caller);
+    } catch (error) {
+      this.fail(error);
+      return;
+    }
+    if (result instanceof Promise) {
+      result.then(
+        (reply) => this.respond(reply),
+        (error) => this.fail(error),
+      );
+    } else if (result) this.respond(result);
+  }
+
+  private replyTo(error: unknown): Reply {
+    return failureReply(this.route, error, logFor(this.services.log, this));
+  }
+}

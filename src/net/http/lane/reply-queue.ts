@@ -1,0 +1,148 @@
+import type { Socket } from 'node:net';
+import { SLAB_BYTES } from '../../../base/bytes.js';
+import type { Services } from '../exchange.js';
+import { DeferredReply } from '../large-reply.js';
+import type { RequestObserver } from '../observer.js';
+import type { Reply } from '../reply.js';
+import { withId } from '../request-id.js';
+import type { LaneExchange } from './lane-exchange.js';
+import type { ReplyWriter } from './reply-writer.js';
+
+export interface RepliesContext {
+  services: Services;
+  writer: ReplyWriter;
+  observer: Pick<RequestObserver, 'record'> | undefined;
+}
+
+type IsLast = (exchange: LaneExchange) => boolean;
+
+/** The running requests of one connection, whose replies go out in the order in which they came. */
+export class ReplyQueue {
+  private readonly running: LaneExchange[] = [];
+  private deferred = 0;
+  private isStreaming = false;
+  /** What is counted for the replies that the socket has not taken yet. */
+  private unsentBytes = 0;
+
+  constructor(
+    private readonly socket: Socket,
+    private readonly context: RepliesContext,
+    private readonly wake: () => void,
+  ) {}
+
+  get length(): number {
+    return this.running.length;
+  }
+
+  get first(): LaneExchange | undefined {
+    return this.running[0];
+  }
+
+  get last(): LaneExchange | undefined {
+    return this.running[this.running.length - 1];
+  }
+
+  /** A request that started now would hold its memory for as long as the client cares to take. */
+  get isBlocked(): boolean {
+    return this.unsentBytes > 0 || this.deferred > 0;
+  }
+
+  get isIdle(): boolean {
+    return this.running.length === 0 && this.unsentBytes === 0;
+  }
+
+  add(exchange: LaneExchange): void {
+    this.running.push(exchange);
+  }
+
+  give(exchange: LaneExchange, reply: Reply, isLast: IsLast): void {
+    if (this.socket.destroyed) {
+      this.end(exchange, 0, performance.now());
+    } else if (reply instanceof DeferredReply) {
+      this.deferred++;
+      exchange.wire = reply;
+    } else {
+      exchange.status = reply.status;
+      exchange.wire = this.encode(exchange, reply, exchange.method === 'HEAD', isLast);
+    }
+    // Work is for those who wait on this node. Behind a deferred reply, this one waits on the client.
+    if (this.deferred > 0) for (const each of this.running) if (each.isRead && each.wire) each.ticket.releaseWork();
+  }
+
+  flush(nowMs: number, isLast: IsLast): void {
+    const { running, socket } = this;
+    const first = running[0]?.wire;
+    if (first === undefined || this.isStreaming || socket.destroyed) return;
+    const isMany = running.length > 1 || (Array.isArray(first) && first.length > 1);
+    if (isMany) socket.cork();
+    for (let wire: LaneExchange['wire'] = first; Array.isArray(wire); wire = running[0]?.wire) {
+      const exchange = running.shift() as LaneExchange;
+      for (const bytes of wire) socket.write(bytes, this.onWritten);
+      this.end(exchange, exchange.status, nowMs);
+    }
+    if (isMany) socket.uncork();
+    // A short reply that waits in the socket keeps a whole slab of its writer alive.
+    if (socket.writableLength > 0) this.countUnsent(socket.writableLength + SLAB_BYTES);
+    else if (running[0]?.wire instanceof DeferredReply) void this.stream(running[0], running[0].wire, isLast);
+  }
+
+  /** The socket has closed. The requests that are still at work end when they reply. */
+  abandon(): void {
+    this.countUnsent(0);
+    for (const exchange of this.running.splice(this.isStreaming ? 1 : 0)) {
+      if (exchange.wire) this.end(exchange, 0, performance.now());
+    }
+  }
+
+  private readonly onWritten = (): void => {
+    if (this.unsentBytes === 0 || this.socket.writableLength > 0) return;
+    this.countUnsent(0);
+    this.wake();
+  };
+
+  private countUnsent(bytes: number): void {
+    const { smallReplies } = this.context.services.admission;
+    smallReplies.forceTake(bytes);
+    smallReplies.release(this.unsentBytes);
+    this.unsentBytes = bytes;
+  }
+
+  private encode(exchange: LaneExchange, reply: Reply, headOnly: boolean, isLast: IsLast): Uint8Array[] {
+    try {
+      return this.context.writer.encode(withId(reply, exchange), headOnly, isLast(exchange));
+    } catch (error) {
+      this.abort(error);
+      return [];
+    }
+  }
+
+  /** The exchange stays first in line until all is written. */
+  private async stream(exchange: LaneExchange, deferred: DeferredReply, isLast: IsLast): Promise<void> {
+    const { socket } = this;
+    this.isStreaming = true;
+    try {
+      await deferred.send(socket, (head) => {
+        exchange.ticket.releaseWork();
+        exchange.status = head.status;
+        for (const bytes of this.encode(exchange, head, true, isLast)) socket.write(bytes);
+      });
+    } catch (error) {
+      this.abort(error);
+    }
+    this.isStreaming = false;
+    this.deferred--;
+    this.running.shift();
+    this.end(exchange, socket.destroyed ? 0 : exchange.status, performance.now());
+    this.wake();
+  }
+
+  private end(exchange: LaneExchange, status: number, nowMs: number): void {
+    exchange.release();
+    this.context.observer?.record(exchange.route.metric, exchange, status, Math.max(0, nowMs - exchange.startedAtMs));
+  }
+
+  private abort(error: unknown): void {
+    this.context.services.log.error({ err: error }, 'a request in the fast lane failed');
+    this.socket.destroy();
+  }
+}

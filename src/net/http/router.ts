@@ -1,0 +1,137 @@
+// The koa side of the route table.
+import Router, { type RouterContext, type RouterMiddleware, type RouterOptions } from '@koa/router';
+import type { Context } from 'koa';
+import type { Identity } from '../../auth/types.js';
+import { discardBuffer } from '../../base/garbage.js';
+import { type Limiter, type Permit, type Refusal, RefusedError } from '../../base/limiter.js';
+import { SMALL_BYTES_MAX } from '../admission.js';
+import { PACE_MS, readBody } from './body.js';
+import { Exchange, failureReply, heldBytes, identify, type Services } from './exchange.js';
+import { DeferredReply, type Recipient } from './large-reply.js';
+import { type Reply, sendReply } from './reply.js';
+import { logFor } from './request-id.js';
+import { kept, type Request, type Route, type WholeRoute } from './route.js';
+
+export function createRouter(routes: readonly Route[], services: Services, options?: RouterOptions): Router {
+  const router = new Router(options);
+  for (const route of routes) router.register(route.path, [route.method], serveRoute(route, services));
+  return router;
+}
+
+/** The caller is known before any of the body is read, so that none is held in memory for a stranger. */
+export function serveRoute(route: Route, services: Services): RouterMiddleware {
+  return async (context) => {
+    context.state.metric = route.metric;
+    try {
+      const caller = await identify(route, services.auth, headersOf(context), context.req.socket);
+      context.state.identity = caller;
+      if (route.body === 'stream') await route.handle(context, caller);
+      else await new KoaExchange(route, services, context).serve(caller);
+    } catch (error) {
+      if (context.headerSent || !context.writable) throw error;
+      sendReply(context, failureReply(route, error, logFor(services.log, context)));
+    }
+  };
+}
+
+/** Only Set-Cookie is ever an array, and no route reads it. */
+const headersOf = ({ req }: Context): Request['headers'] => req.headers as Request['headers'];
+
+class KoaExchange extends Exchange {
+  private readonly permits: Permit[] = [];
+  private resolve: (reply: Reply) => void = () => {};
+
+  constructor(
+    route: WholeRoute,
+    services: Services,
+    private readonly context: RouterContext,
+  ) {
+    super(route, services, context.method, context.path, context.querystring, headersOf(context), context.req.socket);
+    this.state = context.state;
+  }
+
+  hasLeft(): boolean {
+    // Over HTTP/2 the socket does not show it.
+    return this.socket.destroyed || this.socket.readableEnded || !this.context.writable;
+  }
+
+  async serve(caller: Identity): Promise<void> {
+    const { context, ticket } = this;
+    ticket.tenant = caller.tenant;
+    try {
+      if (this.route.scope !== 'none') await this.admit();
+      const reply = await new Promise<Reply>((resolve) => {
+        this.resolve = resolve;
+        this.handle(caller);
+      });
+      discardBuffer(this.body);
+      if (reply instanceof DeferredReply) await this.sendDeferred(reply);
+      else {
+        sendReply(context, reply);
+        this.holdUntilSent(reply.body.length);
+      }
+    } finally {
+      ticket.release();
+      for (const permit of this.permits) permit.release();
+    }
+  }
+
+  protected send(reply: Reply): void {
+    this.resolve(kept(reply));
+  }
+
+  private async admit(): Promise<void> {
+    const { req, res } = this.context;
+    const { admission, bodyBytesMax } = this.services;
+    const declaredBytes = Number(req.headers['content-length'] ?? SMALL_BYTES_MAX);
+    const isSmallAndComing = !req.complete && declaredBytes <= SMALL_BYTES_MAX;
+    const input = isSmallAndComing ? await this.take(admission.input, declaredBytes) : undefined;
+    input?.awaitClient(PACE_MS, () => res.destroy());
+    this.body = await readBody(req, bodyBytesMax, async (bytes) => {
+      input?.resume();
+      const permit = await this.take(admission.largeBodies, heldBytes(this.route, bytes));
+      input?.release();
+      return permit;
+    });
+    input?.resume();
+    if (!this.ticket.tryAdmit(this.workBytes)) {
+      const refusal = await new Promise<Refusal | undefined>((resolve) => this.ticket.wait(this.workBytes, resolve));
+      if (refusal) throw new RefusedError(refusal);
+    }
+    input?.release();
+  }
+
+  private async take(limiter: Limiter, bytes: number): Promise<Permit> {
+    const permit = await limiter.take(bytes, this.ticket.tenant);
+    this.permits.push(permit);
+    return permit;
+  }
+
+  private holdUntilSent(bytes: number): void {
+    const { smallReplies } = this.services.admission;
+    if (!this.context.writable) return;
+    smallReplies.forceTake(bytes);
+    this.context.res.once('close', () => smallReplies.release(bytes));
+  }
+
+  private async sendDeferred(deferred: DeferredReply): Promise<void> {
+    const { context } = this;
+    const { res: response } = context;
+    const client: Recipient = {
+      // An HTTP/2 response has no such property of its own.
+      get destroyed() {
+        return response.destroyed || !context.writable;
+      },
+      write: (bytes, done) => response.write(bytes, done),
+      destroy: () => response.destroy(),
+      on: (event, listener) => response.on(event, listener),
+      off: (event, listener) => response.off(event, listener),
+    };
+    await deferred.send(client, (head) => {
+      this.ticket.releaseWork();
+      sendReply(context, head);
+      context.respond = false;
+    });
+    if (!client.destroyed) response.end();
+  }
+}

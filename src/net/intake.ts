@@ -1,0 +1,51 @@
+// Node.js reads 64 KiB from a socket whenever it can, and as much again after a pause. With thousands of connections
+// that alone would overrun the memory setting, so client sockets are read in small steps unless there is room for more.
+import { Socket, type SocketConstructorOpts } from 'node:net';
+import { TLSSocket } from 'node:tls';
+import { noteGarbage } from '../base/garbage.js';
+
+/** Enough for a usual request in one read. */
+export const SMALL_READ_BYTES = 4096;
+const scratch = Buffer.allocUnsafeSlow(64 * 1024);
+const smallScratch = scratch.subarray(0, SMALL_READ_BYTES);
+
+export interface Reader {
+  /** The first `length` of `bytes` have arrived. They are on loan, and must be used or copied at once. */
+  onBytes(bytes: Buffer, length: number): void;
+  /** How much more there is room for, beyond a small read. */
+  roomBytes(): number;
+}
+
+/** Makes a reader for an accepted socket, which it must leave for the one that it is given. */
+export function readInSteps<R extends Reader>(accepted: Socket, createReader: (socket: Socket) => R): R {
+  const holder = accepted as Socket & { _handle?: object | null };
+  const handle = holder._handle;
+  let reader: R | undefined;
+  // TLS reads whole records, and has its own buffers.
+  if (accepted instanceof TLSSocket || !handle) {
+    accepted.on('data', (chunk: Buffer) => {
+      noteGarbage(chunk.length);
+      reader?.onBytes(chunk, chunk.length);
+    });
+    reader = createReader(accepted);
+    return reader;
+  }
+  // A server cannot be told to give its sockets `onread`, so the handle moves to a socket that has it.
+  const onread = {
+    buffer(): Buffer {
+      const roomBytes = reader ? reader.roomBytes() : 0;
+      return roomBytes > SMALL_READ_BYTES ? scratch.subarray(0, roomBytes) : smallScratch;
+    },
+    callback(length: number, bytes: Buffer): boolean {
+      reader?.onBytes(bytes, length);
+      return true;
+    },
+  };
+  holder._handle = null;
+  const socket = new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts);
+  // The server counts the first socket until it is destroyed.
+  socket.once('close', () => accepted.destroy());
+  reader = createReader(socket);
+  socket.resume();
+  return reader;
+}

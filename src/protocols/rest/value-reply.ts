@@ -1,0 +1,101 @@
+import { ByteWriter, viewOf } from '../../base/bytes.js';
+import type { Condition } from '../../kv/atomic/updates.js';
+import { keepValue } from '../../kv/found.js';
+import type { Values } from '../../kv/service.js';
+import type { Consistency, Hit, ReadMode, ReadSink } from '../../kv/types.js';
+import type { Ticket } from '../../net/admission.js';
+import { LargeReply } from '../../net/http/large-reply.js';
+import { JSON_HEADERS, type Reply } from '../../net/http/reply.js';
+import { LENT_BYTES_MAX, type Request, type Responder } from '../../net/http/route.js';
+import { writeEntryFields } from './envelope.js';
+import { readRefusal } from './preconditions.js';
+
+/** The value, and its base64. */
+const JSON_COPIES = 2.5;
+const ACCEPTS_JSON = /application\/json/i;
+const [KEY, VALUE, VALUE_END] = ['{"key":', ',"value":"', '",'].map((text) => Buffer.from(text));
+const out = new ByteWriter();
+
+export const BYTES_HEADERS = ['Content-Type', 'application/octet-stream'];
+// Misses are ordinary, so they do not pay for an Error and its stack.
+export const MISS: Reply = { status: 404, headers: JSON_HEADERS, body: '{"error":"key not found","code":"NOT_FOUND"}' };
+
+export interface Wanted {
+  values: Values;
+  nodeId: string;
+  ticket: Ticket;
+  key: string;
+  consistency: Consistency;
+  asJson: boolean;
+  condition: Condition | undefined;
+  /** The reply if the key is absent. */
+  miss: Reply;
+}
+
+export function acceptsJson({ accept }: Request['headers']): boolean {
+  return accept !== undefined && ACCEPTS_JSON.test(accept);
+}
+
+/** Reads one key and replies with its value. `sizeMax` is what there is memory for already. */
+export function replyWithValue(wanted: Wanted, mode: ReadMode, responder: Responder, sizeMax = 0): void {
+  const sink = new ValueSink(wanted, responder, sizeMax);
+  wanted.values.readMany(wanted.ticket.tenant, [wanted.key], mode, wanted.consistency, sink);
+}
+
+class ValueSink implements ReadSink {
+  constructor(
+    private readonly wanted: Wanted,
+    private readonly responder: Responder,
+    private readonly sizeMax: number,
+  ) {}
+
+  wants(_index: number, { version, size }: Hit): boolean {
+    const { condition, ticket } = this.wanted;
+    if (condition && readRefusal(condition, version)) return false;
+    return size <= this.sizeMax || ticket.tryHoldValue(this.bytesFor(size));
+  }
+
+  hit(_index: number, hit: Hit): void {
+    const { condition } = this.wanted;
+    this.responder.respond((condition && readRefusal(condition, hit.version)) ?? this.reply(hit));
+  }
+
+  miss(): void {
+    this.responder.respond(this.wanted.miss);
+  }
+
+  fail(_index: number, error: Error): void {
+    this.responder.fail(error);
+  }
+
+  done(): void {}
+
+  private bytesFor(size: number): number {
+    return this.wanted.asJson ? Math.ceil(size * JSON_COPIES) : size;
+  }
+
+  private reply(hit: Hit): Reply {
+    const { wanted } = this;
+    const { bytes, at, size, version } = hit;
+    if (bytes === undefined) {
+      // It is read afresh when there is memory. The slack lets a value that keeps growing be caught.
+      const sizeMax = Math.ceil(size * 1.125);
+      return new LargeReply(wanted.ticket, this.bytesFor(sizeMax), (responder) =>
+        replyWithValue(wanted, 'again', responder, sizeMax),
+      );
+    }
+    if (!wanted.asJson) {
+      const body = size <= LENT_BYTES_MAX ? viewOf(bytes, at, size) : keepValue(hit);
+      return { status: 200, headers: BYTES_HEADERS, body, version };
+    }
+    out.reserve(Math.ceil(size / 3) * 4 + 2 * wanted.key.length + 512);
+    out.bytes(KEY);
+    out.jsonString(wanted.key);
+    out.bytes(VALUE);
+    out.base64(bytes, at, size);
+    out.bytes(VALUE_END);
+    writeEntryFields(out, hit);
+    out.text(`,"node":${JSON.stringify(wanted.nodeId)}}`);
+    return { status: 200, headers: JSON_HEADERS, body: out.take(), version };
+  }
+}

@@ -1,0 +1,59 @@
+import { NO_BYTES } from '../base/bytes.js';
+import { EXTENDED, Field, HEADER_BYTES, LIVE, WIDE_ID } from './layout.js';
+import type { Memory } from './memory.js';
+import { NONE } from './pages.js';
+import type { ValueCursor, ValueSpan } from './types.js';
+
+export class Cursor implements ValueCursor {
+  version = 0;
+  origin = '';
+  deadlineMs = Infinity;
+  size = 0;
+  live = false;
+  meta: Uint8Array | undefined;
+  private ref = NONE;
+
+  constructor(private readonly memory: Memory) {}
+
+  seek(id: string, hash: number, nowMs: number): boolean {
+    const { memory } = this;
+    const ref = memory.values.findHashed(id, hash);
+    this.ref = ref;
+    if (ref === NONE) return false;
+    const { bytes, u16, i32, f64 } = memory.pages.segment(ref);
+    const at = memory.pages.offset(ref);
+    const flags = bytes[at + Field.flags];
+    this.version = f64[(at + Field.version) >> 3];
+    this.deadlineMs = f64[(at + Field.deadlineMs) >> 3];
+    this.origin = memory.origins.name(u16[(at + Field.origin) >> 1]);
+    this.live = (flags & LIVE) !== 0 && this.deadlineMs > nowMs;
+    this.size = this.live ? i32[(at + Field.size) >> 2] : 0;
+    this.meta = flags & EXTENDED ? memory.records.meta(ref) : undefined;
+    return true;
+  }
+
+  touch(): boolean {
+    return this.memory.order.touch(this.ref);
+  }
+
+  locateValue(span: ValueSpan): void {
+    const { ref, memory } = this;
+    const { bytes, u16 } = memory.pages.segment(ref);
+    const at = memory.pages.offset(ref);
+    const flags = bytes[at + Field.flags];
+    if (flags & EXTENDED) {
+      span.at = memory.records.valueOffset(ref);
+      span.isCopy = span.at < 0;
+      span.bytes = span.isCopy ? this.copyValue() : bytes;
+      span.at = Math.max(span.at, 0);
+    } else {
+      span.at = at + HEADER_BYTES + (u16[(at + Field.idLength) >> 1] << (flags & WIDE_ID ? 1 : 0));
+      span.isCopy = false;
+      span.bytes = bytes;
+    }
+  }
+
+  copyValue(): Uint8Array {
+    return this.size === 0 ? NO_BYTES : this.memory.records.value(this.ref, 0);
+  }
+}
