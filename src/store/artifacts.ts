@@ -66,13 +66,14 @@ export class Artifacts implements ArtifactStore {
     return this.writer(id, quota, pages.roundUp(bytes), reservedBytes);
   }
 
-  mark(id: string, stamp: Stamp): void {
+  putTombstone(id: string, stamp: Stamp): void {
     const { memory, reclaimer } = this;
-    const { marks } = memory;
+    const { artifactTombstones } = memory;
     const shape = memory.records.shape(id, stamp.meta, 0);
     this.remove(id, 'deleted');
     const othersBytesMax = memory.budget.maxBytes * TOMBSTONE_SHARE - shape.costBytes;
-    while (marks.length > 0 && marks.bytes > othersBytesMax) reclaimer.drop(marks.oldest, 'evicted');
+    while (artifactTombstones.length > 0 && artifactTombstones.bytes > othersBytesMax)
+      reclaimer.drop(artifactTombstones.oldest, 'evicted');
     const quota = memory.quotas.forId(id);
     // Without its tombstone a deleted artifact could come back, so where there is no room it overdraws the budget.
     reclaimer.makeRoomForRemnant(shape.costBytes, quota);

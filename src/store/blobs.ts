@@ -1,4 +1,5 @@
 import { copyBytes } from '../base/bytes.js';
+import { invariant } from '../base/invariant.js';
 import { Field, type Shape } from './layout.js';
 import type { Memory } from './memory.js';
 import { NONE, type Pages, type Ref } from './pages.js';
@@ -52,7 +53,7 @@ export function openBlob({ records, pages, pins }: Memory, ref: Ref, onRelease: 
   return {
     size,
     slices(start: number, end: number): Uint8Array[] {
-      if (released) throw new Error('the blob was already released');
+      invariant(!released, 'a blob was read after its release');
       const views = pages.views(chain, start, Math.min(end, chainedBytes));
       const tailPart = tail.subarray(Math.max(0, start - chainedBytes), Math.max(0, end - chainedBytes));
       if (tailPart.length > 0) views.push(tailPart);

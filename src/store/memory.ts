@@ -51,7 +51,7 @@ export class Memory {
   /** Of the entries that no quota counts. */
   readonly order: EvictionOrder;
   readonly quotas: Quotas;
-  readonly marks: Queue;
+  readonly artifactTombstones: Queue;
   readonly schedule: Schedule;
   readonly origins = new Origins();
   /** Records of each kind. */
@@ -73,7 +73,7 @@ export class Memory {
     this.artifacts = new Table(this.pages, this.records, options.partitionCount);
     this.order = new EvictionOrder(this.records);
     this.quotas = new Quotas(this.records);
-    this.marks = new Queue(this.records);
+    this.artifactTombstones = new Queue(this.records);
     this.schedule = new Schedule(this.pages, this.records);
   }
 
@@ -171,7 +171,7 @@ export class Memory {
 
   private queueOf(flags: number, quota: Quota | undefined): Queue | undefined {
     if (flags & LIVE) return (quota ? quota.order : this.order).queueOf(flags);
-    return flags & ARTIFACT ? this.marks : undefined;
+    return flags & ARTIFACT ? this.artifactTombstones : undefined;
   }
 
   private slotFor(table: Table, hash: number, shape: Shape, old: Ref): Ref {

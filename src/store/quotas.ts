@@ -5,7 +5,7 @@ import type { Ref } from './pages.js';
 import type { Records } from './records.js';
 
 /**
- * One tenant's part of the budget: its live entries and its uploads. Its ghosts and marks are counted apart, because
+ * One tenant's part of the budget: its live entries and its uploads. Its ghosts and tombstones are counted apart, because
  * they cannot be evicted: a burst of writes would otherwise leave the tenant with ghosts and no values.
  */
 export class Quota extends Budget {

@@ -104,7 +104,7 @@ export class Reclaimer {
     return this.makeRoomIn(budget, bytes, quota, replacedId);
   }
 
-  /** Room for a ghost, a tombstone or a mark, which no quota limits while the store has room. */
+  /** Room for a ghost or a tombstone, which no quota limits while the store has room. */
   makeRoomForRemnant(bytes: number, quota: Quota | undefined, replacedId?: string): boolean {
     return this.makeRoomIn(this.memory.budget, bytes, quota, replacedId);
   }

@@ -4,7 +4,7 @@ export interface StoreOptions {
   runtime: Runtime;
   /**
    * Bytes for everything that the store holds: keys, values, index, ghosts and reservations. A large write may exceed
-   * it by a 32nd for a few turns, and marks by their share while ghosts and transfers leave nothing to evict.
+   * it by a 32nd for a few turns, and tombstones by their share while ghosts and transfers leave nothing to evict.
    */
   maxBytes: number;
   partitionCount: number;
@@ -108,7 +108,7 @@ export interface BlobWriter {
   discard(): void;
 }
 
-/** An artifact, or the mark that its deletion leaves (not live). */
+/** An artifact, or the tombstone that its deletion leaves (not live). */
 export interface ArtifactRecord extends Stamp {
   live: boolean;
   size: number;
@@ -131,15 +131,15 @@ export interface ArtifactStore {
   open(id: string): Blob | undefined;
   touch(id: string): boolean;
   /**
-   * Evicts to make room for `bytes` (within `limitFor`). While other transfers hold the room, it waits its turn,
+   * Evicts to make room for `bytes` (within `limitFor`). While other transfers hold the room, it waits,
    * first come first served. Rejects with the signal's reason, or when too many already wait.
    */
   reserve(id: string, bytes: number, signal?: AbortSignal): Promise<BlobWriter>;
-  /** Replaces the record by a mark. Marks last until their deadline, unless they outgrow a small share of the budget. */
-  mark(id: string, stamp: Stamp): void;
+  /** Replaces the record by a tombstone. These last until their deadline, within a small share of the budget. */
+  putTombstone(id: string, stamp: Stamp): void;
   forget(id: string): void;
 
-  /** As in `ValueStore`, but the digest covers marks too. */
+  /** As in `ValueStore`, but the digest covers tombstones too. */
   scan(partition: number, visit: (id: string, version: number, live: boolean, size: number) => void): void;
   count(partition: number): number;
   digest(partition: number): number;

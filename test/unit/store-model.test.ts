@@ -110,7 +110,7 @@ class Run {
       if (blob) this.downloads.push({ blob, bytes: this.artifacts.get(artifact)?.bytes as Buffer });
     }
     if (action === 'mark') {
-      artifacts.mark(artifact, stamp);
+      artifacts.putTombstone(artifact, stamp);
       if (ttlMs > 0) assert.equal(artifacts.get(artifact)?.version, stamp.version, 'a mark was dropped');
       this.artifacts.set(artifact, { stamp, bytes: undefined });
     }
@@ -219,7 +219,7 @@ class Run {
     for (const id of ARTIFACT_IDS) {
       const record = artifacts.get(id);
       if (record?.live) (await twin.artifacts.reserve(id, 0)).publish(record);
-      else if (record) twin.artifacts.mark(id, record);
+      else if (record) twin.artifacts.putTombstone(id, record);
     }
     for (const [kind, ids] of [['values', VALUE_IDS] as const, ['artifacts', ARTIFACT_IDS] as const]) {
       for (let partition = 0; partition < PARTITIONS; partition++) {

@@ -286,11 +286,11 @@ describe('artifacts', () => {
     expect(new Set(await Promise.all(line))).toEqual(new Set(['Error: the store has stopped']));
   });
 
-  test('a mark is kept, with the older ones, when ghosts and transfers fill the budget', async () => {
+  test('a tombstone is kept, with the older ones, when ghosts and transfers fill the budget', async () => {
     const { store, artifacts, clock } = setUp(65_536);
     const writer = await artifacts.reserve('upload', 40_000);
     fill(store, 'k', 2000, true);
-    for (const id of ['a', 'b', 'c']) artifacts.mark(id, stamp(5));
+    for (const id of ['a', 'b', 'c']) artifacts.putTombstone(id, stamp(5));
     expect(['a', 'b', 'c'].map((id) => artifacts.get(id)?.version)).toEqual([5, 5, 5]);
     writer.write(pattern(40_000));
     writer.publish(stamp(1));
@@ -299,9 +299,9 @@ describe('artifacts', () => {
     expect(store.stats().usedBytes).toBeLessThanOrEqual(65_536);
   });
 
-  test('marks outlast eviction, but keep to a small share of the budget', () => {
+  test('tombstones outlast eviction, but keep to a small share of the budget', () => {
     const { store, artifacts } = setUp();
-    for (let n = 0; n < 5000; n++) artifacts.mark(`a${n}`, stamp(n));
+    for (let n = 0; n < 5000; n++) artifacts.putTombstone(`a${n}`, stamp(n));
     expect(store.stats().usedBytes).toBeLessThanOrEqual(MIB / 16);
     fill(store, 'k', 20_000);
     expect(artifacts.get('a0')).toBeUndefined();

@@ -39,7 +39,7 @@ export function memoryCopies(store: ArtifactStore): LocalCopies {
       };
     },
     putTombstone(id, stamp) {
-      if (isNewer(stamp, store.get(id))) store.mark(id, stamp);
+      if (isNewer(stamp, store.get(id))) store.putTombstone(id, stamp);
     },
     forget(id, edition) {
       const held = store.get(id);
