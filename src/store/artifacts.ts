@@ -77,7 +77,11 @@ export class Artifacts implements ArtifactStore {
     const quota = memory.quotas.forId(id);
     // Without its tombstone a deleted artifact could come back, so where there is no room it overdraws the budget.
     reclaimer.makeRoomForRemnant(shape.costBytes, quota);
-    memory.write({ id, kind: ARTIFACT, stamp, shape, ghostEndMs: 0, valueChain: NONE, valueEnd: undefined }, NONE);
+    memory.write(
+      { id, kind: ARTIFACT, stamp, shape, ghostEndMs: 0, valueChain: NONE, valueEnd: undefined },
+      NONE,
+      'deleted',
+    );
     reclaimer.repayOverdraft(quota);
   }
 
@@ -162,13 +166,11 @@ export class Artifacts implements ArtifactStore {
     if (!isCovered) this.remove(id, 'replaced');
     if (isCovered || reclaimer.makeRoom(shape.costBytes, quota)) {
       const old = table.find(id);
-      reclaimer.countRemoval(old, 'replaced');
-      memory.write({ id, kind: ARTIFACT | LIVE, stamp, shape, ghostEndMs: 0, ...chain.finish(shape) }, old);
+      memory.write({ id, kind: ARTIFACT | LIVE, stamp, shape, ghostEndMs: 0, ...chain.finish(shape) }, old, 'replaced');
       reclaimer.repayOverdraft(quota);
     } else {
       chain.free();
-      reclaimer.removals.evicted++;
-      table.noteEviction(table.hash(id), stamp.version);
+      memory.turnAway(table, id, stamp.version);
     }
   }
 }

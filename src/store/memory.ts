@@ -2,6 +2,7 @@ import type { Runtime } from '../base/runtime.js';
 import { Budget } from './budget.js';
 import { EvictionOrder } from './eviction.js';
 import { ARTIFACT, Field, IN_MAIN_QUEUE, LIVE, type Shape, WARMTH } from './layout.js';
+import { Changes } from './observer.js';
 import { Origins } from './origins.js';
 import { NONE, Pages, type Ref } from './pages.js';
 import { Pins } from './pins.js';
@@ -11,7 +12,7 @@ import { Records } from './records.js';
 import { Schedule } from './schedule.js';
 import { Slabs } from './slabs.js';
 import { Table } from './table.js';
-import type { Stamp, StoreOptions, ValueRecord } from './types.js';
+import type { RemovalCause, Stamp, StoreOptions, ValueRecord } from './types.js';
 
 /** A record to be written. */
 export interface Draft {
@@ -53,6 +54,7 @@ export class Memory {
   readonly quotas: Quotas;
   readonly artifactTombstones: Queue;
   readonly schedule: Schedule;
+  readonly changes: Changes;
   readonly origins = new Origins();
   /** Records of each kind. */
   readonly counts = [0, 0, 0, 0];
@@ -68,6 +70,7 @@ export class Memory {
     this.pages = new Pages(options.maxBytes);
     this.slabs = new Slabs(this.pages);
     this.records = new Records(this.pages, this.slabs, Math.floor(options.runtime.nowMs()));
+    this.changes = new Changes(this.records);
     this.pins = new Pins(this.pages, this.budget);
     this.values = new Table(this.pages, this.records, options.partitionCount);
     this.artifacts = new Table(this.pages, this.records, options.partitionCount);
@@ -109,8 +112,8 @@ export class Memory {
     };
   }
 
-  /** Writes the draft in place of `old`, the record that has its id now or NONE. */
-  write(draft: Draft, old: Ref): void {
+  /** Writes the draft in place of `old`, the record that has its id now or NONE. `cause` is why that goes. */
+  write(draft: Draft, old: Ref, cause: RemovalCause): void {
     const { records } = this;
     const { id, kind, stamp, shape } = draft;
     const table = this.tableOf(kind);
@@ -122,6 +125,7 @@ export class Memory {
       const oldFlags = old === NONE ? 0 : records.flags(old);
       standing = oldFlags & LIVE ? oldFlags & (IN_MAIN_QUEUE | WARMTH) : (quota ? quota.order : this.order).admit(hash);
     }
+    if (old !== NONE) this.detach(old, cause);
     const ref = this.slotFor(table, hash, shape, old);
     records.setF64(ref, Field.version, stamp.version);
     records.setF64(ref, Field.deadlineMs, stamp.deadlineMs);
@@ -137,12 +141,19 @@ export class Memory {
     this.queueOf(kind | standing, quota)?.push(ref, shape.costBytes);
     this.account(ref, shape.costBytes, 1);
     this.onScheduled(this.schedule.add(ref));
+    if (kind & LIVE) this.changes.stored(ref, shape.costBytes);
   }
 
-  erase(ref: Ref): void {
+  erase(ref: Ref, cause: RemovalCause): void {
     this.tableOf(this.records.flags(ref)).remove(this.records.i32(ref, Field.hash), ref);
-    this.detach(ref);
+    this.detach(ref, cause);
     this.freeSlot(ref);
+  }
+
+  /** For an entry of this version that found no room. */
+  turnAway(table: Table, id: string, version: number): void {
+    table.noteEviction(table.hash(id), version);
+    this.changes.turnedAway(id, table.hash(id), table === this.artifacts);
   }
 
   setGhostEnd(ref: Ref, endMs: number): void {
@@ -175,10 +186,7 @@ export class Memory {
   }
 
   private slotFor(table: Table, hash: number, shape: Shape, old: Ref): Ref {
-    if (old !== NONE) {
-      this.detach(old);
-      if (this.records.slotsPerPage(old) === shape.slotsPerPage) return old;
-    }
+    if (old !== NONE && this.records.slotsPerPage(old) === shape.slotsPerPage) return old;
     const ref = this.slabs.allocate(shape.slotsPerPage);
     if (old === NONE) table.add(hash, ref);
     else {
@@ -204,10 +212,11 @@ export class Memory {
   }
 
   /** Undoes all of a write but the slot and its place in the index. */
-  private detach(ref: Ref): void {
+  private detach(ref: Ref, cause: RemovalCause): void {
     const { records } = this;
     const costBytes = records.costBytes(ref);
     const flags = records.flags(ref);
+    if (flags & LIVE) this.changes.removed(ref, costBytes, cause);
     const quota = this.quotas.holderOf(ref);
     if (quota) charge(quota, flags, -costBytes);
     this.queueOf(flags, quota)?.remove(ref, costBytes);

@@ -14,7 +14,6 @@ const OVERDRAFT_SHARE = 1 / 32;
 /** The only way out of the store, so that no value's record can go without leaving a ghost or raising a floor. */
 export class Reclaimer {
   readonly floors: Float64Array;
-  readonly removals: Record<RemovalCause, number> = { evicted: 0, expired: 0, deleted: 0, replaced: 0, dropped: 0 };
   /** Attempts to remove a record for room, by which long work measures its slices. */
   steps = 0;
 
@@ -30,20 +29,13 @@ export class Reclaimer {
     if (floor > this.floors[bucket]) this.floors[bucket] = floor;
   }
 
-  countRemoval(ref: Ref, cause: RemovalCause): void {
-    if (ref !== NONE && this.memory.records.flags(ref) & LIVE) this.removals[cause]++;
-  }
-
   /** Removes the record, but leaves a ghost of a value that was accepted lately. */
   retire(ref: Ref, cause: RemovalCause): void {
     const { memory } = this;
     const { records } = memory;
     const flags = records.flags(ref);
     if (flags & ARTIFACT || records.ghostEndMs(ref) <= this.options.runtime.nowMs()) this.drop(ref, cause);
-    else if (flags & LIVE) {
-      this.removals[cause]++;
-      this.writeGhost(records.id(ref), memory.read(ref, -1), records.ghostEndMs(ref), ref);
-    }
+    else if (flags & LIVE) this.writeGhost(records.id(ref), memory.read(ref, -1), records.ghostEndMs(ref), ref, cause);
   }
 
   /** Removes the record, whatever its ghost time. */
@@ -53,15 +45,20 @@ export class Reclaimer {
       const bucket = bucketOf(records.i32(ref, Field.hash), this.options.partitionCount);
       this.raiseFloor(bucket, records.f64(ref, Field.version) + 1);
     }
-    this.countRemoval(ref, cause);
-    this.memory.erase(ref);
+    this.memory.erase(ref, cause);
   }
 
   /** A ghost never costs more than another record of its id, so it needs no room when it replaces one. */
-  writeGhost(id: string, { version, origin, deadlineMs }: Stamp, ghostEndMs: number, old: Ref): void {
+  writeGhost(
+    id: string,
+    { version, origin, deadlineMs }: Stamp,
+    ghostEndMs: number,
+    old: Ref,
+    cause: RemovalCause,
+  ): void {
     const shape = this.memory.records.shape(id, undefined, 0);
     const stamp = { version, origin, deadlineMs };
-    this.memory.write({ id, kind: 0, stamp, shape, ghostEndMs, valueChain: NONE, valueEnd: undefined }, old);
+    this.memory.write({ id, kind: 0, stamp, shape, ghostEndMs, valueChain: NONE, valueEnd: undefined }, old, cause);
   }
 
   /** Retires one expired record or old ghost. False if none is due. */

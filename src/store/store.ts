@@ -53,13 +53,14 @@ export function createStore(options: StoreOptions): Store {
       if (memory.quotas.set(quotas)) trimmer.reassign();
       else trimmer.wake();
     },
+    observe: (observer) => void memory.changes.observers.push(observer),
     stats: () => ({
       maxBytes: options.maxBytes,
       usedBytes: memory.budget.usedBytes,
       values: memory.counts[LIVE],
       artifacts: memory.counts[ARTIFACT | LIVE],
       ghosts: memory.counts[0],
-      removals: { ...reclaimer.removals },
+      removals: { ...memory.changes.removals },
       tenants: usageByTenant(),
     }),
     stop(): void {

@@ -61,8 +61,6 @@ export interface ValueStore {
   get(id: string, valueBytesMax: number): ValueRecord | undefined;
   /** The floor of the id's bucket; 0 at first. */
   floor(id: string): number;
-  /** Counts a hit for the eviction policy. False if the entry was already as warm as it can be, or is absent. */
-  touch(id: string): boolean;
   /**
    * Replaces the record whatever its version, copying the bytes; no value makes a tombstone. `accepted` starts the
    * ghost time; without it the old record's ghost time carries over. Evicts to make room, and keeps only a ghost
@@ -148,6 +146,21 @@ export interface ArtifactStore {
 
 export type RemovalCause = 'evicted' | 'expired' | 'deleted' | 'replaced' | 'dropped';
 
+/** One object shows every entry in turn, so it holds only during the call. */
+export interface ObservedEntry {
+  readonly isArtifact: boolean;
+  readonly hash: number;
+  /** What it counts in the budget. */
+  readonly costBytes: number;
+  id(): string;
+}
+
+/** Hears of live entries only, and must not call the store. A replaced entry is removed before the new one is stored. */
+export interface StoreObserver {
+  stored(entry: ObservedEntry): void;
+  removed(entry: ObservedEntry, cause: RemovalCause): void;
+}
+
 export interface TenantUsage {
   maxBytes: number;
   /** Live entries and uploads. */
@@ -177,6 +190,7 @@ export interface Store {
    * comes under a new or lowered quota over the next turns.
    */
   setQuotas(quotas: ReadonlyMap<string, number>): void;
+  observe(observer: StoreObserver): void;
   stats(): StoreStats;
   stop(): void;
 }

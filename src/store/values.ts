@@ -31,11 +31,6 @@ export class Values implements ValueStore {
     return this.reclaimer.floors[bucketOf(this.table.hash(id), this.options.partitionCount)];
   }
 
-  touch(id: string): boolean {
-    const ref = this.table.find(id);
-    return ref !== NONE && (this.memory.records.flags(ref) & LIVE) !== 0 && this.memory.order.touch(ref);
-  }
-
   put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean, nowMs?: number): boolean {
     const { memory, reclaimer, table } = this;
     const shape = memory.records.shape(id, stamp.meta, value ? value.length : 0);
@@ -49,17 +44,14 @@ export class Values implements ValueStore {
     const old = table.find(id);
     let ghostEndMs = old === NONE ? -Infinity : memory.records.ghostEndMs(old);
     if (accepted) ghostEndMs = (nowMs ?? this.options.runtime.nowMs()) + this.options.ghostMs;
-    reclaimer.countRemoval(old, value ? 'replaced' : 'deleted');
+    const cause = value ? 'replaced' : 'deleted';
     if (fits) {
       const valueChain = value ? memory.pages.writeChain(value, shape.chainedBytes) : NONE;
-      memory.write({ id, kind: value ? LIVE : 0, stamp, shape, ghostEndMs, valueChain, valueEnd: value }, old);
+      memory.write({ id, kind: value ? LIVE : 0, stamp, shape, ghostEndMs, valueChain, valueEnd: value }, old, cause);
       return true;
     }
-    reclaimer.writeGhost(id, stamp, ghostEndMs, old);
-    if (value) {
-      reclaimer.removals.evicted++;
-      table.noteEviction(table.hash(id), stamp.version);
-    }
+    reclaimer.writeGhost(id, stamp, ghostEndMs, old, cause);
+    if (value) memory.turnAway(table, id, stamp.version);
     return true;
   }
 

@@ -6,6 +6,7 @@ import type { Store } from '../../src/store/types.js';
 import { Agenda } from '../sim/agenda.js';
 import { Chance } from '../sim/chance.js';
 import { SimProcess } from '../sim/process.js';
+import { use } from './store-clock.js';
 
 const VALUE = Buffer.alloc(100);
 const STAMP = { version: 1, origin: 'node', deadlineMs: Infinity };
@@ -34,7 +35,7 @@ export function storeMissPercent(keys: readonly number[], capacity: number): num
   let misses = 0;
   for (const key of keys) {
     const id = idOf(key);
-    if (store.values.get(id, -1)?.live) store.values.touch(id);
+    if (store.values.get(id, -1)?.live) use(store.values, id);
     else {
       misses++;
       store.values.put(id, STAMP, VALUE, true);

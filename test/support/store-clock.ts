@@ -1,4 +1,6 @@
+import { hashId } from '../../src/base/ids.js';
 import type { Runtime } from '../../src/base/runtime.js';
+import type { ValueStore } from '../../src/store/types.js';
 
 /** A runtime whose time moves only when a test says so. */
 export class StoreClock implements Runtime {
@@ -35,4 +37,9 @@ export class StoreClock implements Runtime {
     }
     this.timeMs = endMs;
   }
+}
+
+/** Counts a use of a value, as a read does. */
+export function use({ cursor }: ValueStore, id: string): void {
+  if (cursor.seek(id, hashId(id), 0) && cursor.live) cursor.touch();
 }

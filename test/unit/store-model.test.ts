@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { artifactId, partitionOf, tenantOf, valueId } from '../../src/base/ids.js';
 import { createStore } from '../../src/store/store.js';
 import type { Blob, BlobWriter, Stamp, Store } from '../../src/store/types.js';
-import { StoreClock } from '../support/store-clock.js';
+import { StoreClock, use } from '../support/store-clock.js';
 
 const PARTITIONS = 2;
 const GHOST_MS = 50;
@@ -73,7 +73,7 @@ class Run {
     if (action === 'quota' && this.hasQuotas) this.setQuota(TENANTS[key % 4], number < 200 ? undefined : size * 4);
     if (action === 'put') this.put(id, stamp, bytes, flag);
     if (action === 'delete') this.put(id, stamp, undefined, flag);
-    if (action === 'touch') (flag ? values : artifacts).touch(flag ? id : artifact);
+    if (action === 'touch') flag ? use(values, id) : artifacts.touch(artifact);
     if (action === 'advance') clock.advance(number % 70);
     if (action === 'stall') clock.timeMs += number % 70;
     if (action === 'upload') await this.upload(artifact, bytes, flag ? size : number);

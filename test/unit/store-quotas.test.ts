@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { artifactId, valueId } from '../../src/base/ids.js';
 import { createStore } from '../../src/store/store.js';
-import { StoreClock } from '../support/store-clock.js';
+import { StoreClock, use } from '../support/store-clock.js';
 
 const MIB = 1 << 20;
 const VALUE = Buffer.alloc(900, 7);
@@ -62,7 +62,7 @@ test('a new quota takes in what is stored in slices, and spares what is in use',
   const { store, clock, setQuotas, fill, live, used } = setUp({}, 16 * MIB);
   fill('a', 10_000);
   fill('b', 1000);
-  for (let hit = 0; hit < 200; hit++) store.values.touch(valueId('a', `k${hit % 100}`));
+  for (let hit = 0; hit < 200; hit++) use(store.values, valueId('a', `k${hit % 100}`));
   setQuotas({ a: MIB });
   const counts = [store.stats().values];
   while (clock.turns.length > 0) {

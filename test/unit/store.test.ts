@@ -4,7 +4,7 @@ import { Pages } from '../../src/store/pages.js';
 import { WAITERS_MAX } from '../../src/store/reservations.js';
 import { createStore } from '../../src/store/store.js';
 import type { Store } from '../../src/store/types.js';
-import { StoreClock } from '../support/store-clock.js';
+import { StoreClock, use } from '../support/store-clock.js';
 
 const MIB = 1 << 20;
 const GHOST_MS = 1000;
@@ -132,7 +132,7 @@ describe('eviction', () => {
   test('entries in use survive a scan', () => {
     const { store, values } = setUp();
     fill(store, 'hot', 1000);
-    for (let hit = 0; hit < 2000; hit++) values.touch(`hot${hit % 1000}`);
+    for (let hit = 0; hit < 2000; hit++) use(values, `hot${hit % 1000}`);
     fill(store, 'scan', 50_000);
     expect(Array.from({ length: 1000 }, (_, n) => values.get(`hot${n}`, -1)?.live)).not.toContain(undefined);
   });
@@ -146,7 +146,7 @@ describe('eviction', () => {
   test('a large value is readable at once in a full store, and outlasts the next writes', () => {
     const { store, values } = setUp(8 * MIB);
     fill(store, 'k', 60_000);
-    for (let hit = 0; hit < 120_000; hit++) values.touch(`k${hit % 60_000}`);
+    for (let hit = 0; hit < 120_000; hit++) use(values, `k${hit % 60_000}`);
     values.put('large', stamp(1), pattern(4 * MIB + 5), true);
     fill(store, 'next', 100);
     expect(pattern(4 * MIB + 5).equals(values.get('large', Infinity)?.value as Buffer)).toBe(true);
@@ -307,4 +307,59 @@ describe('artifacts', () => {
     expect(artifacts.get('a0')).toBeUndefined();
     expect(artifacts.get('a4500')).toMatchObject({ version: 4500, live: false });
   });
+});
+
+test('an observer hears of every entry that comes and goes, with its cause and cost', async () => {
+  const setup = setUp();
+  const { store, values, clock } = setup;
+  const costs = new Map<string, number>();
+  const causes = new Map<string, string>();
+  store.observe({
+    stored(entry) {
+      expect([costs.has(entry.id()), entry.hash]).toEqual([false, hashId(entry.id())]);
+      costs.set(entry.id(), entry.costBytes);
+    },
+    removed(entry, cause) {
+      expect(entry.costBytes).toBe(costs.get(entry.id()) ?? 0);
+      costs.delete(entry.id());
+      causes.set(entry.id(), `${entry.isArtifact ? 'artifact ' : ''}${cause}`);
+    },
+  });
+  for (const id of ['replaced', 'deleted', 'dropped', 'evicted']) values.put(id, stamp(1), SMALL, true);
+  values.put('expired', stamp(1, 10), SMALL, true);
+  values.put('replaced', stamp(2), pattern(5000), true);
+  values.put('deleted', stamp(2), undefined, true);
+  values.forget('dropped');
+  values.put('too large', stamp(1), pattern(2 * MIB), true);
+  await upload(setup, 'built', pattern(9000), 10);
+  clock.advance(2 * GHOST_MS);
+  expect(Object.fromEntries(causes)).toEqual({
+    replaced: 'replaced',
+    deleted: 'deleted',
+    dropped: 'dropped',
+    expired: 'expired',
+    'too large': 'evicted',
+    built: 'artifact expired',
+  });
+  fill(store, 'k', 20_000);
+  expect(causes.get('evicted')).toBe('evicted');
+  expect([...costs.values()].reduce((sum, bytes) => sum + bytes)).toBe(store.stats().usedBytes);
+});
+
+test('the cursor shows what get does, and lends a small value where it lies', () => {
+  const { values } = setUp(8 * MIB);
+  for (const size of [0, 1, 100, 1500, 3000, 4096, 5000, 70_000]) {
+    for (const [id, meta] of [['plain'], ['wide 🐟'], ['with metadata', Buffer.from('m')]]) {
+      values.put(id, { ...stamp(size + 1, 50), meta }, pattern(size), true);
+      const { cursor } = values;
+      const span = { bytes: undefined, at: 0, isCopy: false };
+      expect(cursor.seek(id, hashId(id), 49)).toBe(true);
+      expect(cursor).toMatchObject({ version: size + 1, origin: 'a', deadlineMs: 50, live: true, size, meta });
+      cursor.locateValue(span);
+      expect(pattern(size).equals(span.bytes.subarray(span.at, span.at + size))).toBe(true);
+      if (size <= 100) expect(span.isCopy).toBe(false);
+      cursor.seek(id, hashId(id), 50);
+      expect(cursor.live).toBe(false);
+    }
+  }
 });

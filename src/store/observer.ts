@@ -1,0 +1,48 @@
+import { ARTIFACT, Field } from './layout.js';
+import { NONE, type Ref } from './pages.js';
+import type { Records } from './records.js';
+import type { ObservedEntry, RemovalCause, StoreObserver } from './types.js';
+
+/** The one place that learns of every entry that comes or goes. It counts the removals, and tells the observers. */
+export class Changes implements ObservedEntry {
+  readonly removals: Record<RemovalCause, number> = { evicted: 0, expired: 0, deleted: 0, replaced: 0, dropped: 0 };
+  readonly observers: StoreObserver[] = [];
+  isArtifact = false;
+  hash = 0;
+  costBytes = 0;
+  private ref = NONE;
+  private unstoredId = '';
+
+  constructor(private readonly records: Records) {}
+
+  id(): string {
+    return this.ref === NONE ? this.unstoredId : this.records.id(this.ref);
+  }
+
+  stored(ref: Ref, costBytes: number): void {
+    if (this.observers.length === 0) return;
+    this.show(ref, costBytes);
+    for (const observer of this.observers) observer.stored(this);
+  }
+
+  removed(ref: Ref, costBytes: number, cause: RemovalCause): void {
+    this.removals[cause]++;
+    if (this.observers.length === 0) return;
+    this.show(ref, costBytes);
+    for (const observer of this.observers) observer.removed(this, cause);
+  }
+
+  /** An entry for which there was no room is evicted as it comes, having cost nothing. */
+  turnedAway(id: string, hash: number, isArtifact: boolean): void {
+    this.removals.evicted++;
+    Object.assign(this, { ref: NONE, unstoredId: id, hash, isArtifact, costBytes: 0 });
+    for (const observer of this.observers) observer.removed(this, 'evicted');
+  }
+
+  private show(ref: Ref, costBytes: number): void {
+    this.ref = ref;
+    this.costBytes = costBytes;
+    this.hash = this.records.i32(ref, Field.hash);
+    this.isArtifact = (this.records.flags(ref) & ARTIFACT) !== 0;
+  }
+}

@@ -1,0 +1,53 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { ByteWriter } from '../../src/base/bytes.js';
+import { packBatch, packReply, unpackBatch, unpackReply } from '../../src/kv/quorum/packing.js';
+
+const options = { seed: 1, numRuns: 300 };
+const anyText = fc.string({
+  unit: fc.oneof(fc.constantFrom('"', '\\', '\n', '\x7f', '\ud800'), fc.string({ unit: 'binary' })),
+});
+
+test('text, numbers and base64 come out as the standard library writes them, and earlier messages stay', () => {
+  const out = new ByteWriter(64);
+  const messages: [Buffer, string][] = [];
+  const bytes = fc.uint8Array({ maxLength: 700, size: 'max' });
+  const property = fc.property(anyText, fc.maxSafeNat(), bytes, fc.nat(5), (text, number, value, from) => {
+    const part = value.subarray(from);
+    out.jsonString(text);
+    out.decimal(number);
+    out.base64(value, value.length - part.length, part.length);
+    messages.push([out.take(), `${JSON.stringify(text)}${number}${Buffer.from(part).toString('base64')}`]);
+  });
+  fc.assert(property, { ...options, examples: [['', 0, new Uint8Array(100_001).fill(251), 1]] });
+  for (const [message, expected] of messages) expect(message.toString()).toBe(expected);
+});
+
+test('a packed batch and its reply are read back as they were', () => {
+  const id = fc.string({ unit: 'grapheme' }).map((key) => `v\0${key}`);
+  const bytes = fc.option(fc.uint8Array());
+  const [version, ttl, flags] = [fc.maxSafeNat(), fc.double({ noNaN: true }), fc.nat(7)];
+  const flat = (...fields) => fc.array(fc.tuple(...fields)).map((rows) => rows.flat());
+  const plain = { noNullPrototype: true };
+  const fence = fc.record({ formation: fc.string(), view: fc.nat(), incarnation: version }, plain);
+  const changes = flat(id, version, ttl, bytes, bytes, flags);
+  const batch = fc.record(
+    { fence, origin: fc.string(), heardUpTo: fc.nat(), reads: flat(id, flags), changes, hits: flat(id, version) },
+    plain,
+  );
+  fc.assert(
+    fc.property(batch, (sent) => void expect(unpackBatch(packBatch(sent))).toEqual(sent)),
+    options,
+  );
+  const live = fc.tuple(version, fc.constantFrom(2, 3), fc.constantFrom('a', 'b', 'é'), ttl, fc.nat(), bytes, bytes);
+  const absent = fc.tuple(version, fc.nat(1)).map((row) => [...row, '', 0, 0, null, null]);
+  const answers = fc.array(fc.oneof(live, absent)).map((rows) => rows.flat());
+  const reply = fc.record(
+    { leased: fc.boolean(), answers, outcomes: fc.array(version), news: fc.constant(null) },
+    plain,
+  );
+  fc.assert(
+    fc.property(fc.option(reply), (sent) => void expect(unpackReply(packReply(sent))).toEqual(sent)),
+    options,
+  );
+});
