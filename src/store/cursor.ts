@@ -15,6 +15,10 @@ export class Cursor implements ValueCursor {
 
   constructor(private readonly memory: Memory) {}
 
+  prefetch(hashes: readonly number[]): void {
+    if (hashes.length > 1) this.memory.values.prefetch(hashes);
+  }
+
   seek(id: string, hash: number, nowMs: number): boolean {
     const { memory } = this;
     const ref = memory.values.findHashed(id, hash);

@@ -1,3 +1,4 @@
+import { partitionOfHash } from '../base/ids.js';
 import { invariant } from '../base/invariant.js';
 import { NONE, type Pages, type Ref } from './pages.js';
 import type { Records } from './records.js';
@@ -14,6 +15,10 @@ const BLOCK_PLACE = 252;
 const LOAD_MAX = 0.75;
 const LOAD_MIN = 0.45;
 const LOAD_AFTER_RESIZE = 0.6;
+
+const PREFETCH_MAX = 256;
+const addresses = new Int32Array(PREFETCH_MAX);
+const cells = new Int32Array(PREFETCH_MAX);
 
 const cellCount = (blocks: Ref[]): number => blocks.length * CELLS_PER_BLOCK;
 const blocksFor = (count: number): number => Math.max(1, Math.ceil(count / LOAD_AFTER_RESIZE / CELLS_PER_BLOCK));
@@ -57,6 +62,44 @@ export class HashIndex {
       const ref = i32[(at + REF) >> 2];
       if (ref === NONE || (i32[(at + HASH) >> 2] === hash && this.records.hasId(ref, id))) return ref;
     }
+  }
+
+  /**
+   * Brings what `find` will read for these hashes into the processor's cache. A look-up is a chain of three loads that
+   * each wait for main memory. Taken step by step for all keys, the loads do not depend on each other, and overlap.
+   */
+  prefetch(hashes: readonly number[]): void {
+    const { pages, partitions } = this;
+    const count = Math.min(hashes.length, PREFETCH_MAX);
+    let sum = 0;
+    for (let each = 0; each < count; each++) {
+      const blocks = partitions[partitionOfHash(hashes[each], partitions.length)];
+      const cell = blocks ? homeOf(blocks, hashes[each]) : 0;
+      addresses[each] = blocks?.length ? blocks[(cell / CELLS_PER_BLOCK) | 0] : NONE;
+      cells[each] = cell % CELLS_PER_BLOCK;
+    }
+    for (let each = 0; each < count; each++) {
+      const block = addresses[each];
+      if (block !== NONE) sum += pages.segment(block).bytes[pages.offset(block) + cells[each] * 8];
+    }
+    for (let each = 0; each < count; each++) {
+      const block = addresses[each];
+      if (block === NONE) continue;
+      const { i32 } = pages.segment(block);
+      const last = (pages.offset(block) >> 2) + 2 * (CELLS_PER_BLOCK - 1);
+      let at = (pages.offset(block) >> 2) + 2 * cells[each];
+      while (at < last && i32[at] !== hashes[each] && i32[at + 1] !== NONE) at += 2;
+      addresses[each] = i32[at + 1];
+    }
+    for (let each = 0; each < count; each++) {
+      const ref = addresses[each];
+      if (ref === NONE) continue;
+      const { bytes } = pages.segment(ref);
+      const at = pages.offset(ref);
+      sum += bytes[at] + bytes[at + 64] + bytes[at + 128] + bytes[at + 168];
+    }
+    // Loads whose result goes nowhere would be optimised away.
+    cells[0] = sum;
   }
 
   add(partition: number, hash: number, ref: Ref): void {

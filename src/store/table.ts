@@ -46,6 +46,10 @@ export class Table {
     return this.lastRef;
   }
 
+  prefetch(hashes: readonly number[]): void {
+    this.index.prefetch(hashes);
+  }
+
   add(hash: number, ref: Ref): void {
     this.index.add(this.partitionOf(hash), hash, ref);
     this.lastRef = undefined;

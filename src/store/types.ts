@@ -41,6 +41,8 @@ export interface ValueSpan {
 
 /** Reads records without making an object for each. What it shows holds until the next call of the store. */
 export interface ValueCursor extends Omit<ValueRecord, 'value'> {
+  /** Makes the next few hundred seeks quicker, given their hashes. */
+  prefetch(hashes: readonly number[]): void;
   /** False if the id has no record. `hash` is `hashId(id)`. */
   seek(id: string, hash: number, nowMs: number): boolean;
   /** The rest is for a live record. This counts a use, and is false if the entry was as warm as it can be. */

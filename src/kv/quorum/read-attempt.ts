@@ -122,6 +122,7 @@ export class ReadAttempt implements Asker {
     } else if (group.indexes.length === 1) this.pursue(this.judge(0, nowMs));
     else {
       this.end();
+      if (this.answered & this.self) read.node.replica.cursor.prefetch(group.indexes.map((at) => read.hashes[at]));
       for (let row = 0; row < group.indexes.length; row++) {
         const need = this.judge(row, nowMs);
         if (need !== 'nothing') this.splitOff(row).pursue(need);

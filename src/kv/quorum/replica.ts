@@ -5,7 +5,7 @@ import type { Membership } from '../../cluster/membership.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import type { Stamp, ValueCursor, ValueStore } from '../../store/types.js';
 import { Promises } from '../atomic/promises.js';
-import { BATCH_BYTES_MAX, INLINE_VALUE_BYTES } from '../limits.js';
+import { BATCH_BYTES_MAX, GROUP_KEYS_MAX, INLINE_VALUE_BYTES } from '../limits.js';
 import { isAgreed } from '../metadata.js';
 import { Marks } from '../purge/marks.js';
 import {
@@ -57,16 +57,15 @@ export class Replica {
     const { cursor } = this;
     const nowMs = this.runtime.nowMs();
     const outcomes: number[] = [];
-    for (let at = 0; at < changes.length; at += CHANGE_FIELDS) {
+    this.forEachId(changes, CHANGE_FIELDS, (at, hash) => {
       change.load(changes, at);
-      outcomes.push(this.accept(change, hashId(change.id), origin, nowMs));
-    }
+      outcomes.push(this.accept(change, hash, origin, nowMs));
+    });
     const answers: unknown[] = [];
     let bytesLeft = BATCH_BYTES_MAX;
-    for (let at = 0; at < reads.length; at += 2) {
-      const id = reads[at] as string;
+    this.forEachId(reads, 2, (at, hash) => {
       const flags = reads[at + 1] as number;
-      this.look(id, hashId(id), nowMs, answer);
+      this.look(reads[at] as string, hash, nowMs, answer);
       if (answer.holds === LIVE) {
         if (flags & COUNT_USE && cursor.touch()) answer.holds = WARMED;
         if (
@@ -78,8 +77,8 @@ export class Replica {
         }
       }
       answer.pushTo(answers);
-    }
-    for (let at = 0; at < hits.length; at += 2) this.noteHit(hits[at] as string, hits[at + 1] as number, nowMs);
+    });
+    this.forEachId(hits, 2, (at, hash) => this.noteHit(hits[at] as string, hash, hits[at + 1] as number, nowMs));
     // Either may be large, and would otherwise stay until the next message.
     change.value = answer.value = null;
     return { leased: this.membership.lease.isHeld(nowMs), answers, outcomes, news: this.marks.newsAfter(heardUpTo) };
@@ -132,10 +131,21 @@ export class Replica {
     return true;
   }
 
+  /** `items` are laid out flat, each with its id first. */
+  private forEachId(items: readonly unknown[], fields: number, visit: (at: number, hash: number) => void): void {
+    for (let start = 0; start < items.length; start += GROUP_KEYS_MAX * fields) {
+      const end = Math.min(items.length, start + GROUP_KEYS_MAX * fields);
+      const hashes: number[] = [];
+      for (let at = start; at < end; at += fields) hashes.push(hashId(items[at] as string));
+      this.cursor.prefetch(hashes);
+      for (let each = 0; each < hashes.length; each++) visit(start + each * fields, hashes[each]);
+    }
+  }
+
   /** Keeps the owners' ideas of what is popular alike, and finds the ones that lack a value in use. */
-  private noteHit(id: string, version: number, nowMs: number): void {
+  private noteHit(id: string, hash: number, version: number, nowMs: number): void {
     const { cursor } = this;
-    if (!cursor.seek(id, hashId(id), nowMs) || cursor.version < version) this.lagsOn(id, version);
+    if (!cursor.seek(id, hash, nowMs) || cursor.version < version) this.lagsOn(id, version);
     else if (cursor.live) cursor.touch();
   }
 }

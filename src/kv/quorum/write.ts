@@ -110,9 +110,11 @@ export class WriteAttempt implements Asker {
       node.outbox(placement, route.members[place]).write(changes, bytes, this, place);
     }
     const outcomes: number[] = [];
+    const hashes = group.indexes.map((index) => write.hashes[index]);
+    if (route.selfAt >= 0) node.replica.cursor.prefetch(hashes);
     for (let row = 0; route.selfAt >= 0 && row < group.indexes.length; row++) {
       change.load(changes, row * CHANGE_FIELDS);
-      outcomes.push(node.replica.accept(change, write.hashes[group.indexes[row]], node.membership.self.id, sentAtMs));
+      outcomes.push(node.replica.accept(change, hashes[row], node.membership.self.id, sentAtMs));
     }
     change.value = null;
     if (route.selfAt >= 0) this.onOutcomes(route.selfAt, outcomes, 0, node.membership.lease.isHeld(sentAtMs));
