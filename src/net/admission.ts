@@ -32,11 +32,14 @@ export class Admission {
   readonly smallReplies: Limiter;
   readonly largeReplies: Limiter;
   readonly keyBytes: number;
+  /** A further limiter with this part of the transit bytes, for memory that is held too long to share one above. */
+  readonly share: (part: number) => Limiter;
 
   constructor(runtime: Runtime, { transitBytes, connectionsMax = 0, waitMsMax = WAIT_MS_MAX }: AdmissionOptions) {
     const waitersMax = Math.max(WAITERS_MIN, 2 * connectionsMax);
     const share = (part: number): Limiter =>
       new Limiter(runtime, { capacity: Math.floor(transitBytes * part), waitersMax, waitMsMax });
+    this.share = share;
     this.input = share(1 / 4);
     this.largeBodies = share(1);
     this.work = share(1 / 2);

@@ -12,12 +12,12 @@ import { createStatsRouter } from '../management/stats/routes.js';
 import { createStats } from '../management/stats/stats.js';
 import { Admission } from '../net/admission.js';
 import { createApp, wrapApp } from '../net/http/app.js';
-import { createMatcher, type LaneMatcher } from '../net/http/lane/matcher.js';
+import { createMatcher } from '../net/http/lane/matcher.js';
 import type { ListenerOptions } from '../net/http/listener.js';
 import { RequestObserver } from '../net/http/observer.js';
 import { returnIdOnError } from '../net/http/request-id.js';
 import { createRouter } from '../net/http/router.js';
-import { createAdapterLane, createAdapterRouters } from '../protocols/build-tools/adapters.js';
+import { createAdapters } from '../protocols/build-tools/adapters.js';
 import type { Delegation } from '../protocols/build-tools/tuist/delegation.js';
 import { restRoutes } from '../protocols/rest/api.js';
 import { connectionsOf, transitBytesOf } from '../settings/groups/memory.js';
@@ -48,18 +48,9 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   const rest = restRoutes({ values, nodeId, valueBytesMax, log });
   const usage = new BuildUsage();
   const observer = new RequestObserver(log, settings.slowRequestMs);
-  const clientApp = createApp(
-    log,
-    createRouter(rest, services),
-    ...createAdapterRouters({ artifacts, auth, log, usage }, tuist),
-  );
-  const adapterLane = createAdapterLane({ artifacts, auth, log, usage });
-  const restLane = createMatcher(rest);
-  const match: LaneMatcher = (method, path) => {
-    const route = restLane(method, path);
-    const handle = route ? undefined : adapterLane(method, path);
-    return route ?? (handle && { method, path, scope: 'none', metric: 'artifact_read', body: 'none', handle });
-  };
+  const tools = createAdapters({ ...services, artifacts, usage }, tuist);
+  const clientApp = createApp(log, createRouter(rest, services), ...tools.routers);
+  const match = createMatcher([...rest, ...tools.routes]);
   const lane = settings.fastLane ? { match, services, observer } : undefined;
 
   const stats = createStats({

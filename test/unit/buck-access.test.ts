@@ -5,7 +5,7 @@ import type { AddressInfo } from 'node:net';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import type { Artifacts } from '../../src/artifacts/types.js';
 import { createApp } from '../../src/net/http/app.js';
-import { createAdapterRouters } from '../../src/protocols/build-tools/adapters.js';
+import { adaptersWith } from '../support/adapters.js';
 import { ArtifactNodes, bytesOf } from '../support/artifact-nodes.js';
 import { md5Of, thriftClient } from '../support/buck.js';
 import { request } from '../support/request.js';
@@ -27,7 +27,7 @@ beforeAll(async () => {
   artifacts = cluster.nodes[0].artifacts;
   const log = { debug() {}, info() {}, warn: console.warn, error: console.error };
   const auth = { identify: ({ authorization }) => identities[authorization] };
-  server = createApp(log, ...createAdapterRouters({ artifacts, auth, log })).listen(0, '127.0.0.1');
+  server = createApp(log, ...adaptersWith({ artifacts, auth, log }).routers).listen(0, '127.0.0.1');
   await once(server, 'listening');
 });
 afterAll(() => void server.close());

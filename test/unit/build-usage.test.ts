@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { BuildUsage, TEAM_ROWS_MAX } from '../../src/artifacts/usage.js';
-import { countRequest, LATENCY_BOUNDS_MS, newRequestCounts, operationOf } from '../../src/net/http/request-counts.js';
+import { countRequest, LATENCY_BOUNDS_MS, newRequestCounts } from '../../src/net/http/request-counts.js';
 
 test('teams are bounded for each tenant and in all, and the totals lose nothing', () => {
   const usage = new BuildUsage();
@@ -17,18 +17,6 @@ test.each([-1, Number.NaN, 1e15, '5', null, undefined])('a duration of %s saves 
   const usage = new BuildUsage();
   usage.hit({ tenant: 'a', kind: 'turbo', team: 'a' }, duration);
   expect(usage.tools().turbo).toMatchObject({ hits: 1, savedMs: 0 });
-});
-
-test.each([
-  ['GET', '/v1/cache/keys', 'keys'],
-  ['POST', '/v1/cache/batch/put', 'batch_put'],
-  ['GET', '/nx/v1/cache/abc', 'artifact_read'],
-  ['POST', '//v8/artifacts', 'artifact_read'],
-  ['POST', '/api/cache/cas/abc', 'artifact_write'],
-  ['POST', '/v8/artifacts/events', 'other'],
-  ['GET', '/healthz', 'other'],
-])('%s %s is %s', (method, path, operation) => {
-  expect(operationOf(method, path)).toBe(operation);
 });
 
 test('a latency bucket includes its upper end', () => {

@@ -1,5 +1,6 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { PACE_BYTES, PACE_MS, Pace } from '../../src/protocols/build-tools/pace.js';
+import { PACE_BYTES, PACE_MS } from '../../src/net/http/body.js';
+import { Pace } from '../../src/protocols/build-tools/pace.js';
 
 beforeEach(() => vi.useFakeTimers());
 afterEach(() => vi.useRealTimers());

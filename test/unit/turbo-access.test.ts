@@ -5,7 +5,7 @@ import type { AddressInfo } from 'node:net';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import type { Identity } from '../../src/auth/types.js';
 import { createApp } from '../../src/net/http/app.js';
-import { createAdapterRouters } from '../../src/protocols/build-tools/adapters.js';
+import { adaptersWith } from '../support/adapters.js';
 import { ArtifactNodes } from '../support/artifact-nodes.js';
 import { type RequestOptions, request } from '../support/request.js';
 
@@ -23,7 +23,7 @@ beforeAll(async () => {
   cluster.owners = [0];
   const log = { debug() {}, info() {}, warn: console.warn, error: console.error };
   const auth = { identify: ({ authorization: header = '' }) => identities[header.replace('Bearer ', '')] };
-  const routers = createAdapterRouters({ artifacts: cluster.nodes[0].artifacts, auth, log });
+  const { routers } = adaptersWith({ artifacts: cluster.nodes[0].artifacts, auth, log });
   server = createApp(log, ...routers).listen(0, '127.0.0.1');
   await once(server, 'listening');
   await send('writer', '/v8/artifacts/aa', { method: 'PUT', body: 'one' });

@@ -1,3 +1,4 @@
+import { TooLargeError } from '../../artifacts/types.js';
 import { DrainingError, InvalidError, OutcomeUnknownError, UnavailableError } from '../../base/errors.js';
 import { RefusedError } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
@@ -6,7 +7,8 @@ import { JSON_HEADERS, type Reply } from './reply.js';
 export type ErrorCode =
   'BAD_REQUEST' | 'UNAUTHORIZED' | 'FORBIDDEN' | 'NOT_FOUND' | 'DRAINING' | 'UNAVAILABLE' | 'INTERNAL';
 
-const RETRY_HEADERS: readonly string[] = [...JSON_HEADERS, 'Retry-After', '1'];
+export const RETRY_AFTER: readonly string[] = ['Retry-After', '1'];
+const RETRY_HEADERS = [...JSON_HEADERS, ...RETRY_AFTER];
 
 /** An error whose message is meant for the caller. */
 export class HttpError extends Error {
@@ -27,6 +29,7 @@ export function badRequest(message: string): HttpError {
 export function toHttpError(error: unknown, log: Log): HttpError {
   if (error instanceof HttpError) return error;
   if (error instanceof InvalidError) return badRequest(error.message);
+  if (error instanceof TooLargeError) return new HttpError(413, 'BAD_REQUEST', error.message);
   if (error instanceof OutcomeUnknownError) {
     return new HttpError(503, 'UNAVAILABLE', `the outcome is unknown, so this may have taken effect: ${error.message}`);
   }

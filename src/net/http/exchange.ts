@@ -2,9 +2,10 @@ import type { Socket } from 'node:net';
 import { ANONYMOUS } from '../../auth/identity.js';
 import type { Authenticator, Identity, Verdict } from '../../auth/types.js';
 import { NO_BYTES } from '../../base/bytes.js';
+import { RefusedError } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
 import { type Admission, SMALL_BYTES_MAX, Ticket } from '../admission.js';
-import { errorReply, toHttpError } from './errors.js';
+import { errorReply, RETRY_AFTER, toHttpError } from './errors.js';
 import { requireScope } from './guard.js';
 import { DeferredReply, LargeReply } from './large-reply.js';
 import type { Reply } from './reply.js';
@@ -12,7 +13,7 @@ import { logFor } from './request-id.js';
 import type { Request, Route, WholeRoute } from './route.js';
 
 /** A value is held beside its copies for the peers, and a batch also as text and as parsed JSON. */
-const COPIES = { none: 1, value: 3, batch: 5 };
+const COPIES = { none: 1, ignored: 1, value: 3, batch: 5 };
 const AS_PASSWORD = { tokenAsPassword: true };
 
 /** What serving a route takes. */
@@ -26,11 +27,14 @@ export interface Services {
 
 /** Throws or rejects with 401 or 403. It gives a promise only if the credentials take time to check. */
 export function identify(
-  { scope, tokenAsPassword }: Route,
+  route: Route,
   auth: Authenticator,
   headers: Request['headers'],
   socket: Socket,
+  query: string,
 ): Identity | Promise<Identity> {
+  if (route.identify) return route.identify(headers, socket, query);
+  const { scope, tokenAsPassword } = route;
   if (scope === 'none') return ANONYMOUS;
   const verdict = auth.identify(headers, socket, tokenAsPassword ? AS_PASSWORD : undefined);
   const needed = scope === 'any' ? undefined : scope;
@@ -39,7 +43,10 @@ export function identify(
 }
 
 export function failureReply({ refusal }: Route, error: unknown, log: Log): Reply {
-  return refusal ? refusal(toHttpError(error, log)) : errorReply(error, log);
+  if (!refusal) return errorReply(error, log);
+  const reply = refusal(toHttpError(error, log));
+  const mayRetry = error instanceof RefusedError && reply.status === 503;
+  return mayRetry ? { ...reply, headers: [...reply.headers, ...RETRY_AFTER] } : reply;
 }
 
 /** The memory that a request holds for a body of this size. */

@@ -1,7 +1,7 @@
 import type { Middleware } from 'koa';
 import { type Log, limitLog } from '../../base/log.js';
 import { systemRuntime } from '../../base/runtime.js';
-import { countRequest, newRequestCounts, type OperationName, operationOf } from './request-counts.js';
+import { countRequest, newRequestCounts, type OperationName } from './request-counts.js';
 import { type Identifiable, requestIdOf, returnIdOnError } from './request-id.js';
 import type { Request } from './route.js';
 
@@ -28,11 +28,10 @@ export class RequestObserver {
   readonly middleware: Middleware = (context, next) => {
     const startedAtMs = performance.now();
     const { method, headers, state, req, res } = context;
-    const operation = operationOf(method, pathOf(context.url));
     const request = { method, headers, state, socket: req.socket };
     res.once('close', () =>
       this.record(
-        state.metric ?? operation,
+        state.metric ?? 'other',
         request,
         res.writableEnded ? res.statusCode : 0,
         performance.now() - startedAtMs,
@@ -53,10 +52,4 @@ export class RequestObserver {
     if (status >= 500) this.warnFailed(fields, 'failed request');
     else this.warnSlow(fields, 'slow request');
   }
-}
-
-/** koa's own `path` throws on a target that is not a URL. */
-function pathOf(url: string): string {
-  const queryAt = url.indexOf('?');
-  return queryAt === -1 ? url : url.slice(0, queryAt);
 }

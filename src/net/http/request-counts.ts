@@ -38,32 +38,6 @@ export interface OperationStats {
 
 export type RequestCounts = Record<OperationName, OperationStats>;
 
-const CACHE_PATH = '/v1/cache/';
-const BUILD_TOOL_PATH = /^\/+(?:v8\/artifacts|artifacts|api\/cache|nx|ccache|sccache|gradle|bazel)(?:\/|$)/;
-const TURBO_CHATTER = /^\/+(?:v8\/)?artifacts\/(?:status|events)$/;
-const TURBO_QUERY = /^\/+(?:v8\/)?artifacts\/?$/;
-const ATOMIC_PATH = /^\/v1\/(incr|touch|lease|purge)(?:\/|$)/;
-const BATCHES = new Map<string, OperationName>([
-  ['/v1/cache/batch/get', 'batch_get'],
-  ['/v1/cache/batch/put', 'batch_put'],
-  ['/v1/cache/batch/delete', 'batch_delete'],
-]);
-
-export function operationOf(method: string, path: string): OperationName {
-  if (path.startsWith(CACHE_PATH)) {
-    if (method === 'GET') return path === '/v1/cache/keys' ? 'keys' : 'get';
-    if (method === 'PUT') return 'put';
-    if (method === 'HEAD') return 'head';
-    if (method === 'DELETE') return 'delete';
-    return (method === 'POST' && BATCHES.get(path)) || 'other';
-  }
-  const atomic = method === 'POST' && ATOMIC_PATH.exec(path);
-  if (atomic) return atomic[1] as OperationName;
-  if (!BUILD_TOOL_PATH.test(path) || TURBO_CHATTER.test(path)) return 'other';
-  if (method === 'GET' || method === 'HEAD' || (method === 'POST' && TURBO_QUERY.test(path))) return 'artifact_read';
-  return method === 'PUT' || method === 'POST' || method === 'DELETE' ? 'artifact_write' : 'other';
-}
-
 export function newLatency(): Latency {
   return { counts: new Array(LATENCY_BOUNDS_MS.length + 1).fill(0), sumMs: 0 };
 }

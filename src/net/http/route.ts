@@ -47,14 +47,16 @@ interface RouteBase {
   metric: OperationName;
   /** A token may come as the password of Basic credentials. */
   tokenAsPassword?: boolean;
+  /** Takes the place of the node's own check of credentials and scope. Rejects with an `HttpError`. */
+  identify?(headers: Request['headers'], socket: Socket, query: string): Promise<Identity>;
   /** Words a failure, if `{error, code}` is not what the route's clients read. */
   refusal?(error: HttpError): Reply;
 }
 
 /** The fast lane serves it too, if its path is plain text but for a last parameter. */
 export interface WholeRoute extends RouteBase {
-  /** What is read before `handle` is called. With 'none' a body is read and dropped. */
-  body: 'none' | 'value' | 'batch';
+  /** What is read before `handle` is called. With 'none' a body is checked and dropped; 'ignored' never refuses one. */
+  body: 'none' | 'ignored' | 'value' | 'batch';
   handle: Handler;
   /** The lane leaves a last parameter that does not match this to koa. */
   plainParameter?: RegExp;
@@ -79,8 +81,3 @@ export function kept(reply: Reply): Reply {
   const { body } = reply;
   return typeof body === 'string' || body.length > LENT_BYTES_MAX ? reply : { ...reply, body: Buffer.from(body) };
 }
-
-export type Operation = (
-  request: Pick<Request, 'method' | 'path' | 'query' | 'headers' | 'body' | 'socket' | 'state'>,
-) => Promise<Reply>;
-export type LaneRouter = (method: string, path: string) => Operation | undefined;

@@ -1,5 +1,5 @@
 // The koa side of the route table.
-import Router, { type RouterContext, type RouterMiddleware, type RouterOptions } from '@koa/router';
+import Router, { type RouterContext, type RouterMiddleware } from '@koa/router';
 import type { Context } from 'koa';
 import type { Identity } from '../../auth/types.js';
 import { discardBuffer } from '../../base/garbage.js';
@@ -12,8 +12,8 @@ import { type Reply, sendReply } from './reply.js';
 import { logFor } from './request-id.js';
 import { kept, type Request, type Route, type WholeRoute } from './route.js';
 
-export function createRouter(routes: readonly Route[], services: Services, options?: RouterOptions): Router {
-  const router = new Router(options);
+/** Adds the routes to `router`, after any that it has. */
+export function createRouter(routes: readonly Route[], services: Services, router = new Router()): Router {
   for (const route of routes) router.register(route.path, [route.method], serveRoute(route, services));
   return router;
 }
@@ -23,12 +23,12 @@ export function serveRoute(route: Route, services: Services): RouterMiddleware {
   return async (context) => {
     context.state.metric = route.metric;
     try {
-      const caller = await identify(route, services.auth, headersOf(context), context.req.socket);
+      const caller = await identify(route, services.auth, headersOf(context), context.req.socket, context.querystring);
       context.state.identity = caller;
       if (route.body === 'stream') await route.handle(context, caller);
       else await new KoaExchange(route, services, context).serve(caller);
     } catch (error) {
-      if (context.headerSent || !context.writable) throw error;
+      if (context.headerSent) throw error;
       sendReply(context, failureReply(route, error, logFor(services.log, context)));
     }
   };
@@ -65,7 +65,7 @@ class KoaExchange extends Exchange {
         this.handle(caller);
       });
       discardBuffer(this.body);
-      if (reply instanceof DeferredReply) await this.sendDeferred(reply);
+      if (reply instanceof DeferredReply) await sendDeferred(context, reply, () => ticket.releaseWork());
       else {
         sendReply(context, reply);
         this.holdUntilSent(reply.body.length);
@@ -81,6 +81,16 @@ class KoaExchange extends Exchange {
   }
 
   private async admit(): Promise<void> {
+    const input = this.route.body === 'ignored' ? undefined : await this.receiveBody();
+    if (!this.ticket.tryAdmit(this.workBytes)) {
+      const refusal = await new Promise<Refusal | undefined>((resolve) => this.ticket.wait(this.workBytes, resolve));
+      if (refusal) throw new RefusedError(refusal);
+    }
+    input?.release();
+  }
+
+  /** Gives the permit that a small body keeps until it counts as work. */
+  private async receiveBody(): Promise<Permit | undefined> {
     const { req, res } = this.context;
     const { admission, bodyBytesMax } = this.services;
     const declaredBytes = Number(req.headers['content-length'] ?? SMALL_BYTES_MAX);
@@ -94,11 +104,7 @@ class KoaExchange extends Exchange {
       return permit;
     });
     input?.resume();
-    if (!this.ticket.tryAdmit(this.workBytes)) {
-      const refusal = await new Promise<Refusal | undefined>((resolve) => this.ticket.wait(this.workBytes, resolve));
-      if (refusal) throw new RefusedError(refusal);
-    }
-    input?.release();
+    return input;
   }
 
   private async take(limiter: Limiter, bytes: number): Promise<Permit> {
@@ -113,25 +119,24 @@ class KoaExchange extends Exchange {
     smallReplies.forceTake(bytes);
     this.context.res.once('close', () => smallReplies.release(bytes));
   }
+}
 
-  private async sendDeferred(deferred: DeferredReply): Promise<void> {
-    const { context } = this;
-    const { res: response } = context;
-    const client: Recipient = {
-      // An HTTP/2 response has no such property of its own.
-      get destroyed() {
-        return response.destroyed || !context.writable;
-      },
-      write: (bytes, done) => response.write(bytes, done),
-      destroy: () => response.destroy(),
-      on: (event, listener) => response.on(event, listener),
-      off: (event, listener) => response.off(event, listener),
-    };
-    await deferred.send(client, (head) => {
-      this.ticket.releaseWork();
-      sendReply(context, head);
-      context.respond = false;
-    });
-    if (!client.destroyed) response.end();
-  }
+export async function sendDeferred(context: Context, deferred: DeferredReply, onHead?: () => void): Promise<void> {
+  const { res: response } = context;
+  const client: Recipient = {
+    // An HTTP/2 response has no such property of its own.
+    get destroyed() {
+      return response.destroyed || !context.writable;
+    },
+    write: (bytes, done) => response.write(bytes, done),
+    destroy: () => response.destroy(),
+    on: (event, listener) => response.on(event, listener),
+    off: (event, listener) => response.off(event, listener),
+  };
+  await deferred.send(client, (head) => {
+    onHead?.();
+    sendReply(context, head);
+    context.respond = false;
+  });
+  if (!client.destroyed) response.end();
 }

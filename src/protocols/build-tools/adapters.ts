@@ -1,33 +1,38 @@
-import type Router from '@koa/router';
-import type { LaneRouter } from '../../net/http/route.js';
+import Router from '@koa/router';
+import type { Route } from '../../net/http/route.js';
+import { createRouter } from '../../net/http/router.js';
 import { bazel } from './bazel/bazel.js';
-import { createBuckLane, createBuckRouter } from './buck/router.js';
+import { buckAdapter } from './buck/routes.js';
 import { ccache } from './ccache/ccache.js';
 import { gradle } from './gradle/gradle.js';
 import { nx } from './nx/nx.js';
-import { createPlainLane, createPlainRouter } from './plain/router.js';
+import { plainAdapter } from './plain/routes.js';
 import { sccache } from './sccache/sccache.js';
 import type { Delegation } from './tuist/delegation.js';
-import { createTuistRouter } from './tuist/router.js';
-import { createTurboLane, createTurboRouter } from './turbo/router.js';
+import { tuistAdapter } from './tuist/routes.js';
+import { turboAdapter } from './turbo/routes.js';
 import type { AdapterDependencies } from './types.js';
 
 const PLAIN_TOOLS = [nx, ccache, sccache, gradle, bazel];
 
-/** The routes of every build tool, for the client listener. */
-export function createAdapterRouters(dependencies: AdapterDependencies, tuist?: Delegation): Router[] {
-  return [
-    createBuckRouter(dependencies),
-    createTurboRouter(dependencies),
-    createTuistRouter(dependencies, tuist),
-    createPlainRouter(dependencies, PLAIN_TOOLS),
+/** The routes of every build tool, and the koa routers that serve them. */
+export function createAdapters(
+  dependencies: AdapterDependencies,
+  tuist?: Delegation,
+): { routes: Route[]; routers: Router[] } {
+  const adapters = [
+    // Before Turborepo, which refuses whatever else is under /artifacts.
+    buckAdapter(dependencies),
+    turboAdapter(dependencies),
+    tuistAdapter(dependencies, tuist),
+    plainAdapter(dependencies, PLAIN_TOOLS),
   ];
-}
-
-/** Those of the routes that the fast lane serves too. */
-export function createAdapterLane(dependencies: AdapterDependencies): LaneRouter {
-  const turbo = createTurboLane(dependencies);
-  const buck = createBuckLane(dependencies);
-  const plain = createPlainLane(dependencies, PLAIN_TOOLS);
-  return (method, path) => turbo(method, path) ?? buck(method, path) ?? plain(method, path);
+  const routers = adapters.map(({ routes, before, after }) => {
+    const router = new Router({ sensitive: true });
+    before?.(router);
+    createRouter(routes, dependencies, router);
+    after?.(router);
+    return router;
+  });
+  return { routes: adapters.flatMap(({ routes }) => routes), routers };
 }

@@ -1,17 +1,16 @@
-import type { Middleware } from 'koa';
 import type { ArtifactInfo, ArtifactName, OpenArtifact, PeekedArtifact } from '../../artifacts/types.js';
 import type { Identity } from '../../auth/types.js';
-import { errorReply, HttpError, toHttpError } from '../../net/http/errors.js';
-import { requireScope } from '../../net/http/guard.js';
-import { checkQuery } from '../../net/http/query.js';
+import { SMALL_BYTES_MAX } from '../../net/admission.js';
+import { HttpError } from '../../net/http/errors.js';
+import { failureReply } from '../../net/http/exchange.js';
 import { headReply, type Reply } from '../../net/http/reply.js';
 import { logFor } from '../../net/http/request-id.js';
-import type { Operation, Request } from '../../net/http/route.js';
+import type { Request, WholeRoute } from '../../net/http/route.js';
 import { type ByteRange, entityTag, requestedRange } from './range.js';
-import { type OpenReply, StreamedReply, sendArtifactReply } from './streamed-reply.js';
+import { type OpenReply, StreamedReply } from './streamed-reply.js';
 import type { AdapterDependencies } from './types.js';
 
-const NO_BODY = new Uint8Array(0);
+export const BYTES_HEADERS = ['Content-Type', 'application/octet-stream'];
 
 /** The cluster's `Artifacts`, or an adapter's view of them. */
 export interface ArtifactSource<Meta> {
@@ -21,15 +20,16 @@ export interface ArtifactSource<Meta> {
 }
 
 /** What one build tool's GET and HEAD of an artifact have of their own. */
-export interface DownloadRoute<Meta> {
+export interface Download<Meta>
+  extends Pick<WholeRoute, 'path' | 'refusal' | 'identify' | 'tokenAsPassword' | 'plainParameter'> {
+  source: ArtifactSource<NoInfer<Meta>>;
   /** Throws an `HttpError` for a bad or forbidden name. */
-  nameOf(request: Parameters<Operation>[0], identity: Identity): ArtifactName;
+  nameOf(request: Request, identity: Identity): ArtifactName;
   /** As in a `Reply`. */
   headersOf(meta: Meta): readonly string[];
   /** How long the task took that made the artifact, if the tool says. */
   taskMsOf?(meta: Meta): number | undefined;
   miss: Reply;
-  failure(error: HttpError): Reply;
 }
 
 /** The part of an artifact that a request gets. */
@@ -38,38 +38,36 @@ interface Part extends ByteRange {
   headers: readonly string[];
 }
 
-/** GET, also of a range, and HEAD of an artifact for a caller with the read scope, for the fast lane and for `toMiddleware`. */
-export function downloadOperation<Meta>(
-  {
-    artifacts,
-    auth,
-    log,
-    usage,
-  }: Omit<AdapterDependencies, 'artifacts'> & { artifacts: ArtifactSource<NoInfer<Meta>> },
-  route: DownloadRoute<Meta>,
-): Operation {
-  const toFailure = (error: unknown, request: Parameters<Operation>[0]): Reply =>
-    route.failure(toHttpError(error, logFor(log, request)));
+/** GET, also of a range, and HEAD of an artifact. */
+export function downloadRoute<Meta>(
+  { admission, log, usage }: AdapterDependencies,
+  { source, nameOf, headersOf, taskMsOf, miss, ...row }: Download<Meta>,
+): WholeRoute {
+  const route: WholeRoute = { method: 'GET', scope: 'read', metric: 'artifact_read', body: 'ignored', handle, ...row };
 
   /** Gives a refusal if the range lies beyond the end. */
-  function partOf(request: Parameters<Operation>[0], info: ArtifactInfo<Meta>): Part | Reply {
+  function partOf(request: Request, info: ArtifactInfo<Meta>): Part | Reply {
     const { size } = info;
     const tag = entityTag(info);
     const range = requestedRange(request, size, tag);
     if (range === 'unsatisfiable') {
-      const refusal = route.failure(new HttpError(416, 'BAD_REQUEST', `the range holds none of the ${size} bytes`));
+      const refusal = failureReply(
+        route,
+        new HttpError(416, 'BAD_REQUEST', `the range holds none of the ${size} bytes`),
+        log,
+      );
       return { ...refusal, headers: [...refusal.headers, 'Content-Range', `bytes */${size}`] };
     }
-    const headers = [...route.headersOf(info.meta), 'Accept-Ranges', 'bytes', 'ETag', tag];
+    const headers = [...headersOf(info.meta), 'Accept-Ranges', 'bytes', 'ETag', tag];
     if (range === undefined) return { status: 200, headers, start: 0, end: size };
     headers.push('Content-Range', `bytes ${range.start}-${range.end - 1}/${size}`);
     return { status: 206, headers, ...range };
   }
 
   /** The range is chosen for the version that is opened, which may be newer than the one first seen. */
-  async function open(request: Parameters<Operation>[0], name: ArtifactName): Promise<OpenReply | Reply> {
-    const artifact = await artifacts.open(name);
-    if (!artifact) return route.miss;
+  async function open(request: Request, name: ArtifactName): Promise<OpenReply | Reply> {
+    const artifact = await source.open(name);
+    if (!artifact) return miss;
     let opened: OpenReply | undefined;
     try {
       const part = partOf(request, artifact);
@@ -83,60 +81,43 @@ export function downloadOperation<Meta>(
     }
   }
 
-  return async (request) => {
-    try {
-      checkQuery(request.query);
-    } catch (error) {
-      // As the koa app words it, before any route is chosen.
-      return errorReply(error, log);
-    }
-    try {
-      const caller = auth.identify(request.headers, request.socket);
-      const name = route.nameOf(request, requireScope(caller instanceof Promise ? await caller : caller, 'read'));
-      if (request.method === 'HEAD') {
-        const info = await artifacts.stat(name);
-        return info ? headReply(200, partOf(request, info).headers, info.size) : route.miss;
+  /** It is given only the size, so that bytes which found no room are not kept while it waits. */
+  function streamed(request: Request, name: ArtifactName, size: number): Reply {
+    const requestLog = logFor(log, request);
+    return new StreamedReply(requestLog, async (hold) => {
+      try {
+        // A short artifact may be opened whole, so it waits for memory as a large value does.
+        if (size <= SMALL_BYTES_MAX) hold(await admission.largeReplies.take(size, name.tenant));
+        return await open(request, name);
+      } catch (error) {
+        return failureReply(route, error, requestLog);
       }
-      const found = await artifacts.peek(name);
-      if (!found) {
-        usage?.miss(name);
-        return route.miss;
-      }
-      if (!resumesDownload(request)) usage?.hit(name, route.taskMsOf?.(found.meta));
-      if (!found.bytes)
-        return new StreamedReply(logFor(log, request), () =>
-          open(request, name).catch((error) => toFailure(error, request)),
-        );
-      const part = partOf(request, found);
-      if ('body' in part) return part;
-      const { status, headers, start, end } = part;
-      return { status, headers, body: status === 200 ? found.bytes : found.bytes.subarray(start, end) };
-    } catch (error) {
-      return toFailure(error, request);
+    });
+  }
+
+  async function handle(request: Request, caller: Identity): Promise<Reply> {
+    const name = nameOf(request, caller);
+    if (request.method === 'HEAD') {
+      const info = await source.stat(name);
+      return info ? headReply(200, partOf(request, info).headers, info.size) : miss;
     }
-  };
+    const found = await source.peek(name);
+    if (!found) {
+      usage?.miss(name);
+      return miss;
+    }
+    if (!resumesDownload(request)) usage?.hit(name, taskMsOf?.(found.meta));
+    if (!found.bytes || !request.ticket.tryHoldValue(found.size)) return streamed(request, name, found.size);
+    const part = partOf(request, found);
+    if ('body' in part) return part;
+    const { status, headers, start, end } = part;
+    return { status, headers, body: status === 200 ? found.bytes : found.bytes.subarray(start, end) };
+  }
+
+  return route;
 }
 
 /** The parts after the first are not hits of their own. */
-function resumesDownload({ headers }: Parameters<Operation>[0]): boolean {
+function resumesDownload({ headers }: Request): boolean {
   return headers.range !== undefined && !headers.range.startsWith('bytes=0-');
-}
-
-/** Serves a download that came through koa. */
-export function toMiddleware(download: Operation): Middleware {
-  return async (context) => {
-    const { method, path, querystring: query, req } = context;
-    // Only Set-Cookie is ever an array, and no download reads it.
-    const headers = req.headers as Request['headers'];
-    const reply = await download({
-      method,
-      path,
-      query,
-      headers,
-      body: NO_BODY,
-      socket: req.socket,
-      state: context.state,
-    });
-    await sendArtifactReply(context, reply);
-  };
 }

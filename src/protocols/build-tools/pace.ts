@@ -1,10 +1,8 @@
+import { PACE_BYTES, PACE_MS } from '../../net/http/body.js';
+
 const SWEEP_MS = 500;
 /** An upload that the node has kept waiting for this long is taken to be waiting for memory. */
 const HELD_UP_MS = 1000;
-
-/** While an upload waits for memory, the client of every other transfer must move this much in each such span. */
-export const PACE_BYTES = 64 * 1024;
-export const PACE_MS = 10_000;
 
 /** A transfer holds memory, so a client that moves nothing for this long is cut off. Build tools give up at 60 s. */
 export const STALL_MS_MAX = 65_000;
@@ -12,7 +10,7 @@ export const STALL_MS_MAX = 65_000;
 const running = new Set<Pace>();
 let sweeper: NodeJS.Timeout | undefined;
 
-/** Watches one artifact transfer, so that a slow client keeps its memory only while nobody else needs it. */
+/** Watches one artifact transfer. While an upload waits for memory, the client of every other one must keep the pace. */
 export class Pace {
   private cut: (() => void) | undefined;
   private clientMs = 0;

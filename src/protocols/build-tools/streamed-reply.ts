@@ -1,8 +1,9 @@
-import type { Context } from 'koa';
+import type { Permit } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
+import { PACE_MS } from '../../net/http/body.js';
 import { toHttpError } from '../../net/http/errors.js';
 import { DeferredReply, type Recipient } from '../../net/http/large-reply.js';
-import { headReply, type Reply, sendReply } from '../../net/http/reply.js';
+import { headReply, type Reply } from '../../net/http/reply.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
 
 /** An open artifact, or a body made of some. A chunk is valid only until the next is asked for. */
@@ -23,17 +24,21 @@ export interface OpenReply {
 export class StreamedReply extends DeferredReply {
   constructor(
     private readonly log: Log,
-    /** Gives a plain reply if there is nothing to stream. It never rejects. */
-    private readonly open: () => Promise<OpenReply | Reply>,
+    /** Gives a plain reply if there is nothing to stream. It never rejects. What it has `hold` lasts until the end. */
+    private readonly open: (hold: (permit: Permit) => void) => Promise<OpenReply | Reply>,
   ) {
     super();
   }
 
   /** Sends as fast as the client reads. A short body is how the client learns that the artifact is not whole. */
   async send(client: Recipient, writeHead: (reply: Reply) => void): Promise<void> {
-    const opened = await this.open();
+    let permit: Permit | undefined;
+    const opened = await this.open((taken) => {
+      permit = taken;
+    });
     try {
       if (client.destroyed) return;
+      permit?.awaitClient(PACE_MS, () => client.destroy());
       if ('artifact' in opened) {
         writeHead(headReply(opened.status ?? 200, opened.headers, opened.artifact.size));
         await pour(opened.artifact.chunks(), client);
@@ -46,27 +51,8 @@ export class StreamedReply extends DeferredReply {
       client.destroy();
     } finally {
       if ('artifact' in opened) opened.artifact.close();
+      permit?.release();
     }
-  }
-}
-
-/** Sends a reply, streamed or not, through koa. One with an artifact's bytes keeps its headers exactly as given. */
-export async function sendArtifactReply(context: Context, reply: Reply): Promise<void> {
-  const { res: response } = context;
-  const writeHead = ({ status, headers, body, bodyBytes }: Reply): void => {
-    for (let index = 0; index < headers.length; index += 2) response.setHeader(headers[index], headers[index + 1]);
-    response.writeHead(status, { 'Content-Length': bodyBytes ?? Buffer.byteLength(body) });
-  };
-  if (reply instanceof StreamedReply) {
-    context.respond = false;
-    await reply.send(response, writeHead);
-    if (!response.destroyed) response.end();
-  } else if (reply.status === 200 || reply.status === 206) {
-    context.respond = false;
-    writeHead(reply);
-    response.end(context.method === 'HEAD' ? '' : reply.body);
-  } else {
-    sendReply(context, reply);
   }
 }
 

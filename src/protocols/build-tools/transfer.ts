@@ -2,23 +2,22 @@ import type { IncomingMessage } from 'node:http';
 import type { Context } from 'koa';
 import { type ArtifactInfo, type ArtifactName, type Artifacts, TooLargeError } from '../../artifacts/types.js';
 import { noteGarbage } from '../../base/garbage.js';
-import { Limiter, type Permit } from '../../base/limiter.js';
-import { systemRuntime } from '../../base/runtime.js';
-import { drainBody, parseJson, readBody, tooSlow } from '../../net/http/body.js';
+import type { Permit } from '../../base/limiter.js';
+import type { Admission } from '../../net/admission.js';
+import { drainBody, PACE_BYTES, PACE_MS, parseJson, readBody, tooSlow } from '../../net/http/body.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
-import { PACE_BYTES, PACE_MS, Pace, STALL_MS_MAX } from './pace.js';
+import { Pace, STALL_MS_MAX } from './pace.js';
 
-const OVERSIZE_DRAIN_BYTES_MAX = 1024 * 1024 * 1024;
+const DROPPED_BYTES_MAX = 1024 * 1024 * 1024;
+/** The bytes, their text, and that parsed. */
+const JSON_COPIES = 5;
 
-/** Build tools' JSON requests are short as a rule, so the few long ones share a small, fixed allowance. */
-const jsonBodies = new Limiter(systemRuntime, { capacity: 4 * 1024 * 1024 });
-
-export async function receiveJson(context: Context, bytesMax: number): Promise<unknown> {
+export async function receiveJson(context: Context, admission: Admission, bytesMax: number): Promise<unknown> {
   let permit: Permit | undefined;
   try {
     return parseJson(
       await readBody(context.req, bytesMax, async (bytes) => {
-        permit = await jsonBodies.take(bytes, context.state.identity?.tenant);
+        permit = await admission.largeBodies.take(JSON_COPIES * bytes, context.state.identity?.tenant);
         return permit;
       }),
     );
@@ -46,16 +45,20 @@ export async function receiveArtifact<Meta>(
       .put(name, { body: bodyOf(request, pace), size, meta, signal: leaving.signal })
       .finally(() => pace.end());
   } catch (error) {
-    if (!(error instanceof TooLargeError)) throw error;
-    // Such a body is longer than most that are refused, and its sender reads no reply until it has sent it all.
-    if (!(await drainBody(request, OVERSIZE_DRAIN_BYTES_MAX))) context.set('Connection', 'close');
-    throw new HttpError(413, 'BAD_REQUEST', error.message);
+    // Such a body is longer than most that are refused.
+    if (error instanceof TooLargeError) await dropBody(context);
+    throw error;
   } finally {
     response.off('close', onClose);
   }
 }
 
-const cutShort = (): HttpError => badRequest('the connection closed before the upload ended');
+/** Build tools read no reply until they have sent all, so the rest of a body that is not wanted is dropped first. */
+export async function dropBody(context: Context, bytesMax = DROPPED_BYTES_MAX): Promise<void> {
+  if (!(await drainBody(context.req, bytesMax))) context.set('Connection', 'close');
+}
+
+export const cutShort = (): HttpError => badRequest('the connection closed before the upload ended');
 
 /** Unlike the stream's own iterator it leaves no listener behind, so what is not read can still be drained. */
 export async function* bodyOf(request: IncomingMessage, pace?: Pace): AsyncGenerator<Uint8Array> {

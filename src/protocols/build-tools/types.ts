@@ -1,13 +1,19 @@
+import type Router from '@koa/router';
 import type { Artifacts } from '../../artifacts/types.js';
 import type { BuildUsage } from '../../artifacts/usage.js';
-import type { Authenticator } from '../../auth/types.js';
-import type { Log } from '../../base/log.js';
+import type { Services } from '../../net/http/exchange.js';
+import type { Route } from '../../net/http/route.js';
 
 /** All that an adapter is given. It translates its tool's protocol and stores nothing itself. */
-export interface AdapterDependencies {
+export interface AdapterDependencies extends Services {
   artifacts: Artifacts;
-  auth: Authenticator;
-  log: Log;
   /** Where hits and misses are counted, if anywhere. */
   usage?: BuildUsage | undefined;
+}
+
+/** A tool's rows of the route table, and what its koa router does before and after them with other spellings. */
+export interface Adapter {
+  routes: Route[];
+  before?(router: Router): void;
+  after?(router: Router): void;
 }

@@ -101,7 +101,7 @@ export class LaneExchange extends Exchange {
   private identify(): void {
     this.stage = 'identified';
     try {
-      const caller = identify(this.route, this.services.auth, this.headers, this.socket);
+      const caller = identify(this.route, this.services.auth, this.headers, this.socket, this.query);
       if (!(caller instanceof Promise)) this.setCaller(caller);
       else {
         this.isWaiting = true;

@@ -6,8 +6,8 @@ import {
   TooLargeError,
 } from '../../../artifacts/types.js';
 import { noteGarbage } from '../../../base/garbage.js';
-import { Limiter } from '../../../base/limiter.js';
-import { systemRuntime } from '../../../base/runtime.js';
+import type { Limiter } from '../../../base/limiter.js';
+import type { Admission } from '../../../net/admission.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { BLOB_KIND } from './blobs.js';
 import { type Digest, digestsOfAction, digestsOfTree, MalformedError } from './digests.js';
@@ -17,15 +17,15 @@ const MESSAGE_BYTES_MAX = 8 * 1024 * 1024;
 /** An upload up to this size is kept until its end, to be checked. */
 const CHECKED_UPLOAD_BYTES_MAX = 64 * 1024;
 const STAT_BATCH = 256;
-
-/** Long messages are read whole, so they share a fixed allowance. */
-const longMessages = new Limiter(systemRuntime, { capacity: MESSAGE_BYTES_MAX });
+/** Long messages are read whole. A reply may hold its own memory meanwhile, so they have a limiter to themselves. */
+const MESSAGES_SHARE = 1 / 8;
 
 /** An action is a hit only while all its outputs are there, because Bazel fails a build that cannot fetch one. */
-export function completeActions(artifacts: Artifacts): Artifacts {
+export function completeActions(artifacts: Artifacts, admission: Admission): Artifacts {
+  const longMessages = admission.share(MESSAGES_SHARE);
   async function peek<Meta>(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined> {
     const found = await artifacts.peek<Meta>(name);
-    return found && (await isComplete(artifacts, name, found)) ? found : undefined;
+    return found && (await isComplete(artifacts, longMessages, name, found)) ? found : undefined;
   }
   return {
     ...artifacts,
@@ -63,6 +63,7 @@ async function* wellFormed(body: AsyncIterable<Uint8Array>): AsyncGenerator<Uint
 /** Each look-up counts as a use, which keeps the blobs from eviction until Bazel comes for them. */
 async function isComplete(
   artifacts: Artifacts,
+  longMessages: Limiter,
   action: ArtifactName,
   found: PeekedArtifact<unknown>,
 ): Promise<boolean> {
@@ -85,36 +86,30 @@ async function isComplete(
     return isBatchPresent();
   }
 
+  /** False too if the message is too long or has gone. */
+  async function hasAll(name: ArtifactName, message: PeekedArtifact<unknown>, digestsOf: typeof digestsOfTree) {
+    if (message.bytes) return arePresent(digestsOf(message.bytes));
+    if (message.size > MESSAGE_BYTES_MAX) return false;
+    const permit = await longMessages.take(message.size, name.tenant);
+    try {
+      const bytes = await readWhole(artifacts, name, message);
+      return bytes !== undefined && (await arePresent(digestsOf(bytes)));
+    } finally {
+      permit.release();
+    }
+  }
+
   try {
-    if (!(await judge(artifacts, action, found, (bytes) => arePresent(digestsOfAction(bytes))))) return false;
+    if (!(await hasAll(action, found, digestsOfAction))) return false;
     // One message at a time, so that no check waits for memory while it holds some.
     for (const [hash, size] of trees) {
       const tree = await artifacts.peek(nameOf(hash));
-      if (tree?.size !== size) return false;
-      if (!(await judge(artifacts, nameOf(hash), tree, (bytes) => arePresent(digestsOfTree(bytes))))) return false;
+      if (tree?.size !== size || !(await hasAll(nameOf(hash), tree, digestsOfTree))) return false;
     }
     return true;
   } catch (error) {
     if (error instanceof MalformedError) return false;
     throw error;
-  }
-}
-
-/** False if the message is too long or has gone. */
-async function judge(
-  artifacts: Artifacts,
-  name: ArtifactName,
-  found: PeekedArtifact<unknown>,
-  verdictOf: (bytes: Uint8Array) => Promise<boolean>,
-): Promise<boolean> {
-  if (found.bytes) return verdictOf(found.bytes);
-  if (found.size > MESSAGE_BYTES_MAX) return false;
-  const permit = await longMessages.take(found.size, name.tenant);
-  try {
-    const bytes = await readWhole(artifacts, name, found);
-    return bytes !== undefined && (await verdictOf(bytes));
-  } finally {
-    permit.release();
   }
 }
 

@@ -1,4 +1,5 @@
 import type { Context } from 'koa';
+import type { Limiter } from '../../../base/limiter.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { int32 } from './bytes.js';
 import type { Entries, Space } from './entries.js';
@@ -6,8 +7,8 @@ import { CRC_BYTES, checkKey, ENTRY_KEYS_MAX, HEAD_BYTES_MAX, parseHead } from '
 import { Incoming } from './incoming.js';
 
 /** The body is a list of rule keys, and then the entry to serve under each. */
-export async function storeBinary(context: Context, entries: Entries, space: Space): Promise<void> {
-  const incoming = new Incoming(context);
+export async function storeBinary(context: Context, entries: Entries, space: Space, longHeads: Limiter): Promise<void> {
+  const incoming = new Incoming(context, longHeads);
   try {
     const { reader, signal } = incoming;
     const keys: string[] = [];
@@ -24,7 +25,8 @@ export async function storeBinary(context: Context, entries: Entries, space: Spa
     const claims = { crc32: head.readUInt32LE(head.length - CRC_BYTES) };
     await entries.store(space, { keys, head, data: reader.rest(), dataBytes: incoming.bytesLeft, claims, signal });
   } catch (error) {
-    throw await incoming.refuse(error);
+    await incoming.refuse();
+    throw error;
   } finally {
     incoming.end();
   }

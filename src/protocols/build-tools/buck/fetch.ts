@@ -1,8 +1,7 @@
 import type { Context } from 'koa';
 import type { ArtifactInfo, ArtifactName, OpenArtifact } from '../../../artifacts/types.js';
 import type { BuildUsage } from '../../../artifacts/usage.js';
-import { Limiter, type Permit } from '../../../base/limiter.js';
-import { systemRuntime } from '../../../base/runtime.js';
+import type { Limiter, Permit } from '../../../base/limiter.js';
 import { HttpError } from '../../../net/http/errors.js';
 import { PrefixReader } from './bytes.js';
 import { type Entries, type EntryMeta, inWaves, readHead } from './entries.js';
@@ -14,8 +13,6 @@ import type { Metadata } from './thrift/messages.js';
 const SHORT_BYTES = 8 * 1024;
 /** What one reply may hold of heads and short entries. */
 const HELD_BYTES_MAX = 1024 * 1024;
-
-const longReplies = new Limiter(systemRuntime, { capacity: 8 * 1024 * 1024 });
 
 export interface Hit {
   metadata: Metadata;
@@ -37,6 +34,7 @@ export class Fetch {
     private readonly entries: Entries,
     private readonly context: Context,
     private readonly usage: BuildUsage | undefined,
+    private readonly longReplies: Limiter,
   ) {}
 
   /** Call it once. The first entry that exists is always a hit, so a client that asks again gets further. */
@@ -53,7 +51,7 @@ export class Fetch {
       heldBytes += bytes;
       chosen.push({ index, isShort });
     }
-    this.permit = await permitFor(longReplies, heldBytes, this.context);
+    this.permit = await permitFor(this.longReplies, heldBytes, this.context);
     await inWaves(chosen, async ({ index, isShort }) => {
       outcomes[index] = (isShort && (await this.peek(names[index]))) || (await this.open(names[index]));
     });

@@ -3,10 +3,13 @@
 import type { Context } from 'koa';
 import type { BuildUsage } from '../../../artifacts/usage.js';
 import type { Identity } from '../../../auth/types.js';
+import type { Limiter } from '../../../base/limiter.js';
 import type { Log } from '../../../base/log.js';
 import { badRequest, toHttpError } from '../../../net/http/errors.js';
 import { requireScope } from '../../../net/http/guard.js';
-import { StreamedReply, sendArtifactReply } from '../streamed-reply.js';
+import { sendReply } from '../../../net/http/reply.js';
+import { sendDeferred } from '../../../net/http/router.js';
+import { StreamedReply } from '../streamed-reply.js';
 import { int32 } from './bytes.js';
 import { type Entries, nameOfKey, type Space } from './entries.js';
 import { checkCount, checkKey, formatHead, HEAD_BYTES_MAX } from './entry-head.js';
@@ -26,6 +29,13 @@ import type { Encoding } from './thrift/wire.js';
 
 const REQUEST_KEYS_MAX = 10_000;
 
+interface Cache {
+  entries: Entries;
+  usage: BuildUsage | undefined;
+  longHeads: Limiter;
+  longReplies: Limiter;
+}
+
 interface Call {
   identity: Identity;
   space: Space;
@@ -40,13 +50,15 @@ type Answer = ThriftResponse & { hits?: Hit[] };
 /** A failure is a 200 whose struct says so, unless the caller is refused or the encoding is unknown. */
 export async function serveHybrid(
   context: Context,
-  { identity, space, entries, usage }: Pick<Call, 'identity' | 'space' | 'entries'> & { usage: BuildUsage | undefined },
+  { entries, usage, longHeads, longReplies }: Cache,
+  identity: Identity,
+  space: Space,
   log: Log,
 ): Promise<void> {
   const encoding = context.get('x-thrift-protocol').toLowerCase() || 'compact';
   if (encoding !== 'compact' && encoding !== 'binary') throw badRequest('X-Thrift-Protocol must be compact or binary');
-  const incoming = new Incoming(context);
-  const fetch = new Fetch(entries, context, usage);
+  const incoming = new Incoming(context, longHeads);
+  const fetch = new Fetch(entries, context, usage, longReplies);
   let type: number | undefined;
   let answer: Answer;
   try {
@@ -56,7 +68,8 @@ export async function serveHybrid(
       type = request.type;
       answer = { wasSuccessful: true, ...(await perform(request, { identity, space, entries, incoming, fetch })) };
     } catch (error) {
-      const failure = toHttpError(await incoming.refuse(error), log);
+      await incoming.refuse();
+      const failure = toHttpError(error, log);
       if (failure.status === 403) throw failure;
       answer = { wasSuccessful: false, errorMessage: failure.message };
     }
@@ -116,11 +129,11 @@ async function store({ store, payloads }: ThriftRequest, { space, entries, incom
   return { store: {} };
 }
 
-function send(context: Context, { hits, ...response }: Answer, encoding: Encoding, log: Log): Promise<void> {
+async function send(context: Context, { hits, ...response }: Answer, encoding: Encoding, log: Log): Promise<void> {
   const headers = ['Content-Type', 'application/x-hybrid-thrift-binary', 'X-Thrift-Protocol', encoding];
   const struct = encode(RESPONSE, { ...response, payloads: hits?.map(({ sizeBytes }) => ({ sizeBytes })) }, encoding);
   const head = Buffer.concat([int32(struct.length), struct]);
-  if (hits === undefined) return sendArtifactReply(context, { status: 200, headers, body: head });
+  if (hits === undefined) return sendReply(context, { status: 200, headers, body: head });
   const artifact = {
     size: hits.reduce((bytes, hit) => bytes + hit.sizeBytes, head.length),
     async *chunks(): AsyncGenerator<Uint8Array> {
@@ -130,5 +143,5 @@ function send(context: Context, { hits, ...response }: Answer, encoding: Encodin
     // The fetch holds what is open.
     close(): void {},
   };
-  return sendArtifactReply(context, new StreamedReply(log, async () => ({ headers, artifact })));
+  return sendDeferred(context, new StreamedReply(log, async () => ({ headers, artifact })));
 }

@@ -1,17 +1,11 @@
 import type { Context } from 'koa';
-import { TooLargeError } from '../../../artifacts/types.js';
-import type { Identity } from '../../../auth/types.js';
-import { Limiter, type Permit } from '../../../base/limiter.js';
-import { systemRuntime } from '../../../base/runtime.js';
-import { drainBody } from '../../../net/http/body.js';
-import { badRequest, HttpError } from '../../../net/http/errors.js';
-import { PACE_MS, Pace } from '../pace.js';
-import { allowedTeam, teamOfQuery } from '../teams.js';
-import { bodyOf } from '../transfer.js';
+import type { Limiter, Permit } from '../../../base/limiter.js';
+import { PACE_MS } from '../../../net/http/body.js';
+import { badRequest } from '../../../net/http/errors.js';
+import { Pace } from '../pace.js';
+import { bodyOf, cutShort, dropBody } from '../transfer.js';
 import { PrefixReader } from './bytes.js';
-import type { Space } from './entries.js';
 
-const REFUSED_DRAIN_BYTES_MAX = 1024 * 1024 * 1024;
 const FREE_BYTES = 16 * 1024;
 /** The bytes, the strings that they hold, and those encoded again. */
 const COPIES = 4;
@@ -24,16 +18,6 @@ export async function permitFor(limiter: Limiter, bytes: number, context: Contex
   return permit;
 }
 
-/** Buck can be given headers, but no query. */
-export function spaceOf(identity: Identity, teamHeader: string | undefined, query: string): Space {
-  return {
-    tenant: identity.tenant,
-    team: teamHeader ? allowedTeam(identity, teamHeader) : teamOfQuery(identity, query),
-  };
-}
-
-const longHeads = new Limiter(systemRuntime, { capacity: 8 * 1024 * 1024 });
-
 /** A request's body that starts with metadata. Always call `end`. */
 export class Incoming {
   readonly reader: PrefixReader;
@@ -42,7 +26,10 @@ export class Incoming {
   readonly signal = this.leaving.signal;
   private permit: Permit | undefined;
 
-  constructor(private readonly context: Context) {
+  constructor(
+    private readonly context: Context,
+    private readonly longHeads: Limiter,
+  ) {
     this.reader = new PrefixReader(bodyOf(context.req, this.pace));
     context.res.once('close', this.onClose);
   }
@@ -56,7 +43,7 @@ export class Incoming {
   /** Call it at most once. */
   async readMetadata(size: number, what: string): Promise<Buffer> {
     if (size > (this.bytesLeft ?? size)) throw badRequest(`the body ends within ${what}`);
-    this.permit = await permitFor(longHeads, size, this.context);
+    this.permit = await permitFor(this.longHeads, size, this.context);
     return this.reader.read(size, what);
   }
 
@@ -65,11 +52,10 @@ export class Incoming {
     this.pace.end();
   }
 
-  /** Buck reads no reply until it has sent all, so the rest of the body is dropped first. Gives the error to report. */
-  async refuse(error: unknown): Promise<unknown> {
+  /** Call it before a failure is reported. */
+  refuse(): Promise<void> {
     this.end();
-    if (!(await drainBody(this.context.req, REFUSED_DRAIN_BYTES_MAX))) this.context.set('Connection', 'close');
-    return error instanceof TooLargeError ? new HttpError(413, 'BAD_REQUEST', error.message) : error;
+    return dropBody(this.context);
   }
 
   end(): void {
@@ -78,7 +64,5 @@ export class Incoming {
     this.context.res.off('close', this.onClose);
   }
 
-  private readonly onClose = (): void => {
-    this.leaving.abort(badRequest('the connection closed before the upload ended'));
-  };
+  private readonly onClose = (): void => this.leaving.abort(cutShort());
 }

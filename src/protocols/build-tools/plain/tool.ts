@@ -1,6 +1,7 @@
 import type { RouterContext } from '@koa/router';
 import type { ArtifactName, Artifacts } from '../../../artifacts/types.js';
 import type { Scope } from '../../../auth/types.js';
+import type { Admission } from '../../../net/admission.js';
 import type { Reply } from '../../../net/http/reply.js';
 
 /** A build tool whose cache is GET and PUT of opaque bytes. */
@@ -22,7 +23,7 @@ export interface Collection {
   /** `application/octet-stream` unless given. */
   contentType?: string;
   /** The artifacts as this collection sees them, if it looks inside its entries. */
-  checked?(artifacts: Artifacts): Artifacts;
+  checked?(artifacts: Artifacts, admission: Admission): Artifacts;
 }
 
 export interface KeyRule {
@@ -35,7 +36,7 @@ export interface KeyRule {
 /** A further method, on every path of the tool. */
 export interface ExtraRoute {
   method: string;
-  scope: Scope | undefined;
+  scope: Scope;
   /** `nameOf` reads the path as one of the tool's first collection, and throws if it is none. */
   answer(context: RouterContext, nameOf: () => ArtifactName, artifacts: Artifacts): Reply | Promise<Reply>;
 }

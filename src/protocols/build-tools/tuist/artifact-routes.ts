@@ -1,8 +1,8 @@
 import type { RouterContext } from '@koa/router';
 import type { Artifacts } from '../../../artifacts/types.js';
-import { drainBody } from '../../../net/http/body.js';
+import type { Admission } from '../../../net/admission.js';
 import { HttpError } from '../../../net/http/errors.js';
-import { receiveJson } from '../transfer.js';
+import { dropBody, receiveJson } from '../transfer.js';
 import { CHECKSUM_HEADER, declaredChecksum } from './checksum.js';
 import { unprocessable } from './errors.js';
 import { blobName, KINDS, keyValueName, moduleName, type Namespace } from './names.js';
@@ -25,7 +25,7 @@ async function storeOnce(
   const name = blobName(namespace, kind, context.path);
   const sha256 = declaredChecksum(context.headers[CHECKSUM_HEADER], CHECKSUM_HEADER);
   if (await artifacts.stat(name)) {
-    if (!(await drainBody(context.req, limit.bytesMax))) context.set('Connection', 'close');
+    await dropBody(context, limit.bytesMax);
     return false;
   }
   await receiveBody(context, artifacts, name, { ...limit, sha256 });
@@ -44,8 +44,14 @@ export async function putGradle(context: RouterContext, namespace: Namespace, ar
 }
 
 /** What is stored is the reply to a later GET. */
-export async function putKeyValue(context: RouterContext, namespace: Namespace, artifacts: Artifacts): Promise<void> {
-  const body = (await receiveJson(context, KEY_VALUE_BYTES_MAX)) as { cas_id?: unknown; entries?: unknown } | null;
+export async function putKeyValue(
+  context: RouterContext,
+  namespace: Namespace,
+  artifacts: Artifacts,
+  admission: Admission,
+): Promise<void> {
+  const json = await receiveJson(context, admission, KEY_VALUE_BYTES_MAX);
+  const body = json as { cas_id?: unknown; entries?: unknown } | null;
   const name = keyValueName(namespace, body?.cas_id);
   const entries = body?.entries;
   if (!Array.isArray(entries) || entries.some((entry) => typeof entry?.value !== 'string')) {

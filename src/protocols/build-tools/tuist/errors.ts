@@ -1,7 +1,7 @@
 import { HttpError, headersFor } from '../../../net/http/errors.js';
 import type { Reply } from '../../../net/http/reply.js';
 
-export function failureReply({ status, message }: Pick<HttpError, 'status' | 'message'>): Reply {
+export function refusal({ status, message }: Pick<HttpError, 'status' | 'message'>): Reply {
   return { status, headers: headersFor(status), body: JSON.stringify({ message }) };
 }
 

@@ -3,6 +3,8 @@
 import { randomUUID } from 'node:crypto';
 import type { RouterContext } from '@koa/router';
 import { type ArtifactName, type Artifacts, TooLargeError } from '../../../artifacts/types.js';
+import { NO_BYTES } from '../../../base/bytes.js';
+import type { Admission } from '../../../net/admission.js';
 import { badRequest, HttpError } from '../../../net/http/errors.js';
 import { queryParameter } from '../../../net/http/query.js';
 import { receiveJson } from '../transfer.js';
@@ -21,7 +23,6 @@ const PART_BYTES_MAX = 10 * 2 ** 20;
 const TOTAL_BYTES_MAX = 2 * 2 ** 30;
 const JSON_BYTES_MAX = 64 * 1024;
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
-const NO_BYTES = new Uint8Array(0);
 
 /** Null once the upload has ended. */
 type UploadMeta = { moduleKey: string } | null;
@@ -77,8 +78,10 @@ export async function completeUpload(
   context: RouterContext,
   namespace: Namespace,
   artifacts: Artifacts,
+  admission: Admission,
 ): Promise<void> {
-  const body = (await receiveJson(context, JSON_BYTES_MAX)) as { parts?: unknown; checksum_sha256?: unknown } | null;
+  const json = await receiveJson(context, admission, JSON_BYTES_MAX);
+  const body = json as { parts?: unknown; checksum_sha256?: unknown } | null;
   const numbers = body?.parts;
   if (!Array.isArray(numbers) || !numbers.every(Number.isInteger)) {
     throw unprocessable('the body must be an object with an array of numbers named parts');

@@ -1,14 +1,12 @@
 import type { RouterContext } from '@koa/router';
-import type { ArtifactName, Artifacts } from '../../../artifacts/types.js';
-import type { BuildUsage } from '../../../artifacts/usage.js';
+import type { ArtifactName } from '../../../artifacts/types.js';
 import type { Identity } from '../../../auth/types.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { percentDecode } from '../../../net/http/query.js';
-import type { DownloadRoute } from '../download.js';
 import { teamOfQuery } from '../teams.js';
 import { receiveArtifact, receiveJson } from '../transfer.js';
-import { failureReply, turboError } from './errors.js';
-import { ARTIFACT_HEADERS, batchEntry, headersOfMeta, metaOfHeaders, type TurboMeta } from './metadata.js';
+import type { AdapterDependencies } from '../types.js';
+import { ARTIFACT_HEADERS, batchEntry, metaOfHeaders, type TurboMeta } from './metadata.js';
 
 const KIND = 'turbo';
 const JSON_BYTES_MAX = 1024 * 1024;
@@ -25,7 +23,7 @@ function nameOf(identity: Identity, team: string, hash: unknown): ArtifactName {
 }
 
 /** The hash is the last part of the path, which may end in a slash. */
-function nameInPath(path: string, query: string, identity: Identity): ArtifactName {
+export function nameInPath(path: string, query: string, identity: Identity): ArtifactName {
   const end = path.endsWith('/') ? path.length - 1 : path.length;
   const hash = percentDecode(path.slice(path.lastIndexOf('/', end - 1) + 1, end), 'the hash');
   return nameOf(identity, teamOfQuery(identity, query), hash);
@@ -36,15 +34,11 @@ export function getStatus(context: RouterContext, identity: Identity): void {
   context.body = { status: 'enabled' };
 }
 
-export const artifactDownload: DownloadRoute<TurboMeta> = {
-  nameOf: ({ path, query }, identity) => nameInPath(path, query, identity),
-  headersOf: headersOfMeta,
-  taskMsOf: (meta) => meta.durationMs,
-  miss: turboError(404, 'not_found', 'no artifact has this hash'),
-  failure: failureReply,
-};
-
-export async function putArtifact(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
+export async function putArtifact(
+  context: RouterContext,
+  identity: Identity,
+  { artifacts }: AdapterDependencies,
+): Promise<void> {
   const name = nameInPath(context.path, context.querystring, identity);
   if (name.key === 'status' || name.key === 'events') throw badRequest(`${name.key} is a route, and cannot be a hash`);
   const meta = metaOfHeaders(context.headers);
@@ -53,9 +47,13 @@ export async function putArtifact(context: RouterContext, identity: Identity, ar
   context.body = { urls: [`${context.protocol}://${context.host}${path}`] };
 }
 
-export async function queryArtifacts(context: RouterContext, identity: Identity, artifacts: Artifacts): Promise<void> {
+export async function queryArtifacts(
+  context: RouterContext,
+  identity: Identity,
+  { artifacts, admission }: AdapterDependencies,
+): Promise<void> {
   const team = teamOfQuery(identity, context.querystring);
-  const hashes = ((await receiveJson(context, JSON_BYTES_MAX)) as { hashes?: unknown } | null)?.hashes;
+  const hashes = ((await receiveJson(context, admission, JSON_BYTES_MAX)) as { hashes?: unknown } | null)?.hashes;
   if (!Array.isArray(hashes)) throw badRequest('the body must be an object with an array named hashes');
   if (hashes.length > BATCH_HASHES_MAX) throw badRequest(`a query is limited to ${BATCH_HASHES_MAX} hashes`);
   const names = [...new Set(hashes)].map((hash) => nameOf(identity, team, hash));
@@ -70,10 +68,10 @@ export async function queryArtifacts(context: RouterContext, identity: Identity,
 export async function postEvents(
   context: RouterContext,
   identity: Identity,
-  usage: BuildUsage | undefined,
+  { usage, admission }: AdapterDependencies,
 ): Promise<void> {
   const team = teamOfQuery(identity, context.querystring);
-  const events = await receiveJson(context, JSON_BYTES_MAX);
+  const events = await receiveJson(context, admission, JSON_BYTES_MAX);
   if (!Array.isArray(events) || events.some((event) => typeof event?.hash !== 'string')) {
     throw badRequest('the body must be an array of events, each with a hash');
   }
