@@ -9,12 +9,15 @@ const NATIVE_BASE64_BYTES = 512;
 const ALPHABET = Buffer.from('ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/');
 /** The two base64 characters of each twelve bits. */
 const PAIRS = Uint16Array.from({ length: 4096 }, (_, bits) => (ALPHABET[bits >> 6] << 8) | ALPHABET[bits & 63]);
+const FOUR_DIGITS = Int32Array.from({ length: 10_000 }, (_, number) =>
+  Buffer.from(String(number).padStart(4, '0')).readInt32LE(),
+);
 const [ZERO, QUOTE, BACKSLASH, PADDING] = Buffer.from('0"\\=');
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
 export function copyBytes(source: Uint8Array, from: number, target: Uint8Array, to: number, length: number): void {
-  if (length === source.length) target.set(source, to);
+  if (length === source.length && length > 8) target.set(source, to);
   else if (length > LOOP_COPY_BYTES_MAX) target.set(viewOf(source, from, length), to);
   else for (let index = 0; index < length; index++) target[to + index] = source[from + index];
 }
@@ -26,6 +29,18 @@ export function viewOf(bytes: Uint8Array, from: number, length: number): Uint8Ar
 
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** Text that goes into many messages. It is kept as words, which are stored in far less time than a block copy takes. */
+export class Phrase {
+  readonly length: number;
+  readonly words: Int32Array;
+
+  constructor(text: string) {
+    const bytes = Buffer.from(`${text}   `);
+    this.length = bytes.length - 3;
+    this.words = Int32Array.from({ length: bytes.length >> 2 }, (_, word) => bytes.readInt32LE(4 * word));
+  }
 }
 
 /** Builds messages one after another in shared slabs. What `take` has given out is never written again. */
@@ -81,6 +96,13 @@ export class ByteWriter {
     this.reserve(length);
     copyBytes(source, from, this.slab, this.end, length);
     this.end += length;
+  }
+
+  phrase({ words, length }: Phrase): void {
+    this.reserve(length + 3);
+    const { view, end } = this;
+    for (let word = 0; word < words.length; word++) view.setInt32(end + 4 * word, words[word], true);
+    this.end = end + length;
   }
 
   /** As UTF-8. */
@@ -150,12 +172,15 @@ export class ByteWriter {
 
   private digits(value: number, count: number): void {
     this.reserve(count);
-    const { slab, end } = this;
-    for (let at = end + count - 1, rest = value; at >= end; at--) {
-      const tens = (rest / 10) | 0;
-      slab[at] = ZERO + rest - tens * 10;
-      rest = tens;
+    const { slab, view, end } = this;
+    let at = end + count;
+    let rest = value | 0;
+    for (; at - end >= 4; at -= 4) {
+      const high = (rest / 10_000) | 0;
+      view.setInt32(at - 4, FOUR_DIGITS[(rest - high * 10_000) | 0], true);
+      rest = high;
     }
+    for (; at > end; rest = (rest / 10) | 0) slab[--at] = ZERO + (rest % 10);
     this.end = end + count;
   }
 

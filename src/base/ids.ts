@@ -23,11 +23,28 @@ export function tenantOf(id: string): string {
   return id.slice(1, id.indexOf('\0')) || DEFAULT_TENANT;
 }
 
-/** FNV-1a over UTF-16 units, with a final mix. All nodes must agree on it: it is part of the peer protocol. */
-export function hashId(id: string): number {
-  let hash = 0x811c9dc5 | 0;
-  for (let index = 0; index < id.length; index++) hash = Math.imul(hash ^ id.charCodeAt(index), 0x01000193);
-  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
+const HASH_SEED = 0x811c9dc5 | 0;
+
+/**
+ * FNV-1a over UTF-16 units, with a final mix. All nodes must agree on it: it is part of the peer protocol.
+ * With the `startHash` of an id's beginning for a seed, `id` is the rest.
+ */
+export function hashId(id: string, seed = HASH_SEED): number {
+  return finishHash(startHash(id, seed));
+}
+
+export function startHash(text: string, seed = HASH_SEED): number {
+  let hash = seed;
+  for (let index = 0; index < text.length; index++) hash = hashStep(hash, text.charCodeAt(index));
+  return hash;
+}
+
+export function hashStep(hash: number, unit: number): number {
+  return Math.imul(hash ^ unit, 0x01000193);
+}
+
+export function finishHash(state: number): number {
+  let hash = Math.imul(state ^ (state >>> 16), 0x85ebca6b);
   hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
   return hash ^ (hash >>> 16);
 }

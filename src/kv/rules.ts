@@ -1,5 +1,7 @@
 // What may be a key, a tag or a prefix, whichever protocol it comes by.
+
 import { InvalidError } from '../base/errors.js';
+import type { IdList } from '../base/id-list.js';
 
 export const KEY_CHARACTERS_MAX = 1024;
 const TAGS_MAX = 32;
@@ -22,6 +24,13 @@ export function keyFault(key: string): InvalidError | undefined {
   if (!(first > 0x20 && first < 0x7f) && BLANK.test(key)) return BLANK_KEY;
   if (isTooLong(key)) return LONG_KEY;
   return key.isWellFormed() ? undefined : BROKEN_KEY;
+}
+
+export function listedKeyFault(keys: IdList, index: number): InvalidError | undefined {
+  const start = keys.starts[index];
+  const bytes = keys.ends[index] - start;
+  const isPlain = bytes > 0 && bytes <= KEY_CHARACTERS_MAX && keys.source[start] > 0x20;
+  return isPlain ? undefined : keyFault(keys.key(index));
 }
 
 export function tagsFault(tags: readonly string[]): InvalidError | undefined {

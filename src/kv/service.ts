@@ -1,4 +1,5 @@
 import { DrainingError, OutcomeUnknownError, UnavailableError } from '../base/errors.js';
+import { IdList } from '../base/id-list.js';
 import { partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
 import type { Network } from '../cluster/network.js';
@@ -6,11 +7,16 @@ import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lea
 import { type Condition, type Counted, increment, replaceIf, touch, type Update } from './atomic/updates.js';
 import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
 import { prefixMark, tagMark } from './purge/marks.js';
-import { check, keyFault, prefixFault, tagsFault } from './rules.js';
+import { check, keyFault, listedKeyFault, prefixFault, tagsFault } from './rules.js';
 import type { Consistency, Content, Core, Found, ReadMode, ReadSink, WriteSink } from './types.js';
 
 export interface KeyWrite extends Content {
   key: string;
+}
+
+/** A list for a tenant's keys. `source` holds those that will be added as bytes. */
+export function keysOf(tenant: string, source?: Buffer): IdList {
+  return new IdList(valueId(tenant, ''), source);
 }
 
 /**
@@ -38,29 +44,26 @@ export class Values {
     return this.core.draining;
   }
 
-  readMany(tenant: string, keys: readonly string[], mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
-    const prefix = valueId(tenant, '');
-    const ids: string[] = [];
+  /** `keys` comes from `keysOf`. */
+  readMany(keys: IdList, mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
     const indexes: number[] = [];
     for (let index = 0; index < keys.length; index++) {
-      const fault = keyFault(keys[index]);
-      ids.push(fault ? '' : prefix + keys[index]);
+      const fault = listedKeyFault(keys, index);
       if (fault) sink.fail(index, fault);
       else indexes.push(index);
     }
-    this.core.values.readMany(ids, indexes, mode, consistency, sink);
+    this.core.values.readMany(keys, indexes, mode, consistency, sink);
   }
 
   /** Of several writes to one key only the last is made, since they would race each other. All get its result. */
   writeMany(tenant: string, writes: readonly KeyWrite[], consistency: Consistency, sink: WriteSink): void {
-    const prefix = valueId(tenant, '');
     const draining = this.draining ? new DrainingError() : undefined;
-    const ids: string[] = [];
+    const ids = keysOf(tenant);
     let indexes: number[] = [];
     for (let index = 0; index < writes.length; index++) {
       const { key, tags } = writes[index];
       const fault = keyFault(key) ?? tagsFault(tags) ?? draining;
-      ids.push(fault ? '' : prefix + key);
+      ids.addText(fault ? '' : key);
       if (fault) sink.fail(index, fault);
       else indexes.push(index);
     }

@@ -1,3 +1,4 @@
+import type { IdList } from '../base/id-list.js';
 import type { NodeProgress } from '../cluster/lifecycle.js';
 import type { Consistency } from '../cluster/tally.js';
 import type { ValueSpan } from '../store/types.js';
@@ -70,9 +71,9 @@ export interface Found extends Omit<Hit, keyof ValueSpan> {
  * `indexes` picks the ids to act on, and for a write picks none twice.
  */
 export interface ReplicatedValues {
-  readMany(ids: readonly string[], indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void;
+  readMany(ids: IdList, indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void;
   writeMany(
-    ids: readonly string[],
+    ids: IdList,
     indexes: Indexes,
     contents: readonly Content[],
     consistency: Consistency,

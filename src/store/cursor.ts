@@ -1,7 +1,8 @@
 import { NO_BYTES } from '../base/bytes.js';
+import type { IdList } from '../base/id-list.js';
 import { EXTENDED, Field, HEADER_BYTES, LIVE, WIDE_ID } from './layout.js';
 import type { Memory } from './memory.js';
-import { NONE } from './pages.js';
+import { NONE, type Ref } from './pages.js';
 import type { ValueCursor, ValueSpan } from './types.js';
 
 export class Cursor implements ValueCursor {
@@ -15,13 +16,20 @@ export class Cursor implements ValueCursor {
 
   constructor(private readonly memory: Memory) {}
 
-  prefetch(hashes: readonly number[]): void {
-    if (hashes.length > 1) this.memory.values.prefetch(hashes);
+  prefetch(hashes: readonly number[], start = 0, end = hashes.length): void {
+    this.memory.values.prefetch(hashes, start, end);
   }
 
   seek(id: string, hash: number, nowMs: number): boolean {
+    return this.moveTo(this.memory.values.findHashed(id, hash), nowMs);
+  }
+
+  seekIn(ids: IdList, index: number, nowMs: number): boolean {
+    return this.moveTo(this.memory.values.findListed(ids, index), nowMs);
+  }
+
+  private moveTo(ref: Ref, nowMs: number): boolean {
     const { memory } = this;
-    const ref = memory.values.findHashed(id, hash);
     this.ref = ref;
     if (ref === NONE) return false;
     const { bytes, u16, i32, f64 } = memory.pages.segment(ref);

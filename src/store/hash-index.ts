@@ -1,3 +1,4 @@
+import type { IdList } from '../base/id-list.js';
 import { partitionOfHash } from '../base/ids.js';
 import { invariant } from '../base/invariant.js';
 import { NONE, type Pages, type Ref } from './pages.js';
@@ -51,16 +52,19 @@ export class HashIndex {
     return this.counts[partition];
   }
 
-  find(partition: number, hash: number, id: string): Ref {
+  /** The id is text, or the one at `index` of a list. */
+  find(partition: number, hash: number, id: string | IdList, index = 0): Ref {
     const blocks = this.partitions[partition];
     if (!blocks) return NONE;
-    const { pages } = this;
+    const { pages, records } = this;
     for (let cell = homeOf(blocks, hash); ; cell = after(blocks, cell)) {
       const block = blocks[(cell / CELLS_PER_BLOCK) | 0];
       const { i32 } = pages.segment(block);
       const at = pages.offset(block) + (cell % CELLS_PER_BLOCK) * 8;
       const ref = i32[(at + REF) >> 2];
-      if (ref === NONE || (i32[(at + HASH) >> 2] === hash && this.records.hasId(ref, id))) return ref;
+      if (ref === NONE) return ref;
+      if (i32[(at + HASH) >> 2] !== hash) continue;
+      if (typeof id === 'string' ? records.hasId(ref, id) : records.hasListedId(ref, id, index)) return ref;
     }
   }
 
@@ -68,13 +72,14 @@ export class HashIndex {
    * Brings what `find` will read for these hashes into the processor's cache. A look-up is a chain of three loads that
    * each wait for main memory. Taken step by step for all keys, the loads do not depend on each other, and overlap.
    */
-  prefetch(hashes: readonly number[]): void {
+  prefetch(hashes: readonly number[], start: number, end: number): void {
     const { pages, partitions } = this;
-    const count = Math.min(hashes.length, PREFETCH_MAX);
+    const count = Math.min(Math.min(end, hashes.length) - start, PREFETCH_MAX);
+    if (count < 2) return;
     let sum = 0;
     for (let each = 0; each < count; each++) {
-      const blocks = partitions[partitionOfHash(hashes[each], partitions.length)];
-      const cell = blocks ? homeOf(blocks, hashes[each]) : 0;
+      const blocks = partitions[partitionOfHash(hashes[start + each], partitions.length)];
+      const cell = blocks ? homeOf(blocks, hashes[start + each]) : 0;
       addresses[each] = blocks?.length ? blocks[(cell / CELLS_PER_BLOCK) | 0] : NONE;
       cells[each] = cell % CELLS_PER_BLOCK;
     }
@@ -88,7 +93,7 @@ export class HashIndex {
       const { i32 } = pages.segment(block);
       const last = (pages.offset(block) >> 2) + 2 * (CELLS_PER_BLOCK - 1);
       let at = (pages.offset(block) >> 2) + 2 * cells[each];
-      while (at < last && i32[at] !== hashes[each] && i32[at + 1] !== NONE) at += 2;
+      while (at < last && i32[at] !== hashes[start + each] && i32[at + 1] !== NONE) at += 2;
       addresses[each] = i32[at + 1];
     }
     for (let each = 0; each < count; each++) {

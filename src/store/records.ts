@@ -1,4 +1,5 @@
 import { copyBytes } from '../base/bytes.js';
+import type { IdList } from '../base/id-list.js';
 import { DEFAULT_TENANT, tenantOf } from '../base/ids.js';
 import {
   BOOKKEEPING_BYTES,
@@ -200,6 +201,20 @@ export class Records {
       const { bytes } = segment;
       for (let index = 0; index < id.length; index++) if (bytes[at + index] !== id.charCodeAt(index)) return false;
     }
+    return true;
+  }
+
+  hasListedId(ref: Ref, ids: IdList, index: number): boolean {
+    const { bytes, u16 } = this.pages.segment(ref);
+    const offset = this.pages.offset(ref);
+    const { prefix, source } = ids;
+    const start = ids.starts[index];
+    const end = ids.ends[index];
+    if (start === end || bytes[offset + Field.flags] & (WIDE_ID | EXTENDED)) return this.hasId(ref, ids.id(index));
+    if (u16[(offset + Field.idLength) >> 1] !== prefix.length + end - start) return false;
+    let at = offset + HEADER_BYTES;
+    for (let unit = 0; unit < prefix.length; unit++) if (bytes[at++] !== prefix.charCodeAt(unit)) return false;
+    for (let from = start; from < end; from++) if (bytes[at++] !== source[from]) return false;
     return true;
   }
 

@@ -1,3 +1,4 @@
+import type { IdList } from '../base/id-list.js';
 import { BUCKETS_PER_PARTITION, bucketOf, hashId, partitionOfHash } from '../base/ids.js';
 import { HashIndex } from './hash-index.js';
 import { NONE, type Pages, type Ref } from './pages.js';
@@ -46,8 +47,13 @@ export class Table {
     return this.lastRef;
   }
 
-  prefetch(hashes: readonly number[]): void {
-    this.index.prefetch(hashes);
+  findListed(ids: IdList, index: number): Ref {
+    const hash = ids.hashes[index];
+    return this.index.find(this.partitionOf(hash), hash, ids, index);
+  }
+
+  prefetch(hashes: readonly number[], start: number, end: number): void {
+    this.index.prefetch(hashes, start, end);
   }
 
   add(hash: number, ref: Ref): void {

@@ -1,3 +1,4 @@
+import type { IdList } from '../base/id-list.js';
 import type { Runtime } from '../base/runtime.js';
 
 export interface StoreOptions {
@@ -42,9 +43,10 @@ export interface ValueSpan {
 /** Reads records without making an object for each. What it shows holds until the next call of the store. */
 export interface ValueCursor extends Omit<ValueRecord, 'value'> {
   /** Makes the next few hundred seeks quicker, given their hashes. */
-  prefetch(hashes: readonly number[]): void;
+  prefetch(hashes: readonly number[], start?: number, end?: number): void;
   /** False if the id has no record. `hash` is `hashId(id)`. */
   seek(id: string, hash: number, nowMs: number): boolean;
+  seekIn(ids: IdList, index: number, nowMs: number): boolean;
   /** The rest is for a live record. This counts a use, and is false if the entry was as warm as it can be. */
   touch(): boolean;
   /** Lends the store's own memory if the value lies there in one piece, as all small ones do. */

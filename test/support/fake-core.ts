@@ -21,13 +21,15 @@ export function replicatedBy({ ownerIds, read, write, update }: OneByOne): Repli
   return {
     readMany: (ids, indexes, _mode, _consistency, sink) =>
       forEach(indexes, sink, async (index) => {
-        const found = await read(ids[index]);
+        const found = await read(ids.id(index));
         if (!found) return sink.miss(index, undefined);
         const hit = { ...found, ownerIds, bytes: undefined, at: 0, isCopy: false };
         sink.hit(index, sink.wants(index, hit) ? { ...hit, bytes: found.value } : hit);
       }),
     writeMany: (ids, indexes, contents, _consistency, sink) =>
-      forEach(indexes, sink, async (index) => sink.written(index, await write(ids[index], contents[index]), ownerIds)),
+      forEach(indexes, sink, async (index) =>
+        sink.written(index, await write(ids.id(index), contents[index]), ownerIds),
+      ),
     head: (id) => read(id).then((found) => found && { ...found, ownerIds }),
     update,
   };

@@ -1,4 +1,5 @@
 // The core's calls with promises for sinks.
+import { IdList } from '../../src/base/id-list.js';
 import { foundOf } from '../../src/kv/found.js';
 import type { Consistency, Content, Core, Found } from '../../src/kv/types.js';
 
@@ -13,7 +14,7 @@ function deferred<T>() {
 /** One call of `readMany`, with a promise for each key. */
 export function readEach({ values }: Core, ids: string[], consistency: Consistency) {
   const results = ids.map(() => deferred<Found | undefined>());
-  values.readMany(ids, [...ids.keys()], 'get', consistency, {
+  values.readMany(IdList.of(ids), [...ids.keys()], 'get', consistency, {
     wants: () => true,
     hit: (index, hit) => results[index].resolve(foundOf(hit)),
     miss: (index) => results[index].resolve(undefined),
@@ -26,7 +27,7 @@ export function readEach({ values }: Core, ids: string[], consistency: Consisten
 /** One call of `writeMany`, with a promise of a version for each key. */
 export function writeEach({ values }: Core, ids: string[], contents: Content[], consistency: Consistency) {
   const results = ids.map(() => deferred<number>());
-  values.writeMany(ids, [...ids.keys()], contents, consistency, {
+  values.writeMany(IdList.of(ids), [...ids.keys()], contents, consistency, {
     written: (index, version) => results[index].resolve(version),
     fail: (index, error) => results[index].reject(error),
     done() {},

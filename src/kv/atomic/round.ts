@@ -3,7 +3,7 @@
 // so that no later round can see otherwise.
 
 import { OutcomeUnknownError } from '../../base/errors.js';
-import { hashId } from '../../base/ids.js';
+import { IdList } from '../../base/id-list.js';
 import { fenceFor } from '../../cluster/fence.js';
 import type { CallOptions, Network } from '../../cluster/network.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
@@ -50,7 +50,7 @@ interface Proposal {
 export class Round implements Request {
   readonly consistency = 'quorum';
   readonly startedAtMs: number;
-  readonly hashes: readonly number[];
+  readonly ids: IdList;
   private readonly group = new Group(this, ONLY_KEY);
   /** Sent, but not known to be accepted. A later attempt finds out from the record's lineage. */
   private proposals: Proposal[] = [];
@@ -64,7 +64,7 @@ export class Round implements Request {
     private readonly onEnd: () => void,
   ) {
     this.startedAtMs = node.runtime.nowMs();
-    this.hashes = [hashId(id)];
+    this.ids = IdList.of([id]);
   }
 
   start(): void {

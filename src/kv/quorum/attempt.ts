@@ -1,3 +1,4 @@
+import type { IdList } from '../../base/id-list.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
@@ -29,8 +30,7 @@ export interface Context extends Pick<CoreCounts, 'lookups' | 'writes' | 'quorum
 
 /** A read, a write or a round. Its keys are known by their indexes. */
 export interface Request {
-  /** By index. */
-  readonly hashes: readonly number[];
+  readonly ids: IdList;
   readonly consistency: Consistency;
   readonly startedAtMs: number;
   /** The bytes that go to each owner of the key. */

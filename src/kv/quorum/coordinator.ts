@@ -1,5 +1,5 @@
 import { UnavailableError } from '../../base/errors.js';
-import { hashId } from '../../base/ids.js';
+import { IdList } from '../../base/id-list.js';
 import { ignore, type Runtime } from '../../base/runtime.js';
 import { fenceFor } from '../../cluster/fence.js';
 import type { Membership } from '../../cluster/membership.js';
@@ -24,6 +24,7 @@ import type {
 } from '../types.js';
 import { type Context, Group, ONLY_KEY } from './attempt.js';
 import { groupByRoute, routeOf } from './grouping.js';
+import { readLocally } from './local-reads.js';
 import { Outbox } from './outbox.js';
 import { Read } from './read.js';
 import type { Replica } from './replica.js';
@@ -52,22 +53,24 @@ export class Coordinator implements ReplicatedValues, Context {
     this.proposer = new Proposer(this, network);
   }
 
-  readMany(ids: readonly string[], indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
+  readMany(ids: IdList, indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
     const nowMs = this.runtime.nowMs();
-    const read = new Read(this, ids, ids.map(hashId), mode, consistency, nowMs, sink, indexes.length);
+    const read = new Read(this, ids, mode, consistency, nowMs, sink, indexes.length);
+    const { placement, diverged } = this.membership;
+    const rest = placement && !diverged ? readLocally(read, indexes, placement, nowMs) : indexes;
     if (indexes.length === 0) sink.done();
-    else this.begin(new Group(read, indexes), nowMs);
+    else if (rest.length > 0) this.begin(new Group(read, rest), nowMs);
   }
 
   writeMany(
-    ids: readonly string[],
+    ids: IdList,
     indexes: Indexes,
     contents: readonly Content[],
     consistency: Consistency,
     sink: WriteSink,
   ): void {
     const nowMs = this.runtime.nowMs();
-    const write = new Write(this, ids, ids.map(hashId), contents, consistency, nowMs, sink, indexes.length);
+    const write = new Write(this, ids, contents, consistency, nowMs, sink, indexes.length);
     this.writes.attempted += indexes.length;
     if (indexes.length === 0) sink.done();
     else this.begin(new Group(write, indexes), nowMs);
@@ -75,7 +78,7 @@ export class Coordinator implements ReplicatedValues, Context {
 
   head(id: string, consistency: Consistency): Promise<Found | undefined> {
     return new Promise((resolve, reject) =>
-      this.readMany([id], ONLY_KEY, 'head', consistency, new PromisedRead(resolve, reject)),
+      this.readMany(IdList.of([id]), ONLY_KEY, 'head', consistency, new PromisedRead(resolve, reject)),
     );
   }
 
@@ -149,7 +152,7 @@ export class Coordinator implements ReplicatedValues, Context {
       this.outboxes.clear();
     }
     if (group.indexes.length === 1) {
-      this.attempt(group, placement, routeOf(placement, group.request.hashes[group.indexes[0]]), nowMs);
+      this.attempt(group, placement, routeOf(placement, group.request.ids.hashes[group.indexes[0]]), nowMs);
       return;
     }
     for (const { route, indexes } of groupByRoute(placement, group)) {

@@ -19,7 +19,7 @@ export function groupByRoute(placement: Placement, { request, indexes }: Group):
   const open = new Map<RankedRoute, Routed>();
   let last: Routed | undefined;
   for (const index of indexes) {
-    const route = routeOf(placement, request.hashes[index]);
+    const route = routeOf(placement, request.ids.hashes[index]);
     const bytes = request.bytesOf(index);
     if (bytes > INLINE_VALUE_BYTES) {
       all.push({ route, indexes: [index], bytes });

@@ -1,3 +1,4 @@
+import type { IdList } from '../../base/id-list.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Fence } from '../../cluster/fence.js';
 import type { CallOptions, Network } from '../../cluster/network.js';
@@ -57,13 +58,13 @@ export class Outbox {
   constructor(private readonly options: OutboxOptions) {}
 
   /** `valueBytes` is what the answers are known to bring. */
-  read(ids: readonly string[], indexes: Indexes, flags: number, valueBytes: number, asker: Asker, place: number): void {
+  read(ids: IdList, indexes: Indexes, flags: number, valueBytes: number, asker: Asker, place: number): void {
     const isLarge = (flags & WANT_LARGE_VALUE) !== 0;
     const parcel = isLarge ? new Parcel() : this.parcelFor(indexes.length, valueBytes);
     parcel.questions.push({ asker, place, first: parcel.reads.length / 2 });
     for (const index of indexes) {
-      parcel.reads.push(ids[index], flags);
-      parcel.bytes += ids[index].length;
+      parcel.reads.push(ids.id(index), flags);
+      parcel.bytes += ids.idLength(index);
     }
     if (isLarge) this.send(parcel, LARGE_READ);
   }

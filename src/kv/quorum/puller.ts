@@ -1,3 +1,4 @@
+import { IdList } from '../../base/id-list.js';
 import { hashId } from '../../base/ids.js';
 import { ignore, type Runtime, sleep } from '../../base/runtime.js';
 import type { Membership } from '../../cluster/membership.js';
@@ -95,7 +96,7 @@ export class Puller {
       else this.read(errand, [ids[index]], !withValue, withValue ? found : undefined);
     };
     const isSameView = (): boolean => this.membership.placement === placement;
-    this.coordinator.readMany(ids, indexes, withValue ? 'copy' : 'check', 'quorum', {
+    this.coordinator.readMany(IdList.of(ids), indexes, withValue ? 'copy' : 'check', 'quorum', {
       wants: () => true,
       hit: (index, hit) => (isSameView() ? onHit(index, foundOf(hit)) : count(errand, 'undecided')),
       miss: (index, miss) =>

@@ -1,3 +1,4 @@
+import type { IdList } from '../../base/id-list.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { isQuorum, tally } from '../../cluster/tally.js';
 import { INLINE_VALUE_BYTES } from '../limits.js';
@@ -22,8 +23,7 @@ const LAST_WORD_MS = 150;
 /** What an attempt needs of its read. */
 export interface Reading {
   readonly node: Context;
-  readonly ids: readonly string[];
-  readonly hashes: readonly number[];
+  readonly ids: IdList;
   readonly consistency: Consistency;
   readonly flags: number;
   readonly isRepair: boolean;
@@ -37,7 +37,7 @@ type Need = 'nothing' | 'value' | 'other owners';
 
 // A key is judged from start to end in one go, so these serve all keys.
 const answers = new Answers();
-const hit: Hit = {
+export const hit: Hit = {
   version: 0,
   origin: '',
   ttlMs: 0,
@@ -122,7 +122,7 @@ export class ReadAttempt implements Asker {
     } else if (group.indexes.length === 1) this.pursue(this.judge(0, nowMs));
     else {
       this.end();
-      if (this.answered & this.self) read.node.replica.cursor.prefetch(group.indexes.map((at) => read.hashes[at]));
+      if (this.answered & this.self) read.node.replica.cursor.prefetch(group.indexes.map((at) => read.ids.hashes[at]));
       for (let row = 0; row < group.indexes.length; row++) {
         const need = this.judge(row, nowMs);
         if (need !== 'nothing') this.splitOff(row).pursue(need);
@@ -171,13 +171,13 @@ export class ReadAttempt implements Asker {
       const { fields, at } = (this.replies as NonNullable<typeof this.replies>)[place];
       answers.at[place].load(fields, at + row * ANSWER_FIELDS);
     }
-    if (answered & this.self) replica.look(read.ids[index], read.hashes[index], nowMs, answers.at[route.selfAt]);
+    if (answered & this.self) replica.look(read.ids.id(index), read.ids.hashes[index], nowMs, answers.at[route.selfAt]);
 
     // A member that the partition is moving to confirms the view, but cannot vouch yet.
     const trusted = read.consistency === 'one' ? answered : answered & route.ownerMask;
     const newest = answers.newest(trusted);
     if (!newest) return read.consistency === 'one' || read.isRepair ? this.missUnlessOthers(index) : this.miss(index);
-    if (replica.marks.coversRecord(read.ids[index], newest.bound, newest.meta)) return this.miss(index, false);
+    if (replica.marks.coversRecord(read.ids.id(index), newest.bound, newest.meta)) return this.miss(index, false);
     if (read.consistency === 'one' || answers.vouchers(trusted, newest.bound) >= route.ownersNeeded) {
       return this.hit(index, newest);
     }
@@ -219,7 +219,7 @@ export class ReadAttempt implements Asker {
       this.wanted = { version: newest.bound, size: newest.size, holders };
       return 'value';
     }
-    if (read.flags & COUNT_USE) this.spreadUse(read.ids[index], newest, holders);
+    if (read.flags & COUNT_USE) this.spreadUse(read.ids.id(index), newest, holders);
     read.hit(index, hit);
     hit.bytes = undefined;
     return 'nothing';

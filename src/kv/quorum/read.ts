@@ -1,4 +1,5 @@
 import { UnavailableError } from '../../base/errors.js';
+import type { IdList } from '../../base/id-list.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import type { Consistency, Hit, Indexes, Miss, ReadMode, ReadSink } from '../types.js';
 import type { Context, Group, Request } from './attempt.js';
@@ -20,8 +21,7 @@ export class Read implements Request, Reading {
 
   constructor(
     readonly node: Context,
-    readonly ids: readonly string[],
-    readonly hashes: readonly number[],
+    readonly ids: IdList,
     private readonly mode: ReadMode,
     readonly consistency: Consistency,
     readonly startedAtMs: number,
@@ -33,7 +33,7 @@ export class Read implements Request, Reading {
   }
 
   bytesOf(index: number): number {
-    return this.ids[index].length;
+    return this.ids.idLength(index);
   }
 
   attempt(group: Group, placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void {

@@ -1,4 +1,5 @@
 import { UnavailableError } from '../../base/errors.js';
+import type { IdList } from '../../base/id-list.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { isQuorum, tally } from '../../cluster/tally.js';
 import { finishWrite } from '../atomic/updates.js';
@@ -23,8 +24,7 @@ const change = new Change();
 export class Write implements Request {
   constructor(
     readonly node: Context,
-    readonly ids: readonly string[],
-    readonly hashes: readonly number[],
+    readonly ids: IdList,
     readonly contents: readonly Content[],
     readonly consistency: Consistency,
     readonly startedAtMs: number,
@@ -34,7 +34,7 @@ export class Write implements Request {
 
   bytesOf(index: number): number {
     const { value, tags } = this.contents[index];
-    let bytes = this.ids[index].length + (value ? value.length : 0);
+    let bytes = this.ids.idLength(index) + (value ? value.length : 0);
     for (const tag of tags) bytes += tag.length;
     return bytes;
   }
@@ -59,7 +59,7 @@ export class Write implements Request {
 
   finishByRound(index: number, firstTry: number, route: RankedRoute): void {
     const { value, ttlMs, tags } = this.contents[index];
-    this.node.propose(this.ids[index], finishWrite(firstTry, value ? { value, ttlMs, tags } : undefined), true).then(
+    this.node.propose(this.ids.id(index), finishWrite(firstTry, value ? { value, ttlMs, tags } : undefined), true).then(
       (version) => this.written(index, version, route),
       (error: Error) => this.fail([index], error),
     );
@@ -110,7 +110,7 @@ export class WriteAttempt implements Asker {
       node.outbox(placement, route.members[place]).write(changes, bytes, this, place);
     }
     const outcomes: number[] = [];
-    const hashes = group.indexes.map((index) => write.hashes[index]);
+    const hashes = group.indexes.map((index) => write.ids.hashes[index]);
     if (route.selfAt >= 0) node.replica.cursor.prefetch(hashes);
     for (let row = 0; route.selfAt >= 0 && row < group.indexes.length; row++) {
       change.load(changes, row * CHANGE_FIELDS);
@@ -133,7 +133,7 @@ export class WriteAttempt implements Asker {
     const { ids, contents, startedAtMs, consistency } = request as Write;
     const { value, ttlMs, tags } = contents[index];
     const ttlLeftMs = ttlMs - (this.sentAtMs - startedAtMs);
-    change.id = ids[index];
+    change.id = ids.id(index);
     change.version = this.version;
     change.ttlMs = ttlMs > 0 ? ttlLeftMs : 0;
     // A value whose time ran out between attempts must still replace the old one.

@@ -1,5 +1,7 @@
 // How the results of a batch are written, as JSON or as MessagePack.
-import type { ByteWriter } from '../../base/bytes.js';
+
+import { type ByteWriter, Phrase } from '../../base/bytes.js';
+import type { IdList } from '../../base/id-list.js';
 import type { Hit } from '../../kv/types.js';
 import { JSON_HEADERS } from '../../net/http/reply.js';
 import type { Request } from '../../net/http/route.js';
@@ -8,6 +10,7 @@ import { byOrigin, byOwners, expiresAt, lastUpdated, wholeTtlMs, writeEntryField
 
 const MINIMAL = /\breturn=minimal\b/i;
 const [COMMA, CLOSING_BRACE] = Buffer.from(',}');
+const VALUE_END = Buffer.from('",').readUInt16BE();
 /** First bytes in MessagePack. A map and a short text add their length. */
 const [MAP, SHORT_TEXT, BYTES_32, UINT_32, UINT_64, TEXT_16, ARRAY_32] = [0x80, 0xa0, 0xc6, 0xce, 0xcf, 0xda, 0xdd];
 
@@ -21,8 +24,8 @@ export interface BatchFormat {
   /** The room that a value of this size takes in a reply. */
   valueBytes(size: number): number;
   opening(out: ByteWriter, count: number): void;
-  hit(out: ByteWriter, index: number, key: string, hit: Hit): void;
-  miss(out: ByteWriter, index: number, key: string): void;
+  hit(out: ByteWriter, index: number, keys: IdList, hit: Hit): void;
+  miss(out: ByteWriter, index: number, keys: IdList): void;
   changed(
     out: ByteWriter,
     index: number,
@@ -45,43 +48,48 @@ export function formatChooser(nodeId: string): (headers: Request['headers']) => 
 
 function jsonFormat(nodeId: string): BatchFormat {
   const bytesOf = (text: string): Buffer => Buffer.from(text);
-  const [opening, firstKey, nextKey] = ['{"results":[', '{"key":', ',{"key":'].map(bytesOf);
-  const [empty, value, valueEnd] = [',"found":true,', ',"found":true,"value":"', '",'].map(bytesOf);
-  const [absent, size] = [',"found":false}', ',"bytes":'].map(bytesOf);
-  const flags = { stored: bytesOf(',"stored":true'), deleted: bytesOf(',"deleted":true') };
-  const ownersField = byOwners((ownerIds) => bytesOf(`,"owners":${JSON.stringify(ownerIds)}}`));
-  function begin(out: ByteWriter, index: number, key: string): void {
-    out.bytes(index === 0 ? firstKey : nextKey);
-    out.jsonString(key);
+  const [opening, firstKey, nextKey] = ['{"results":[', '{"key":', ',{"key":'].map((text) => new Phrase(text));
+  const [empty, value] = [',"found":true,', ',"found":true,"value":"'].map((text) => new Phrase(text));
+  const [absent, size] = [',"found":false}', ',"bytes":'].map((text) => new Phrase(text));
+  const flags = { stored: new Phrase(',"stored":true'), deleted: new Phrase(',"deleted":true') };
+  const ownersField = byOwners((ownerIds) => new Phrase(`,"owners":${JSON.stringify(ownerIds)}}`));
+  function beginRead(out: ByteWriter, index: number, keys: IdList): void {
+    const start = keys.starts[index];
+    const end = keys.ends[index];
+    out.phrase(index === 0 ? firstKey : nextKey);
+    // A key that came as bytes stands between its quotes.
+    if (end > start) out.bytes(keys.source, start - 1, end - start + 2);
+    else out.jsonString(keys.key(index));
   }
   return {
     headers: JSON_HEADERS,
     resultBytes: 256,
     valueBytes: (bytes) => Math.ceil(bytes / 3) * 4,
-    opening: (out) => out.bytes(opening),
-    hit(out, index, key, hit) {
-      begin(out, index, key);
-      if (hit.size === 0) out.bytes(empty);
+    opening: (out) => out.phrase(opening),
+    hit(out, index, keys, hit) {
+      beginRead(out, index, keys);
+      if (hit.size === 0) out.phrase(empty);
       else {
-        out.bytes(value);
+        out.phrase(value);
         out.base64(hit.bytes as Uint8Array, hit.at, hit.size);
-        out.bytes(valueEnd);
+        out.u16(VALUE_END);
       }
       writeEntryFields(out, hit);
       out.u8(CLOSING_BRACE);
     },
-    miss(out, index, key) {
-      begin(out, index, key);
-      out.bytes(absent);
+    miss(out, index, keys) {
+      beginRead(out, index, keys);
+      out.phrase(absent);
     },
     changed(out, index, key, flag, bytes, ownerIds) {
-      begin(out, index, key);
-      out.bytes(flags[flag]);
+      out.phrase(index === 0 ? firstKey : nextKey);
+      out.jsonString(key);
+      out.phrase(flags[flag]);
       if (bytes > 0) {
-        out.bytes(size);
+        out.phrase(size);
         out.decimal(bytes);
       }
-      out.bytes(ownersField(ownerIds));
+      out.phrase(ownersField(ownerIds));
     },
     failed(out, index, result) {
       if (index > 0) out.u8(COMMA);
@@ -123,9 +131,9 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
       out.u8(ARRAY_32);
       out.u32(count);
     },
-    hit(out, _index, keyText, hit) {
+    hit(out, index, keys, hit) {
       const expiryFields = hit.ttlMs === 0 ? 0 : minimal ? 1 : 2;
-      begin(out, (minimal ? 2 : 5) + (hit.size > 0 ? 1 : 0) + expiryFields, keyText);
+      begin(out, (minimal ? 2 : 5) + (hit.size > 0 ? 1 : 0) + expiryFields, minimal ? '' : keys.key(index));
       out.bytes(found);
       if (hit.size > 0) {
         out.bytes(value);
@@ -140,8 +148,8 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
       writeTime(out, originField(hit.origin), lastUpdated(hit.version));
       out.bytes(ownersField(hit.ownerIds));
     },
-    miss(out, _index, keyText) {
-      begin(out, 1, keyText);
+    miss(out, index, keys) {
+      begin(out, 1, minimal ? '' : keys.key(index));
       out.bytes(absent);
     },
     changed(out, _index, keyText, flag, bytes, ownerIds) {

@@ -1,5 +1,6 @@
 import { InvalidError } from '../../base/errors.js';
-import type { Values } from '../../kv/service.js';
+import type { IdList } from '../../base/id-list.js';
+import { keysOf, type Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
 import { HttpError } from '../../net/http/errors.js';
@@ -16,7 +17,7 @@ const VALUE_BYTES_GUESS = 128;
 export interface BatchGetOptions {
   values: Values;
   ticket: Ticket;
-  keys: readonly string[];
+  keys: IdList;
   consistency: Consistency;
   format: BatchFormat;
   /** The limit of the values' sum. */
@@ -44,7 +45,7 @@ export class BatchGet implements ReadSink {
     const { keys, format } = options;
     this.sizes = new Array(keys.length).fill(0);
     this.replyBytes = 32 + format.ending.length + keys.length * format.resultBytes;
-    for (const key of keys) this.replyBytes += key.length;
+    for (let index = 0; index < keys.length; index++) this.replyBytes += keys.idLength(index);
   }
 
   start(responder: Responder): void {
@@ -74,13 +75,13 @@ export class BatchGet implements ReadSink {
   hit(at: number, hit: Hit): void {
     const index = this.wave ? this.wave[at] : at;
     if (hit.bytes === undefined) return;
-    this.options.format.hit(this.results.begin(index), index, this.options.keys[index], hit);
+    this.options.format.hit(this.results.begin(index), index, this.options.keys, hit);
     this.results.end(index);
   }
 
   miss(at: number): void {
     const index = this.wave ? this.wave[at] : at;
-    this.options.format.miss(this.results.begin(index), index, this.options.keys[index]);
+    this.options.format.miss(this.results.begin(index), index, this.options.keys);
     this.results.end(index);
   }
 
@@ -110,7 +111,7 @@ export class BatchGet implements ReadSink {
     this.responder = responder;
     this.results = this.newResults(this.replyBytes + keys.length * VALUE_BYTES_GUESS);
     ticket.addKeys(keys.length);
-    values.readMany(ticket.tenant, keys, 'get', consistency, this);
+    values.readMany(keys, 'get', consistency, this);
   }
 
   private readRest(responder: Responder): void {
@@ -128,7 +129,8 @@ export class BatchGet implements ReadSink {
       bytes += this.sizes[index];
     }
     this.wave = wave;
-    const waveKeys = wave.map((index) => keys[index]);
-    values.readMany(ticket.tenant, waveKeys, 'again', consistency, this);
+    const waveKeys = keysOf(ticket.tenant);
+    for (const index of wave) waveKeys.addText(keys.key(index));
+    values.readMany(waveKeys, 'again', consistency, this);
   }
 }

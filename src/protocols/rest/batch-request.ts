@@ -1,7 +1,10 @@
 // A field of the wrong type fails the whole request, and a bad value only its item. `null` counts as left out.
+import { asBuffer } from '../../base/bytes.js';
 import { InvalidError } from '../../base/errors.js';
+import type { IdList } from '../../base/id-list.js';
 import { NO_TAGS } from '../../kv/metadata.js';
-import type { KeyWrite } from '../../kv/service.js';
+import { type KeyWrite, keysOf } from '../../kv/service.js';
+import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { parseJson } from '../../net/http/body.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import type { Request } from '../../net/http/route.js';
@@ -11,6 +14,12 @@ import { parseMsgpack, sendsMsgpack } from './batch-msgpack.js';
 export const BATCH_ITEMS_MAX = 10_000;
 const BASE64 = /^[A-Za-z0-9+/]*={0,2}$/;
 
+const [OPENING, BRACKET, ENDING] = ['{"keys":', '[', ']}'].map((text) => Buffer.from(text));
+const [SPACE, QUOTE, COMMA, BACKSLASH] = Buffer.from(' ",\\');
+const IS_PLAIN = Uint8Array.from({ length: 256 }, (_, byte) =>
+  Number(byte >= SPACE && byte < 0x7f && byte !== QUOTE && byte !== BACKSLASH),
+);
+
 const LONE_SURROGATE = new InvalidError('the value holds a lone surrogate; send bytes as base64');
 const NOT_BASE64 = new InvalidError('the value is not standard, padded base64');
 const NEGATIVE_TTL = new InvalidError('ttl_ms must not be negative');
@@ -19,6 +28,40 @@ const LONG_TTL = new InvalidError(`ttl_ms must be at most ${DURATION_MS_MAX}`);
 export interface BatchWrite extends KeyWrite {
   /** Why the item cannot be read as a write, if it cannot. */
   fault: InvalidError | undefined;
+}
+
+/** The keys of a read. Those of a compact JSON body stay where they are. */
+export function parseKeyList(request: Request): IdList {
+  const { tenant } = request.ticket;
+  const body = asBuffer(request.body);
+  let keys = keysOf(tenant, body);
+  if (body.length <= SMALL_BYTES_MAX && !sendsMsgpack(request.headers) && scanKeys(body, keys)) return keys;
+  keys = keysOf(tenant);
+  for (const key of parseKeys(request)) keys.addText(key);
+  return keys;
+}
+
+/** Takes `{"keys":["…",…]}` with no escapes and only printable ASCII in its keys. False for anything else, right or wrong. */
+function scanKeys(body: Buffer, keys: IdList): boolean {
+  let at = 0;
+  const skip = (text: Buffer): boolean => {
+    while (body[at] === SPACE) at++;
+    for (const byte of text) if (body[at++] !== byte) return false;
+    return true;
+  };
+  if (!skip(OPENING) || !skip(BRACKET)) return false;
+  do {
+    if (body[at] === SPACE) at++;
+    if (body[at++] !== QUOTE || keys.length === BATCH_ITEMS_MAX) return false;
+    const start = at;
+    let end = at;
+    while (end < body.length && IS_PLAIN[body[end]] === 1) end++;
+    if (body[end] !== QUOTE) return false;
+    keys.addBytes(start, end);
+    at = end + 1;
+  } while (body[at++] === COMMA);
+  at--;
+  return skip(ENDING) && at === body.length;
 }
 
 export function parseKeys(request: Request): string[] {

@@ -10,7 +10,7 @@ import { checkDeadline, withClock } from './batch-deadline.js';
 import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';
 import { acceptsMsgpack } from './batch-msgpack.js';
-import { type BatchWrite, parseKeys, parsePuts } from './batch-request.js';
+import { type BatchWrite, parseKeyList, parseKeys, parsePuts } from './batch-request.js';
 import { consistencyOf } from './parameters.js';
 
 const READ_BYTES_MAX = 32 * 1024 * 1024;
@@ -90,7 +90,7 @@ export function batchHandlers({
       const consistency = consistencyOf(query);
       const memoryBytes = 2 * ticket.admission.largeReplies.capacity;
       const readBytesMax = Math.max(Math.min(READ_BYTES_MAX, memoryBytes), valueBytesMax);
-      const keys = parseKeys(request);
+      const keys = parseKeyList(request);
       new BatchGet({ values, ticket, keys, consistency, format: formatFor(headers), readBytesMax }).start(request);
       return undefined;
     },

@@ -1,26 +1,29 @@
 // The fields that describe an entry. They are written as bytes, since a batch has thousands of them.
-import type { ByteWriter } from '../../base/bytes.js';
+import { type ByteWriter, Phrase } from '../../base/bytes.js';
 import type { Hit } from '../../kv/types.js';
 
 const DAY_S = 86_400;
 const ORIGINS_MAX = 256;
 const bytesOf = (text: string): Buffer => Buffer.from(text);
 const [ZERO] = bytesOf('0');
-const ENCODING = bytesOf('"value_encoding":"base64",');
-const TTL = bytesOf('"ttl_ms":');
-const EXPIRES_AT = bytesOf(',"expires_at":"');
-const EXPIRY_END = bytesOf('",');
-const VERSION = bytesOf('"version":');
+const ENCODING = new Phrase('"value_encoding":"base64",');
+const TTL = new Phrase('"ttl_ms":');
+const EXPIRES_AT = new Phrase(',"expires_at":"');
+const EXPIRY_END = new Phrase('",');
+const VERSION = new Phrase('"version":');
 
 /** An RFC 3339 time in whole seconds. It keeps the last one, because `toISOString` is slow. */
 class Timestamp {
   private readonly bytes = bytesOf('0000-00-00T00:00:00Z');
   private day = Number.NaN;
+  private epochS = Number.NaN;
 
   /** Valid until the next call. */
   of(epochMs: number): Buffer {
     const { bytes } = this;
     const epochS = Math.floor(epochMs / 1000);
+    if (epochS === this.epochS) return bytes;
+    this.epochS = epochS;
     const day = Math.floor(epochS / DAY_S);
     if (day !== this.day) bytes.write(new Date(epochMs).toISOString().slice(0, 11), 'latin1');
     this.day = day;
@@ -49,8 +52,11 @@ export const wholeTtlMs = (ttlMs: number): number => Math.max(1, Math.floor(ttlM
 /** Remembers what `encode` gives for each list of owners. Routes share their lists, so there are few. */
 export function byOwners<T>(encode: (ownerIds: readonly string[]) => T): (ownerIds: readonly string[]) => T {
   const known = new WeakMap<readonly string[], T>();
+  let lastIds: readonly string[] | undefined;
+  let encoded: T | undefined;
   return (ownerIds) => {
-    let encoded = known.get(ownerIds);
+    if (ownerIds !== lastIds) encoded = known.get(ownerIds);
+    lastIds = ownerIds;
     if (encoded === undefined) {
       encoded = encode(ownerIds);
       known.set(ownerIds, encoded);
@@ -60,8 +66,8 @@ export function byOwners<T>(encode: (ownerIds: readonly string[]) => T): (ownerI
 }
 
 /** The same for node ids. */
-export function byOrigin(encode: (origin: string) => Uint8Array): (origin: string) => Uint8Array {
-  const known = new Map<string, Uint8Array>();
+export function byOrigin<T>(encode: (origin: string) => T): (origin: string) => T {
+  const known = new Map<string, T>();
   return (origin) => {
     let encoded = known.get(origin);
     if (encoded === undefined) {
@@ -74,22 +80,22 @@ export function byOrigin(encode: (origin: string) => Uint8Array): (origin: strin
 }
 
 export const ownersJson = byOwners((ownerIds) => JSON.stringify(ownerIds));
-const originField = byOrigin((origin) => bytesOf(`,"origin":${JSON.stringify(origin)},"last_updated":"`));
-const ownersField = byOwners((ownerIds) => bytesOf(`","owners":${JSON.stringify(ownerIds)}`));
+const originField = byOrigin((origin) => new Phrase(`,"origin":${JSON.stringify(origin)},"last_updated":"`));
+const ownersField = byOwners((ownerIds) => new Phrase(`","owners":${JSON.stringify(ownerIds)}`));
 
 /** The JSON fields that follow the value, in an envelope and in a batch's hit. */
 export function writeEntryFields(out: ByteWriter, { ttlMs, version, origin, ownerIds }: Hit): void {
-  out.bytes(ENCODING);
+  out.phrase(ENCODING);
   if (ttlMs > 0) {
-    out.bytes(TTL);
+    out.phrase(TTL);
     out.decimal(wholeTtlMs(ttlMs));
-    out.bytes(EXPIRES_AT);
+    out.phrase(EXPIRES_AT);
     out.bytes(expiresAt(ttlMs));
-    out.bytes(EXPIRY_END);
+    out.phrase(EXPIRY_END);
   }
-  out.bytes(VERSION);
+  out.phrase(VERSION);
   out.decimal(version);
-  out.bytes(originField(origin));
+  out.phrase(originField(origin));
   out.bytes(lastUpdated(version));
-  out.bytes(ownersField(ownerIds));
+  out.phrase(ownersField(ownerIds));
 }

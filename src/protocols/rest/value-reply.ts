@@ -1,7 +1,7 @@
 import { ByteWriter, viewOf } from '../../base/bytes.js';
 import type { Condition } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
-import type { Values } from '../../kv/service.js';
+import { keysOf, type Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadMode, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
 import { LargeReply } from '../../net/http/large-reply.js';
@@ -39,7 +39,9 @@ export function acceptsJson({ accept }: Request['headers']): boolean {
 /** Reads one key and replies with its value. `sizeMax` is what there is memory for already. */
 export function replyWithValue(wanted: Wanted, mode: ReadMode, responder: Responder, sizeMax = 0): void {
   const sink = new ValueSink(wanted, responder, sizeMax);
-  wanted.values.readMany(wanted.ticket.tenant, [wanted.key], mode, wanted.consistency, sink);
+  const keys = keysOf(wanted.ticket.tenant);
+  keys.addText(wanted.key);
+  wanted.values.readMany(keys, mode, wanted.consistency, sink);
 }
 
 class ValueSink implements ReadSink {

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { SLAB_BYTES } from '../../../base/bytes.js';
+import { writeNow } from '../../write-now.js';
 import type { Services } from '../exchange.js';
 import { DeferredReply } from '../large-reply.js';
 import type { RequestObserver } from '../observer.js';
@@ -77,7 +78,8 @@ export class ReplyQueue {
     if (isMany) socket.cork();
     for (let wire: LaneExchange['wire'] = first; Array.isArray(wire); wire = running[0]?.wire) {
       const exchange = running.shift() as LaneExchange;
-      for (const bytes of wire) socket.write(bytes, this.onWritten);
+      if (isMany) for (const bytes of wire) socket.write(bytes, this.onWritten);
+      else if (wire.length > 0) writeNow(socket, wire[0], this.onWritten);
       this.end(exchange, exchange.status, nowMs);
     }
     if (isMany) socket.uncork();
