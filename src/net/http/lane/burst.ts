@@ -1,11 +1,13 @@
 export interface Advancing {
   isInBurst: boolean;
-  advance(nowMs: number): void;
+  takeRequests(): void;
+  sendReplies(nowMs: number): void;
 }
 
 /**
- * Runs the work that one turn brings, back to back at its end. A write that has to wake its reader costs more than
- * one that does not, and replies that leave in a burst find their clients, or the proxy before them, awake.
+ * Runs the work that one turn brings at its end: first all requests, then all replies. Code that runs back to back
+ * stays in the processor's caches, which every system call in between would disturb. Replies that leave together
+ * find their clients, or the proxy before them, awake.
  */
 export class Burst {
   private waiting: Advancing[] = [];
@@ -18,11 +20,12 @@ export class Burst {
 
   private readonly run = (): void => {
     const { waiting } = this;
-    const nowMs = performance.now();
     this.waiting = [];
+    for (const connection of waiting) connection.takeRequests();
+    const nowMs = performance.now();
     for (const connection of waiting) {
       connection.isInBurst = false;
-      connection.advance(nowMs);
+      connection.sendReplies(nowMs);
     }
   };
 }

@@ -59,6 +59,8 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   private foreign: { bridge: Bridge; connection: Connection } | undefined;
   /** 'last' takes no more requests, and 'foreign' has met one for node:http. */
   private state: 'serving' | 'last' | 'foreign' | 'closed' = 'serving';
+  /** Something has happened since it last looked for requests. */
+  private isWoken = false;
   private isPaused = false;
   private keepsAlive = true;
   private draining = false;
@@ -85,7 +87,9 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
       else this.waitedMs = 0;
     }
     if (used < length) this.unread += bytes.toString('latin1', used, length);
-    this.takeRequests();
+    // After a read that was not full, nothing more comes in this turn, so there is no need to decide on a pause yet.
+    if (length < SMALL_READ_BYTES && this.unread.length < SMALL_READ_BYTES) this.wake();
+    else this.advance();
   }
 
   roomBytes(): number {
@@ -94,18 +98,20 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   }
 
   wake(): void {
+    this.isWoken = true;
     this.context.burst.add(this);
   }
 
-  advance(nowMs: number): void {
-    if (this.state === 'closed') return;
+  sendReplies(nowMs: number): void {
+    if (this.isClosed) return;
     this.replies.flush(nowMs, this.isLastReply);
+    this.isWoken ||= this.unread !== '' || this.next !== undefined || this.state !== 'serving' || this.isEnding;
     this.takeRequests();
   }
 
   onReply(exchange: LaneExchange, reply: Reply): void {
     this.replies.give(exchange, reply, this.isLastReply);
-    this.wake();
+    this.context.burst.add(this);
   }
 
   onSlowBody(): void {
@@ -132,7 +138,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
       if (this.waitedMs >= (this.hasServed ? idleMs : headersMs)) this.close(this.hasServed ? '' : headersTimedOut());
     } else if (this.waitedMs >= lanePatienceMs) {
       this.state = 'foreign';
-      this.takeRequests();
+      this.advance();
     }
   }
 
@@ -144,7 +150,15 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   drain(): void {
     this.draining = true;
     this.endKeepAlive();
-    this.takeRequests();
+    this.advance();
+  }
+
+  private get isClosed(): boolean {
+    return this.state === 'closed';
+  }
+
+  private get isEnding(): boolean {
+    return this.draining || this.socket.readableEnded;
   }
 
   /** Whether the connection closes after this reply, which then has to say so. */
@@ -154,11 +168,17 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     return this.state === 'last';
   };
 
-  private takeRequests(): void {
+  takeRequests(): void {
+    if (this.isWoken) this.advance();
+  }
+
+  private advance(): void {
+    this.isWoken = false;
+    if (this.isClosed) return;
     if (this.foreign?.bridge.isDone) this.endForeign();
     const lacksBytes = this.state === 'serving' ? this.startRequests() : false;
     if (this.state === 'foreign' && this.replies.isIdle) this.feedForeign();
-    if (this.state === 'closed') return;
+    if (this.isClosed) return;
 
     const bridge = this.foreign?.bridge;
     const pauses = bridge && !bridge.isFed ? !bridge.wantsBytes : !lacksBytes && this.unread.length >= UNREAD_BYTES_MAX;
@@ -259,7 +279,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     else if (this.next) {
       if (lacksBytes && readableEnded) this.close(cutShort());
     } else if (this.unread === '') {
-      if (!this.draining && !readableEnded) return;
+      if (!this.isEnding) return;
       this.stop();
       this.socket.destroySoon();
     } else if (lacksBytes && readableEnded) {
