@@ -1,5 +1,6 @@
 import { createLocalJWKSet, type JSONWebKeySet, type JWTVerifyGetKey } from 'jose';
 import type { Log } from '../base/log.js';
+import { readAtMost } from '../base/streams.js';
 
 const FETCH_MS_MAX = 5000;
 const DOCUMENT_BYTES_MAX = 1024 * 1024;
@@ -91,16 +92,11 @@ function withoutFinalSlash(url: string): string {
 
 async function fetchJson(url: string): Promise<Record<string, unknown>> {
   const response = await fetch(url, { redirect: 'manual', signal: AbortSignal.timeout(FETCH_MS_MAX) });
-  const chunks: Uint8Array[] = [];
-  let bytes = 0;
-  for await (const chunk of response.body ?? []) {
-    bytes += chunk.length;
-    if (bytes > DOCUMENT_BYTES_MAX) throw new Error(`${url} is larger than the limit of ${DOCUMENT_BYTES_MAX} bytes`);
-    chunks.push(chunk);
-  }
+  const tooLong = (): Error => new Error(`${url} is larger than the limit of ${DOCUMENT_BYTES_MAX} bytes`);
+  const bytes = await readAtMost(response.body, DOCUMENT_BYTES_MAX, tooLong);
   if (response.status !== 200) throw new Error(`${url} answered with status ${response.status}`);
   // Unlike toString, the decoder drops a byte-order mark.
-  const document = objectIn(new TextDecoder().decode(Buffer.concat(chunks)));
+  const document = objectIn(new TextDecoder().decode(bytes));
   if (document === undefined) throw new Error(`${url} did not answer with a JSON object`);
   return document;
 }

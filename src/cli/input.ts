@@ -1,6 +1,7 @@
 import { fstatSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { type Readable, Writable } from 'node:stream';
+import { readAtMost } from '../base/streams.js';
 import { describeReadFailure } from '../settings/files.js';
 import { Failure } from './failure.js';
 
@@ -8,19 +9,8 @@ export function cannotRead(what: string, error: unknown): Failure {
   return new Failure(`cannot read ${what}: ${describeReadFailure(error)}`);
 }
 
-export async function collect(stream: Readable, bytesMax: number): Promise<Buffer> {
-  const chunks: Buffer[] = [];
-  let bytes = 0;
-  for await (const chunk of stream) {
-    bytes += chunk.length;
-    if (bytes > bytesMax) throw new Error(`there is more than the limit of ${bytesMax} bytes`);
-    chunks.push(chunk);
-  }
-  return Buffer.concat(chunks);
-}
-
 export function readAll(stream: Readable, what: string, bytesMax: number): Promise<Buffer> {
-  return collect(stream, bytesMax).catch((error) => Promise.reject(cannotRead(what, error)));
+  return readAtMost(stream, bytesMax).catch((error) => Promise.reject(cannotRead(what, error)));
 }
 
 export function readStandardInput(bytesMax: number): Promise<Buffer> {

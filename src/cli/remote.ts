@@ -1,6 +1,6 @@
 import type { IncomingMessage, RequestOptions } from 'node:http';
+import { readAtMost } from '../base/streams.js';
 import { Failure } from './failure.js';
-import { collect } from './input.js';
 import { type ListenerKind, type RemoteOptions, type Target, targetOf } from './target.js';
 
 const ANSWER_BYTES_MAX = 2 ** 27;
@@ -103,7 +103,7 @@ async function readAnswer(incoming: IncomingMessage): Promise<Answer> {
   return {
     status: incoming.statusCode ?? 0,
     type: incoming.headers['content-type'] ?? '',
-    body: await collect(incoming, ANSWER_BYTES_MAX),
+    body: await readAtMost(incoming, ANSWER_BYTES_MAX),
   };
 }
 

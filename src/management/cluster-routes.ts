@@ -2,7 +2,9 @@ import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
 import { PLACES_PER_POINT, RING_POINTS_PER_NODE } from '../cluster/ring.js';
 import type { MemberState, Topology } from '../cluster/types.js';
-import { guard } from '../net/http/guard.js';
+import { guard, identityOf } from '../net/http/guard.js';
+import type { Stats } from './stats/types.js';
+import { withOwnTeams } from './teams.js';
 
 /** Each node's entries in `GET /cluster/ring`. */
 export const VIRTUAL_NODES = RING_POINTS_PER_NODE * PLACES_PER_POINT;
@@ -46,10 +48,15 @@ export function describeMembers(topology: Topology): MembersReport {
   };
 }
 
-export function createClusterRouter({ topology, auth }: { topology: Topology; auth: Authenticator }): Router {
+export function createClusterRouter(topology: Topology, stats: Stats, auth: Authenticator): Router {
   const router = new Router();
   router.get('/cluster/members', guard(auth, 'read'), (context) => {
     context.body = describeMembers(topology);
+  });
+  router.get('/cluster/stats', guard(auth, 'read'), async (context) => {
+    context.set('Cache-Control', 'no-store');
+    const identity = identityOf(context);
+    context.body = withOwnTeams(identity, await stats.cluster(identity.tenant));
   });
   return router;
 }

@@ -8,7 +8,6 @@ import type { Drain } from '../management/drain.js';
 import { createHyperCacheRoutes } from '../management/hypercache/routes.js';
 import { createLifecycleRouter } from '../management/lifecycle-routes.js';
 import { createMetricsRouter } from '../management/metrics/routes.js';
-import { createStatsRouter } from '../management/stats/routes.js';
 import { createStats } from '../management/stats/stats.js';
 import { Admission } from '../net/admission.js';
 import { createApp, wrapApp } from '../net/http/app.js';
@@ -67,11 +66,10 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   const managementApp = createApp(
     log,
     createLifecycleRouter({ drain, auth, log }),
-    createStatsRouter({ stats, auth }),
-    createMetricsRouter({ stats, topology: core.topology, auth }),
-    createConsoleRouter({ rest, services, values, artifacts, core, network, drain, auth, log }),
+    createMetricsRouter(core.topology, stats, auth),
+    createConsoleRouter({ rest, services, values, artifacts, core, network, drain }),
     hyperCache.router,
-    createClusterRouter({ topology: core.topology, auth }),
+    createClusterRouter(core.topology, stats, auth),
   );
 
   return {

@@ -1,8 +1,7 @@
 import Router from '@koa/router';
 import type { Context, Middleware } from 'koa';
 import type { Artifacts } from '../../artifacts/types.js';
-import type { Authenticator, Identity, Scope } from '../../auth/types.js';
-import type { Log } from '../../base/log.js';
+import type { Identity, Scope } from '../../auth/types.js';
 import type { Network } from '../../cluster/network.js';
 import type { Values } from '../../kv/service.js';
 import type { Core } from '../../kv/types.js';
@@ -31,13 +30,12 @@ export interface ConsoleOptions {
   core: Core;
   network: Network;
   drain: Drain;
-  auth: Authenticator;
-  log: Log;
 }
 
 /** The console's files, and what it asks for beyond `/cluster/members`. Call it before the core starts. */
 export function createConsoleRouter(options: ConsoleOptions): Router {
-  const { rest, services, values, artifacts, core, auth, log } = options;
+  const { rest, services, values, artifacts, core } = options;
+  const { auth, log } = services;
   const members = new Members(core, options.network, options.drain);
   const router = new Router();
   serveFiles(router);

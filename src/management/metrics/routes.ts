@@ -6,13 +6,7 @@ import { guard } from '../../net/http/guard.js';
 import type { Stats } from '../stats/types.js';
 import { familiesOf } from './families.js';
 
-export interface MetricsOptions {
-  stats: Stats;
-  topology: Topology;
-  auth: Authenticator;
-}
-
-export function createMetricsRouter({ stats, topology, auth }: MetricsOptions): Router {
+export function createMetricsRouter(topology: Topology, stats: Stats, auth: Authenticator): Router {
   const router = new Router();
   router.get('/metrics', guard(auth, 'read'), async (context) => {
     const registry = new Registry();

@@ -6,10 +6,6 @@ import type { CoreCounts } from '../../kv/types.js';
 import type { Latency, OperationName, OperationStats } from '../../net/http/request-counts.js';
 import type { RemovalCause } from '../../store/types.js';
 
-export type { BuildStats, Lookups, TeamStats } from '../../artifacts/usage.js';
-export type { Latency, OperationName, OperationStats, StatusClass } from '../../net/http/request-counts.js';
-export { LATENCY_BOUNDS_MS, OPERATIONS, STATUS_CLASSES } from '../../net/http/request-counts.js';
-
 export interface TenantStats {
   tenant: string;
   maxBytes: number;

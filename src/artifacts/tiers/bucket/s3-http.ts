@@ -2,6 +2,7 @@
 import http, { type ClientRequest, type IncomingMessage } from 'node:http';
 import https from 'node:https';
 import { AwsV4Signer } from 'aws4fetch';
+import { readAtMost } from '../../../base/streams.js';
 import type { Credentials } from './credentials.js';
 
 const TEXT_BYTES_MAX = 4 * 1024 * 1024;
@@ -123,14 +124,8 @@ export async function* piecesOf(response: IncomingMessage, timeoutMs: number): A
 }
 
 export async function textOf(response: IncomingMessage, timeoutMs: number): Promise<string> {
-  const pieces: Buffer[] = [];
-  let length = 0;
-  for await (const piece of piecesOf(response, timeoutMs)) {
-    length += piece.length;
-    if (length > TEXT_BYTES_MAX) throw new BucketError('its answer is too long to be from S3', 'BadAnswer');
-    pieces.push(piece);
-  }
-  return Buffer.concat(pieces).toString();
+  const tooLong = (): Error => new BucketError('its answer is too long to be from S3', 'BadAnswer');
+  return (await readAtMost(piecesOf(response, timeoutMs), TEXT_BYTES_MAX, tooLong)).toString();
 }
 
 /** The text of each element of that name. S3's answers are flat enough for this. */

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { TeamStats } from '../../stats/types.js';
+import type { TeamStats } from '../../../artifacts/usage.js';
 import { KINDS } from '../kinds.js';
 import type { ArtifactGroup } from '../types.js';
 import { bytes, count, duration, percent, ratio, sum } from './format.js';

@@ -1,3 +1,4 @@
+import { ExactReader } from '../../../artifacts/exact-reader.js';
 import {
   type ArtifactInfo,
   type ArtifactName,
@@ -122,14 +123,8 @@ async function readWhole(
   try {
     // A blob has the same bytes in every version.
     if (opened?.size !== size || (name.kind !== BLOB_KIND && opened.version !== version)) return undefined;
-    const bytes = new Uint8Array(size);
     noteGarbage(size);
-    let offset = 0;
-    for await (const chunk of opened.chunks()) {
-      bytes.set(chunk, offset);
-      offset += chunk.length;
-    }
-    return bytes;
+    return await new ExactReader(opened.chunks()[Symbol.asyncIterator]()).fill(Buffer.allocUnsafe(size));
   } finally {
     opened?.close();
   }

@@ -76,18 +76,12 @@ export class Entries implements ArtifactSource<EntryMeta> {
       return opened;
     });
     if (!entry) return undefined;
-    const { version, size, meta, storedAtMs, tier } = entry;
     return {
-      version,
-      size,
-      meta,
-      storedAtMs,
-      tier,
-      close: () => entry.close(),
-      async *chunks(start = 0, end = size) {
+      ...entry,
+      async *chunks(start = 0, end = entry.size) {
         let offset = start;
         for await (const chunk of entry.chunks(start, end)) {
-          yield withCrc(chunk, offset, meta);
+          yield withCrc(chunk, offset, entry.meta);
           offset += chunk.length;
         }
       },

@@ -6,7 +6,7 @@ import { HttpError } from '../../../net/http/errors.js';
 import { requireScope } from '../../../net/http/guard.js';
 import type { Request } from '../../../net/http/route.js';
 import type { Delegation } from './delegation.js';
-import { type Action, accountOf } from './grants.js';
+import { type Action, coversProject } from './grants.js';
 import { projectOf } from './names.js';
 
 /** Throws an `HttpError` unless shoal's own credentials, or else the Tuist server, allow the action on the project. */
@@ -17,7 +17,10 @@ export function callerCheck(action: Action, auth: Authenticator, delegation: Del
     const verdict = delegation && found === ANONYMOUS ? undefined : found;
     const { authorization = '' } = headers;
     if (isIdentity(verdict) || !delegation?.mayPassOn(authorization)) {
-      return requireProject(requireScope(verdict, action), projectOf(query));
+      const identity = requireScope(verdict, action);
+      const project = projectOf(query);
+      if (coversProject(identity.teams, project)) return identity;
+      throw new HttpError(403, 'FORBIDDEN', `these credentials may not use the project ${project}`);
     }
 
     const project = projectOf(query);
@@ -26,12 +29,4 @@ export function callerCheck(action: Action, auth: Authenticator, delegation: Del
     if (decision !== 'allowed') throw new HttpError(decision.status, 'FORBIDDEN', decision.message);
     return { id: 'tuist', scopes: [action], tenant: DEFAULT_TENANT, teams: [project] };
   };
-}
-
-/** A team is one project, or an account with all its projects. */
-function requireProject(identity: Identity, project: string): Identity {
-  if (identity.teams?.some((team) => [project, accountOf(project)].includes(team.toLowerCase())) === false) {
-    throw new HttpError(403, 'FORBIDDEN', `these credentials may not use the project ${project}`);
-  }
-  return identity;
 }

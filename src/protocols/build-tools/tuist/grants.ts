@@ -29,6 +29,11 @@ export function accountOf(project: string): string {
   return project.slice(0, project.indexOf('/'));
 }
 
+/** A team of shoal's own credentials is one project, or an account with all its projects. */
+export function coversProject(teams: readonly string[] | undefined, project: string): boolean {
+  return teams?.some((team) => [project, accountOf(project)].includes(team.toLowerCase())) ?? true;
+}
+
 export function findIn({ byAction, projects, unpaidAccounts }: Grants, project: string, action: Action): Finding {
   if (byAction ? byAction.write.has(project) || byAction[action].has(project) : projects.has(project)) return 'allowed';
   if (unpaidAccounts.has(accountOf(project))) return 'unpaid';

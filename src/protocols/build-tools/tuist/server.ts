@@ -1,4 +1,5 @@
 import type { Log } from '../../../base/log.js';
+import { readAtMost } from '../../../base/streams.js';
 import { type Grants, grantsOf } from './grants.js';
 
 const TIMEOUT_MS = 3000;
@@ -66,14 +67,8 @@ export class TuistServer {
 }
 
 async function textOf(response: Response): Promise<string> {
-  const chunks: Uint8Array[] = [];
-  let bytes = 0;
-  for await (const chunk of response.body ?? []) {
-    bytes += chunk.length;
-    if (bytes > REPLY_BYTES_MAX) throw new Error(`its reply is longer than ${REPLY_BYTES_MAX} bytes`);
-    chunks.push(chunk);
-  }
-  return Buffer.concat(chunks).toString();
+  const tooLong = (): Error => new Error(`its reply is longer than ${REPLY_BYTES_MAX} bytes`);
+  return (await readAtMost(response.body, REPLY_BYTES_MAX, tooLong)).toString();
 }
 
 function grantsIn(text: string): Grants {
