@@ -9,7 +9,7 @@ import { PACE_MS, readBody } from './body.js';
 import { Exchange, failureReply, heldBytes, identify, type Services } from './exchange.js';
 import { DeferredReply, type Recipient } from './large-reply.js';
 import { type Reply, sendReply } from './reply.js';
-import { logFor } from './request-id.js';
+import { logFor, withId } from './request-id.js';
 import { kept, type Request, type Route, type WholeRoute } from './route.js';
 
 /** Adds the routes to `router`, after any that it has. */
@@ -135,7 +135,7 @@ export async function sendDeferred(context: Context, deferred: DeferredReply, on
   };
   await deferred.send(client, (head) => {
     onHead?.();
-    sendReply(context, head);
+    sendReply(context, withId(head, context));
     context.respond = false;
   });
   if (!client.destroyed) response.end();
