@@ -6,9 +6,10 @@ import type { Runtime } from '../base/runtime.js';
 /** A body or a value above this is large, and waits apart so that it never holds up small ones. */
 export const SMALL_BYTES_MAX = 64 * 1024;
 /** More keys than this add no speed, only delay, and deadlines and pings would feel that. */
-const KEYS_IN_FLIGHT_MAX = 8192;
+const KEYS_IN_FLIGHT_MAX = 4096;
 /** What a key in flight holds, at least. */
-const KEY_BYTES_MIN = 1024;
+const KEY_BYTES_MIN = 2048;
+const BODY_BYTES_PER_KEY = 16;
 /** A reply of this size is covered by the cost of its key. */
 const COVERED_BYTES = 512;
 const WAIT_MS_MAX = 30_000;
@@ -47,6 +48,11 @@ export class Admission {
     this.largeReplies = share(1);
     this.keyBytes = Math.max(KEY_BYTES_MIN, Math.floor(this.work.capacity / KEYS_IN_FLIGHT_MAX));
   }
+
+  /** Requests that wait for memory. */
+  get waiting(): number {
+    return this.input.waiting + this.largeBodies.waiting + this.work.waiting + this.largeReplies.waiting;
+  }
 }
 
 /** What one request has been admitted to hold. */
@@ -54,8 +60,19 @@ export class Ticket {
   tenant = '';
   private workBytes = 0;
   private replyBytes = 0;
+  private guessedBytes = 0;
 
   constructor(readonly admission: Admission) {}
+
+  /**
+   * A batch shows its keys only once it is parsed. Without a guess from its size, so many would be let in together
+   * that their keys overran the share many times. Gives the bytes to be admitted for them.
+   */
+  guessKeys(bodyBytes: number): number {
+    const { work, keyBytes } = this.admission;
+    this.guessedBytes = Math.min(Math.floor(bodyBytes / BODY_BYTES_PER_KEY) * keyBytes, Math.floor(work.capacity / 4));
+    return this.guessedBytes;
+  }
 
   /** Admits a request of one key that holds `bytes` besides. False if it must `wait`. */
   tryAdmit(bytes: number): boolean {
@@ -74,9 +91,13 @@ export class Ticket {
     });
   }
 
-  /** A batch shows its keys only once it is parsed. It runs at once, and those behind it wait the longer. */
+  /** Takes the place of the guess. The request runs at once, and if it has more keys, those behind it wait longer. */
   addKeys(count: number): void {
+    const guessedBytes = Math.min(this.guessedBytes, this.workBytes);
     this.addWork(count * this.admission.keyBytes);
+    this.guessedBytes = 0;
+    this.workBytes -= guessedBytes;
+    if (guessedBytes > 0) this.admission.work.release(guessedBytes);
   }
 
   /** Whether the reply may grow by `bytes` now. */

@@ -33,7 +33,7 @@ export interface RoutesOptions {
 }
 
 /** What the client and management listeners serve. */
-export interface Routes extends Record<'client' | 'management', Pick<ListenerOptions, 'handler' | 'lane'>> {
+export interface Routes extends Record<'client' | 'management', Pick<ListenerOptions, 'handler' | 'lane' | 'isBusy'>> {
   close(): void;
 }
 
@@ -73,7 +73,7 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   );
 
   return {
-    client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane },
+    client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane, isBusy: () => admission.waiting > 0 },
     management: { handler: wrapApp(managementApp, returnIdOnError).callback(), lane: undefined },
     close: () => hyperCache.close(),
   };

@@ -8,7 +8,7 @@ import { request } from '../support/request.js';
 
 vi.setConfig({ testTimeout: 60_000 });
 const eventually = (check: () => unknown) => vi.waitFor(check, { timeout: 20_000, interval: 10 });
-/** Work for 128 keys, and input for one small body. */
+/** Work for 64 keys, and input for one small body. */
 const TRANSIT_BYTES = 256 * 1024;
 const CHUNKED = { 'transfer-encoding': 'chunked' };
 let cluster: LocalCluster;

@@ -77,8 +77,10 @@ export abstract class Exchange implements Request {
   protected abstract send(reply: Reply): void;
 
   /** What admission must find for the body. A large one has its memory already. */
-  protected get workBytes(): number {
-    return this.body.length > SMALL_BYTES_MAX ? 0 : heldBytes(this.route, this.body.length);
+  protected workBytes(): number {
+    const { length } = this.body;
+    const keyBytes = this.route.body === 'batch' ? this.ticket.guessKeys(length) : 0;
+    return keyBytes + (length > SMALL_BYTES_MAX ? 0 : heldBytes(this.route, length));
   }
 
   respond(reply: Reply): void {

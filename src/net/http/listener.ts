@@ -46,6 +46,8 @@ export interface Listener {
 export interface ListenerOptions {
   handler: RequestListener;
   lane: Pick<LaneContext, 'match' | 'services' | 'observer'> | undefined;
+  /** Whether requests are waiting for memory. */
+  isBusy?(): boolean;
   log: Log;
   tls?: ListenerTls | undefined;
   timeouts?: Partial<Timeouts>;
@@ -84,7 +86,7 @@ class HttpListener implements Listener {
       timeouts,
       attach: (bridge) => this.serveByHttp(bridge as unknown as Socket),
     };
-    this.http2 = { handler: options.handler, timeouts, uploads: new Set() };
+    this.http2 = { handler: options.handler, timeouts, uploads: new Set(), isBusy: options.isBusy ?? (() => false) };
     this.gate =
       options.tls &&
       new TlsGate({

@@ -82,8 +82,8 @@ class KoaExchange extends Exchange {
 
   private async admit(): Promise<void> {
     const input = this.route.body === 'ignored' ? undefined : await this.receiveBody();
-    if (!this.ticket.tryAdmit(this.workBytes)) {
-      const refusal = await new Promise<Refusal | undefined>((resolve) => this.ticket.wait(this.workBytes, resolve));
+    if (!this.ticket.tryAdmit(this.workBytes())) {
+      const refusal = await new Promise<Refusal | undefined>((resolve) => this.ticket.wait(this.workBytes(), resolve));
       if (refusal) throw new RefusedError(refusal);
     }
     input?.release();

@@ -17,6 +17,8 @@ const STREAMS_MAX = 100;
 const STREAM_WINDOW_BYTES = 128 * 1024;
 /** Over all the connections of a listener. */
 export const UPLOADS_MAX = 1024;
+/** While requests wait for memory, a connection's further streams stay as they came, which costs far less. */
+const BUSY_STREAMS_MAX = 8;
 const SESSION_WINDOW_BYTES = 4 * 1024 * 1024;
 
 const SESSION_OPTIONS: http2.ServerOptions = {
@@ -32,6 +34,7 @@ const SESSION_OPTIONS: http2.ServerOptions = {
 export interface Http2Context {
   handler: RequestListener;
   timeouts: Timeouts;
+  isBusy(): boolean;
   /** The streams whose bodies are still arriving. */
   uploads: Set<http2.ServerHttp2Stream>;
 }
@@ -47,6 +50,8 @@ interface Exchange {
 export class Http2Connection implements Connection {
   private readonly session: http2.ServerHttp2Session;
   private readonly exchanges = new Map<http2.ServerHttp2Stream, Exchange>();
+  private readonly held = new Map<http2.ServerHttp2Stream, IncomingHttpHeaders>();
+  private isDispatchPlanned = false;
   private idleMs = 0;
 
   constructor(
@@ -63,6 +68,8 @@ export class Http2Connection implements Connection {
 
   sweep(awakeMs: number): void {
     for (const [stream, exchange] of this.exchanges) this.watchBody(stream, exchange, awakeMs);
+    // Those that run may all be long ones, such as waits for a lease.
+    this.dispatch(this.exchanges.size + 1);
     if (this.exchanges.size > 0) return;
     this.idleMs += awakeMs;
     if (!this.session.closed && !this.session.destroyed) {
@@ -82,18 +89,44 @@ export class Http2Connection implements Connection {
   }
 
   private onStream(stream: http2.ServerHttp2Stream, fields: IncomingHttpHeaders): void {
+    const { uploads } = this.context;
+    // Errors are resets by either side, which routes learn of through 'close'.
+    stream.on('error', () => {}).on('close', () => this.onClose(stream));
+    if (!stream.endAfterHeaders && uploads.size < UPLOADS_MAX) uploads.add(stream);
+    this.held.set(stream, fields);
+    this.dispatch(BUSY_STREAMS_MAX);
+  }
+
+  private onClose(stream: http2.ServerHttp2Stream): void {
+    this.context.uploads.delete(stream);
+    this.exchanges.delete(stream);
+    this.held.delete(stream);
+    this.dispatch(BUSY_STREAMS_MAX);
+  }
+
+  /** Beyond `runningMax`, a few more start in each turn for as long as nothing has to wait. */
+  private dispatch(runningMax: number): void {
+    for (const [stream, fields] of this.held) {
+      if (this.exchanges.size >= runningMax) break;
+      this.held.delete(stream);
+      if (!stream.closed && !stream.destroyed) this.serve(stream, fields);
+    }
+    if (this.held.size === 0 || this.isDispatchPlanned || this.context.isBusy()) return;
+    this.isDispatchPlanned = true;
+    setImmediate(() => {
+      this.isDispatchPlanned = false;
+      if (!this.context.isBusy()) this.dispatch(this.exchanges.size + BUSY_STREAMS_MAX);
+    });
+  }
+
+  private serve(stream: http2.ServerHttp2Stream, fields: IncomingHttpHeaders): void {
     const { handler, timeouts, uploads } = this.context;
     const request = new Http2Request(this.socket, stream, fields);
     const response = new Http2Response(stream);
     this.idleMs = 0;
     this.exchanges.set(stream, { request, response, bytesAtProgress: 0, stalledMs: 0 });
-    // Errors are resets by either side, which routes learn of through 'close'.
-    stream.on('error', () => {}).on('aborted', () => process.nextTick(() => response.destroy()));
+    stream.on('aborted', () => process.nextTick(() => response.destroy()));
     stream.on('end', () => uploads.delete(stream));
-    stream.on('close', () => {
-      uploads.delete(stream);
-      this.exchanges.delete(stream);
-    });
     // Only a handler that is still thinking excuses a still stream.
     stream.setTimeout(timeouts.idleMs);
     stream.on('timeout', () => {
@@ -108,15 +141,15 @@ export class Http2Connection implements Connection {
       refuse(response, 400, 'this server is not a proxy');
     } else if (expectation !== undefined && expectation !== '100-continue') {
       refuse(response, 417, 'Expect must be 100-continue');
-    } else if (!request.complete && uploads.size >= UPLOADS_MAX) {
+    } else if (!request.complete && !uploads.has(stream)) {
       refuse(response, 503, `this node is at its limit of ${UPLOADS_MAX} HTTP/2 uploads at once`);
     } else {
-      if (!request.complete) uploads.add(stream);
       if (expectation !== undefined) response.writeContinue();
       handler(request, response as unknown as ServerResponse);
       return;
     }
     // Dropped as it comes, since it has no place among the uploads.
+    uploads.delete(stream);
     request.resume();
   }
 

@@ -180,9 +180,9 @@ export class LaneExchange extends Exchange {
 
   private admit(): void {
     this.stage = 'admitted';
-    if (this.refusal || this.route.scope === 'none' || this.ticket.tryAdmit(this.workBytes)) return;
+    if (this.refusal || this.route.scope === 'none' || this.ticket.tryAdmit(this.workBytes())) return;
     this.isWaiting = true;
-    this.cancelWait = this.ticket.wait(this.workBytes, (refusal) => this.endWait(refusal));
+    this.cancelWait = this.ticket.wait(this.workBytes(), (refusal) => this.endWait(refusal));
   }
 
   private endWait(refusal?: Refusal): void {
