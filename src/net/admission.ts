@@ -32,6 +32,8 @@ export class Admission {
   /** Nobody waits here. A reply that does not fit waits as a large one, and so holds no memory meanwhile. */
   readonly smallReplies: Limiter;
   readonly largeReplies: Limiter;
+  /** Batches that wait for `largeReplies`. Nobody waits here either: one that does not fit goes on counting as work. */
+  readonly parked: Limiter;
   readonly keyBytes: number;
   /** A further limiter with this part of the transit bytes, for memory that is held too long to share one above. */
   readonly share: (part: number) => Limiter;
@@ -46,6 +48,7 @@ export class Admission {
     this.work = share(1 / 2);
     this.smallReplies = share(1 / 2);
     this.largeReplies = share(1);
+    this.parked = share(1 / 4);
     this.keyBytes = Math.max(KEY_BYTES_MIN, Math.floor(this.work.capacity / KEYS_IN_FLIGHT_MAX));
   }
 
@@ -61,6 +64,7 @@ export class Ticket {
   private workBytes = 0;
   private replyBytes = 0;
   private guessedBytes = 0;
+  private parkedBytes = 0;
 
   constructor(readonly admission: Admission) {}
 
@@ -123,10 +127,20 @@ export class Ticket {
     if (bytes > 0) this.admission.work.release(bytes);
   }
 
+  /** For a request that holds `bytes` while it waits for memory for its reply, which slow clients may keep for long. */
+  park(bytes: number): void {
+    const { parked, work } = this.admission;
+    if (this.parkedBytes === 0 && parked.tryTake(bytes)) this.parkedBytes = bytes;
+    const spareBytes = Math.max(0, this.workBytes - (bytes - this.parkedBytes));
+    this.workBytes -= spareBytes;
+    if (spareBytes > 0) work.release(spareBytes);
+  }
+
   /** Safe to repeat. */
   release(): void {
     if (this.replyBytes > 0) this.admission.smallReplies.release(this.replyBytes);
-    this.replyBytes = 0;
+    if (this.parkedBytes > 0) this.admission.parked.release(this.parkedBytes);
+    this.replyBytes = this.parkedBytes = 0;
     this.releaseWork();
   }
 

@@ -14,8 +14,8 @@ const CHUNKED = { 'transfer-encoding': 'chunked' };
 let cluster: LocalCluster;
 
 const limiters = () => {
-  const { input, largeBodies, work, smallReplies, largeReplies } = cluster.admission;
-  return [input, largeBodies, work, smallReplies, largeReplies];
+  const { input, largeBodies, work, smallReplies, largeReplies, parked } = cluster.admission;
+  return [input, largeBodies, work, smallReplies, largeReplies, parked];
 };
 const waiting = () => limiters().reduce((sum, limiter) => sum + limiter.waiting, 0);
 const put = (key: string, body: string, headers = {}) =>
@@ -31,7 +31,7 @@ async function start(waitMsMax?: number) {
 afterEach(async () => {
   cluster.release();
   // Whatever happened to a request, all that it took has come back.
-  await eventually(() => expect(limiters().map(({ used, waiting }) => used + waiting)).toEqual([0, 0, 0, 0, 0]));
+  await eventually(() => expect(limiters().map(({ used, waiting }) => used + waiting)).toEqual([0, 0, 0, 0, 0, 0]));
   expect(cluster.log.error).not.toHaveBeenCalled();
   await cluster.stop();
   vi.restoreAllMocks();
@@ -120,4 +120,18 @@ test('clients that read nothing keep nobody else from small values', async () =>
   await eventually(() => expect(cluster.admission.smallReplies.used).toBeGreaterThan(TRANSIT_BYTES / 4));
   expect((await request(cluster.url, '/v1/cache/small')).text).toBe('v');
   for (const client of clients) client.socket.resetAndDestroy();
+});
+
+test.each([
+  ['get', { keys: Array.from({ length: 1000 }, (_, index) => `k${index}`) }],
+  ['put', { items: Array.from({ length: 500 }, (_, index) => ({ key: `k${index}` })) }],
+])('a batch %s that waits for memory for its reply has done nothing, and holds nobody up', async (name, json) => {
+  await start();
+  cluster.release();
+  const slowReader = await cluster.admission.largeReplies.take(TRANSIT_BYTES);
+  const batch = request(cluster.url, `/v1/cache/batch/${name}`, { json });
+  await eventually(() => expect(waiting()).toBe(1));
+  expect((await request(cluster.url, '/v1/cache/k1')).status).toBe(404);
+  slowReader.release();
+  expect((await batch).json.results).toHaveLength((json.keys ?? json.items).length);
 });

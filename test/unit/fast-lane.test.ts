@@ -293,13 +293,33 @@ test.each([
     'a chunked body with empty lines in it',
     `PUT /v1/cache/a HTTP/1.1\r\nHost: x\r\n${TOKEN}\r\nTransfer-Encoding: chunked\r\n\r\n7\r\n0\r\n\r\n\n\n\r\n0\r\nA: b\r\n\r\n`,
   ],
+  [
+    'thousands of fields',
+    `PUT /v1/cache/a HTTP/1.1\r\nHost: x\r\n${TOKEN}\r\n${'a:\r\n'.repeat(2100)}Content-Length: 1\r\n\r\nv`,
+  ],
+  ["a stranger's body", 'GET /healthz HTTP/1.1\r\nHost: x\r\nContent-Length: 5\r\n\r\nhello'],
   ['a refused body', 'PUT /nothing HTTP/1.1\r\nHost: x\r\nContent-Length: 5\r\n\r\nhello'],
 ])('the lane takes a connection up again after %s', async (_, foreign) => {
   const read = `GET /v1/cache/a HTTP/1.1\r\nHost: x\r\n${TOKEN}\r\n\r\n`;
   const bytes = read + foreign + read + foreign + read;
-  for (const cuts of [[], [...Array(bytes.length).keys()]]) {
+  for (const cuts of [[], [...Array(Math.min(bytes.length, 500)).keys()]]) {
     fast.served.byLane = 0;
     expect(await fast.exchange(bytes, cuts)).toEqual(await plain.exchange(bytes, []));
     expect(fast.served.byLane).toBe(3);
   }
+});
+
+test('a batch read is answered alike whether its keys are scanned in place or parsed', async () => {
+  const post = (name: string, body: string) =>
+    `POST /v1/cache/batch/${name} HTTP/1.1\r\nHost: x\r\n${TOKEN}\r\nContent-Length: ${body.length}\r\n\r\n${body}`;
+  const stored = post('put', '{"items":[{"key":"a","value":"1"},{"key":" a","value":"2"},{"key":"a,a","value":"3"}]}');
+  const piece = fc.constantFrom('"a"', '" a"', '"a,a"', '""', '" "', ',', ',', ', ', ' ', '"', '\\', 'null', ']', '}');
+  const bodies = fc.array(piece, { maxLength: 6 }).map((pieces) => `{"keys":[${pieces.join('')}]}`);
+  const examples = [['{"keys": ["a", " a", "a,a", "b", ""]}'], [`{"keys":["${'k'.repeat(1025)}"]}`]];
+  const answer = async (body: string) => (await fast.exchange(stored + post('get', body), [])).transcript;
+  // A line end in front is too much for the scan.
+  const property = fc.asyncProperty(bodies, async (body) => {
+    expect(await answer(body)).toBe(await answer(`\n${body}`));
+  });
+  await fc.assert(property, { seed: SEED, numRuns: 300, examples });
 });

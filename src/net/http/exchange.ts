@@ -85,9 +85,13 @@ export abstract class Exchange implements Request {
 
   respond(reply: Reply): void {
     if (reply instanceof DeferredReply) {
-      // It may wait long, and without a body holds next to nothing meanwhile.
-      if (this.body.length === 0) this.ticket.releaseWork();
-      if (reply instanceof LargeReply) reply.onError = (error) => this.replyTo(error);
+      // A large body stays under its own permit.
+      const bytes = this.body.length > SMALL_BYTES_MAX ? 0 : heldBytes(this.route, this.body.length);
+      this.ticket.park(bytes);
+      if (reply instanceof LargeReply) {
+        reply.onError = (error) => this.replyTo(error);
+        reply.onWait = () => this.ticket.park(bytes);
+      }
     }
     this.send(reply);
   }

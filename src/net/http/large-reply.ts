@@ -35,6 +35,8 @@ export abstract class DeferredReply implements Reply {
 export class LargeReply extends DeferredReply {
   /** Turns a failure to build it into a reply. */
   onError: ((error: unknown) => Reply) | undefined;
+  /** It is about to wait, perhaps for a second time. */
+  onWait: (() => void) | undefined;
 
   constructor(
     private readonly ticket: Ticket,
@@ -53,6 +55,7 @@ export class LargeReply extends DeferredReply {
     try {
       while (reply instanceof LargeReply) {
         permit?.release();
+        this.onWait?.();
         permit = await this.ticket.admission.largeReplies.take(reply.bytes, this.ticket.tenant);
         // By then the last holder has let go of its reply, so that memory can be collected for this one.
         await nextTurn();

@@ -6,6 +6,7 @@ import type { TLSSocket } from 'node:tls';
 import type { Log } from '../../base/log.js';
 import { readInSteps } from '../intake.js';
 import { type ListenerTls, TlsGate } from '../tls/gate.js';
+import { keepWritesShort } from '../tls/short-writes.js';
 import {
   type Connection,
   closeGently,
@@ -86,7 +87,13 @@ class HttpListener implements Listener {
       timeouts,
       attach: (bridge) => this.serveByHttp(bridge as unknown as Socket),
     };
-    this.http2 = { handler: options.handler, timeouts, uploads: new Set(), isBusy: options.isBusy ?? (() => false) };
+    this.http2 = {
+      handler: options.handler,
+      timeouts,
+      uploads: new Set(),
+      active: new Set(),
+      isBusy: options.isBusy ?? (() => false),
+    };
     this.gate =
       options.tls &&
       new TlsGate({
@@ -154,6 +161,7 @@ class HttpListener implements Listener {
       this.connections.set(socket, new Http2Connection(socket, this.http2, this.lackOfRoom()));
     } else {
       socket.allowHalfOpen = true;
+      if (this.lane) keepWritesShort(socket);
       this.accept(socket);
     }
   }
@@ -226,6 +234,8 @@ function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts): Server {
     requireHostHeader: false,
     noDelay: true,
   });
+  // Fields past a limit would be hidden from routes and from the lane, and yet decide where the request ends.
+  server.maxHeadersCount = 0;
   server.headersTimeout = headersMs;
   server.timeout = idleMs;
   // Otherwise a client that shuts down its sending side loses the replies that it is waiting for.

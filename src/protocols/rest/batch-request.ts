@@ -35,6 +35,7 @@ export function parseKeyList(request: Request): IdList {
   const { tenant } = request.ticket;
   const body = asBuffer(request.body);
   let keys = keysOf(tenant, body);
+  // A large body is given back while its reply may still wait.
   if (body.length <= SMALL_BYTES_MAX && !sendsMsgpack(request.headers) && scanKeys(body, keys)) return keys;
   keys = keysOf(tenant);
   for (const key of parseKeys(request)) keys.addText(key);

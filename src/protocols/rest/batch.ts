@@ -3,9 +3,11 @@ import { DrainingError, InvalidError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { NO_TAGS } from '../../kv/metadata.js';
 import type { Values } from '../../kv/service.js';
+import type { Consistency } from '../../kv/types.js';
 import { toHttpError } from '../../net/http/errors.js';
+import { LargeReply } from '../../net/http/large-reply.js';
 import type { Reply } from '../../net/http/reply.js';
-import type { Handler, Request } from '../../net/http/route.js';
+import type { Handler, Request, Responder } from '../../net/http/route.js';
 import { checkDeadline, withClock } from './batch-deadline.js';
 import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';
@@ -24,6 +26,14 @@ export interface BatchOptions {
   log: Log;
 }
 
+interface WriteBatch {
+  request: Request;
+  flag: ChangeFlag;
+  items: BatchWrite[];
+  consistency: Consistency;
+  replyBytes: number;
+}
+
 /** The key's owners if it was changed. */
 type Outcome = readonly string[] | Error;
 
@@ -35,9 +45,21 @@ export function batchHandlers({
 }: BatchOptions): Record<'get' | 'put' | 'delete', Handler> {
   const formatFor = formatChooser(nodeId);
 
-  function change(request: Request, flag: ChangeFlag, parse: (request: Request) => BatchWrite[]): undefined {
+  function change(request: Request, flag: ChangeFlag, parse: (request: Request) => BatchWrite[]): Reply | undefined {
     const consistency = consistencyOf(request.query);
     const items = parse(request);
+    // The reply repeats every key. Its memory comes first, so that a refusal means that nothing was changed.
+    const replyBytes = items.reduce((bytes, { key }) => bytes + RESULT_BYTES + key.length, RESULT_BYTES);
+    const batch = { request, flag, items, consistency, replyBytes };
+    if (!request.ticket.tryHoldReply(replyBytes)) {
+      return new LargeReply(request.ticket, replyBytes, (responder) => write(batch, responder));
+    }
+    write(batch, request);
+    return undefined;
+  }
+
+  function write(batch: WriteBatch, responder: Responder): void {
+    const { request, items, consistency } = batch;
     if (values.draining) throw new DrainingError();
     checkDeadline(request.headers['x-cache-deadline']);
     const outcomes = items.map(({ fault }) => fault) as Outcome[];
@@ -58,15 +80,15 @@ export function batchHandlers({
       },
       done() {
         // A client that looks only at the status must not take a batch of nothing but failures for a success.
-        if (failure && written === 0) request.fail(failure);
-        else request.respond(changeReply(request, flag, items, outcomes));
+        if (failure && written === 0) responder.fail(failure);
+        else responder.respond(changeReply(batch, outcomes));
       },
     });
   }
 
-  function changeReply({ headers }: Request, flag: ChangeFlag, items: BatchWrite[], outcomes: Outcome[]): Reply {
+  function changeReply({ request: { headers }, flag, items, replyBytes }: WriteBatch, outcomes: Outcome[]): Reply {
     const format = formatFor(headers);
-    const out = new ByteWriter(items.reduce((bytes, { key }) => bytes + RESULT_BYTES + key.length, RESULT_BYTES));
+    const out = new ByteWriter(replyBytes);
     format.opening(out, items.length);
     for (let index = 0; index < items.length; index++) {
       const { key, value } = items[index];

@@ -17,8 +17,11 @@ const STREAMS_MAX = 100;
 const STREAM_WINDOW_BYTES = 128 * 1024;
 /** Over all the connections of a listener. */
 export const UPLOADS_MAX = 1024;
-/** While requests wait for memory, a connection's further streams stay as they came, which costs far less. */
-const BUSY_STREAMS_MAX = 8;
+/**
+ * While requests wait for memory, the connections share this many running streams, and each has at least a few.
+ * Further streams stay as they came, which costs far less.
+ */
+const BUSY_STREAMS = { shared: 128, each: 3 };
 const SESSION_WINDOW_BYTES = 4 * 1024 * 1024;
 
 const SESSION_OPTIONS: http2.ServerOptions = {
@@ -35,6 +38,8 @@ export interface Http2Context {
   handler: RequestListener;
   timeouts: Timeouts;
   isBusy(): boolean;
+  /** Those that have streams. */
+  active: Set<Http2Connection>;
   /** The streams whose bodies are still arriving. */
   uploads: Set<http2.ServerHttp2Stream>;
 }
@@ -88,20 +93,26 @@ export class Http2Connection implements Connection {
     this.session.close();
   }
 
+  private get share(): number {
+    return Math.max(BUSY_STREAMS.each, Math.floor(BUSY_STREAMS.shared / this.context.active.size));
+  }
+
   private onStream(stream: http2.ServerHttp2Stream, fields: IncomingHttpHeaders): void {
     const { uploads } = this.context;
     // Errors are resets by either side, which routes learn of through 'close'.
     stream.on('error', () => {}).on('close', () => this.onClose(stream));
     if (!stream.endAfterHeaders && uploads.size < UPLOADS_MAX) uploads.add(stream);
     this.held.set(stream, fields);
-    this.dispatch(BUSY_STREAMS_MAX);
+    this.context.active.add(this);
+    this.dispatch(this.share);
   }
 
   private onClose(stream: http2.ServerHttp2Stream): void {
     this.context.uploads.delete(stream);
     this.exchanges.delete(stream);
     this.held.delete(stream);
-    this.dispatch(BUSY_STREAMS_MAX);
+    if (this.exchanges.size + this.held.size === 0) this.context.active.delete(this);
+    this.dispatch(this.share);
   }
 
   /** Beyond `runningMax`, a few more start in each turn for as long as nothing has to wait. */
@@ -115,7 +126,7 @@ export class Http2Connection implements Connection {
     this.isDispatchPlanned = true;
     setImmediate(() => {
       this.isDispatchPlanned = false;
-      if (!this.context.isBusy()) this.dispatch(this.exchanges.size + BUSY_STREAMS_MAX);
+      if (!this.context.isBusy()) this.dispatch(this.exchanges.size + this.share);
     });
   }
 

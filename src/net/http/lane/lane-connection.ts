@@ -213,8 +213,9 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     const head = this.parser.parse(this.unread);
     if (head === 'incomplete') return undefined;
     const route = head && match(head.method, head.path);
-    // What koa refuses before a route runs is left to it.
-    if (!head || !route || head.fields.bodyBytes > services.bodyBytesMax || hasTooManyParameters(head.query)) {
+    // What koa refuses before a route runs is left to it, and so is a stranger's body, for which no memory is taken.
+    const bodyBytesMax = route?.scope === 'none' ? 0 : services.bodyBytesMax;
+    if (!head || !route || head.fields.bodyBytes > bodyBytesMax || hasTooManyParameters(head.query)) {
       this.state = 'foreign';
       return undefined;
     }

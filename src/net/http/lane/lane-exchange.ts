@@ -6,6 +6,7 @@ import { type Limiter, type Permit, type Refusal, RefusedError } from '../../../
 import { SMALL_BYTES_MAX } from '../../admission.js';
 import { PACE_BYTES, PACE_MS } from '../body.js';
 import { Exchange, heldBytes, identify, type Services } from '../exchange.js';
+import { DeferredReply } from '../large-reply.js';
 import type { Reply } from '../reply.js';
 import type { WholeRoute } from '../route.js';
 import type { Head } from './head.js';
@@ -93,7 +94,7 @@ export class LaneExchange extends Exchange {
   }
 
   protected send(reply: Reply): void {
-    this.permit?.release();
+    if (!(reply instanceof DeferredReply)) this.permit?.release();
     this.lane.onReply(this, reply);
     discardBuffer(this.body);
   }

@@ -126,7 +126,7 @@ export class ReplyQueue {
       await deferred.send(socket, (head) => {
         exchange.ticket.releaseWork();
         exchange.status = head.status;
-        for (const bytes of this.encode(exchange, head, true, isLast)) socket.write(bytes);
+        for (const bytes of this.encode(exchange, head, true, isLast)) socket.write(bytes, this.onWritten);
       });
     } catch (error) {
       this.abort(error);
