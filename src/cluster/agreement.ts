@@ -1,3 +1,4 @@
+import { type Runtime, sleep } from '../base/runtime.js';
 import { gather } from './gather.js';
 import type { Network } from './network.js';
 import type { Member } from './types.js';
@@ -31,8 +32,17 @@ export class Agreement {
   private accepted: View | null = null;
   private highestSeen = 0;
 
-  constructor(private readonly network: Network) {
-    network.handle<Ballot>('vote', (ballot) => this.vote(ballot));
+  /** `prepareToAccept` gives how long this node must wait before it accepts a next view. */
+  constructor(
+    runtime: Runtime,
+    private readonly network: Network,
+    prepareToAccept: () => number,
+  ) {
+    const vote = (ballot: Ballot): Vote | null | Promise<Vote | null> => {
+      const waitMs = ballot.proposal && this.isAsked(ballot) ? prepareToAccept() : 0;
+      return waitMs > 0 ? sleep(runtime, waitMs).then(() => vote(ballot)) : this.vote(ballot);
+    };
+    network.handle<Ballot>('vote', vote);
   }
 
   get hasAccepted(): boolean {
@@ -76,11 +86,14 @@ export class Agreement {
     return (await ask(proposal)).length < needed ? undefined : proposal;
   }
 
-  private vote({ formation, after, voter, ballot, proposal }: Ballot): Vote | null {
-    const round = this.round;
-    if (round?.view.formation !== formation || round.view.number !== after || round.self.incarnation !== voter) {
-      return null;
-    }
+  private isAsked({ formation, after, voter }: Ballot): boolean {
+    const { round } = this;
+    return round?.view.formation === formation && round.view.number === after && round.self.incarnation === voter;
+  }
+
+  private vote(request: Ballot): Vote | null {
+    if (!this.isAsked(request)) return null;
+    const { ballot, proposal } = request;
     const granted = ballot >= this.promised;
     if (granted) {
       this.promised = ballot;

@@ -33,6 +33,8 @@ export interface MembershipEvents {
   /** After each look at the cluster. */
   reviewed(): void;
   lastWriteAtMs(): number;
+  /** This node is asked to accept a next view. Gives how long that must wait, after which it is called again. */
+  prepareToVote(): number;
 }
 
 /** One node's place in the cluster: which view it is in, whether it holds a lease, and what it proposes next. */
@@ -71,7 +73,7 @@ export class Membership {
     const { runtime, network } = options;
     this.runtime = runtime;
     this.self = { ...options.node, incarnation: this.randomId(), leaving: false };
-    this.agreement = new Agreement(network);
+    this.agreement = new Agreement(runtime, network, () => events.prepareToVote());
     this.contacts = new Contacts(runtime, network, {
       status: () => this.status(),
       heard: (status, previous, pingedAtMs) => this.onStatus(status, previous, pingedAtMs),
@@ -84,6 +86,11 @@ export class Membership {
 
   get isMember(): boolean {
     return this.placement !== undefined && this.placement.selfIndex >= 0;
+  }
+
+  /** It has accepted a next view, which may have been chosen by now. */
+  get hasVoted(): boolean {
+    return this.agreement.hasAccepted;
   }
 
   /** For how long this node has not reached a majority. */

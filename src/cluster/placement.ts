@@ -6,6 +6,8 @@ export interface RankedRoute extends Route {
   preference: readonly number[];
   /** This node's index in `members`, or -1. */
   selfAt: number;
+  /** It has all its owners, and is not moving. */
+  isAtRest: boolean;
 }
 
 export function buildRoute(all: readonly Member[], owners: number[], target: number[], selfIndex: number): RankedRoute {
@@ -21,6 +23,7 @@ export function buildRoute(all: readonly Member[], owners: number[], target: num
     targetsNeeded: majority(target.length),
     ownerIds: (present.length === owners.length ? owners : target).map((index) => all[index].id),
     preference: indexes.map((_, place) => place).sort((a, b) => distance(a) - distance(b)),
+    isAtRest: present.length === owners.length && maskOf(present) === maskOf(target),
     selfAt: indexes.indexOf(selfIndex),
   };
 }

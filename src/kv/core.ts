@@ -13,6 +13,9 @@ import { BackgroundRepair } from '../sync/repair.js';
 import type { Replicated } from '../sync/types.js';
 import { serveRounds } from './atomic/acceptor.js';
 import { GHOST_MS } from './limits.js';
+import { Acknowledger } from './local/acknowledger.js';
+import { Grantor } from './local/grantor.js';
+import { Holder } from './local/holder.js';
 import { decodeMetadata, isAgreed } from './metadata.js';
 import { MarkExchange } from './purge/exchange.js';
 import { Purger } from './purge/purger.js';
@@ -54,18 +57,24 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
       forgetResetPartitions(store, next, previous);
       if (next && previous) membersRemoved += countRemoved(previous, next);
       replica.marks.forgetPeers();
+      holder.viewChanged(next);
       lifecycle.viewChanged();
       if (next) void catchUp.begin(next);
       else catchUp.stop();
     },
     reviewed: () => lifecycle.review(),
     lastWriteAtMs: () => replica.lastWriteAtMs,
+    prepareToVote: () => grantor.close(),
   });
   const lifecycle = new Lifecycle(runtime, membership);
-  const replica = new Replica(runtime, store.values, membership, versions, (id, version) =>
-    puller.enqueue(id, version),
-  );
-  const coordinator = new Coordinator(runtime, network, membership, replica, versions);
+  const grantor: Grantor = new Grantor(runtime, membership);
+  const holder: Holder = new Holder(runtime, network, membership, store.values);
+  const replica: Replica = new Replica(runtime, store.values, membership, versions, grantor, holder, {
+    lagsOn: (id, version) => puller.enqueue(id, version),
+    wantsConfirmed: (ids) => coordinator.confirm(ids),
+  });
+  const acknowledger = new Acknowledger(runtime, network, membership, grantor, holder);
+  const coordinator: Coordinator = new Coordinator(runtime, network, membership, replica, versions, acknowledger);
   const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
   const exchange = new MarkExchange(coordinator, network);
   const purger = new Purger(coordinator, store, exchange);
@@ -102,6 +111,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     }),
     counts: () => ({
       lookups: { ...coordinator.lookups },
+      reads: { ...coordinator.reads },
       writes: { ...coordinator.writes },
       quorumFailures: { ...coordinator.quorumFailures },
       readRepairs: puller.readRepairs,
@@ -117,6 +127,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     drain: () => lifecycle.drain(),
     stop() {
       membership.stop();
+      holder.stop();
       catchUp.stop();
       repair.stop();
       purger.stop();

@@ -13,6 +13,15 @@ export const OUTAGE_PATIENCE_MS = 150;
 /** After this long without an answer, a read asks another owner too. */
 export const HEDGE_MS = 40;
 
+/** For this long after giving a grant, a node acknowledges nothing without its holder. It is all that a dead owner costs. */
+export const GRANT_MS = 150;
+
+/** An owner that has not answered a change this long after the majority did gets no new grant until it has. */
+export const OWNER_PATIENCE_MS = 20;
+
+/** One that was passed over gets none for this long, so that a flapping node does not slow every write. */
+export const BAR_MS = 1000;
+
 /** A larger value travels on its own, apart from the small calls. */
 export const INLINE_VALUE_BYTES = 32 * 1024;
 

@@ -90,6 +90,8 @@ export type Indexes = readonly number[];
 export interface CoreCounts {
   /** Keys that clients have read. */
   lookups: { hits: number; misses: number };
+  /** The same keys, by whether one owner's copy was enough. */
+  reads: { local: number; quorum: number };
   /** Key-value writes, deletes and atomic updates, by key. */
   writes: { attempted: number; acknowledged: number };
   quorumFailures: { reads: number; writes: number };

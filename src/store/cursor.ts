@@ -48,6 +48,22 @@ export class Cursor implements ValueCursor {
     return this.memory.order.touch(this.ref);
   }
 
+  isConfirmed(): boolean {
+    const { pages, confirmations } = this.memory;
+    const { bytes, i32 } = pages.segment(this.ref);
+    const at = pages.offset(this.ref);
+    return confirmations.has(bytes[at + Field.confirmation], i32[(at + Field.hash) >> 2]);
+  }
+
+  confirm(deadlineMs: number): void {
+    if (deadlineMs < this.deadlineMs) this.memory.setDeadline(this.ref, deadlineMs);
+    this.memory.confirmations.add(this.ref);
+  }
+
+  doubt(): void {
+    this.memory.confirmations.remove(this.ref);
+  }
+
   locateValue(span: ValueSpan): void {
     const { ref, memory } = this;
     const { bytes, u16 } = memory.pages.segment(ref);

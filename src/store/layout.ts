@@ -17,9 +17,10 @@ export const Field = {
   flags: 44, // u8
   /** With IN_QUOTA. */
   slotsPerPage: 45, // u8
-  // Only in an extended header:
-  /** The size class of the piece; 0 for none. */
+  /** The size class of the piece; 0 for none. Only set in an extended header. */
   piecesPerPage: 46, // u8
+  confirmation: 47, // u8
+  // Only in an extended header:
   /** -1 for no metadata. */
   metaBytes: 48,
   valueChain: 52,
@@ -28,7 +29,7 @@ export const Field = {
   piece: 60,
 } as const;
 
-export const HEADER_BYTES = 46;
+export const HEADER_BYTES = 48;
 export const EXTENDED_HEADER_BYTES = 60;
 export const PIECED_HEADER_BYTES = 64;
 export const ID_LENGTH_MAX = 0xffff;

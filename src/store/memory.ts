@@ -1,5 +1,6 @@
 import type { Runtime } from '../base/runtime.js';
 import { Budget } from './budget.js';
+import { Confirmations } from './confirmations.js';
 import { EvictionOrder } from './eviction.js';
 import { ARTIFACT, Field, IN_MAIN_QUEUE, LIVE, type Shape, WARMTH } from './layout.js';
 import { Changes } from './observer.js';
@@ -22,6 +23,8 @@ export interface Draft {
   stamp: Stamp;
   shape: Shape;
   ghostEndMs: number;
+  /** It stays confirmed if the entry that it replaces was. */
+  keepsConfirmation?: boolean;
   /** It becomes the record's own. */
   valueChain: Ref;
   /** Ends with the value's tail. */
@@ -55,6 +58,7 @@ export class Memory {
   readonly artifactTombstones: Queue;
   readonly schedule: Schedule;
   readonly changes: Changes;
+  readonly confirmations: Confirmations;
   readonly origins = new Origins();
   /** Records of each kind. */
   readonly counts = [0, 0, 0, 0];
@@ -73,6 +77,7 @@ export class Memory {
     this.changes = new Changes(this.records);
     this.pins = new Pins(this.pages, this.budget);
     this.values = new Table(this.pages, this.records, options.partitionCount);
+    this.confirmations = new Confirmations(this.records, this.values, options.partitionCount);
     this.artifacts = new Table(this.pages, this.records, options.partitionCount);
     this.order = new EvictionOrder(this.records);
     this.quotas = new Quotas(this.records);
@@ -121,6 +126,7 @@ export class Memory {
     const origin = this.origins.acquire(stamp.origin);
     const quota = this.quotas.forId(id);
     let standing = 0;
+    const confirmation = draft.keepsConfirmation && old !== NONE ? records.u8(old, Field.confirmation) : 0;
     if (kind & LIVE) {
       const oldFlags = old === NONE ? 0 : records.flags(old);
       standing = oldFlags & LIVE ? oldFlags & (IN_MAIN_QUEUE | WARMTH) : (quota ? quota.order : this.order).admit(hash);
@@ -133,6 +139,7 @@ export class Memory {
     records.setI32(ref, Field.hash, hash);
     records.setU16(ref, Field.origin, origin);
     records.setU8(ref, Field.flags, kind | shape.flags | standing);
+    records.setU8(ref, Field.confirmation, confirmation);
     records.writeBody(ref, shape, id, stamp.meta, draft.valueChain, draft.valueEnd);
     if (quota) {
       records.setInQuota(ref, true);
@@ -154,6 +161,12 @@ export class Memory {
   turnAway(table: Table, id: string, version: number): void {
     table.noteEviction(table.hash(id), version);
     this.changes.turnedAway(id, table.hash(id), table === this.artifacts);
+  }
+
+  setDeadline(ref: Ref, deadlineMs: number): void {
+    this.schedule.remove(ref);
+    this.records.setF64(ref, Field.deadlineMs, deadlineMs);
+    this.onScheduled(this.schedule.add(ref));
   }
 
   setGhostEnd(ref: Ref, endMs: number): void {

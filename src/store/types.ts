@@ -47,8 +47,14 @@ export interface ValueCursor extends Omit<ValueRecord, 'value'> {
   /** False if the id has no record. `hash` is `hashId(id)`. */
   seek(id: string, hash: number, nowMs: number): boolean;
   seekIn(ids: IdList, index: number, nowMs: number): boolean;
+  /** Takes back the record's confirmation. */
+  doubt(): void;
   /** The rest is for a live record. This counts a use, and is false if the entry was as warm as it can be. */
   touch(): boolean;
+  /** A value that is accepted in place of a confirmed one is confirmed too. */
+  isConfirmed(): boolean;
+  /** Also brings its deadline forward, if it is later than this one. */
+  confirm(deadlineMs: number): void;
   /** Lends the store's own memory if the value lies there in one piece, as all small ones do. */
   locateValue(span: ValueSpan): void;
   copyValue(): Uint8Array;
@@ -73,6 +79,8 @@ export interface ValueStore {
   put(id: string, stamp: Stamp, value: Uint8Array | undefined, accepted: boolean, nowMs?: number): boolean;
   /** Starts the ghost time of the record again. */
   restartGhostTime(id: string): void;
+  /** No value is confirmed any more. */
+  doubtAll(): void;
   /** Drops the record by the rule above. */
   forget(id: string): void;
 

@@ -47,7 +47,9 @@ export class Values implements ValueStore {
     const cause = value ? 'replaced' : 'deleted';
     if (fits) {
       const valueChain = value ? memory.pages.writeChain(value, shape.chainedBytes) : NONE;
-      memory.write({ id, kind: value ? LIVE : 0, stamp, shape, ghostEndMs, valueChain, valueEnd: value }, old, cause);
+      const kind = value ? LIVE : 0;
+      const keepsConfirmation = accepted && value !== undefined;
+      memory.write({ id, kind, stamp, shape, ghostEndMs, keepsConfirmation, valueChain, valueEnd: value }, old, cause);
       return true;
     }
     reclaimer.writeGhost(id, stamp, ghostEndMs, old, cause);
@@ -58,6 +60,10 @@ export class Values implements ValueStore {
   restartGhostTime(id: string): void {
     const ref = this.table.find(id);
     if (ref !== NONE) this.memory.setGhostEnd(ref, this.options.runtime.nowMs() + this.options.ghostMs);
+  }
+
+  doubtAll(): void {
+    this.memory.confirmations.clear();
   }
 
   forget(id: string): void {

@@ -32,7 +32,15 @@ test('a packed batch and its reply are read back as they were', () => {
   const fence = fc.record({ formation: fc.string(), view: fc.nat(), incarnation: version }, plain);
   const changes = flat(id, version, ttl, bytes, bytes, flags);
   const batch = fc.record(
-    { fence, origin: fc.string(), heardUpTo: fc.nat(), reads: flat(id, flags), changes, hits: flat(id, version) },
+    {
+      fence,
+      origin: fc.string(),
+      isGrantor: fc.boolean(),
+      heardUpTo: fc.nat(),
+      reads: flat(id, flags),
+      changes,
+      hits: flat(id, version),
+    },
     plain,
   );
   fc.assert(

@@ -1,6 +1,8 @@
 // Counts what a request costs, so that a cliff fails without any timing.
+
 import { promiseHooks } from 'node:v8';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import { Holder } from '../../src/kv/local/holder.js';
 import { CHANGE_FIELDS } from '../../src/kv/quorum/messages.js';
 import { unpackBatch } from '../../src/kv/quorum/packing.js';
 import { HashIndex } from '../../src/store/hash-index.js';
@@ -71,12 +73,16 @@ describe('on one node', () => {
   });
 });
 
-describe('on three nodes', () => {
+describe('on three nodes that hold no grants', () => {
   let cluster: LocalCluster;
   beforeAll(async () => {
     cluster = await startLocalCluster(3);
+    vi.spyOn(Holder.prototype, 'holdsAll').mockReturnValue(false);
   }, 30_000);
-  afterAll(() => cluster.stop());
+  afterAll(() => {
+    vi.mocked(Holder.prototype.holdsAll).mockRestore();
+    return cluster.stop();
+  });
 
   test('a write goes once to each peer, and a read to one of them at most', async () => {
     expect(await workOf(cluster, 'PUT', '/v1/cache/k', { body: 'v' })).toMatchObject({ messages: 2, lookups: 3 });

@@ -44,6 +44,8 @@ export interface Accept extends Ballot {
   keepsDeadlineOf: number;
   /** This owner's promise had arrived when `ttlMs` was worked out. */
   wasHeard: boolean;
+  /** As in a batch. */
+  isGrantor?: boolean;
 }
 
 /** An owner's side of a round. */
@@ -102,6 +104,7 @@ export function serveRounds(node: Context, network: Network, store: ValueStore):
     const { fence, id, ballot, origin, value, meta } = accept;
     promises.endHold(id, ballot);
     if (!counts(fence) || ballot < promises.ballotFor(id)) return false;
+    if (!accept.isGrantor && !replica.grantor.admitsUngranted()) return false;
     const record = store.get(id, -1);
     // The floors that hold for all keys may have risen since the promise, which then still stands.
     const bound = ballot === promises.ballotFor(id) ? (record?.version ?? 0) : boundOf(id);

@@ -7,7 +7,9 @@ import { IdList } from '../../base/id-list.js';
 import { fenceFor } from '../../cluster/fence.js';
 import type { CallOptions, Network } from '../../cluster/network.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
+import type { Member } from '../../cluster/types.js';
 import { DEADLINE_MS, INLINE_VALUE_BYTES, REQUEST_MS } from '../limits.js';
+import type { Pending } from '../local/acknowledger.js';
 import { encodeMetadata, NO_TAGS } from '../metadata.js';
 import { type Context, Group, ONLY_KEY, type Request } from '../quorum/attempt.js';
 import type { Indexes } from '../types.js';
@@ -238,16 +240,25 @@ export class Round implements Request {
     };
     const options = (entry?.value?.length ?? 0) > INLINE_VALUE_BYTES ? LARGE_CALL : SMALL_CALL;
     const sentAtMs = runtime.nowMs();
-    const ask = (place: number): Promise<boolean> =>
-      this.call(
-        attempt,
-        place,
-        'round.accept',
-        { ...fields, wasHeard: (attempt.promised & (1 << place)) !== 0 },
-        options,
-      );
-    if (!(await poll(runtime, attempt.route, attempt.reachable, ask))) return false;
-    return new Promise((resolve) => this.node.acknowledge(sentAtMs, resolve));
+    const { placement, route } = attempt;
+    const isGrantor = placement.selfIndex >= 0;
+    const accepted = new Set<Member>();
+    let open = attempt.reachable;
+    let pending: Pending | undefined;
+    const ask = async (place: number): Promise<boolean> => {
+      const request = { ...fields, isGrantor, wasHeard: (attempt.promised & (1 << place)) !== 0 };
+      const isAccepted = await this.call<boolean>(attempt, place, 'round.accept', request, options).catch(() => false);
+      open &= ~(1 << place);
+      if (isAccepted) accepted.add(route.members[place]);
+      pending?.[isAccepted ? 'has' : 'lacks'](route.members[place]);
+      return isAccepted;
+    };
+    if (!(await poll(runtime, route, attempt.reachable, ask))) return false;
+    return new Promise((resolve) => {
+      const behind = route.isAtRest ? route.members.filter((member) => !accepted.has(member)) : [];
+      pending = this.node.acknowledger.acknowledge({ placement, sentAtMs, behind, ids: () => [this.id] }, resolve);
+      for (const [place, member] of route.members.entries()) if (!(open & (1 << place))) pending?.lacks(member);
+    });
   }
 
   private releaseHold(attempt: Attempt): void {

@@ -11,6 +11,8 @@ interface Offer {
   fence: Fence;
   marks: readonly Mark[];
   heardUpTo: number;
+  /** As in a batch. */
+  isGrantor?: boolean;
 }
 
 export interface Receipt {
@@ -33,8 +35,9 @@ export class MarkExchange {
     private readonly network: Network,
   ) {
     const { replica, membership, runtime, versions } = node;
-    network.handle<Offer>('marks', ({ fence, marks, heardUpTo }): Receipt | null => {
+    network.handle<Offer>('marks', ({ fence, marks, heardUpTo, isGrantor }): Receipt | null => {
       if (!membership.admits(fence)) return null;
+      if (marks.length > 0 && !isGrantor && !replica.grantor.admitsUngranted()) return null;
       for (const mark of marks) replica.marks.add(mark);
       return {
         leased: membership.lease.isHeld(runtime.nowMs()),
@@ -52,6 +55,7 @@ export class MarkExchange {
     const offer: Offer = {
       fence: fenceFor(placement, member),
       marks,
+      isGrantor: placement.selfIndex >= 0,
       heardUpTo: replica.marks.heardFrom(member.incarnation),
     };
     const receipt = await this.network

@@ -6,6 +6,7 @@ import { isQuorum } from '../../cluster/tally.js';
 import type { Member } from '../../cluster/types.js';
 import type { Store } from '../../store/types.js';
 import { LEASE_TTL_MS_MAX, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
+import type { Pending } from '../local/acknowledger.js';
 import type { Context } from '../quorum/attempt.js';
 import type { MarkExchange } from './exchange.js';
 import type { Mark } from './marks.js';
@@ -36,16 +37,12 @@ export class Purger {
 
   /** A write of one mark to every partition: learn the versions in use from a majority of each, then go above them. */
   async purge(name: string): Promise<void> {
-    const { runtime, membership, versions } = this.node;
+    const { runtime, membership } = this.node;
     for (const startedAtMs = runtime.nowMs(); ; await sleep(runtime, RETRY_MS)) {
       const { placement, connected } = membership;
       const isPossible =
         placement && connected && reachesEveryPartition(placement, (member) => membership.isReachable(member));
-      if (isPossible && (await this.tellAll(placement, []))) {
-        const sentAtMs = runtime.nowMs();
-        const isTold = await this.tellAll(placement, [[name, versions.next()]]);
-        if (isTold && (await new Promise<boolean>((resolve) => this.node.acknowledge(sentAtMs, resolve)))) return;
-      }
+      if (isPossible && (await this.tellAll(placement, [])) && (await this.commit(placement, name))) return;
       if (runtime.nowMs() - startedAtMs >= (isPossible ? REQUEST_MS : OUTAGE_PATIENCE_MS)) {
         throw new UnavailableError(
           'a purge needs a majority of the owners of every key; it may have taken effect in part',
@@ -67,13 +64,32 @@ export class Purger {
     this.stopped = true;
   }
 
-  private tellAll(placement: Placement, marks: Mark[]): Promise<boolean> {
+  /** Any member may read locally, so each must have the mark or have lost its grant. */
+  private async commit(placement: Placement, name: string): Promise<boolean> {
+    const { runtime, versions, replica, acknowledger } = this.node;
+    const mark: Mark = [name, versions.next()];
+    const sentAtMs = runtime.nowMs();
+    const behind = new Set(placement.view.members);
+    let pending: Pending | undefined;
+    replica.marks.add(mark);
+    const onTold = (member: Member): void => {
+      behind.delete(member);
+      pending?.has(member);
+    };
+    if (!(await this.tellAll(placement, [mark], onTold))) return false;
+    return new Promise((resolve) => {
+      pending = acknowledger.acknowledge({ placement, sentAtMs, behind: [...behind] }, resolve);
+    });
+  }
+
+  private tellAll(placement: Placement, marks: Mark[], onTold?: (member: Member) => void): Promise<boolean> {
     const members = placement.view.members.filter((member) => this.node.membership.isReachable(member));
     const told = new Set<Member>();
     let open = members.length;
     return new Promise((resolve) => {
       for (const member of members) {
         void this.exchange.offer(placement, member, marks).then((receipt) => {
+          if (receipt) onTold?.(member);
           if (receipt?.leased) told.add(member);
           if (reachesEveryPartition(placement, (each) => told.has(each))) resolve(true);
           else if (--open === 0) resolve(false);

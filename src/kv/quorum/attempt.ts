@@ -5,27 +5,24 @@ import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import type { Member } from '../../cluster/types.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import type { Update } from '../atomic/updates.js';
+import type { Acknowledger } from '../local/acknowledger.js';
 import type { Consistency, CoreCounts, Indexes } from '../types.js';
 import type { Outbox } from './outbox.js';
 import type { Replica } from './replica.js';
 
 /** What an attempt needs of its node. */
-export interface Context extends Pick<CoreCounts, 'lookups' | 'writes' | 'quorumFailures'> {
+export interface Context extends Pick<CoreCounts, 'lookups' | 'reads' | 'writes' | 'quorumFailures'> {
   readonly runtime: Runtime;
   readonly membership: Membership;
   readonly replica: Replica;
   readonly versions: VersionClock;
+  readonly acknowledger: Acknowledger;
   outbox(placement: Placement, member: Member): Outbox;
   /** Begins another attempt after a pause, or fails the keys when their time is up. */
   tryLater(group: Group, cause: string): void;
   tryNow(group: Group): void;
   /** Runs a round, and counts nothing. */
   propose<Result>(id: string, update: Update<Result>, isRepeatable: boolean): Promise<Result>;
-  /**
-   * The one step between a majority that has a change and the caller who is told so. `sentAtMs` is when the change
-   * left. Unless it is acknowledged here, it must be made again.
-   */
-  acknowledge(sentAtMs: number, then: (isAcknowledged: boolean) => void): void;
 }
 
 /** A read, a write or a round. Its keys are known by their indexes. */

@@ -11,7 +11,9 @@ import type { VersionClock } from '../../cluster/versions.js';
 import { Proposer } from '../atomic/proposer.js';
 import type { Update } from '../atomic/updates.js';
 import { PromisedRead } from '../found.js';
-import { DEADLINE_MS, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
+import { OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
+import type { Acknowledger } from '../local/acknowledger.js';
+import { readLocally } from '../local/read.js';
 import type {
   Consistency,
   Content,
@@ -24,7 +26,6 @@ import type {
 } from '../types.js';
 import { type Context, Group, ONLY_KEY } from './attempt.js';
 import { groupByRoute, routeOf } from './grouping.js';
-import { readLocally } from './local-reads.js';
 import { Outbox } from './outbox.js';
 import { Read } from './read.js';
 import type { Replica } from './replica.js';
@@ -35,6 +36,7 @@ const BACKOFF_MS_MAX = 50;
 /** Runs reads and writes for any keys, attempt after attempt, until one succeeds or the request's time is up. */
 export class Coordinator implements ReplicatedValues, Context {
   readonly lookups = { hits: 0, misses: 0 };
+  readonly reads = { local: 0, quorum: 0 };
   readonly writes = { attempted: 0, acknowledged: 0 };
   readonly quorumFailures = { reads: 0, writes: 0 };
   private readonly outboxes = new Map<Member, Outbox>();
@@ -48,6 +50,7 @@ export class Coordinator implements ReplicatedValues, Context {
     readonly membership: Membership,
     readonly replica: Replica,
     readonly versions: VersionClock,
+    readonly acknowledger: Acknowledger,
   ) {
     this.createdAtMs = runtime.nowMs();
     this.proposer = new Proposer(this, network);
@@ -101,9 +104,10 @@ export class Coordinator implements ReplicatedValues, Context {
     this.propose(id, (entry) => [entry, undefined], true).catch(ignore);
   }
 
-  acknowledge(sentAtMs: number, then: (isAcknowledged: boolean) => void): void {
-    // The clock is read afresh: this process may have been paused, and the owners' ghosts may be gone by now.
-    then(this.runtime.nowMs() - sentAtMs <= DEADLINE_MS);
+  /** Reads keys that other nodes ask this one for, which confirms its copies. */
+  confirm(ids: readonly string[]): void {
+    const sink = { wants: () => false, hit: ignore, miss: ignore, fail: ignore, done: ignore };
+    this.readMany(IdList.of(ids), [...ids.keys()], 'head', 'quorum', sink);
   }
 
   outbox(placement: Placement, member: Member): Outbox {
@@ -115,6 +119,7 @@ export class Coordinator implements ReplicatedValues, Context {
         address: member.address,
         fence: fenceFor(placement, member),
         origin: this.membership.self.id,
+        isGrantor: placement.selfIndex >= 0,
         marks: this.replica.marks,
         turnedAway: () => this.membership.contacts.probe(member.address),
       });

@@ -10,6 +10,8 @@ export const WANT_VALUE = 1;
 export const COUNT_USE = 2;
 /** The value, however large. */
 export const WANT_LARGE_VALUE = 4;
+/** The asker would take this owner's word alone. */
+export const TRUST_ONE = 8;
 
 /** What a replica holds for a key. */
 export const NOTHING = 0;
@@ -17,6 +19,8 @@ export const DEAD = 1;
 export const LIVE = 2;
 /** Live, and this read made it warmer, so the other owners should hear of the hit. */
 export const WARMED = 3;
+/** Added to either of those, for `TRUST_ONE`, by an owner that may serve its copy locally. */
+export const CONFIRMED = 4;
 
 export class Answer {
   /** The version of the record, or else the floor. */
@@ -83,9 +87,14 @@ export const NO_ROOM = -1;
 /** The key is in atomic use, so the write must go by a round. */
 export const NEEDS_ROUND = -2;
 
+/** To a grantor, an owner that holds the change or a newer record gives its bound as a negative number. */
+export const isOvertaken = (outcome: number): boolean => outcome < NEEDS_ROUND;
+
 export interface Batch {
   fence: Fence;
   origin: string;
+  /** The sender is a member that keeps its grants. The first release does not say so. */
+  isGrantor?: boolean;
   /** How far the sender knows this replica's purge marks. */
   heardUpTo: number;
   /** Id and flags in turn. */

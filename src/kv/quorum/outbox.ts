@@ -10,6 +10,8 @@ import { PACKED_FROM_PROTOCOL, type PackedReply, packBatch, unpackReply } from '
 
 /** How long reads prefer other owners after this one was slow. */
 const SHUN_MS = 1000;
+/** News of a hit is in no hurry, and mostly finds another message to go with. */
+const HIT_DELAY_MS = 20;
 const SMALL_CALL = { timeoutMs: DEADLINE_MS };
 const LARGE_READ = { timeoutMs: REQUEST_MS, bulk: true };
 /** A later reply could acknowledge nothing, and waiting for it would leave no time to try again. */
@@ -35,6 +37,7 @@ class Parcel {
   readonly changes: Batch['changes'] = [];
   readonly hits: Batch['hits'] = [];
   readonly questions: Question[] = [];
+  isDue = false;
   items = 0;
   bytes = 0;
 }
@@ -45,6 +48,7 @@ export interface OutboxOptions {
   address: string;
   fence: Fence;
   origin: string;
+  isGrantor: boolean;
   marks: Marks;
   /** The replica did not serve a message, so the two nodes should compare views. */
   turnedAway(): void;
@@ -80,16 +84,17 @@ export class Outbox {
   }
 
   hit(id: string, version: number): void {
-    this.parcelFor(1, id.length).hits.push(id, version);
+    this.parcelFor(1, id.length, false).hits.push(id, version);
   }
 
-  private parcelFor(items: number, bytes: number): Parcel {
+  private parcelFor(items: number, bytes: number, isDue = true): Parcel {
     const { open } = this;
+    const { runtime } = this.options;
     if (open && (open.items + items > BATCH_ITEMS_MAX || open.bytes + bytes > BATCH_BYTES_MAX)) this.flush();
-    if (!this.open) {
-      this.open = new Parcel();
-      this.options.runtime.soon(this.flush);
-    }
+    if (!this.open && !isDue) runtime.after(HIT_DELAY_MS, this.flush);
+    this.open ??= new Parcel();
+    if (isDue && !this.open.isDue) runtime.soon(this.flush);
+    this.open.isDue ||= isDue;
     this.open.items += items;
     this.open.bytes += bytes;
     return this.open;
@@ -102,8 +107,16 @@ export class Outbox {
   };
 
   private send({ reads, changes, hits, questions }: Parcel, call: CallOptions): void {
-    const { network, address, fence, origin, marks } = this.options;
-    const batch: Batch = { fence, origin, heardUpTo: marks.heardFrom(fence.incarnation), reads, changes, hits };
+    const { network, address, fence, origin, isGrantor, marks } = this.options;
+    const batch: Batch = {
+      fence,
+      origin,
+      isGrantor,
+      heardUpTo: marks.heardFrom(fence.incarnation),
+      reads,
+      changes,
+      hits,
+    };
     const isPacked = !call.bulk && network.protocolOf(address) >= PACKED_FROM_PROTOCOL;
     const reply = network.call<BatchReply | PackedReply>(address, 'values', isPacked ? packBatch(batch) : batch, call);
     this.await(reply, questions, reads.length === 0 ? 0 : call.bulk ? 4 * HEDGE_MS : HEDGE_MS);

@@ -11,6 +11,7 @@ export type PackedBatch = [
   view: number,
   incarnation: number,
   origin: string,
+  isGrantor: boolean,
   heardUpTo: number,
   ids: string,
   fields: Uint8Array,
@@ -33,7 +34,7 @@ function readBytes(reader: ByteReader): Uint8Array | null {
   return length === ABSENT ? null : reader.bytes(length);
 }
 
-export function packBatch({ fence, origin, heardUpTo, reads, changes, hits }: Batch): PackedBatch {
+export function packBatch({ fence, origin, isGrantor = false, heardUpTo, reads, changes, hits }: Batch): PackedBatch {
   let ids = '';
   const writeId = (id: unknown): void => {
     ids += id;
@@ -58,10 +59,19 @@ export function packBatch({ fence, origin, heardUpTo, reads, changes, hits }: Ba
     writeId(hits[at]);
     out.f64(hits[at + 1] as number);
   }
-  return [fence.formation, fence.view, fence.incarnation, origin, heardUpTo, ids, out.take()];
+  return [fence.formation, fence.view, fence.incarnation, origin, isGrantor, heardUpTo, ids, out.take()];
 }
 
-export function unpackBatch([formation, view, incarnation, origin, heardUpTo, ids, fields]: PackedBatch): Batch {
+export function unpackBatch([
+  formation,
+  view,
+  incarnation,
+  origin,
+  isGrantor,
+  heardUpTo,
+  ids,
+  fields,
+]: PackedBatch): Batch {
   const reader = new ByteReader(fields);
   let idEnd = 0;
   const readId = (): string => {
@@ -77,7 +87,7 @@ export function unpackBatch([formation, view, incarnation, origin, heardUpTo, id
   }
   const hits: Batch['hits'] = [];
   for (let left = reader.u16(); left > 0; left--) hits.push(readId(), reader.f64());
-  return { fence: { formation, view, incarnation }, origin, heardUpTo, reads, changes, hits };
+  return { fence: { formation, view, incarnation }, origin, isGrantor, heardUpTo, reads, changes, hits };
 }
 
 export function packReply(reply: BatchReply): PackedReply {

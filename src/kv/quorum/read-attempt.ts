@@ -9,7 +9,9 @@ import {
   ANSWER_FIELDS,
   type Answer,
   type BatchReply,
+  CONFIRMED,
   COUNT_USE,
+  TRUST_ONE,
   WANT_LARGE_VALUE,
   WANT_VALUE,
   WARMED,
@@ -28,8 +30,9 @@ export interface Reading {
   readonly flags: number;
   readonly isRepair: boolean;
   readonly sink: Pick<ReadSink, 'wants'>;
-  hit(index: number, hit: Hit): void;
-  miss(index: number, learned?: Miss): void;
+  /** `isLocal`: one owner's copy was enough. */
+  hit(index: number, hit: Hit, isLocal: boolean): void;
+  miss(index: number, isLocal: boolean, learned?: Miss): void;
 }
 
 /** What a key still needs after a look at the answers so far. */
@@ -70,6 +73,8 @@ export class ReadAttempt implements Asker {
   private hopesForOwnValue: boolean;
   /** The version whose value the sink has asked for, and who holds it. */
   private wanted: { version: number; size: number; holders: number } | undefined;
+  /** It has asked one owner only, whose confirmed copies are enough. */
+  private trustsOne = false;
   private cancelWait: (() => void) | undefined;
 
   constructor(
@@ -79,10 +84,28 @@ export class ReadAttempt implements Asker {
     private readonly route: RankedRoute,
     /** The members that have answered or still may. */
     private candidates: number,
+    private readonly sentAtMs: number,
+    /** The holder's sequence when the first owner was asked. */
+    private readonly beganAt = read.node.replica.holder.sequence,
   ) {
     this.self = route.selfAt < 0 ? 0 : 1 << route.selfAt;
     this.asked = this.answered = this.self;
     this.hopesForOwnValue = !read.isRepair && (this.self & route.ownerMask) !== 0;
+  }
+
+  start(): void {
+    const { read, route, placement, sentAtMs } = this;
+    const [first] = route.preference;
+    this.trustsOne =
+      this.self === 0 &&
+      read.consistency === 'quorum' &&
+      !read.isRepair &&
+      route.isAtRest &&
+      route.ownersNeeded > 1 &&
+      read.node.outbox(placement, route.members[first]).slowUntilMs <= sentAtMs &&
+      read.node.replica.holder.canBeGranted;
+    if (this.trustsOne) this.send(first, read.flags | TRUST_ONE, 0);
+    else this.advance(sentAtMs);
   }
 
   onReply(place: number, reply: NonNullable<BatchReply>, first: number, nowMs: number): void {
@@ -95,7 +118,8 @@ export class ReadAttempt implements Asker {
       this.fetching &= ~bit;
       this.slow &= ~bit;
     } else this.giveUpOn(bit);
-    this.advance(nowMs);
+    if (this.trustsOne && this.answered !== 0) this.takeConfirmed(place, nowMs);
+    else this.advance(nowMs);
   }
 
   onSlow(place: number): void {
@@ -108,8 +132,9 @@ export class ReadAttempt implements Asker {
     if (!this.over) this.advance(this.read.node.runtime.nowMs());
   }
 
-  advance(nowMs: number): void {
+  private advance(nowMs: number): void {
     const { read, group } = this;
+    this.trustsOne = false;
     const { membership } = read.node;
     if (membership.placement !== this.placement || !(read.consistency === 'one' || membership.lease.isHeld(nowMs))) {
       this.giveUpOn(this.self);
@@ -125,9 +150,26 @@ export class ReadAttempt implements Asker {
       if (this.answered & this.self) read.node.replica.cursor.prefetch(group.indexes.map((at) => read.ids.hashes[at]));
       for (let row = 0; row < group.indexes.length; row++) {
         const need = this.judge(row, nowMs);
-        if (need !== 'nothing') this.splitOff(row).pursue(need);
+        if (need !== 'nothing') this.splitOff([row]).pursue(need);
       }
     }
+  }
+
+  /** The keys that this one owner cannot vouch for alone go on to a quorum. */
+  private takeConfirmed(place: number, nowMs: number): void {
+    const { read, group } = this;
+    const answer = answers.at[place];
+    const rest: number[] = [];
+    this.end();
+    for (let row = 0; row < group.indexes.length; row++) {
+      const index = group.indexes[row];
+      this.loadAnswers(row);
+      const isWhole = answer.holds > CONFIRMED && (answer.value || !(read.flags & WANT_VALUE));
+      if (!isWhole) rest.push(row);
+      else if (read.node.replica.marks.coversRecord(read.ids.id(index), answer.bound, answer.meta)) rest.push(row);
+      else this.hit(index, answer);
+    }
+    if (rest.length > 0) this.splitOff(rest).advance(nowMs);
   }
 
   private giveUpOn(bit: number): void {
@@ -142,15 +184,27 @@ export class ReadAttempt implements Asker {
   }
 
   /** Replies that are still on their way come to this attempt, so the new one takes those owners for unasked. */
-  private splitOff(row: number): ReadAttempt {
-    const group = this.group.narrowedTo([this.group.indexes[row]]);
-    const single = new ReadAttempt(this.read, group, this.placement, this.route, this.candidates);
-    single.answered = this.answered;
-    single.asked = this.answered | (this.asked & ~this.candidates);
-    single.wanted = this.wanted;
+  private splitOff(rows: number[]): ReadAttempt {
+    const { read, placement, route, candidates } = this;
+    const group = this.group.narrowedTo(rows.map((row) => this.group.indexes[row]));
+    const rest = new ReadAttempt(read, group, placement, route, candidates, this.sentAtMs, this.beganAt);
+    rest.answered = this.answered;
+    rest.asked = this.answered | (this.asked & ~candidates);
+    rest.wanted = this.wanted;
     this.wanted = undefined;
-    single.replies = this.replies?.map(({ fields, at }) => ({ fields, at: at + row * ANSWER_FIELDS }));
-    return single;
+    rest.replies = this.replies?.map(({ fields, at }) => ({
+      fields: rows.flatMap((row) => fields.slice(at + row * ANSWER_FIELDS, at + (row + 1) * ANSWER_FIELDS)),
+      at: 0,
+    }));
+    return rest;
+  }
+
+  private loadAnswers(row: number): void {
+    for (let rest = this.answered & ~this.self; rest !== 0; rest &= rest - 1) {
+      const place = firstIn(rest);
+      const { fields, at } = (this.replies as NonNullable<typeof this.replies>)[place];
+      answers.at[place].load(fields, at + row * ANSWER_FIELDS);
+    }
   }
 
   /** Only for an attempt on one key. */
@@ -166,11 +220,7 @@ export class ReadAttempt implements Asker {
     const { read, route, answered } = this;
     const { replica } = read.node;
     const index = this.group.indexes[row];
-    for (let rest = answered & ~this.self; rest !== 0; rest &= rest - 1) {
-      const place = firstIn(rest);
-      const { fields, at } = (this.replies as NonNullable<typeof this.replies>)[place];
-      answers.at[place].load(fields, at + row * ANSWER_FIELDS);
-    }
+    this.loadAnswers(row);
     if (answered & this.self) replica.look(read.ids.id(index), read.ids.hashes[index], nowMs, answers.at[route.selfAt]);
 
     // A member that the partition is moving to confirms the view, but cannot vouch yet.
@@ -179,10 +229,22 @@ export class ReadAttempt implements Asker {
     if (!newest) return read.consistency === 'one' || read.isRepair ? this.missUnlessOthers(index) : this.miss(index);
     if (replica.marks.coversRecord(read.ids.id(index), newest.bound, newest.meta)) return this.miss(index, false);
     if (read.consistency === 'one' || answers.vouchers(trusted, newest.bound) >= route.ownersNeeded) {
+      if (read.consistency !== 'one') this.confirm(index, newest);
       return this.hit(index, newest);
     }
     if (!read.isRepair && answers.hasTombstoneAbove(answered, newest.bound)) return this.miss(index);
     return this.missUnlessOthers(index);
+  }
+
+  /** A quorum has vouched for `newest`. If that is this node's copy, it may be served locally from now on. */
+  private confirm(index: number, newest: Answer): void {
+    const { read, self } = this;
+    const { cursor, holder } = read.node.replica;
+    const holders = answers.holders(this.answered, newest);
+    if (!(holders & self) || !this.route.isAtRest || cursor.isConfirmed()) return;
+    if (!holder.mayConfirm(this.beganAt, read.ids.hashes[index])) return;
+    // This copy may have come late, and so have too much time left. The peers' time counts from before they were asked.
+    cursor.confirm(newest.ttlMs > 0 ? this.sentAtMs + answers.leastTtlMs(holders & ~self) : Infinity);
   }
 
   private missUnlessOthers(index: number): Need {
@@ -197,7 +259,7 @@ export class ReadAttempt implements Asker {
       isInDoubt: mayBeInDoubt && (this.asked & ownerMask & ~heard) !== 0 && answers.newest(heard) !== undefined,
       heardEveryOwner: heard === ownerMask,
     };
-    this.read.miss(index, learned || undefined);
+    this.read.miss(index, this.trustsOne, learned || undefined);
     return 'nothing';
   }
 
@@ -220,7 +282,7 @@ export class ReadAttempt implements Asker {
       return 'value';
     }
     if (read.flags & COUNT_USE) this.spreadUse(read.ids.id(index), newest, holders);
-    read.hit(index, hit);
+    read.hit(index, hit, this.trustsOne);
     hit.bytes = undefined;
     return 'nothing';
   }
@@ -241,10 +303,10 @@ export class ReadAttempt implements Asker {
   private spreadUse(id: string, newest: Answer, holders: number): void {
     const { route, placement, self } = this;
     const { node } = this.read;
-    const isWarmed = holders & self ? node.replica.cursor.touch() : newest.holds === WARMED;
+    const isWarmed = holders & self ? node.replica.cursor.touch() : (newest.holds & ~CONFIRMED) === WARMED;
     const untold = route.ownerMask & this.candidates & ((this.answered & ~holders) | (isWarmed ? ~this.asked : 0));
     if (untold === 0 || placement !== node.membership.placement) return;
-    if (untold & self) node.replica.lagsOn(id, newest.bound);
+    if (untold & self) node.replica.events.lagsOn(id, newest.bound);
     for (let rest = untold & ~self; rest !== 0; rest &= rest - 1) {
       node.outbox(placement, route.members[firstIn(rest)]).hit(id, newest.bound);
     }

@@ -37,17 +37,17 @@ export class Read implements Request, Reading {
   }
 
   attempt(group: Group, placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void {
-    new ReadAttempt(this, group, placement, route, reachable).advance(nowMs);
+    new ReadAttempt(this, group, placement, route, reachable, nowMs).start();
   }
 
-  hit(index: number, hit: Hit): void {
-    if (this.mode === 'get') this.node.lookups.hits++;
+  hit(index: number, hit: Hit, isLocal: boolean): void {
+    this.count('hits', isLocal);
     this.sink.hit(index, hit);
     this.settled();
   }
 
-  miss(index: number, learned?: Miss): void {
-    if (this.mode === 'get') this.node.lookups.misses++;
+  miss(index: number, isLocal: boolean, learned?: Miss): void {
+    this.count('misses', isLocal);
     this.sink.miss(index, learned);
     this.settled();
   }
@@ -58,6 +58,15 @@ export class Read implements Request, Reading {
       this.sink.fail(index, error);
       this.settled();
     }
+  }
+
+  private count(result: 'hits' | 'misses', isLocal: boolean): void {
+    const { lookups, reads } = this.node;
+    if (this.mode !== 'get') return;
+    if (result === 'hits') lookups.hits++;
+    else lookups.misses++;
+    if (isLocal) reads.local++;
+    else reads.quorum++;
   }
 
   private settled(): void {

@@ -6,6 +6,8 @@ import type { VersionClock } from '../../cluster/versions.js';
 import type { Stamp, ValueCursor, ValueStore } from '../../store/types.js';
 import { Promises } from '../atomic/promises.js';
 import { BATCH_BYTES_MAX, GROUP_KEYS_MAX, INLINE_VALUE_BYTES } from '../limits.js';
+import type { Grantor } from '../local/grantor.js';
+import type { Holder } from '../local/holder.js';
 import { isAgreed } from '../metadata.js';
 import { Marks } from '../purge/marks.js';
 import {
@@ -15,13 +17,16 @@ import {
   type BatchReply,
   CHANGE_FIELDS,
   Change,
+  CONFIRMED,
   COUNT_USE,
   DEAD,
   INFORMED,
+  isOvertaken,
   LIVE,
   NEEDS_ROUND,
   NO_ROOM,
   NOTHING,
+  TRUST_ONE,
   UNORDERED,
   WANT_LARGE_VALUE,
   WANT_VALUE,
@@ -30,6 +35,13 @@ import {
 
 const change = new Change();
 const answer = new Answer();
+
+export interface ReplicaEvents {
+  /** With a version that the other owners probably hold and this one does not. */
+  lagsOn(id: string, version: number): void;
+  /** Another node would have taken this one's word for these keys, had its copies been confirmed. */
+  wantsConfirmed(ids: string[]): void;
+}
 
 /** An owner's side of reads and writes. */
 export class Replica {
@@ -44,30 +56,38 @@ export class Replica {
     private readonly store: ValueStore,
     private readonly membership: Membership,
     private readonly versions: VersionClock,
-    /** Called with a version that the other owners probably hold and this one does not. */
-    readonly lagsOn: (id: string, version: number) => void,
+    readonly grantor: Grantor,
+    readonly holder: Holder,
+    readonly events: ReplicaEvents,
   ) {
     this.promises = new Promises(runtime);
     this.marks = new Marks(runtime);
     this.cursor = store.cursor;
   }
 
-  serve({ fence, origin, heardUpTo, reads, changes, hits }: Batch): BatchReply {
+  serve({ fence, origin, isGrantor, heardUpTo, reads, changes, hits }: Batch): BatchReply {
     if (!this.membership.admits(fence)) return null;
+    if (changes.length > 0 && !isGrantor && !this.grantor.admitsUngranted()) return null;
     const { cursor } = this;
     const nowMs = this.runtime.nowMs();
     const outcomes: number[] = [];
     this.forEachId(changes, CHANGE_FIELDS, (at, hash) => {
       change.load(changes, at);
-      outcomes.push(this.accept(change, hash, origin, nowMs));
+      const outcome = this.accept(change, hash, origin, nowMs);
+      outcomes.push(isOvertaken(outcome) && !isGrantor ? -outcome : outcome);
     });
     const answers: unknown[] = [];
+    const unconfirmed: string[] = [];
     let bytesLeft = BATCH_BYTES_MAX;
     this.forEachId(reads, 2, (at, hash) => {
       const flags = reads[at + 1] as number;
       this.look(reads[at] as string, hash, nowMs, answer);
       if (answer.holds === LIVE) {
         if (flags & COUNT_USE && cursor.touch()) answer.holds = WARMED;
+        if (flags & TRUST_ONE && this.holder.holdsAll(nowMs)) {
+          if (cursor.isConfirmed()) answer.holds += CONFIRMED;
+          else unconfirmed.push(reads[at] as string);
+        }
         if (
           flags & WANT_LARGE_VALUE ||
           (flags & WANT_VALUE && answer.size <= Math.min(INLINE_VALUE_BYTES, bytesLeft))
@@ -81,6 +101,7 @@ export class Replica {
     this.forEachId(hits, 2, (at, hash) => this.noteHit(hits[at] as string, hash, hits[at + 1] as number, nowMs));
     // Either may be large, and would otherwise stay until the next message.
     change.value = answer.value = null;
+    if (unconfirmed.length > 0) this.events.wantsConfirmed(unconfirmed);
     return { leased: this.membership.lease.isHeld(nowMs), answers, outcomes, news: this.marks.newsAfter(heardUpTo) };
   }
 
@@ -110,14 +131,12 @@ export class Replica {
       const stamp = { version, origin, deadlineMs: ttlMs > 0 ? nowMs + ttlMs : Infinity, meta: meta ?? undefined };
       return this.put(id, stamp, value ?? undefined, nowMs) ? ACCEPTED : NO_ROOM;
     }
+    if (!isRecord && value) this.events.lagsOn(id, version);
+    if (!isRecord || (version === bound && cursor.origin !== origin)) return bound;
+    this.store.restartGhostTime(id);
     // An informed write is above all that was acknowledged before it began, so a higher record is a concurrent write
     // that may as well have come second. Refusing it would let the writers of a hot key refuse each other for ever.
-    if (isRecord && flags & INFORMED && version < bound) {
-      this.store.restartGhostTime(id);
-      return ACCEPTED;
-    }
-    if (!isRecord && value) this.lagsOn(id, version);
-    return bound;
+    return flags & INFORMED && version < bound ? ACCEPTED : -bound;
   }
 
   /** Every record comes in here. A write gives the time at which it is accepted; a repair gives none. */
@@ -145,7 +164,7 @@ export class Replica {
   /** Keeps the owners' ideas of what is popular alike, and finds the ones that lack a value in use. */
   private noteHit(id: string, hash: number, version: number, nowMs: number): void {
     const { cursor } = this;
-    if (!cursor.seek(id, hash, nowMs) || cursor.version < version) this.lagsOn(id, version);
+    if (!cursor.seek(id, hash, nowMs) || cursor.version < version) this.events.lagsOn(id, version);
     else if (cursor.live) cursor.touch();
   }
 }

@@ -3,6 +3,7 @@ import type { IdList } from '../../base/id-list.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { isQuorum, tally } from '../../cluster/tally.js';
 import { finishWrite } from '../atomic/updates.js';
+import type { Pending } from '../local/acknowledger.js';
 import { encodeMetadata } from '../metadata.js';
 import type { Consistency, Content, Indexes, WriteSink } from '../types.js';
 import type { Context, Group, Request } from './attempt.js';
@@ -12,6 +13,7 @@ import {
   CHANGE_FIELDS,
   Change,
   INFORMED,
+  isOvertaken,
   NEEDS_ROUND,
   NO_ROOM,
   UNORDERED,
@@ -79,6 +81,8 @@ export class WriteAttempt implements Asker {
   private open: number[] | undefined;
   /** The members whose outcomes count, and by place where that of the first row lies. */
   private answered = 0;
+  /** Keys that have their majority, and wait for the other owners. */
+  private pending: { rows: number[]; pending: Pending }[] | undefined;
   private readonly replies: { outcomes: readonly number[]; at: number }[] = [];
 
   constructor(
@@ -126,6 +130,7 @@ export class WriteAttempt implements Asker {
 
   onFailure(place: number): void {
     this.candidates &= ~(1 << place);
+    this.tellPending(place);
     if (this.group) this.advance(this.group);
   }
 
@@ -146,12 +151,12 @@ export class WriteAttempt implements Asker {
 
   private onOutcomes(place: number, outcomes: readonly number[], at: number, leased: boolean): void {
     const { group } = this;
-    if (!group) return;
-    if (leased || group.request.consistency === 'one') {
+    if (leased || group?.request.consistency === 'one') {
       this.answered |= 1 << place;
       this.replies[place] = { outcomes, at };
     } else this.candidates &= ~(1 << place);
-    this.advance(group);
+    this.tellPending(place);
+    if (group) this.advance(group);
   }
 
   private advance(group: Group): void {
@@ -173,7 +178,7 @@ export class WriteAttempt implements Asker {
       const full = isAnyFull ? this.placesWith(NO_ROOM, row) : 0;
       if (accepted !== this.answered) this.observeBounds(node, row);
       if (isQuorum(route, accepted, consistency)) {
-        stored.push(index);
+        stored.push(row);
         continue;
       }
       const result = tally(route, this.answered & ~full, this.candidates & ~full, consistency);
@@ -196,12 +201,44 @@ export class WriteAttempt implements Asker {
     }
   }
 
-  private acknowledge(group: Group, indexes: Indexes): void {
+  private acknowledge(group: Group, rows: number[]): void {
+    const { route, placement, sentAtMs } = this;
     const write = group.request as Write;
-    write.node.acknowledge(this.sentAtMs, (isAcknowledged) => {
+    const indexes = rows.map((row) => group.indexes[row]);
+    // A moving partition is not read locally, and `one` promises nothing.
+    const isGuarded = route.isAtRest && write.consistency !== 'one';
+    const behind = isGuarded ? route.members.filter((_, place) => !this.hasAll(place, rows)) : [];
+    const ids = (): string[] => indexes.map((index) => write.ids.id(index));
+    const pending = write.node.acknowledger.acknowledge({ placement, sentAtMs, behind, ids }, (isAcknowledged) => {
       if (!isAcknowledged) write.node.tryLater(group.narrowedTo(indexes), 'the owners answered too late');
-      else for (const index of indexes) write.written(index, this.version, this.route);
+      else for (const index of indexes) write.written(index, this.version, route);
+      // What refers to the write must not outlast it, for an owner may never reply.
+      this.pending = this.pending?.filter((each) => each.rows !== rows);
     });
+    if (!pending) return;
+    this.pending = [...(this.pending ?? []), { rows, pending }];
+    for (let place = 0; place < route.members.length; place++) {
+      if ((this.answered | ~this.candidates) & (1 << place)) pending.lacks(route.members[place]);
+    }
+  }
+
+  private tellPending(place: number): void {
+    const member = this.route.members[place];
+    for (const { rows, pending } of this.pending ?? []) {
+      if (this.hasAll(place, rows)) pending.has(member);
+      else pending.lacks(member);
+    }
+  }
+
+  /** Only a record counts. Under a floor, an older copy could come back by repair and be confirmed. */
+  private hasAll(place: number, rows: number[]): boolean {
+    const reply = this.replies[place];
+    if (!reply) return false;
+    for (const row of rows) {
+      const outcome = reply.outcomes[reply.at + row];
+      if (outcome !== ACCEPTED && !isOvertaken(outcome)) return false;
+    }
+    return true;
   }
 
   private isAnyFull(rows: number): boolean {
@@ -219,7 +256,7 @@ export class WriteAttempt implements Asker {
   }
 
   private observeBounds({ versions }: Context, row: number): void {
-    for (const reply of this.replies) if (reply) versions.observe(reply.outcomes[reply.at + row]);
+    for (const reply of this.replies) if (reply) versions.observe(Math.abs(reply.outcomes[reply.at + row]));
   }
 }
 

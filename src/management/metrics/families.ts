@@ -17,7 +17,7 @@ export function familiesOf(stats: NodeStats, members: readonly MemberReport[]): 
   ];
 }
 
-function requestFamilies({ requests, lookups, tools, writes, quorumFailures }: NodeStats): Family[] {
+function requestFamilies({ requests, lookups, tools, reads, writes, quorumFailures }: NodeStats): Family[] {
   const operations = Object.entries(requests);
   const byTool = Object.entries(tools);
   return [
@@ -51,6 +51,7 @@ function requestFamilies({ requests, lookups, tools, writes, quorumFailures }: N
         by('source', { remote: row.savedMs / 1000, local: row.localSavedMs / 1000 }, { tool }),
       ),
     ),
+    counter('value_reads', "Keys that clients read, by whether one owner's copy was enough.", by('path', reads)),
     counter('writes_attempted', 'Key-value writes and deletes that this node began.', writes.attempted),
     counter('writes_acknowledged', 'Key-value writes and deletes that enough owners took.', writes.acknowledged),
     counter(

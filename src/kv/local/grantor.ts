@@ -1,0 +1,129 @@
+import type { Runtime } from '../../base/runtime.js';
+import type { Membership } from '../../cluster/membership.js';
+import type { Placement } from '../../cluster/placement.js';
+import type { Member } from '../../cluster/types.js';
+import { BAR_MS, GHOST_MS, GRANT_MS, OWNER_PATIENCE_MS } from '../limits.js';
+
+/** How often a wait for an owner is looked at. */
+const CHECK_MS = 5;
+
+/** A change that has its majority, and waits for one more owner. */
+export interface Wait {
+  readonly sinceMs: number;
+  /** The owner is late. It may be called again. */
+  onLate(): void;
+  /** The owner's grant has run out. */
+  onPassedOver(): void;
+}
+
+/** What this node has promised one member, in one view: "until then, I acknowledge nothing without you". */
+export class Grant {
+  term = 0;
+  untilMs = -Infinity;
+  private barredUntilMs = -Infinity;
+  /** Oldest first. */
+  private readonly waits = new Set<Wait>();
+  private isCheckPlanned = false;
+
+  constructor(private readonly runtime: Runtime) {}
+
+  /** False if it is refused. */
+  renew(nowMs: number): boolean {
+    const [oldest] = this.waits;
+    if (nowMs < this.barredUntilMs || (oldest && nowMs - oldest.sinceMs > OWNER_PATIENCE_MS)) return false;
+    this.untilMs = nowMs + GRANT_MS;
+    return true;
+  }
+
+  /** Whether a change may be acknowledged without the member at once. If so, the member has been passed over. */
+  passOver(nowMs: number): boolean {
+    if (nowMs < this.untilMs) return false;
+    this.newTerm();
+    return true;
+  }
+
+  /** The member learns of it with its next grant, and then trusts none of its copies. */
+  newTerm(): void {
+    this.term++;
+  }
+
+  addWait(wait: Wait): void {
+    this.waits.add(wait);
+    this.planCheck();
+  }
+
+  removeWait(wait: Wait): void {
+    this.waits.delete(wait);
+  }
+
+  private planCheck(): void {
+    if (this.isCheckPlanned || this.waits.size === 0) return;
+    this.isCheckPlanned = true;
+    // Replies that came while this process was busy are handled first.
+    this.runtime.after(CHECK_MS, () => this.runtime.soon(() => this.check()));
+  }
+
+  private check(): void {
+    const nowMs = this.runtime.nowMs();
+    const waits = [...this.waits];
+    this.isCheckPlanned = false;
+    if (waits.length > 0 && this.passOver(nowMs)) {
+      if (nowMs - waits[0].sinceMs > OWNER_PATIENCE_MS) this.barredUntilMs = nowMs + BAR_MS;
+      this.waits.clear();
+      for (const wait of waits) wait.onPassedOver();
+    } else for (const wait of waits) if (nowMs - wait.sinceMs > OWNER_PATIENCE_MS) wait.onLate();
+    this.planCheck();
+  }
+}
+
+/** The grants that this node gives. */
+export class Grantor {
+  private readonly byView = new WeakMap<Placement, Grant[]>();
+  private closedUntilMs = -Infinity;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly membership: Membership,
+  ) {}
+
+  grantOf(placement: Placement, member: Member): Grant {
+    return this.grantsIn(placement)[placement.view.members.indexOf(member)];
+  }
+
+  /** For the member at this index of the present view. Gives the term, or null for a refusal. */
+  give(memberIndex: number): number | null {
+    const { placement, hasVoted } = this.membership;
+    const nowMs = this.runtime.nowMs();
+    if (!placement || hasVoted || nowMs < this.closedUntilMs) return null;
+    const grant = this.grantsIn(placement)[memberIndex];
+    return grant?.renew(nowMs) ? grant.term : null;
+  }
+
+  /** Gives no grant for a while, and tells how long those that it gave still run. */
+  close(): number {
+    const { placement } = this.membership;
+    const nowMs = this.runtime.nowMs();
+    this.closedUntilMs = nowMs + GHOST_MS;
+    return Math.max(0, ...(placement ? this.grantsIn(placement).map(({ untilMs }) => untilMs - nowMs) : []));
+  }
+
+  /**
+   * Whether to take a change from a node that gives no grants: one outside the view, or of the first release. Every
+   * owner needs this node's grant, so none reads locally until that change has been acknowledged or has failed.
+   */
+  admitsUngranted(): boolean {
+    if (this.close() > 0) return false;
+    const { placement } = this.membership;
+    if (placement) for (const grant of this.grantsIn(placement)) grant.newTerm();
+    return true;
+  }
+
+  private grantsIn(placement: Placement): Grant[] {
+    let grants = this.byView.get(placement);
+    if (!grants) {
+      grants = placement.view.members.map(() => new Grant(this.runtime));
+      this.byView.set(placement, grants);
+    }
+    return grants;
+  }
+}
