@@ -13,8 +13,10 @@ export interface Side {
   load: Load;
   /** The size of a right answer's body. */
   answerBytes: number;
-  /** Throws unless the server gives the right bytes. */
-  verify(): Promise<void>;
+  /** Throws unless the server gives the right bytes. A contest passes all the runs that it made, the warm-up too. */
+  verify(runs?: readonly LoadResult[]): Promise<void>;
+  /** Called on the subject after the warm-up. Its result is called after the last run, and gives the row's note. */
+  watch?(): Promise<() => Promise<string>>;
   /** 1 unless a request does the work of many. */
   keysPerRequest?: number;
 }
@@ -60,7 +62,9 @@ export function contest(bench: Bench, { name, label, unit, ratioMin, nodes, ...r
 
   return bench.row(name, async (): Promise<Row> => {
     const sides = (await rest.sides()).filter((side) => side !== undefined);
-    for (const side of sides) await runLoad(side.load, WARM_UP_SECONDS);
+    const warmUps: LoadResult[] = [];
+    for (const side of sides) warmUps.push(await runLoad(side.load, WARM_UP_SECONDS));
+    const watched = await sides[0].watch?.();
     const runs = sides.map((): Run[] => []);
     // Taking turns lets all see the same machine, however its other load changes.
     for (let round = 0; round < bench.runs; round++) {
@@ -71,11 +75,12 @@ export function contest(bench: Bench, { name, label, unit, ratioMin, nodes, ...r
     const [subject, yardstick, other] = sides.map((side, at) =>
       figureOf(side.name, side.pids, runs[at], (run) => rateOf(side, run)),
     );
-    for (const side of sides) await side.verify();
+    const note = await watched?.();
+    for (const [at, side] of sides.entries()) await side.verify([warmUps[at], ...runs[at]]);
     await bench.profile(name, nodes, () => runLoad(sides[0].load, bench.seconds));
     const ratioTo = (at: number): number =>
       median(runs[0].map((run, round) => rateOf(sides[0], run) / rateOf(sides[at], runs[at][round])));
     const otherBuild = other && { figure: other, ratio: ratioTo(2) };
-    return { label, unit, subject, yardstick, ratio: ratioTo(1), otherBuild, target: { bound: ratioMin } };
+    return { label, unit, subject, yardstick, ratio: ratioTo(1), otherBuild, target: { bound: ratioMin }, note };
   });
 }

@@ -19,6 +19,8 @@ export interface Load {
   requests: readonly string[];
   /** How many keys `ANY_KEY` is drawn from. */
   keyCount: number;
+  /** Below 1. With it, wrk draws the keys by Zipf's law, and not evenly. */
+  zipfExponent?: number;
   /** A reply whose body holds this text is an error, whatever its status. */
   failureMark?: string;
 }
@@ -53,11 +55,12 @@ export async function runLoadDuring(load: Load, event: () => Promise<unknown>): 
 }
 
 function startWrk(load: Load, seconds: number): { result: Promise<LoadResult>; stop(): void } {
-  const { ports, requests, keyCount, failureMark } = load;
+  const { ports, requests, keyCount, zipfExponent = 0, failureMark } = load;
   const file = join(scratchFolder(), 'requests');
   writeFileSync(file, requests.join('\0'));
   const options = [`-t${ports.length}`, `-c${CONNECTIONS}`, `-d${seconds}s`, '--timeout=30s', '-sbench/requests.lua'];
-  const run = promisify(execFile)('wrk', [...options, `http://127.0.0.1:${ports[0]}`, '--', file, String(keyCount)], {
+  const script = [file, String(keyCount), String(zipfExponent)];
+  const run = promisify(execFile)('wrk', [...options, `http://127.0.0.1:${ports[0]}`, '--', ...script], {
     env: { ...process.env, BENCH_PORTS: ports.join(), BENCH_FAILURE_MARK: failureMark },
   });
   endWithUs(run.child);

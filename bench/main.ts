@@ -19,6 +19,7 @@ import { entries } from './scenarios/entries.js';
 import { failover } from './scenarios/failover.js';
 import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
 import { memory, memoryTenfold } from './scenarios/memory.js';
+import { mix } from './scenarios/mix.js';
 import { overload } from './scenarios/overload.js';
 import { refill } from './scenarios/refill.js';
 import { scale } from './scenarios/scale.js';
@@ -30,6 +31,7 @@ import { findProgram, MissingProgramError } from './system.js';
 
 const SCENARIOS: readonly Scenario[] = [
   throughput,
+  mix,
   client,
   artifacts,
   entries,

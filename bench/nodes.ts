@@ -47,3 +47,32 @@ export function reads(nodes: readonly TestNode[], keyCount: number): Side {
     },
   };
 }
+
+// The values of each kind of write differ from those of `fill` and of the other kind, so that a write shows.
+const putValue = (key: string): string => key.replace('key', 'put').repeat(5);
+export const batchValue = (key: string): string => key.replace('key', 'bat').repeat(5);
+
+export async function verifyWrites(
+  nodes: readonly TestNode[],
+  keyCount: number,
+  written: typeof putValue,
+): Promise<void> {
+  let writtenCount = 0;
+  for (const index of sampleBelow(keyCount, 1000)) {
+    const key = keyAt(index);
+    const { text } = await nodes[index % nodes.length].request(`/v1/cache/${key}`);
+    assert([valueAt(index), putValue(key), batchValue(key)].includes(text), `${key} is ${text}`);
+    if (text === written(key)) writtenCount++;
+  }
+  assert(writtenCount > 0, 'no key has its written value');
+}
+
+export function writes(nodes: readonly TestNode[], keyCount: number): Side {
+  const side = reads(nodes, keyCount);
+  return {
+    ...side,
+    load: { ...side.load, requests: [rawRequest('PUT', `/v1/cache/${ANY_KEY}`, putValue(ANY_KEY))] },
+    answerBytes: 0,
+    verify: () => verifyWrites(nodes, keyCount, putValue),
+  };
+}

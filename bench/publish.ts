@@ -16,7 +16,7 @@ function ratioTable(rows: readonly Row[]): string {
   const titles = ['Work', 'Ratio', 'Target', 'Server', 'Figure', 'p50', 'p99', 'CPU a request', 'Resident'];
   const lines = rows.flatMap((row) => [
     [row.label, `**${number(row.ratio)} ×**`, `${targetText(row)}, ${verdict(row)}`, ...cellsOf(row.subject, row.unit)],
-    ['', '', '', ...cellsOf(row.yardstick, row.unit)],
+    [row.note ?? '', '', '', ...cellsOf(row.yardstick, row.unit)],
   ]);
   return table(titles, lines);
 }

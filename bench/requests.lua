@@ -1,6 +1,7 @@
--- wrk ... -- FILE KEY_COUNT
+-- wrk ... -- FILE KEY_COUNT ZIPF_EXPONENT
 -- Sends the NUL-separated requests of FILE at random, each @ replaced by a key's number. Prints the totals as JSON.
-local templates, keyCount, threads = {}, 0, {}
+local templates, threads = {}, {}
+local drawKey
 local failureMark = os.getenv("BENCH_FAILURE_MARK")
 marked = 0
 
@@ -15,7 +16,14 @@ end
 
 function init(args)
   math.randomseed(seed)
-  keyCount = tonumber(args[2])
+  local keyCount, power = tonumber(args[2]), 1 - tonumber(args[3])
+  if power == 1 then
+    drawKey = function() return math.random(keyCount) - 1 end
+  else
+    -- The inverse of the continuous form of Zipf's law. Key 0 is the most popular.
+    local span = (keyCount + 1) ^ power - 1
+    drawKey = function() return math.min(math.floor((1 + math.random() * span) ^ (1 / power)), keyCount) - 1 end
+  end
   for text in assert(io.open(args[1], "rb")):read("*a"):gmatch("[^%z]+") do
     local parts = {}
     for part in (text .. "@"):gmatch("([^@]*)@") do parts[#parts + 1] = part end
@@ -24,7 +32,7 @@ function init(args)
 end
 
 function request()
-  return table.concat(templates[math.random(#templates)], string.format("%016d", math.random(keyCount) - 1))
+  return table.concat(templates[math.random(#templates)], string.format("%016d", drawKey()))
 end
 
 -- wrk copies every body once this function exists, so only the loads that need it get it.

@@ -19,6 +19,8 @@ export interface Row {
   otherBuild?: { figure: Figure; ratio: number };
   /** A bound on the ratio or, with `onValue`, on the subject's value. */
   target: { bound: number; atMost?: boolean; onValue?: boolean };
+  /** A further figure, in a few words. */
+  note?: string;
 }
 
 export function median(values: readonly number[]): number {
@@ -63,5 +65,5 @@ export function describeRow(name: string, row: Row): string {
   });
   const outcome = `${number(row.ratio)} ×, target ${targetText(row)}: ${verdict(row)}`;
   const gain = otherBuild ? `; ${number(otherBuild.ratio)} × ${otherBuild.figure.name}` : '';
-  return [`  ${row.label} [${name}]: ${outcome}${gain}`, ...lines].join('\n');
+  return [`  ${row.label} [${name}]: ${outcome}${gain}${row.note ? `; ${row.note}` : ''}`, ...lines].join('\n');
 }

@@ -3,6 +3,10 @@ import type { TestNode } from '../test/support/cluster.js';
 
 const REQUEST_TIMEOUT_MS = 10_000;
 
+/** The mixed load. The exponent is that of `zipf` in test/sim/cache-aside.ts. */
+export const READS_PER_WRITE = 9;
+export const ZIPF_EXPONENT = 0.9;
+
 export const keyAt = (index: number): string => `key-${String(index).padStart(16, '0')}`;
 /** 100 bytes that belong to this key alone. */
 export const valueAt = (index: number): string => keyAt(index).repeat(5);
@@ -37,6 +41,8 @@ export interface TrafficOptions {
   /** As given to `fill`. */
   keyCount: number;
   writeShare: number;
+  /** Draws the keys. They are drawn evenly unless it is given. */
+  nextIndex?(): number;
 }
 
 export interface Tally {
@@ -55,7 +61,7 @@ export async function trafficDuring(options: TrafficOptions, event: () => Promis
 
   async function client(node: TestNode): Promise<void> {
     do {
-      const index = Math.floor(Math.random() * options.keyCount);
+      const index = options.nextIndex?.() ?? Math.floor(Math.random() * options.keyCount);
       const write = Math.random() < options.writeShare ? { method: 'PUT', body: valueAt(index) } : undefined;
       const sentAtMs = performance.now();
       const answer = await node
@@ -85,5 +91,6 @@ export function describe({ requests, errors, misses, p99Ms, slowestMs }: Tally):
 }
 
 export function assertFlawless(tallies: readonly Tally[]): void {
-  if (tallies.some(({ errors, misses }) => errors + misses > 0)) throw new Error('some requests failed or missed');
+  const flawed = tallies.find(({ errors, misses }) => errors + misses > 0);
+  if (flawed) throw new Error(`some requests failed or missed: ${describe(flawed)}`);
 }

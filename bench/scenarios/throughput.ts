@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict';
 import type { TestNode } from '../../test/support/cluster.js';
 import { contest, type Side } from '../contest.js';
-import { ANY_KEY, rawRequest } from '../load.js';
-import { reads, withNodes } from '../nodes.js';
+import { increments } from '../increments.js';
+import { rawRequest } from '../load.js';
+import { batchValue, reads, verifyWrites, withNodes, writes } from '../nodes.js';
 import { bareSide, limitSide, webdisSide } from '../peers.js';
 import type { Bench, Scenario } from '../scenario.js';
 import { fill, keyAt, sampleBelow, valueAt } from '../traffic.js';
@@ -14,31 +15,6 @@ const BATCH_PATH = '/v1/cache/batch/get';
 const FAILED_ITEM = 'false';
 
 type SideOf = (nodes: readonly TestNode[], keyCount: number) => Side | Promise<Side>;
-
-// The values of each kind of write differ from those of `fill` and of the other kind, so that a write shows.
-const putValue = (key: string): string => key.replace('key', 'put').repeat(5);
-const batchValue = (key: string): string => key.replace('key', 'bat').repeat(5);
-
-async function verifyWrites(nodes: readonly TestNode[], keyCount: number, written: typeof putValue): Promise<void> {
-  let writtenCount = 0;
-  for (const index of sampleBelow(keyCount, 1000)) {
-    const key = keyAt(index);
-    const { text } = await nodes[index % nodes.length].request(`/v1/cache/${key}`);
-    assert([valueAt(index), putValue(key), batchValue(key)].includes(text), `${key} is ${text}`);
-    if (text === written(key)) writtenCount++;
-  }
-  assert(writtenCount > 0, 'no key has its written value');
-}
-
-function writes(nodes: readonly TestNode[], keyCount: number): Side {
-  const side = reads(nodes, keyCount);
-  return {
-    ...side,
-    load: { ...side.load, requests: [rawRequest('PUT', `/v1/cache/${ANY_KEY}`, putValue(ANY_KEY))] },
-    answerBytes: 0,
-    verify: () => verifyWrites(nodes, keyCount, putValue),
-  };
-}
 
 const randomBatches = (keyCount: number): number[][] =>
   Array.from({ length: BATCH_COUNT }, () => sampleBelow(keyCount, KEYS_PER_BATCH));
@@ -87,7 +63,6 @@ const ROWS = new Map<number, RowPlan[]>([
   [
     1,
     [
-      ['read-one', 'Read, one node', reads, bare, 2.2],
       ['read-limit', 'Read, one node', reads, limit, 0.8],
       ['webdis', 'Read, one node', reads, webdis, 1],
       ['batch-one', 'Batch reads of 100, one node', batchReads, bare, 18],
@@ -96,10 +71,11 @@ const ROWS = new Map<number, RowPlan[]>([
   [
     3,
     [
-      ['read-three', 'Read, three nodes', reads, bare, 2.2],
-      ['batch', 'Batch reads of 100, three nodes', batchReads, bare, 14],
+      ['read-limit-three', 'Read, three nodes', reads, limit, 0.75],
+      ['batch', 'Batch reads of 100, three nodes', batchReads, bare, 16],
       ['write', 'Write, three nodes', writes, bare, 1],
       ['batch-write', 'Batch writes of 100, three nodes', batchWrites, bare, 4],
+      ['incr', 'Increments over 10,000 keys, three nodes', increments, bare, 0.5],
     ],
   ],
 ]);

@@ -4,9 +4,8 @@ import { type TestNode, withCluster } from '../support/cluster.js';
 import { expectValues, storeValues } from '../support/contents.js';
 import { MixedLoad } from '../support/mixed-load.js';
 import { THIS_CHECKOUT } from '../support/processes.js';
-import { builtRelease } from '../support/release.js';
+import { builtRelease, FIRST_RELEASE } from '../support/release.js';
 
-const FIRST_RELEASE = '90fb8f72cbec10c42fa13cf38ee678b1225b3aca';
 const KEPT_COUNT = 5000;
 const ROUNDS_PER_STAGE = 25;
 const HOUR_MS = 3_600_000;

@@ -5,6 +5,8 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { commandIn, THIS_CHECKOUT } from './processes.js';
 
+export const FIRST_RELEASE = '90fb8f72cbec10c42fa13cf38ee678b1225b3aca';
+
 const RELEASES = join(THIS_CHECKOUT, '.cache/releases');
 
 function run(folder: string, program: string, ...args: string[]): Promise<unknown> {
@@ -15,7 +17,7 @@ async function requireCommit(commit: string): Promise<void> {
   try {
     await run(THIS_CHECKOUT, 'git', 'cat-file', '-e', `${commit}^{commit}`);
   } catch (cause) {
-    const advice = 'In a shallow clone, run `git fetch --unshallow`. A copy without .git cannot run this test.';
+    const advice = 'In a shallow clone, run `git fetch --unshallow`. A copy without .git cannot build it.';
     throw new Error(`git does not find commit ${commit}, from which the older version is built. ${advice}`, { cause });
   }
 }
