@@ -459,6 +459,35 @@ paths:
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
+  /v1/partitions:
+    get:
+      operationId: getPartitions
+      tags: [Cluster]
+      summary: Name the owners of every partition
+      description: >-
+        Needs the read scope. It lets a client send each key to an owner. Any node still answers for any key.
+      parameters:
+        - name: If-None-Match
+          in: header
+          description: The ETag of an earlier answer, from any node.
+          schema: { type: string }
+      responses:
+        "200":
+          description: The owners in this node's view.
+          headers:
+            ETag: { description: The same on every node that would give this body., schema: { type: string } }
+            X-Cache-Node: { description: "The node that answered, percent-encoded.", schema: { type: string } }
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Partitions" }
+        "304":
+          description: The table is the one that If-None-Match names.
+          headers:
+            X-Cache-Node: { description: "The node that answered, percent-encoded.", schema: { type: string } }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
   /v1/me:
     get:
       operationId: getCaller
@@ -1457,6 +1486,20 @@ components:
         key: { type: string }
         node: { $ref: "#/components/schemas/Node" }
         owners: { $ref: "#/components/schemas/Owners" }
+    Partitions:
+      type: object
+      required: [tenant, nodes, groups, partitions]
+      properties:
+        tenant: { type: string, description: The caller's. A key's partition depends on it. }
+        nodes: { type: array, items: { type: string }, description: The ids of the nodes that own anything. }
+        groups:
+          type: array
+          description: Sets of owners, as indexes into nodes.
+          items: { type: array, items: { type: integer, minimum: 0 } }
+        partitions:
+          type: array
+          description: For each partition, an index into groups.
+          items: { type: integer, minimum: 0 }
     Envelope:
       type: object
       required: [key, value, value_encoding, version, origin, last_updated, node, owners]

@@ -1,5 +1,6 @@
 import { Packr, Unpackr } from 'msgpackr';
 import { Call } from './call.js';
+import type { Endpoint } from './endpoint.js';
 import { badReply, type ErrorCode, ShoalError } from './errors.js';
 import { errorOf, pause, type Transport } from './transport.js';
 
@@ -44,7 +45,7 @@ export class BatchCall<T = unknown> extends Call<T> {
   }
 }
 
-/** Sends what one turn of the event loop asked for, as one request of each kind. */
+/** Sends what one turn of the event loop asked for, as one request of each kind, or one to each of a few owners. */
 export class Batcher {
   private queues: Record<BatchKind, BatchCall[]> | undefined;
 
@@ -75,28 +76,28 @@ export class Batcher {
         const full = end - start >= BATCH_ITEMS_MAX || bytes > BATCH_BYTES_MAX;
         if (full && end > start && !(item && key === calls[end - 1].key)) break;
       }
-      void this.run(calls.slice(start, end));
+      for (const [endpoint, part] of this.transport.divide(calls.slice(start, end))) void this.run(part, endpoint);
     }
   }
 
-  private async run(calls: BatchCall[]): Promise<void> {
+  private async run(calls: BatchCall[], endpoint: Endpoint): Promise<void> {
     try {
-      await this.deliver(calls);
+      await this.deliver(calls, endpoint);
     } catch (error) {
       for (const call of calls) call.fail(error);
     }
     for (const call of calls) this.onDone(call.key);
   }
 
-  private async deliver(batch: BatchCall[]): Promise<void> {
+  private async deliver(batch: BatchCall[], first?: Endpoint): Promise<void> {
     const { kind } = batch[0];
     const path = `/v1/cache/batch/${kind}`;
-    for (let rounds = 0; ; ) {
+    for (let rounds = 0, endpoint = first; ; endpoint = undefined) {
       const calls = batch.filter((call) => !call.settled);
       if (calls.length === 0) return;
       const fields = kind === 'put' ? { items: calls.map(({ item }) => item) } : { keys: calls.map(({ key }) => key) };
       const request = { method: 'POST', path, headers: HEADERS, body: packr.pack(fields) };
-      const answer = await this.transport.send(request, kind === 'get' ? 'read' : 'write', calls);
+      const answer = await this.transport.send(request, kind === 'get' ? 'read' : 'write', calls, endpoint);
       if (answer === undefined) continue;
       if (calls.length > 1 && SPLIT_STATUSES.includes(answer.status)) {
         await this.deliver(calls.slice(0, calls.length >> 1));

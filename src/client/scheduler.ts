@@ -73,7 +73,7 @@ export class Scheduler {
     this.admit(options);
     const call = new Call<T>(this.timeoutMs(options, single.request.waitMs), options?.signal);
     this.calls++;
-    const run = (): Promise<void> => this.run(call, single).finally(() => this.countOut());
+    const run = (): Promise<void> => this.run(call, key, single).finally(() => this.countOut());
     if (key === undefined) {
       const changes = [...this.lanes.values()].flatMap((lane) => lane.lastChange ?? []);
       void Promise.allSettled(changes).then(run);
@@ -128,9 +128,13 @@ export class Scheduler {
     if (--this.calls === 0) this.onIdle?.();
   }
 
-  private async run<T>(call: Call<T>, { request, safety, statuses, interpret }: Single<T>): Promise<void> {
+  private async run<T>(
+    call: Call<T>,
+    key: string | undefined,
+    { request, safety, statuses, interpret }: Single<T>,
+  ): Promise<void> {
     try {
-      const answer = await this.transport.send(request, safety, [call]);
+      const answer = await this.transport.send(request, safety, [call], this.transport.choose(key));
       if (answer === undefined) return;
       if (!statuses.includes(answer.status)) throw errorOf(answer);
       call.succeed(interpret(answer));

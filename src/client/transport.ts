@@ -2,6 +2,7 @@ import type { Call } from './call.js';
 import { type Answer, type Breakdown, Endpoint, type Request } from './endpoint.js';
 import { badRequest, type ErrorCode, ShoalError } from './errors.js';
 import { type ClientOptions, timerMs } from './options.js';
+import { Owners } from './owners.js';
 
 const PAUSE_MS = { first: 20, most: 500 };
 const PROBE_EVERY_MS = 1000;
@@ -39,13 +40,14 @@ export function errorOf({ status, body }: Answer): ShoalError {
   return new ShoalError('BAD_REPLY', `status ${status} from something that is not a shoal node`, { status, outcome });
 }
 
-/** Spreads requests over the nodes that work, and moves them on from those that do not. */
+/** Spreads requests over the nodes that work, each key to an owner where one is known, and moves them on from those that do not. */
 export class Transport {
   readonly timeoutMs: number;
   private readonly attemptMs: number;
   private readonly endpoints: Endpoint[];
   /** Those that failed, and when to probe each. They get calls again once a probe is answered, or if all have failed. */
   private readonly probeAtMs = new Map<Endpoint, number>();
+  private readonly owners: Owners;
   private turn: number;
 
   constructor(options: ClientOptions) {
@@ -54,16 +56,48 @@ export class Transport {
     this.timeoutMs = timerMs('timeout', options.timeout ?? 10_000);
     this.attemptMs = timerMs('attemptTimeout', options.attemptTimeout ?? Math.min(3000, this.timeoutMs / 3));
     this.endpoints = urls.map((url) => new Endpoint(url, options));
+    this.owners = new Owners(this.endpoints, this.attemptMs);
     this.turn = Math.floor(Math.random() * urls.length);
+  }
+
+  /** Where a call for this key should go now. Without a key, it is the next node in turn. */
+  choose(key?: string): Endpoint {
+    const choices = this.choices();
+    const start = this.turn++ % choices.length;
+    return key === undefined ? choices[start] : this.owners.choose(key, choices, start);
+  }
+
+  /**
+   * Sorts calls by where they should go now, keeping their order. The node whose turn it is takes all that it owns, the
+   * next all that it owns of the rest, and so on, which makes few parts and puts the calls for one key in the same one.
+   */
+  divide<T extends { key: string }>(calls: T[]): Iterable<[Endpoint, T[]]> {
+    const choices = this.choices();
+    const start = this.turn++ % choices.length;
+    if (this.owners.takesEveryKey(choices[start])) return [[choices[start], calls]];
+    const parts = new Map<Endpoint, T[]>();
+    for (const call of calls) {
+      const endpoint = this.owners.choose(call.key, choices, start);
+      const part = parts.get(endpoint);
+      if (part) part.push(call);
+      else parts.set(endpoint, [call]);
+    }
+    return parts;
   }
 
   /**
    * Tries until a node gives an answer that another try would not change. It gives nothing as soon as one of `calls`
-   * has ended between tries, since a change that its caller gave up must not be sent again.
+   * has ended between tries, since a change that its caller gave up must not be sent again. Only the first try goes
+   * to `first`: after a failure, any node that works will do.
    */
-  async send(request: Request, safety: Safety, calls: readonly Waiter[]): Promise<Answer | undefined> {
+  async send(
+    request: Request,
+    safety: Safety,
+    calls: readonly Waiter[],
+    first?: Endpoint,
+  ): Promise<Answer | undefined> {
     for (let tries = 1; !calls.some((call) => call.settled); tries++) {
-      const endpoint = this.choose();
+      const endpoint = first && tries === 1 ? first : this.choose();
       const earlier = calls.map((call) => call.uncertain);
       const result = await this.attempt(endpoint, request, safety, calls);
       if (result === undefined) return undefined;
@@ -72,7 +106,8 @@ export class Transport {
       };
       if ('status' in result && !(result.status >= 502 && result.status <= 504)) {
         this.probeAtMs.delete(endpoint);
-        if (result.status >= 300 && result.status < 500) noteRefusal();
+        if (result.status < 300) this.owners.served(endpoint);
+        else if (result.status < 500) noteRefusal();
         return result;
       }
       this.probeAtMs.set(endpoint, performance.now() + PROBE_EVERY_MS);
@@ -138,12 +173,11 @@ export class Transport {
     return endpoint.send(PROBE, { connectMs: this.attemptMs, silenceMs: this.attemptMs }, true).result;
   }
 
-  private choose(): Endpoint {
+  private choices(): readonly Endpoint[] {
     const { endpoints, probeAtMs } = this;
     for (const [endpoint, atMs] of probeAtMs) if (atMs <= performance.now()) void this.revive(endpoint);
     const working = probeAtMs.size === 0 ? endpoints : endpoints.filter((endpoint) => !probeAtMs.has(endpoint));
-    const choices = working.length > 0 ? working : endpoints;
-    return choices[this.turn++ % choices.length];
+    return working.length > 0 ? working : endpoints;
   }
 
   private async revive(endpoint: Endpoint): Promise<void> {

@@ -19,6 +19,7 @@ import { createRouter } from '../net/http/router.js';
 import { createAdapters } from '../protocols/build-tools/adapters.js';
 import type { Delegation } from '../protocols/build-tools/tuist/delegation.js';
 import { restRoutes } from '../protocols/rest/api.js';
+import type { Partitions } from '../protocols/rest/partitions.js';
 import { connectionsOf, transitBytesOf } from '../settings/groups/memory.js';
 import type { Settings } from '../settings/table.js';
 import type { Data } from './data.js';
@@ -37,6 +38,17 @@ export interface Routes extends Record<'client' | 'management', Pick<ListenerOpt
   close(): void;
 }
 
+function partitionsOf(core: Data['core']): Partitions {
+  return {
+    count: core.store.partitionCount,
+    viewId() {
+      const { formation, view } = core.progress();
+      return formation === undefined ? undefined : `${formation}/${view}`;
+    },
+    ownerIds: (partition) => core.topology.route(partition).ownerIds,
+  };
+}
+
 export function createRoutes({ settings, data, auth, tuist, drain, log }: RoutesOptions): Routes {
   const { core, network, values, artifacts, disk, bucket } = data;
   const { nodeId, valueBytesMax, memoryBytesMax } = settings;
@@ -44,7 +56,7 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   const limits = { transitBytes: transitBytesOf(memoryBytesMax), connectionsMax: connectionsOf(memoryBytesMax) };
   const admission = new Admission(runtime, limits);
   const services = { auth, admission, bodyBytesMax: valueBytesMax, log };
-  const rest = restRoutes({ values, nodeId, valueBytesMax, log });
+  const rest = restRoutes({ values, partitions: partitionsOf(core), nodeId, valueBytesMax, log });
   const usage = new BuildUsage();
   const observer = new RequestObserver(log, settings.slowRequestMs);
   const tools = createAdapters({ ...services, artifacts, usage }, tuist);

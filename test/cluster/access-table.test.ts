@@ -29,6 +29,7 @@ const TABLE = `
   api         POST    /v1/lease{/:key}          read+write
   api         POST    /v1/purge                 write
   api         GET     /v1/owners{/:key}         read
+  api         GET     /v1/partitions            read
   api         GET     /v1/me                    read
   api         GET     /v1/me/can                read
   api         GET     /v8/artifacts/status      identity

@@ -220,6 +220,15 @@ describe('batches', () => {
 });
 
 describe('the description', () => {
+  test('every node gives the same partition table, and its own name', async () => {
+    const { json, headers } = await call(0, 'GET', '/v1/partitions');
+    const nodes = ['node-1', 'node-2', 'node-3'];
+    expect(json).toEqual({ tenant: 'default', nodes, groups: [[0, 1, 2]], partitions: Array(4096).fill(0) });
+    expect(headers['x-cache-node']).toBe('node-1');
+    const again = await call(1, 'GET', '/v1/partitions', { headers: { 'if-none-match': headers.etag } });
+    expect([again.status, again.text, again.headers['x-cache-node']]).toEqual([304, '', 'node-2']);
+  });
+
   test('the caller is described, and only the open routes answer a stranger', async () => {
     expect((await call(0, 'GET', '/v1/me')).json).toEqual({
       id: 'default',

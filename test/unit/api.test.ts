@@ -58,7 +58,8 @@ const auth = {
   },
 };
 const values = new Values(core, { handle() {} }, systemRuntime);
-const routes = restRoutes({ values, nodeId: 'nœud,1', valueBytesMax: LIMIT, log });
+const partitions = { count: 1, viewId: () => 'only', ownerIds: () => ['nœud,1', 'b'] };
+const routes = restRoutes({ values, partitions, nodeId: 'nœud,1', valueBytesMax: LIMIT, log });
 const services = servicesOf(auth, log, LIMIT);
 let server: Server;
 // Only the lane answers here.
@@ -110,6 +111,7 @@ test.each([
   ['POST', '/v1/cache/batch/delete', 'write'],
   ['GET', '/v1/cache/keys', 'read'],
   ['GET', '/v1/owners/k', 'read'],
+  ['GET', '/v1/partitions', 'read'],
   ['GET', '/v1/me', 'read'],
   ['GET', '/v1/me/can', 'read'],
 ])('%s %s needs %s and no other scope, however it is spelt', async (method, path, needed) => {
@@ -124,6 +126,12 @@ test.each([
     if (authorization === needed) expect([200, 400, 404]).toContain(statuses[0]);
     else expect(statuses[0]).toBe(authorization ? 403 : 401);
   }
+});
+
+test('the partition table is 304 for its ETag, and still names the node', async () => {
+  const headers = { 'if-none-match': `W/${(await call('GET', '/v1/partitions')).headers.etag}` };
+  const again = await call('GET', '/v1/partitions', { headers });
+  expect([again.status, again.headers['x-cache-node']]).toEqual([304, 'n%C5%93ud%2C1']);
 });
 
 test('tenants do not see each other', async () => {

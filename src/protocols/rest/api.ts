@@ -8,7 +8,12 @@ import { atomicHandlers } from './atomic.js';
 import { type BatchOptions, batchHandlers } from './batch.js';
 import { listKeys } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
+import { type Partitions, partitionsHandler } from './partitions.js';
 import { singleKeyHandlers } from './single-key.js';
+
+export interface RestOptions extends BatchOptions {
+  partitions: Partitions;
+}
 
 const HEALTHY: Reply = { status: 200, headers: ['Content-Type', 'text/plain; charset=utf-8'], body: 'ok' };
 
@@ -24,8 +29,8 @@ function route(
 }
 
 /** A path without its key matches, to be told that the key is empty. */
-export function restRoutes(options: BatchOptions): WholeRoute[] {
-  const { values, nodeId } = options;
+export function restRoutes(options: RestOptions): WholeRoute[] {
+  const { values, partitions, nodeId } = options;
   const single = singleKeyHandlers(values, nodeId);
   const batch = batchHandlers(options);
   const atomic = atomicHandlers(values, nodeId);
@@ -50,6 +55,7 @@ export function restRoutes(options: BatchOptions): WholeRoute[] {
     route('POST', '/v1/lease{/:key}', 'write', 'lease', 'none', atomic.lease),
     route('POST', '/v1/purge', 'write', 'purge', 'batch', atomic.purge),
     route('GET', '/v1/owners{/:key}', 'read', 'other', 'none', single.owners),
+    route('GET', '/v1/partitions', 'read', 'other', 'none', partitionsHandler(partitions, nodeId)),
     route('GET', '/v1/me', 'read', 'other', 'none', describeCaller),
     route('GET', '/v1/me/can', 'read', 'other', 'none', checkCapability),
     route('GET', '/healthz', 'none', 'other', 'none', () => HEALTHY),
