@@ -51,7 +51,7 @@ export interface ValueCursor extends Omit<ValueRecord, 'value'> {
   doubt(): void;
   /** The rest is for a live record. This counts a use, and is false if the entry was as warm as it can be. */
   touch(): boolean;
-  /** A value that is accepted in place of a confirmed one is confirmed too. */
+  /** A higher version that is accepted in place of a confirmed one is confirmed too. */
   isConfirmed(): boolean;
   /** Also brings its deadline forward, if it is later than this one. */
   confirm(deadlineMs: number): void;

@@ -48,7 +48,9 @@ export class Values implements ValueStore {
     if (fits) {
       const valueChain = value ? memory.pages.writeChain(value, shape.chainedBytes) : NONE;
       const kind = value ? LIVE : 0;
-      const keepsConfirmation = accepted && value !== undefined;
+      // A round's record can come by repair and then again, late, by the round, with more of its TTL than is left.
+      const keepsConfirmation =
+        accepted && value !== undefined && old !== NONE && stamp.version > memory.records.f64(old, Field.version);
       memory.write({ id, kind, stamp, shape, ghostEndMs, keepsConfirmation, valueChain, valueEnd: value }, old, cause);
       return true;
     }
