@@ -64,7 +64,7 @@ export class Holder {
   holdsAll(nowMs: number): boolean {
     this.wantedUntilMs = nowMs + LINGER_MS;
     if (!this.isRenewing) this.renew();
-    return nowMs < this.untilMs && !this.membership.hasVoted;
+    return nowMs < this.untilMs;
   }
 
   /** Whether a quorum read that began at this `sequence` may confirm a copy. */
