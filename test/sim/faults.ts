@@ -1,12 +1,18 @@
+import { GRANT_MS } from '../../src/kv/limits.js';
+import { isData } from './script.js';
 import type { SimNode, World } from './world.js';
 
 const NODES_MAX = 7;
+const DELAYED_METHODS = ['values', 'values', 'values', 'view', 'vote', 'values.list', 'grant', 'grant.missed'];
 
 type Fault = (world: World, victim: SimNode) => void;
 
 /** Mostly shorter than a lease, and sometimes long enough to be thrown out. */
 const spellMs = ({ chance }: World): number =>
   chance.odds(0.6) ? chance.between(20, 2500) : chance.between(2500, 9000);
+
+/** Some end before a grant does, and some just after. */
+const blinkMs = ({ chance }: World): number => chance.between(0.1, 2.5) * GRANT_MS;
 
 function groupAround(world: World, victim: SimNode): SimNode[] {
   return world.nodes.filter((node) => node === victim || world.chance.odds(0.25));
@@ -27,8 +33,8 @@ export const FAULTS: Record<string, Fault> = {
   },
   /** Pings pass, so nobody is suspected, while one kind of message is late or lost. */
   selectiveDelay(world, { address }) {
-    const method = world.chance.pick(['values', 'values', 'values', 'view', 'vote', 'values.list']);
-    const delayMs = world.chance.pick([Infinity, 300, 1900, 4000]);
+    const method = world.chance.pick(DELAYED_METHODS);
+    const delayMs = world.chance.pick([Infinity, GRANT_MS, 300, 1900, 4000]);
     world.note(`${method} to and from ${address} takes up to ${delayMs} ms`);
     const lift = world.wires.add((message) =>
       message.method === method && (message.to === address || message.from === address) && world.chance.odds(0.7)
@@ -60,5 +66,32 @@ export const FAULTS: Record<string, Fault> = {
   },
   drain(world, victim) {
     if (world.active.length > 1) void victim.drainAndStop();
+  },
+};
+
+/** Faults about as long as a grant. Nobody is suspected, so local reads go on around them. */
+export const BLINKS: Record<string, Fault> = {
+  pause(world, victim) {
+    victim.pause(blinkMs(world));
+  },
+  cut(world, victim) {
+    const others = world.nodes.filter((node) => node !== victim && world.chance.odds(0.6));
+    const lift = world.chance.odds(0.7) ? world.cutOneWay(others, [victim]) : world.cutOneWay([victim], others);
+    world.agenda.after(blinkMs(world), lift);
+  },
+  /** Changes come late or never, while grants still do. */
+  fallBehind(world, { address }) {
+    const { chance } = world;
+    const delayMs = chance.pick([Infinity, GRANT_MS, 1900]);
+    const losesNotices = chance.odds(0.5);
+    const grantDelayMs = chance.pick([0, 0.9 * GRANT_MS]);
+    world.note(`${address} falls behind`, { delayMs: `${delayMs}`, losesNotices, grantDelayMs });
+    const lift = world.wires.add((message) => {
+      if (message.to !== address) return undefined;
+      if (message.method === 'grant.missed') return losesNotices ? Infinity : undefined;
+      if (message.method === 'grant') return message.isReply ? grantDelayMs * chance.next() : undefined;
+      return isData(message) ? delayMs * chance.between(0.01, 1) : undefined;
+    });
+    world.agenda.after(blinkMs(world), lift);
   },
 };

@@ -10,8 +10,9 @@ export class SimProcess implements Runtime {
   pausedUntil = 0;
   wallSkewMs = 0;
   /** Of the monotonic clock against true time. */
-  rate = 1;
-  private readonly startedAt: number;
+  private rate = 1;
+  /** When the monotonic clock showed 0, had it always run at this rate. */
+  private startedAt: number;
 
   constructor(
     private readonly agenda: Agenda,
@@ -22,6 +23,11 @@ export class SimProcess implements Runtime {
 
   get isRunning(): boolean {
     return this.alive && this.pausedUntil <= this.agenda.now;
+  }
+
+  setRate(rate: number): void {
+    this.startedAt = this.agenda.now - this.nowMs() / rate;
+    this.rate = rate;
   }
 
   nowMs(): number {

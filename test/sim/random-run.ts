@@ -2,8 +2,8 @@ import type { Consistency } from '../../src/kv/types.js';
 import type { Violation } from '../support/history.js';
 import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';
-import { FAULTS } from './faults.js';
-import { type BatchWrite, World, type WorldOptions } from './world.js';
+import { BLINKS, FAULTS } from './faults.js';
+import { type BatchWrite, DRIFT_MAX, World, type WorldOptions } from './world.js';
 
 const STORM_MS = 15_000;
 const TTL_MS_MAX = 3000;
@@ -18,6 +18,9 @@ export interface RunReport {
   failure: string | undefined;
   reads: number;
   hits: number;
+  /** The keys read, by path. Both are 0 in a run that begins with one copy, where a read needs no grant. */
+  localReads: number;
+  quorumReads: number;
   acknowledgedWrites: number;
   atomicUpdates: number;
 }
@@ -33,13 +36,20 @@ function every(world: World, meanMs: number, action: () => void): void {
   plan();
 }
 
-function startClients(world: World, isRoomy: boolean): AtomicClients {
+function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicClients {
   const { chance } = world;
-  const anyKey = (): string => chance.pick(chance.odds(0.6) ? HOT_KEYS : KEYS);
+  const anyKey = (): string => chance.pick(chance.odds(isDense ? 0.9 : 0.6) ? HOT_KEYS : KEYS);
   const level = (): Consistency => (chance.odds(0.94) ? 'quorum' : chance.pick(['one', 'all'] as const));
   const anyNode = () => chance.pick(world.nodes.filter((node) => node.process.isRunning));
   const roundShare = chance.pick([0, 0, 0.1]);
   let written = 0;
+  /** A copy is most likely to be stale just after an acknowledgement. */
+  const chase = async (change: Promise<boolean> | undefined, keys: string[]): Promise<void> => {
+    if (!isDense || !(await change)) return;
+    world.agenda.after(0.001, () => {
+      for (const node of world.nodes) if (node.process.isRunning) node.readBatch(keys);
+    });
+  };
   /** Mostly one key. A batch has keys on which the owners agree beside keys on which they do not. */
   const withOthers = (key: string): string[] => [
     ...new Set([key, ...Array.from({ length: chance.odds(0.15) ? 5 : 0 }, anyKey)]),
@@ -52,20 +62,18 @@ function startClients(world: World, isRoomy: boolean): AtomicClients {
     tags: TAGS.filter(() => chance.odds(0.2)),
     byRound: chance.odds(roundShare),
   });
-  every(world, chance.pick([50, 120]), () => {
+  every(world, isDense ? 120 : chance.pick([50, 120]), () => {
     const key = anyKey();
     // Bursts make writers of one key race.
-    do anyNode()?.writeBatch(withOthers(key).map(writeOf), level());
+    do void chase(anyNode()?.writeBatch(withOthers(key).map(writeOf), level())[0], [key]);
     while (chance.odds(0.25));
   });
   every(world, 25, () => anyNode()?.readBatch(withOthers(anyKey()), level()));
   if (!isRoomy) every(world, 60, () => anyNode()?.evict(anyKey()));
   if (chance.odds(0.4)) {
-    every(
-      world,
-      1000,
-      () => void anyNode()?.purge(chance.odds(0.5) ? { tag: chance.pick(TAGS) } : { prefix: anyKey() }),
-    );
+    every(world, 1000, () => {
+      void chase(anyNode()?.purge(chance.odds(0.5) ? { tag: chance.pick(TAGS) } : { prefix: anyKey() }), HOT_KEYS);
+    });
   }
   const atomic = new AtomicClients(world, 'atomic', !isRoomy);
   if (chance.odds(0.5)) {
@@ -80,16 +88,19 @@ function startClients(world: World, isRoomy: boolean): AtomicClients {
   return atomic;
 }
 
-function startFaults(world: World): void {
+function startFaults(world: World, isDense: boolean): void {
   const { chance } = world;
   // Each run has its own few kinds of fault: with all at once, the cluster would mostly be down.
   const faults = Object.values(FAULTS).filter(() => chance.odds(0.55));
   world.wires.deadHostsRefuse = chance.odds(0.7);
   for (const node of world.nodes) if (chance.odds(0.5)) FAULTS.clockJump(world, node);
-  every(world, chance.pick([500, 1200, 2500]), () => {
+  const strike = (kinds: typeof faults) => (): void => {
     const victim = chance.pick(world.active.filter((node) => node.process.alive));
-    if (victim) chance.pick(faults)?.(world, victim);
-  });
+    if (victim) chance.pick(kinds)?.(world, victim);
+  };
+  // Local reads need every member, so long faults must be rare for them to be in force.
+  every(world, chance.pick(isDense ? [2500, 6000] : [500, 1200, 2500]), strike(faults));
+  if (isDense) every(world, chance.pick([400, 1200]), strike(Object.values(BLINKS)));
 }
 
 /** A node that ends just as it is being let in is a dead member, and a small cluster waits for those to come back. */
@@ -150,13 +161,17 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
     replication: chance.pick([1, 2, 3, 3, 3, 3, 3, 5]),
     maxBytes,
     deadAfterMs: chance.pick([2000, 5000, 10_000]),
+    drift: chance.pick([0.03, DRIFT_MAX]),
     shape: { partitionCount: chance.pick([1, 2, 4]), ringPointsPerNode: 8 },
   };
-  extras.trace?.(JSON.stringify(options));
+  const hasCopies = Math.min(options.size, options.replication) > 1;
+  // Such a run is for local reads: many of them, of hot keys, among short faults.
+  const isDense = hasCopies && chance.odds(0.4);
+  extras.trace?.(JSON.stringify({ ...options, isDense }));
   const world = await World.formed({ seed, ...options, ...extras });
-  if (chance.odds(0.25)) world.wires.firstRelease.add(chance.pick(world.nodes).address);
-  const atomic = startClients(world, maxBytes === ROOMY_BYTES);
-  startFaults(world);
+  if (!isDense && chance.odds(0.25)) world.wires.firstRelease.add(chance.pick(world.nodes).address);
+  const atomic = startClients(world, maxBytes === ROOMY_BYTES, isDense);
+  startFaults(world, isDense);
   await world.run(STORM_MS);
   const failure = await checkRecovery(world, maxBytes === ROOMY_BYTES).then(
     () => undefined,
@@ -170,6 +185,8 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
         ? `two views are called ${world.disputedViews[0]}`
         : (atomic.disorder() ?? failure),
     reads: reads.length,
+    localReads: hasCopies ? world.reads.local : 0,
+    quorumReads: hasCopies ? world.reads.quorum : 0,
     atomicUpdates: atomic.operations.filter(({ outcome }) => outcome === 'done').length,
     hits: reads.filter((read) => read.value !== undefined).length,
     acknowledgedWrites: writes.filter((write) => write.ackedAt < Infinity).length,

@@ -1,6 +1,6 @@
-// Each rule has a schedule that needs it. The schedule runs twice: as it is, and with the rule broken from outside.
+// The rules of quorum reads and writes, each with a schedule that needs it.
 
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { Lease } from '../../src/cluster/lease.js';
 import { Membership } from '../../src/cluster/membership.js';
 import { ACCEPTED } from '../../src/kv/quorum/messages.js';
@@ -10,6 +10,7 @@ import { ValueSync } from '../../src/kv/quorum/value-sync.js';
 import { WriteAttempt } from '../../src/kv/quorum/write.js';
 import { Values } from '../../src/store/values.js';
 import { randomRun } from './random-run.js';
+import { GHOST_OVER_MS, replace, testRules, worldWithOldValue } from './rule-pairs.js';
 import {
   behindTheBackOf,
   delay,
@@ -23,27 +24,6 @@ import {
 import { World } from './world.js';
 
 const HOUR_MS = 3_600_000;
-const GHOST_OVER_MS = 3200;
-
-function replace(type, name, replacement) {
-  const original = type.prototype[name];
-  expect(original).toBeTypeOf('function');
-  type.prototype[name] = function (...args) {
-    return replacement.call(this, original.bind(this), ...args);
-  };
-  onTestFinished(() => {
-    type.prototype[name] = original;
-  });
-}
-
-/** Every owner of `k` holds "old", and nothing repairs in the background. */
-async function worldWithOldValue(options = {}, write = {}) {
-  const world = await World.formed(options);
-  stopBackgroundRepair(world);
-  expect(await world.finish(world.nodes[0].write('k', 'old', write))).toBe(true);
-  await world.run(GHOST_OVER_MS);
-  return world;
-}
 
 /** While a's repair waits `replyDelayMs` for "old", a accepts "new" and evicts it. */
 async function repairOvertakenByWrite(replyDelayMs, bytes, isDelayed) {
@@ -220,16 +200,7 @@ const RULES = {
   },
 };
 
-describe.each(Object.entries(RULES))('the %s rule', (_name, { schedule, breakIt }) => {
-  test('keeps its schedule fresh', async () => {
-    expect((await schedule()).violations()).toEqual([]);
-  });
-
-  test('once broken, lets the checker see a stale read', async () => {
-    breakIt();
-    expect((await schedule()).violations().map(({ kind }) => kind)).toContain('stale');
-  });
-});
+testRules(RULES);
 
 test.each(['floor', 'retry', 'catch-up'])('random runs find a broken %s rule by themselves', async (name) => {
   RULES[name].breakIt();

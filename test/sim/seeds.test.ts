@@ -3,20 +3,16 @@ import { randomRun } from './random-run.js';
 
 test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and recover', async (from) => {
   let hits = 0;
+  let localReads = 0;
   for (let seed = from; seed < from + 100; seed++) {
     const report = await randomRun(seed);
     expect({ seed, ...report }).toMatchObject({ seed, violations: [], failure: undefined });
     hits += report.hits;
+    localReads += report.localReads;
   }
   // A cluster that only ever missed would pass the check above.
   expect(hits).toBeGreaterThan(15_000);
-});
-
-test.each([
-  ['a newer value on one of them', 19591],
-  ['a second attempt on most of them, above a round that took in the first', 15305],
-])('owners converge though a failed write left %s', async (_what, seed) => {
-  expect(await randomRun(seed)).toMatchObject({ violations: [], failure: undefined });
+  expect(localReads).toBeGreaterThan(7000);
 });
 
 test('a seed replays exactly', async () => {

@@ -26,6 +26,11 @@ const FAILURES = Object.fromEntries(
   (['unreachable', 'timeout', 'failed'] as const).map((reason) => [reason, new CallError(reason)]),
 ) as Record<CallFailure, CallError>;
 
+/** The first release knows of no grants. */
+function asFirstRelease(request: unknown): unknown {
+  return request instanceof Object && 'isGrantor' in request ? { ...request, isGrantor: undefined } : request;
+}
+
 /** The network between simulated processes. Each message has its own delay, so they overtake each other. */
 export class Wires {
   lossRate = 0;
@@ -63,8 +68,9 @@ export class Wires {
     return {
       protocolOf: (to) => (this.firstRelease.has(address) || this.firstRelease.has(to) ? 1 : PROTOCOL_MAX),
       handle: (method, handler) => void endpoint.handlers.set(method, handler),
-      call: (to, method, request, { timeoutMs, bulk: isBulk = false }) =>
+      call: (to, method, body, { timeoutMs, bulk: isBulk = false }) =>
         new Promise((resolve, reject) => {
+          const request = this.firstRelease.has(address) ? asFirstRelease(body) : body;
           this.sent.set(method, (this.sent.get(method) ?? 0) + 1);
           const cancelTimeout = process.after(timeoutMs, () => reject(FAILURES.timeout));
           const answer = (settle: () => void): void =>

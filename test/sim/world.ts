@@ -15,8 +15,9 @@ import { Chance } from './chance.js';
 import { SimProcess } from './process.js';
 import { Wires } from './wires.js';
 
-/** Monotonic clocks differ from true time by up to this share. */
-const DRIFT = 0.03;
+const USUAL_DRIFT = 0.03;
+/** Two clocks that are this far off in opposite ways use up nearly all of `LEASE_MARGIN`. */
+export const DRIFT_MAX = 0.065;
 
 export interface WorldOptions {
   seed?: number;
@@ -25,6 +26,8 @@ export interface WorldOptions {
   maxBytes?: number;
   deadAfterMs?: number;
   shape?: Shape;
+  /** Monotonic clocks differ from true time by up to this share. */
+  drift?: number;
   /** Receives the nodes' logs and all that is done to them. */
   trace?: (line: string) => void;
   /** Called with each new core, before it starts. */
@@ -83,7 +86,7 @@ export class SimNode {
     world.note(`${id} starts at ${address}`);
     this.address = address;
     this.process = new SimProcess(world.agenda, world.chance);
-    this.process.rate = world.chance.between(1 - DRIFT, 1 + DRIFT);
+    this.process.setRate(world.chance.between(1 - world.drift, 1 + world.drift));
     const write = (fields: object, message: string): void => {
       world.note(`${id}: ${message}`, fields);
       if (message === 'entered a new view') world.noteView(this.core);
@@ -100,6 +103,7 @@ export class SimNode {
       shape: world.shape,
       seeds: async () => this.options.seeds ?? world.active.map((node) => node.address),
     });
+    world.cores.push(this.core);
     tamper?.(this.core);
     this.core.start();
   }
@@ -220,6 +224,8 @@ export class World {
   readonly agenda = new Agenda();
   readonly history = new History();
   readonly nodes: SimNode[] = [];
+  /** Also those of runs that have ended. */
+  readonly cores: Core[] = [];
   readonly chance: Chance;
   readonly wires: Wires;
   readonly shape: Shape;
@@ -244,6 +250,16 @@ export class World {
 
   get now(): number {
     return this.agenda.now;
+  }
+
+  get drift(): number {
+    return this.options.drift ?? USUAL_DRIFT;
+  }
+
+  /** The keys that clients have read, by path, over all runs of all nodes. */
+  get reads(): { local: number; quorum: number } {
+    const counts = this.cores.map((core) => core.counts().reads);
+    return counts.reduce((a, b) => ({ local: a.local + b.local, quorum: a.quorum + b.quorum }));
   }
 
   get active(): SimNode[] {
@@ -343,6 +359,6 @@ export class World {
 
   violations(): ReturnType<History['violations']> {
     // A copy's time is counted on one clock and reported to another.
-    return this.history.violations(1 + 4 * DRIFT);
+    return this.history.violations(1 + 4 * this.drift);
   }
 }
