@@ -1,5 +1,6 @@
 import { GRANT_MS } from '../../src/kv/limits.js';
-import { isData } from './script.js';
+import { isData, lose } from './script.js';
+import type { Message } from './wires.js';
 import type { SimNode, World } from './world.js';
 
 const NODES_MAX = 7;
@@ -82,7 +83,7 @@ export const BLINKS: Record<string, Fault> = {
   /** Changes come late or never, while grants still do. */
   fallBehind(world, { address }) {
     const { chance } = world;
-    const delayMs = chance.pick([Infinity, GRANT_MS, 1900]);
+    const delayMs = chance.pick([Infinity, GRANT_MS, 2 * GRANT_MS, 1900]);
     const losesNotices = chance.odds(0.5);
     const grantDelayMs = chance.pick([0, 0.9 * GRANT_MS]);
     world.note(`${address} falls behind`, { delayMs: `${delayMs}`, losesNotices, grantDelayMs });
@@ -93,5 +94,22 @@ export const BLINKS: Record<string, Fault> = {
       return isData(message) ? delayMs * chance.between(0.01, 1) : undefined;
     });
     world.agenda.after(blinkMs(world), lift);
+  },
+  /** A node joins, slowly, while the victim hears of neither the new view nor any change. */
+  joinUnseen(world, { address }) {
+    const { chance, agenda } = world;
+    if (world.active.length >= NODES_MAX || chance.odds(0.7)) return;
+    const isKeptFromVictim = (m: Message) => m.to === address && m.method !== 'ping' && !m.method.startsWith('grant');
+    const votesFromMs = chance.pick([0, 600]);
+    agenda.after(votesFromMs + 2 * blinkMs(world), lose(world, isKeptFromVictim));
+    agenda.after(
+      votesFromMs,
+      lose(world, ({ method }) => method === 'vote'),
+    );
+    forASpell(
+      world,
+      lose(world, ({ method }) => method === 'values.list'),
+    );
+    world.add();
   },
 };

@@ -248,7 +248,7 @@ const RULES: Record<string, Rule> = {
   'a moving partition is not read locally': {
     breakIt: () =>
       replace(Holder, 'viewChanged', function (viewChanged, placement) {
-        if (this.membership.self.id === 'n3') for (const route of placement.routes) route.isAtRest = true;
+        if (this.membership.self.id === 'n3') for (const route of placement?.routes ?? []) route.isAtRest = true;
         viewChanged(placement);
       }),
     async schedule() {

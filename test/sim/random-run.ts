@@ -7,6 +7,8 @@ import { type BatchWrite, DRIFT_MAX, World, type WorldOptions } from './world.js
 
 const STORM_MS = 15_000;
 const TTL_MS_MAX = 3000;
+/** Short enough to end before a hot key is written again. */
+const BRIEF_TTL_MS_MAX = 400;
 const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
 const HOT_KEYS = KEYS.slice(0, 4);
 const TAGS = ['red', 'blue'];
@@ -43,12 +45,15 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicC
   const anyNode = () => chance.pick(world.nodes.filter((node) => node.process.isRunning));
   const roundShare = chance.pick([0, 0, 0.1]);
   let written = 0;
-  /** A copy is most likely to be stale just after an acknowledgement. */
-  const chase = async (change: Promise<boolean> | undefined, keys: string[]): Promise<void> => {
+  /** A copy is most likely to be stale just after an acknowledgement, and just after its TTL. */
+  const chase = async (change: Promise<boolean> | undefined, keys: string[], ttlMs = 0): Promise<void> => {
     if (!isDense || !(await change)) return;
-    world.agenda.after(0.001, () => {
+    const readEverywhere = (): void => {
       for (const node of world.nodes) if (node.process.isRunning) node.readBatch(keys);
-    });
+    };
+    world.agenda.after(0.001, readEverywhere);
+    if (ttlMs === 0) return;
+    for (const share of [0.9, world.ttlSlack]) world.agenda.after(ttlMs * share + 0.001, readEverywhere);
   };
   /** Mostly one key. A batch has keys on which the owners agree beside keys on which they do not. */
   const withOthers = (key: string): string[] => [
@@ -57,7 +62,7 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicC
   const writeOf = (key: string): BatchWrite => ({
     key,
     value: chance.odds(0.15) ? undefined : `v${written++}`,
-    ttlMs: chance.odds(0.2) ? chance.between(10, TTL_MS_MAX) : 0,
+    ttlMs: chance.odds(isDense ? 0.4 : 0.2) ? chance.between(10, isDense ? BRIEF_TTL_MS_MAX : TTL_MS_MAX) : 0,
     bytes: isRoomy && chance.odds(0.02) ? 40_000 : Math.floor(chance.between(0, 700)),
     tags: TAGS.filter(() => chance.odds(0.2)),
     byRound: chance.odds(roundShare),
@@ -65,8 +70,10 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicC
   every(world, isDense ? 120 : chance.pick([50, 120]), () => {
     const key = anyKey();
     // Bursts make writers of one key race.
-    do void chase(anyNode()?.writeBatch(withOthers(key).map(writeOf), level())[0], [key]);
-    while (chance.odds(0.25));
+    do {
+      const writes = withOthers(key).map(writeOf);
+      void chase(anyNode()?.writeBatch(writes, level())[0], [key], writes[0].ttlMs);
+    } while (chance.odds(0.25));
   });
   every(world, 25, () => anyNode()?.readBatch(withOthers(anyKey()), level()));
   if (!isRoomy) every(world, 60, () => anyNode()?.evict(anyKey()));
@@ -100,7 +107,7 @@ function startFaults(world: World, isDense: boolean): void {
   };
   // Local reads need every member, so long faults must be rare for them to be in force.
   every(world, chance.pick(isDense ? [2500, 6000] : [500, 1200, 2500]), strike(faults));
-  if (isDense) every(world, chance.pick([400, 1200]), strike(Object.values(BLINKS)));
+  if (isDense) every(world, chance.pick([300, 1000]), strike(Object.values(BLINKS)));
 }
 
 /** A node that ends just as it is being let in is a dead member, and a small cluster waits for those to come back. */

@@ -256,6 +256,11 @@ export class World {
     return this.options.drift ?? USUAL_DRIFT;
   }
 
+  /** A copy's time is counted on one clock and reported to another. */
+  get ttlSlack(): number {
+    return 1 + 4 * this.drift;
+  }
+
   /** The keys that clients have read, by path, over all runs of all nodes. */
   get reads(): { local: number; quorum: number } {
     const counts = this.cores.map((core) => core.counts().reads);
@@ -358,7 +363,6 @@ export class World {
   }
 
   violations(): ReturnType<History['violations']> {
-    // A copy's time is counted on one clock and reported to another.
-    return this.history.violations(1 + 4 * this.drift);
+    return this.history.violations(this.ttlSlack);
   }
 }
