@@ -98,6 +98,13 @@ test('reads are local again once a paused owner is back', async () => {
   expect(world.violations()).toEqual([]);
 });
 
+test('reads are local again as soon as a join is over', async () => {
+  const world = await worldWithReaders();
+  world.add();
+  await world.settle();
+  for (const node of world.ownersOf('k')) await warmUp(world, node);
+});
+
 test('an owner that misses a write is told, which is quick and costs it no other key', async () => {
   const world = await worldWithReaders();
   const [a, , c] = world.nodes;

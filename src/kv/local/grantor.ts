@@ -79,7 +79,8 @@ export class Grant {
 /** The grants that this node gives. */
 export class Grantor {
   private readonly byView = new WeakMap<Placement, Grant[]>();
-  private closedUntilMs = -Infinity;
+  /** No grants are given in this view until then. The next view has an epoch of its own, and need not wait. */
+  private closed: { placement: Placement | undefined; untilMs: number } | undefined;
 
   constructor(
     private readonly runtime: Runtime,
@@ -94,7 +95,7 @@ export class Grantor {
   give(memberIndex: number): number | null {
     const { placement, hasVoted } = this.membership;
     const nowMs = this.runtime.nowMs();
-    if (!placement || hasVoted || nowMs < this.closedUntilMs) return null;
+    if (!placement || hasVoted || (this.closed?.placement === placement && nowMs < this.closed.untilMs)) return null;
     const grant = this.grantsIn(placement)[memberIndex];
     return grant?.renew(nowMs) ? grant.term : null;
   }
@@ -103,7 +104,7 @@ export class Grantor {
   close(): number {
     const { placement } = this.membership;
     const nowMs = this.runtime.nowMs();
-    this.closedUntilMs = nowMs + GHOST_MS;
+    this.closed = { placement, untilMs: nowMs + GHOST_MS };
     return Math.max(0, ...(placement ? this.grantsIn(placement).map(({ untilMs }) => untilMs - nowMs) : []));
   }
 
