@@ -98,7 +98,7 @@ export const BLINKS: Record<string, Fault> = {
   /** A node joins, slowly, while the victim hears of neither the new view nor any change. */
   joinUnseen(world, { address }) {
     const { chance, agenda } = world;
-    if (world.active.length >= NODES_MAX || chance.odds(0.7)) return;
+    if (world.active.length >= NODES_MAX - 1 || chance.odds(0.85)) return;
     const isKeptFromVictim = (m: Message) => m.to === address && m.method !== 'ping' && !m.method.startsWith('grant');
     const votesFromMs = chance.pick([0, 600]);
     agenda.after(votesFromMs + 2 * blinkMs(world), lose(world, isKeptFromVictim));

@@ -1,6 +1,6 @@
 // The rules of local reads, each with a schedule that needs it. Mostly a writes, and c holds the copy that goes stale.
 
-import { expect } from 'vitest';
+import { expect, test } from 'vitest';
 import { BUCKETS_PER_PARTITION } from '../../src/base/ids.js';
 import { LEASE_MARGIN } from '../../src/cluster/timing.js';
 import { BAR_MS, GRANT_MS } from '../../src/kv/limits.js';
@@ -11,6 +11,7 @@ import { Replica } from '../../src/kv/quorum/replica.js';
 import { Cursor } from '../../src/store/cursor.js';
 import { Memory } from '../../src/store/memory.js';
 import { keepGranted, loseChanges, loseNotices, warmUp } from './local-script.js';
+import { randomRun } from './random-run.js';
 import { GHOST_OVER_MS, type Rule, replace, testRules, worldWithOldValue } from './rule-pairs.js';
 import { delay, isData, lose } from './script.js';
 import { DRIFT_MAX, type SimNode, type World, type WorldOptions } from './world.js';
@@ -327,3 +328,13 @@ const RULES: Record<string, Rule> = {
 };
 
 testRules(RULES);
+
+test.each(['every member', 'wait', 'notice', 'new term', 'rounds pass the step'])(
+  'random runs find a broken "%s" rule by themselves',
+  async (name) => {
+    RULES[name].breakIt();
+    let seed = 1;
+    while (seed <= 400 && (await randomRun(seed)).violations.length === 0) seed++;
+    expect(seed).toBeLessThanOrEqual(400);
+  },
+);

@@ -75,8 +75,8 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicC
       void chase(anyNode()?.writeBatch(writes, level())[0], [key], writes[0].ttlMs);
     } while (chance.odds(0.25));
   });
-  every(world, 25, () => anyNode()?.readBatch(withOthers(anyKey()), level()));
-  if (!isRoomy) every(world, 60, () => anyNode()?.evict(anyKey()));
+  every(world, isDense ? 40 : 25, () => anyNode()?.readBatch(withOthers(anyKey()), level()));
+  if (!isRoomy) every(world, isDense ? 200 : 60, () => anyNode()?.evict(anyKey()));
   if (chance.odds(0.4)) {
     every(world, 1000, () => {
       void chase(anyNode()?.purge(chance.odds(0.5) ? { tag: chance.pick(TAGS) } : { prefix: anyKey() }), HOT_KEYS);
@@ -107,7 +107,7 @@ function startFaults(world: World, isDense: boolean): void {
   };
   // Local reads need every member, so long faults must be rare for them to be in force.
   every(world, chance.pick(isDense ? [2500, 6000] : [500, 1200, 2500]), strike(faults));
-  if (isDense) every(world, chance.pick([300, 1000]), strike(Object.values(BLINKS)));
+  if (isDense) every(world, chance.pick([400, 1200]), strike(Object.values(BLINKS)));
 }
 
 /** A node that ends just as it is being let in is a dead member, and a small cluster waits for those to come back. */
