@@ -11,6 +11,8 @@ export function fitHeapTo(memoryBytes: number): void {
   // The sizes themselves are fixed once V8 runs, but these two are read whenever the heap would grow.
   if (memoryBytes < SMALL_BUDGET_BYTES) setFlagsFromString('--semi-space-growth-factor=1');
   setFlagsFromString(`--heap-growing-percent=${memoryBytes < SMALL_BUDGET_BYTES ? 30 : 100}`);
+  // One stall makes V8 take the objects of requests for long-lived, for good. Writes then cost half as much again.
+  setFlagsFromString('--no-allocation-site-pretenuring');
   collectBuffersWithin(garbageBytesOf(memoryBytes));
 }
 
