@@ -14,7 +14,7 @@ tags:
   - { name: Values, description: One key at a time. }
   - {
       name: Atomic,
-      description: "Counters, leases, touch and purge. A majority decides each, so consistency=one is 400.",
+      description: "Counters, leases, touch and purge. Each needs a majority, so consistency=one is 400.",
     }
   - { name: Batches, description: Many keys in one request. Results keep the order of the request. }
   - { name: Cluster, description: Which keys exist and where they live. }
@@ -201,6 +201,7 @@ paths:
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
+        "413": { $ref: "#/components/responses/TooLarge" }
         "503": { $ref: "#/components/responses/Unavailable" }
   /v1/touch/{key}:
     post:
@@ -1574,6 +1575,7 @@ components:
               owners: { $ref: "#/components/schemas/Owners" }
               error: { type: string }
               code: { $ref: "#/components/schemas/ErrorCode" }
+              outcome: { type: string, const: unknown, description: Sending it again could undo an atomic operation. }
         node: { $ref: "#/components/schemas/Node" }
     BatchDeleteResults:
       type: object
@@ -1590,6 +1592,7 @@ components:
               owners: { $ref: "#/components/schemas/Owners" }
               error: { type: string }
               code: { $ref: "#/components/schemas/ErrorCode" }
+              outcome: { type: string, const: unknown, description: Sending it again could undo an atomic operation. }
         node: { $ref: "#/components/schemas/Node" }
     KeyPage:
       type: object

@@ -82,9 +82,6 @@ export interface ArtifactPage<Meta> {
   partialNodes: string[];
 }
 
-/** The artifact can never fit. The message names the limit. */
-export class TooLargeError extends Error {}
-
 /** The cluster's artifacts. They need no quorum: a call fails with `UnavailableError` only if no node can take it. */
 export interface Artifacts {
   readonly sizeMax: number;

@@ -13,6 +13,7 @@ const FOUR_DIGITS = Int32Array.from({ length: 10_000 }, (_, number) =>
   Buffer.from(String(number).padStart(4, '0')).readInt32LE(),
 );
 const [ZERO, QUOTE, BACKSLASH, PADDING] = Buffer.from('0"\\=');
+const ABSENT = 0xffffffff;
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
@@ -96,6 +97,12 @@ export class ByteWriter {
     this.reserve(length);
     copyBytes(source, from, this.slab, this.end, length);
     this.end += length;
+  }
+
+  /** With its length before it. */
+  sized(bytes: Uint8Array | null): void {
+    this.u32(bytes ? bytes.length : ABSENT);
+    if (bytes) this.bytes(bytes);
   }
 
   phrase({ words, length }: Phrase): void {
@@ -233,6 +240,11 @@ export class ByteReader {
   }
 
   /** A view, not a copy. */
+  sized(): Uint8Array | null {
+    const length = this.u32();
+    return length === ABSENT ? null : this.bytes(length);
+  }
+
   bytes(length: number): Uint8Array {
     if (this.at + length > this.source.length) throw new RangeError('the message ends too early');
     return viewOf(this.source, this.skip(length), length);

@@ -7,6 +7,9 @@ export class OutcomeUnknownError extends UnavailableError {}
 /** The caller asked for what the rules do not allow. The message says which. */
 export class InvalidError extends Error {}
 
+/** The value or artifact can never fit. The message names the limit. */
+export class TooLargeError extends Error {}
+
 /** This node is leaving the cluster and takes no more writes. Nothing was changed. */
 export class DrainingError extends Error {
   constructor() {

@@ -2,7 +2,7 @@ import { Packr, Unpackr } from 'msgpackr';
 import { Call } from './call.js';
 import type { Endpoint } from './endpoint.js';
 import { badReply, type ErrorCode, ShoalError } from './errors.js';
-import { errorOf, pause, type Transport } from './transport.js';
+import { errorOf, mayUndoUpdate, pause, type Transport } from './transport.js';
 
 const BATCH_ITEMS_MAX = 1000;
 const BATCH_BYTES_MAX = 512 * 1024;
@@ -29,6 +29,7 @@ export interface Result {
   ttl_ms?: number;
   error?: string;
   code?: ErrorCode;
+  outcome?: 'unknown';
 }
 
 export class BatchCall<T = unknown> extends Call<T> {
@@ -138,7 +139,7 @@ function settle(call: BatchCall, result: Result): void {
     call.setback = new ShoalError(code, result.error ?? code);
     // No earlier try can have stored a malformed item either.
     if (code === 'BAD_REQUEST') call.uncertain = false;
-    if (code !== 'UNAVAILABLE' && code !== 'DRAINING') call.fail(call.setback);
+    if (mayUndoUpdate(result) || (code !== 'UNAVAILABLE' && code !== 'DRAINING')) call.fail(call.setback);
   } catch (error) {
     call.fail(error);
   }

@@ -25,6 +25,10 @@ const TLS_FAULT = /CERT|^ERR_(TLS|SSL)_|^UNABLE_TO_|^EPROTO$/;
  */
 export type Safety = 'read' | 'write' | 'repeatable' | 'once';
 
+/** A node says so of a write that an increment may have built on, which another try would undo. */
+export const mayUndoUpdate = ({ code, outcome }: Partial<ShoalError>): boolean =>
+  code === 'UNAVAILABLE' && outcome === 'unknown';
+
 type Waiter = Pick<Call<unknown>, 'settled' | 'uncertain' | 'setback' | 'onFail'>;
 
 export function errorOf({ status, body }: Answer): ShoalError {
@@ -116,7 +120,7 @@ export class Transport {
       const refused =
         error.outcome === undefined && (safety === 'once' || !('status' in result) || error.code === 'DRAINING');
       if (refused) noteRefusal();
-      else if (safety === 'once') throw error;
+      else if (safety === 'once' || (safety === 'write' && 'status' in result && mayUndoUpdate(error))) throw error;
       if (tries >= this.endpoints.length && isTlsFault(result)) throw error;
       for (const call of calls) call.setback = error;
       if (tries >= this.endpoints.length) await pause(tries - this.endpoints.length);

@@ -11,7 +11,7 @@ import type { Store } from '../store/types.js';
 import { CatchUp } from '../sync/catch-up.js';
 import { BackgroundRepair } from '../sync/repair.js';
 import type { Replicated } from '../sync/types.js';
-import { serveRounds } from './atomic/acceptor.js';
+import { serveSingleCalls } from './atomic/single-calls.js';
 import { GHOST_MS } from './limits.js';
 import { Acknowledger } from './local/acknowledger.js';
 import { Grantor } from './local/grantor.js';
@@ -49,7 +49,13 @@ function countRemoved(previous: Placement, next: Placement): number {
 export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: CoreOptions): Core {
   const options = { ...rest, shape };
   const { runtime, network, log } = options;
-  const store = createStore({ runtime, maxBytes, partitionCount: shape.partitionCount, ghostMs: GHOST_MS });
+  const store = createStore({
+    runtime,
+    maxBytes,
+    partitionCount: shape.partitionCount,
+    ghostMs: GHOST_MS,
+    hasLineage: isAgreed,
+  });
   const versions = createVersionClock(runtime);
   let membersRemoved = 0;
   const membership: Membership = new Membership(options, {
@@ -85,14 +91,14 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     Array.isArray(batch) ? packReply(replica.serve(unpackBatch(batch))) : replica.serve(batch),
   );
   serveListings(network, store.values, membership);
-  serveRounds(coordinator, network, store.values);
+  serveSingleCalls(runtime, network, membership, replica);
 
   return {
     store,
     topology: new ClusterTopology(membership, options),
     values: coordinator,
     versions,
-    purge: (markName) => purger.purge(markName),
+    purge: (markName, consistency = 'quorum') => purger.purge(markName, consistency),
     isHidden: (id, version, meta) =>
       replica.marks.coversRecord(id, version, meta) ||
       (isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true),

@@ -18,7 +18,7 @@ export interface Agreed {
   isLease: boolean;
   /** The latest rounds and plain writes that led here, oldest first, so that none is applied twice. */
   applied: [who: string, version: number][];
-  /** The highest version that has fallen out of that list. */
+  /** What that list may lack is no higher than this version. */
   horizon: number;
 }
 

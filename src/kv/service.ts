@@ -1,4 +1,4 @@
-import { DrainingError, OutcomeUnknownError, UnavailableError } from '../base/errors.js';
+import { DrainingError, OutcomeUnknownError, TooLargeError, UnavailableError } from '../base/errors.js';
 import { IdList } from '../base/id-list.js';
 import { partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
@@ -9,6 +9,9 @@ import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
 import { prefixMark, tagMark } from './purge/marks.js';
 import { check, keyFault, listedKeyFault, prefixFault, tagsFault } from './rules.js';
 import type { Consistency, Content, Core, Found, ReadMode, ReadSink, WriteSink } from './types.js';
+
+/** What a round may add to an entry. */
+const LINEAGE_BYTES_MAX = 2048;
 
 export interface KeyWrite extends Content {
   key: string;
@@ -35,7 +38,7 @@ export class Values {
   ) {
     this.browser = new KeyBrowser(core, network, runtime);
     this.waiters = new LeaseWaiters(
-      { head: (id) => core.values.head(id, 'quorum'), update: (id, change) => this.updateId(id, change) },
+      { head: (id) => core.values.head(id, 'quorum'), update: (...args) => this.updateId(...args) },
       runtime,
     );
   }
@@ -78,21 +81,36 @@ export class Values {
   }
 
   /** Gives the new version, or undefined if the condition does not hold. */
-  async writeIf(tenant: string, write: KeyWrite, condition: Condition): Promise<number | undefined> {
+  async writeIf(
+    tenant: string,
+    write: KeyWrite,
+    condition: Condition,
+    consistency: Consistency,
+  ): Promise<number | undefined> {
     const { key, value, ttlMs, tags } = write;
+    const id = idOf(tenant, key);
     check(tagsFault(tags));
-    return this.updateId(idOf(tenant, key), replaceIf(condition, value ? { value, ttlMs, tags } : undefined));
+    // A refill claims nothing, and must end its lease however large it turned out.
+    if (value && (condition.matches || condition.matchesNone)) this.checkRoom(id, value.length, tags);
+    return this.updateId(id, replaceIf(condition, value ? { value, ttlMs, tags } : undefined), consistency);
   }
 
   /** `ttlMs` and `tags` are for a counter that this call creates. */
-  async increment(tenant: string, key: string, by: bigint, ttlMs: number, tags: readonly string[]): Promise<Counted> {
+  async increment(
+    tenant: string,
+    { key, ttlMs, tags }: Omit<KeyWrite, 'value'>,
+    by: bigint,
+    consistency: Consistency,
+  ): Promise<Counted> {
+    const id = idOf(tenant, key);
     check(tagsFault(tags));
-    return this.updateId(idOf(tenant, key), increment(by, ttlMs, tags));
+    this.checkRoom(id, 0, tags);
+    return this.updateId(id, increment(by, ttlMs, tags), consistency);
   }
 
   /** Gives the key a new TTL. The result is its version, or undefined if it is absent. */
-  async touch(tenant: string, key: string, ttlMs: number): Promise<number | undefined> {
-    return this.updateId(idOf(tenant, key), touch(ttlMs));
+  async touch(tenant: string, key: string, ttlMs: number, consistency: Consistency): Promise<number | undefined> {
+    return this.updateId(idOf(tenant, key), touch(ttlMs), consistency);
   }
 
   /** Waits until the key has a value or its refill lease can be taken. */
@@ -101,13 +119,13 @@ export class Values {
   }
 
   /** Deletes the tenant's keys that match. */
-  async purge(tenant: string, target: { prefix: string } | { tag: string }): Promise<void> {
+  async purge(tenant: string, target: { prefix: string } | { tag: string }, consistency: Consistency): Promise<void> {
     check('tag' in target ? tagsFault([target.tag]) : prefixFault(target.prefix));
     if (this.draining) throw new DrainingError();
     const name =
       'tag' in target ? tagMark(valueId(tenant, ''), target.tag) : prefixMark(valueId(tenant, target.prefix));
     try {
-      await this.core.purge(name);
+      await this.core.purge(name, consistency);
     } catch (error) {
       // Its mark may have reached some members.
       throw error instanceof UnavailableError ? new OutcomeUnknownError(error.message) : error;
@@ -123,8 +141,15 @@ export class Values {
     return this.browser.list(query);
   }
 
-  private updateId<Result>(id: string, change: Update<Result>): Promise<Result> {
-    return this.draining ? Promise.reject(new DrainingError()) : this.core.values.update(id, change);
+  /** An entry that is evicted as it comes would let every caller win, and every counter stay at 1. */
+  private checkRoom(id: string, valueBytes: number, tags: readonly string[]): void {
+    const bytes = tags.reduce((sum, tag) => sum + Buffer.byteLength(tag), valueBytes + LINEAGE_BYTES_MAX);
+    if (this.core.store.values.canKeep(id, bytes)) return;
+    throw new TooLargeError("the entry is too large for its tenant's quota or this node's memory; nothing was changed");
+  }
+
+  private updateId<Result>(id: string, change: Update<Result>, consistency: Consistency): Promise<Result> {
+    return this.draining ? Promise.reject(new DrainingError()) : this.core.values.update(id, change, consistency);
   }
 }
 

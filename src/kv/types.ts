@@ -81,7 +81,7 @@ export interface ReplicatedValues {
   ): void;
   head(id: string, consistency: Consistency): Promise<Found | undefined>;
   /** Runs one of the operations in `atomic/updates.ts`, in one order with every other update and write of the key. */
-  update<Result>(id: string, update: Update<Result>): Promise<Result>;
+  update<Result>(id: string, update: Update<Result>, consistency?: Consistency): Promise<Result>;
 }
 
 export type Indexes = readonly number[];
@@ -112,7 +112,7 @@ export interface CoreCounts {
 export interface Core extends ReplicaHost {
   readonly values: ReplicatedValues;
   /** Deletes every value that a mark of this name (see `purge/marks.ts`) covers. Rejects with `UnavailableError`. */
-  purge(markName: string): Promise<void>;
+  purge(markName: string, consistency?: Consistency): Promise<void>;
   /** Whether a live record in this node's store is no value to list: it is purged, or stands for a refill lease. */
   isHidden(id: string, version: number, meta: Uint8Array | undefined): boolean;
   start(): void;

@@ -1,4 +1,4 @@
-import { BUCKETS_PER_PARTITION, bucketOf } from '../base/ids.js';
+import { BUCKETS_PER_PARTITION, bucketOf, hashId, partitionOfHash } from '../base/ids.js';
 import type { Budget } from './budget.js';
 import type { EvictionOrder } from './eviction.js';
 import { ARTIFACT, Field, LIVE } from './layout.js';
@@ -14,6 +14,8 @@ const OVERDRAFT_SHARE = 1 / 32;
 /** The only way out of the store, so that no value's record can go without leaving a ghost or raising a floor. */
 export class Reclaimer {
   readonly floors: Float64Array;
+  /** By partition. */
+  readonly lineageLost: Float64Array;
   /** Attempts to remove a record for room, by which long work measures its slices. */
   steps = 0;
 
@@ -23,10 +25,22 @@ export class Reclaimer {
     private readonly onOverdrawn: () => void,
   ) {
     this.floors = new Float64Array(options.partitionCount * BUCKETS_PER_PARTITION);
+    this.lineageLost = new Float64Array(options.partitionCount);
   }
 
   raiseFloor(bucket: number, floor: number): void {
     if (floor > this.floors[bucket]) this.floors[bucket] = floor;
+  }
+
+  loseLineage(partition: number, upTo: number): void {
+    if (upTo > this.lineageLost[partition]) this.lineageLost[partition] = upTo;
+  }
+
+  loseLineageOf(ref: Ref): void {
+    const { records } = this.memory;
+    if (!this.options.hasLineage?.(records.meta(ref))) return;
+    const partition = partitionOfHash(records.i32(ref, Field.hash), this.options.partitionCount);
+    this.loseLineage(partition, records.f64(ref, Field.version));
   }
 
   /** Removes the record, but leaves a ghost of a value that was accepted lately. */
@@ -44,6 +58,7 @@ export class Reclaimer {
     if (!(records.flags(ref) & ARTIFACT)) {
       const bucket = bucketOf(records.i32(ref, Field.hash), this.options.partitionCount);
       this.raiseFloor(bucket, records.f64(ref, Field.version) + 1);
+      this.loseLineageOf(ref);
     }
     this.memory.erase(ref, cause);
   }
@@ -51,11 +66,13 @@ export class Reclaimer {
   /** A ghost never costs more than another record of its id, so it needs no room when it replaces one. */
   writeGhost(
     id: string,
-    { version, origin, deadlineMs }: Stamp,
+    { version, origin, deadlineMs, meta }: Stamp,
     ghostEndMs: number,
     old: Ref,
     cause: RemovalCause,
   ): void {
+    if (this.options.hasLineage?.(meta))
+      this.loseLineage(partitionOfHash(hashId(id), this.options.partitionCount), version);
     const shape = this.memory.records.shape(id, undefined, 0);
     const stamp = { version, origin, deadlineMs };
     this.memory.write({ id, kind: 0, stamp, shape, ghostEndMs, valueChain: NONE, valueEnd: undefined }, old, cause);

@@ -11,6 +11,8 @@ export interface StoreOptions {
   partitionCount: number;
   /** How long an accepted record keeps its version, whatever happens to its value. */
   ghostMs: number;
+  /** Whether this metadata tells of earlier changes, so that its loss must be known. */
+  hasLineage?(meta: Uint8Array | undefined): boolean;
 }
 
 export interface Stamp {
@@ -95,6 +97,11 @@ export interface ValueStore {
   digest(partition: number): number;
   bucketFloor(bucket: number): number;
   raiseFloor(bucket: number, floor: number): void;
+  /** The highest version in the id's partition whose lineage went, and not for a newer one; 0 at first. */
+  lineageLostUpTo(id: string): number;
+  loseLineage(partition: number, upTo: number): void;
+  /** Whether a value of this size, metadata included, could stay if all else made room. */
+  canKeep(id: string, bytes: number): boolean;
   /** The highest version that was evicted for room from the id's bucket; 0 at first. */
   evictedUpTo(id: string): number;
   /** Removes all records of the partition at once, ghosts too. Floors rise as for any drop. */

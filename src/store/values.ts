@@ -1,4 +1,4 @@
-import { bucketOf } from '../base/ids.js';
+import { bucketOf, partitionOfHash } from '../base/ids.js';
 import { Cursor } from './cursor.js';
 import { Field, LIVE, SIZE_MAX } from './layout.js';
 import type { Memory } from './memory.js';
@@ -44,6 +44,7 @@ export class Values implements ValueStore {
     const old = table.find(id);
     let ghostEndMs = old === NONE ? -Infinity : memory.records.ghostEndMs(old);
     if (accepted) ghostEndMs = (nowMs ?? this.options.runtime.nowMs()) + this.options.ghostMs;
+    if (old !== NONE && !this.options.hasLineage?.(stamp.meta)) reclaimer.loseLineageOf(old);
     const cause = value ? 'replaced' : 'deleted';
     if (fits) {
       const valueChain = value ? memory.pages.writeChain(value, shape.chainedBytes) : NONE;
@@ -100,6 +101,20 @@ export class Values implements ValueStore {
 
   raiseFloor(bucket: number, floor: number): void {
     this.reclaimer.raiseFloor(bucket, floor);
+  }
+
+  lineageLostUpTo(id: string): number {
+    return this.reclaimer.lineageLost[partitionOfHash(this.table.hash(id), this.options.partitionCount)];
+  }
+
+  loseLineage(partition: number, upTo: number): void {
+    this.reclaimer.loseLineage(partition, upTo);
+  }
+
+  canKeep(id: string, bytes: number): boolean {
+    const { records, quotas, budget } = this.memory;
+    const { costBytes } = records.shape(id, undefined, bytes);
+    return costBytes <= Math.min(budget.maxBytes, quotas.forId(id)?.maxBytes ?? Infinity);
   }
 
   evictedUpTo(id: string): number {

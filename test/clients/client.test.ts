@@ -334,6 +334,17 @@ describe('failures', () => {
     expect([await client.get('lost'), await client.get('lost-add')]).toEqual([11, 1]);
   });
 
+  test.each([200, 503])('a write whose outcome a node calls unknown, in a %i, is not sent again', async (status) => {
+    let puts = 0;
+    const results = [{ key: 'a', stored: false, code: 'UNAVAILABLE', error: 'evicted', outcome: 'unknown' }];
+    const url = await serve((request, response) => {
+      if (request.url?.endsWith('/put')) puts++;
+      response.writeHead(status).end(status === 200 ? packr.pack({ results }) : JSON.stringify(results[0]));
+    });
+    await expect(connect({ urls: url }).set('a', 1)).rejects.toMatchObject({ code: 'UNAVAILABLE', outcome: 'unknown' });
+    expect(puts).toBe(1);
+  });
+
   test('a refusal leaves the outcome unknown only if an earlier try was not answered', async () => {
     let puts = 0;
     const url = await serve((request, response) => {

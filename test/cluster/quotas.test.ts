@@ -5,8 +5,8 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { type Cluster, eventually, startCluster } from '../support/cluster.js';
 
 const MIB = 1 << 20;
-const TENANTS = ['small', 'busy', 'later', 'free'];
-const QUOTAS = { small: '4MiB', busy: '8MiB' };
+const TENANTS = ['small', 'busy', 'later', 'free', 'tiny', 'none'];
+const QUOTAS = { small: '4MiB', busy: '8MiB', tiny: '64KiB', none: '1KiB' };
 const CHUNKED = { 'transfer-encoding': 'chunked' };
 const directory = mkdtempSync(join(tmpdir(), 'shoal-quotas-'));
 const authFile = join(directory, 'auth.yaml');
@@ -78,6 +78,20 @@ test.each([{}, CHUNKED])('uploads that together exceed the quota take turns (%o)
     send('busy', 'PUT', path, Buffer.alloc(3 * MIB), headers, n % 2),
   );
   expect((await Promise.all(uploads)).filter(({ status }) => status >= 300).map(({ text }) => text)).toEqual([]);
+});
+
+test('a conditional write or a counter that the quota cannot hold is refused, and changes nothing', async () => {
+  const large = Buffer.alloc(100_000, 1);
+  const refusal = { status: 413, text: expect.stringContaining('quota') };
+  const put = async (body, headers) => {
+    const { status, text } = await send('tiny', 'PUT', '/v1/cache/claim', body, headers);
+    return { status, text };
+  };
+  expect(await put(large, { 'if-none-match': '*' })).toEqual(refusal);
+  expect(await put(Buffer.alloc(50_000), { 'if-none-match': '*' })).toMatchObject({ status: 200 });
+  expect(await put(large, { 'if-match': '*' })).toEqual(refusal);
+  expect((await send('tiny', 'GET', '/v1/cache/claim')).body.length).toBe(50_000);
+  expect((await send('none', 'POST', '/v1/incr/calls')).status).toBe(413);
 });
 
 test('a quota that a reload adds applies to what is stored, and ends when it is taken out', async () => {

@@ -1,7 +1,6 @@
 import { Readable } from 'node:stream';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { TooLargeError } from '../../src/artifacts/types.js';
-import { UnavailableError } from '../../src/base/errors.js';
+import { TooLargeError, UnavailableError } from '../../src/base/errors.js';
 import {
   type ArtifactNode,
   ArtifactNodes,

@@ -4,9 +4,6 @@ import { findDisorder, type Operation } from '../support/linearizable.js';
 import { writeOne } from '../support/promised-values.js';
 import { idOf, type SimNode, type World } from './world.js';
 
-/** A write that ends sooner leaves no time for a round and an eviction between its attempts. */
-const REPEAT_MS_MIN = 10;
-
 export const contentOf = (value: unknown, ttlMs = 0, tags: string[] = []) => ({
   value: Buffer.from(`${value}`),
   ttlMs,
@@ -23,8 +20,6 @@ export class AtomicClients {
   constructor(
     private readonly world: World,
     key: string,
-    /** The key is evicted at times, and its lineage with it. */
-    private readonly isEvicted = false,
   ) {
     this.id = idOf(key);
   }
@@ -55,7 +50,6 @@ export class AtomicClients {
       amount,
       expected: kind === 'swap' ? expected : undefined,
       outcome: 'unknown',
-      mayRepeat: kind === 'write' && this.isEvicted,
       startedAt: world.now,
       endedAt: Infinity,
       formation: undefined,
@@ -82,7 +76,6 @@ export class AtomicClients {
       if (kind !== 'write' && !(error instanceof OutcomeUnknownError)) operation.outcome = 'refused';
     }
     operation.endedAt = world.now;
-    operation.mayRepeat &&= world.now - operation.startedAt > REPEAT_MS_MIN;
     if (formation === node.formation) operation.formation = formation;
     world.note(`${node.id} ended`, operation);
   }

@@ -4,13 +4,13 @@ import { expect, test } from 'vitest';
 import { increment, replaceIf } from '../../src/kv/atomic/updates.js';
 import { writeOne } from '../support/promised-values.js';
 import { contentOf } from './atomic-clients.js';
+import { hasMotion, isPlain, isRound } from './batches.js';
 import { delay, lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';
 
 const KEY = idOf('k');
 const formed = (options = {}) => World.formed({ shape: MANY_PARTITIONS, ...options });
 const update = (world, node, change) => world.finish(node.core.values.update(KEY, change));
-const isRound = (m) => m.method.startsWith('round.');
 function loop(count, step) {
   let isOn = true;
   for (let at = 0; at < count; at++)
@@ -73,12 +73,12 @@ test('a refused conditional write does not extend a TTL', async () => {
   const world = await formed();
   const [a, b, c] = world.nodes;
   stopBackgroundRepair(world);
-  const lift = lose(world, (m) => m.method === 'values' && m.to === c.address);
+  const lift = lose(world, (m) => isPlain(m) && m.to === c.address);
   await world.finish(a.write('k', 'short', { ttlMs: 1000 }));
   await world.run(5);
   lift();
-  lose(world, (m) => m.method === 'round.accept' && m.to === b.address);
-  delay(world, 900, (m) => m.method === 'round.accept' && m.to === c.address);
+  lose(world, (m) => hasMotion(m, 'accept') && m.to === b.address);
+  delay(world, 900, (m) => hasMotion(m, 'accept') && m.to === c.address);
   expect(await update(world, a, replaceIf({ matchesNone: 'any' }, contentOf('no')))).toBeUndefined();
   await world.run(700);
   a.crash();
@@ -89,20 +89,17 @@ test('a refused conditional write does not extend a TTL', async () => {
 test('a second attempt of a plain write does not undo an increment', async () => {
   const world = await formed();
   const [a, b, c] = world.nodes;
-  let lift = lose(world, (m) => m.method === 'values' && m.isReply && m.to === c.address);
+  let lift = lose(world, (m) => isPlain(m) && m.isReply && m.to === c.address);
   const cut = lose(world, (m) => isRound(m) && m.to === c.address);
   void c.write('k', '10');
   await world.run(20);
   lift();
-  lift = lose(world, (m) => m.method === 'values' && !m.isReply && m.from === c.address);
+  lift = lose(world, (m) => isPlain(m) && !m.isReply && m.from === c.address);
   expect((await update(world, a, increment(1n, 0))).value).toBe(11n);
   const first = c.core.store.values.get(KEY, -1).version;
   await world.until(() => c.core.store.values.get(KEY, -1).version > first, 4000, 'a second attempt');
   for (const node of [a, b]) {
-    const stop = lose(
-      world,
-      (m) => m.method === 'values' && m.from === node.address && m.to !== c.address && !m.isReply,
-    );
+    const stop = lose(world, (m) => isPlain(m) && m.from === node.address && m.to !== c.address && !m.isReply);
     await world.finish(node.read('k'));
     await world.run(200);
     stop();
@@ -115,12 +112,12 @@ test('a second attempt of a plain write does not undo an increment', async () =>
 test('owners converge on the increment when such a second attempt is left on one of them', async () => {
   const world = await formed();
   const [a, , c] = world.nodes;
-  const lift = lose(world, (m) => m.method === 'values' && m.isReply && m.to === c.address);
+  const lift = lose(world, (m) => isPlain(m) && m.isReply && m.to === c.address);
   lose(world, (m) => isRound(m) && m.to === c.address);
   const written = c.write('k', '10');
   await world.run(20);
   lift();
-  lose(world, (m) => m.method === 'values' && !m.isReply && m.from === c.address);
+  lose(world, (m) => isPlain(m) && !m.isReply && m.from === c.address);
   expect((await update(world, a, increment(1n, 0))).value).toBe(11n);
   const first = c.core.store.values.get(KEY, -1).version;
   expect(await world.finish(written)).toBe(false);
@@ -135,9 +132,9 @@ test('a purge covers a value that repair spread', async () => {
   const world = await formed();
   const [a, b, c] = world.nodes;
   a.process.wallSkewMs = 5000;
-  lose(world, (m) => m.method === 'values' && !m.isReply && m.from === a.address);
+  lose(world, (m) => isPlain(m) && !m.isReply && m.from === a.address);
   void a.write('k', 'old');
-  const stop = lose(world, (m) => m.method === 'values' && m.from === b.address && m.to === c.address && !m.isReply);
+  const stop = lose(world, (m) => isPlain(m) && m.from === b.address && m.to === c.address && !m.isReply);
   expect(await world.finish(b.read('k'))).toBe('old');
   await world.run(200);
   stop();

@@ -82,7 +82,7 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicC
       void chase(anyNode()?.purge(chance.odds(0.5) ? { tag: chance.pick(TAGS) } : { prefix: anyKey() }), HOT_KEYS);
     });
   }
-  const atomic = new AtomicClients(world, 'atomic', !isRoomy);
+  const atomic = new AtomicClients(world, 'atomic');
   if (chance.odds(0.5)) {
     every(world, chance.pick([150, 2000]), () => {
       do {

@@ -13,8 +13,6 @@ export interface Operation {
   result?: number;
   /** 'refused' is known to have had no effect. */
   outcome: 'done' | 'refused' | 'unknown';
-  /** For a plain write that was made again after the key's lineage may have been lost: it can take effect twice. */
-  mayRepeat?: boolean;
   startedAt: number;
   endedAt: number;
 }
@@ -59,7 +57,8 @@ export function findDisorder(operations: readonly Operation[]): string | undefin
     if (base && open.length <= UNKNOWN_SEARCHED_MAX && !explain(base, operation.endedAt))
       return `${JSON.stringify(operation)} built on a value that nothing made, or made twice`;
     const found = base ? makers.get(base) : undefined;
-    const maker = found?.mayRepeat ? undefined : found;
+    // A plain write that ends in an error may have left two tries behind.
+    const maker = found?.kind === 'write' && found.outcome === 'unknown' ? undefined : found;
     before.set(operation, maker);
     if (!maker) continue;
     if (followers.has(maker))

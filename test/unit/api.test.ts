@@ -37,7 +37,7 @@ const read = vi.fn(async (id) => entries.get(check(id)));
 const core = {
   draining: false,
   purge: vi.fn(async (mark) => void check(mark)),
-  store: { partitionCount: 1 },
+  store: { partitionCount: 1, values: { canKeep: () => true } },
   topology: { route: () => ({ ownerIds: ['nœud,1', 'b'] }) },
   values: replicatedBy({
     ownerIds: ['nœud,1', 'b'],
@@ -234,6 +234,13 @@ test('times agree with Date', () => {
   );
 });
 
+test('a failed write in a batch says whether its outcome is unknown', async () => {
+  const put = async (...keys) => (await batch('put', { items: keys.map((key) => ({ key, value: 'v' })) })).json;
+  const { results } = await put('half-way', 'cut-off', 'k');
+  expect(results.map(({ outcome }) => outcome)).toEqual(['unknown', undefined, undefined]);
+  expect(await put('cut-off', 'half-way')).toMatchObject({ code: 'UNAVAILABLE', outcome: 'unknown' });
+});
+
 const atomicCalls = (key) => [
   call('POST', `/v1/incr/${key}`),
   call('POST', `/v1/touch/${key}?ttl=1s`),
@@ -265,7 +272,7 @@ test("a purge names the caller's tenant", async () => {
     await call('POST', '/v1/purge', { json, headers: { authorization: 'write acme' } });
   }
   expect(core.purge.mock.calls.slice(-2)).toEqual([
-    [prefixMark(valueId('acme', 'a'))],
-    [tagMark(valueId('acme', ''), 'b')],
+    [prefixMark(valueId('acme', 'a')), 'quorum'],
+    [tagMark(valueId('acme', ''), 'b'), 'quorum'],
   ]);
 });

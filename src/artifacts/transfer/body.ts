@@ -1,5 +1,5 @@
+import { TooLargeError } from '../../base/errors.js';
 import type { SizeLimit } from '../../store/types.js';
-import { TooLargeError } from '../types.js';
 
 /** Cuts an upload into chunks of the caller's size, counting bytes as they come. It never closes the body. */
 export class BodyReader {

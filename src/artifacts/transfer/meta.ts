@@ -1,6 +1,7 @@
 // What is stored with an artifact's bytes. It reaches the disk, so later releases must read what this one wrote.
 import { Packr } from 'msgpackr';
-import { type ArtifactInfo, TooLargeError } from '../types.js';
+import { TooLargeError } from '../../base/errors.js';
+import type { ArtifactInfo } from '../types.js';
 import type { WireRecord } from './messages.js';
 
 /** The first byte of stored metadata. The time of the upload follows, and then msgpack. */

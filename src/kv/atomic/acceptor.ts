@@ -1,75 +1,92 @@
-import type { Fence } from '../../cluster/fence.js';
-import type { Network } from '../../cluster/network.js';
-import type { ValueRecord, ValueStore } from '../../store/types.js';
-import { INLINE_VALUE_BYTES } from '../limits.js';
-import type { MarkNews } from '../purge/marks.js';
-import type { Context } from '../quorum/attempt.js';
+import { hashId } from '../../base/ids.js';
+import type { VersionClock } from '../../cluster/versions.js';
+import type { Stamp, ValueCursor, ValueStore } from '../../store/types.js';
+import type { Grantor } from '../local/grantor.js';
+import type { Marks } from '../purge/marks.js';
+import type { Accept, Held, Motion, Prepare, Vote } from './messages.js';
+import type { Promises } from './promises.js';
 
-export interface Ballot {
-  fence: Fence;
-  id: string;
-  ballot: number;
+/** An update must see a value that could be a counter, however full the reply is. */
+const ALWAYS_INLINE_BYTES = 64;
+
+/** What an acceptor shares with the owner's side of reads and writes. */
+interface Replica {
+  readonly cursor: ValueCursor;
+  readonly promises: Promises;
+  readonly marks: Marks;
+  readonly grantor: Grantor;
+  put(id: string, stamp: Stamp, value: Uint8Array | undefined, acceptedAtMs: number): boolean;
 }
 
-export interface Prepare extends Ballot {
-  /** The lowest of the revisions that the round may hand out. They end at its ballot. */
-  from: number;
-  proposer: number;
-  heardUpTo: number;
-}
+/** An owner's side of a round. The caller has checked the fence. */
+export class Acceptor {
+  constructor(
+    private readonly replica: Replica,
+    private readonly store: ValueStore,
+    private readonly versions: VersionClock,
+  ) {}
 
-/** What an owner holds for the key. Without a record, `version` is its floor. */
-export interface Held {
-  version: number;
-  isRecord: boolean;
-  live: boolean;
-  origin: string;
-  /** Time left; 0 for no expiry. */
-  ttlMs: number;
-  size: number;
-  /** Null if it is large. */
-  value: Uint8Array | null;
-  meta: Uint8Array | null;
-}
+  vote(motion: Motion, isLeased: boolean, isGrantor: boolean, valueBytesMax: number, nowMs: number): Vote {
+    if (motion.kind === 'prepare') return isLeased ? this.prepare(motion, valueBytesMax, nowMs) : null;
+    this.replica.promises.endHold(motion.id, motion.ballot);
+    return motion.kind === 'accept' && isLeased && this.accept(motion, isGrantor, nowMs);
+  }
 
-/** A number is a refusal, and gives the version to go above. Null comes from a replica that does not count. */
-export type PrepareReply = { held: Held; news: MarkNews } | 'busy' | number | null;
+  held(id: string, valueBytesMax: number, nowMs: number): Held {
+    return this.heldAtCursor(id, this.store.cursor.seek(id, hashId(id), nowMs), valueBytesMax, nowMs);
+  }
 
-export interface Accept extends Ballot {
-  origin: string;
-  value: Uint8Array | null;
-  meta: Uint8Array | null;
-  ttlMs: number;
-  /** An owner that holds this version keeps its own deadline, so that many rounds do not wear a TTL down. */
-  keepsDeadlineOf: number;
-  /** This owner's promise had arrived when `ttlMs` was worked out. */
-  wasHeard: boolean;
-  /** As in a batch. */
-  isGrantor?: boolean;
-}
-
-/** An owner's side of a round. */
-export function serveRounds(node: Context, network: Network, store: ValueStore): void {
-  const { replica, membership, runtime, versions } = node;
-  const { promises, marks } = replica;
-  const counts = (fence: Fence): boolean => membership.admits(fence) && membership.lease.isHeld(runtime.nowMs());
-  const boundOf = (id: string): number =>
-    Math.max(store.get(id, -1)?.version ?? store.floor(id), promises.floor, marks.highest);
-
-  function heldFor(id: string, valueBytesMax: number): Held {
-    const nowMs = runtime.nowMs();
-    const record = store.get(id, valueBytesMax);
-    const live = record?.live === true && record.deadlineMs > nowMs;
+  private heldAtCursor(id: string, isRecord: boolean, valueBytesMax: number, nowMs: number): Held {
+    const { cursor } = this.store;
+    const live = isRecord && cursor.live;
     return {
-      version: record?.version ?? store.floor(id),
-      isRecord: record !== undefined,
+      version: isRecord ? cursor.version : this.store.floor(id),
+      isRecord,
       live,
-      origin: record?.origin ?? '',
-      ttlMs: live && record.deadlineMs !== Infinity ? record.deadlineMs - nowMs : 0,
-      size: record?.size ?? 0,
-      value: record?.value ?? null,
-      meta: record?.meta ?? null,
+      origin: isRecord ? cursor.origin : '',
+      ttlMs: live && cursor.deadlineMs !== Infinity ? cursor.deadlineMs - nowMs : 0,
+      size: live ? cursor.size : 0,
+      value: live && cursor.size <= Math.max(valueBytesMax, ALWAYS_INLINE_BYTES) ? cursor.copyValue() : null,
+      meta: (isRecord && cursor.meta) || null,
+      lostUpTo: this.store.lineageLostUpTo(id),
     };
+  }
+
+  private prepare({ id, from, ballot, proposer }: Prepare, valueBytesMax: number, nowMs: number): Vote {
+    const { promises } = this.replica;
+    if (promises.isHeldByAnother(id, proposer, nowMs)) return 'busy';
+    const isRecord = this.store.cursor.seek(id, hashId(id), nowMs);
+    const bound = Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id));
+    if (from <= bound) return bound;
+    promises.make(id, ballot, proposer, nowMs);
+    this.versions.observe(ballot);
+    return this.heldAtCursor(id, isRecord, valueBytesMax, nowMs);
+  }
+
+  private accept(accept: Accept, isGrantor: boolean, nowMs: number): boolean {
+    const { id, ballot, origin, value, meta } = accept;
+    const { replica } = this;
+    const { promises, marks, cursor } = replica;
+    const promised = promises.ballotFor(id);
+    if (ballot < promised || !(isGrantor || replica.grantor.admitsUngranted())) return false;
+    const isRecord = cursor.seek(id, hashId(id), nowMs);
+    const version = isRecord ? cursor.version : 0;
+    // The floors that hold for all keys may have risen since the promise, which then still stands.
+    const bound = ballot === promised ? version : this.boundAtCursor(id, isRecord);
+    // Repair may have brought this very record here first.
+    if (ballot <= bound && version !== ballot) return false;
+    const deadlineMs = this.deadlineOf(accept, isRecord && cursor.live, nowMs);
+    if (deadlineMs === undefined) return false;
+    const kept = value && !marks.coversRecord(id, ballot, meta) ? value : undefined;
+    if (!replica.put(id, { version: ballot, origin, deadlineMs, meta: meta ?? undefined }, kept, nowMs)) return false;
+    promises.fulfil(id);
+    this.versions.observe(ballot);
+    return true;
+  }
+
+  private boundAtCursor(id: string, isRecord: boolean): number {
+    const { promises, marks, cursor } = this.replica;
+    return Math.max(isRecord ? cursor.version : this.store.floor(id), promises.floor, marks.highest);
   }
 
   /**
@@ -77,46 +94,13 @@ export function serveRounds(node: Context, network: Network, store: ValueStore):
    * now would keep the value 5 s too long, so a TTL that was running already counts from this owner's own record or
    * promise. Undefined if it has neither.
    */
-  function deadlineOf(accept: Accept, record: ValueRecord | undefined, nowMs: number): number | undefined {
+  private deadlineOf(accept: Accept, isLive: boolean, nowMs: number): number | undefined {
     const { id, ballot, ttlMs, keepsDeadlineOf, wasHeard } = accept;
+    const { cursor, promises } = this.replica;
     if (ttlMs === 0) return Infinity;
     if (keepsDeadlineOf === 0) return nowMs + ttlMs;
-    if (record?.live && (record.version === keepsDeadlineOf || record.version === ballot)) return record.deadlineMs;
+    if (isLive && (cursor.version === keepsDeadlineOf || cursor.version === ballot)) return cursor.deadlineMs;
     const promisedAtMs = wasHeard ? promises.madeAtMs(id, ballot) : undefined;
     return promisedAtMs === undefined ? undefined : promisedAtMs + ttlMs;
   }
-
-  network.handle<Prepare>('round.prepare', ({ fence, id, from, ballot, proposer, heardUpTo }): PrepareReply => {
-    if (!counts(fence)) return null;
-    if (promises.isHeldByAnother(id, proposer)) return 'busy';
-    const bound = Math.max(boundOf(id), promises.ballotFor(id));
-    if (from <= bound) return bound;
-    promises.make(id, ballot, proposer);
-    versions.observe(ballot);
-    return { held: heldFor(id, INLINE_VALUE_BYTES), news: marks.newsAfter(heardUpTo) };
-  });
-
-  network.handle<Ballot>('round.fetch', ({ fence, id }) => (membership.admits(fence) ? heldFor(id, Infinity) : null));
-
-  network.handle<Ballot>('round.yield', ({ id, ballot }) => promises.endHold(id, ballot));
-
-  network.handle<Accept>('round.accept', (accept) => {
-    const { fence, id, ballot, origin, value, meta } = accept;
-    promises.endHold(id, ballot);
-    if (!counts(fence) || ballot < promises.ballotFor(id)) return false;
-    if (!accept.isGrantor && !replica.grantor.admitsUngranted()) return false;
-    const record = store.get(id, -1);
-    // The floors that hold for all keys may have risen since the promise, which then still stands.
-    const bound = ballot === promises.ballotFor(id) ? (record?.version ?? 0) : boundOf(id);
-    // Repair may have brought this very record here first.
-    if (ballot <= bound && record?.version !== ballot) return false;
-    const nowMs = runtime.nowMs();
-    const deadlineMs = deadlineOf(accept, record, nowMs);
-    if (deadlineMs === undefined) return false;
-    const kept = value && !marks.coversRecord(id, ballot, meta) ? value : undefined;
-    if (!replica.put(id, { version: ballot, origin, deadlineMs, meta: meta ?? undefined }, kept, nowMs)) return false;
-    promises.fulfil(id);
-    versions.observe(ballot);
-    return true;
-  });
 }

@@ -1,7 +1,7 @@
 import { type Agreed, decodeMetadata, isAgreed } from '../metadata.js';
 import type { Marks } from '../purge/marks.js';
 import { isNewer } from '../quorum/verdict.js';
-import type { Held } from './acceptor.js';
+import type { Held } from './messages.js';
 import type { Entry } from './updates.js';
 
 const APPLIED_MAX = 16;
@@ -29,6 +29,7 @@ export function includes({ applied }: Lineage, who: string, version: number): bo
 export function withApplied(lineage: Lineage, who: string, version: number): Lineage {
   const applied = lineage.applied.filter((item) => item[0] !== who || who[0] === 'w');
   applied.push([who, version]);
+  if (applied.length <= APPLIED_MAX) return { applied, horizon: lineage.horizon };
   const dropped = applied.splice(0, applied.length - APPLIED_MAX);
   return { applied, horizon: Math.max(lineage.horizon, ...dropped.map((item) => item[1])) };
 }
@@ -47,20 +48,23 @@ function lastRecordIn(answers: Held[]): Held | undefined {
 /** `answers` are those of the key's owners, at least `needed` of them. */
 export function basisOf(id: string, answers: Held[], needed: number, marks: Marks): Basis {
   const lastAgreed = lastRecordIn(answers.filter((held) => isAgreed(held.meta)));
-  let lineage: Lineage = decodeMetadata(lastAgreed?.meta).agreed ?? { applied: [], horizon: 0 };
+  const lastMetadata = decodeMetadata(lastAgreed?.meta);
+  let lineage: Lineage = lastMetadata.agreed ?? { applied: [], horizon: 0 };
   // A second attempt of a plain write that a round has already taken in says nothing new.
-  const isRepeat = (held: Held): boolean =>
-    held.isRecord && includes(lineage, writeOf(held.origin), decodeMetadata(held.meta).firstTry);
+  const isRepeat = ({ meta, origin }: Held): boolean =>
+    meta !== null && !isAgreed(meta) && includes(lineage, writeOf(origin), decodeMetadata(meta).firstTry);
   const telling = answers.filter((held) => !isRepeat(held));
   const repeats = answers.length - telling.length;
 
   // Whatever is above the last agreed record may have replaced, or be all that is left of, a later round.
-  const hidden = telling.filter((held) => held.version > (lastAgreed?.version ?? 0)).map((held) => held.version);
-  lineage = { applied: lineage.applied, horizon: Math.max(lineage.horizon, ...hidden) };
+  for (const { version, lostUpTo = Infinity } of answers) {
+    if (version <= (lastAgreed?.version ?? 0)) continue;
+    lineage = { applied: lineage.applied, horizon: Math.max(lineage.horizon, Math.min(version, lostUpTo)) };
+  }
 
   const newest = lastRecordIn(telling);
   if (!newest) return { entry: undefined, source: undefined, isInDoubt: false, lineage };
-  const { tags, firstTry, agreed } = decodeMetadata(newest.meta);
+  const { tags, firstTry, agreed } = newest === lastAgreed ? lastMetadata : decodeMetadata(newest.meta);
   const since = agreed?.since ?? newest.version;
   const isVouchedFor = repeats + telling.filter((held) => held.version <= newest.version).length >= needed;
   // A write that is passed over here has not taken effect, and its coordinator must make it again.
@@ -74,7 +78,7 @@ export function basisOf(id: string, answers: Held[], needed: number, marks: Mark
   const entry: Entry = {
     revision: agreed?.revision ?? newest.version,
     origin: newest.origin,
-    value: newest.value ?? undefined,
+    value: copies.find((held) => held.value && held.origin === newest.origin)?.value ?? undefined,
     ttlMs: Math.min(...copies.map((held) => held.ttlMs)),
     isSameLife: true,
     tags,

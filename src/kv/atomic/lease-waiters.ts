@@ -1,6 +1,6 @@
 import { OutcomeUnknownError, UnavailableError } from '../../base/errors.js';
 import { type Runtime, sleep } from '../../base/runtime.js';
-import type { Found } from '../types.js';
+import type { Consistency, Found } from '../types.js';
 import { type Leased, replaceIf, takeLease, type Update } from './updates.js';
 
 export const WAITERS_MAX = 10_000;
@@ -10,6 +10,7 @@ const POLL_MS = { first: 4, max: 64 };
 export interface LeaseRequest {
   ttlMs: number;
   waitMs: number;
+  consistency: Consistency;
   hasLeft(): boolean;
   /** The first look has found the lease held, and the wait begins. It may be called again. */
   onWait?(): void;
@@ -19,7 +20,7 @@ export type LeaseOutcome = { lease: number } | 'present' | 'held';
 
 export interface LeaseKeys {
   head(id: string): Promise<Found | undefined>;
-  update<Result>(id: string, update: Update<Result>): Promise<Result>;
+  update<Result>(id: string, update: Update<Result>, consistency: Consistency): Promise<Result>;
 }
 
 interface Waiter extends LeaseRequest {
@@ -69,7 +70,7 @@ export class LeaseWaiters {
     try {
       // A round would send the whole value to its owners again, only to say that it is there.
       const found = readsFirst && (await this.keys.head(id));
-      leased = found ? { refused: 'present' } : await this.keys.update(id, takeLease(first.ttlMs));
+      leased = found ? { refused: 'present' } : await this.keys.update(id, takeLease(first.ttlMs), first.consistency);
     } catch (error) {
       const forOthers = error instanceof OutcomeUnknownError ? new UnavailableError(error.message) : error;
       for (const waiter of waiters) this.remove(line, waiter).reject(waiter === first ? error : forOthers);
@@ -77,7 +78,7 @@ export class LeaseWaiters {
     }
     if ('lease' in leased) {
       // If this fails, the lease runs out as that of any dead holder does.
-      if (first.hasLeft()) await this.keys.update(id, replaceIf(leased, undefined)).catch(() => {});
+      if (first.hasLeft()) await this.keys.update(id, replaceIf(leased, undefined), 'quorum').catch(() => {});
       this.remove(line, first).resolve(first.hasLeft() ? 'held' : leased);
       waiters.shift();
     }

@@ -1,53 +1,94 @@
-import type { Runtime } from '../../base/runtime.js';
-import type { RankedRoute } from '../../cluster/placement.js';
+import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { isQuorum, tally } from '../../cluster/tally.js';
+import { INLINE_VALUE_BYTES } from '../limits.js';
+import type { Context } from '../quorum/attempt.js';
+import type { BatchReply } from '../quorum/messages.js';
+import type { Asker } from '../quorum/outbox.js';
+import type { Motion, Vote } from './messages.js';
 
 /** After a refusal, the remaining owners get this long to make a majority: one of them may be paused. */
 const SETBACK_PATIENCE_MS = 30;
 /** As long as a read waits for the owner that could turn a miss into a hit. */
 const DOUBT_PATIENCE_MS = 150;
 
-/**
- * Asks the reachable members of a route, and resolves with whether a majority granted the request.
- * While `isInDoubt`, a majority waits a little for the rest.
- */
-export function poll(
-  runtime: Runtime,
-  route: RankedRoute,
-  reachable: number,
-  ask: (place: number) => Promise<boolean>,
-  isInDoubt: () => boolean = () => false,
-): Promise<boolean> {
-  return new Promise((resolve) => {
-    let granted = 0;
-    let open = reachable;
-    let cancelWait: (() => void) | undefined;
-    const end = (): void => {
-      open = 0;
-      cancelWait?.();
-      resolve(isQuorum(route, granted));
-    };
-    const waitAtMost = (patienceMs: number): void => {
-      cancelWait?.();
-      cancelWait = runtime.after(patienceMs, () => runtime.soon(end));
-    };
-    const answered = (place: number, isGranted: boolean): void => {
-      if (open === 0) return;
-      open &= ~(1 << place);
-      if (isGranted) granted |= 1 << place;
-      const result = tally(route, granted, granted | open);
-      if (open === 0 || result === 'lost') end();
-      else if (result === 'pending') {
-        if ((granted | open) !== reachable && granted !== 0) waitAtMost(SETBACK_PATIENCE_MS);
-      } else if (isInDoubt()) waitAtMost(DOUBT_PATIENCE_MS);
-      else end();
-    };
+/** One try at a round, with one ballot in one view. */
+export interface Attempt {
+  readonly node: Context;
+  readonly id: string;
+  readonly placement: Placement;
+  readonly route: RankedRoute;
+  readonly reachable: number;
+  readonly ballot: number;
+}
+
+/** Puts a motion to the reachable members of a route, and ends with whether a majority is for it. */
+export abstract class Poll implements Asker {
+  /** The places that have voted for it, and those that have yet to vote. Both go on changing after the end. */
+  ayes = 0;
+  protected open: number;
+  private hasEnded = false;
+  private cancelWait: (() => void) | undefined;
+
+  constructor(protected readonly attempt: Attempt) {
+    this.open = attempt.reachable;
+  }
+
+  protected abstract isAye(place: number, vote: Vote): boolean;
+  protected abstract onEnd(isWon: boolean): void;
+  protected onVoted(_place: number): void {}
+
+  /** While it is true, a majority waits a little for the rest. */
+  protected isInDoubt(): boolean {
+    return false;
+  }
+
+  /** It may end before this returns. */
+  protected put(motionFor: (place: number) => Motion): void {
+    const { node, placement, route, reachable } = this.attempt;
     for (let place = 0; place < route.members.length; place++) {
-      if (!(reachable & (1 << place))) continue;
-      ask(place).then(
-        (isGranted) => answered(place, isGranted),
-        () => answered(place, false),
-      );
+      if (place === route.selfAt || !(reachable & (1 << place))) continue;
+      node.outbox(placement, route.members[place]).motion(motionFor(place), this, place);
     }
-  });
+    if (route.selfAt < 0) return;
+    const nowMs = node.runtime.nowMs();
+    const counts = node.membership.placement === placement && node.membership.lease.isHeld(nowMs);
+    const motion = motionFor(route.selfAt);
+    this.count(route.selfAt, node.replica.acceptor.vote(motion, counts, true, INLINE_VALUE_BYTES, nowMs));
+  }
+
+  onReply(place: number, { votes }: NonNullable<BatchReply>, first: number): void {
+    // A peer may have gone back to protocol 1 since the batch was filled.
+    this.count(place, votes ? votes[first] : null);
+  }
+
+  onFailure(place: number): void {
+    this.count(place, null);
+  }
+
+  private count(place: number, vote: Vote): void {
+    const { route, reachable } = this.attempt;
+    this.open &= ~(1 << place);
+    if (this.isAye(place, vote)) this.ayes |= 1 << place;
+    this.onVoted(place);
+    if (this.hasEnded) return;
+    const { ayes, open } = this;
+    const result = tally(route, ayes, ayes | open);
+    if (open === 0 || result === 'lost') this.end();
+    else if (result === 'pending') {
+      if ((ayes | open) !== reachable && ayes !== 0) this.waitAtMost(SETBACK_PATIENCE_MS);
+    } else if (this.isInDoubt()) this.waitAtMost(DOUBT_PATIENCE_MS);
+    else this.end();
+  }
+
+  private waitAtMost(patienceMs: number): void {
+    const { runtime } = this.attempt.node;
+    this.cancelWait?.();
+    this.cancelWait = runtime.after(patienceMs, () => runtime.soon(() => this.hasEnded || this.end()));
+  }
+
+  private end(): void {
+    this.hasEnded = true;
+    this.cancelWait?.();
+    this.onEnd(isQuorum(this.attempt.route, this.ayes));
+  }
 }

@@ -35,15 +35,15 @@ export class Promises {
     return promised?.ballot === ballot ? promised.atMs : undefined;
   }
 
-  isHeldByAnother(id: string, proposer: number): boolean {
+  isHeldByAnother(id: string, proposer: number, nowMs: number): boolean {
     const promised = this.byId.get(id);
     if (!promised || promised.holder === 0 || promised.holder === proposer) return false;
-    return this.runtime.nowMs() - promised.atMs < HOLD_MS;
+    return nowMs - promised.atMs < HOLD_MS;
   }
 
-  make(id: string, ballot: number, proposer: number): void {
+  make(id: string, ballot: number, proposer: number, nowMs: number): void {
     this.byId.delete(id);
-    this.byId.set(id, { ballot, atMs: this.runtime.nowMs(), holder: proposer });
+    this.byId.set(id, { ballot, atMs: nowMs, holder: proposer });
     this.highest = Math.max(this.highest, ballot);
     if (this.byId.size > PROMISES_MAX) this.mergeOld();
     this.planSweep();

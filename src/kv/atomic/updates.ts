@@ -21,6 +21,8 @@ export interface Step {
   /** For an entry that this step makes. */
   revision: number;
   origin: string;
+  /** `hasApplied` may not know of a write up to this version. */
+  horizon: number;
   isPurged(tags: readonly string[], since: number): boolean;
   /** Whether this node's plain write with that first version has already taken effect. */
   hasApplied(firstTry: number): boolean;
@@ -80,11 +82,26 @@ export function replaceIf(condition: Condition, content: Stored | undefined): Up
   };
 }
 
-/** A plain write that the owners turned away because the key is in atomic use. */
-export function finishWrite(firstTry: number, content: Stored | undefined): Update<number> {
-  return (entry, step) =>
-    step.hasApplied(firstTry) ? [entry, firstTry] : [content && entryOf(content, step), step.revision];
+export const TRACE_LOST = 'the key was evicted, replaced or moved while its owners were being asked again';
+
+/**
+ * A plain write that the owners turned away because the key is, or was, in atomic use. `tries` are the versions that
+ * it has had. Gives its version, or undefined if it might take effect twice, as `mayRepeat` finds from the horizon.
+ */
+export function finishWrite(
+  tries: readonly number[],
+  content: Stored | undefined,
+  mayRepeat: (horizon: number) => boolean,
+): Update<number | undefined> {
+  return (entry, step) => {
+    const hasApplied = step.hasApplied(tries[0]);
+    // Of two tries, the one that the lineage shows may be the second to have taken effect.
+    if ((!hasApplied || tries.length > 1) && mayRepeat(step.horizon)) return [entry, undefined];
+    return hasApplied ? [entry, tries[0]] : [content && entryOf(content, step), step.revision];
+  };
 }
+
+export const keep: Update<undefined> = (entry) => [entry, undefined];
 
 /** `ttlMs` and `tags` are for a counter that this call creates. Results stay within ±`COUNTER_MAX`. */
 export function increment(by: bigint, ttlMs: number, tags: readonly string[] = NO_TAGS): Update<Counted> {

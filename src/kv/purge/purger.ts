@@ -2,7 +2,7 @@ import { UnavailableError } from '../../base/errors.js';
 import { Pacer } from '../../base/pacer.js';
 import { sleep } from '../../base/runtime.js';
 import type { Placement } from '../../cluster/placement.js';
-import { isQuorum } from '../../cluster/tally.js';
+import { type Consistency, isQuorum } from '../../cluster/tally.js';
 import type { Member } from '../../cluster/types.js';
 import type { Store } from '../../store/types.js';
 import { LEASE_TTL_MS_MAX, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
@@ -18,10 +18,14 @@ const SWEEP_GAP_MS = 10_000;
 const MARK_LIFE_MS = LEASE_TTL_MS_MAX + 2 * REQUEST_MS;
 const MARKS_PER_OFFER = 1000;
 
-function reachesEveryPartition(placement: Placement, has: (member: Member) => boolean): boolean {
+function reachesEveryPartition(
+  placement: Placement,
+  consistency: Consistency,
+  has: (member: Member) => boolean,
+): boolean {
   return [...new Set(placement.routes)].every((route) => {
     const mask = route.members.reduce((bits, member, place) => (has(member) ? bits | (1 << place) : bits), 0);
-    return isQuorum(route, mask);
+    return isQuorum(route, mask, consistency);
   });
 }
 
@@ -36,17 +40,23 @@ export class Purger {
   ) {}
 
   /** A write of one mark to every partition: learn the versions in use from a majority of each, then go above them. */
-  async purge(name: string): Promise<void> {
+  async purge(name: string, consistency: Consistency): Promise<void> {
     const { runtime, membership } = this.node;
     for (const startedAtMs = runtime.nowMs(); ; await sleep(runtime, RETRY_MS)) {
       const { placement, connected } = membership;
       const isPossible =
-        placement && connected && reachesEveryPartition(placement, (member) => membership.isReachable(member));
-      if (isPossible && (await this.tellAll(placement, [])) && (await this.commit(placement, name))) return;
+        placement &&
+        connected &&
+        reachesEveryPartition(placement, consistency, (member) => membership.isReachable(member));
+      if (
+        isPossible &&
+        (await this.tellAll(placement, [], 'quorum')) &&
+        (await this.commit(placement, name, consistency))
+      )
+        return;
       if (runtime.nowMs() - startedAtMs >= (isPossible ? REQUEST_MS : OUTAGE_PATIENCE_MS)) {
-        throw new UnavailableError(
-          'a purge needs a majority of the owners of every key; it may have taken effect in part',
-        );
+        const needed = consistency === 'all' ? 'all' : 'a majority of';
+        throw new UnavailableError(`a purge needs ${needed} the owners of every key; it may have taken effect in part`);
       }
     }
   }
@@ -65,7 +75,7 @@ export class Purger {
   }
 
   /** Any member may read locally, so each must have the mark or have lost its grant. */
-  private async commit(placement: Placement, name: string): Promise<boolean> {
+  private async commit(placement: Placement, name: string, consistency: Consistency): Promise<boolean> {
     const { runtime, versions, replica, acknowledger } = this.node;
     const mark: Mark = [name, versions.next()];
     const sentAtMs = runtime.nowMs();
@@ -76,13 +86,18 @@ export class Purger {
       behind.delete(member);
       pending?.has(member);
     };
-    if (!(await this.tellAll(placement, [mark], onTold))) return false;
+    if (!(await this.tellAll(placement, [mark], consistency, onTold))) return false;
     return new Promise((resolve) => {
       pending = acknowledger.acknowledge({ placement, sentAtMs, behind: [...behind] }, resolve);
     });
   }
 
-  private tellAll(placement: Placement, marks: Mark[], onTold?: (member: Member) => void): Promise<boolean> {
+  private tellAll(
+    placement: Placement,
+    marks: Mark[],
+    consistency: Consistency,
+    onTold?: (member: Member) => void,
+  ): Promise<boolean> {
     const members = placement.view.members.filter((member) => this.node.membership.isReachable(member));
     const told = new Set<Member>();
     let open = members.length;
@@ -91,7 +106,7 @@ export class Purger {
         void this.exchange.offer(placement, member, marks).then((receipt) => {
           if (receipt) onTold?.(member);
           if (receipt?.leased) told.add(member);
-          if (reachesEveryPartition(placement, (each) => told.has(each))) resolve(true);
+          if (reachesEveryPartition(placement, consistency, (each) => told.has(each))) resolve(true);
           else if (--open === 0) resolve(false);
         });
       }

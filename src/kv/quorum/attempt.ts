@@ -22,8 +22,19 @@ export interface Context extends Pick<CoreCounts, 'lookups' | 'reads' | 'writes'
   tryLater(group: Group, cause: string): void;
   tryNow(group: Group): void;
   /** Runs a round, and counts nothing. */
-  propose<Result>(id: string, update: Update<Result>, isRepeatable: boolean): Promise<Result>;
+  propose<Result>(id: string, update: Update<Result>, consistency: Consistency): Promise<Result>;
+  lacksAnOwnerOf(id: string): boolean;
 }
+
+/** An attempt of a write that has not acknowledged all its keys. */
+export interface Try {
+  readonly version: number;
+  readonly placement: Placement;
+  /** False only if every owner has refused the key. */
+  mayHaveStored(index: number): boolean;
+}
+
+const NO_TRIES: readonly Try[] = [];
 
 /** A read, a write or a round. Its keys are known by their indexes. */
 export interface Request {
@@ -40,8 +51,8 @@ export interface Request {
 /** Keys of one request that have been through the same attempts. Each attempt lives in one view. */
 export class Group {
   attempts = 0;
-  /** For a write, the version of its first attempt. */
-  firstTry = 0;
+  /** For a write, its attempts so far. */
+  tries = NO_TRIES;
   /** For a write, the formation in which a majority has told it their bounds. */
   informedIn = '';
 
@@ -54,7 +65,7 @@ export class Group {
   narrowedTo(indexes: Indexes): Group {
     const group = new Group(this.request, indexes);
     group.attempts = this.attempts;
-    group.firstTry = this.firstTry;
+    group.tries = this.tries;
     group.informedIn = this.informedIn;
     return group;
   }

@@ -1,5 +1,6 @@
 import { UnavailableError } from '../../base/errors.js';
 import { IdList } from '../../base/id-list.js';
+import { hashId } from '../../base/ids.js';
 import { ignore, type Runtime } from '../../base/runtime.js';
 import { fenceFor } from '../../cluster/fence.js';
 import type { Membership } from '../../cluster/membership.js';
@@ -9,7 +10,7 @@ import { isQuorum } from '../../cluster/tally.js';
 import type { Member } from '../../cluster/types.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import { Proposer } from '../atomic/proposer.js';
-import type { Update } from '../atomic/updates.js';
+import { keep, type Update } from '../atomic/updates.js';
 import { PromisedRead } from '../found.js';
 import { OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
 import type { Acknowledger } from '../local/acknowledger.js';
@@ -85,9 +86,9 @@ export class Coordinator implements ReplicatedValues, Context {
     );
   }
 
-  update<Result>(id: string, update: Update<Result>): Promise<Result> {
+  update<Result>(id: string, update: Update<Result>, consistency: Consistency = 'quorum'): Promise<Result> {
     this.writes.attempted++;
-    const result = this.propose(id, update, false);
+    const result = this.propose(id, update, consistency);
     result.then(
       () => this.writes.acknowledged++,
       (error: unknown) => error instanceof UnavailableError && this.quorumFailures.writes++,
@@ -95,13 +96,19 @@ export class Coordinator implements ReplicatedValues, Context {
     return result;
   }
 
-  propose<Result>(id: string, update: Update<Result>, isRepeatable: boolean): Promise<Result> {
-    return this.proposer.update(id, update, isRepeatable);
+  propose<Result>(id: string, update: Update<Result>, consistency: Consistency): Promise<Result> {
+    return consistency === 'all' ? this.proposer.updateOnAll(id, update) : this.proposer.update(id, update);
+  }
+
+  lacksAnOwnerOf(id: string): boolean {
+    const { placement } = this.membership;
+    const route = placement && routeOf(placement, hashId(id));
+    return route !== undefined && !isQuorum(route, this.reachableIn(route), 'all');
   }
 
   /** A round that changes nothing, and so writes the key back above all that its owners hold. It may fail unseen. */
   reaffirm(id: string): void {
-    this.propose(id, (entry) => [entry, undefined], true).catch(ignore);
+    this.proposer.update(id, keep).catch(ignore);
   }
 
   /** Reads keys that other nodes ask this one for, which confirms its copies. */

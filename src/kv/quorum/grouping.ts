@@ -13,6 +13,11 @@ export function routeOf({ routes }: Placement, hash: number): RankedRoute {
   return routes[partitionOfHash(hash, routes.length)];
 }
 
+/** Whether all values of the key's partition were dropped from one view to the other, with no trace left. */
+export function isResetBetween({ view: before }: Placement, { view: now }: Placement, hash: number): boolean {
+  return now.formation !== before.formation || now.resetIn[partitionOfHash(hash, now.resetIn.length)] > before.number;
+}
+
 /** Sorts keys by their owners, into sets that each fit a message. A large value is a set by itself. */
 export function groupByRoute(placement: Placement, { request, indexes }: Group): Routed[] {
   const all: Routed[] = [];

@@ -3,6 +3,7 @@
 // This is also their form in peer protocol 1.
 
 import type { Fence } from '../../cluster/fence.js';
+import type { Motion, Vote } from '../atomic/messages.js';
 import type { MarkNews } from '../purge/marks.js';
 
 /** Flags of a read. */
@@ -84,7 +85,7 @@ export const UNORDERED = 2;
 /** Outcomes of a change. Any other is a refusal, and gives the replica's bound. */
 export const ACCEPTED = 0;
 export const NO_ROOM = -1;
-/** The key is in atomic use, so the write must go by a round. */
+/** The key is in atomic use, or may have been since this write's first try, so the write must go by a round. */
 export const NEEDS_ROUND = -2;
 
 /** To a grantor, an owner that holds the change or a newer record gives its bound as a negative number. */
@@ -102,7 +103,15 @@ export interface Batch {
   changes: unknown[];
   /** Id and version in turn, of values that were served. */
   hits: (string | number)[];
+  /** From peer protocol 2 on, like the votes on them. */
+  motions?: Motion[];
 }
 
 /** Null from a replica that is not where the fence says. */
-export type BatchReply = { leased: boolean; answers: unknown[]; outcomes: number[]; news: MarkNews } | null;
+export type BatchReply = {
+  leased: boolean;
+  answers: unknown[];
+  outcomes: number[];
+  votes?: Vote[];
+  news: MarkNews;
+} | null;

@@ -2,6 +2,8 @@ import type { IdList } from '../../base/id-list.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Fence } from '../../cluster/fence.js';
 import type { CallOptions, Network } from '../../cluster/network.js';
+import type { Motion } from '../atomic/messages.js';
+import { asBatchReply, type SingleCall, type SingleReply } from '../atomic/single-calls.js';
 import { BATCH_BYTES_MAX, BATCH_ITEMS_MAX, DEADLINE_MS, HEDGE_MS, INLINE_VALUE_BYTES, REQUEST_MS } from '../limits.js';
 import type { Marks } from '../purge/marks.js';
 import type { Indexes } from '../types.js';
@@ -19,7 +21,7 @@ const LARGE_WRITE = { timeoutMs: DEADLINE_MS, bulk: true };
 
 /** An attempt that has asked the owner at `place` in its route. */
 export interface Asker {
-  /** Its items are those of the reply's answers, or outcomes, from `first` on. */
+  /** Its items are those of the reply's answers, outcomes or votes, from `first` on. */
   onReply(place: number, reply: NonNullable<BatchReply>, first: number, nowMs: number): void;
   /** Only for a read. The reply may still come. */
   onSlow?(place: number): void;
@@ -36,6 +38,7 @@ class Parcel {
   readonly reads: Batch['reads'] = [];
   readonly changes: Batch['changes'] = [];
   readonly hits: Batch['hits'] = [];
+  readonly motions: Motion[] = [];
   readonly questions: Question[] = [];
   isDue = false;
   items = 0;
@@ -83,6 +86,21 @@ export class Outbox {
     if (isLarge) this.send(parcel, LARGE_WRITE);
   }
 
+  motion(motion: Motion, asker: Asker, place: number): void {
+    const { network, address, fence, isGrantor, marks } = this.options;
+    const valueBytes = motion.kind === 'accept' ? (motion.value?.length ?? 0) : 0;
+    const isLarge = valueBytes > INLINE_VALUE_BYTES;
+    if (!isLarge && (this.open?.motions.length || network.protocolOf(address) >= PACKED_FROM_PROTOCOL)) {
+      const metaBytes = motion.kind === 'accept' ? (motion.meta?.length ?? 0) : 0;
+      const parcel = this.parcelFor(1, motion.id.length + valueBytes + metaBytes);
+      parcel.questions.push({ asker, place, first: parcel.motions.push(motion) - 1 });
+      return;
+    }
+    const call: SingleCall = { ...motion, fence, isGrantor, heardUpTo: marks.heardFrom(fence.incarnation) };
+    const reply = network.call<SingleReply>(address, `round.${motion.kind}`, call, isLarge ? LARGE_WRITE : SMALL_CALL);
+    this.await(reply.then(asBatchReply), [{ asker, place, first: 0 }], 0);
+  }
+
   hit(id: string, version: number): void {
     this.parcelFor(1, id.length, false).hits.push(id, version);
   }
@@ -106,7 +124,7 @@ export class Outbox {
     if (parcel) this.send(parcel, SMALL_CALL);
   };
 
-  private send({ reads, changes, hits, questions }: Parcel, call: CallOptions): void {
+  private send({ reads, changes, hits, motions, questions }: Parcel, call: CallOptions): void {
     const { network, address, fence, origin, isGrantor, marks } = this.options;
     const batch: Batch = {
       fence,
@@ -116,6 +134,7 @@ export class Outbox {
       reads,
       changes,
       hits,
+      motions,
     };
     const isPacked = !call.bulk && network.protocolOf(address) >= PACKED_FROM_PROTOCOL;
     const reply = network.call<BatchReply | PackedReply>(address, 'values', isPacked ? packBatch(batch) : batch, call);

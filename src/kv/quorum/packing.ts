@@ -1,6 +1,8 @@
 // Peer protocol 2 sends a batch as two columns: all its ids in one text, and all else in one run of bytes. msgpack
 // then handles a few parts for each message, not six for each key. A large value still travels in the plain form.
 import { ByteReader, ByteWriter } from '../../base/bytes.js';
+import type { Motion, Vote } from '../atomic/messages.js';
+import { readMotion, readVote, writeMotion, writeVote } from '../atomic/packing.js';
 import type { MarkNews } from '../purge/marks.js';
 import { ANSWER_FIELDS, type Batch, type BatchReply, CHANGE_FIELDS, LIVE } from './messages.js';
 
@@ -21,20 +23,18 @@ export type PackedBatch = [
 export type PackedReply =
   [leased: boolean, outcomes: number[], origins: string[], answers: Uint8Array, news: MarkNews] | null;
 
-const ABSENT = 0xffffffff;
 const out = new ByteWriter();
 
-function writeBytes(bytes: Uint8Array | null): void {
-  out.u32(bytes ? bytes.length : ABSENT);
-  if (bytes) out.bytes(bytes);
-}
-
-function readBytes(reader: ByteReader): Uint8Array | null {
-  const length = reader.u32();
-  return length === ABSENT ? null : reader.bytes(length);
-}
-
-export function packBatch({ fence, origin, isGrantor = false, heardUpTo, reads, changes, hits }: Batch): PackedBatch {
+export function packBatch({
+  fence,
+  origin,
+  isGrantor = false,
+  heardUpTo,
+  reads,
+  changes,
+  hits,
+  motions = [],
+}: Batch): PackedBatch {
   let ids = '';
   const writeId = (id: unknown): void => {
     ids += id;
@@ -50,8 +50,8 @@ export function packBatch({ fence, origin, isGrantor = false, heardUpTo, reads, 
     writeId(changes[at]);
     out.f64(changes[at + 1] as number);
     out.f64(changes[at + 2] as number);
-    writeBytes(changes[at + 3] as Uint8Array | null);
-    writeBytes(changes[at + 4] as Uint8Array | null);
+    out.sized(changes[at + 3] as Uint8Array | null);
+    out.sized(changes[at + 4] as Uint8Array | null);
     out.u8(changes[at + 5] as number);
   }
   out.u16(hits.length / 2);
@@ -59,6 +59,8 @@ export function packBatch({ fence, origin, isGrantor = false, heardUpTo, reads, 
     writeId(hits[at]);
     out.f64(hits[at + 1] as number);
   }
+  out.u16(motions.length);
+  for (const motion of motions) writeMotion(out, motion, writeId);
   return [fence.formation, fence.view, fence.incarnation, origin, isGrantor, heardUpTo, ids, out.take()];
 }
 
@@ -83,30 +85,37 @@ export function unpackBatch([
   for (let left = reader.u16(); left > 0; left--) reads.push(readId(), reader.u8());
   const changes: Batch['changes'] = [];
   for (let left = reader.u16(); left > 0; left--) {
-    changes.push(readId(), reader.f64(), reader.f64(), readBytes(reader), readBytes(reader), reader.u8());
+    changes.push(readId(), reader.f64(), reader.f64(), reader.sized(), reader.sized(), reader.u8());
   }
   const hits: Batch['hits'] = [];
   for (let left = reader.u16(); left > 0; left--) hits.push(readId(), reader.f64());
-  return { fence: { formation, view, incarnation }, origin, isGrantor, heardUpTo, reads, changes, hits };
+  const motions: Motion[] = [];
+  for (let left = reader.u16(); left > 0; left--) motions.push(readMotion(reader, readId));
+  return { fence: { formation, view, incarnation }, origin, isGrantor, heardUpTo, reads, changes, hits, motions };
 }
 
 export function packReply(reply: BatchReply): PackedReply {
   if (!reply) return null;
-  const { leased, answers, outcomes, news } = reply;
+  const { leased, answers, outcomes, votes = [], news } = reply;
   const origins: string[] = [];
+  const writeOrigin = (origin: string): void => {
+    const known = origins.indexOf(origin);
+    out.u16(known >= 0 ? known : origins.push(origin) - 1);
+  };
   out.u16(answers.length / ANSWER_FIELDS);
   for (let at = 0; at < answers.length; at += ANSWER_FIELDS) {
     const holds = answers[at + 1] as number;
     out.f64(answers[at] as number);
     out.u8(holds);
     if (holds < LIVE) continue;
-    const origin = origins.indexOf(answers[at + 2] as string);
-    out.u16(origin >= 0 ? origin : origins.push(answers[at + 2] as string) - 1);
+    writeOrigin(answers[at + 2] as string);
     out.f64(answers[at + 3] as number);
     out.u32(answers[at + 4] as number);
-    writeBytes(answers[at + 5] as Uint8Array | null);
-    writeBytes(answers[at + 6] as Uint8Array | null);
+    out.sized(answers[at + 5] as Uint8Array | null);
+    out.sized(answers[at + 6] as Uint8Array | null);
   }
+  out.u16(votes.length);
+  for (const vote of votes) writeVote(out, vote, writeOrigin);
   return [leased, outcomes, origins, out.take(), news];
 }
 
@@ -121,8 +130,10 @@ export function unpackReply(reply: PackedReply): BatchReply {
     if (holds < LIVE) answers.push(bound, holds, '', 0, 0, null, null);
     else {
       const origin = origins[reader.u16()];
-      answers.push(bound, holds, origin, reader.f64(), reader.u32(), readBytes(reader), readBytes(reader));
+      answers.push(bound, holds, origin, reader.f64(), reader.u32(), reader.sized(), reader.sized());
     }
   }
-  return { leased, answers, outcomes, news };
+  const votes: Vote[] = [];
+  for (let left = reader.u16(); left > 0; left--) votes.push(readVote(reader, origins));
+  return { leased, answers, outcomes, votes, news };
 }

@@ -4,11 +4,13 @@ import type { Runtime } from '../../base/runtime.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import type { Stamp, ValueCursor, ValueStore } from '../../store/types.js';
+import { Acceptor } from '../atomic/acceptor.js';
+import { isPromise, type Vote } from '../atomic/messages.js';
 import { Promises } from '../atomic/promises.js';
 import { BATCH_BYTES_MAX, GROUP_KEYS_MAX, INLINE_VALUE_BYTES } from '../limits.js';
 import type { Grantor } from '../local/grantor.js';
 import type { Holder } from '../local/holder.js';
-import { isAgreed } from '../metadata.js';
+import { decodeMetadata, isAgreed } from '../metadata.js';
 import { Marks } from '../purge/marks.js';
 import {
   ACCEPTED,
@@ -46,6 +48,7 @@ export interface ReplicaEvents {
 /** An owner's side of reads and writes. */
 export class Replica {
   lastWriteAtMs = -Infinity;
+  readonly acceptor: Acceptor;
   readonly promises: Promises;
   readonly marks: Marks;
   /** After `look`, it is at that record. */
@@ -63,9 +66,10 @@ export class Replica {
     this.promises = new Promises(runtime);
     this.marks = new Marks(runtime);
     this.cursor = store.cursor;
+    this.acceptor = new Acceptor(this, store, versions);
   }
 
-  serve({ fence, origin, isGrantor, heardUpTo, reads, changes, hits }: Batch): BatchReply {
+  serve({ fence, origin, isGrantor, heardUpTo, reads, changes, hits, motions = [] }: Batch): BatchReply {
     if (!this.membership.admits(fence)) return null;
     if (changes.length > 0 && !isGrantor && !this.grantor.admitsUngranted()) return null;
     const { cursor } = this;
@@ -99,10 +103,23 @@ export class Replica {
       answer.pushTo(answers);
     });
     this.forEachId(hits, 2, (at, hash) => this.noteHit(hits[at] as string, hash, hits[at + 1] as number, nowMs));
+    const leased = this.membership.lease.isHeld(nowMs);
+    const votes: Vote[] = [];
+    for (const motion of motions) {
+      const vote = this.acceptor.vote(
+        motion,
+        leased,
+        isGrantor === true,
+        Math.min(INLINE_VALUE_BYTES, bytesLeft),
+        nowMs,
+      );
+      if (isPromise(vote)) bytesLeft -= vote.value?.length ?? 0;
+      votes.push(vote);
+    }
     // Either may be large, and would otherwise stay until the next message.
     change.value = answer.value = null;
     if (unconfirmed.length > 0) this.events.wantsConfirmed(unconfirmed);
-    return { leased: this.membership.lease.isHeld(nowMs), answers, outcomes, news: this.marks.newsAfter(heardUpTo) };
+    return { leased, answers, outcomes, votes, news: this.marks.newsAfter(heardUpTo) };
   }
 
   /** Fills in all of an answer but its value. */
@@ -123,7 +140,8 @@ export class Replica {
     const { cursor } = this;
     const isRecord = cursor.seek(id, hash, nowMs);
     const bound = isRecord ? cursor.version : this.store.floor(id);
-    if (!(flags & UNORDERED) && ((isRecord && isAgreed(cursor.meta)) || this.promises.has(id))) return NEEDS_ROUND;
+    const needsRound = (isRecord && isAgreed(cursor.meta)) || this.promises.has(id) || this.mayRepeat(id, meta);
+    if (needsRound && !(flags & UNORDERED)) return NEEDS_ROUND;
     const writeFloor = Math.max(this.promises.floor, this.marks.highest);
     if (version <= writeFloor) return Math.max(bound, writeFloor);
     this.versions.observe(version);
@@ -148,6 +166,19 @@ export class Replica {
     }
     if (acceptedAtMs !== undefined) this.lastWriteAtMs = acceptedAtMs;
     return true;
+  }
+
+  /** A new owner cannot know what became of the rounds before its time. */
+  inherit(partition: number, highestBallot: number): void {
+    this.promises.raiseFloor(highestBallot);
+    this.store.loseLineage(partition, highestBallot);
+  }
+
+  /** Whether this is a later try of a write, and a round that built on the first may have gone from here. */
+  private mayRepeat(id: string, meta: Uint8Array | null): boolean {
+    const lostUpTo = meta ? this.store.lineageLostUpTo(id) : 0;
+    const firstTry = lostUpTo > 0 ? decodeMetadata(meta).firstTry : 0;
+    return firstTry > 0 && firstTry <= lostUpTo;
   }
 
   /** `items` are laid out flat, each with its id first. */

@@ -1,12 +1,13 @@
-import { UnavailableError } from '../../base/errors.js';
+import { OutcomeUnknownError, UnavailableError } from '../../base/errors.js';
 import type { IdList } from '../../base/id-list.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { isQuorum, tally } from '../../cluster/tally.js';
-import { finishWrite } from '../atomic/updates.js';
+import { finishWrite, TRACE_LOST } from '../atomic/updates.js';
 import type { Pending } from '../local/acknowledger.js';
 import { encodeMetadata } from '../metadata.js';
 import type { Consistency, Content, Indexes, WriteSink } from '../types.js';
-import type { Context, Group, Request } from './attempt.js';
+import type { Context, Group, Request, Try } from './attempt.js';
+import { isResetBetween } from './grouping.js';
 import {
   ACCEPTED,
   type BatchReply,
@@ -42,7 +43,13 @@ export class Write implements Request {
   }
 
   attempt(group: Group, placement: Placement, route: RankedRoute, reachable: number, nowMs: number): void {
-    new WriteAttempt(group, placement, route, reachable, nowMs).send();
+    if (group.tries.length > 0) {
+      const isLost = (index: number): boolean => this.mayRepeat(index, group.tries, 0);
+      const lost = group.indexes.filter(isLost);
+      if (lost.length > 0) this.fail(lost, new OutcomeUnknownError(TRACE_LOST));
+      group = group.narrowedTo(group.indexes.filter((index) => !isLost(index)));
+    }
+    if (group.indexes.length > 0) new WriteAttempt(group, placement, route, reachable, nowMs).send();
   }
 
   written(index: number, version: number, route: RankedRoute): void {
@@ -59,12 +66,26 @@ export class Write implements Request {
     }
   }
 
-  finishByRound(index: number, firstTry: number, route: RankedRoute): void {
+  finishByRound(index: number, tries: readonly Try[], route: RankedRoute): void {
     const { value, ttlMs, tags } = this.contents[index];
-    this.node.propose(this.ids.id(index), finishWrite(firstTry, value ? { value, ttlMs, tags } : undefined), true).then(
-      (version) => this.written(index, version, route),
+    const content = value ? { value, ttlMs, tags } : undefined;
+    const versions = tries.map(({ version }) => version);
+    const update = finishWrite(versions, content, (horizon) => this.mayRepeat(index, tries, horizon));
+    this.node.propose(this.ids.id(index), update, this.consistency).then(
+      (version) =>
+        version === undefined
+          ? this.fail([index], new OutcomeUnknownError(TRACE_LOST))
+          : this.written(index, version, route),
       (error: Error) => this.fail([index], error),
     );
+  }
+
+  /** Whether a round may have built on one of these tries and left no trace. Another try would then undo that round. */
+  private mayRepeat(index: number, tries: readonly Try[], horizon: number): boolean {
+    const { placement } = this.node.membership;
+    const isTraceLost = (earlier: Try): boolean =>
+      horizon >= tries[0].version || !placement || isResetBetween(earlier.placement, placement, this.ids.hashes[index]);
+    return this.consistency !== 'one' && tries.some((earlier) => isTraceLost(earlier) && earlier.mayHaveStored(index));
   }
 
   private settled(): void {
@@ -73,8 +94,10 @@ export class Write implements Request {
 }
 
 /** One version of a group's writes, sent to every owner. A key that has left it can no longer be acknowledged by it. */
-export class WriteAttempt implements Asker {
-  private readonly version: number;
+export class WriteAttempt implements Asker, Try {
+  readonly version: number;
+  private readonly indexes: Indexes;
+  private readonly asked: number;
   /** Let go once every key has left, so that an owner which is slow to reply keeps no value alive. */
   private group: Group | undefined;
   /** The rows of the group that are still here. Undefined at first, for all of them. */
@@ -87,13 +110,15 @@ export class WriteAttempt implements Asker {
 
   constructor(
     group: Group,
-    private readonly placement: Placement,
+    readonly placement: Placement,
     private readonly route: RankedRoute,
     /** The members that have answered or still may. */
     private candidates: number,
     private readonly sentAtMs: number,
   ) {
     this.group = group;
+    this.indexes = group.indexes;
+    this.asked = candidates;
     this.version = (group.request as Write).node.versions.next();
   }
 
@@ -108,7 +133,6 @@ export class WriteAttempt implements Asker {
       this.describe(group, index).pushTo(changes);
       bytes += write.bytesOf(index);
     }
-    group.firstTry ||= this.version;
     for (let place = 0; place < route.members.length; place++) {
       if (place === route.selfAt || !(this.candidates & (1 << place))) continue;
       node.outbox(placement, route.members[place]).write(changes, bytes, this, place);
@@ -134,7 +158,14 @@ export class WriteAttempt implements Asker {
     if (this.group) this.advance(this.group);
   }
 
-  private describe({ request, firstTry, informedIn }: Group, index: number): Change {
+  mayHaveStored(index: number): boolean {
+    const row = this.indexes.indexOf(index);
+    // An owner that holds this very version calls it overtaken.
+    return this.answered !== this.asked || this.placesWith(ACCEPTED, row) + this.placesWith(-this.version, row) > 0;
+  }
+
+  private describe({ request, tries, informedIn }: Group, index: number): Change {
+    const firstTry = tries.length > 0 ? tries[0].version : 0;
     const { ids, contents, startedAtMs, consistency } = request as Write;
     const { value, ttlMs, tags } = contents[index];
     const ttlLeftMs = ttlMs - (this.sentAtMs - startedAtMs);
@@ -184,7 +215,7 @@ export class WriteAttempt implements Asker {
       const result = tally(route, this.answered & ~full, this.candidates & ~full, consistency);
       if (result === 'pending') open.push(row);
       else if (result === 'lost') failed = append(failed, index);
-      else if (this.placesWith(NEEDS_ROUND, row) !== 0) write.finishByRound(index, group.firstTry, route);
+      else if (this.placesWith(NEEDS_ROUND, row) !== 0) write.finishByRound(index, [...group.tries, this], route);
       else refused = append(refused, index);
     }
     this.open = open;
@@ -192,13 +223,20 @@ export class WriteAttempt implements Asker {
 
     if (stored.length > 0) this.acknowledge(group, stored);
     if (failed) {
-      node.tryLater(group.narrowedTo(failed), isAnyFull ? 'the owners have no memory free' : 'too few owners answered');
+      node.tryLater(this.rest(group, failed), isAnyFull ? 'the owners have no memory free' : 'too few owners answered');
     }
     if (refused) {
-      const informed = group.narrowedTo(refused);
+      const informed = this.rest(group, refused);
       informed.informedIn = this.placement.view.formation;
       node.tryNow(informed);
     }
+  }
+
+  /** These keys, for another attempt. */
+  private rest(group: Group, indexes: Indexes): Group {
+    const rest = group.narrowedTo(indexes);
+    rest.tries = [...group.tries, this];
+    return rest;
   }
 
   private acknowledge(group: Group, rows: number[]): void {
@@ -210,7 +248,7 @@ export class WriteAttempt implements Asker {
     const behind = isGuarded ? route.members.filter((_, place) => !this.hasAll(place, rows)) : [];
     const ids = (): string[] => indexes.map((index) => write.ids.id(index));
     const pending = write.node.acknowledger.acknowledge({ placement, sentAtMs, behind, ids }, (isAcknowledged) => {
-      if (!isAcknowledged) write.node.tryLater(group.narrowedTo(indexes), 'the owners answered too late');
+      if (!isAcknowledged) write.node.tryLater(this.rest(group, indexes), 'the owners answered too late');
       else for (const index of indexes) write.written(index, this.version, route);
       // What refers to the write must not outlast it, for an owner may never reply.
       this.pending = this.pending?.filter((each) => each.rows !== rows);

@@ -1,5 +1,10 @@
-import { TooLargeError } from '../../artifacts/types.js';
-import { DrainingError, InvalidError, OutcomeUnknownError, UnavailableError } from '../../base/errors.js';
+import {
+  DrainingError,
+  InvalidError,
+  OutcomeUnknownError,
+  TooLargeError,
+  UnavailableError,
+} from '../../base/errors.js';
 import { RefusedError } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
 import { JSON_HEADERS, type Reply } from './reply.js';

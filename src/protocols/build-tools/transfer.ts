@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { Context } from 'koa';
-import { type ArtifactInfo, type ArtifactName, type Artifacts, TooLargeError } from '../../artifacts/types.js';
+import type { ArtifactInfo, ArtifactName, Artifacts } from '../../artifacts/types.js';
+import { TooLargeError } from '../../base/errors.js';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
 import type { Admission } from '../../net/admission.js';

@@ -32,24 +32,19 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
     async incr(request, { tenant }) {
       const { path, query, headers } = request;
       const key = keyInPath(path, '/v1/incr/');
-      beginAtomic(request);
-      const counted = await values.increment(
-        tenant,
-        key,
-        stepOf(query),
-        ttlMsOf(query),
-        tagsInHeader(headers['x-cache-tags']),
-      );
+      const consistency = beginAtomic(request);
+      const counter = { key, ttlMs: ttlMsOf(query), tags: tagsInHeader(headers['x-cache-tags']) };
+      const counted = await values.increment(tenant, counter, stepOf(query), consistency);
       if ('refused' in counted) throw badRequest(COUNTER_FAULTS[counted.refused]);
       return versionedReply(`{"key":${JSON.stringify(key)},"value":${counted.value}}`, counted.revision);
     },
 
     async touch(request, { tenant }) {
       const key = keyInPath(request.path, '/v1/touch/');
-      beginAtomic(request);
+      const consistency = beginAtomic(request);
       const ttlMs = durationMsOf(request.query, 'ttl');
       if (ttlMs === undefined) throw badRequest('a touch needs ttl: a duration such as 30s, or 0 for no expiry');
-      const version = await values.touch(tenant, key, ttlMs);
+      const version = await values.touch(tenant, key, ttlMs, consistency);
       if (version === undefined) return MISS;
       return versionedReply(JSON.stringify({ key, touched: true, ttl_ms: ttlMs || undefined }), version);
     },
@@ -58,7 +53,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
       const { path, query, headers, ticket } = request;
       const { tenant } = requireScope(identity, 'read');
       const key = keyInPath(path, '/v1/lease/');
-      beginAtomic(request);
+      const consistency = beginAtomic(request);
       const { ttlMs, waitMs } = leaseTimesOf(query);
       if (values.draining) throw new DrainingError();
       const asJson = acceptsJson(headers);
@@ -67,7 +62,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
         nodeId,
         ticket,
         key,
-        consistency: 'quorum',
+        consistency,
         asJson,
         condition: undefined,
         miss: CONFLICT,
@@ -82,6 +77,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
         const outcome = await values.lease(tenant, key, {
           ttlMs,
           waitMs: deadlineMs - performance.now(),
+          consistency,
           hasLeft,
           onWait,
         });
@@ -96,8 +92,8 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
     },
 
     async purge(request, { tenant }) {
-      beginAtomic(request);
-      await values.purge(tenant, purgeTargetIn(request.body));
+      const consistency = beginAtomic(request);
+      await values.purge(tenant, purgeTargetIn(request.body), consistency);
       return jsonReply(JSON.stringify({ purged: true, node: nodeId }));
     },
   };

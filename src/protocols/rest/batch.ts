@@ -1,5 +1,5 @@
 import { ByteWriter } from '../../base/bytes.js';
-import { DrainingError, InvalidError } from '../../base/errors.js';
+import { DrainingError, InvalidError, OutcomeUnknownError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { NO_TAGS } from '../../kv/metadata.js';
 import type { Values } from '../../kv/service.js';
@@ -76,7 +76,8 @@ export function batchHandlers({
       },
       fail(at, error) {
         outcomes[indexes[at]] = error;
-        if (!(error instanceof InvalidError)) failure ??= error;
+        if (error instanceof OutcomeUnknownError) failure = error;
+        else if (!(error instanceof InvalidError)) failure ??= error;
       },
       done() {
         // A client that looks only at the status must not take a batch of nothing but failures for a success.
@@ -95,7 +96,8 @@ export function batchHandlers({
       const outcome = outcomes[index];
       if (outcome instanceof Error) {
         const { message, code } = toHttpError(outcome, log);
-        format.failed(out, index, { key, [flag]: false, error: message, code });
+        const doubt = outcome instanceof OutcomeUnknownError && { outcome: 'unknown' };
+        format.failed(out, index, { key, [flag]: false, error: message, code, ...doubt });
       } else format.changed(out, index, key, flag, value ? value.length : 0, outcome);
     }
     out.bytes(format.ending);

@@ -26,11 +26,12 @@ export function consistencyOf(query: string): Consistency {
   throw badRequest('consistency must be one, quorum or all');
 }
 
-/** For an atomic operation, which a majority always decides. */
-export function beginAtomic({ query, ticket }: Request): void {
-  if (consistencyOf(query) === 'one')
-    throw badRequest('an atomic operation needs a majority, so consistency cannot be one');
+/** For an atomic operation, which needs a majority at least. */
+export function beginAtomic({ query, ticket }: Request): Consistency {
+  const consistency = consistencyOf(query);
+  if (consistency === 'one') throw badRequest('an atomic operation needs a majority, so consistency cannot be one');
   ticket.addKeys(KEYS_PER_ROUND);
+  return consistency;
 }
 
 /** Whole milliseconds; 0 for no expiry. */

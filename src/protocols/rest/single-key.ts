@@ -26,9 +26,8 @@ export function singleKeyHandlers(
   function write(request: Request, tenant: string, change: KeyWrite): Promise<Reply> | undefined {
     const condition = writeConditionOf(request.headers);
     if (condition) {
-      beginAtomic(request);
       return values
-        .writeIf(tenant, change, condition)
+        .writeIf(tenant, change, condition, beginAtomic(request))
         .then((version) =>
           version === undefined
             ? writeRefusal(condition)

@@ -1,11 +1,6 @@
 import { ExactReader } from '../../../artifacts/exact-reader.js';
-import {
-  type ArtifactInfo,
-  type ArtifactName,
-  type Artifacts,
-  type PeekedArtifact,
-  TooLargeError,
-} from '../../../artifacts/types.js';
+import type { ArtifactInfo, ArtifactName, Artifacts, PeekedArtifact } from '../../../artifacts/types.js';
+import { TooLargeError } from '../../../base/errors.js';
 import { noteGarbage } from '../../../base/garbage.js';
 import type { Limiter } from '../../../base/limiter.js';
 import type { Admission } from '../../../net/admission.js';

@@ -2,8 +2,9 @@
 // node's limits, and those that are abandoned go by themselves.
 import { randomUUID } from 'node:crypto';
 import type { RouterContext } from '@koa/router';
-import { type ArtifactName, type Artifacts, TooLargeError } from '../../../artifacts/types.js';
+import type { ArtifactName, Artifacts } from '../../../artifacts/types.js';
 import { NO_BYTES } from '../../../base/bytes.js';
+import { TooLargeError } from '../../../base/errors.js';
 import type { Admission } from '../../../net/admission.js';
 import { badRequest, HttpError } from '../../../net/http/errors.js';
 import { queryParameter } from '../../../net/http/query.js';

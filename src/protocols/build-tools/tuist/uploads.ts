@@ -1,5 +1,6 @@
 import type { Context } from 'koa';
-import { type ArtifactName, type Artifacts, TooLargeError, type Upload } from '../../../artifacts/types.js';
+import type { ArtifactName, Artifacts, Upload } from '../../../artifacts/types.js';
+import { TooLargeError } from '../../../base/errors.js';
 import { receiveArtifact } from '../transfer.js';
 import { type TuistMeta, verified } from './checksum.js';
 

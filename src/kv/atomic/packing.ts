@@ -1,0 +1,77 @@
+// Motions and votes in a packed batch. Texts go in the batch's own columns.
+
+import type { ByteReader, ByteWriter } from '../../base/bytes.js';
+import { isPromise, type Motion, type Vote } from './messages.js';
+
+const KINDS = ['prepare', 'accept', 'yield'] as const;
+const PLAIN_VOTES: readonly Vote[] = [true, false, null, 'busy'];
+const [BOUND, NO_RECORD, DEAD_RECORD, LIVE_RECORD] = [4, 5, 6, 7];
+
+export function writeMotion(out: ByteWriter, motion: Motion, writeText: (text: string) => void): void {
+  out.u8(KINDS.indexOf(motion.kind));
+  writeText(motion.id);
+  out.f64(motion.ballot);
+  if (motion.kind === 'prepare') {
+    out.f64(motion.from);
+    out.f64(motion.proposer);
+  } else if (motion.kind === 'accept') {
+    writeText(motion.origin);
+    out.sized(motion.value);
+    out.sized(motion.meta);
+    out.f64(motion.ttlMs);
+    out.f64(motion.keepsDeadlineOf);
+    out.u8(motion.wasHeard ? 1 : 0);
+  }
+}
+
+export function readMotion(reader: ByteReader, readText: () => string): Motion {
+  const kind = KINDS[reader.u8()];
+  const id = readText();
+  const ballot = reader.f64();
+  if (kind === 'prepare') return { kind, id, ballot, from: reader.f64(), proposer: reader.f64() };
+  if (kind !== 'accept') return { kind: 'yield', id, ballot };
+  return {
+    kind,
+    id,
+    ballot,
+    origin: readText(),
+    value: reader.sized(),
+    meta: reader.sized(),
+    ttlMs: reader.f64(),
+    keepsDeadlineOf: reader.f64(),
+    wasHeard: reader.u8() === 1,
+  };
+}
+
+export function writeVote(out: ByteWriter, vote: Vote, writeOrigin: (origin: string) => void): void {
+  if (isPromise(vote)) {
+    out.u8(vote.live ? LIVE_RECORD : vote.isRecord ? DEAD_RECORD : NO_RECORD);
+    out.f64(vote.version);
+    writeOrigin(vote.origin);
+    out.f64(vote.ttlMs);
+    out.u32(vote.size);
+    out.sized(vote.value);
+    out.sized(vote.meta);
+    out.f64(vote.lostUpTo ?? Infinity);
+  } else if (typeof vote === 'number') {
+    out.u8(BOUND);
+    out.f64(vote);
+  } else out.u8(PLAIN_VOTES.indexOf(vote));
+}
+
+export function readVote(reader: ByteReader, origins: readonly string[]): Vote {
+  const form = reader.u8();
+  if (form < BOUND) return PLAIN_VOTES[form];
+  if (form === BOUND) return reader.f64();
+  return {
+    version: reader.f64(),
+    isRecord: form !== NO_RECORD,
+    live: form === LIVE_RECORD,
+    origin: origins[reader.u16()],
+    ttlMs: reader.f64(),
+    size: reader.u32(),
+    value: reader.sized(),
+    meta: reader.sized(),
+    lostUpTo: reader.f64(),
+  };
+}

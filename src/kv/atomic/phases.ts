@@ -1,0 +1,129 @@
+// The two polls of a round.
+
+import type { Pending } from '../local/acknowledger.js';
+import { type Basis, basisOf } from './basis.js';
+import { type Accept, type Held, isPromise, type Prepare, type Vote } from './messages.js';
+import { type Attempt, Poll } from './poll.js';
+
+export interface Proposing {
+  onPrepared(attempt: Attempt, preparing: Preparing, basis: Basis): void;
+  onUnprepared(attempt: Attempt, isContended: boolean): void;
+}
+
+/** A majority promises, and tells what it holds. */
+export class Preparing extends Poll {
+  /** By place, from the owners. */
+  readonly answers: (Held | undefined)[] = [];
+  readonly sentAtMs: number;
+  private isContended = false;
+  private basis: Basis | undefined;
+
+  constructor(
+    attempt: Attempt,
+    /** The lowest revision that the round may hand out. */
+    readonly from: number,
+    private readonly round: Proposing,
+  ) {
+    super(attempt);
+    this.sentAtMs = attempt.node.runtime.nowMs();
+  }
+
+  send(): void {
+    const { node, id, ballot } = this.attempt;
+    const proposer = node.membership.self.incarnation;
+    const motion: Prepare = { kind: 'prepare', id, ballot, from: this.from, proposer };
+    this.put(() => motion);
+  }
+
+  protected isAye(place: number, vote: Vote): boolean {
+    const { node, route } = this.attempt;
+    if (isPromise(vote)) {
+      if (route.ownerMask & (1 << place)) this.answers[place] = vote;
+      this.basis = undefined;
+      return true;
+    }
+    if (vote !== null) this.isContended = true;
+    if (typeof vote === 'number') node.versions.observe(vote);
+    return false;
+  }
+
+  protected override isInDoubt(): boolean {
+    this.basis = this.findBasis();
+    return this.basis.isInDoubt;
+  }
+
+  protected onEnd(isWon: boolean): void {
+    // After a wait, there may be new marks to judge by.
+    const basis = isWon && (this.basis && !this.basis.isInDoubt ? this.basis : this.findBasis());
+    // Taking the value for a miss would restart a counter that an owner which was merely busy could vouch for.
+    if (!basis || (basis.isInDoubt && this.isContended)) this.round.onUnprepared(this.attempt, this.isContended);
+    else this.round.onPrepared(this.attempt, this, basis);
+  }
+
+  private findBasis(): Basis {
+    const { node, id, route } = this.attempt;
+    return basisOf(id, this.answers.filter(Boolean) as Held[], route.ownersNeeded, node.replica.marks);
+  }
+}
+
+/** A majority stores the result, which then passes the step before every acknowledgement. */
+export class Accepting extends Poll {
+  private readonly sentAtMs: number;
+  private pending: Pending | undefined;
+  private lastVote: Promise<void> | undefined;
+  private onLastVote: (() => void) | undefined;
+
+  constructor(
+    attempt: Attempt,
+    /** Let go at the end, so that an owner which is slow to vote keeps no value alive. */
+    private onOutcome: ((isAcknowledged: boolean) => void) | undefined,
+  ) {
+    super(attempt);
+    this.sentAtMs = attempt.node.runtime.nowMs();
+  }
+
+  /** `promised` are the places whose promises have arrived. */
+  send(motion: Accept, promised: number): void {
+    const isTimed = motion.ttlMs > 0 && motion.keepsDeadlineOf > 0;
+    this.put((place) => (isTimed && promised & (1 << place) ? { ...motion, wasHeard: true } : motion));
+  }
+
+  /** Resolves once no vote is open. */
+  isOnAllOwners(): Promise<boolean> {
+    const { ownerMask } = this.attempt.route;
+    this.lastVote ??= new Promise((resolve) => {
+      if (this.open === 0) resolve();
+      else this.onLastVote = resolve;
+    });
+    return this.lastVote.then(() => (this.ayes & ownerMask) === ownerMask);
+  }
+
+  protected isAye(_place: number, vote: Vote): boolean {
+    return vote === true;
+  }
+
+  protected override onVoted(place: number): void {
+    const member = this.attempt.route.members[place];
+    if (this.ayes & (1 << place)) this.pending?.has(member);
+    else this.pending?.lacks(member);
+    if (this.open === 0) this.onLastVote?.();
+  }
+
+  protected onEnd(isWon: boolean): void {
+    const { node, id, placement, route } = this.attempt;
+    const onOutcome = this.onOutcome as (isAcknowledged: boolean) => void;
+    this.onOutcome = undefined;
+    if (!isWon) {
+      onOutcome(false);
+      return;
+    }
+    const behind = route.isAtRest ? route.members.filter((_, place) => !(this.ayes & (1 << place))) : [];
+    this.pending = node.acknowledger.acknowledge(
+      { placement, sentAtMs: this.sentAtMs, behind, ids: () => [id] },
+      onOutcome,
+    );
+    for (let place = 0; this.pending && place < route.members.length; place++) {
+      if (!((this.open | this.ayes) & (1 << place))) this.pending.lacks(route.members[place]);
+    }
+  }
+}
