@@ -4,6 +4,7 @@ import { eventually, withCluster } from '../support/cluster.js';
 import { drain, expectValues, membersOf, storeValues, waitMissed, waitRemoved } from '../support/contents.js';
 import { withLinks } from '../support/links.js';
 import { Load } from '../support/load.js';
+import { metricSum } from '../support/metrics.js';
 
 // Each test waits for several hand-overs, which a busy machine stretches.
 vi.setConfig({ testTimeout: 300_000 });
@@ -30,6 +31,8 @@ test('five nodes give no stale read through a pause, a cut, a kill and two resta
     await load.fill(first);
     load.start(nodes);
     await load.served(nodes);
+    // Some of them go to an owner of the key, and some ask one.
+    await eventually(async () => (await metricSum(nodes, 'shoal_value_reads_total', { path: 'local' })) > 200);
 
     first.pause();
     await waitMissed(second, first);

@@ -1,6 +1,6 @@
 // Three nodes, so that each owns every key. Tests that need no cut share one cluster, and the last kills most of it.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
 import {
   expectArtifacts,
@@ -13,6 +13,7 @@ import {
 } from '../support/contents.js';
 import { withLinks } from '../support/links.js';
 import { Load } from '../support/load.js';
+import { metricSum } from '../support/metrics.js';
 
 // Several hand-overs in a row, which a busy machine stretches.
 vi.setConfig({ testTimeout: 300_000 });
@@ -92,6 +93,40 @@ test('a key that is deleted or expires while an owner is cut off never comes bac
     await eventually(async () => {
       for (const key of gone) expect(await statusOf(away, `${key}?consistency=one`)).toBe(404);
     });
+  }));
+
+test('an owner that reads hot keys locally serves none that was replaced while it was paused or cut off', () =>
+  withLinks({ size: 3 }, async ({ nodes }, links) => {
+    const load = new Load({ keyCount: 4 });
+    onTestFinished(() => load.stop());
+    const localReadsOf = (node: TestNode) => metricSum([node], 'shoal_value_reads_total', { path: 'local' });
+    const expectLocalReads = async () => {
+      const before = await Promise.all(nodes.map(localReadsOf));
+      for (const [index, node] of nodes.entries()) {
+        await eventually(async () => expect(await localReadsOf(node)).toBeGreaterThan(before[index] + 40));
+      }
+    };
+    await load.fill(nodes[0]);
+    load.start(nodes);
+
+    for (const [turn, fault] of ['pause', 'cut'].entries()) {
+      const victim = nodes[turn];
+      const others = nodes.filter((node) => node !== victim);
+      await expectLocalReads();
+      if (fault === 'pause') victim.pause();
+      else links.cut(victim);
+      await Promise.all(load.keys.map((key) => eventually(() => load.put(others[0], key))));
+      // These reach the victim before any news from its peers does.
+      const reads = Promise.all(load.keys.map((key) => load.get(victim, key)));
+      await load.served(others, 20);
+      links.dropConnections();
+      if (fault === 'pause') victim.resume();
+      else links.heal();
+      await reads;
+    }
+    await expectLocalReads();
+    await load.stop();
+    expect(load.history.violations()).toEqual([]);
   }));
 
 test('every value and artifact outlives all three being killed and restarted in turn, with no reads between', async () => {

@@ -2,6 +2,7 @@
 
 import { promiseHooks } from 'node:v8';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import { partitionOf, valueId } from '../../src/base/ids.js';
 import { Holder } from '../../src/kv/local/holder.js';
 import { CHANGE_FIELDS } from '../../src/kv/quorum/messages.js';
 import { unpackBatch } from '../../src/kv/quorum/packing.js';
@@ -10,7 +11,7 @@ import { BackgroundRepair } from '../../src/sync/repair.js';
 import { type LocalCluster, startLocalCluster } from '../support/local-cluster.js';
 import { request } from '../support/request.js';
 
-const ON_THE_PATH = /\/src\/(?:protocols|net|kv\/(?:service|quorum))/;
+const ON_THE_PATH = /\/src\/(?:protocols|net|kv\/(?:service|quorum|local\/read))/;
 const keysOf = (count: number, prefix = 'k') => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
 const itemsOf = (keys: string[], bytes: number) => keys.map((key) => ({ key, value: key.padEnd(bytes, '.') }));
 const lookups = vi.spyOn(HashIndex.prototype, 'find');
@@ -133,5 +134,56 @@ describe('on three nodes that hold no grants', () => {
     expect(read.answer.json.results.filter(({ found }) => found)).toHaveLength(200);
     expect(read.peerReads).toBeGreaterThan(200);
     expect(read.peerReads).toBeLessThanOrEqual(206);
+  });
+});
+
+describe('on four nodes under grants', () => {
+  const keys = keysOf(400);
+  let cluster: LocalCluster;
+  let owned: string[];
+  let foreign: string[];
+  const get = (some: string[]) => workOf(cluster, 'POST', '/v1/cache/batch/get', { json: { keys: some } });
+
+  beforeAll(async () => {
+    cluster = await startLocalCluster(4);
+    // No grant lapses, however busy the machine is.
+    vi.spyOn(Holder.prototype, 'holdsAll').mockReturnValue(true);
+    const { topology, store } = cluster.cores[0];
+    const isOwned = (key: string) =>
+      topology.route(partitionOf(valueId('default', key), store.partitionCount)).ownerIds.includes('n0');
+    [owned, foreign] = [keys.filter(isOwned), keys.filter((key) => !isOwned(key))];
+    await workOf(cluster, 'POST', '/v1/cache/batch/put', { json: { items: itemsOf(keys, 100) } });
+    await vi.waitUntil(
+      async () => {
+        const { quorum } = cluster.cores[0].counts().reads;
+        await get(keys);
+        return cluster.cores[0].counts().reads.quorum === quorum;
+      },
+      { timeout: 20_000 },
+    );
+  }, 60_000);
+  afterAll(() => {
+    vi.mocked(Holder.prototype.holdsAll).mockRestore();
+    return cluster.stop();
+  });
+
+  test('an owner reads a confirmed copy with no message and no promise', async () => {
+    const read = await workOf(cluster, 'GET', `/v1/cache/${owned[0]}`);
+    expect(read).toMatchObject({ answer: { status: 200 }, messages: 0, promises: 0 });
+    expect(await get(owned)).toMatchObject({ messages: 0, promises: 0 });
+  });
+
+  test('a write leaves the copy confirmed', async () => {
+    await workOf(cluster, 'PUT', `/v1/cache/${owned[1]}`, { body: 'new' });
+    expect(await workOf(cluster, 'GET', `/v1/cache/${owned[1]}`)).toMatchObject({
+      answer: { text: 'new' },
+      messages: 0,
+    });
+  });
+
+  test('another node asks one owner', async () => {
+    const read = await workOf(cluster, 'GET', `/v1/cache/${foreign[0]}`);
+    expect(read).toMatchObject({ answer: { status: 200 }, messages: 1, peerReads: 1, promises: 0 });
+    expect(await get(foreign)).toMatchObject({ messages: 1, peerReads: foreign.length });
   });
 });
