@@ -110,7 +110,7 @@ export class Grantor {
 
   /**
    * Whether to take a change from a node that gives no grants: one outside the view, or of the first release. Every
-   * owner needs this node's grant, so none reads locally until that change has been acknowledged or has failed.
+   * owner needs this node's grant, so the last of a majority to take the change starts a new epoch on all the others.
    */
   admitsUngranted(): boolean {
     if (this.close() > 0) return false;
