@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { increment, replaceIf } from '../../src/kv/atomic/updates.js';
 import { writeOne } from '../support/promised-values.js';
 import { contentOf } from './atomic-clients.js';
-import { hasMotion, isPlain, isRound } from './batches.js';
+import { isAccept, isPlain, isRound } from './batches.js';
 import { delay, lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';
 
@@ -77,8 +77,8 @@ test('a refused conditional write does not extend a TTL', async () => {
   await world.finish(a.write('k', 'short', { ttlMs: 1000 }));
   await world.run(5);
   lift();
-  lose(world, (m) => hasMotion(m, 'accept') && m.to === b.address);
-  delay(world, 900, (m) => hasMotion(m, 'accept') && m.to === c.address);
+  lose(world, (m) => isAccept(m) && m.to === b.address);
+  delay(world, 900, (m) => isAccept(m) && m.to === c.address);
   expect(await update(world, a, replaceIf({ matchesNone: 'any' }, contentOf('no')))).toBeUndefined();
   await world.run(700);
   a.crash();

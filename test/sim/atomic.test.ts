@@ -3,7 +3,7 @@ import { OutcomeUnknownError } from '../../src/base/errors.js';
 import { increment, replaceIf, takeLease, touch } from '../../src/kv/atomic/updates.js';
 import { readOne } from '../support/promised-values.js';
 import { AtomicClients, contentOf } from './atomic-clients.js';
-import { hasMotion } from './batches.js';
+import { isAccept } from './batches.js';
 import { behindTheBackOf, KEYS, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
 import { idOf, World } from './world.js';
 
@@ -91,7 +91,7 @@ describe('counters', () => {
   test('an increment whose acknowledgements are lost is applied once, though another node builds on it', async () => {
     const world = await formed();
     const [a, b] = world.nodes;
-    const lift = lose(world, (m) => hasMotion(m, 'accept') && m.isReply && m.to === a.address);
+    const lift = lose(world, (m) => isAccept(m) && m.isReply && m.to === a.address);
     const first = a.core.values.update(KEY, increment(1n, 0));
     await world.run(100);
     lift();
@@ -103,7 +103,7 @@ describe('counters', () => {
   test('when that cannot be found out, the error says so', async () => {
     const world = await formed();
     const [a] = world.nodes;
-    lose(world, (m) => hasMotion(m, 'accept') && m.isReply);
+    lose(world, (m) => isAccept(m) && m.isReply);
     await expect(update(world, a, increment(1n, 0))).rejects.toBeInstanceOf(OutcomeUnknownError);
     expect(await textIn(world, a)).toBe('1');
   });

@@ -1,6 +1,5 @@
 // What a message carries, for schedules that treat rounds and plain requests differently.
 
-import type { Motion } from '../../src/kv/atomic/messages.js';
 import type { Batch } from '../../src/kv/quorum/messages.js';
 import { type PackedBatch, unpackBatch } from '../../src/kv/quorum/packing.js';
 import type { Message } from './wires.js';
@@ -13,6 +12,8 @@ function motionKindsIn({ method, request }: Message): string[] {
 }
 
 export const isRound = (message: Message): boolean => motionKindsIn(message).length > 0;
-export const hasMotion = (message: Message, kind: Motion['kind']): boolean => motionKindsIn(message).includes(kind);
+/** It asks an owner to store the result of a round. */
+export const isAccept = (message: Message): boolean =>
+  motionKindsIn(message).some((kind) => kind === 'accept' || kind === 'propose');
 /** Reads and writes, with no part of a round among them. */
 export const isPlain = (message: Message): boolean => message.method === 'values' && !isRound(message);

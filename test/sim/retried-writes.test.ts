@@ -5,7 +5,7 @@ import { OutcomeUnknownError, UnavailableError } from '../../src/base/errors.js'
 import { increment, replaceIf } from '../../src/kv/atomic/updates.js';
 import { prefixMark } from '../../src/kv/purge/marks.js';
 import { writeOne } from '../support/promised-values.js';
-import { hasMotion, isPlain } from './batches.js';
+import { isAccept, isPlain } from './batches.js';
 import { lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';
 
@@ -110,7 +110,7 @@ describe('consistency=all on a key in atomic use', () => {
       const [a, , c] = world.nodes;
       world.agenda.after(
         50,
-        lose(world, (m) => hasMotion(m, 'accept') && m.to === c.address),
+        lose(world, (m) => isAccept(m) && m.to === c.address),
       );
       await world.finish(call(a));
       expect(world.nodes.map((node) => node.holds('k'))).toEqual(['2', '2', '2']);
@@ -119,7 +119,7 @@ describe('consistency=all on a key in atomic use', () => {
     test('ends as unknown if one owner never takes it, and holds up no other update', async () => {
       const world = await counted();
       const [a, , c] = world.nodes;
-      lose(world, (m) => hasMotion(m, 'accept') && m.to === c.address);
+      lose(world, (m) => isAccept(m) && m.to === c.address);
       const outcome = call(a).catch((error) => error);
       await world.run(20);
       const startedAt = world.now;

@@ -2,8 +2,9 @@ import { hashId } from '../../base/ids.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import type { Stamp, ValueCursor, ValueStore } from '../../store/types.js';
 import type { Grantor } from '../local/grantor.js';
+import { isAgreed } from '../metadata.js';
 import type { Marks } from '../purge/marks.js';
-import type { Accept, Held, Motion, Prepare, Vote } from './messages.js';
+import type { Accept, Held, Motion, Prepare, Propose, Vote } from './messages.js';
 import type { Promises } from './promises.js';
 
 /** An update must see a value that could be a counter, however full the reply is. */
@@ -15,6 +16,7 @@ interface Replica {
   readonly promises: Promises;
   readonly marks: Marks;
   readonly grantor: Grantor;
+  readonly events: { lagsOn(id: string, version: number): void };
   put(id: string, stamp: Stamp, value: Uint8Array | undefined, acceptedAtMs: number): boolean;
 }
 
@@ -28,6 +30,8 @@ export class Acceptor {
 
   vote(motion: Motion, isLeased: boolean, isGrantor: boolean, valueBytesMax: number, nowMs: number): Vote {
     if (motion.kind === 'prepare') return isLeased ? this.prepare(motion, valueBytesMax, nowMs) : null;
+    if (motion.kind === 'propose')
+      return isLeased && this.isPrepared(motion, nowMs) && this.accept(motion, isGrantor, nowMs);
     this.replica.promises.endHold(motion.id, motion.ballot);
     return motion.kind === 'accept' && isLeased && this.accept(motion, isGrantor, nowMs);
   }
@@ -63,7 +67,20 @@ export class Acceptor {
     return this.heldAtCursor(id, isRecord, valueBytesMax, nowMs);
   }
 
-  private accept(accept: Accept, isGrantor: boolean, nowMs: number): boolean {
+  /** Whether this owner would have promised, and its answer would have changed nothing. */
+  private isPrepared({ id, from, proposer, basis, judgedUpTo }: Propose, nowMs: number): boolean {
+    const { promises, marks, cursor, events } = this.replica;
+    if (promises.isHeldByAnother(id, proposer, nowMs) || marks.newsAfter(judgedUpTo)) return false;
+    const isRecord = cursor.seek(id, hashId(id), nowMs);
+    if (from <= Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id))) return false;
+    const version = isRecord ? cursor.version : this.store.floor(id);
+    if (isRecord && version === basis) return cursor.live && isAgreed(cursor.meta);
+    // It can take no TTL from a proposal, and would otherwise refuse every later one too.
+    if (version < basis) events.lagsOn(id, basis);
+    return version < basis;
+  }
+
+  private accept(accept: Accept | Propose, isGrantor: boolean, nowMs: number): boolean {
     const { id, ballot, origin, value, meta } = accept;
     const { replica } = this;
     const { promises, marks, cursor } = replica;
@@ -94,7 +111,7 @@ export class Acceptor {
    * now would keep the value 5 s too long, so a TTL that was running already counts from this owner's own record or
    * promise. Undefined if it has neither.
    */
-  private deadlineOf(accept: Accept, isLive: boolean, nowMs: number): number | undefined {
+  private deadlineOf(accept: Accept | Propose, isLive: boolean, nowMs: number): number | undefined {
     const { id, ballot, ttlMs, keepsDeadlineOf, wasHeard } = accept;
     const { cursor, promises } = this.replica;
     if (ttlMs === 0) return Infinity;

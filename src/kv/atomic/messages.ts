@@ -25,12 +25,24 @@ export interface Accept extends Ballot {
   wasHeard: boolean;
 }
 
+/**
+ * A prepare and its accept in one. Where two owners are a majority, the proposer's own promise and that of any other
+ * owner make one. If that other owner knows of nothing newer than the proposer did, the result is already worked out.
+ */
+export interface Propose extends Omit<Accept, 'kind'>, Omit<Prepare, 'kind'> {
+  kind: 'propose';
+  /** The version of the proposer's record, which came from a round and is live. */
+  basis: number;
+  /** How far the proposer knew this owner's purge marks when it judged that record. */
+  judgedUpTo: number;
+}
+
 /** Lets other proposers have the key. */
 export interface Yield extends Ballot {
   kind: 'yield';
 }
 
-export type Motion = Prepare | Accept | Yield;
+export type Motion = Prepare | Accept | Propose | Yield;
 
 /** What an owner holds for the key. Without a record, `version` is its floor. */
 export interface Held {
@@ -49,8 +61,8 @@ export interface Held {
 }
 
 /**
- * A promise is what the owner holds. It is refused as 'busy', or with the version to go above. An accept gets true
- * or false. Null comes from an owner that does not count.
+ * A promise is what the owner holds. It is refused as 'busy', or with the version to go above. The other motions get
+ * true or false. Null comes from an owner that does not count.
  */
 export type Vote = Held | 'busy' | number | boolean | null;
 

@@ -3,7 +3,7 @@
 import type { ByteReader, ByteWriter } from '../../base/bytes.js';
 import { isPromise, type Motion, type Vote } from './messages.js';
 
-const KINDS = ['prepare', 'accept', 'yield'] as const;
+const KINDS = ['prepare', 'accept', 'propose', 'yield'] as const;
 const PLAIN_VOTES: readonly Vote[] = [true, false, null, 'busy'];
 const [BOUND, NO_RECORD, DEAD_RECORD, LIVE_RECORD] = [4, 5, 6, 7];
 
@@ -11,36 +11,41 @@ export function writeMotion(out: ByteWriter, motion: Motion, writeText: (text: s
   out.u8(KINDS.indexOf(motion.kind));
   writeText(motion.id);
   out.f64(motion.ballot);
-  if (motion.kind === 'prepare') {
+  if (motion.kind === 'yield') return;
+  if (motion.kind !== 'accept') {
     out.f64(motion.from);
     out.f64(motion.proposer);
-  } else if (motion.kind === 'accept') {
-    writeText(motion.origin);
-    out.sized(motion.value);
-    out.sized(motion.meta);
-    out.f64(motion.ttlMs);
-    out.f64(motion.keepsDeadlineOf);
-    out.u8(motion.wasHeard ? 1 : 0);
   }
+  if (motion.kind === 'prepare') return;
+  writeText(motion.origin);
+  out.sized(motion.value);
+  out.sized(motion.meta);
+  out.f64(motion.ttlMs);
+  out.f64(motion.keepsDeadlineOf);
+  out.u8(motion.wasHeard ? 1 : 0);
+  if (motion.kind === 'accept') return;
+  out.f64(motion.basis);
+  out.f64(motion.judgedUpTo);
 }
 
 export function readMotion(reader: ByteReader, readText: () => string): Motion {
   const kind = KINDS[reader.u8()];
   const id = readText();
   const ballot = reader.f64();
-  if (kind === 'prepare') return { kind, id, ballot, from: reader.f64(), proposer: reader.f64() };
-  if (kind !== 'accept') return { kind: 'yield', id, ballot };
-  return {
-    kind,
-    id,
-    ballot,
-    origin: readText(),
-    value: reader.sized(),
-    meta: reader.sized(),
-    ttlMs: reader.f64(),
-    keepsDeadlineOf: reader.f64(),
-    wasHeard: reader.u8() === 1,
-  };
+  if (kind === 'yield') return { kind, id, ballot };
+  const from = kind === 'accept' ? 0 : reader.f64();
+  const proposer = kind === 'accept' ? 0 : reader.f64();
+  if (kind === 'prepare') return { kind, id, ballot, from, proposer };
+  const origin = readText();
+  const value = reader.sized();
+  const meta = reader.sized();
+  const ttlMs = reader.f64();
+  const keepsDeadlineOf = reader.f64();
+  const wasHeard = reader.u8() === 1;
+  if (kind === 'accept') return { kind, id, ballot, origin, value, meta, ttlMs, keepsDeadlineOf, wasHeard };
+  const basis = reader.f64();
+  const judgedUpTo = reader.f64();
+  return { kind, id, ballot, origin, value, meta, ttlMs, keepsDeadlineOf, wasHeard, from, proposer, basis, judgedUpTo };
 }
 
 export function writeVote(out: ByteWriter, vote: Vote, writeOrigin: (origin: string) => void): void {

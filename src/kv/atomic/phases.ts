@@ -1,8 +1,9 @@
 // The two polls of a round.
 
 import type { Pending } from '../local/acknowledger.js';
+import { isAgreed } from '../metadata.js';
 import { type Basis, basisOf } from './basis.js';
-import { type Accept, type Held, isPromise, type Prepare, type Vote } from './messages.js';
+import { type Accept, type Held, isPromise, type Prepare, type Propose, type Vote } from './messages.js';
 import { type Attempt, Poll } from './poll.js';
 
 export interface Proposing {
@@ -15,6 +16,8 @@ export class Preparing extends Poll {
   /** By place, from the owners. */
   readonly answers: (Held | undefined)[] = [];
   readonly sentAtMs: number;
+  /** Only this node has promised. Each other owner does so as it gets the result. */
+  isAlone = false;
   private isContended = false;
   private basis: Basis | undefined;
 
@@ -28,11 +31,16 @@ export class Preparing extends Poll {
     this.sentAtMs = attempt.node.runtime.nowMs();
   }
 
-  send(): void {
-    const { node, id, ballot } = this.attempt;
+  send(mayGoAlone: boolean): void {
+    const { node, id, ballot, route } = this.attempt;
     const proposer = node.membership.self.incarnation;
     const motion: Prepare = { kind: 'prepare', id, ballot, from: this.from, proposer };
-    this.put(() => motion);
+    this.askSelf(motion);
+    if (this.hasEnded) return;
+    const own = mayGoAlone ? this.answers[route.selfAt] : undefined;
+    this.isAlone = Boolean(own?.value) && isAgreed(own?.meta);
+    if (this.isAlone) this.round.onPrepared(this.attempt, this, basisOf(id, [own as Held], 1, node.replica.marks));
+    else this.askOthers(() => motion);
   }
 
   protected isAye(place: number, vote: Vote): boolean {
@@ -69,6 +77,10 @@ export class Preparing extends Poll {
 /** A majority stores the result, which then passes the step before every acknowledgement. */
 export class Accepting extends Poll {
   private readonly sentAtMs: number;
+  /** What this node is to accept, once another owner has shown that a majority is prepared. */
+  private own: Accept | undefined;
+  /** False while every vote has been a clear no. */
+  private isAnyUnsure = false;
   private pending: Pending | undefined;
   private lastVote: Promise<void> | undefined;
   private onLastVote: (() => void) | undefined;
@@ -82,10 +94,56 @@ export class Accepting extends Poll {
     this.sentAtMs = attempt.node.runtime.nowMs();
   }
 
-  /** `promised` are the places whose promises have arrived. */
-  send(motion: Accept, promised: number): void {
-    const isTimed = motion.ttlMs > 0 && motion.keepsDeadlineOf > 0;
-    this.put((place) => (isTimed && promised & (1 << place) ? { ...motion, wasHeard: true } : motion));
+  get isRefusedByAll(): boolean {
+    return this.ayes === 0 && !this.isAnyUnsure && (this.open & ~(1 << this.attempt.route.selfAt)) === 0;
+  }
+
+  send(accept: Accept, { ayes: promised, isAlone, answers, from }: Preparing): void {
+    const { node, route } = this.attempt;
+    const isTimed = accept.ttlMs > 0 && accept.keepsDeadlineOf > 0;
+    const acceptFor = (place: number): Accept =>
+      isTimed && promised & (1 << place) ? { ...accept, wasHeard: true } : accept;
+    if (!isAlone) {
+      this.askOthers(acceptFor);
+      this.askSelf(acceptFor(route.selfAt));
+      return;
+    }
+    const { id, ballot, origin, value, meta, ttlMs, keepsDeadlineOf } = accept;
+    const basis = (answers[route.selfAt] as Held).version;
+    const proposer = node.membership.self.incarnation;
+    this.own = acceptFor(route.selfAt);
+    this.askOthers((place): Propose => {
+      const judgedUpTo = node.replica.marks.heardFrom(route.members[place].incarnation);
+      return {
+        kind: 'propose',
+        id,
+        ballot,
+        origin,
+        value,
+        meta,
+        ttlMs,
+        keepsDeadlineOf,
+        wasHeard: false,
+        from,
+        proposer,
+        basis,
+        judgedUpTo,
+      };
+    });
+  }
+
+  protected override hasSupport(): boolean {
+    return this.own !== undefined || super.hasSupport();
+  }
+
+  protected override count(place: number, vote: Vote): void {
+    const { own } = this;
+    if (vote === null) this.isAnyUnsure = true;
+    if (own && vote === true) {
+      this.own = undefined;
+      this.askSelf(own);
+    }
+    super.count(place, vote);
   }
 
   /** Resolves once no vote is open. */
@@ -112,7 +170,7 @@ export class Accepting extends Poll {
   protected onEnd(isWon: boolean): void {
     const { node, id, placement, route } = this.attempt;
     const onOutcome = this.onOutcome as (isAcknowledged: boolean) => void;
-    this.onOutcome = undefined;
+    this.onOutcome = this.own = undefined;
     if (!isWon) {
       onOutcome(false);
       return;

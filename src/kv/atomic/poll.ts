@@ -26,7 +26,7 @@ export abstract class Poll implements Asker {
   /** The places that have voted for it, and those that have yet to vote. Both go on changing after the end. */
   ayes = 0;
   protected open: number;
-  private hasEnded = false;
+  protected hasEnded = false;
   private cancelWait: (() => void) | undefined;
 
   constructor(protected readonly attempt: Attempt) {
@@ -42,17 +42,24 @@ export abstract class Poll implements Asker {
     return false;
   }
 
-  /** It may end before this returns. */
-  protected put(motionFor: (place: number) => Motion): void {
+  protected hasSupport(): boolean {
+    return this.ayes !== 0;
+  }
+
+  protected askOthers(motionFor: (place: number) => Motion): void {
     const { node, placement, route, reachable } = this.attempt;
     for (let place = 0; place < route.members.length; place++) {
       if (place === route.selfAt || !(reachable & (1 << place))) continue;
       node.outbox(placement, route.members[place]).motion(motionFor(place), this, place);
     }
+  }
+
+  /** The poll may end before this returns. */
+  protected askSelf(motion: Motion): void {
+    const { node, placement, route } = this.attempt;
     if (route.selfAt < 0) return;
     const nowMs = node.runtime.nowMs();
     const counts = node.membership.placement === placement && node.membership.lease.isHeld(nowMs);
-    const motion = motionFor(route.selfAt);
     this.count(route.selfAt, node.replica.acceptor.vote(motion, counts, true, INLINE_VALUE_BYTES, nowMs));
   }
 
@@ -65,7 +72,7 @@ export abstract class Poll implements Asker {
     this.count(place, null);
   }
 
-  private count(place: number, vote: Vote): void {
+  protected count(place: number, vote: Vote): void {
     const { route, reachable } = this.attempt;
     this.open &= ~(1 << place);
     if (this.isAye(place, vote)) this.ayes |= 1 << place;
@@ -75,7 +82,7 @@ export abstract class Poll implements Asker {
     const result = tally(route, ayes, ayes | open);
     if (open === 0 || result === 'lost') this.end();
     else if (result === 'pending') {
-      if ((ayes | open) !== reachable && ayes !== 0) this.waitAtMost(SETBACK_PATIENCE_MS);
+      if ((ayes | open) !== reachable && this.hasSupport()) this.waitAtMost(SETBACK_PATIENCE_MS);
     } else if (this.isInDoubt()) this.waitAtMost(DOUBT_PATIENCE_MS);
     else this.end();
   }

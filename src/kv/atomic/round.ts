@@ -12,6 +12,7 @@ import { DEADLINE_MS, REQUEST_MS } from '../limits.js';
 import { encodeMetadata, NO_TAGS } from '../metadata.js';
 import { type Context, Group, ONLY_KEY, type Request } from '../quorum/attempt.js';
 import { isResetBetween } from '../quorum/grouping.js';
+import { PACKED_FROM_PROTOCOL } from '../quorum/packing.js';
 import type { Indexes } from '../types.js';
 import { type Basis, includes, type Lineage, roundOf, withApplied, writeOf } from './basis.js';
 import type { Accept, Held, Yield } from './messages.js';
@@ -47,6 +48,7 @@ export class Round implements Request, Proposing {
   private readonly group = new Group(this, ONLY_KEY);
   /** Sent, but not known to be accepted. A later attempt finds out from the record's lineage. */
   private proposals: Proposal[] = [];
+  private isFirstAttempt = true;
 
   constructor(
     private readonly node: Context,
@@ -76,7 +78,16 @@ export class Round implements Request, Proposing {
     const from = node.versions.next();
     const ballot = from + this.jobs.length;
     node.versions.observe(ballot);
-    new Preparing({ node, id, placement, route, reachable, ballot }, from, this).send();
+    const mayGoAlone =
+      this.isFirstAttempt &&
+      route.isAtRest &&
+      route.ownersNeeded === 2 &&
+      route.members.every(
+        (member, place) =>
+          !(reachable & (1 << place)) || this.network.protocolOf(member.address) >= PACKED_FROM_PROTOCOL,
+      );
+    this.isFirstAttempt = false;
+    new Preparing({ node, id, placement, route, reachable, ballot }, from, this).send(mayGoAlone);
   }
 
   onPrepared(attempt: Attempt, preparing: Preparing, basis: Basis): void {
@@ -95,9 +106,13 @@ export class Round implements Request, Proposing {
       const accept = this.acceptOf(attempt, entry, value, lineage, basis.source, elapsedMs);
       const accepting: Accepting = new Accepting(attempt, (isAcknowledged) => {
         if (isAcknowledged) this.resolve(proposal, accepting);
-        else this.node.tryLater(this.group, 'too few owners accepted');
+        else if (!preparing.isAlone) this.node.tryLater(this.group, 'too few owners accepted');
+        else {
+          if (accepting.isRefusedByAll) this.proposals.pop();
+          this.node.tryNow(this.group);
+        }
       });
-      accepting.send(accept, preparing.ayes);
+      accepting.send(accept, preparing);
     };
     if (!entry || entry.value) propose(entry?.value ?? null);
     else {

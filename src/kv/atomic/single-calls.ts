@@ -25,7 +25,7 @@ export function asBatchReply(reply: SingleReply): BatchReply {
 }
 
 export function serveSingleCalls(runtime: Runtime, network: Network, membership: Membership, replica: Replica): void {
-  for (const kind of ['prepare', 'accept', 'yield'] as const) {
+  for (const kind of ['prepare', 'accept', 'propose', 'yield'] as const) {
     network.handle<SingleCall>(`round.${kind}`, (call): SingleReply => {
       const nowMs = runtime.nowMs();
       const counts = membership.admits(call.fence) && membership.lease.isHeld(nowMs);

@@ -88,10 +88,10 @@ export class Outbox {
 
   motion(motion: Motion, asker: Asker, place: number): void {
     const { network, address, fence, isGrantor, marks } = this.options;
-    const valueBytes = motion.kind === 'accept' ? (motion.value?.length ?? 0) : 0;
+    const valueBytes = 'value' in motion ? (motion.value?.length ?? 0) : 0;
     const isLarge = valueBytes > INLINE_VALUE_BYTES;
     if (!isLarge && (this.open?.motions.length || network.protocolOf(address) >= PACKED_FROM_PROTOCOL)) {
-      const metaBytes = motion.kind === 'accept' ? (motion.meta?.length ?? 0) : 0;
+      const metaBytes = 'meta' in motion ? (motion.meta?.length ?? 0) : 0;
       const parcel = this.parcelFor(1, motion.id.length + valueBytes + metaBytes);
       parcel.questions.push({ asker, place, first: parcel.motions.push(motion) - 1 });
       return;

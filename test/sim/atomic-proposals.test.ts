@@ -1,0 +1,77 @@
+// An owner of a key in atomic use proposes from its own record, in one round trip.
+
+import { expect, test } from 'vitest';
+import { increment } from '../../src/kv/atomic/updates.js';
+import { isRound } from './batches.js';
+import { lose, stopBackgroundRepair } from './script.js';
+import { idOf, World } from './world.js';
+
+async function add(world, node, ttlMs = 0) {
+  return Number((await world.finish(node.core.values.update(idOf('k'), increment(1n, ttlMs)))).value);
+}
+
+async function counted(ttlMs = 0) {
+  const world = await World.formed();
+  stopBackgroundRepair(world);
+  await add(world, world.nodes[0], ttlMs);
+  await world.run(5);
+  return world;
+}
+
+async function without(world, absent, step) {
+  const lift = lose(world, (m) => (isRound(m) || m.method === 'marks') && m.to === absent.address);
+  await step();
+  await world.run(5);
+  lift();
+}
+
+test('an increment through an owner takes one message to each other owner', async () => {
+  const world = await counted();
+  world.wires.sent.clear();
+  expect(await add(world, world.nodes[1])).toBe(2);
+  await world.run(5);
+  expect(world.wires.sent.get('values')).toBe(2);
+  expect(world.nodes.map((node) => node.holds('k'))).toEqual(['2', '2', '2']);
+});
+
+test('an owner that missed a round does not build on its own record', async () => {
+  const world = await counted();
+  const [a, , c] = world.nodes;
+  await without(world, c, () => add(world, a));
+  expect(await add(world, c)).toBe(3);
+});
+
+test('nor does one that missed a purge', async () => {
+  const world = await counted();
+  const [a, , c] = world.nodes;
+  await without(world, c, () => world.finish(a.purge({ prefix: 'k' })));
+  expect(await add(world, c)).toBe(1);
+});
+
+test('nor one whose copy came late, once the others have seen its time run out', async () => {
+  const world = await counted(1000);
+  const [, , c] = world.nodes;
+  const { value, ...stamp } = c.core.store.values.get(idOf('k'), Infinity);
+  c.core.store.values.put(idOf('k'), { ...stamp, deadlineMs: stamp.deadlineMs + 5000 }, value, true);
+  await world.run(1200);
+  expect(await add(world, c)).toBe(1);
+});
+
+test('an owner that missed a round on a counter with a TTL catches up by itself', async () => {
+  const world = await counted(60_000);
+  const [a, , c] = world.nodes;
+  await without(world, c, () => add(world, a));
+  await add(world, a);
+  await world.run(500);
+  expect(c.holds('k')).toBe('3');
+});
+
+test('a refusal by one owner does not wait for a paused one', async () => {
+  const world = await counted();
+  const [a, b, c] = world.nodes;
+  await without(world, c, () => add(world, a));
+  b.pause(5000);
+  const startedAt = world.now;
+  expect(await add(world, c)).toBe(3);
+  expect(world.now - startedAt).toBeLessThan(50);
+});
