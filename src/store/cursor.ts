@@ -11,10 +11,17 @@ export class Cursor implements ValueCursor {
   deadlineMs = Infinity;
   size = 0;
   live = false;
-  meta: Uint8Array | undefined;
   private ref = NONE;
+  private isMetaUnread = false;
+  private metaCopy: Uint8Array | undefined;
 
   constructor(private readonly memory: Memory) {}
+
+  get meta(): Uint8Array | undefined {
+    if (this.isMetaUnread && this.ref !== NONE) this.metaCopy = this.memory.records.meta(this.ref);
+    this.isMetaUnread = false;
+    return this.metaCopy;
+  }
 
   prefetch(hashes: readonly number[], start = 0, end = hashes.length): void {
     this.memory.values.prefetch(hashes, start, end);
@@ -40,7 +47,8 @@ export class Cursor implements ValueCursor {
     this.origin = memory.origins.name(u16[(at + Field.origin) >> 1]);
     this.live = (flags & LIVE) !== 0 && this.deadlineMs > nowMs;
     this.size = this.live ? i32[(at + Field.size) >> 2] : 0;
-    this.meta = flags & EXTENDED ? memory.records.meta(ref) : undefined;
+    this.isMetaUnread = (flags & EXTENDED) !== 0;
+    this.metaCopy = undefined;
     return true;
   }
 

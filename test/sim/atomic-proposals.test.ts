@@ -1,9 +1,9 @@
 // An owner of a key in atomic use proposes from its own record, in one round trip.
 
 import { expect, test } from 'vitest';
-import { increment } from '../../src/kv/atomic/updates.js';
+import { increment, keep } from '../../src/kv/atomic/updates.js';
 import { isRound } from './batches.js';
-import { lose, stopBackgroundRepair } from './script.js';
+import { delay, isData, lose, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';
 
 async function add(world, node, ttlMs = 0) {
@@ -60,10 +60,11 @@ test('nor one whose copy came late, once the others have seen its time run out',
 test('an owner that missed a round on a counter with a TTL catches up by itself', async () => {
   const world = await counted(60_000);
   const [a, , c] = world.nodes;
+  await add(world, a);
   await without(world, c, () => add(world, a));
   await add(world, a);
   await world.run(500);
-  expect(c.holds('k')).toBe('3');
+  expect(c.holds('k')).toBe('4');
 });
 
 test('a refusal by one owner does not wait for a paused one', async () => {
@@ -74,4 +75,35 @@ test('a refusal by one owner does not wait for a paused one', async () => {
   const startedAt = world.now;
   expect(await add(world, c)).toBe(3);
   expect(world.now - startedAt).toBeLessThan(50);
+});
+
+const BEGINNINGS = {
+  'plain write': (world, node) => world.finish(node.write('k', 'brief', { ttlMs: 1000 })),
+  round: (world, node) => world.finish(node.write('k', 'brief', { ttlMs: 1000, byRound: true })),
+};
+
+test.each(Object.entries(BEGINNINGS).flatMap((each) => [0, 1].map((through) => [...each, through])))(
+  'a round does not let the late copy of a %s outlive its TTL',
+  async (_name, begin, through) => {
+    const world = await World.formed();
+    const [a, b, c] = world.nodes;
+    stopBackgroundRepair(world);
+    const lift = delay(world, 800, (m) => isData(m) && !m.isReply && m.to === b.address);
+    await begin(world, a);
+    await world.run(820);
+    lift();
+    await without(world, c, () => world.finish(world.nodes[through].core.values.update(idOf('k'), keep)));
+    await world.run(500);
+    a.crash();
+    expect(await world.finish(b.read('k'))).toBeUndefined();
+  },
+);
+
+test('the round that settles a deadline reaches an owner whose promise comes last', async () => {
+  const world = await counted(60_000);
+  const [a, , c] = world.nodes;
+  delay(world, 10, (m) => isRound(m) && m.isReply && m.from === c.address);
+  await add(world, a);
+  await world.run(15);
+  expect(c.holds('k')).toBe('2');
 });

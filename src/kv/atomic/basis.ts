@@ -21,6 +21,12 @@ export interface Basis {
 export const roundOf = (nodeId: string): string => `r${nodeId}`;
 export const writeOf = (nodeId: string): string => `w${nodeId}`;
 
+/**
+ * Listed with its own ballot by a round that kept a deadline. Every copy of such a record ends on time. Any other may
+ * have come late, and is only kept in check by the copies of the same version that a read finds beside it.
+ */
+export const ON_TIME = 'd';
+
 export function includes({ applied }: Lineage, who: string, version: number): boolean {
   return applied.some((item) => item[0] === who && item[1] === version);
 }

@@ -13,13 +13,19 @@ export interface Prepare extends Ballot {
   proposer: number;
 }
 
+/** For `keepsDeadlineOf`, to make every owner count from its promise. */
+export const NO_VERSION = -1;
+
 export interface Accept extends Ballot {
   kind: 'accept';
   origin: string;
   value: Uint8Array | null;
   meta: Uint8Array | null;
   ttlMs: number;
-  /** An owner that holds this version keeps its own deadline, so that many rounds do not wear a TTL down. */
+  /**
+   * 0 for a TTL that begins now. An owner that holds this version keeps its own deadline, so that many rounds do not
+   * wear a TTL down. Any other counts from its promise.
+   */
   keepsDeadlineOf: number;
   /** This owner's promise had arrived when `ttlMs` was worked out. */
   wasHeard: boolean;

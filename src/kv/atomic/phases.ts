@@ -3,13 +3,16 @@
 import type { Pending } from '../local/acknowledger.js';
 import { isAgreed } from '../metadata.js';
 import { type Basis, basisOf } from './basis.js';
-import { type Accept, type Held, isPromise, type Prepare, type Propose, type Vote } from './messages.js';
+import { type Accept, type Held, isPromise, NO_VERSION, type Prepare, type Propose, type Vote } from './messages.js';
 import { type Attempt, Poll } from './poll.js';
 
 export interface Proposing {
   onPrepared(attempt: Attempt, preparing: Preparing, basis: Basis): void;
   onUnprepared(attempt: Attempt, isContended: boolean): void;
 }
+
+/** Never 0, which stands for no expiry. */
+export const ttlAfter = (ttlMs: number, elapsedMs: number): number => Math.max(ttlMs - elapsedMs, Number.MIN_VALUE);
 
 /** A majority promises, and tells what it holds. */
 export class Preparing extends Poll {
@@ -18,6 +21,9 @@ export class Preparing extends Poll {
   readonly sentAtMs: number;
   /** Only this node has promised. Each other owner does so as it gets the result. */
   isAlone = false;
+  /** For the votes that come after the end. */
+  onLateVote: ((place: number) => void) | undefined;
+  private readonly motion: Prepare;
   private isContended = false;
   private basis: Basis | undefined;
 
@@ -28,19 +34,28 @@ export class Preparing extends Poll {
     private readonly round: Proposing,
   ) {
     super(attempt);
-    this.sentAtMs = attempt.node.runtime.nowMs();
+    const { node, id, ballot } = attempt;
+    this.sentAtMs = node.runtime.nowMs();
+    this.motion = { kind: 'prepare', id, ballot, from, proposer: node.membership.self.incarnation };
   }
 
   send(mayGoAlone: boolean): void {
-    const { node, id, ballot, route } = this.attempt;
-    const proposer = node.membership.self.incarnation;
-    const motion: Prepare = { kind: 'prepare', id, ballot, from: this.from, proposer };
-    this.askSelf(motion);
+    const { node, id, route } = this.attempt;
+    this.askSelf(this.motion);
     if (this.hasEnded) return;
     const own = mayGoAlone ? this.answers[route.selfAt] : undefined;
     this.isAlone = Boolean(own?.value) && isAgreed(own?.meta);
     if (this.isAlone) this.round.onPrepared(this.attempt, this, basisOf(id, [own as Held], 1, node.replica.marks));
-    else this.askOthers(() => motion);
+    else this.askTheRest();
+  }
+
+  askTheRest(): void {
+    this.isAlone = false;
+    this.askOthers(() => this.motion);
+  }
+
+  protected override onVoted(place: number): void {
+    this.onLateVote?.(place);
   }
 
   protected isAye(place: number, vote: Vote): boolean {
@@ -98,13 +113,16 @@ export class Accepting extends Poll {
     return this.ayes === 0 && !this.isAnyUnsure && (this.open & ~(1 << this.attempt.route.selfAt)) === 0;
   }
 
-  send(accept: Accept, { ayes: promised, isAlone, answers, from }: Preparing): void {
+  send(accept: Accept, preparing: Preparing): void {
+    const { ayes: promised, isAlone, answers, from } = preparing;
     const { node, route } = this.attempt;
-    const isTimed = accept.ttlMs > 0 && accept.keepsDeadlineOf > 0;
+    const isTimed = accept.keepsDeadlineOf !== 0;
     const acceptFor = (place: number): Accept =>
       isTimed && promised & (1 << place) ? { ...accept, wasHeard: true } : accept;
     if (!isAlone) {
-      this.askOthers(acceptFor);
+      const unheard = accept.keepsDeadlineOf === NO_VERSION ? preparing.open : 0;
+      if (unheard !== 0) preparing.onLateVote = (place) => this.askLate(place, accept, preparing.ayes);
+      this.askOthers(acceptFor, ~unheard);
       this.askSelf(acceptFor(route.selfAt));
       return;
     }
@@ -130,6 +148,13 @@ export class Accepting extends Poll {
         judgedUpTo,
       };
     });
+  }
+
+  /** An owner counts the TTL from its promise, which must therefore have come before the TTL is worked out. */
+  private askLate(place: number, accept: Accept, promised: number): void {
+    const ttlMs = ttlAfter(accept.ttlMs, this.attempt.node.runtime.nowMs() - this.sentAtMs);
+    if (promised & (1 << place)) this.askOthers(() => ({ ...accept, ttlMs, wasHeard: true }), 1 << place);
+    else this.count(place, false);
   }
 
   protected override hasSupport(): boolean {

@@ -25,7 +25,7 @@ export interface Attempt {
 export abstract class Poll implements Asker {
   /** The places that have voted for it, and those that have yet to vote. Both go on changing after the end. */
   ayes = 0;
-  protected open: number;
+  open: number;
   protected hasEnded = false;
   private cancelWait: (() => void) | undefined;
 
@@ -46,10 +46,10 @@ export abstract class Poll implements Asker {
     return this.ayes !== 0;
   }
 
-  protected askOthers(motionFor: (place: number) => Motion): void {
+  protected askOthers(motionFor: (place: number) => Motion, among = -1): void {
     const { node, placement, route, reachable } = this.attempt;
     for (let place = 0; place < route.members.length; place++) {
-      if (place === route.selfAt || !(reachable & (1 << place))) continue;
+      if (place === route.selfAt || !(reachable & among & (1 << place))) continue;
       node.outbox(placement, route.members[place]).motion(motionFor(place), this, place);
     }
   }

@@ -14,9 +14,9 @@ import { type Context, Group, ONLY_KEY, type Request } from '../quorum/attempt.j
 import { isResetBetween } from '../quorum/grouping.js';
 import { PACKED_FROM_PROTOCOL } from '../quorum/packing.js';
 import type { Indexes } from '../types.js';
-import { type Basis, includes, type Lineage, roundOf, withApplied, writeOf } from './basis.js';
-import type { Accept, Held, Yield } from './messages.js';
-import { Accepting, Preparing, type Proposing } from './phases.js';
+import { type Basis, includes, type Lineage, ON_TIME, roundOf, withApplied, writeOf } from './basis.js';
+import { type Accept, type Held, NO_VERSION, type Yield } from './messages.js';
+import { Accepting, Preparing, type Proposing, ttlAfter } from './phases.js';
 import type { Attempt } from './poll.js';
 import type { Fetch } from './single-calls.js';
 import { type Entry, type Step, TRACE_LOST, type Update } from './updates.js';
@@ -38,6 +38,11 @@ interface Proposal {
   ballot: number;
   results: unknown[];
   changes: boolean[];
+}
+
+function deadlineSourceOf(entry: Entry | undefined, { source, lineage }: Basis): number {
+  if (!source || !entry?.isSameLife || entry.ttlMs === 0) return 0;
+  return includes(lineage, ON_TIME, source.version) ? source.version : NO_VERSION;
 }
 
 /** Runs some updates of one key as one step, and never applies them twice. */
@@ -99,11 +104,17 @@ export class Round implements Request, Proposing {
       return;
     }
     const [entry, proposal] = earlier ? [basis.entry, earlier] : this.apply(basis, preparing.from, attempt);
-    const lineage = earlier ? basis.lineage : withApplied(basis.lineage, me, attempt.ballot);
+    const keepsDeadlineOf = deadlineSourceOf(entry, basis);
+    if (keepsDeadlineOf === NO_VERSION && preparing.isAlone) {
+      preparing.askTheRest();
+      return;
+    }
+    let lineage = earlier ? basis.lineage : withApplied(basis.lineage, me, attempt.ballot);
+    if (keepsDeadlineOf !== 0) lineage = withApplied(lineage, ON_TIME, attempt.ballot);
     const propose = (value: Uint8Array | null): void => {
       if (!earlier) this.proposals.push(proposal);
       const elapsedMs = this.node.runtime.nowMs() - preparing.sentAtMs;
-      const accept = this.acceptOf(attempt, entry, value, lineage, basis.source, elapsedMs);
+      const accept = this.acceptOf(attempt, entry, value, lineage, keepsDeadlineOf, elapsedMs);
       const accepting: Accepting = new Accepting(attempt, (isAcknowledged) => {
         if (isAcknowledged) this.resolve(proposal, accepting);
         else if (!preparing.isAlone) this.node.tryLater(this.group, 'too few owners accepted');
@@ -185,10 +196,10 @@ export class Round implements Request, Proposing {
     entry: Entry | undefined,
     value: Uint8Array | null,
     { applied, horizon }: Lineage,
-    source: Held | undefined,
+    keepsDeadlineOf: number,
     elapsedMs: number,
   ): Accept {
-    const { revision = 0, since = 0, isLease = false, tags = NO_TAGS, ttlMs = 0, isSameLife } = entry ?? {};
+    const { revision = 0, since = 0, isLease = false, tags = NO_TAGS, ttlMs = 0 } = entry ?? {};
     return {
       kind: 'accept',
       id,
@@ -196,8 +207,8 @@ export class Round implements Request, Proposing {
       origin: entry?.origin ?? this.node.membership.self.id,
       value,
       meta: encodeMetadata({ tags, firstTry: 0, agreed: { revision, since, isLease, applied, horizon } }),
-      ttlMs: isSameLife && ttlMs > 0 ? Math.max(ttlMs - elapsedMs, Number.MIN_VALUE) : ttlMs,
-      keepsDeadlineOf: isSameLife && source ? source.version : 0,
+      ttlMs: keepsDeadlineOf === 0 ? ttlMs : ttlAfter(ttlMs, elapsedMs),
+      keepsDeadlineOf,
       wasHeard: false,
     };
   }

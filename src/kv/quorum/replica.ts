@@ -105,6 +105,7 @@ export class Replica {
     this.forEachId(hits, 2, (at, hash) => this.noteHit(hits[at] as string, hash, hits[at + 1] as number, nowMs));
     const leased = this.membership.lease.isHeld(nowMs);
     const votes: Vote[] = [];
+    if (motions.length > 1) cursor.prefetch(motions.slice(0, GROUP_KEYS_MAX).map(({ id }) => hashId(id)));
     for (const motion of motions) {
       const vote = this.acceptor.vote(
         motion,
