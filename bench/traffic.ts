@@ -35,6 +35,15 @@ export function fill(node: TestNode, keyCount: number, first = 0): Promise<void>
   return inBatches(keyCount, (indexes) => putAll(node, indexes.map(itemAt)), first);
 }
 
+/** An owner's first read of a key asks a quorum, and a short run would measure little else. */
+export async function fillAndRead(nodes: readonly TestNode[], keyCount: number): Promise<void> {
+  await fill(nodes[0], keyCount);
+  await inBatches(keyCount, async (indexes) => {
+    const json = { keys: indexes.map(keyAt) };
+    await Promise.all(nodes.map((node) => node.request('/v1/cache/batch/get', { json })));
+  });
+}
+
 export interface TrafficOptions {
   /** One client for each, which sends a request as soon as its last one is answered. */
   through: readonly TestNode[];

@@ -4,12 +4,12 @@ import { contest, type Side } from '../contest.js';
 import { watchLocalShare } from '../local-share.js';
 import { READ, withNodes, writes } from '../nodes.js';
 import type { Bench, Scenario } from '../scenario.js';
-import { fill, READS_PER_WRITE, VALUE_BYTES, ZIPF_EXPONENT } from '../traffic.js';
+import { fillAndRead, READS_PER_WRITE, VALUE_BYTES, ZIPF_EXPONENT } from '../traffic.js';
 
 const ROW = 'zipf';
 
 async function mixOn(nodes: readonly TestNode[], keyCount: number): Promise<Side> {
-  await fill(nodes[0], keyCount);
+  await fillAndRead(nodes, keyCount);
   const side = writes(nodes, keyCount);
   const requests = [...Array<string>(READS_PER_WRITE).fill(READ), ...side.load.requests];
   const answerBytes = (VALUE_BYTES * READS_PER_WRITE) / requests.length;

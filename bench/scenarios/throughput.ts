@@ -6,7 +6,7 @@ import { rawRequest } from '../load.js';
 import { batchValue, reads, verifyWrites, withNodes, writes } from '../nodes.js';
 import { bareSide, limitSide, webdisSide } from '../peers.js';
 import type { Bench, Scenario } from '../scenario.js';
-import { fill, keyAt, sampleBelow, valueAt } from '../traffic.js';
+import { fillAndRead, keyAt, sampleBelow, valueAt } from '../traffic.js';
 
 const KEYS_PER_BATCH = 100;
 const BATCH_COUNT = 1000;
@@ -84,8 +84,7 @@ const namesOf = (rows: RowPlan[]): string[] => rows.map(([name]) => name);
 
 async function measure(bench: Bench, rows: RowPlan[], nodes: TestNode[], others?: TestNode[]): Promise<void> {
   const keyCount = bench.entries / 10;
-  await fill(nodes[0], keyCount);
-  if (others) await fill(others[0], keyCount);
+  for (const cluster of others ? [nodes, others] : [nodes]) await fillAndRead(cluster, keyCount);
   for (const [name, label, work, yardstick, ratioMin] of rows) {
     const sides = async (): Promise<[Side, Side, Side?]> => [
       await work(nodes, keyCount),

@@ -71,6 +71,18 @@ test('a copy stays confirmed over a lapse in which nobody was passed over', asyn
   expect(await isReadLocally(world, a)).toBe(true);
 });
 
+test('and over one in which it missed only other keys', async () => {
+  const world = await worldWithOldValue();
+  const [a, b] = world.nodes;
+  await warmUp(world, a);
+  await world.run(5000);
+  loseChanges(world, b, a);
+  await world.finish(b.write('other', 'new'));
+  keepGranted(world, a);
+  await world.run(5);
+  expect(await isReadLocally(world, a)).toBe(true);
+});
+
 test.each([
   ['killed', (node: SimNode) => node.crash()],
   ['paused', (node: SimNode) => node.pause(5000)],

@@ -63,6 +63,17 @@ function delayAnswersTo(world: World, node: SimNode, delayMs: number): () => voi
   return delay(world, delayMs, (m) => isData(m) && m.isReply && m.to === node.address);
 }
 
+/** The owner that misses the write holds no grant then. After it come writes of `others` long keys. */
+async function missBetweenGrants(others: number) {
+  const world = await worldWithLocalCopy();
+  const lift = lose(world, ({ method }) => method === 'grant');
+  await world.run(2 * GRANT_MS);
+  world.agenda.after(GRANT_MS, lift);
+  const long = Array.from({ length: others }, (_, at) => ({ key: `${at}`.padEnd(1000), value: 'v' }));
+  world.agenda.after(GRANT_MS / 2, () => world.nodes[0].writeBatch(long));
+  return missAndRead(world, { laterMs: 2 * GRANT_MS });
+}
+
 const admitUngranted = () => replace(Grantor, 'admitsUngranted', () => true);
 const keepTerms = () => replace(Grant, 'newTerm', () => {});
 const skipTheStep = () =>
@@ -164,15 +175,13 @@ const RULES: Record<string, Rule> = {
     },
   },
 
-  'new term for an owner with no grant': {
-    breakIt: keepTerms,
-    async schedule() {
-      const world = await worldWithLocalCopy();
-      const lift = lose(world, ({ method }) => method === 'grant');
-      await world.run(2 * GRANT_MS);
-      world.agenda.after(GRANT_MS, lift);
-      return missAndRead(world, { laterMs: 2 * GRANT_MS });
-    },
+  'missed keys': { breakIt: () => replace(Grant, 'list', () => {}), schedule: () => missBetweenGrants(0) },
+  'new term for too many missed keys': {
+    breakIt: () =>
+      replace(Grant, 'newTerm', function () {
+        this.missed = [];
+      }),
+    schedule: () => missBetweenGrants(50),
   },
 
   confirm: {
@@ -197,6 +206,9 @@ const RULES: Record<string, Rule> = {
       delayAnswersTo(world, c, 300);
       void c.read('k');
       await world.run(5);
+      // A purge names no keys, so it brings a new term in place of the list.
+      lose(world, (m) => m.method === 'marks' && m.to === c.address);
+      world.agenda.after(50, () => world.nodes[0].purge({ tag: 'unrelated' }));
       world.agenda.after(100, lift);
       return missAndRead(world, { laterMs: 320 });
     },

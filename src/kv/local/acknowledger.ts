@@ -43,7 +43,7 @@ export class Acknowledger {
     private readonly holder: Holder,
   ) {
     network.handle<GrantRequest>('grant', (request) =>
-      membership.admits(request.fence) ? grantor.give(request.holder) : null,
+      membership.admits(request.fence) ? grantor.give(request.holder, request.heardUpTo) : null,
     );
     network.handle<Notice>('grant.missed', ({ fence, ids }) => {
       if (membership.admits(fence)) holder.missed(ids);
@@ -65,7 +65,7 @@ export class Acknowledger {
         continue;
       }
       const grant = this.grantor.grantOf(change.placement, member);
-      if (grant.passOver(nowMs)) continue;
+      if (grant.passOver(nowMs, change.ids)) continue;
       pending ??= new Stragglers(this, change, then);
       pending.add(member, grant, nowMs);
     }

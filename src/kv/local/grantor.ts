@@ -6,6 +6,11 @@ import { BAR_MS, GHOST_MS, GRANT_MS, OWNER_PATIENCE_MS } from '../limits.js';
 
 /** How often a wait for an owner is looked at. */
 const CHECK_MS = 5;
+/** Of the ids that one grant lists. Past this, a new term says the same in fewer words. */
+const MISSED_CHARACTERS_MAX = 32 * 1024;
+
+/** A grant as it is sent. `missed` ends with the key that has the number `missedUpTo`. */
+export type Granted = [term: number, missedUpTo: number, missed: string[]];
 
 /** A change that has its majority, and waits for one more owner. */
 export interface Wait {
@@ -18,8 +23,14 @@ export interface Wait {
 
 /** What this node has promised one member, in one view: "until then, I acknowledge nothing without you". */
 export class Grant {
-  term = 0;
   untilMs = -Infinity;
+  private term = 0;
+  /** No grant has named the term yet, so it covers whatever else is missed until one does. */
+  private isTermNew = false;
+  /** Keys that were acknowledged without the member, which has yet to say that it has heard of them. */
+  private missed: string[] = [];
+  private missedUpTo = 0;
+  private missedCharacters = 0;
   private barredUntilMs = -Infinity;
   /** Oldest first. */
   private readonly waits = new Set<Wait>();
@@ -27,24 +38,42 @@ export class Grant {
 
   constructor(private readonly runtime: Runtime) {}
 
-  /** False if it is refused. */
-  renew(nowMs: number): boolean {
+  /** Null if it is refused. The member has heard of the missed keys up to `heardUpTo`. */
+  renew(nowMs: number, heardUpTo: number): Granted | null {
     const [oldest] = this.waits;
-    if (nowMs < this.barredUntilMs || (oldest && nowMs - oldest.sinceMs > OWNER_PATIENCE_MS)) return false;
+    if (nowMs < this.barredUntilMs || (oldest && nowMs - oldest.sinceMs > OWNER_PATIENCE_MS)) return null;
     this.untilMs = nowMs + GRANT_MS;
-    return true;
+    this.isTermNew = false;
+    const heard = this.missed.splice(0, this.missed.length - (this.missedUpTo - heardUpTo));
+    for (const id of heard) this.missedCharacters -= id.length;
+    return [this.term, this.missedUpTo, [...this.missed]];
   }
 
   /** Whether a change may be acknowledged without the member at once. If so, the member has been passed over. */
-  passOver(nowMs: number): boolean {
+  passOver(nowMs: number, ids?: () => readonly string[]): boolean {
     if (nowMs < this.untilMs) return false;
-    this.newTerm();
+    if (ids && !this.isTermNew) this.list(ids());
+    else this.newTerm();
     return true;
   }
 
   /** The member learns of it with its next grant, and then trusts none of its copies. */
   newTerm(): void {
+    if (this.isTermNew) return;
     this.term++;
+    this.isTermNew = true;
+    this.missed = [];
+    this.missedCharacters = 0;
+  }
+
+  /** A few writes before the first read after a lull must not cost the member all its confirmations. */
+  private list(ids: readonly string[]): void {
+    for (const id of ids) {
+      this.missed.push(id);
+      this.missedCharacters += id.length;
+    }
+    this.missedUpTo += ids.length;
+    if (this.missedCharacters > MISSED_CHARACTERS_MAX) this.newTerm();
   }
 
   addWait(wait: Wait): void {
@@ -91,13 +120,12 @@ export class Grantor {
     return this.grantsIn(placement)[placement.view.members.indexOf(member)];
   }
 
-  /** For the member at this index of the present view. Gives the term, or null for a refusal. */
-  give(memberIndex: number): number | null {
+  /** For the member at this index of the present view. Null is a refusal. */
+  give(memberIndex: number, heardUpTo: number): Granted | null {
     const { placement, hasVoted } = this.membership;
     const nowMs = this.runtime.nowMs();
     if (!placement || hasVoted || (this.closed?.placement === placement && nowMs < this.closed.untilMs)) return null;
-    const grant = this.grantsIn(placement)[memberIndex];
-    return grant?.renew(nowMs) ? grant.term : null;
+    return this.grantsIn(placement)[memberIndex]?.renew(nowMs, heardUpTo) ?? null;
   }
 
   /** Gives no grant for a while, and tells how long those that it gave still run. */

@@ -7,6 +7,7 @@ import type { Placement } from '../../cluster/placement.js';
 import { LEASE_MARGIN } from '../../cluster/timing.js';
 import type { ValueStore } from '../../store/types.js';
 import { GRANT_MS } from '../limits.js';
+import type { Granted } from './grantor.js';
 
 const GRANTS_FROM_PROTOCOL = 2;
 const RENEW_MS = GRANT_MS / 3;
@@ -19,6 +20,8 @@ export interface GrantRequest {
   fence: Fence;
   /** The asker's index among the members. */
   holder: number;
+  /** The number of the last missed key that this grantor has told it of. */
+  heardUpTo: number;
 }
 
 /** The grants that this node holds, and which of its copies they let it serve. */
@@ -29,7 +32,7 @@ export class Holder {
   /** By hash, the last notice that may have been for the key. */
   private readonly noticeAt = new Float64Array(NOTICE_SLOTS);
   /** By member. */
-  private held: { term: number; untilMs: number }[] = [];
+  private held: { term: number; heardUpTo: number; untilMs: number }[] = [];
   private untilMs = -Infinity;
   private wantedUntilMs = -Infinity;
   private isRenewing = false;
@@ -54,6 +57,7 @@ export class Holder {
   viewChanged(placement: Placement | undefined): void {
     this.held = (placement?.view.members ?? []).map((_, index) => ({
       term: 0,
+      heardUpTo: 0,
       untilMs: index === placement?.selfIndex ? Infinity : -Infinity,
     }));
     this.untilMs = -Infinity;
@@ -101,19 +105,22 @@ export class Holder {
     if (!placement || !isMember || !this.canBeGranted) return;
     for (const [index, member] of placement.view.members.entries()) {
       if (index === placement.selfIndex) continue;
-      const request: GrantRequest = { fence: fenceFor(placement, member), holder: placement.selfIndex };
-      this.network.call<number | null>(member.address, 'grant', request, CALL).then((term) => {
-        if (term !== null && this.membership.placement === placement) this.onGrant(index, term, askedAtMs);
+      const { heardUpTo } = this.held[index];
+      const request: GrantRequest = { fence: fenceFor(placement, member), holder: placement.selfIndex, heardUpTo };
+      this.network.call<Granted | null>(member.address, 'grant', request, CALL).then((granted) => {
+        if (granted && this.membership.placement === placement) this.onGrant(index, granted, askedAtMs);
       }, ignore);
     }
   }
 
   /** The grantor counts from its answer, which came after the asking. Its clock may also run faster. */
-  private onGrant(index: number, term: number, askedAtMs: number): void {
+  private onGrant(index: number, [term, missedUpTo, missed]: Granted, askedAtMs: number): void {
     const grant = this.held[index];
     if (term < grant.term) return;
     if (term > grant.term) this.newEpoch();
+    else if (missedUpTo > grant.heardUpTo) this.missed(missed);
     grant.term = term;
+    grant.heardUpTo = Math.max(grant.heardUpTo, missedUpTo);
     grant.untilMs = Math.max(grant.untilMs, askedAtMs + GRANT_MS / LEASE_MARGIN);
     this.untilMs = Math.min(...this.held.map(({ untilMs }) => untilMs));
   }
