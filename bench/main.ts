@@ -21,7 +21,7 @@ import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
 import { memory, memoryTenfold } from './scenarios/memory.js';
 import { mix } from './scenarios/mix.js';
 import { overload } from './scenarios/overload.js';
-import { refill } from './scenarios/refill.js';
+import { drain, refill } from './scenarios/refill.js';
 import { scale } from './scenarios/scale.js';
 import { stalls } from './scenarios/stalls.js';
 import { tenants } from './scenarios/tenants.js';
@@ -43,6 +43,7 @@ const SCENARIOS: readonly Scenario[] = [
   memoryTenfold,
   failover,
   refill,
+  drain,
   { ...hitRate, onlyByName: true },
   hitRateLive,
   traces,

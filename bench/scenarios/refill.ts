@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type TestNode, withCluster } from '../../test/support/cluster.js';
 import { number } from '../results.js';
 import type { Scenario } from '../scenario.js';
-import { assertFlawless, describe, fill, inBatches, keyAt, trafficDuring, valueAt } from '../traffic.js';
+import { assertFlawless, describe, fill, inBatches, keyAt, putAll, trafficDuring, valueAt } from '../traffic.js';
 
 const ENV = { SHOAL_MAX_MEMORY: '1GiB' };
 const READY_MS_MAX = 300_000;
@@ -15,6 +15,12 @@ async function assertHoldsAll(node: TestNode, keyCount: number): Promise<void> {
     const lacking = indexes.find((index, at) => results[at].value !== btoa(valueAt(index)));
     if (lacking !== undefined) throw new Error(`${node.id} was ready without the value of ${keyAt(lacking)}`);
   });
+}
+
+async function secondsToDrain(node: TestNode): Promise<number> {
+  const startedAtMs = performance.now();
+  await node.terminate();
+  return (performance.now() - startedAtMs) / 1000;
 }
 
 /** One of three nodes, which each hold every key, is killed and started again, while a client reads through another. */
@@ -43,5 +49,27 @@ export const refill: Scenario = {
       bench.report('reads before', describe(quiet));
       bench.report('reads meanwhile', `${describe(busy)}   p99 ratio ${(busy.p99Ms / quiet.p99Ms).toFixed(1)}`);
       assertFlawless([quiet, busy]);
+    }),
+};
+
+/** Three nodes each hold every key, with a TTL. One is refilled, for comparison, and then two are drained in turn. */
+export const drain: Scenario = {
+  name: 'drain',
+  onlyByName: true,
+  run: (bench) =>
+    withCluster({ size: 3, env: ENV, checkout: bench.checkout }, async ({ nodes: [first, second, third] }) => {
+      const itemAt = (index: number) => ({ key: keyAt(index), value: valueAt(index), ttl_ms: 3_600_000 });
+      await inBatches(bench.entries, (indexes) => putAll(first, indexes.map(itemAt)));
+      await third.kill();
+      const startedAtMs = performance.now();
+      third.start();
+      await third.waitReady(READY_MS_MAX);
+      const refillSeconds = (performance.now() - startedAtMs) / 1000;
+      bench.report(`refill of ${number(bench.entries)}`, `${refillSeconds.toFixed(1)} s`);
+      for (const [label, node] of Object.entries({ 'drain, three to two': first, 'drain, two to one': second })) {
+        const seconds = await secondsToDrain(node);
+        bench.report(label, `${seconds.toFixed(1)} s, ${(seconds / refillSeconds).toFixed(2)} of the refill`);
+      }
+      await assertHoldsAll(third, bench.entries);
     }),
 };

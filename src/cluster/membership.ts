@@ -9,6 +9,7 @@ import type { Network } from './network.js';
 import { OutageLog } from './outage-log.js';
 import { Placement } from './placement.js';
 import { leaderOf, type Outlook, planNextView } from './planner.js';
+import { ReplicationLog } from './replication-log.js';
 import type { Shape } from './ring.js';
 import { Seeds } from './seeds.js';
 import { isInView, type Status } from './status.js';
@@ -52,6 +53,7 @@ export class Membership {
   private readonly agreement: Agreement;
   private readonly seeds: Seeds;
   private readonly outages: OutageLog;
+  private readonly replicationLog: ReplicationLog;
   private sequence = 0;
   private caughtUpIn = 0;
   private connectedAtMs = 0;
@@ -81,6 +83,7 @@ export class Membership {
     });
     this.seeds = new Seeds(runtime, this.contacts, options.seeds);
     this.outages = new OutageLog(runtime, options.log);
+    this.replicationLog = new ReplicationLog(options.log);
     network.handle('view', () => this.placement?.view ?? null);
   }
 
@@ -184,6 +187,7 @@ export class Membership {
       cooling: nowMs < this.coolUntilMs,
       mayFound: !view && !this.self.leaving && hasSeedMajority(this.seeds.count(this.self)),
       diverged: this.diverged,
+      replication: this.options.replication,
     };
   }
 
@@ -319,6 +323,7 @@ export class Membership {
       const silent = this.placement.view.members.filter((member) => !member.leaving && !this.isReachable(member));
       const ids = silent.map(({ id }) => id);
       this.outages.whileMember(ids, this.connected);
+      this.replicationLog.review(this.placement.view, [this.status(), ...this.peers()]);
     }
   }
 

@@ -120,6 +120,16 @@ function changeMembers(outlook: Outlook): Plan | undefined {
   };
 }
 
+/** Copies move as they do for any new target, so nothing is lost on the way up or down. */
+function changeReplication(outlook: Outlook): Plan | undefined {
+  const { view, shape } = outlook;
+  const staying = view.members.filter((member) => !member.leaving);
+  const [replication, ...others] = new Set(staying.map((member) => statusOf(outlook, member)?.replication));
+  if (replication === undefined || others.length > 0 || replication === view.replication) return undefined;
+  const next = withMembers({ ...view, replication }, view.members, shape);
+  return { view: next, reason: `all members name ${replication} as the number of copies` };
+}
+
 function endMoves(outlook: Outlook): Plan | undefined {
   const { view } = outlook;
   const isSomeoneLeaving = view.members.some(({ leaving }) => leaving) && view.members.some(({ leaving }) => !leaving);
@@ -142,7 +152,7 @@ export function planNextView(outlook: Outlook): Plan | undefined {
   if (outlook.sinceRemovalMs >= view.leaseMs * LEASE_MARGIN && view.owners.some(isLost)) {
     return { view: withLostReset(view), reason: 'partitions that lost most of their owners start again empty' };
   }
-  const plan = endMoves(outlook) ?? changeMembers(outlook);
+  const plan = endMoves(outlook) ?? changeMembers(outlook) ?? changeReplication(outlook);
   if (plan) return plan;
   // A voter that has accepted a proposal confirms no lease, so a round that broke off must be brought to an end.
   const isRoundOpen = outlook.statuses.some((status) => isInView(status, view) && status.accepted);

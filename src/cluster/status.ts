@@ -30,6 +30,8 @@ export interface Status {
   mayFound: boolean;
   /** It took writes in a rival formation, which this one's values know nothing of. */
   diverged: boolean;
+  /** The number of copies that it was started with. The first release does not say. */
+  replication?: number;
 }
 
 export function isInView(status: Status | undefined, view: View): status is Status {

@@ -84,13 +84,13 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
   const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
   const exchange = new MarkExchange(coordinator, network);
   const purger = new Purger(coordinator, store, exchange);
-  const kinds: Replicated[] = [new ValueSync(store, network, membership, puller)];
+  const kinds: Replicated[] = [new ValueSync(runtime, store, network, membership, puller)];
   const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
   const repair = new BackgroundRepair(runtime, network, membership, kinds);
   network.handle<Batch | PackedBatch>('values', (batch) =>
     Array.isArray(batch) ? packReply(replica.serve(unpackBatch(batch))) : replica.serve(batch),
   );
-  serveListings(network, store.values, membership);
+  serveListings(runtime, network, store.values, membership);
   serveSingleCalls(runtime, network, membership, replica);
 
   return {

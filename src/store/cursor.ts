@@ -63,8 +63,12 @@ export class Cursor implements ValueCursor {
     return confirmations.has(bytes[at + Field.confirmation], i32[(at + Field.hash) >> 2]);
   }
 
-  confirm(deadlineMs: number): void {
+  shorten(deadlineMs: number): void {
     if (deadlineMs < this.deadlineMs) this.memory.setDeadline(this.ref, deadlineMs);
+  }
+
+  confirm(deadlineMs: number): void {
+    this.shorten(deadlineMs);
     this.memory.confirmations.add(this.ref);
   }
 

@@ -55,7 +55,9 @@ export interface ValueCursor extends Omit<ValueRecord, 'value'> {
   touch(): boolean;
   /** A higher version that is accepted in place of a confirmed one is confirmed too. */
   isConfirmed(): boolean;
-  /** Also brings its deadline forward, if it is later than this one. */
+  /** Brings its deadline forward, if it is later than this one. */
+  shorten(deadlineMs: number): void;
+  /** Also shortens it. */
   confirm(deadlineMs: number): void;
   /** Lends the store's own memory if the value lies there in one piece, as all small ones do. */
   locateValue(span: ValueSpan): void;
@@ -89,7 +91,15 @@ export interface ValueStore {
   /** Visits every record of the partition, live or not. `visit` must not change the store. */
   scan(
     partition: number,
-    visit: (id: string, version: number, live: boolean, size: number, origin: string, meta?: Uint8Array) => void,
+    visit: (
+      id: string,
+      version: number,
+      live: boolean,
+      size: number,
+      origin: string,
+      meta: Uint8Array | undefined,
+      deadlineMs: number,
+    ) => void,
   ): void;
   /** Records in the partition, live or not. */
   count(partition: number): number;

@@ -76,14 +76,30 @@ export class Values implements ValueStore {
 
   scan(
     partition: number,
-    visit: (id: string, version: number, live: boolean, size: number, origin: string, meta?: Uint8Array) => void,
+    visit: (
+      id: string,
+      version: number,
+      live: boolean,
+      size: number,
+      origin: string,
+      meta: Uint8Array | undefined,
+      deadlineMs: number,
+    ) => void,
   ): void {
     const { memory } = this;
     const { records } = memory;
     this.table.forEach(partition, (ref) => {
       const live = memory.isLive(ref);
       const size = live ? records.i32(ref, Field.size) : 0;
-      visit(records.id(ref), records.f64(ref, Field.version), live, size, memory.originOf(ref), records.meta(ref));
+      visit(
+        records.id(ref),
+        records.f64(ref, Field.version),
+        live,
+        size,
+        memory.originOf(ref),
+        records.meta(ref),
+        records.f64(ref, Field.deadlineMs),
+      );
     });
   }
 

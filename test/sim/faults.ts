@@ -65,6 +65,14 @@ export const FAULTS: Record<string, Fault> = {
   join(world) {
     if (world.active.length < NODES_MAX) world.add(1, { zone: world.chance.pick(['', 'a', 'b']) });
   },
+  /** As if all nodes had been restarted with another setting, which takes longer than a run. */
+  newReplication(world) {
+    if (world.chance.odds(0.7)) return;
+    const replication = world.chance.pick([1, 2, 3, 5]);
+    world.note(`every node now names ${replication} copies`);
+    world.options.replication = replication;
+    for (const { core } of world.nodes) core.topology.options.replication = replication;
+  },
   drain(world, victim) {
     if (world.active.length > 1) void victim.drainAndStop();
   },

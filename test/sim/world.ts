@@ -63,6 +63,8 @@ export class SimNode {
   core!: Core;
   /** It has been drained or taken away, and is not meant to run again. */
   retired = false;
+  /** In place of the world's, from its next start on. */
+  replication: number | undefined;
 
   constructor(
     private readonly world: World,
@@ -82,7 +84,7 @@ export class SimNode {
 
   start(address = this.address): void {
     const { world, id } = this;
-    const { replication = 3, maxBytes = 1 << 20, deadAfterMs = 10_000, tamper } = world.options;
+    const { maxBytes = 1 << 20, deadAfterMs = 10_000, tamper } = world.options;
     world.note(`${id} starts at ${address}`);
     this.address = address;
     this.process = new SimProcess(world.agenda, world.chance);
@@ -97,7 +99,7 @@ export class SimNode {
       network: world.wires.attach(address, this.process),
       log,
       node: { id, address, zone: this.options.zone ?? '' },
-      replication,
+      replication: this.replication ?? world.options.replication ?? 3,
       maxBytes,
       deadAfterMs,
       shape: world.shape,

@@ -1,4 +1,5 @@
 import { BUCKETS_PER_PARTITION } from '../../base/ids.js';
+import type { Runtime } from '../../base/runtime.js';
 import { type Fence, fenceFor } from '../../cluster/fence.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { Network } from '../../cluster/network.js';
@@ -17,8 +18,12 @@ export interface Listing {
   versions: number[];
   origins: string[];
   sizes: number[];
+  /** Time left; 0 for no expiry. The first release does not say. */
+  ttlsMs?: number[];
   /** By bucket. They cover every key that is not listed. */
   floors: number[];
+  /** The partition has the asker's digest, and so no record is listed. */
+  isSame?: boolean;
 }
 
 interface PageRequest {
@@ -26,16 +31,29 @@ interface PageRequest {
   partition: number;
   /** The page holds the ids above this one. */
   after: string;
+  /** The asker wants no records if the partition has this digest. */
+  unless?: number | undefined;
 }
 
-export function listLocally(store: ValueStore, partition: number, after = ''): Listing {
-  const listing: Listing = { ids: [], versions: [], origins: [], sizes: [], floors: [] };
-  store.scan(partition, (id, version, live, size, origin) => {
+const emptyListing = (): Required<Listing> => ({
+  ids: [],
+  versions: [],
+  origins: [],
+  sizes: [],
+  ttlsMs: [],
+  floors: [],
+  isSame: false,
+});
+
+function listLocally(store: ValueStore, partition: number, after: string, nowMs: number): Required<Listing> {
+  const listing = emptyListing();
+  store.scan(partition, (id, version, live, size, origin, _meta, deadlineMs) => {
     if (id <= after) return;
     listing.ids.push(id);
     listing.versions.push(version);
     listing.origins.push(origin);
     listing.sizes.push(live ? size : NOT_LIVE);
+    listing.ttlsMs.push(live && deadlineMs !== Infinity ? deadlineMs - nowMs : 0);
   });
   for (let bucket = 0; bucket < BUCKETS_PER_PARTITION; bucket++) {
     listing.floors.push(store.bucketFloor(partition * BUCKETS_PER_PARTITION + bucket));
@@ -43,18 +61,27 @@ export function listLocally(store: ValueStore, partition: number, after = ''): L
   return listing;
 }
 
-function firstPageOf(listing: Listing): Listing {
-  const { ids, versions, origins, sizes, floors } = listing;
+function firstPageOf(listing: Required<Listing>): Listing {
+  const { ids, versions, origins, sizes, ttlsMs, floors } = listing;
   if (ids.length < PAGE_RECORDS_MAX) return listing;
   const order = [...ids.keys()].sort((a, b) => (ids[a] < ids[b] ? -1 : 1)).slice(0, PAGE_RECORDS_MAX);
   const pick = <Item>(items: Item[]): Item[] => order.map((index) => items[index]);
-  return { ids: pick(ids), versions: pick(versions), origins: pick(origins), sizes: pick(sizes), floors };
+  return {
+    ids: pick(ids),
+    versions: pick(versions),
+    origins: pick(origins),
+    sizes: pick(sizes),
+    ttlsMs: pick(ttlsMs),
+    floors,
+  };
 }
 
-export function serveListings(network: Network, store: ValueStore, membership: Membership): void {
-  network.handle<PageRequest>('values.list', ({ fence, partition, after }) =>
-    membership.admits(fence) ? firstPageOf(listLocally(store, partition, after)) : null,
-  );
+export function serveListings(runtime: Runtime, network: Network, store: ValueStore, membership: Membership): void {
+  network.handle<PageRequest>('values.list', ({ fence, partition, after, unless }): Listing | null => {
+    if (!membership.admits(fence)) return null;
+    if (unless === store.digest(partition)) return { ...emptyListing(), isSame: true };
+    return firstPageOf(listLocally(store, partition, after, runtime.nowMs()));
+  });
 }
 
 /** Undefined if the source is not in this view. Once it is, it takes no more writes from older ones. */
@@ -63,10 +90,17 @@ export async function fetchListing(
   placement: Placement,
   partition: number,
   source: Member,
+  unless?: number,
 ): Promise<Listing | undefined> {
   let whole: Listing | undefined;
   for (;;) {
-    const request: PageRequest = { fence: fenceFor(placement, source), partition, after: whole?.ids.at(-1) ?? '' };
+    const after = whole?.ids.at(-1) ?? '';
+    const request: PageRequest = {
+      fence: fenceFor(placement, source),
+      partition,
+      after,
+      unless: whole ? undefined : unless,
+    };
     const page = await network
       .call<Listing | null>(source.address, 'values.list', request, { timeoutMs: REQUEST_MS, bulk: true })
       .catch(() => null);
@@ -77,6 +111,7 @@ export async function fetchListing(
       whole.versions.push(...page.versions);
       whole.origins.push(...page.origins);
       whole.sizes.push(...page.sizes);
+      whole.ttlsMs?.push(...(page.ttlsMs ?? []));
       whole.floors = page.floors;
     }
     whole ??= page;

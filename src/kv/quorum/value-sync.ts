@@ -1,11 +1,12 @@
 import { BUCKETS_PER_PARTITION, bucketOf, hashId } from '../../base/ids.js';
+import type { Runtime } from '../../base/runtime.js';
 import { gather } from '../../cluster/gather.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
-import type { Store, ValueStore } from '../../store/types.js';
+import type { Stamp, Store, ValueStore } from '../../store/types.js';
 import type { RepairResult, Replicated } from '../../sync/types.js';
-import { fetchListing, type Listing, listLocally, NOT_LIVE } from './listing.js';
+import { fetchListing, type Listing, NOT_LIVE } from './listing.js';
 import type { Pull, Puller, PullOutcome } from './puller.js';
 import { isNewer } from './verdict.js';
 
@@ -21,6 +22,12 @@ interface Wanted extends Pull {
 interface Listed extends Wanted {
   version: number;
   origin: string;
+  /** The least time left that its holders report. Undefined if one does not say, or has seen it end. */
+  ttlMs: number | undefined;
+}
+
+interface Held extends Stamp {
+  id: string;
 }
 
 /** The value need not move, because this node holds it. */
@@ -28,12 +35,16 @@ const checkOnly = (id: string): Wanted => ({ id, withValue: false, size: 0 });
 
 function newestIn(listings: Listing[]): Map<string, Listed> {
   const newest = new Map<string, Listed>();
-  for (const { ids, versions, origins, sizes } of listings) {
+  for (const { ids, versions, origins, sizes, ttlsMs } of listings) {
     for (let index = 0; index < ids.length; index++) {
       const id = ids[index];
+      const [version, origin, size] = [versions[index], origins[index], sizes[index]];
+      const ttlMs = size === NOT_LIVE ? undefined : ttlsMs?.[index];
       const known = newest.get(id);
-      if (!known || isNewer(versions[index], origins[index], known.version, known.origin)) {
-        newest.set(id, { id, withValue: true, size: sizes[index], version: versions[index], origin: origins[index] });
+      if (!known || isNewer(version, origin, known.version, known.origin)) {
+        newest.set(id, { id, withValue: true, size, version, origin, ttlMs });
+      } else if (version === known.version && known.ttlMs !== undefined) {
+        known.ttlMs = ttlMs === undefined ? undefined : Math.min(ttlMs, known.ttlMs);
       }
     }
   }
@@ -46,6 +57,7 @@ export class ValueSync implements Replicated {
   private readonly values: ValueStore;
 
   constructor(
+    private readonly runtime: Runtime,
     private readonly store: Store,
     private readonly network: Network,
     private readonly membership: Membership,
@@ -62,24 +74,38 @@ export class ValueSync implements Replicated {
     const { placement } = this.membership;
     if (!placement) throw new Error('this node has left the view');
     const othersNeeded = placement.otherOwnersNeeded(partition);
-    const calls = sources.map((source) => fetchListing(this.network, placement, partition, source));
-    const listings = await gather(calls, othersNeeded);
-    if (listings.length < othersNeeded || this.membership.placement !== placement) {
+    const { ownerMask, selfAt, ownersNeeded, targetsNeeded } = placement.routes[partition];
+    // From three owners to two, each majority still meets every earlier one. Copying then only spares misses, so
+    // equal digests will do, though they say nothing of floors and deadlines.
+    const isOptional = (ownerMask & (1 << selfAt)) !== 0 && targetsNeeded >= ownersNeeded;
+    const unless = isOptional ? this.digest(partition) : undefined;
+    const askedAtMs = this.runtime.nowMs();
+    const calls = sources.map((source) => fetchListing(this.network, placement, partition, source, unless));
+    const answers = await gather(calls, othersNeeded);
+    if (answers.length < othersNeeded || this.membership.placement !== placement) {
       throw new Error('too few owners listed the partition');
     }
+    const listings = answers.filter(({ isSame }) => !isSame);
+    if (isOptional && listings.length === 0) return 0;
 
     // From here on this node refuses, and vouches for, nothing older than what a majority of the owners knows of.
     const newest = newestIn(listings);
     const floors = this.raiseFloors(partition, listings, newest);
     const wanted: Wanted[] = [];
     // A record overrides the floor, so each one that is here already must be checked too.
-    for (const id of listLocally(this.values, partition).ids) {
-      const held = this.values.get(id, -1);
+    const { cursor } = this.values;
+    for (const held of this.heldIn(partition)) {
+      const { id } = held;
       const listed = newest.get(id);
-      if (!held) continue;
       const isCurrent = held.version >= Math.max(listed?.version ?? 0, floors[this.bucketIn(id)]);
+      const isListed = listed?.version === held.version && listed.origin === held.origin;
       newest.delete(id);
       if (isCurrent && held.deadlineMs === Infinity) continue;
+      // This copy may have come late. The others' time counts from before they were asked.
+      if (isCurrent && isListed && listed.ttlMs) {
+        if (cursor.seek(id, hashId(id), askedAtMs) && cursor.live) cursor.shorten(askedAtMs + listed.ttlMs);
+        continue;
+      }
       wanted.push(listed && listed.size !== NOT_LIVE && listed.version !== held.version ? listed : checkOnly(id));
     }
     for (const listed of newest.values()) if (listed.size !== NOT_LIVE) wanted.push(listed);
@@ -127,6 +153,14 @@ export class ValueSync implements Replicated {
 
   async release(partition: number): Promise<void> {
     this.values.clear(partition);
+  }
+
+  private heldIn(partition: number): Held[] {
+    const held: Held[] = [];
+    this.values.scan(partition, (id, version, _live, _size, origin, _meta, deadlineMs) => {
+      held.push({ id, version, origin, deadlineMs });
+    });
+    return held;
   }
 
   private bucketIn(id: string): number {
