@@ -15,6 +15,7 @@ import { Seeds } from './seeds.js';
 import { isInView, type Status } from './status.js';
 import { LEASE_MARGIN, LEASE_MS, pingIntervalMs, TICK_MS } from './timing.js';
 import type { Member } from './types.js';
+import type { VersionClock } from './versions.js';
 import { firstView, indexIn, majority, type View } from './view.js';
 
 export interface MembershipOptions {
@@ -34,6 +35,7 @@ export interface MembershipEvents {
   /** After each look at the cluster. */
   reviewed(): void;
   lastWriteAtMs(): number;
+  readonly versions: VersionClock;
   /** This node is asked to accept a next view. Gives how long that must wait, after which it is called again. */
   prepareToVote(): number;
 }
@@ -188,6 +190,7 @@ export class Membership {
       mayFound: !view && !this.self.leaving && hasSeedMajority(this.seeds.count(this.self)),
       diverged: this.diverged,
       replication: this.options.replication,
+      version: this.events.versions.next(),
     };
   }
 
@@ -198,6 +201,7 @@ export class Membership {
 
   private onStatus(status: Status, previous: Status | undefined, pingedAtMs: number | undefined): void {
     const view = this.placement?.view;
+    this.events.versions.observe(status.version ?? 0);
     if (view && pingedAtMs !== undefined && this.isMember && isInView(status, view) && !status.accepted) {
       this.lease.confirm(status.member, pingedAtMs);
       if (!this.agreement.hasAccepted) this.lease.confirm(this.self, this.runtime.nowMs());

@@ -32,6 +32,8 @@ export interface Status {
   diverged: boolean;
   /** The number of copies that it was started with. The first release does not say. */
   replication?: number;
+  /** Its version clock. A write that began far behind it would seem older than rounds that are long gone. */
+  version?: number;
 }
 
 export function isInView(status: Status | undefined, view: View): status is Status {

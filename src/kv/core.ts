@@ -69,6 +69,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
       else catchUp.stop();
     },
     reviewed: () => lifecycle.review(),
+    versions,
     lastWriteAtMs: () => replica.lastWriteAtMs,
     prepareToVote: () => grantor.close(),
   });

@@ -155,6 +155,7 @@ describe('versions', () => {
     const world = await formed();
     const [a, b] = world.nodes;
     const lift = lose(world, ({ method }) => method === 'values');
+    a.process.wallSkewMs = b.process.wallSkewMs = 1000;
     await world.finish(Promise.all([a, b].map((node) => node.write('k', node.id, { consistency: 'one' }))));
     const versions = [a, b].map((node) => node.core.store.values.get(idOf('k'), -1).version);
     expect(versions[0]).toBe(versions[1]);

@@ -5,7 +5,7 @@ import { OutcomeUnknownError, UnavailableError } from '../../src/base/errors.js'
 import { increment, replaceIf } from '../../src/kv/atomic/updates.js';
 import { prefixMark } from '../../src/kv/purge/marks.js';
 import { writeOne } from '../support/promised-values.js';
-import { isAccept, isPlain } from './batches.js';
+import { isAccept, isPlain, isRound } from './batches.js';
 import { lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';
 
@@ -88,6 +88,21 @@ test('racing plain writes never fail while other keys in their partition are cou
       await world.finish(Promise.all(world.nodes.map((node) => node.write('k', `${node.id} ${turn}`)))),
     ).not.toContain(false);
   }
+});
+
+test('a node whose clock is an hour behind writes a key that was once a counter', async () => {
+  const world = await World.formed({ size: 5, shape: MANY_PARTITIONS });
+  const [a, b, c] = world.ownersOf('k');
+  const slow = world.nodes.find((node) => ![a, b, c].includes(node));
+  stopBackgroundRepair(world);
+  a.process.wallSkewMs = 3_600_000;
+  const lift = lose(world, (m) => isRound(m) && m.to === c.address);
+  await add(world, a);
+  await world.run(5);
+  lift();
+  for (const owner of [a, b]) owner.evict('k');
+  await world.run(1000);
+  expect(await world.finish(slow.write('k', 'new'))).toBe(true);
 });
 
 describe('consistency=all on a key in atomic use', () => {

@@ -98,6 +98,8 @@ const RULES = {
       const lifts = [
         delay(world, 100, (m) => m.method === 'values' && m.from === c.address && m.to === a.address),
         lose(world, (m) => m.method === 'values' && m.from === a.address && world.now > retriesFrom),
+        // Pings would pass a's clock on.
+        lose(world, (m) => m.method === 'ping'),
       ];
       void a.write('k', 'old');
       a.process.wallSkewMs = HOUR_MS;
