@@ -8,6 +8,7 @@ import {
   rmSync,
   statSync,
   truncateSync,
+  writeFileSync,
   writeSync,
 } from 'node:fs';
 import { request } from 'node:http';
@@ -160,6 +161,13 @@ test('the stored sample of format 1 opens, and a maximum age also applies to wha
     expect((await node.request(DELETED_PATH)).status).toBe(404);
     expect(node.logs()).toContainEqual(expect.objectContaining({ artifacts: 2, marks: 1 }));
     expect(node.output).not.toContain('damaged');
+
+    await node.kill();
+    // As a power cut can leave them.
+    for (const name of ['format', 'holder']) writeFileSync(join(folder, name), Buffer.alloc(2));
+    node.start();
+    await node.waitListening();
+    await expectWhole(node, 'sample');
 
     await put(node, 'earlier', bytesOf('earlier', KIB));
     await node.kill();

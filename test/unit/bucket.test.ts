@@ -111,6 +111,31 @@ test('the journal stays short, and a cut line loses nothing else', () => {
   expect(() => new ChangeQueue(path, log)).toThrow('a later release');
 });
 
+test('NUL bytes that a power cut left in the journal cost only the lines that they cover', () => {
+  const path = join(folder, 'blanked');
+  const changes = ['a', 'b', 'c\0'].map((key) => change('delete', key));
+  const queue = new ChangeQueue(path, newLog());
+  for (const each of changes) queue.add(each);
+  queue.close();
+  const whole = readFileSync(path);
+  const [first, second, third] = [...whole.toString('latin1').matchAll(/\n/g)].map(({ index }) => index + 1);
+  for (const [start, end, kept] of [
+    [0, whole.length, []],
+    [0, first, [0, 1, 2]],
+    [0, second, [1, 2]],
+    [second + 5, third, [0, 2]],
+    [third, whole.length, [0, 1]],
+  ] as const) {
+    writeFileSync(path, Buffer.from(whole).fill(0, start, end));
+    const log = newLog();
+    const reopened = new ChangeQueue(path, log);
+    reopened.close();
+    expect([...reopened.values()]).toEqual(kept.map((index) => changes[index]));
+    expect(log.warn).toHaveBeenCalledTimes(1);
+    expect(readFileSync(path).includes(0)).toBe(false);
+  }
+});
+
 test('bad settings are refused without showing a secret', () => {
   const urlOf = (text: string) => readSettings({}, { SHOAL_S3_URL: text }).settings.bucketUrl;
   expect(urlOf('http://127.0.0.1:9000/bucket/a/b/')).toBe('http://127.0.0.1:9000/bucket/a/b');

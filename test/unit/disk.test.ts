@@ -1,7 +1,8 @@
 import { cpSync, mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { open as openFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { readWhole } from '../../src/artifacts/tiers/copies.js';
 import { BLOCK_BYTES } from '../../src/artifacts/tiers/disk/format.js';
 import { type OpenDisk, openDisk } from '../../src/artifacts/tiers/disk/open.js';
@@ -209,6 +210,40 @@ test('the folder of a later release is refused and left as it is', async () => {
   writeFileSync(join(path, 'format'), '2\n');
   await expect(reopen()).rejects.toThrow('it has the format "2", and this release reads 1');
   expect(files()).toEqual(before);
+});
+
+test.each(['', '\0\0', '\0'.repeat(4096)])(
+  'a folder opens after a power cut has blanked its files (%#)',
+  async (blank) => {
+    await put('lost', Buffer.from('x'));
+    const [lostFile] = files();
+    await put('kept', Buffer.from('artifact'));
+    await opened?.close();
+    opened = undefined;
+    const names = ['format', 'holder', 'lock-0123456789ab'];
+    for (const file of [lostFile, lostFile.replace(/shoal$/, 'part'), ...names.map((name) => join(path, name))])
+      writeFileSync(file, blank);
+    const warn = vi.fn();
+    await reopen({ log: { ...log, warn } });
+    expect([String(await get('kept')), await get('lost'), files().length]).toEqual(['artifact', undefined, 1]);
+    expect(readFileSync(join(path, 'format'), 'utf8')).toBe('1\n');
+    expect(warn).toHaveBeenCalledWith({ path: join(path, 'format') }, expect.stringContaining('power cut'));
+    await expect(open({ nodeId: 'b' })).rejects.toThrow('in use by the running node "a"');
+  },
+);
+
+test('the format file of a new folder is flushed, with the names that lead to it', async () => {
+  const probe = await openFile(path);
+  const flushed: number[] = [];
+  const sync = vi.spyOn(Object.getPrototypeOf(probe), 'sync').mockImplementation(async function (this: typeof probe) {
+    flushed.push((await this.stat()).ino);
+  });
+  onTestFinished(() => sync.mockRestore());
+  await probe.close();
+  const folder = join(path, 'new');
+  await reopen({ path: folder });
+  const inodes = [join(folder, 'format'), folder, path].map((each) => statSync(each).ino);
+  await eventually(() => expect(flushed.slice(-3)).toEqual(inodes));
 });
 
 test('a write that fails keeps the older version, and a tombstone is written once that can be done', async () => {

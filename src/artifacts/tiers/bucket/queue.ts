@@ -102,11 +102,13 @@ export class ChangeQueue {
       const { code, message } = error as NodeJS.ErrnoException;
       if (code !== 'ENOENT') throw new SettingError(`SHOAL_DISK_PATH: cannot read the bucket's queue: ${message}`);
     }
-    const [head, ...lines] = text.split('\n');
+    // A power cut can leave NUL bytes in place of any block, the first included. JSON has none of its own.
+    const lines = text.split(/\n|(?<=\0)(?!\0)/);
+    const [head] = lines;
     if (/^shoal bucket queue \d+$/.test(head) && head !== JOURNAL_HEAD) {
       throw new SettingError(`SHOAL_DISK_PATH: ${path} was written by a later release of shoal`);
     }
-    const damagedLines = lines.filter((line) => line !== '' && !this.replayLine(line)).length;
+    const damagedLines = lines.filter((line) => line !== '' && line !== JOURNAL_HEAD && !this.replayLine(line)).length;
     if (damagedLines > 0) this.log.warn({ path, damagedLines }, "left out damaged lines of the bucket's queue");
   }
 

@@ -2,7 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { closeSync, existsSync, mkdirSync, openSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { type FileHandle, mkdir, open, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { ignore } from '../../../base/runtime.js';
+import type { Log } from '../../../base/log.js';
+import { ignore, type Runtime } from '../../../base/runtime.js';
+import { flushToDisk } from '../flush.js';
 import { FORMAT_VERSION, type Label, readLabelSync } from './format.js';
 
 // Only what has such a name is ever read or removed, so the folder may hold other things.
@@ -14,11 +16,18 @@ export class Folder {
   constructor(readonly path: string) {}
 
   /** Refuses the folder of a later release, whose files would all look damaged. */
-  async checkFormat(): Promise<void> {
+  async checkFormat(runtime: Runtime, log: Log): Promise<void> {
     const path = join(this.path, 'format');
-    const found = existsSync(path) ? readFileSync(path, 'utf8').trim() : '';
-    if (found === '') await writeFile(path, `${FORMAT_VERSION}\n`).catch(ignore);
-    else if (found !== String(FORMAT_VERSION)) {
+    const text = existsSync(path) ? readFileSync(path, 'utf8') : undefined;
+    // A power cut can leave a file with its length and without its bytes.
+    const found = text?.replaceAll('\0', '').trim();
+    if (!found) {
+      if (text !== undefined) log.warn({ path }, 'the format file was blank, as after a power cut; writing it again');
+      await writeFile(path, `${FORMAT_VERSION}\n`).catch(ignore);
+      // The flush of a tombstone takes these folders' names for granted.
+      await mkdir(join(this.path, 'artifacts'), { recursive: true, mode: 0o700 });
+      await flushToDisk(runtime, [path, this.path, dirname(this.path)]);
+    } else if (found !== String(FORMAT_VERSION)) {
       throw new Error(
         `it has the format ${JSON.stringify(found.slice(0, 20))}, and this release reads ${FORMAT_VERSION}`,
       );

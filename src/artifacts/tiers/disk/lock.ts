@@ -34,7 +34,12 @@ function inUse(holder: Holder | undefined): Error {
 /** Gives the function that lets go. Rejects, having changed nothing, if a running node holds the folder. */
 export async function lockFolder(path: string, node: string): Promise<() => Promise<void>> {
   const holderPath = join(path, 'holder');
-  const readHolder = (): Promise<Holder | undefined> => readFile(holderPath, 'utf8').then(JSON.parse).catch(ignore);
+  // A power cut can leave NUL bytes, and a beat overwrites only its own length.
+  const parse = (text: string): Holder => JSON.parse(text.replaceAll('\0', ''));
+  const readHolder = (): Promise<Holder | undefined> =>
+    readFile(holderPath, 'utf8')
+      .then(parse)
+      .catch(() => undefined);
   // Containers on one machine share its boot id, as they share its sockets.
   const machine = existsSync(BOOT_ID_PATH) ? readFileSync(BOOT_ID_PATH, 'utf8').trim() : hostname();
   const beat = (): Promise<void> => {
@@ -102,7 +107,7 @@ async function isListening(path: string): Promise<boolean> {
     await once(socket, 'connect');
     return true;
   } catch (error) {
-    return !['ECONNREFUSED', 'ENOENT'].includes((error as NodeJS.ErrnoException).code ?? '');
+    return !['ECONNREFUSED', 'ENOENT', 'ENOTSOCK'].includes((error as NodeJS.ErrnoException).code ?? '');
   } finally {
     socket.destroy();
   }

@@ -14,7 +14,7 @@ export async function openDisk(options: DiskOptions & { nodeId: string }): Promi
   await mkdir(path, { recursive: true });
   const unlock = await lockFolder(path, options.nodeId);
   try {
-    await new Folder(path).checkFormat();
+    await new Folder(path).checkFormat(options.runtime, log);
     const { bavail, bsize } = await statfs(path);
     const disk = new Disk(options);
     const { artifacts, marks, usedBytes } = disk.stats();
