@@ -33,6 +33,10 @@ export interface ArtifactNode {
   sync: Replicated;
   /** While set, the node neither sends nor answers. */
   silentSinceMs: number | undefined;
+  /** Added to the time that each call to the node takes. */
+  lagMs: number;
+  /** The newest peer protocol that it speaks. */
+  protocol: number;
 }
 
 /** Moves the fake clock until the work has settled. */
@@ -54,6 +58,8 @@ export class ArtifactNodes {
   readonly nodes: ArtifactNode[] = [];
   /** Indexes into `nodes`. */
   owners = [0, 1, 2];
+  /** Those that the partition is moving to. */
+  newcomers: number[] = [];
   /** The methods called so far. */
   readonly calls: string[] = [];
   readonly #handlers = new Map<string, (request: never) => unknown>();
@@ -90,7 +96,7 @@ export class ArtifactNodes {
       return highest;
     };
     const store = createStore({ runtime, maxBytes, partitionCount: 1, ghostMs: 1000 });
-    const node = { member, store, silentSinceMs: undefined } as ArtifactNode;
+    const node = { member, store, silentSinceMs: undefined, lagMs: 0, protocol: 2 } as ArtifactNode;
     const replicate = (sync: Replicated) => {
       node.sync = sync;
     };
@@ -107,6 +113,11 @@ export class ArtifactNodes {
     this.nodes.push(node);
   }
 
+  /** Puts another handler in place of the node's own. */
+  override(node: ArtifactNode, method: string, handler: (request: never) => unknown): void {
+    this.#handlers.set(`${node.member.address} ${method}`, handler);
+  }
+
   #at(address: string): ArtifactNode {
     return this.nodes.find((node) => node.member.address === address) as ArtifactNode;
   }
@@ -116,9 +127,9 @@ export class ArtifactNodes {
       self,
       replication: 3,
       route: () => {
-        const members = this.owners.map((index) => this.nodes[index].member);
-        const [mask, needed] = [2 ** members.length - 1, (members.length >> 1) + 1];
-        const ownerIds = members.map(({ id }) => id);
+        const members = [...this.owners, ...this.newcomers].map((index) => this.nodes[index].member);
+        const [mask, needed] = [2 ** this.owners.length - 1, (this.owners.length >> 1) + 1];
+        const ownerIds = this.owners.map((index) => this.nodes[index].member.id);
         return { members, ownerIds, ownerMask: mask, targetMask: mask, ownersNeeded: needed, targetsNeeded: needed };
       },
       members: () => this.nodes.map(({ member }) => ({ ...member, state: 'alive', partitions: 1 })),
@@ -130,6 +141,7 @@ export class ArtifactNodes {
   #networkOf(from: ArtifactNode): Network {
     return {
       handle: (method, handler) => this.#handlers.set(`${from.member.address} ${method}`, handler),
+      protocolOf: (address) => Math.min(from.protocol, this.#at(address).protocol),
       call: (address, method, request, { timeoutMs }) =>
         new Promise((resolve, reject) => {
           this.calls.push(method);
@@ -137,7 +149,8 @@ export class ArtifactNodes {
           const carry = (body: unknown, deliver: (body: never) => void) => {
             const frame = Buffer.from(pack(body));
             const isCut = () => from.silentSinceMs !== undefined || this.#at(address).silentSinceMs !== undefined;
-            setTimeout(() => isCut() || deliver(unpack(frame) as never), 1 + this.random() * 8);
+            const delayMs = 1 + this.random() * 8 + this.#at(address).lagMs / 2;
+            setTimeout(() => isCut() || deliver(unpack(frame) as never), delayMs);
           };
           carry(request, async (received) => {
             carry(await this.#handlers.get(`${address} ${method}`)?.(received), (reply) => {

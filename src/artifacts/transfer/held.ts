@@ -7,6 +7,7 @@ import type { Disk } from '../tiers/disk/disk.js';
 import { tieredCopies } from '../tiers/disk/tiered-copies.js';
 import { memoryCopies } from '../tiers/memory.js';
 import { type ArtifactInfo, type ArtifactName, idOf, type OpenArtifact, type PeekedArtifact } from '../types.js';
+import { WriteBackoff } from './backoff.js';
 import type { ArtifactContext } from './context.js';
 import { Handles } from './handles.js';
 import { ArtifactListing } from './listing.js';
@@ -52,7 +53,19 @@ export class HeldArtifacts {
     const peers = new Peers(network, topology, runtime, store.partitionCount);
     const room = new Room(copies, sizeMax, runtime);
     const handles = new Handles(runtime);
-    this.context = { copies, room, handles, downloads: new Set(), peers, topology, versions, runtime, log };
+    const writeBackoff = new WriteBackoff(runtime);
+    this.context = {
+      copies,
+      room,
+      writeBackoff,
+      handles,
+      downloads: new Set(),
+      peers,
+      topology,
+      versions,
+      runtime,
+      log,
+    };
     this.sizeMax = room.sizeMax;
     this.put = createUploader(this.context);
     this.lookup = new Lookup(this.context);
@@ -101,7 +114,7 @@ export class HeldArtifacts {
 
   async delete(name: ArtifactName): Promise<void> {
     // The look-up moves this node's clock, so the tombstone is also above a copy that has yet to reach the owners.
-    await this.lookup.find(idOf(name), false);
+    await this.lookup.find(idOf(name), false, 'patient');
     await sendWhole(this.context, idOf(name), null, { meta: null, ttlMs: TOMBSTONE_MS });
   }
 

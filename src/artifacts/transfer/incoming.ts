@@ -93,6 +93,7 @@ export class Incoming {
   private async publishWith(writer: CopyWriter, stamp: Stamp): Promise<boolean> {
     try {
       await writer.publish(stamp);
+      this.context.writeBackoff.noteStored(this.writtenBytes);
       return true;
     } catch (error) {
       this.fail(error);
@@ -152,8 +153,13 @@ export class Incoming {
   }
 
   private fail(error: unknown): void {
-    if (error instanceof StorageError) this.failure = error;
-    else this.context.log.error({ err: error }, 'an artifact could not be written');
+    if (error instanceof StorageError) {
+      this.failure = error;
+      const chunkBytes = this.chunks.get(this.writtenBytes)?.bytes.length ?? 0;
+      this.context.writeBackoff.noteRefused(this.writtenBytes + chunkBytes);
+    } else {
+      this.context.log.error({ err: error }, 'an artifact could not be written');
+    }
     this.close();
   }
 }

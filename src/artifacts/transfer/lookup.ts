@@ -3,7 +3,7 @@ import { compareEditions } from '../tiers/copies.js';
 import type { ArtifactContext } from './context.js';
 import { toWire, type WireRecord } from './messages.js';
 
-/** A node that takes longer is not waited for, once another has shown a record. */
+/** A node that takes longer is not waited for, once another has shown a record or enough have shown none. */
 const SLOW_MS = 200;
 const BATCH_IDS_MAX = 256;
 
@@ -15,15 +15,20 @@ export interface Located {
   holders: Member[];
 }
 
+/** Whether it is a miss if these other nodes hold nothing, and the rest are slow. */
+type MissRule = (emptyHanded: readonly Member[]) => boolean;
+
 /** One round of questions about one id. */
 class Search {
   private unanswered: number;
   private slow = 0;
   private isOver = false;
+  private readonly emptyHanded: Member[] = [];
 
   constructor(
     private best: Located | undefined,
     asked: number,
+    private readonly isMiss: MissRule,
     private readonly resolve: (best: Located | undefined) => void,
   ) {
     this.unanswered = asked;
@@ -34,10 +39,12 @@ class Search {
     this.finishIfKnown();
   }
 
-  noteAnswer(member: Member, record: WireRecord | null, wasSlow: boolean): void {
+  /** `record` is undefined if the call failed. */
+  noteAnswer(member: Member, record: WireRecord | null | undefined, wasSlow: boolean): void {
     if (this.isOver) return;
     this.unanswered--;
     if (wasSlow) this.slow--;
+    if (record === null) this.emptyHanded.push(member);
     const order = record && this.best ? compareEditions(record, this.best.record) : 1;
     if (record && order > 0) this.best = { record, isLocal: false, holders: [member] };
     if (record && order === 0 && this.best) {
@@ -48,7 +55,8 @@ class Search {
   }
 
   private finishIfKnown(): void {
-    if (this.unanswered > (this.best ? this.slow : 0)) return;
+    if (this.isOver || this.unanswered > this.slow) return;
+    if (this.unanswered > 0 && !this.best && !this.isMiss(this.emptyHanded)) return;
     this.isOver = true;
     this.resolve(this.best);
   }
@@ -64,25 +72,42 @@ interface Batch {
 /** Finds the newest copy of an artifact. The questions of one turn share one message per peer. */
 export class Lookup {
   private readonly filling = new Map<string, Batch>();
-  /** Batches past their time, by address. While a peer has any, it counts as slow from the start. */
+  /** By address, the number of the last batch that is past its time. Until that or a later one ends, the peer is slow. */
   private readonly overdue = new Map<string, number>();
+  private batchCount = 0;
 
   constructor(private readonly context: ArtifactContext) {}
 
-  /** Counts as a use on every node that is asked. With `wantsBytes`, a small artifact comes along if it is not here. */
-  async find(id: string, wantsBytes: boolean): Promise<Located | undefined> {
+  /**
+   * Counts as a use on every node that is asked. With `wantsBytes`, a small artifact comes along if it is not here.
+   * A patient look-up waits for slow nodes before it finds nothing. A quick one goes by half of the owners, and of
+   * the members: uploads go to all owners, so a copy that only a slow one holds is rare, and costs a rebuild.
+   */
+  async find(id: string, wantsBytes: boolean, pace: 'quick' | 'patient' = 'quick'): Promise<Located | undefined> {
     const { copies, peers, runtime, versions } = this.context;
     const local = copies.stat(id, true);
     let best: Located | undefined = local && { record: toWire(local, runtime.nowMs()), isLocal: true, holders: [] };
     const owners = peers.reachableOwners(id);
     const others = owners.filter((member) => !peers.isSelf(member));
-    best = await this.ask(others, id, best, wantsBytes);
+    const isQuick = pace === 'quick';
+    best = await this.ask(others, id, best, wantsBytes, (heard) => isQuick && this.isHalfOfOwners(id, heard));
     // After a change of members, or an upload that reached no owner, the only copies can be anywhere. So if the owners
     // have none, or only this node has one and is no owner, every other member is asked.
     const isOnlyStray = best?.isLocal && best.holders.length === 0 && others.length === owners.length;
-    if (!best || isOnlyStray) best = await this.ask(peers.reachableBesides(owners), id, best, false);
+    if (!best || isOnlyStray) {
+      const rest = peers.reachableBesides(owners);
+      const unheardMax = (1 + others.length + rest.length) / 2;
+      best = await this.ask(rest, id, best, false, (heard) => isQuick && rest.length - heard.length <= unheardMax);
+    }
     if (best) versions.observe(best.record.version);
     return best;
+  }
+
+  private isHalfOfOwners(id: string, heard: readonly Member[]): boolean {
+    const { peers } = this.context;
+    const owners = peers.reachableSettledOwners(id);
+    const isHeard = (owner: Member): boolean => peers.isSelf(owner) || heard.some((member) => member.id === owner.id);
+    return owners.filter(isHeard).length >= owners.length / 2;
   }
 
   private ask(
@@ -90,11 +115,12 @@ export class Lookup {
     id: string,
     known: Located | undefined,
     wantsBytes: boolean,
+    isMiss: MissRule,
   ): Promise<Located | undefined> | Located | undefined {
     if (members.length === 0) return known;
     const carrier = wantsBytes ? members.find(({ address }) => !this.overdue.has(address)) : undefined;
     return new Promise((resolve) => {
-      const search = new Search(known, members.length, resolve);
+      const search = new Search(known, members.length, isMiss, resolve);
       for (const member of members) {
         const batch = this.batchFor(member);
         batch.ids.push(id);
@@ -118,8 +144,8 @@ export class Lookup {
 
   private async send({ member, ids, bytesAbove, searches }: Batch): Promise<void> {
     const { peers, runtime } = this.context;
+    const number = ++this.batchCount;
     let isSlow = false;
-    let isOverdue = false;
     let isAnswered = false;
     const noteSlow = (): void => {
       if (isSlow) return;
@@ -131,8 +157,7 @@ export class Lookup {
     const cancel = runtime.after(SLOW_MS, () =>
       runtime.soon(() => {
         if (isAnswered) return;
-        isOverdue = true;
-        this.countOverdue(member.address, 1);
+        this.overdue.set(member.address, number);
         noteSlow();
       }),
     );
@@ -140,13 +165,7 @@ export class Lookup {
     const records = await peers.callOnce(member, 'stat', { ids, bytesAbove }).catch(() => []);
     isAnswered = true;
     cancel();
-    if (isOverdue) this.countOverdue(member.address, -1);
-    for (const [index, search] of searches.entries()) search.noteAnswer(member, records[index] ?? null, isSlow);
-  }
-
-  private countOverdue(address: string, change: number): void {
-    const count = (this.overdue.get(address) ?? 0) + change;
-    if (count > 0) this.overdue.set(address, count);
-    else this.overdue.delete(address);
+    if (number >= (this.overdue.get(member.address) ?? Infinity)) this.overdue.delete(member.address);
+    for (const [index, search] of searches.entries()) search.noteAnswer(member, records[index], isSlow);
   }
 }

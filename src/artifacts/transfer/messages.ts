@@ -62,7 +62,7 @@ export interface ArtifactCalls {
   end: Call<{ handle: string }, null>;
   /** One page of records in order of id, without metadata. Empty if the digests are equal. */
   list: Call<{ partition: number; digest: number; after: string }, { entries: Listed[]; more: boolean }>;
-  /** Asks an owner to fetch what `source` holds newer. */
+  /** Asks an owner to fetch what `source` holds newer. 'refused' if it has left any of that. */
   adopt: Call<{ handle: string; partition: number; source: Member }, Progress['state']>;
   /** A version above all that the node has seen. */
   'artifacts.clock': Call<null, number>;

@@ -47,6 +47,12 @@ export class Peers {
     return members.filter((member) => this.topology.isReachable(member));
   }
 
+  /** Without those that the partition is moving to, which may lack what it holds. */
+  reachableSettledOwners(id: string): Member[] {
+    const { members, ownerMask } = this.topology.route(this.partitionOf(id));
+    return members.filter((member, place) => ownerMask & (1 << place) && this.topology.isReachable(member));
+  }
+
   otherOwners(id: string): Member[] {
     return this.reachableOwners(id).filter((owner) => !this.isSelf(owner));
   }
@@ -55,6 +61,10 @@ export class Peers {
   reachableBesides(known: readonly Member[] = []): Member[] {
     const isKnown = (member: Member): boolean => this.isSelf(member) || known.some(({ id }) => id === member.id);
     return this.topology.members().filter((member) => !isKnown(member) && this.topology.isReachable(member));
+  }
+
+  protocolOf(member: Member): number {
+    return this.network.protocolOf(member.address);
   }
 
   handle<M extends Method>(method: M, handler: (request: RequestOf<M>) => Awaitable<ReplyOf<M>>): void {

@@ -5,16 +5,16 @@ import type { RepairResult, Replicated } from '../../sync/types.js';
 import { compareEditions, isNewer, StorageError } from '../tiers/copies.js';
 import type { ArtifactContext } from './context.js';
 import { Download } from './download.js';
+import { HandOver } from './hand-over.js';
 import { Incoming } from './incoming.js';
-import { type Listed, POLL_MS, toStamp, toWire, type WireRecord } from './messages.js';
+import { listFrom, serveInventory } from './inventory.js';
+import { POLL_MS, toStamp, type WireRecord } from './messages.js';
 
-const PAGE_ENTRIES_MAX = 500;
 /** Shared by all partitions. A larger artifact is copied by itself, a window of chunks at a time. */
 const COPYING_BYTES_MAX = 8 * 1024 * 1024;
 const COPY_COST_BYTES_MIN = 128 * 1024;
 const COPIES_PER_PARTITION_MAX = 8;
 const ROOM_WAIT_MS_MAX = 60_000;
-const ADOPTION_MS_MAX = 600_000;
 
 /** The newest record of an id that some sources listed. */
 interface Offer {
@@ -30,34 +30,33 @@ interface PullResult {
   isComplete: boolean;
   /** Something was left because this node cannot store it now. */
   lacksRoom: boolean;
+  /** Records that this node lacks and left for another reason: evicted, too large, or not given by the source. */
+  skipped: number;
 }
 
 /** Copies artifacts and tombstones between nodes, by partition. The node that lacks something always pulls it. */
 export class ArtifactSync implements Replicated {
   readonly name = 'artifacts';
   private readonly copying: Limiter;
-  private readonly releasing = new Set<number>();
+  private readonly handOver: HandOver;
+  /** The partitions that wait for a pause of writes to end, each with the time at which that one does. */
+  private readonly stalled = new Map<number, number>();
 
   constructor(private readonly context: ArtifactContext) {
     const { peers, handles, runtime } = context;
     this.copying = new Limiter(runtime, { capacity: COPYING_BYTES_MAX });
     context.copies.onDamage?.((id) => this.refetch(id));
-    peers.handle('list', ({ partition, digest, after }) => {
-      if (digest === this.digest(partition)) return { entries: [], more: false };
-      const ids = context.copies
-        .ids(partition)
-        .filter((id) => id > after)
-        .sort();
-      return { entries: this.describe(ids.slice(0, PAGE_ENTRIES_MAX)), more: ids.length > PAGE_ENTRIES_MAX };
-    });
+    this.handOver = new HandOver(context);
+    serveInventory(context);
     peers.handle('adopt', async ({ handle, partition, source }) => {
+      // The source may have the only copy, and what this node has evicted is only known as a bound on many ids.
       const job =
         handles.get<{ result: Promise<PullResult>; close(): void }>(handle) ??
-        handles.add(handle, { result: this.pull(partition, [source], false), close: ignore });
+        handles.add(handle, { result: this.pull(partition, [source], true), close: ignore });
       const result = await within(runtime, POLL_MS, job.result);
       if (result === 'waiting') return result;
       handles.close(handle);
-      return result.isComplete && !result.lacksRoom ? 'done' : 'refused';
+      return result.isComplete && !result.lacksRoom && result.skipped === 0 ? 'done' : 'refused';
     });
   }
 
@@ -73,20 +72,20 @@ export class ArtifactSync implements Replicated {
   }
 
   async repair(partition: number, source: Member): Promise<RepairResult> {
+    const { writeBackoff } = this.context;
+    const stalledUntilMs = this.stalled.get(partition);
+    if (stalledUntilMs !== undefined && stalledUntilMs === writeBackoff.pausedUntilMs) {
+      return { compared: 0, copied: 0, failed: true };
+    }
     const { compared, copied, isComplete, lacksRoom } = await this.pull(partition, [source], false);
+    const { pausedUntilMs } = writeBackoff;
+    if (lacksRoom && pausedUntilMs !== undefined) this.stalled.set(partition, pausedUntilMs);
+    else this.stalled.delete(partition);
     return isComplete && !lacksRoom ? { compared, copied } : { compared, copied, failed: true };
   }
 
-  async release(partition: number): Promise<void> {
-    if (this.releasing.has(partition)) return;
-    this.releasing.add(partition);
-    try {
-      await this.handOver(partition);
-    } catch (error) {
-      this.context.log.warn({ partition, err: error }, 'artifacts could not be handed to their owners');
-    } finally {
-      this.releasing.delete(partition);
-    }
+  release(partition: number): Promise<void> {
+    return this.handOver.release(partition);
   }
 
   /** Repair skips a partition whose digests are as it last saw them, so it might never replace a damaged copy. */
@@ -95,50 +94,19 @@ export class ArtifactSync implements Replicated {
     void this.pull(peers.partitionOf(id), peers.otherOwners(id), false);
   }
 
-  private async handOver(partition: number): Promise<void> {
-    const { copies, peers, topology } = this.context;
-    const strays = this.describe(copies.ids(partition));
-    if (strays.length === 0) return;
-    const route = topology.route(partition);
-    const owners = route.members.filter((member) => !peers.isSelf(member) && topology.isReachable(member));
-    const adopted = await Promise.all(owners.map((owner) => this.askToAdopt(owner, partition)));
-    if (!adopted.every(Boolean) || owners.length < Math.max(1, route.targetsNeeded)) return;
-    if (topology.route(partition).members.some((member) => peers.isSelf(member))) return;
-    for (const { id, record } of strays) await copies.forget(id, record);
-  }
-
-  private async askToAdopt(owner: Member, partition: number): Promise<boolean> {
-    const { peers, runtime } = this.context;
-    const request = { handle: peers.newHandle(), partition, source: peers.self };
-    const giveUpMs = runtime.nowMs() + ADOPTION_MS_MAX;
-    while (runtime.nowMs() < giveUpMs) {
-      const state = await peers.call(owner, 'adopt', request).catch(() => 'refused');
-      if (state !== 'waiting') return state === 'done';
-    }
-    return false;
-  }
-
-  private describe(ids: string[]): Listed[] {
-    const { copies, runtime } = this.context;
-    const entries: Listed[] = [];
-    for (const id of ids) {
-      const record = copies.stat(id, false);
-      if (record) entries.push({ id, record: { ...toWire(record, runtime.nowMs()), meta: null } });
-    }
-    return entries;
-  }
-
   /** Never rejects. */
   private async pull(partition: number, sources: readonly Member[], wantsEvicted: boolean): Promise<PullResult> {
     const offers = new Map<string, Offer>();
     const listings = await Promise.allSettled(sources.map((source) => this.collect(partition, source, offers)));
     const isListed = sources.length === 0 || listings.some(({ status }) => status === 'fulfilled');
-    const result = { compared: offers.size, copied: 0, isComplete: isListed, lacksRoom: false };
+    const result = { compared: offers.size, copied: 0, isComplete: isListed, lacksRoom: false, skipped: 0 };
     const queue = offers.entries();
     const work = async (): Promise<void> => {
       for (const [id, offer] of queue) {
         try {
+          if (!this.lacks(id, offer.record)) continue;
           if (await this.take(id, offer, sources, wantsEvicted)) result.copied++;
+          else result.skipped++;
         } catch (error) {
           if (error instanceof StorageError) {
             result.lacksRoom = true;
@@ -156,34 +124,42 @@ export class ArtifactSync implements Replicated {
   }
 
   private async collect(partition: number, source: Member, offers: Map<string, Offer>): Promise<void> {
-    const { peers, runtime } = this.context;
-    const digest = this.digest(partition);
-    for (let after: string | undefined = ''; after !== undefined; ) {
-      const listedAtMs = runtime.nowMs();
-      const page: { entries: Listed[]; more: boolean } = await peers.call(source, 'list', { partition, digest, after });
-      for (const { id, record } of page.entries) {
+    for await (const { entries, listedAtMs } of listFrom(this.context, source, partition, this.digest(partition))) {
+      for (const { id, record } of entries) {
         const offer = offers.get(id);
         if (isNewer(record, offer?.record)) offers.set(id, { record, listedAtMs, holders: [source] });
         else if (offer && compareEditions(record, offer.record) === 0) offer.holders.push(source);
       }
-      after = page.more ? page.entries.at(-1)?.id : undefined;
     }
   }
 
-  private async take(id: string, offer: Offer, sources: readonly Member[], wantsEvicted: boolean): Promise<boolean> {
-    const { copies, room, versions } = this.context;
-    const { record } = offer;
+  private lacks(id: string, record: WireRecord): boolean {
+    const { copies, versions } = this.context;
     versions.observe(record.version);
-    const held = copies.stat(id, false);
-    if (!isNewer(record, held)) return false;
+    return isNewer(record, copies.stat(id, false));
+  }
+
+  /** False if the record was skipped. */
+  private async take(id: string, offer: Offer, sources: readonly Member[], wantsEvicted: boolean): Promise<boolean> {
+    const { copies, room, writeBackoff } = this.context;
+    const { record } = offer;
     if (!record.live) {
       await copies.putTombstone(id, toStamp(record, offer.listedAtMs));
-      return true;
+      // A node with no room at all keeps not even a tombstone.
+      return !this.lacks(id, record);
     }
+    const held = copies.stat(id, false);
     if (record.size > room.limitFor(id).sizeMax) return false;
     if (!wantsEvicted && !held && record.version <= copies.evictedUpTo(id)) return false;
-    const permit = await this.copying.take(Math.max(record.size, COPY_COST_BYTES_MIN));
+    const checkWrites = (): void => {
+      if (writeBackoff.holdsBack(record.size)) throw new StorageError('the disk has just refused a write');
+    };
+    checkWrites();
+    // One copy by itself finds out whether the disk takes writes again.
+    const costBytes = writeBackoff.isLikelyRefused(record.size) ? COPYING_BYTES_MAX : COPY_COST_BYTES_MIN;
+    const permit = await this.copying.take(Math.max(record.size, costBytes));
     try {
+      checkWrites();
       if (!held && copies.hasRoomToCopy?.(id, record.size) === false)
         throw new StorageError('there is no room to spare');
       const spares = sources.filter((source) => !offer.holders.includes(source));
