@@ -18,7 +18,9 @@ import { Grantor } from './local/grantor.js';
 import { Holder } from './local/holder.js';
 import { decodeMetadata, isAgreed } from './metadata.js';
 import { MarkExchange } from './purge/exchange.js';
+import { MARK_ROOM_BYTES } from './purge/marks.js';
 import { Purger } from './purge/purger.js';
+import { MarkRoom } from './purge/room.js';
 import { Coordinator } from './quorum/coordinator.js';
 import { serveListings } from './quorum/listing.js';
 import type { Batch } from './quorum/messages.js';
@@ -33,6 +35,7 @@ const PRODUCTION_SHAPE: Shape = { partitionCount: PARTITION_COUNT, ringPointsPer
 export interface CoreOptions extends Omit<MembershipOptions, 'shape'> {
   maxBytes: number;
   shape?: Shape;
+  markRoomBytes?: number;
 }
 
 /** Nothing that was written before a reset, or in another formation, may be served after it. */
@@ -62,7 +65,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     viewChanged(next, previous) {
       forgetResetPartitions(store, next, previous);
       if (next && previous) membersRemoved += countRemoved(previous, next);
-      replica.marks.forgetPeers();
+      purger.viewChanged(next, previous);
       holder.viewChanged(next);
       lifecycle.viewChanged();
       if (next) void catchUp.begin(next);
@@ -84,7 +87,8 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
   const coordinator: Coordinator = new Coordinator(runtime, network, membership, replica, versions, acknowledger);
   const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
   const exchange = new MarkExchange(coordinator, network);
-  const purger = new Purger(coordinator, store, exchange);
+  const markRoom = new MarkRoom(coordinator, network, log, rest.markRoomBytes ?? MARK_ROOM_BYTES);
+  const purger: Purger = new Purger(coordinator, store, exchange, markRoom);
   const kinds: Replicated[] = [new ValueSync(runtime, store, network, membership, puller)];
   const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
   const repair = new BackgroundRepair(runtime, network, membership, kinds);

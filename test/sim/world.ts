@@ -26,6 +26,7 @@ export interface WorldOptions {
   maxBytes?: number;
   deadAfterMs?: number;
   shape?: Shape;
+  markRoomBytes?: number;
   /** Monotonic clocks differ from true time by up to this share. */
   drift?: number;
   /** Receives the nodes' logs and all that is done to them. */
@@ -103,6 +104,7 @@ export class SimNode {
       maxBytes,
       deadAfterMs,
       shape: world.shape,
+      markRoomBytes: world.options.markRoomBytes,
       seeds: async () => this.options.seeds ?? world.active.map((node) => node.address),
     });
     world.cores.push(this.core);

@@ -2,7 +2,7 @@ import { hashId } from '../../base/ids.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import type { Stamp, ValueCursor, ValueStore } from '../../store/types.js';
 import type { Grantor } from '../local/grantor.js';
-import { isAgreed } from '../metadata.js';
+import { decodeMetadata, isAgreed } from '../metadata.js';
 import type { Marks } from '../purge/marks.js';
 import type { Accept, Held, Motion, Prepare, Propose, Vote } from './messages.js';
 import type { Promises } from './promises.js';
@@ -60,7 +60,7 @@ export class Acceptor {
     const { promises } = this.replica;
     if (promises.isHeldByAnother(id, proposer, nowMs)) return 'busy';
     const isRecord = this.store.cursor.seek(id, hashId(id), nowMs);
-    const bound = Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id));
+    const bound = Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id), this.replica.marks.highest);
     if (from <= bound) return bound;
     promises.make(id, ballot, proposer, nowMs);
     this.versions.observe(ballot);
@@ -68,16 +68,27 @@ export class Acceptor {
   }
 
   /** Whether this owner would have promised, and its answer would have changed nothing. */
-  private isPrepared({ id, from, proposer, basis, judgedUpTo }: Propose, nowMs: number): boolean {
+  private isPrepared({ id, from, proposer, basis, judgedUpTo, meta }: Propose, nowMs: number): boolean {
     const { promises, marks, cursor, events } = this.replica;
-    if (promises.isHeldByAnother(id, proposer, nowMs) || marks.newsAfter(judgedUpTo)) return false;
+    if (promises.isHeldByAnother(id, proposer, nowMs)) return false;
     const isRecord = cursor.seek(id, hashId(id), nowMs);
     if (from <= Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id))) return false;
     const version = isRecord ? cursor.version : this.store.floor(id);
-    if (isRecord && version === basis) return cursor.live && isAgreed(cursor.meta);
+    const hasNews = marks.hasNewsAfter(judgedUpTo);
+    if (isRecord && version === basis) {
+      if (!cursor.live || !isAgreed(cursor.meta)) return false;
+      return !hasNews || !(this.mayBePurged(id, cursor.meta) || this.mayBePurged(id, meta));
+    }
     // It can take no TTL from a proposal, and would otherwise refuse every later one too.
     if (version < basis) events.lagsOn(id, basis);
-    return version < basis;
+    // Without the proposer's record, it cannot tell what a mark that the proposer lacked would have changed.
+    return version < basis && !hasNews;
+  }
+
+  private mayBePurged(id: string, meta: Uint8Array | null | undefined): boolean {
+    const { tags, agreed } = decodeMetadata(meta);
+    // A round that leaves no entry gives 0.
+    return agreed !== null && agreed.since > 0 && this.replica.marks.mayCover(id, tags, agreed.since, agreed.isLease);
   }
 
   private accept(accept: Accept | Propose, isGrantor: boolean, nowMs: number): boolean {
@@ -102,8 +113,8 @@ export class Acceptor {
   }
 
   private boundAtCursor(id: string, isRecord: boolean): number {
-    const { promises, marks, cursor } = this.replica;
-    return Math.max(isRecord ? cursor.version : this.store.floor(id), promises.floor, marks.highest);
+    const { promises, cursor } = this.replica;
+    return Math.max(isRecord ? cursor.version : this.store.floor(id), promises.floor);
   }
 
   /**

@@ -23,6 +23,8 @@ export interface Receipt {
   writeFloor: number;
   /** For each mark offered. */
   swept: boolean[];
+  /** Likewise, whether the peer knows that every member has swept it. Peer protocol 1 does not say. */
+  settled?: boolean[];
   news: MarkNews;
 }
 
@@ -42,8 +44,9 @@ export class MarkExchange {
       return {
         leased: membership.lease.isHeld(runtime.nowMs()),
         version: versions.next(),
-        writeFloor: Math.max(replica.marks.highest, replica.promises.highest),
+        writeFloor: replica.promises.highest,
         swept: marks.map((mark) => replica.marks.hasSwept(mark)),
+        settled: marks.map((mark) => replica.marks.isSettled(mark)),
         news: replica.marks.newsAfter(heardUpTo),
       };
     });

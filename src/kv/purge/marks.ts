@@ -1,8 +1,11 @@
 import type { Runtime } from '../../base/runtime.js';
+import type { Member } from '../../cluster/types.js';
+import type { VersionClock } from '../../cluster/versions.js';
 import { decodeMetadata } from '../metadata.js';
+import { Prefixes } from './prefixes.js';
 
-/** Beyond this, a tenant's oldest marks merge into one that covers all its older keys: misses, never old values. */
-const MARKS_MAX = 20_000;
+/** Of the marks that a node makes room for. It never refuses one that another node has made. */
+export const MARK_ROOM_BYTES = 6 << 20;
 
 /** A name, from `prefixMark` or `tagMark`, and a version. It deletes every matching entry below that version. */
 export type Mark = [name: string, version: number];
@@ -11,19 +14,22 @@ export type Mark = [name: string, version: number];
 export type MarkNews = { upTo: number; marks: Mark[] } | null;
 
 export interface KnownMark {
-  version: number;
-  sequence: number;
-  learnedAtMs: number;
+  readonly name: string;
+  readonly version: number;
+  readonly sequence: number;
+  readonly learnedAtMs: number;
   /** No record that it covers is left in this node's store. */
   swept: boolean;
-  /** This node has offered it to the other members. */
-  spread: boolean;
+  /** 0 until every member has swept it. Then a version above every round that did not know of it. */
+  settledAt: number;
 }
 
 const tenantPrefixOf = (id: string): string => id.slice(0, id.indexOf('\0') + 1);
 export const prefixMark = (idPrefix: string): string => `p${idPrefix}`;
 /** `id` is any id of the tenant. */
 export const tagMark = (id: string, tag: string): string => `t${tenantPrefixOf(id)}${tag}`;
+const tenantOf = (name: string): string => tenantPrefixOf(name.slice(1));
+const bytesOf = (name: string): number => 160 + 2 * name.length;
 
 /**
  * The purges that this node knows of. Every answer to a read brings the marks that the reader lacks, so a mark that a
@@ -31,38 +37,53 @@ export const tagMark = (id: string, tag: string): string => `t${tenantPrefixOf(i
  */
 export class Marks {
   readonly known = new Map<string, KnownMark>();
-  /** A write at or below this is refused, so that one which begins after a purge is never covered by it. */
+  /** No mark is above it. */
   highest = 0;
+  /** What the known marks take of the room. */
+  bytes = 0;
+  private readonly bytesByTenant = new Map<string, number>();
   private sequence = 0;
-  private prefixLengths = new Set<number>();
-  /** Keeps a peer that is a little behind from bringing a finished mark back. */
+  /** By sequence. It may hold marks that a higher one of the same name has replaced. */
+  private learned: KnownMark[] = [];
+  private readonly prefixes = new Prefixes();
+  /** Keeps a peer that is a little behind from bringing a finished mark back. Oldest first. */
   private readonly retired = new Map<string, number>();
+  private retiredBytes = 0;
   private readonly heardUpTo = new Map<number, number>();
 
-  constructor(private readonly runtime: Runtime) {}
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly versions: VersionClock,
+  ) {}
 
   add([name, version]: Mark): void {
-    if (version <= (this.known.get(name)?.version ?? this.retired.get(name) ?? 0)) return;
-    this.known.delete(name);
-    this.known.set(name, {
-      version,
-      sequence: ++this.sequence,
-      learnedAtMs: this.runtime.nowMs(),
-      swept: false,
-      spread: false,
-    });
+    const older = this.known.get(name);
+    if (version <= (older?.version ?? this.retired.get(name) ?? 0)) return;
+    const learnedAtMs = this.runtime.nowMs();
+    const mark = { name, version, sequence: ++this.sequence, learnedAtMs, swept: false, settledAt: 0 };
+    this.known.set(name, mark);
+    if (this.learned.push(mark) > 2 * this.known.size) this.compact();
     this.highest = Math.max(this.highest, version);
-    if (name[0] === 'p') this.prefixLengths.add(name.length - 1);
-    if (this.known.size > MARKS_MAX) this.mergeOldest();
+    this.versions.observe(version);
+    if (older) return;
+    this.charge(name, bytesOf(name));
+    if (name[0] === 'p') this.prefixes.add(name);
+  }
+
+  /** What the known marks of the same tenant take of the room. */
+  bytesBeside(name: string): number {
+    return this.bytesByTenant.get(tenantOf(name)) ?? 0;
+  }
+
+  /** The version of the highest mark that matches, or 0. */
+  over(id: string, tags: readonly string[]): number {
+    let version = this.prefixes.size > 0 ? this.prefixes.highestOf(prefixMark(id), this.versionOf) : 0;
+    for (const tag of tags) version = Math.max(version, this.versionOf(tagMark(id, tag)));
+    return version;
   }
 
   covers(id: string, tags: readonly string[], since: number): boolean {
-    if (since >= this.highest) return false;
-    for (const tag of tags) if (this.isAbove(tagMark(id, tag), since)) return true;
-    for (const length of this.prefixLengths) {
-      if (length <= id.length && this.isAbove(prefixMark(id.slice(0, length)), since)) return true;
-    }
-    return false;
+    return since < this.highest && since < this.over(id, tags);
   }
 
   coversRecord(id: string, version: number, meta: Uint8Array | null | undefined): boolean {
@@ -71,16 +92,24 @@ export class Marks {
     return this.covers(id, tags, agreed?.since ?? version);
   }
 
+  /** A refill lease has no tags yet, so any later mark may turn out to cover the value that fills it. */
+  mayCover(id: string, tags: readonly string[], since: number, isLease: boolean): boolean {
+    return isLease ? since < this.highest : this.covers(id, tags, since);
+  }
+
   /** The point to name when asking the member with this incarnation. */
   heardFrom(incarnation: number): number {
     return this.heardUpTo.get(incarnation) ?? 0;
   }
 
+  hasNewsAfter(sequence: number): boolean {
+    return sequence !== this.sequence;
+  }
+
   newsAfter(sequence: number): MarkNews {
-    if (sequence === this.sequence) return null;
-    const marks: Mark[] = [];
-    for (const [name, mark] of this.known) if (mark.sequence > sequence) marks.push([name, mark.version]);
-    return { upTo: this.sequence, marks };
+    if (!this.hasNewsAfter(sequence)) return null;
+    const news = this.learned.slice(this.learned.findLastIndex((mark) => mark.sequence <= sequence) + 1);
+    return { upTo: this.sequence, marks: news.filter(this.isCurrent).map(({ name, version }) => [name, version]) };
   }
 
   hear(incarnation: number, news: MarkNews): void {
@@ -89,8 +118,17 @@ export class Marks {
     this.heardUpTo.set(incarnation, Math.max(news.upTo, this.heardFrom(incarnation)));
   }
 
-  /** The members of a new view are asked from the start, which also forgets those that are gone. */
-  forgetPeers(): void {
+  keepPeers(members: readonly Member[]): void {
+    for (const incarnation of this.heardUpTo.keys()) {
+      if (!members.some((member) => member.incarnation === incarnation)) this.heardUpTo.delete(incarnation);
+    }
+  }
+
+  /** What the members of one formation have swept says nothing about those of another. */
+  unsettle(): void {
+    for (const mark of this.known.values()) mark.settledAt = 0;
+    this.retired.clear();
+    this.retiredBytes = 0;
     this.heardUpTo.clear();
   }
 
@@ -99,38 +137,39 @@ export class Marks {
     return (this.retired.get(name) ?? 0) >= version || (mark?.swept === true && mark.version >= version);
   }
 
-  /** For marks that every member has swept. */
-  retire(marks: readonly Mark[]): void {
-    for (const [name, version] of marks) {
-      if (this.known.get(name)?.version === version) this.known.delete(name);
-      this.retired.delete(name);
+  isSettled([name, version]: Mark): boolean {
+    const mark = this.known.get(name);
+    return (this.retired.get(name) ?? 0) >= version || (mark?.version === version && mark.settledAt > 0);
+  }
+
+  /** For known marks that are settled. */
+  retire(marks: readonly KnownMark[]): void {
+    for (const { name, version } of marks) {
+      this.known.delete(name);
+      this.charge(name, -bytesOf(name));
+      if (!this.retired.delete(name)) this.retiredBytes += bytesOf(name);
       this.retired.set(name, version);
     }
     for (const name of this.retired.keys()) {
-      if (this.retired.size <= MARKS_MAX) break;
+      if (this.retiredBytes <= 1.5 * MARK_ROOM_BYTES) break;
       this.retired.delete(name);
+      this.retiredBytes -= bytesOf(name);
     }
-    const prefixes = [...this.known.keys()].filter((name) => name[0] === 'p');
-    this.prefixLengths = new Set(prefixes.map((name) => name.length - 1));
+    this.compact();
+    this.prefixes.keepOnly((name) => this.known.has(name));
   }
 
-  private isAbove(name: string, since: number): boolean {
-    return (this.known.get(name)?.version ?? 0) > since;
+  private readonly versionOf = (name: string): number => this.known.get(name)?.version ?? 0;
+  private readonly isCurrent = (mark: KnownMark): boolean => this.known.get(mark.name) === mark;
+
+  private compact(): void {
+    this.learned = this.learned.filter(this.isCurrent);
   }
 
-  /** The tenant with the most marks pays for it. */
-  private mergeOldest(): void {
-    const byTenant = new Map<string, Mark[]>();
-    for (const [name, { version }] of this.known) {
-      const tenant = tenantPrefixOf(name.slice(1));
-      const marks = byTenant.get(tenant) ?? [];
-      marks.push([name, version]);
-      byTenant.set(tenant, marks);
-    }
-    const [tenant, marks] = [...byTenant].reduce((a, b) => (b[1].length > a[1].length ? b : a));
-    if (marks.length < 4) return;
-    const oldest = marks.slice(0, marks.length >> 1);
-    for (const [name] of oldest) this.known.delete(name);
-    this.add([prefixMark(tenant), oldest.reduce((highest, [, version]) => Math.max(highest, version), 0)]);
+  private charge(name: string, bytes: number): void {
+    const tenantBytes = this.bytesBeside(name) + bytes;
+    this.bytes += bytes;
+    if (tenantBytes > 0) this.bytesByTenant.set(tenantOf(name), tenantBytes);
+    else this.bytesByTenant.delete(tenantOf(name));
   }
 }

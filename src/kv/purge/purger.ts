@@ -10,6 +10,7 @@ import type { Pending } from '../local/acknowledger.js';
 import type { Context } from '../quorum/attempt.js';
 import type { MarkExchange } from './exchange.js';
 import type { Mark } from './marks.js';
+import type { MarkRoom } from './room.js';
 
 const RETRY_MS = 25;
 /** A sweep reads every record, so one serves all the purges of this long. */
@@ -37,7 +38,15 @@ export class Purger {
     private readonly node: Context,
     private readonly store: Store,
     private readonly exchange: MarkExchange,
+    private readonly room: MarkRoom,
   ) {}
+
+  viewChanged(next: Placement | undefined, previous: Placement | undefined): void {
+    const { marks } = this.node.replica;
+    if (next && previous) marks.keepPeers(next.view.members);
+    else marks.unsettle();
+    this.room.noteProtocols();
+  }
 
   /** A write of one mark to every partition: learn the versions in use from a majority of each, then go above them. */
   async purge(name: string, consistency: Consistency): Promise<void> {
@@ -64,9 +73,10 @@ export class Purger {
   async run(): Promise<void> {
     while (!this.stopped) {
       await sleep(this.node.runtime, SWEEP_GAP_MS);
+      this.room.noteProtocols();
+      this.retire();
       await this.sweep();
-      await this.spread();
-      await this.retire();
+      await this.settle();
     }
   }
 
@@ -77,6 +87,7 @@ export class Purger {
   /** Any member may read locally, so each must have the mark or have lost its grant. */
   private async commit(placement: Placement, name: string, consistency: Consistency): Promise<boolean> {
     const { runtime, versions, replica, acknowledger } = this.node;
+    this.room.check(name);
     const mark: Mark = [name, versions.next()];
     const sentAtMs = runtime.nowMs();
     const behind = new Set(placement.view.members);
@@ -133,37 +144,47 @@ export class Purger {
     for (const mark of due) mark.swept = true;
   }
 
-  /** A purge that failed half-way leaves its mark on few nodes, which would then miss keys that the others serve. */
-  private async spread(): Promise<void> {
-    const { placement } = this.node.membership;
-    const news = [...this.node.replica.marks.known].filter(([, mark]) => !mark.spread);
-    while (placement && news.length > 0 && !this.stopped) {
-      const some = news.splice(0, MARKS_PER_OFFER);
-      const marks = some.map(([name, { version }]): Mark => [name, version]);
-      const members = placement.view.members.filter((member) => this.node.membership.isReachable(member));
-      const receipts = await Promise.all(members.map((member) => this.exchange.offer(placement, member, marks)));
-      // A member that was away learns from its first reads what a majority knows.
-      const isSpread = this.node.membership.connected && !receipts.includes(undefined);
-      for (const [, mark] of some) mark.spread = isSpread;
+  /**
+   * Offers the swept marks to the members, until all have swept them. A majority is not enough: an owner with an older,
+   * untagged record would vouch for the tagged one of a straggler. This also spreads the mark of a purge that failed.
+   */
+  private async settle(): Promise<void> {
+    const { membership, replica, versions } = this.node;
+    const { placement } = membership;
+    const open = [...replica.marks.known.values()].filter((mark) => mark.swept && mark.settledAt === 0);
+    while (placement && open.length > 0 && !this.stopped) {
+      const some = open.splice(0, MARKS_PER_OFFER);
+      const marks = some.map(({ name, version }): Mark => [name, version]);
+      const receipts = await Promise.all(
+        this.mustSweep(placement).map((member) =>
+          membership.isReachable(member) ? this.exchange.offer(placement, member, marks) : undefined,
+        ),
+      );
+      if (membership.placement !== placement) return;
+      const version = versions.next();
+      for (const [at, mark] of some.entries()) {
+        // Another node may reach a member that this one does not.
+        const isSettled = receipts.every((each) => each?.swept[at]) || receipts.some((each) => each?.settled?.[at]);
+        if (isSettled) mark.settledAt = version;
+      }
     }
   }
 
-  /** A majority is not enough: an owner with an older, untagged record would vouch for the tagged one of a straggler. */
-  private async retire(): Promise<void> {
-    const { membership, replica, runtime, versions } = this.node;
-    const { placement } = membership;
-    if (!placement?.view.members.every((member) => membership.isReachable(member))) return;
-    const aged = [...replica.marks.known]
-      .filter(([, mark]) => mark.swept && runtime.nowMs() - mark.learnedAtMs >= MARK_LIFE_MS)
-      .map(([name, { version }]): Mark => [name, version]);
-    while (aged.length > 0 && !this.stopped) {
-      const marks = aged.splice(0, MARKS_PER_OFFER);
-      const receipts = await Promise.all(
-        placement.view.members.map((member) => this.exchange.offer(placement, member, marks)),
-      );
-      // A round from before the purge could still be on its way, with a value that only the mark tells from a new one.
-      replica.promises.raiseFloor(versions.next());
-      replica.marks.retire(marks.filter((_, index) => receipts.every((receipt) => receipt?.swept[index])));
-    }
+  private mustSweep(placement: Placement): readonly Member[] {
+    return placement.view.members;
+  }
+
+  private retire(): void {
+    const { replica, runtime } = this.node;
+    // Such a node keeps all its marks while a member is away, and only this node's count keeps it from merging them.
+    if (this.room.mayHaveFirstRelease && this.room.absent.length > 0) return;
+    const learnedByMs = runtime.nowMs() - MARK_LIFE_MS;
+    const done = [...replica.marks.known.values()].filter(
+      (mark) => mark.settledAt > 0 && mark.learnedAtMs <= learnedByMs,
+    );
+    if (done.length === 0) return;
+    // A round from before the purge could still be on its way, with a value that only the mark tells from a new one.
+    replica.promises.raiseFloor(done.reduce((highest, mark) => Math.max(highest, mark.settledAt), 0));
+    replica.marks.retire(done);
   }
 }

@@ -64,7 +64,7 @@ export class Replica {
     readonly events: ReplicaEvents,
   ) {
     this.promises = new Promises(runtime);
-    this.marks = new Marks(runtime);
+    this.marks = new Marks(runtime, versions);
     this.cursor = store.cursor;
     this.acceptor = new Acceptor(this, store, versions);
   }
@@ -143,12 +143,17 @@ export class Replica {
     const bound = isRecord ? cursor.version : this.store.floor(id);
     const needsRound = (isRecord && isAgreed(cursor.meta)) || this.promises.has(id) || this.mayRepeat(id, meta);
     if (needsRound && !(flags & UNORDERED)) return NEEDS_ROUND;
-    const writeFloor = Math.max(this.promises.floor, this.marks.highest);
-    if (version <= writeFloor) return Math.max(bound, writeFloor);
+    const purgedAt = value && version < this.marks.highest ? this.marks.over(id, decodeMetadata(meta).tags) : 0;
+    const isCovered = version < purgedAt;
+    // A first try may have begun after the purge, on a slow clock. An informed one is above every purge that was
+    // acknowledged before it began, so this purge may as well have come second, and have deleted it.
+    if (version <= this.promises.floor || (isCovered && !(flags & INFORMED))) {
+      return Math.max(bound, this.promises.floor, purgedAt);
+    }
     this.versions.observe(version);
     if (version > bound) {
       const stamp = { version, origin, deadlineMs: ttlMs > 0 ? nowMs + ttlMs : Infinity, meta: meta ?? undefined };
-      return this.put(id, stamp, value ?? undefined, nowMs) ? ACCEPTED : NO_ROOM;
+      return this.put(id, stamp, value && !isCovered ? value : undefined, nowMs) ? ACCEPTED : NO_ROOM;
     }
     if (!isRecord && value) this.events.lagsOn(id, version);
     if (!isRecord || (version === bound && cursor.origin !== origin)) return bound;

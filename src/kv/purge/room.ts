@@ -1,0 +1,68 @@
+import { UnavailableError } from '../../base/errors.js';
+import { type LimitedLog, type Log, limitLog } from '../../base/log.js';
+import type { Network } from '../../cluster/network.js';
+import type { Member } from '../../cluster/types.js';
+import type { Context } from '../quorum/attempt.js';
+
+/** At 20,000 a node of peer protocol 1 merges marks into a wider one, and it may retire them a pass later than this. */
+const FIRST_RELEASE_MARKS_MAX = 15_000;
+/** While the room is full, a tenant with less than the first share of it may go on up to the second. */
+const SMALL_TENANT_SHARE = 1 / 64;
+const SMALL_TENANTS_UP_TO = 1.25;
+
+/** Says whether this node may make another mark. */
+export class MarkRoom {
+  private readonly warn: LimitedLog;
+  /** The network knows the protocol of a peer only while it is connected. */
+  private upgraded = new Set<number>();
+
+  constructor(
+    private readonly node: Context,
+    private readonly network: Network,
+    log: Log,
+    private readonly maxBytes: number,
+  ) {
+    this.warn = limitLog(log, 'warn', node.runtime, { lines: 1, perMs: 10_000 });
+  }
+
+  /** 1 when it is full. */
+  get usedShare(): number {
+    const { bytes, known } = this.node.replica.marks;
+    return Math.max(bytes / this.maxBytes, this.mayHaveFirstRelease ? known.size / FIRST_RELEASE_MARKS_MAX : 0);
+  }
+
+  get mayHaveFirstRelease(): boolean {
+    return !this.members.every((member) => this.isUpgraded(member));
+  }
+
+  get absent(): Member[] {
+    return this.members.filter((member) => !this.node.membership.isReachable(member));
+  }
+
+  noteProtocols(): void {
+    const upgraded = this.members.filter((member) => this.isUpgraded(member));
+    this.upgraded = new Set(upgraded.map(({ incarnation }) => incarnation));
+  }
+
+  /** Throws unless a mark of this name fits. */
+  check(name: string): void {
+    const { marks } = this.node.replica;
+    const shareMax = marks.bytesBeside(name) < this.maxBytes * SMALL_TENANT_SHARE ? SMALL_TENANTS_UP_TO : 1;
+    if (marks.known.has(name) || this.usedShare < shareMax) return;
+    const waitsFor = this.absent.map(({ id }) => id);
+    this.warn({ marks: marks.known.size, waitsFor }, 'refusing purges: too many are still remembered');
+    const until = waitsFor.length > 0 ? `until ${waitsFor.join(', ')} answers or is removed` : 'for about 80 s each';
+    throw new UnavailableError(
+      `too many different purges: ${marks.known.size} are remembered ${until}; try again later`,
+    );
+  }
+
+  private get members(): readonly Member[] {
+    return this.node.membership.placement?.view.members ?? [];
+  }
+
+  private isUpgraded(member: Member): boolean {
+    if (this.upgraded.has(member.incarnation)) return true;
+    return this.node.membership.isReachable(member) && this.network.protocolOf(member.address) > 1;
+  }
+}
