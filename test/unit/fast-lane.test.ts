@@ -54,7 +54,11 @@ async function startServer(withLane: boolean) {
       return result;
     },
   });
-  const core = { values: replicated, store: { partitionCount: 1 }, topology: { route: () => ({ ownerIds }) } };
+  const core = {
+    values: replicated,
+    store: { partitionCount: 1, values: { canKeep: () => true } },
+    topology: { route: () => ({ ownerIds }) },
+  };
   const values = new Values(core, { handle() {} }, systemRuntime);
   values.list = () => Promise.reject(new UnavailableError('no listing here'));
   const log = { debug() {}, info() {}, warn() {}, error: vi.fn() };
