@@ -98,6 +98,8 @@ paths:
           description: The bytes, or an envelope if Accept contains application/json.
           headers:
             ETag: { $ref: "#/components/headers/ETag" }
+            X-Cache-Tags: { $ref: "#/components/headers/CacheTags" }
+            X-Cache-Tags-Omitted: { $ref: "#/components/headers/CacheTagsOmitted" }
           content:
             application/octet-stream: {}
             application/json:
@@ -120,6 +122,8 @@ paths:
           description: The key exists. Content-Length is the size of its value.
           headers:
             ETag: { $ref: "#/components/headers/ETag" }
+            X-Cache-Tags: { $ref: "#/components/headers/CacheTags" }
+            X-Cache-Tags-Omitted: { $ref: "#/components/headers/CacheTagsOmitted" }
             X-Cache-Version:
               description: Grows with each write.
               required: true
@@ -252,6 +256,8 @@ paths:
           description: The value, as GET gives it.
           headers:
             ETag: { $ref: "#/components/headers/ETag" }
+            X-Cache-Tags: { $ref: "#/components/headers/CacheTags" }
+            X-Cache-Tags-Omitted: { $ref: "#/components/headers/CacheTagsOmitted" }
           content:
             application/octet-stream: {}
             application/json:
@@ -302,9 +308,13 @@ paths:
       tags: [Batches]
       summary: Read many values
       description: >-
-        Needs the read scope. If any key misses its quorum the whole request is 503. If the values add up to more
+        Needs the read scope. If any key misses its quorum the whole request is 503. If the values, or the tags, add up to more
         than the limit (32 MiB by default), it is 413. Text that cannot be a key is not found.
       parameters:
+        - name: peek
+          in: query
+          description: The reads do not protect the entries from eviction, and count as neither hits nor misses.
+          schema: { type: boolean, default: false }
         - { $ref: "#/components/parameters/Consistency" }
         - { $ref: "#/components/parameters/Prefer" }
       requestBody:
@@ -438,6 +448,37 @@ paths:
           content:
             application/json:
               schema: { $ref: "#/components/schemas/KeyPage" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/scan:
+    get:
+      operationId: scanKeys
+      tags: [Cluster]
+      summary: Walk all live keys, in no order
+      description: >-
+        Needs the read scope. A key that exists throughout the walk comes exactly once. A page that could lack one is 503.
+      parameters:
+        - name: prefix
+          in: query
+          description: Plain text, never a glob.
+          schema: { type: string, maxLength: 1024 }
+        - name: cursor
+          in: query
+          description: The next_cursor of the page before. Any node takes it, at any time.
+          schema: { type: string }
+        - name: limit
+          in: query
+          description: About how many keys a page should have. More than 5000 counts as 5000.
+          schema: { type: integer, minimum: 1, default: 1000 }
+        - { $ref: "#/components/parameters/Consistency" }
+      responses:
+        "200":
+          description: One page. It may be empty though more follow.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/ScanPage" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -1239,8 +1280,8 @@ components:
       name: Prefer
       in: header
       description: >-
-        With return=minimal, a MessagePack result that is no failure has only found, value, version and ttl_ms, or
-        only stored or deleted.
+        With return=minimal, a MessagePack result that is no failure has only found, value, version, ttl_ms and tags,
+        or only stored or deleted.
       schema: { type: string }
     Deadline:
       name: X-Cache-Deadline
@@ -1317,6 +1358,12 @@ components:
       description: The version of the value, in double quotes.
       required: true
       schema: { type: string, pattern: '^"[0-9]+"$' }
+    CacheTags:
+      description: The tags, if there are any, in the form that a PUT takes. Left out if it would be over 8 KiB.
+      schema: { type: string, maxLength: 8192 }
+    CacheTagsOmitted:
+      description: The number of tags, if they are too long for X-Cache-Tags. The envelope has them.
+      schema: { type: integer, minimum: 1 }
     ArtifactDuration:
       description: As it was uploaded.
       schema: { type: integer, minimum: 0 }
@@ -1501,6 +1548,11 @@ components:
           type: array
           description: For each partition, an index into groups.
           items: { type: integer, minimum: 0 }
+    Tags:
+      type: array
+      description: Absent if the entry has none.
+      minItems: 1
+      items: { type: string }
     Envelope:
       type: object
       required: [key, value, value_encoding, version, origin, last_updated, node, owners]
@@ -1510,6 +1562,7 @@ components:
         value_encoding: { type: string, const: base64 }
         ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
         expires_at: { type: string, format: date-time }
+        tags: { $ref: "#/components/schemas/Tags" }
         version: { type: integer, description: Grows with each write but not by 1. }
         origin: { type: string, description: The node that chose the version. }
         last_updated: { type: string, format: date-time }
@@ -1554,6 +1607,7 @@ components:
               value_encoding: { type: string, const: base64 }
               ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
               expires_at: { type: string, format: date-time }
+              tags: { $ref: "#/components/schemas/Tags" }
               version: { type: integer, description: Grows with each write but not by 1. }
               origin: { type: string, description: The node that chose the version. }
               last_updated: { type: string, format: date-time }
@@ -1607,6 +1661,22 @@ components:
           type: array
           description: Nodes that gave no answer. Keys that cannot be vouched for without them are left out.
           items: { type: string }
+    ScanPage:
+      type: object
+      required: [entries, next_cursor, progress, formation, node]
+      properties:
+        entries:
+          type: array
+          items:
+            type: object
+            required: [key, bytes]
+            properties:
+              key: { type: string }
+              bytes: { type: integer, description: The size of the value on one of its owners. }
+        next_cursor: { type: string, description: Empty on the last page. }
+        progress: { type: number, minimum: 0, maximum: 1, description: The share of the walk that is done. }
+        formation: { type: string, description: "If it changes during a walk, the whole cluster has started anew." }
+        node: { $ref: "#/components/schemas/Node" }
     Capability:
       type: string
       enum: [cache.read, cache.write, cache.admin]

@@ -16,6 +16,7 @@ import { artifacts } from './scenarios/artifacts.js';
 import { burst } from './scenarios/burst.js';
 import { client } from './scenarios/client.js';
 import { entries } from './scenarios/entries.js';
+import { exportImport } from './scenarios/export.js';
 import { failover } from './scenarios/failover.js';
 import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
 import { memory, memoryTenfold } from './scenarios/memory.js';
@@ -43,6 +44,7 @@ const SCENARIOS: readonly Scenario[] = [
   memoryTenfold,
   failover,
   refill,
+  exportImport,
   drain,
   { ...hitRate, onlyByName: true },
   hitRateLive,

@@ -10,3 +10,6 @@ export class Failure extends Error {
     super(message);
   }
 }
+
+/** Another try may succeed. */
+export class PassingFailure extends Failure {}

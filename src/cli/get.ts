@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { consistencyOption, examples, remoteCommand } from './command.js';
 import { EXIT_MISS, Failure } from './failure.js';
 import { printJson, write } from './output.js';
-import { parseObject, Remote, segmentOf } from './remote.js';
+import { isMiss, Remote, segmentOf } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 export function getCommand(): Command {
@@ -21,10 +21,7 @@ async function get(key: string, options: RemoteOptions & { consistency?: string 
     accept,
     query: { consistency: options.consistency },
   });
-  // A wrong URL gives 404 too, and must not pass for a miss.
-  if (answer.status === 404 && parseObject(answer.body).error === 'key not found') {
-    throw new Failure(`key not found: ${key}`, EXIT_MISS);
-  }
+  if (isMiss(answer)) throw new Failure(`key not found: ${key}`, EXIT_MISS);
   if (answer.status !== 200 || !answer.type.startsWith(accept)) throw remote.refusal(answer);
   if (options.json) return printJson(remote.bodyOf<{ value: string }>(answer, 'value'));
   return write(process.stdout.isTTY ? forTerminal(answer.body) : answer.body);

@@ -13,10 +13,14 @@ export function readAll(stream: Readable, what: string, bytesMax: number): Promi
   return readAtMost(stream, bytesMax).catch((error) => Promise.reject(cannotRead(what, error)));
 }
 
-export function readStandardInput(bytesMax: number): Promise<Buffer> {
+export function standardInput(): Readable {
   // Node.js would read it as empty.
   if (fstatSync(0).isDirectory()) throw cannotRead('standard input', { code: 'EISDIR' });
-  return readAll(process.stdin, 'standard input', bytesMax);
+  return process.stdin;
+}
+
+export function readStandardInput(bytesMax: number): Promise<Buffer> {
+  return readAll(standardInput(), 'standard input', bytesMax);
 }
 
 /** Asks at the terminal, and shows nothing of the answers. */

@@ -1,6 +1,6 @@
 import type { IncomingMessage, RequestOptions } from 'node:http';
 import { readAtMost } from '../base/streams.js';
-import { Failure } from './failure.js';
+import { Failure, PassingFailure } from './failure.js';
 import { type ListenerKind, type RemoteOptions, type Target, targetOf } from './target.js';
 
 const ANSWER_BYTES_MAX = 2 ** 27;
@@ -10,6 +10,7 @@ export interface Call {
   method?: string;
   query?: Record<string, string | undefined>;
   accept?: string;
+  headers?: Record<string, string>;
   body?: Buffer;
 }
 
@@ -39,7 +40,7 @@ export class Remote {
   }
 
   /** The path goes out as it is given. `fetch` would drop the keys `.` and `..` from it. */
-  async send(path: string, { method = 'GET', query = {}, accept = '*/*', body }: Call = {}): Promise<Answer> {
+  async send(path: string, { method = 'GET', query = {}, accept = '*/*', headers, body }: Call = {}): Promise<Answer> {
     const { url, credentials, tls, timeoutMs } = this.target;
     const { request } = await (url.protocol === 'https:' ? import('node:https') : import('node:http'));
     const parameters = Object.entries(query).flatMap(([name, text]) =>
@@ -48,7 +49,7 @@ export class Remote {
     const options: RequestOptions = {
       method,
       path: `${url.pathname.replace(/\/+$/, '')}${path}${parameters.length > 0 ? '?' : ''}${parameters.join('&')}`,
-      headers: { accept, ...(credentials && { authorization: credentials.header }) },
+      headers: { ...headers, accept, ...(credentials && { authorization: credentials.header }) },
       timeout: timeoutMs,
       ...tls,
     };
@@ -68,7 +69,7 @@ export class Remote {
         outgoing.end(body);
       });
     } catch (error) {
-      throw new Failure(`no answer from ${url.origin}: ${this.causeOf(error as NodeJS.ErrnoException)}`);
+      throw new PassingFailure(`no answer from ${url.origin}: ${this.causeOf(error as NodeJS.ErrnoException)}`);
     }
   }
 
@@ -114,6 +115,11 @@ export function parseObject(bytes: Buffer): Record<string, unknown> {
   } catch {
     return {};
   }
+}
+
+/** A wrong URL gives 404 too, and must not pass for a miss. */
+export function isMiss({ status, body }: Answer): boolean {
+  return status === 404 && parseObject(body).error === 'key not found';
 }
 
 /** A key as one segment of a path. */

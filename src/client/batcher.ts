@@ -27,6 +27,7 @@ export interface Result {
   value?: Buffer;
   version?: number;
   ttl_ms?: number;
+  tags?: string[];
   error?: string;
   code?: ErrorCode;
   outcome?: 'unknown';

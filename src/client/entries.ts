@@ -14,6 +14,8 @@ export interface Entry<T> {
   version: number;
   /** Milliseconds left, if it expires. */
   ttl: number | undefined;
+  /** Left out if it has none. */
+  tags?: string[];
 }
 
 export interface LeaseOptions extends CallOptions {
@@ -53,10 +55,11 @@ export class Entries<In, Out> {
   }
 
   getEntry<T extends Out = Out>(key: string, options?: CallOptions): Promise<Entry<T> | undefined> {
-    const entryOf = (result: Result): Entry<T> | undefined =>
-      result.found
-        ? { value: this.#valueOf(result, key) as T, version: result.version as number, ttl: result.ttl_ms }
-        : undefined;
+    const entryOf = (result: Result): Entry<T> | undefined => {
+      if (!result.found) return undefined;
+      const entry = { value: this.#valueOf(result, key) as T, version: result.version as number, ttl: result.ttl_ms };
+      return result.tags ? { ...entry, tags: result.tags } : entry;
+    };
     return this.#scheduler.batched('get', key, undefined, entryOf, options);
   }
 

@@ -27,9 +27,15 @@ const PLAIN: Metadata = { tags: NO_TAGS, firstTry: 0, agreed: null };
 const packr = new Packr({ useRecords: false, int64AsType: 'number' });
 /** msgpack's first byte for an array of seven: the form with `agreed`. */
 const AGREED_HEAD = 0x97;
+const EMPTY_ARRAY = 0x90;
 
 export function isAgreed(meta: Uint8Array | null | undefined): boolean {
   return meta?.[0] === AGREED_HEAD;
+}
+
+/** It decodes nothing, since every read asks. */
+export function hasTags(meta: Uint8Array | undefined): meta is Uint8Array {
+  return meta !== undefined && meta[1] !== EMPTY_ARRAY;
 }
 
 export function encodeMetadata({ tags, firstTry, agreed }: Metadata): Uint8Array | null {

@@ -6,6 +6,7 @@ import type { Network } from '../cluster/network.js';
 import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lease-waiters.js';
 import { type Condition, type Counted, increment, replaceIf, touch, type Update } from './atomic/updates.js';
 import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
+import { KeyWalk, type WalkPage, type WalkQuery } from './key-walk.js';
 import { prefixMark, tagMark } from './purge/marks.js';
 import { check, keyFault, listedKeyFault, prefixFault, tagsFault } from './rules.js';
 import type { Consistency, Content, Core, Found, ReadMode, ReadSink, WriteSink } from './types.js';
@@ -29,6 +30,7 @@ export function keysOf(tenant: string, source?: Buffer): IdList {
  */
 export class Values {
   private readonly browser: KeyBrowser;
+  private readonly walk: KeyWalk;
   private readonly waiters: LeaseWaiters;
 
   constructor(
@@ -37,6 +39,7 @@ export class Values {
     runtime: Runtime,
   ) {
     this.browser = new KeyBrowser(core, network, runtime);
+    this.walk = new KeyWalk(core, network, runtime);
     this.waiters = new LeaseWaiters(
       { head: (id) => core.values.head(id, 'quorum'), update: (...args) => this.updateId(...args) },
       runtime,
@@ -139,6 +142,12 @@ export class Values {
 
   list(query: KeyQuery): Promise<KeyPage> {
     return this.browser.list(query);
+  }
+
+  /** A page of a walk over all keys. Unlike `list`, it keeps no order, and costs only what it covers. */
+  async scan(query: WalkQuery): Promise<WalkPage> {
+    if (query.prefix !== '') check(prefixFault(query.prefix));
+    return this.walk.page(query);
   }
 
   /** An entry that is evicted as it comes would let every caller win, and every counter stay at 1. */

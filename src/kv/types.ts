@@ -48,9 +48,9 @@ export interface WriteSink extends Sink {
 /**
  * 'get' is a use of the entry and counts as a hit or a miss. 'again' repeats a 'get' and counts as neither. 'head'
  * moves no value. 'copy' and 'check' are 'again' and 'head' for repair, which gets records as they are stored and would
- * rather wait than miss.
+ * rather wait than miss. 'peek' is an 'again' that is no use of the entry.
  */
-export type ReadMode = 'get' | 'again' | 'head' | 'copy' | 'check';
+export type ReadMode = 'get' | 'again' | 'peek' | 'head' | 'copy' | 'check';
 
 /** The caller leaves it unchanged until the sink is done. */
 export interface Content {

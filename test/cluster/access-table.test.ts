@@ -28,6 +28,7 @@ const TABLE = `
   api         POST    /v1/touch{/:key}          write
   api         POST    /v1/lease{/:key}          read+write
   api         POST    /v1/purge                 write
+  api         GET     /v1/scan                  read
   api         GET     /v1/owners{/:key}         read
   api         GET     /v1/partitions            read
   api         GET     /v1/me                    read

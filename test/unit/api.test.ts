@@ -110,6 +110,7 @@ test.each([
   ['POST', '/v1/cache/batch/put', 'write'],
   ['POST', '/v1/cache/batch/delete', 'write'],
   ['GET', '/v1/cache/keys', 'read'],
+  ['GET', '/v1/scan', 'read'],
   ['GET', '/v1/owners/k', 'read'],
   ['GET', '/v1/partitions', 'read'],
   ['GET', '/v1/me', 'read'],

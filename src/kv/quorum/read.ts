@@ -9,6 +9,7 @@ import { ReadAttempt, type Reading } from './read-attempt.js';
 const FLAGS: Record<ReadMode, number> = {
   get: WANT_VALUE | COUNT_USE,
   again: WANT_VALUE | COUNT_USE,
+  peek: WANT_VALUE,
   head: 0,
   copy: WANT_VALUE,
   check: 0,

@@ -9,6 +9,7 @@ import { type BatchOptions, batchHandlers } from './batch.js';
 import { listKeys } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
 import { type Partitions, partitionsHandler } from './partitions.js';
+import { scanHandler } from './scan.js';
 import { singleKeyHandlers } from './single-key.js';
 
 export interface RestOptions extends BatchOptions {
@@ -54,6 +55,7 @@ export function restRoutes(options: RestOptions): WholeRoute[] {
     route('POST', '/v1/touch{/:key}', 'write', 'touch', 'none', atomic.touch),
     route('POST', '/v1/lease{/:key}', 'write', 'lease', 'none', atomic.lease),
     route('POST', '/v1/purge', 'write', 'purge', 'batch', atomic.purge),
+    route('GET', '/v1/scan', 'read', 'keys', 'none', scanHandler(values, nodeId)),
     route('GET', '/v1/owners{/:key}', 'read', 'other', 'none', single.owners),
     route('GET', '/v1/partitions', 'read', 'other', 'none', partitionsHandler(partitions, nodeId)),
     route('GET', '/v1/me', 'read', 'other', 'none', describeCaller),

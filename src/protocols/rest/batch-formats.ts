@@ -2,6 +2,7 @@
 
 import { type ByteWriter, Phrase } from '../../base/bytes.js';
 import type { IdList } from '../../base/id-list.js';
+import { decodeMetadata, hasTags } from '../../kv/metadata.js';
 import type { Hit } from '../../kv/types.js';
 import { JSON_HEADERS } from '../../net/http/reply.js';
 import type { Request } from '../../net/http/route.js';
@@ -103,7 +104,7 @@ function jsonFormat(nodeId: string): BatchFormat {
 function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
   const packed = (...parts: unknown[]): Buffer => Buffer.concat(parts.map(pack));
   const [results, key, value, size] = ['results', 'key', 'value', 'bytes'].map((name) => packed(name));
-  const [version, ttl, expiry] = ['version', 'ttl_ms', 'expires_at'].map((name) => packed(name));
+  const [version, ttl, expiry, tags] = ['version', 'ttl_ms', 'expires_at', 'tags'].map((name) => packed(name));
   const [found, absent] = [packed('found', true), packed('found', false)];
   const flags = { stored: packed('stored', true), deleted: packed('deleted', true) };
   const originField = byOrigin((origin) => packed('origin', origin, 'last_updated'));
@@ -133,7 +134,8 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
     },
     hit(out, index, keys, hit) {
       const expiryFields = hit.ttlMs === 0 ? 0 : minimal ? 1 : 2;
-      begin(out, (minimal ? 2 : 5) + (hit.size > 0 ? 1 : 0) + expiryFields, minimal ? '' : keys.key(index));
+      const optionalFields = (hit.size > 0 ? 1 : 0) + expiryFields + (hasTags(hit.meta) ? 1 : 0);
+      begin(out, (minimal ? 2 : 5) + optionalFields, minimal ? '' : keys.key(index));
       out.bytes(found);
       if (hit.size > 0) {
         out.bytes(value);
@@ -143,6 +145,10 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
       }
       writeInteger(out, version, hit.version);
       if (hit.ttlMs > 0) writeInteger(out, ttl, wholeTtlMs(hit.ttlMs));
+      if (hasTags(hit.meta)) {
+        out.bytes(tags);
+        out.bytes(pack(decodeMetadata(hit.meta).tags));
+      }
       if (minimal) return;
       if (hit.ttlMs > 0) writeTime(out, expiry, expiresAt(hit.ttlMs));
       writeTime(out, originField(hit.origin), lastUpdated(hit.version));

@@ -1,5 +1,6 @@
 import { InvalidError } from '../../base/errors.js';
 import type { IdList } from '../../base/id-list.js';
+import { hasTags } from '../../kv/metadata.js';
 import { keysOf, type Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
@@ -19,8 +20,10 @@ export interface BatchGetOptions {
   ticket: Ticket;
   keys: IdList;
   consistency: Consistency;
+  /** The reads are no use of the entries, and count as neither hits nor misses. */
+  peeks: boolean;
   format: BatchFormat;
-  /** The limit of the values' sum. */
+  /** The limit of the values' sum, and that of the tags'. */
   readBytesMax: number;
 }
 
@@ -34,6 +37,9 @@ export class BatchGet implements ReadSink {
   private responder!: Responder;
   private readonly sizes: number[];
   private valueBytes = 0;
+  /** By index, for the entries that have tags. */
+  private tagSizes: number[] | undefined;
+  private tagBytes = 0;
   /** Of the whole reply, as far as it is known. */
   private replyBytes = 0;
   private keepsResults = true;
@@ -59,17 +65,19 @@ export class BatchGet implements ReadSink {
     responder.respond(new LargeReply(ticket, this.replyBytes, (later) => this.readAll(later)));
   }
 
-  wants(at: number, { size }: Hit): boolean {
+  wants(at: number, { size, meta }: Hit): boolean {
     const { format, ticket, readBytesMax } = this.options;
     const index = this.wave ? this.wave[at] : at;
     this.valueBytes += size - this.sizes[index];
     this.replyBytes += format.valueBytes(size) - format.valueBytes(this.sizes[index]);
     this.sizes[index] = size;
-    if (this.valueBytes > readBytesMax) {
-      const message = `the values add up to more than ${readBytesMax} bytes; ask for fewer keys`;
+    const tagSize = hasTags(meta) ? this.countTags(index, meta.length) : 0;
+    if (this.valueBytes > readBytesMax || this.tagBytes > readBytesMax) {
+      const message = `the ${this.valueBytes > readBytesMax ? 'values' : 'tags'} add up to more than ${readBytesMax} bytes; ask for fewer keys`;
       this.error ??= new HttpError(413, 'BAD_REQUEST', message);
     }
-    return !this.error && (this.wave !== undefined || size === 0 || ticket.tryHoldReply(format.valueBytes(size)));
+    const bytes = format.valueBytes(size) + tagSize;
+    return !this.error && (this.wave !== undefined || bytes === 0 || ticket.tryHoldReply(bytes));
   }
 
   hit(at: number, hit: Hit): void {
@@ -102,16 +110,24 @@ export class BatchGet implements ReadSink {
     }
   }
 
+  private countTags(index: number, size: number): number {
+    this.tagSizes ??= new Array(this.sizes.length).fill(0);
+    this.tagBytes += size - this.tagSizes[index];
+    this.replyBytes += size - this.tagSizes[index];
+    this.tagSizes[index] = size;
+    return size;
+  }
+
   private newResults(expectedBytes: number): BatchResults {
     return new BatchResults(this.options.format, this.options.keys.length, expectedBytes);
   }
 
   private readAll(responder: Responder): void {
-    const { values, ticket, keys, consistency } = this.options;
+    const { values, ticket, keys, consistency, peeks } = this.options;
     this.responder = responder;
     this.results = this.newResults(this.replyBytes + keys.length * VALUE_BYTES_GUESS);
     ticket.addKeys(keys.length);
-    values.readMany(keys, 'get', consistency, this);
+    values.readMany(keys, peeks ? 'peek' : 'get', consistency, this);
   }
 
   private readRest(responder: Responder): void {
@@ -121,7 +137,7 @@ export class BatchGet implements ReadSink {
   }
 
   private readWave(): void {
-    const { values, ticket, keys, consistency } = this.options;
+    const { values, ticket, keys, consistency, peeks } = this.options;
     const wave: number[] = [];
     for (let index = this.results.next, bytes = 0; index < keys.length && bytes < WAVE_BYTES_MAX; index++) {
       if (this.results.has(index)) continue;
@@ -131,6 +147,6 @@ export class BatchGet implements ReadSink {
     this.wave = wave;
     const waveKeys = keysOf(ticket.tenant);
     for (const index of wave) waveKeys.addText(keys.key(index));
-    values.readMany(waveKeys, 'again', consistency, this);
+    values.readMany(waveKeys, peeks ? 'peek' : 'again', consistency, this);
   }
 }

@@ -13,7 +13,7 @@ import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';
 import { acceptsMsgpack } from './batch-msgpack.js';
 import { type BatchWrite, parseKeyList, parseKeys, parsePuts } from './batch-request.js';
-import { consistencyOf } from './parameters.js';
+import { consistencyOf, flagOf } from './parameters.js';
 
 const READ_BYTES_MAX = 32 * 1024 * 1024;
 /** A guess at a result without its key. */
@@ -115,7 +115,10 @@ export function batchHandlers({
       const memoryBytes = 2 * ticket.admission.largeReplies.capacity;
       const readBytesMax = Math.max(Math.min(READ_BYTES_MAX, memoryBytes), valueBytesMax);
       const keys = parseKeyList(request);
-      new BatchGet({ values, ticket, keys, consistency, format: formatFor(headers), readBytesMax }).start(request);
+      const peeks = flagOf(query, 'peek');
+      new BatchGet({ values, ticket, keys, consistency, peeks, format: formatFor(headers), readBytesMax }).start(
+        request,
+      );
       return undefined;
     },
     put: (request) => change(request, 'stored', parsePuts),

@@ -1,5 +1,6 @@
 // The fields that describe an entry. They are written as bytes, since a batch has thousands of them.
 import { type ByteWriter, Phrase } from '../../base/bytes.js';
+import { decodeMetadata, hasTags } from '../../kv/metadata.js';
 import type { Hit } from '../../kv/types.js';
 
 const DAY_S = 86_400;
@@ -10,6 +11,7 @@ const ENCODING = new Phrase('"value_encoding":"base64",');
 const TTL = new Phrase('"ttl_ms":');
 const EXPIRES_AT = new Phrase(',"expires_at":"');
 const EXPIRY_END = new Phrase('",');
+const TAGS = new Phrase('"tags":');
 const VERSION = new Phrase('"version":');
 
 /** An RFC 3339 time in whole seconds. It keeps the last one, because `toISOString` is slow. */
@@ -84,7 +86,7 @@ const originField = byOrigin((origin) => new Phrase(`,"origin":${JSON.stringify(
 const ownersField = byOwners((ownerIds) => new Phrase(`","owners":${JSON.stringify(ownerIds)}`));
 
 /** The JSON fields that follow the value, in an envelope and in a batch's hit. */
-export function writeEntryFields(out: ByteWriter, { ttlMs, version, origin, ownerIds }: Hit): void {
+export function writeEntryFields(out: ByteWriter, { ttlMs, meta, version, origin, ownerIds }: Hit): void {
   out.phrase(ENCODING);
   if (ttlMs > 0) {
     out.phrase(TTL);
@@ -92,6 +94,10 @@ export function writeEntryFields(out: ByteWriter, { ttlMs, version, origin, owne
     out.phrase(EXPIRES_AT);
     out.bytes(expiresAt(ttlMs));
     out.phrase(EXPIRY_END);
+  }
+  if (hasTags(meta)) {
+    out.phrase(TAGS);
+    out.text(`${JSON.stringify(decodeMetadata(meta).tags)},`);
   }
   out.phrase(VERSION);
   out.decimal(version);

@@ -26,6 +26,12 @@ export function consistencyOf(query: string): Consistency {
   throw badRequest('consistency must be one, quorum or all');
 }
 
+export function flagOf(query: string, name: string): boolean {
+  const text = queryParameter(query, name) ?? 'false';
+  if (text !== 'true' && text !== 'false') throw badRequest(`${name} must be true or false`);
+  return text === 'true';
+}
+
 /** For an atomic operation, which needs a majority at least. */
 export function beginAtomic({ query, ticket }: Request): Consistency {
   const consistency = consistencyOf(query);

@@ -5,7 +5,7 @@ import type { Handler, Request } from '../../net/http/route.js';
 import { expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
 import { beginAtomic, consistencyOf, keyInPath, tagsInHeader, ttlMsOf } from './parameters.js';
 import { readConditionOf, readRefusal, writeConditionOf, writeRefusal } from './preconditions.js';
-import { acceptsJson, BYTES_HEADERS, MISS, replyWithValue } from './value-reply.js';
+import { acceptsJson, BYTES_HEADERS, MISS, replyWithValue, withTags } from './value-reply.js';
 
 export const CACHE_PREFIX = '/v1/cache/';
 const OWNERS_PREFIX = '/v1/owners/';
@@ -70,7 +70,7 @@ export function singleKeyHandlers(
         headers.push('X-Cache-Ttl-Ms', String(wholeTtlMs(found.ttlMs)));
         headers.push('X-Cache-Expires-At', String(expiresAt(found.ttlMs)));
       }
-      return headReply(200, headers, found.size);
+      return headReply(200, withTags(headers, found.meta), found.size);
     },
 
     put(request, { tenant }) {

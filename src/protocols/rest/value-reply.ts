@@ -1,17 +1,20 @@
 import { ByteWriter, viewOf } from '../../base/bytes.js';
 import type { Condition } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
+import { decodeMetadata, hasTags } from '../../kv/metadata.js';
 import { keysOf, type Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadMode, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
 import { LargeReply } from '../../net/http/large-reply.js';
-import { JSON_HEADERS, type Reply } from '../../net/http/reply.js';
+import { headerText, JSON_HEADERS, type Reply } from '../../net/http/reply.js';
 import { LENT_BYTES_MAX, type Request, type Responder } from '../../net/http/route.js';
 import { writeEntryFields } from './envelope.js';
 import { readRefusal } from './preconditions.js';
 
 /** The value, and its base64. */
 const JSON_COPIES = 2.5;
+/** Common clients and proxies refuse a reply whose head is over 16 KB, and the value must still get through. */
+const TAGS_HEADER_BYTES_MAX = 8192;
 const ACCEPTS_JSON = /application\/json/i;
 const [KEY, VALUE, VALUE_END] = ['{"key":', ',"value":"', '",'].map((text) => Buffer.from(text));
 const out = new ByteWriter();
@@ -34,6 +37,15 @@ export interface Wanted {
 
 export function acceptsJson({ accept }: Request['headers']): boolean {
   return accept !== undefined && ACCEPTS_JSON.test(accept);
+}
+
+/** Without tags it gives the same list, whose text the lane has ready. */
+export function withTags(headers: readonly string[], meta: Uint8Array | undefined): readonly string[] {
+  if (!hasTags(meta)) return headers;
+  const { tags } = decodeMetadata(meta);
+  const text = tags.map(headerText).join(',');
+  if (text.length > TAGS_HEADER_BYTES_MAX) return [...headers, 'X-Cache-Tags-Omitted', String(tags.length)];
+  return [...headers, 'X-Cache-Tags', text];
 }
 
 /** Reads one key and replies with its value. `sizeMax` is what there is memory for already. */
@@ -78,7 +90,7 @@ class ValueSink implements ReadSink {
 
   private reply(hit: Hit): Reply {
     const { wanted } = this;
-    const { bytes, at, size, version } = hit;
+    const { bytes, at, size, version, meta } = hit;
     if (bytes === undefined) {
       // It is read afresh when there is memory. The slack lets a value that keeps growing be caught.
       const sizeMax = Math.ceil(size * 1.125);
@@ -88,7 +100,7 @@ class ValueSink implements ReadSink {
     }
     if (!wanted.asJson) {
       const body = size <= LENT_BYTES_MAX ? viewOf(bytes, at, size) : keepValue(hit);
-      return { status: 200, headers: BYTES_HEADERS, body, version };
+      return { status: 200, headers: withTags(BYTES_HEADERS, meta), body, version };
     }
     out.reserve(Math.ceil(size / 3) * 4 + 2 * wanted.key.length + 512);
     out.bytes(KEY);
@@ -98,6 +110,6 @@ class ValueSink implements ReadSink {
     out.bytes(VALUE_END);
     writeEntryFields(out, hit);
     out.text(`,"node":${JSON.stringify(wanted.nodeId)}}`);
-    return { status: 200, headers: JSON_HEADERS, body: out.take(), version };
+    return { status: 200, headers: withTags(JSON_HEADERS, meta), body: out.take(), version };
   }
 }

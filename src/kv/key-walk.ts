@@ -1,0 +1,180 @@
+import { InvalidError, UnavailableError } from '../base/errors.js';
+import { valueId } from '../base/ids.js';
+import { Limiter } from '../base/limiter.js';
+import { type Runtime, sleep } from '../base/runtime.js';
+import { CallError, type Network } from '../cluster/network.js';
+import { isQuorum } from '../cluster/tally.js';
+import type { Member, Route } from '../cluster/types.js';
+import { REQUEST_MS } from './limits.js';
+import {
+  confirmedView,
+  createPartitionScanner,
+  type PartitionScanReply,
+  type PartitionScanRequest,
+  POSITIONS_PER_PARTITION,
+} from './partition-scan.js';
+import type { Consistency, Core } from './types.js';
+
+const METHOD = 'keys.walk';
+const PAGES = { capacity: 4, waitersMax: 28 };
+const RETRY_MS = 250;
+/** Long enough for a new view to reach every member, and for a lease that lapsed in a pause to be renewed. */
+const PATIENCE_MS = 2000;
+/** Keys that are being confirmed at a time. */
+const HEADS_MAX = 512;
+
+export interface WalkQuery {
+  tenant: string;
+  /** Plain text; empty for all keys. */
+  prefix: string;
+  /** 0, or the `cursor` of the page before. It holds no state, so any node takes it, at any time. */
+  cursor: number;
+  /** About how many keys are wanted. */
+  count: number;
+  consistency: Consistency;
+}
+
+export interface WalkPage {
+  /** In no useful order. There may be none, though the walk goes on. */
+  entries: { key: string; size: number }[];
+  /** 0 at the end. */
+  cursor: number;
+  /** The share of the walk that is done, up to 1. */
+  progress: number;
+  /** If it changes during a walk, the cluster has started anew. */
+  formation: string;
+}
+
+/** By incarnation. */
+type Replies = Map<number, PartitionScanReply>;
+
+/** What a quorum of every partition up to `end` holds. */
+interface Holdings {
+  end: number;
+  /** `holders` has bit i set for `route.members[i]`. */
+  rows: Map<string, { size: number; route: Route; holders: number }>;
+}
+
+/**
+ * Walks the cluster's keys by partition and hash, so that a whole walk reads each record about once. A key that is live
+ * throughout comes exactly once: a page is given only if a quorum of each of its partitions answered, all in one view.
+ * A majority took every acknowledged write, so one of those holds the key.
+ */
+export class KeyWalk {
+  private readonly scanHere: (request: PartitionScanRequest) => Promise<PartitionScanReply>;
+  private readonly pages: Limiter;
+  private readonly positionCount: number;
+
+  constructor(
+    private readonly core: Core,
+    private readonly network: Network,
+    private readonly runtime: Runtime,
+  ) {
+    this.scanHere = createPartitionScanner(core, runtime);
+    this.pages = new Limiter(runtime, PAGES);
+    this.positionCount = core.store.partitionCount * POSITIONS_PER_PARTITION;
+    network.handle(METHOD, this.scanHere);
+  }
+
+  async page(query: WalkQuery): Promise<WalkPage> {
+    if (query.cursor >= this.positionCount) throw new InvalidError('the cursor is not one that a scan gave');
+    const permit = await this.pages.take(1, query.tenant);
+    try {
+      const { end, rows } = await this.gatherPatiently(query);
+      const { formation = '' } = this.core.progress();
+      const entries = await this.liveAmong(rows, query);
+      return { entries, cursor: end % this.positionCount, progress: end / this.positionCount, formation };
+    } finally {
+      permit.release();
+    }
+  }
+
+  private async gatherPatiently(query: WalkQuery): Promise<Holdings> {
+    const { runtime } = this;
+    for (const endMs = runtime.nowMs() + PATIENCE_MS; ; await sleep(runtime, RETRY_MS)) {
+      const holdings = await this.gather(query);
+      if (typeof holdings !== 'string') return holdings;
+      if (runtime.nowMs() >= endMs) throw new UnavailableError(holdings);
+    }
+  }
+
+  /** Gives the reason if it cannot. */
+  private async gather({ tenant, prefix, cursor, count, consistency }: WalkQuery): Promise<Holdings | string> {
+    const { core, network } = this;
+    const { topology } = core;
+    const view = confirmedView(core.progress());
+    if (view === null && consistency !== 'one') return 'this node is not in touch with a majority of a cluster';
+    const members = topology.members();
+    const reachable = members.filter((member) => topology.isReachable(member));
+    const isSelf = ({ incarnation }: Member): boolean => incarnation === topology.self.incarnation;
+    // Such a node gives no tags either, so an export that went on through a load balancer would lose some.
+    const outdated = reachable.filter((member) => !isSelf(member) && network.protocolOf(member.address) < 2);
+    if (outdated.length > 0)
+      return `a scan needs every node upgraded; still on the first release: ${namesOf(outdated)}`;
+
+    const share = Math.min(1, topology.replication / members.length);
+    const request: PartitionScanRequest = { tenant, prefix, from: cursor, count: Math.ceil(count * share) };
+    const replies: Replies = new Map();
+    const ask = async (member: Member): Promise<void> => {
+      const reply = await (isSelf(member)
+        ? this.scanHere(request)
+        : network.call<PartitionScanReply>(member.address, METHOD, request, { timeoutMs: REQUEST_MS, bulk: true }));
+      // In another view it may have handed a partition over, or not yet have fetched it.
+      if (reply.view === view || consistency === 'one') replies.set(member.incarnation, reply);
+    };
+    await Promise.all(reachable.map((member) => ask(member).catch(ignoreUnavailable)));
+    if (confirmedView(core.progress()) !== view) return 'the cluster changed during the scan';
+
+    const end = Math.min(this.positionCount, ...[...replies.values()].map((reply) => reply.end));
+    for (let at = Math.floor(cursor / POSITIONS_PER_PARTITION); at * POSITIONS_PER_PARTITION < end; at++) {
+      const route = topology.route(at);
+      const silent = route.members.filter(({ incarnation }) => !replies.has(incarnation));
+      const answered = route.members.reduce(
+        (mask, one, place) => (silent.includes(one) ? mask : mask | (1 << place)),
+        0,
+      );
+      if (isQuorum(route, answered, consistency)) continue;
+      return `too few owners answered the scan${silent.length > 0 ? `; no answer from ${namesOf(silent)}` : ''}`;
+    }
+    return { end, rows: this.merge(replies, end) };
+  }
+
+  private merge(replies: Replies, end: number): Holdings['rows'] {
+    const rows: Holdings['rows'] = new Map();
+    for (const [incarnation, { keys, sizes, positions }] of replies) {
+      for (let index = 0; index < keys.length && positions[index] < end; index++) {
+        const route = this.core.topology.route(Math.floor(positions[index] / POSITIONS_PER_PARTITION));
+        const place = route.members.findIndex((member) => member.incarnation === incarnation);
+        if (place < 0) continue;
+        const row = rows.get(keys[index]);
+        if (row) row.holders |= 1 << place;
+        else rows.set(keys[index], { size: sizes[index], route, holders: 1 << place });
+      }
+    }
+    return rows;
+  }
+
+  /** An acknowledged delete reached a majority, so a key that a majority holds is not deleted. Any other may be. */
+  private async liveAmong(rows: Holdings['rows'], { tenant, consistency }: WalkQuery): Promise<WalkPage['entries']> {
+    const entries: WalkPage['entries'] = [];
+    const doubtful: string[] = [];
+    for (const [key, { size, route, holders }] of rows) {
+      if (consistency === 'one' || isQuorum(route, holders)) entries.push({ key, size });
+      else doubtful.push(key);
+    }
+    while (doubtful.length > 0) {
+      const keys = doubtful.splice(0, HEADS_MAX);
+      const heads = await Promise.all(keys.map((key) => this.core.values.head(valueId(tenant, key), 'quorum')));
+      for (const [index, found] of heads.entries()) if (found) entries.push({ key: keys[index], size: found.size });
+    }
+    return entries;
+  }
+}
+
+function ignoreUnavailable(error: unknown): void {
+  if (!(error instanceof CallError || error instanceof UnavailableError)) throw error;
+}
+
+function namesOf(members: readonly Member[]): string {
+  return members.map(({ id }) => id).join(', ');
+}
