@@ -1,6 +1,7 @@
 // An owner of a key in atomic use proposes from its own record, in one round trip.
 
 import { expect, test } from 'vitest';
+import { sleep } from '../../src/base/runtime.js';
 import { increment, keep } from '../../src/kv/atomic/updates.js';
 import { isRound } from './batches.js';
 import { delay, isData, lose, stopBackgroundRepair } from './script.js';
@@ -106,4 +107,22 @@ test('the round that settles a deadline reaches an owner whose promise comes las
   await add(world, a);
   await world.run(15);
   expect(c.holds('k')).toBe('2');
+});
+
+test.each([1, 2, 3, 4])('two owners take turns on a key while the third is paused (seed %i)', async (seed) => {
+  const world = await World.formed({ seed });
+  const [a, b, c] = world.nodes;
+  c.pause(5000);
+  const endsAt = world.now + 1400;
+  let slowestMs = 0;
+  const count = async (node) => {
+    while (world.now < endsAt) {
+      const startedAt = world.now;
+      await node.core.values.update(idOf('k'), increment(1n, 0));
+      slowestMs = Math.max(slowestMs, world.now - startedAt);
+      await sleep(node.process, world.chance.between(1, 4));
+    }
+  };
+  await world.finish(Promise.all([a, b].map(count)));
+  expect(slowestMs).toBeLessThan(250);
 });

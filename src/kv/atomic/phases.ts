@@ -70,6 +70,10 @@ export class Preparing extends Poll {
     return false;
   }
 
+  protected isWorthRetrying(): boolean {
+    return this.isContended;
+  }
+
   protected override isInDoubt(): boolean {
     this.basis = this.findBasis();
     return this.basis.isInDoubt;
@@ -159,6 +163,11 @@ export class Accepting extends Poll {
 
   protected override hasSupport(): boolean {
     return this.own !== undefined || super.hasSupport();
+  }
+
+  /** A refused proposal starts again in two steps. */
+  protected isWorthRetrying(): boolean {
+    return this.own !== undefined && !this.isAnyUnsure;
   }
 
   protected override count(place: number, vote: Vote): void {

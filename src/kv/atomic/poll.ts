@@ -3,7 +3,7 @@ import { isQuorum, tally } from '../../cluster/tally.js';
 import { INLINE_VALUE_BYTES } from '../limits.js';
 import type { Context } from '../quorum/attempt.js';
 import type { BatchReply } from '../quorum/messages.js';
-import type { Asker } from '../quorum/outbox.js';
+import type { Asker, Outbox } from '../quorum/outbox.js';
 import type { Motion, Vote } from './messages.js';
 
 /** After a refusal, the remaining owners get this long to make a majority: one of them may be paused. */
@@ -46,6 +46,9 @@ export abstract class Poll implements Asker {
     return this.ayes !== 0;
   }
 
+  /** Whether the owners that refused will probably agree to another attempt. */
+  protected abstract isWorthRetrying(): boolean;
+
   protected askOthers(motionFor: (place: number) => Motion, among = -1): void {
     const { node, placement, route, reachable } = this.attempt;
     for (let place = 0; place < route.members.length; place++) {
@@ -82,15 +85,34 @@ export abstract class Poll implements Asker {
     const result = tally(route, ayes, ayes | open);
     if (open === 0 || result === 'lost') this.end();
     else if (result === 'pending') {
-      if ((ayes | open) !== reachable && this.hasSupport()) this.waitAtMost(SETBACK_PATIENCE_MS);
+      if ((ayes | open) !== reachable && this.hasSupport()) this.onSetback();
     } else if (this.isInDoubt()) this.waitAtMost(DOUBT_PATIENCE_MS);
     else this.end();
+  }
+
+  /** Two proposers that each waited for a paused owner would hold the key against each other all the while. */
+  private onSetback(): void {
+    const nowMs = this.attempt.node.runtime.nowMs();
+    if (this.isWorthRetrying() && this.silentOwners().every(({ slowUntilMs }) => slowUntilMs > nowMs)) this.end();
+    else this.waitAtMost(SETBACK_PATIENCE_MS);
+  }
+
+  private silentOwners(): Outbox[] {
+    const { node, placement, route } = this.attempt;
+    return route.members
+      .filter((_, place) => place !== route.selfAt && this.open & (1 << place))
+      .map((member) => node.outbox(placement, member));
   }
 
   private waitAtMost(patienceMs: number): void {
     const { runtime } = this.attempt.node;
     this.cancelWait?.();
-    this.cancelWait = runtime.after(patienceMs, () => runtime.soon(() => this.hasEnded || this.end()));
+    this.cancelWait = runtime.after(patienceMs, () => runtime.soon(() => this.hasEnded || this.stopWaiting()));
+  }
+
+  private stopWaiting(): void {
+    for (const owner of this.silentOwners()) owner.shun();
+    this.end();
   }
 
   private end(): void {

@@ -10,7 +10,7 @@ import type { Indexes } from '../types.js';
 import { type Batch, type BatchReply, CHANGE_FIELDS, WANT_LARGE_VALUE } from './messages.js';
 import { PACKED_FROM_PROTOCOL, type PackedReply, packBatch, unpackReply } from './packing.js';
 
-/** How long reads prefer other owners after this one was slow. */
+/** How long reads prefer other owners, and a refused round does not wait for this one, after it was slow. */
 const SHUN_MS = 1000;
 /** News of a hit is in no hurry, and mostly finds another message to go with. */
 const HIT_DELAY_MS = 20;
@@ -105,6 +105,10 @@ export class Outbox {
     this.parcelFor(1, id.length, false).hits.push(id, version);
   }
 
+  shun(): void {
+    this.slowUntilMs = this.options.runtime.nowMs() + SHUN_MS;
+  }
+
   private parcelFor(items: number, bytes: number, isDue = true): Parcel {
     const { open } = this;
     const { runtime } = this.options;
@@ -161,7 +165,7 @@ export class Outbox {
   }
 
   private onSlow(questions: Question[]): void {
-    this.slowUntilMs = this.options.runtime.nowMs() + SHUN_MS;
+    this.shun();
     for (const { asker, place } of questions) asker.onSlow?.(place);
   }
 }
