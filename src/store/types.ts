@@ -109,6 +109,7 @@ export interface ValueStore {
   raiseFloor(bucket: number, floor: number): void;
   /** The highest version in the id's partition whose lineage went, and not for a newer one; 0 at first. */
   lineageLostUpTo(id: string): number;
+  lineageLostIn(partition: number): number;
   loseLineage(partition: number, upTo: number): void;
   /** Whether a value of this size, metadata included, could stay if all else made room. */
   canKeep(id: string, bytes: number): boolean;

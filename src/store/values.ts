@@ -123,6 +123,10 @@ export class Values implements ValueStore {
     return this.reclaimer.lineageLost[partitionOfHash(this.table.hash(id), this.options.partitionCount)];
   }
 
+  lineageLostIn(partition: number): number {
+    return this.reclaimer.lineageLost[partition];
+  }
+
   loseLineage(partition: number, upTo: number): void {
     this.reclaimer.loseLineage(partition, upTo);
   }

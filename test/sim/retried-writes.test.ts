@@ -6,11 +6,12 @@ import { increment, replaceIf } from '../../src/kv/atomic/updates.js';
 import { prefixMark } from '../../src/kv/purge/marks.js';
 import { writeOne } from '../support/promised-values.js';
 import { isAccept, isPlain, isRound } from './batches.js';
-import { lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
+import { delay, lose, MANY_PARTITIONS, stopBackgroundRepair } from './script.js';
 import { idOf, World } from './world.js';
 
 const KEY = idOf('k');
-const add = (world, node, consistency?) => world.finish(node.core.values.update(KEY, increment(1n, 0), consistency));
+const count = (node) => node.core.values.update(KEY, increment(1n, 0));
+const add = (world, node) => world.finish(count(node));
 const put = (node, text, consistency = 'quorum') => writeOne(node.core, KEY, Buffer.from(text), 0, consistency);
 
 /** The writer owns no copy, and hears nothing from the owners until `resume`. */
@@ -103,6 +104,36 @@ test('a node whose clock is an hour behind writes a key that was once a counter'
   for (const owner of [a, b]) owner.evict('k');
   await world.run(1000);
   expect(await world.finish(slow.write('k', 'new'))).toBe(true);
+});
+
+test('a write that is under way as a drain begins succeeds, though another key is counted', async () => {
+  const world = await World.formed({ shape: MANY_PARTITIONS });
+  const [a, b, c] = world.nodes;
+  const lift = delay(world, 1000, (m) => isPlain(m) && !m.isReply && m.from === a.address);
+  const write = a.write('plain', 'new');
+  await world.run(5);
+  lift();
+  await world.finish(count(b));
+  void c.drainAndStop();
+  expect(await world.finish(write)).toBe(true);
+});
+
+test('a new owner knows that it lacks the lineage of a round that took one round trip', async () => {
+  const world = await World.formed({ size: 4, shape: MANY_PARTITIONS });
+  stopBackgroundRepair(world);
+  const [a, b, c] = world.ownersOf('k');
+  await world.finish(count(a));
+  await world.run(5);
+  const deaf = lose(world, (m) => isRound(m) && m.isReply && m.to === a.address);
+  const outcome = count(a).catch((error) => error);
+  await world.run(20);
+  expect(await world.finish(b.read('k'))).toBe('2');
+  for (const owner of [b, c]) owner.evict('k');
+  lose(world, (m) => m.method === 'marks' && !m.isReply && m.to === a.address);
+  lose(world, (m) => isRound(m) && m.to === c.address);
+  await world.finish(b.drainAndStop());
+  deaf();
+  expect(await world.finish(outcome)).toBeInstanceOf(OutcomeUnknownError);
 });
 
 describe('consistency=all on a key in atomic use', () => {

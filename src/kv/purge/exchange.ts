@@ -80,7 +80,7 @@ export class MarkExchange {
     const calls = sources.map(async (source) => {
       if (!asked.has(source)) asked.set(source, this.offer(placement, source, []));
       const receipt = await asked.get(source);
-      if (receipt) this.node.replica.inherit(partition, receipt.writeFloor);
+      if (receipt) this.node.replica.promises.raiseFloor(receipt.writeFloor);
       else asked.delete(source);
       return receipt;
     });

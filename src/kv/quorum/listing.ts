@@ -7,6 +7,7 @@ import type { Placement } from '../../cluster/placement.js';
 import type { Member } from '../../cluster/types.js';
 import type { ValueStore } from '../../store/types.js';
 import { REQUEST_MS } from '../limits.js';
+import { isAgreed } from '../metadata.js';
 
 const PAGE_RECORDS_MAX = 4000;
 /** The size of a record that is not live. */
@@ -22,6 +23,8 @@ export interface Listing {
   ttlsMs?: number[];
   /** By bucket. They cover every key that is not listed. */
   floors: number[];
+  /** The highest version of a round that it holds or has lost. The first release does not say. */
+  roundsUpTo?: number;
   /** The partition has the asker's digest, and so no record is listed. */
   isSame?: boolean;
 }
@@ -42,12 +45,15 @@ const emptyListing = (): Required<Listing> => ({
   sizes: [],
   ttlsMs: [],
   floors: [],
+  roundsUpTo: 0,
   isSame: false,
 });
 
 function listLocally(store: ValueStore, partition: number, after: string, nowMs: number): Required<Listing> {
   const listing = emptyListing();
-  store.scan(partition, (id, version, live, size, origin, _meta, deadlineMs) => {
+  listing.roundsUpTo = store.lineageLostIn(partition);
+  store.scan(partition, (id, version, live, size, origin, meta, deadlineMs) => {
+    if (isAgreed(meta)) listing.roundsUpTo = Math.max(listing.roundsUpTo, version);
     if (id <= after) return;
     listing.ids.push(id);
     listing.versions.push(version);
@@ -62,17 +68,17 @@ function listLocally(store: ValueStore, partition: number, after: string, nowMs:
 }
 
 function firstPageOf(listing: Required<Listing>): Listing {
-  const { ids, versions, origins, sizes, ttlsMs, floors } = listing;
+  const { ids, versions, origins, sizes, ttlsMs } = listing;
   if (ids.length < PAGE_RECORDS_MAX) return listing;
   const order = [...ids.keys()].sort((a, b) => (ids[a] < ids[b] ? -1 : 1)).slice(0, PAGE_RECORDS_MAX);
   const pick = <Item>(items: Item[]): Item[] => order.map((index) => items[index]);
   return {
+    ...listing,
     ids: pick(ids),
     versions: pick(versions),
     origins: pick(origins),
     sizes: pick(sizes),
     ttlsMs: pick(ttlsMs),
-    floors,
   };
 }
 

@@ -88,6 +88,9 @@ export class ValueSync implements Replicated {
     const listings = answers.filter(({ isSame }) => !isSame);
     if (isOptional && listings.length === 0) return 0;
 
+    // A record may be evicted before it is copied, and a deletion never is.
+    if (!isOptional) for (const { roundsUpTo = 0 } of listings) this.values.loseLineage(partition, roundsUpTo);
+
     // From here on this node refuses, and vouches for, nothing older than what a majority of the owners knows of.
     const newest = newestIn(listings);
     const floors = this.raiseFloors(partition, listings, newest);
