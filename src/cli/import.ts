@@ -21,7 +21,7 @@ interface ImportOptions extends RemoteOptions {
 
 export function importCommand(): Command {
   return remoteCommand('import', 'store the entries of a JSON Lines file, as export writes it', 'client')
-    .argument('[file]', 'plain or gzip; without it, or as -, standard input is read')
+    .argument('[file]', 'plain or gzip; - is standard input', '-')
     .option('-q, --quiet', 'show no progress')
     .addOption(consistencyOption())
     .addHelpText(
@@ -31,7 +31,7 @@ export function importCommand(): Command {
     .action(runImport);
 }
 
-async function runImport(file: string | undefined, options: ImportOptions): Promise<void> {
+async function runImport(file: string, options: ImportOptions): Promise<void> {
   const remote = new Remote('client', options);
   const progress = new Progress(() => `importing: ${describe(importer.counts)}`, options.quiet ?? false);
   const importer: Importer = new Importer(new Retrier(remote, progress.warn), {
@@ -50,6 +50,8 @@ async function runImport(file: string | undefined, options: ImportOptions): Prom
     failure = error;
   } finally {
     progress.stop();
+    // A read that is still waiting would keep the command alive for as long as the writer is silent.
+    if (file === '-') process.stdin.destroy();
   }
   const { counts, stoppedAt } = importer;
   // Set first, since a closed pipe ends the command at its next write.
@@ -59,8 +61,8 @@ async function runImport(file: string | undefined, options: ImportOptions): Prom
   else await printLines([`${describe(counts)}${failure ? '; incomplete' : ''}`]);
 }
 
-function sourceOf(file: string | undefined, onWarning: (message: string) => void): Source {
-  if (file !== undefined && file !== '-') return readJsonLines(createReadStream(file), file, onWarning);
+function sourceOf(file: string, onWarning: (message: string) => void): Source {
+  if (file !== '-') return readJsonLines(createReadStream(file), file, onWarning);
   if (process.stdin.isTTY) onWarning('type one record on each line, then Ctrl-D');
   return readJsonLines(standardInput(), 'standard input', onWarning);
 }

@@ -86,7 +86,10 @@ test.each([
 test.each([
   ['{"key":"k","value":"secret', 'ends too early'],
   ['{"key":"k","value":secret}', 'not valid JSON'],
-  ['{"key":"k","value":"secret"},', 'not valid JSON at column 29'],
+  ['{"key":"k" "value":"secret"}', 'not valid JSON at column 12'],
+  ['{"key":"k","value":"secret"},', 'last comma'],
+  ['{"key":"k","value":"secret",}', 'last comma'],
+  ['# secret', 'no comments'],
   ['["k","secret"]', 'must be a JSON object'],
   ['{"value":"secret"}', 'key is missing'],
   ['{"key":7,"value":"secret"}', 'key must be a string'],
@@ -116,6 +119,10 @@ test.each([
   expect(entries).toHaveLength(2);
   expect(messages).toEqual([expect.stringMatching(new RegExp(`^line 3: .*${cause}`))]);
   expect(messages[0]).not.toContain('secret');
+});
+
+test('an empty file brings a warning', async () => {
+  expect(await read('\n')).toEqual({ entries: [], messages: ['f holds no records'] });
 });
 
 test('a field of the user’s own is named once', async () => {

@@ -57,6 +57,8 @@ function parseObject(line: string): Record<string, unknown> {
   try {
     record = JSON.parse(line);
   } catch (error) {
+    if (/^\s*(#|\/\/|```)/.test(line)) throw new InvalidError('JSON Lines has no comments or code fences; remove it');
+    if (/,\s*\}\s*$|\}\s*,\s*$/.test(line)) throw new InvalidError('it is not valid JSON; remove its last comma');
     // The parser's own message quotes the text, which may be a secret.
     const at = Number(/at position (\d+)/.exec((error as Error).message)?.[1] ?? Number.NaN);
     const isCut = at >= line.trimEnd().length || (error as Error).message.startsWith('Unexpected end');

@@ -45,6 +45,8 @@ export async function* readJsonLines(
   } catch (error) {
     throw error instanceof Failure ? error : cannotRead(number === 0 ? name : `${name} past line ${number}`, error);
   }
+  // It is what an empty tenant exports, but also what a failed export leaves in a pipe.
+  if (isFirst) warn(`${name} holds no records`);
 }
 
 /** Read line by line, such a file would give a fault for each, and perhaps an entry from its last. */
