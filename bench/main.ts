@@ -24,6 +24,7 @@ import { mix } from './scenarios/mix.js';
 import { overload } from './scenarios/overload.js';
 import { drain, refill } from './scenarios/refill.js';
 import { scale } from './scenarios/scale.js';
+import { sizes } from './scenarios/sizes.js';
 import { stalls } from './scenarios/stalls.js';
 import { tenants } from './scenarios/tenants.js';
 import { throughput } from './scenarios/throughput.js';
@@ -49,6 +50,7 @@ const SCENARIOS: readonly Scenario[] = [
   { ...hitRate, onlyByName: true },
   hitRateLive,
   traces,
+  sizes,
   scale,
 ];
 

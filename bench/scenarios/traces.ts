@@ -5,11 +5,13 @@ import { lruMissPercent, storeMissPercent } from '../../test/support/replay.js';
 import type { Scenario } from '../scenario.js';
 
 const CAPACITIES = [300, 1200, 3000];
+const RATIO_MAX = 1.02;
+const MEAN_RATIO_MAX = 0.96;
 /** LRU's miss percentages identify each trace and check the replay. */
 const TRACES = [
-  { name: 'web12', lruPercents: ['50.99', '33.15', '23.52'], ratioMax: 0.92 },
-  { name: 'orm-busy-300k', lruPercents: ['28.43', '21.20', '18.54'], ratioMax: Infinity },
-  { name: 'orm-night-300k', lruPercents: ['46.13', '26.31', '22.36'], ratioMax: Infinity },
+  { name: 'web12', lruPercents: ['50.99', '33.15', '23.52'] },
+  { name: 'orm-busy-300k', lruPercents: ['28.43', '21.20', '18.54'] },
+  { name: 'orm-night-300k', lruPercents: ['46.13', '26.31', '22.36'] },
 ];
 
 const mean = (values: number[]): number => values.reduce((a, b) => a + b) / values.length;
@@ -31,7 +33,7 @@ export const traces: Scenario = {
       return;
     }
     const allRatios: number[] = [];
-    for (const { name, lruPercents, ratioMax } of TRACES) {
+    for (const { name, lruPercents } of TRACES) {
       const keys = readTrace(join(tracesDir, `${name}.txt.gz`));
       const ratios = CAPACITIES.map((capacity, at) => {
         const lru = lruMissPercent(keys, capacity);
@@ -46,10 +48,10 @@ export const traces: Scenario = {
         return own / lru;
       });
       report(name, `mean ratio ${mean(ratios).toFixed(3)}`);
-      if (mean(ratios) > ratioMax) throw new Error(`${name}: the mean ratio is above ${ratioMax}`);
       allRatios.push(...ratios);
     }
     report('all', `mean ratio ${mean(allRatios).toFixed(3)}`);
-    if (mean(allRatios) >= 1) throw new Error('The store misses no less than LRU');
+    if (Math.max(...allRatios) > RATIO_MAX) throw new Error(`A row's ratio is above ${RATIO_MAX}`);
+    if (mean(allRatios) > MEAN_RATIO_MAX) throw new Error(`The mean ratio is above ${MEAN_RATIO_MAX}`);
   },
 };

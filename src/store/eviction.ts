@@ -1,44 +1,73 @@
-// S3-FIFO (Yang et al., SOSP 2023), weighted by bytes. A new entry waits in a probation queue, and moves to the main
-// queue only if it is hit there, so a scan passes through without pushing out what is in use. An entry that comes
-// back soon after it failed probation goes straight to the main queue.
+// After CAR, the clock form of ARC (Bansal and Modha, FAST 2004), with sizes. A new entry waits in probation, and moves
+// to the main queue only if it is used there, so a scan passes through without pushing out what is in use. In the main
+// queue each use, up to three, buys another round. An entry that is stored again soon after its eviction shows which
+// queue was too short, and that queue's share grows: probation's for recency, the main queue's for frequency.
+//
+// A use only sets bits, and entries move when room is needed. So a read touches no other record, and a hot key has
+// news for its other owners at most three times a round.
 
+import { History } from './history.js';
 import { Field, IN_MAIN_QUEUE, WARMTH, WARMTH_STEP } from './layout.js';
 import { NONE, type Ref } from './pages.js';
-import { Queue } from './queue.js';
 import type { Records } from './records.js';
+import { SizedQueue, weightOf } from './sized-queue.js';
 
-const PROBATION_SHARE = 0.1;
-const PROMOTION_WARMTH = 2 * WARMTH_STEP;
+/** A new entry always gets time for its first use, and a scan never gets everything. */
+const PROBATION_SHARE_MIN = 0.1;
+const PROBATION_SHARE_MAX = 0.8;
+/** An entry that so little more room would have kept moves the shares by a full step, and others by less. */
+const NEAR_MISS_SHARE = 1 / 32;
+/** In entries of the mean size, so that every miss has the same say. */
+const STEP_ENTRIES = 2;
 /** Bounds the pause when nearly every entry is warm. */
-const REPRIEVES_MAX = 1024;
-const NO_HISTORY = new Int32Array(0);
+const MOVES_MAX = 1024;
 
-/** The order in which a set of live records is evicted. It sizes itself by what it holds, not by a budget. */
+/**
+ * Uses in probation often come in one burst, so they are not carried over. Only the hottest entries keep a round, or a
+ * search that promotes a long run would evict the first of them before it could be used again.
+ */
+const promoted = (flags: number): number =>
+  (flags & ~WARMTH) | IN_MAIN_QUEUE | ((flags & WARMTH) === WARMTH ? WARMTH_STEP : 0);
+
+/** The order in which a set of live records is evicted. Its shares are of what it holds, not of a budget. */
 export class EvictionOrder {
-  private readonly probation: Queue;
-  private readonly main: Queue;
-  /** Hashes of entries that failed probation. A newer one overwrites an older, which is all the ageing it needs. */
-  private history = NO_HISTORY;
+  private readonly probation: SizedQueue;
+  private readonly main: SizedQueue;
+  private readonly history = new History();
+  private probationShare = PROBATION_SHARE_MIN;
 
-  constructor(private readonly records: Records) {
-    this.probation = new Queue(records);
-    this.main = new Queue(records);
+  /** `budgetBytes` is that of the whole store. */
+  constructor(
+    private readonly records: Records,
+    budgetBytes: number,
+  ) {
+    this.probation = new SizedQueue(records, budgetBytes);
+    this.main = new SizedQueue(records, budgetBytes);
   }
 
   get isEmpty(): boolean {
-    return this.probation.length + this.main.length === 0;
+    return this.length === 0;
   }
 
-  queueOf(flags: number): Queue {
+  private get length(): number {
+    return this.probation.length + this.main.length;
+  }
+
+  private get bytes(): number {
+    return this.probation.bytes + this.main.bytes;
+  }
+
+  queueOf(flags: number): SizedQueue {
     return flags & IN_MAIN_QUEUE ? this.main : this.probation;
   }
 
   /** The flags that a new entry starts with. */
   admit(hash: number): number {
-    if (this.history.length === 0) return 0;
-    const at = (hash >>> 0) % this.history.length;
-    if (this.history[at] !== hash) return 0;
-    this.history[at] = 0;
+    const { history } = this;
+    if (!history.take(hash)) return 0;
+    const step = (STEP_ENTRIES / (this.length + 1)) * Math.min(1, NEAR_MISS_SHARE / history.missedByShare);
+    const share = this.probationShare + (history.wasInMain ? -step : step);
+    this.probationShare = Math.min(PROBATION_SHARE_MAX, Math.max(PROBATION_SHARE_MIN, share));
     return IN_MAIN_QUEUE;
   }
 
@@ -49,42 +78,44 @@ export class EvictionOrder {
     return true;
   }
 
-  /** The record to evict now; NONE if there is none. */
-  chooseVictim(): Ref {
+  /**
+   * The record to evict for an entry of `comingBytes`. The order must not be empty. NONE after a long run of entries
+   * that passed probation: each does so only once, so the caller can come back until the run is over.
+   */
+  chooseVictim(comingBytes: number): Ref {
     const { records } = this;
-    for (let reprieves = 0; ; reprieves++) {
-      const onProbation = this.probationIsFull();
-      const queue = onProbation ? this.probation : this.main;
-      const ref = queue.oldest;
-      if (ref === NONE) return NONE;
+    for (let moves = 0; ; moves++) {
+      const ref = this.next(comingBytes);
       const flags = records.flags(ref);
-      if ((flags & WARMTH) < (onProbation ? PROMOTION_WARMTH : WARMTH_STEP) || reprieves === REPRIEVES_MAX) {
-        if (onProbation) this.remember(records.i32(ref, Field.hash));
+      const isInMain = (flags & IN_MAIN_QUEUE) !== 0;
+      const costBytes = records.costBytes(ref);
+      // Reads can warm the main queue as fast as it turns, so there the search has to end with a victim.
+      if (!(flags & WARMTH) || (isInMain && moves === MOVES_MAX)) {
+        this.history.add(records.i32(ref, Field.hash), isInMain, costBytes / this.bytes, this.length);
         return ref;
       }
-      const costBytes = records.costBytes(ref);
-      queue.remove(ref, costBytes);
-      records.setU8(ref, Field.flags, onProbation ? (flags & ~WARMTH) | IN_MAIN_QUEUE : flags - WARMTH_STEP);
+      if (moves === MOVES_MAX) return NONE;
+      this.queueOf(flags).remove(ref, costBytes);
+      records.setU8(ref, Field.flags, isInMain ? flags - WARMTH_STEP : promoted(flags));
       this.main.push(ref, costBytes);
     }
   }
 
-  private probationIsFull(): boolean {
-    const { probation, main } = this;
-    if (probation.length === 0 || main.length === 0) return main.length === 0;
-    // The oldest entry's own bytes are left out, or a large artifact would be evicted by the very next write.
-    return (
-      probation.bytes - this.records.costBytes(probation.oldest) >= (probation.bytes + main.bytes) * PROBATION_SHARE
-    );
-  }
-
-  private remember(hash: number): void {
-    const entries = this.probation.length + this.main.length;
-    if (entries > this.history.length * 1.5 || entries < this.history.length / 2) {
-      // The memory is reused, because garbage outside the heap is collected late.
-      const { buffer } = this.history;
-      this.history = entries * 4 <= buffer.byteLength ? new Int32Array(buffer, 0, entries) : new Int32Array(entries);
-    }
-    this.history[(hash >>> 0) % this.history.length] = hash;
+  /** The record whose turn it is to move on or go. */
+  private next(comingBytes: number): Ref {
+    const { records, probation, main } = this;
+    const shareBytes = this.bytes * this.probationShare;
+    // Far over its share, probation holds old entries. Small ones that nobody has used must not outstay a new large one.
+    const onProbation = probation.first(probation.bytes < 2 * shareBytes, comingBytes);
+    if (main.length === 0) return onProbation;
+    if (onProbation === NONE) return main.first(true, 0);
+    const costBytes = records.costBytes(onProbation);
+    // The entry's own bytes are left out, or a large artifact would be evicted by the very next write. A large newcomer
+    // takes its room from probation first, but leaves half to the newest entries, which have had no chance of a use.
+    const othersBytes = probation.bytes - costBytes + Math.min(comingBytes, shareBytes / 2);
+    if (othersBytes >= shareBytes) return onProbation;
+    const inMain = main.first(true, 0);
+    // Against smaller entries that have been used, a large one has only a part of probation's share.
+    return othersBytes * weightOf(costBytes) >= shareBytes * weightOf(records.costBytes(inMain)) ? onProbation : inMain;
   }
 }

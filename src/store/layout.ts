@@ -20,18 +20,20 @@ export const Field = {
   /** The size class of the piece; 0 for none. Only set in an extended header. */
   piecesPerPage: 46, // u8
   confirmation: 47, // u8
+  /** On its eviction queue's own clock. */
+  queuedAt: 48,
   // Only in an extended header:
   /** -1 for no metadata. */
-  metaBytes: 48,
-  valueChain: 52,
-  labelChain: 56,
+  metaBytes: 52,
+  valueChain: 56,
+  labelChain: 60,
   /** Only in the header of a record that has one. */
-  piece: 60,
+  piece: 64,
 } as const;
 
-export const HEADER_BYTES = 48;
-export const EXTENDED_HEADER_BYTES = 60;
-export const PIECED_HEADER_BYTES = 64;
+export const HEADER_BYTES = 52;
+export const EXTENDED_HEADER_BYTES = 64;
+export const PIECED_HEADER_BYTES = 68;
 export const ID_LENGTH_MAX = 0xffff;
 export const SIZE_MAX = 2 ** 31 - 1;
 
@@ -42,7 +44,7 @@ export const WIDE_ID = 4;
 export const EXTENDED = 8;
 export const TAIL_IN_SLOT = 16;
 export const IN_MAIN_QUEUE = 32;
-/** Two bits that count hits. */
+/** Two bits that count uses. */
 export const WARMTH = 192;
 export const WARMTH_STEP = 64;
 

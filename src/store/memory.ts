@@ -11,6 +11,7 @@ import { Queue } from './queue.js';
 import { type Quota, Quotas } from './quotas.js';
 import { Records } from './records.js';
 import { Schedule } from './schedule.js';
+import type { SizedQueue } from './sized-queue.js';
 import { Slabs } from './slabs.js';
 import { Table } from './table.js';
 import type { RemovalCause, Stamp, StoreOptions, ValueRecord } from './types.js';
@@ -79,8 +80,8 @@ export class Memory {
     this.values = new Table(this.pages, this.records, options.partitionCount);
     this.confirmations = new Confirmations(this.records, this.values, options.partitionCount);
     this.artifacts = new Table(this.pages, this.records, options.partitionCount);
-    this.order = new EvictionOrder(this.records);
-    this.quotas = new Quotas(this.records);
+    this.order = new EvictionOrder(this.records, options.maxBytes);
+    this.quotas = new Quotas(this.records, options.maxBytes);
     this.artifactTombstones = new Queue(this.records);
     this.schedule = new Schedule(this.pages, this.records);
   }
@@ -193,7 +194,7 @@ export class Memory {
     this.queueOf(flags, to)?.pushOldest(ref, costBytes);
   }
 
-  private queueOf(flags: number, quota: Quota | undefined): Queue | undefined {
+  private queueOf(flags: number, quota: Quota | undefined): Queue | SizedQueue | undefined {
     if (flags & LIVE) return (quota ? quota.order : this.order).queueOf(flags);
     return flags & ARTIFACT ? this.artifactTombstones : undefined;
   }

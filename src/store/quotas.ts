@@ -12,9 +12,9 @@ export class Quota extends Budget {
   readonly order: EvictionOrder;
   ghostBytes = 0;
 
-  constructor(records: Records, maxBytes: number) {
+  constructor(records: Records, maxBytes: number, storeBytes: number) {
     super(maxBytes);
-    this.order = new EvictionOrder(records);
+    this.order = new EvictionOrder(records, storeBytes);
   }
 
   /** A lifted quota stays only until its records have been moved out. */
@@ -31,7 +31,10 @@ export class Quota extends Budget {
 export class Quotas {
   readonly byTenant = new Map<string, Quota>();
 
-  constructor(private readonly records: Records) {}
+  constructor(
+    private readonly records: Records,
+    private readonly storeBytes: number,
+  ) {}
 
   /** True if some records may now be counted in the wrong place. */
   set(bytesByTenant: ReadonlyMap<string, number>): boolean {
@@ -42,7 +45,7 @@ export class Quotas {
     }
     let tenantsChanged = false;
     for (const tenant of new Set([...this.byTenant.keys(), ...bytesByTenant.keys()])) {
-      const quota = this.byTenant.get(tenant) ?? new Quota(this.records, Infinity);
+      const quota = this.byTenant.get(tenant) ?? new Quota(this.records, Infinity, this.storeBytes);
       if (quota.isLifted === bytesByTenant.has(tenant)) tenantsChanged = true;
       quota.maxBytes = bytesByTenant.get(tenant) ?? Infinity;
       this.byTenant.set(tenant, quota);

@@ -95,15 +95,21 @@ export class Reclaimer {
       this.steps++;
       return true;
     }
-    return bytes <= this.memory.budget.obtainableBytes && this.evictFrom(this.orderToEvictFrom(writer, pendingBytes));
+    if (bytes > this.memory.budget.obtainableBytes) return false;
+    return this.evictFrom(this.orderToEvictFrom(writer, pendingBytes), bytes);
   }
 
-  /** False if the order is empty. */
-  evictFrom(order: EvictionOrder): boolean {
+  /** One step towards room for an entry of `bytes`. False if the order is empty. */
+  evictFrom(order: EvictionOrder, bytes: number): boolean {
+    if (order.isEmpty) return false;
     const { memory } = this;
     const { records } = memory;
-    const victim = order.chooseVictim();
-    if (victim === NONE) return false;
+    const victim = order.chooseVictim(bytes);
+    if (victim === NONE) {
+      // The search took a whole slice. The write overdraws, which costs less than an entry in use.
+      this.steps += STEPS_PER_SLICE;
+      return true;
+    }
     this.steps++;
     const table = memory.tableOf(records.flags(victim));
     table.noteEviction(records.i32(victim, Field.hash), records.f64(victim, Field.version));
@@ -151,7 +157,7 @@ export class Reclaimer {
         return true;
       }
       if (isQuota) {
-        if (neededBytes > quota.obtainableBytes || !this.evictFrom(quota.order)) return false;
+        if (neededBytes > quota.obtainableBytes || !this.evictFrom(quota.order, neededBytes)) return false;
       } else if (quota?.order.isEmpty && quota.ghostBytes > quota.maxBytes) {
         // The tenant's ghosts have outgrown its quota, and must not push out what others store.
         if (!this.retireDue()) return false;

@@ -119,7 +119,7 @@ export class Reservations {
         return false;
       }
       const progressed =
-        budget === quota ? reclaimer.evictFrom(quota.order) : reclaimer.reclaimOne(missingBytes, quota);
+        budget === quota ? reclaimer.evictFrom(quota.order, missingBytes) : reclaimer.reclaimOne(missingBytes, quota);
       if (!progressed) return false;
     }
     budget.reserve(missingBytes);

@@ -59,7 +59,7 @@ export class Trimmer {
     const { memory, reclaimer } = this;
     const lastStep = reclaimer.steps + STEPS_PER_SLICE;
     for (const quota of memory.quotas.byTenant.values()) {
-      while (quota.freeBytes < 0 && reclaimer.evictFrom(quota.order)) if (reclaimer.steps >= lastStep) return true;
+      while (quota.freeBytes < 0 && reclaimer.evictFrom(quota.order, 0)) if (reclaimer.steps >= lastStep) return true;
     }
     while (memory.budget.freeBytes < 0 && reclaimer.reclaimOne(0)) if (reclaimer.steps >= lastStep) return true;
     return false;

@@ -4,7 +4,7 @@ import type { Runtime } from '../base/runtime.js';
 export interface StoreOptions {
   runtime: Runtime;
   /**
-   * Bytes for everything that the store holds: keys, values, index, ghosts and reservations. A large write may exceed
+   * Bytes for everything that the store holds: keys, values, index, ghosts and reservations. A write may exceed
    * it by a 32nd for a few turns, and tombstones by their share while ghosts and transfers leave nothing to evict.
    */
   maxBytes: number;

@@ -96,7 +96,7 @@ test('config, stats and heartbeat are compact JSON of the right shape', async ()
     virtualNodesPerNode: 640,
     evictionInterval: '0s',
     expirationInterval: '0s',
-    evictionAlgorithm: 's3-fifo',
+    evictionAlgorithm: 'arc',
   });
   expect(Object.keys(beat.json)).toEqual([
     'heartbeatSuccess',

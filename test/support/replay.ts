@@ -8,7 +8,8 @@ import { Chance } from '../sim/chance.js';
 import { SimProcess } from '../sim/process.js';
 import { use } from './store-clock.js';
 
-const VALUE = Buffer.alloc(100);
+/** With its key it fills a slot of 128 bytes, which costs the same whatever the size of a page. */
+const VALUE = Buffer.alloc(50);
 const STAMP = { version: 1, origin: 'node', deadlineMs: Infinity };
 
 /** Ids of one length make entries of one cost. */
@@ -19,19 +20,15 @@ function storeOf(maxBytes: number): Store {
   return createStore({ runtime: new SimProcess(new Agenda(), new Chance(1)), maxBytes, partitionCount: 4, ghostMs: 0 });
 }
 
-/** What the store charges for a key of 20 bytes with a value of 100. */
-export function entryBytes(maxBytes: number): number {
-  const store = storeOf(maxBytes);
+function entryBytes(): number {
+  const store = storeOf(2 ** 20);
   store.values.put(idOf(0), STAMP, VALUE, true);
   return store.stats().usedBytes;
 }
 
 /** Throws unless the store ends up with exactly `capacity` entries. */
 export function storeMissPercent(keys: readonly number[], capacity: number): number {
-  // An entry's cost depends on the page size, and that on the budget.
-  let maxBytes = capacity * VALUE.length;
-  for (let round = 0; round < 3; round++) maxBytes = capacity * entryBytes(maxBytes);
-  const store = storeOf(maxBytes);
+  const store = storeOf(capacity * entryBytes());
   let misses = 0;
   for (const key of keys) {
     const id = idOf(key);

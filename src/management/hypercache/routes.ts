@@ -82,6 +82,6 @@ function describeConfig({ store, topology }: Core): object {
     virtualNodesPerNode: VIRTUAL_NODES,
     evictionInterval: '0s',
     expirationInterval: '0s',
-    evictionAlgorithm: 's3-fifo',
+    evictionAlgorithm: 'arc',
   };
 }
