@@ -105,11 +105,19 @@ export class Acceptor {
     if (ballot <= bound && version !== ballot) return false;
     const deadlineMs = this.deadlineOf(accept, isRecord && cursor.live, nowMs);
     if (deadlineMs === undefined) return false;
+    // Every round ends here on every owner, even one that changes nothing. The new record inherits the use.
+    if (isRecord && cursor.live && !this.fillsLeaseAtCursor(value)) cursor.touch();
     const kept = value && !marks.coversRecord(id, ballot, meta) ? value : undefined;
     if (!replica.put(id, { version: ballot, origin, deadlineMs, meta: meta ?? undefined }, kept, nowMs)) return false;
     promises.fulfil(id);
     this.versions.observe(ballot);
     return true;
+  }
+
+  /** That is the value's first write, and no use of it: a scan that loads under leases is still a scan. */
+  private fillsLeaseAtCursor(value: Uint8Array | null): boolean {
+    const { cursor } = this.replica;
+    return cursor.size === 0 && Boolean(value?.length) && decodeMetadata(cursor.meta).agreed?.isLease === true;
   }
 
   private boundAtCursor(id: string, isRecord: boolean): number {
