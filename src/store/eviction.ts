@@ -108,14 +108,14 @@ export class EvictionOrder {
     // Far over its share, probation holds old entries. Small ones that nobody has used must not outstay a new large one.
     const onProbation = probation.first(probation.bytes < 2 * shareBytes, comingBytes);
     if (main.length === 0) return onProbation;
-    if (onProbation === NONE) return main.first(true, 0);
+    if (onProbation === NONE) return main.first(true, comingBytes);
     const costBytes = records.costBytes(onProbation);
     // The entry's own bytes are left out, or a large artifact would be evicted by the very next write. A large newcomer
     // takes its room from probation first, but leaves half to the newest entries, which have had no chance of a use.
     const othersBytes = probation.bytes - costBytes + Math.min(comingBytes, shareBytes / 2);
-    if (othersBytes >= shareBytes) return onProbation;
-    const inMain = main.first(true, 0);
     // Against smaller entries that have been used, a large one has only a part of probation's share.
-    return othersBytes * weightOf(costBytes) >= shareBytes * weightOf(records.costBytes(inMain)) ? onProbation : inMain;
+    const isOverShare =
+      othersBytes >= shareBytes || othersBytes * weightOf(costBytes) >= shareBytes * main.meanWeight();
+    return isOverShare ? onProbation : main.first(true, comingBytes);
   }
 }

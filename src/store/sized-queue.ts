@@ -62,6 +62,13 @@ export class SizedQueue {
     this.bands[bandOf(this.records.costBytes(ref))].moved(ref);
   }
 
+  /** Over its bytes, not its records. */
+  meanWeight(): number {
+    let sum = 0;
+    for (let band = 0; band < BANDS; band++) sum += this.bands[band].bytes * (1 << band);
+    return sum / this.bytes;
+  }
+
   /** The record with the highest age, times its weight if `isWeighted`, once `comingBytes` have joined; or NONE. */
   first(isWeighted: boolean, comingBytes: number): Ref {
     let first = NONE;

@@ -8,7 +8,7 @@ import { StoreClock, use } from '../support/store-clock.js';
 
 const MIB = 1 << 20;
 const STAMP = { version: 1, origin: 'a', deadlineMs: Infinity };
-const SOURCE = Buffer.alloc(4 * MIB);
+const SOURCE = Buffer.alloc(13 * MIB);
 const SMALL_BYTES = 200;
 const PAGE_BYTES = 100_000;
 
@@ -106,6 +106,15 @@ test('an upload larger than probation spares the newest entries, which could not
   const newest = write('new', 5, PAGE_BYTES);
   await upload('a', 4 * MIB);
   expect(lost(newest)).toBe(0);
+});
+
+test('among large entries, a few small ones neither pay for an upload nor cut short its probation', async () => {
+  const { write, upload, lost } = setUp();
+  const small = write('small', 100, SMALL_BYTES, 1);
+  write('scan', 1000, PAGE_BYTES);
+  write('old', 1, 13 * MIB, 1);
+  const uploads = [await upload('a', 2 * MIB), await upload('b', 2 * MIB)];
+  expect([lost(small), lost(uploads)]).toEqual([0, 0]);
 });
 
 test('a scan costs no entry in use, however many must pass probation at once', () => {
