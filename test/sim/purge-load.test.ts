@@ -16,6 +16,7 @@ type Request = (node: SimNode, client: number, turn: number) => Promise<unknown>
 const REQUESTS: Record<string, Request> = {
   puts: async (node, client, turn) => expect(await node.write(`k${client}`, `${turn}`, { tags: ['kept'] })).toBe(true),
   increments: (node, client) => node.core.values.update(idOf(`n${client}`), increment(1n, 0, ['kept'])),
+  'first increments': (node, _client, turn) => node.core.values.update(idOf(`m${turn}`), increment(1n, 0, ['kept'])),
 };
 
 /** Every node purges, by tag and by prefix, 100 times a second in all. */
@@ -42,8 +43,8 @@ async function served(world: World, request: Request): Promise<number> {
   return turns - startedAt;
 }
 
-async function apart(delayMs: number, size = 3): Promise<World> {
-  const world = await World.formed({ size });
+async function apart(delayMs: number): Promise<World> {
+  const world = await World.formed();
   delay(world, delayMs, () => true);
   return world;
 }
@@ -80,10 +81,11 @@ test.each([25, 50])('reads stay local beside writes and unrelated purges, with n
   expect(world.violations()).toEqual([]);
 });
 
-test('writes succeed while their own tag is purged again and again', async () => {
+test('writes and rounds succeed while their own tag is purged again and again', async () => {
   const world = await apart(50);
   startPurges(world, () => 'kept');
   expect(await served(world, REQUESTS.puts)).toBeGreaterThan(60);
+  expect(await served(world, REQUESTS.increments)).toBeGreaterThan(40);
 });
 
 async function purgeTags(world: World, node: SimNode, count: number, label = 'tag'): Promise<number> {

@@ -2,6 +2,7 @@
 
 import { expect, test } from 'vitest';
 import { Promises } from '../../src/kv/atomic/promises.js';
+import { Round } from '../../src/kv/atomic/round.js';
 import { increment, replaceIf, takeLease, touch } from '../../src/kv/atomic/updates.js';
 import { Purger } from '../../src/kv/purge/purger.js';
 import { ACCEPTED, INFORMED } from '../../src/kv/quorum/messages.js';
@@ -103,6 +104,15 @@ test('a lease that is taken after a purge can be filled', async () => {
   const [a, , c] = world.nodes;
   const { lease } = await update(world, c, takeLease(5000));
   expect(await update(world, a, replaceIf({ lease }, contentOf('loaded', 0, ['red'])))).toBeDefined();
+});
+
+test('a proposer of the first release, which checks no result, gets no promise below a mark', async () => {
+  const world = await purgedUnseen({ tag: 'red' });
+  const [a, , c] = world.nodes;
+  world.wires.firstRelease.add(c.address);
+  replace(Round, 'mustGoAboveMarks', () => false);
+  expect(await world.finish(c.write('k', 'after', { ...RED, byRound: true }))).toBe(true);
+  expect(await world.finish(a.read('k'))).toBe('after');
 });
 
 const count = (tags) => (world) => update(world, world.nodes[2], increment(1n, 0, tags));

@@ -29,7 +29,7 @@ export class Acceptor {
   ) {}
 
   vote(motion: Motion, isLeased: boolean, isGrantor: boolean, valueBytesMax: number, nowMs: number): Vote {
-    if (motion.kind === 'prepare') return isLeased ? this.prepare(motion, valueBytesMax, nowMs) : null;
+    if (motion.kind === 'prepare') return isLeased ? this.prepare(motion, isGrantor, valueBytesMax, nowMs) : null;
     if (motion.kind === 'propose')
       return isLeased && this.isPrepared(motion, nowMs) && this.accept(motion, isGrantor, nowMs);
     this.replica.promises.endHold(motion.id, motion.ballot);
@@ -56,11 +56,17 @@ export class Acceptor {
     };
   }
 
-  private prepare({ id, from, ballot, proposer }: Prepare, valueBytesMax: number, nowMs: number): Vote {
-    const { promises } = this.replica;
+  private prepare(
+    { id, from, ballot, proposer }: Prepare,
+    isGrantor: boolean,
+    valueBytesMax: number,
+    nowMs: number,
+  ): Vote {
+    const { promises, marks } = this.replica;
     if (promises.isHeldByAnother(id, proposer, nowMs)) return 'busy';
     const isRecord = this.store.cursor.seek(id, hashId(id), nowMs);
-    const bound = Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id), this.replica.marks.highest);
+    // Only the proposer knows the tags of its result, and one of the first release does not check them.
+    const bound = Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id), isGrantor ? 0 : marks.highest);
     if (from <= bound) return bound;
     promises.make(id, ballot, proposer, nowMs);
     this.versions.observe(ballot);

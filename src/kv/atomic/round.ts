@@ -104,6 +104,10 @@ export class Round implements Request, Proposing {
       return;
     }
     const [entry, proposal] = earlier ? [basis.entry, earlier] : this.apply(basis, preparing.from, attempt);
+    if (!preparing.isAlone && this.mustGoAboveMarks(attempt, entry, preparing.from)) {
+      this.node.tryNow(this.group);
+      return;
+    }
     const keepsDeadlineOf = deadlineSourceOf(entry, basis);
     if (keepsDeadlineOf === NO_VERSION && preparing.isAlone) {
       preparing.askTheRest();
@@ -143,6 +147,17 @@ export class Round implements Request, Proposing {
     // Contention is no sign of an outage, so the pauses do not grow.
     this.group.attempts = 0;
     runtime.after(runtime.random() * BUSY_WAIT_MS_MAX, () => this.node.tryNow(this.group));
+  }
+
+  /**
+   * A round may begin after a purge and yet, on a slow clock, make an entry that the mark covers. The promises of a
+   * majority bring every such mark, so any that covers a later attempt overlaps the round and may as well come second.
+   */
+  private mustGoAboveMarks({ id, placement }: Attempt, entry: Entry | undefined, from: number): boolean {
+    const wasInformed = this.group.informedIn === placement.view.formation;
+    this.group.informedIn = placement.view.formation;
+    if (wasInformed || !entry || entry.since < from) return false;
+    return this.node.replica.marks.mayCover(id, entry.tags, entry.since, entry.isLease);
   }
 
   private resolve({ results }: Proposal, accepting: Accepting): void {

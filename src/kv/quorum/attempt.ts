@@ -53,7 +53,7 @@ export class Group {
   attempts = 0;
   /** For a write, its attempts so far. */
   tries = NO_TRIES;
-  /** For a write, the formation in which a majority has told it their bounds. */
+  /** For a write or round, the formation in which a majority has told it their bounds and marks. */
   informedIn = '';
 
   constructor(
