@@ -35,6 +35,7 @@ export interface MembershipEvents {
   /** After each look at the cluster. */
   reviewed(): void;
   lastWriteAtMs(): number;
+  needsAll(): boolean;
   readonly versions: VersionClock;
   /** This node is asked to accept a next view. Gives how long that must wait, after which it is called again. */
   prepareToVote(): number;
@@ -189,6 +190,7 @@ export class Membership {
       cooling: nowMs < this.coolUntilMs,
       mayFound: !view && !this.self.leaving && hasSeedMajority(this.seeds.count(this.self)),
       diverged: this.diverged,
+      needsAll: this.events.needsAll(),
       replication: this.options.replication,
       version: this.events.versions.next(),
     };

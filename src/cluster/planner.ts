@@ -81,6 +81,7 @@ function admit(outlook: Outlook, present: Member[]): { members: Member[]; diverg
 function withoutDead(outlook: Outlook, candidates: Member[]): Member[] {
   const { view, deadAfterMs } = outlook;
   const isDrainWaiting = candidates.some((member) => member.leaving);
+  const isAllNeeded = outlook.statuses.some((status) => isInView(status, view) && status.needsAll);
   const answers = view.members.map((member) => statusOf(outlook, member) !== undefined);
   const blocksKeys = (index: number): boolean =>
     view.owners.some(
@@ -96,7 +97,7 @@ function withoutDead(outlook: Outlook, candidates: Member[]): Member[] {
     const isOverdue = silenceMs >= deadAfterMs;
     // Below the replication factor there is nobody to take its place, and it may yet come back with its data.
     const mustGo = members.length > view.replication ? isOverdue || blocksKeys(index) : isOverdue && blocksKeys(index);
-    if (isInTheWay || mustGo) members = members.filter((other) => other !== member);
+    if (isInTheWay || mustGo || (isOverdue && isAllNeeded)) members = members.filter((other) => other !== member);
   }
   return members;
 }

@@ -30,6 +30,8 @@ export interface Status {
   mayFound: boolean;
   /** It took writes in a rival formation, which this one's values know nothing of. */
   diverged: boolean;
+  /** It is running out of room for what it must keep until every member has answered. */
+  needsAll?: boolean;
   /** The number of copies that it was started with. The first release does not say. */
   replication?: number;
   /** Its version clock. A write that began far behind it would seem older than rounds that are long gone. */

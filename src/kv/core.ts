@@ -74,6 +74,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     reviewed: () => lifecycle.review(),
     versions,
     lastWriteAtMs: () => replica.lastWriteAtMs,
+    needsAll: () => markRoom.isRunningOut,
     prepareToVote: () => grantor.close(),
   });
   const lifecycle = new Lifecycle(runtime, membership);
@@ -87,7 +88,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
   const coordinator: Coordinator = new Coordinator(runtime, network, membership, replica, versions, acknowledger);
   const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
   const exchange = new MarkExchange(coordinator, network);
-  const markRoom = new MarkRoom(coordinator, network, log, rest.markRoomBytes ?? MARK_ROOM_BYTES);
+  const markRoom: MarkRoom = new MarkRoom(coordinator, network, log, rest.markRoomBytes ?? MARK_ROOM_BYTES);
   const purger: Purger = new Purger(coordinator, store, exchange, markRoom);
   const kinds: Replicated[] = [new ValueSync(runtime, store, network, membership, puller)];
   const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);

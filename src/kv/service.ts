@@ -1,4 +1,4 @@
-import { DrainingError, OutcomeUnknownError, TooLargeError, UnavailableError } from '../base/errors.js';
+import { DrainingError, TooLargeError } from '../base/errors.js';
 import { IdList } from '../base/id-list.js';
 import { partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
@@ -127,12 +127,7 @@ export class Values {
     if (this.draining) throw new DrainingError();
     const name =
       'tag' in target ? tagMark(valueId(tenant, ''), target.tag) : prefixMark(valueId(tenant, target.prefix));
-    try {
-      await this.core.purge(name, consistency);
-    } catch (error) {
-      // Its mark may have reached some members.
-      throw error instanceof UnavailableError ? new OutcomeUnknownError(error.message) : error;
-    }
+    await this.core.purge(name, consistency);
   }
 
   /** Node ids, primary first. */

@@ -1,6 +1,7 @@
 // What a stream of purges costs the other requests, and what happens when there are too many.
 
 import { expect, test } from 'vitest';
+import { OutcomeUnknownError } from '../../src/base/errors.js';
 import { valueId } from '../../src/base/ids.js';
 import { increment } from '../../src/kv/atomic/updates.js';
 import { prefixMark, tagMark } from '../../src/kv/purge/marks.js';
@@ -113,9 +114,9 @@ test('past the limit, purges are refused with the cause and one log line, until 
   const taken = await purgeTags(world, a, 200);
   expect(taken).toBeGreaterThan(90);
   expect(lines.filter((line) => line.includes('refusing purges'))).toHaveLength(1);
-  await expect(world.finish(b.core.purge(prefixMark(idOf('key'))))).rejects.toThrow(
-    `too many different purges: ${taken} are remembered for about 80 s each`,
-  );
+  const refusal = await world.finish(b.core.purge(prefixMark(idOf('key')))).catch((error) => error);
+  expect(refusal.message).toContain(`too many different purges: ${taken} are remembered for about 80 s each`);
+  expect(refusal).not.toBeInstanceOf(OutcomeUnknownError);
   expect(await readAll(world, b)).toEqual(['kept']);
 
   // Neither a repeated purge nor another tenant's is kept out.

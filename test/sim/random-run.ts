@@ -1,5 +1,6 @@
 import type { Consistency } from '../../src/kv/types.js';
 import type { Violation } from '../support/history.js';
+import { purgeDuringAbsence, TINY_MARK_ROOM } from './absence.js';
 import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';
 import { BLINKS, FAULTS } from './faults.js';
@@ -25,6 +26,8 @@ export interface RunReport {
   quorumReads: number;
   acknowledgedWrites: number;
   atomicUpdates: number;
+  /** Whether a purge mark retired while a member was away. */
+  retiredInAbsence: boolean;
 }
 
 function every(world: World, meanMs: number, action: () => void): void {
@@ -163,7 +166,9 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
 export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace' | 'tamper'> = {}): Promise<RunReport> {
   const chance = new Chance(-seed);
   const maxBytes = chance.pick([16 << 10, 32 << 10, ROOMY_BYTES]);
+  const hasAbsence = seed % 10 === 0;
   const options = {
+    ...(hasAbsence && TINY_MARK_ROOM),
     size: chance.pick([1, 2, 3, 3, 3, 3, 4, 5, 5, 5]),
     replication: chance.pick([1, 2, 3, 3, 3, 3, 3, 5]),
     maxBytes,
@@ -180,7 +185,12 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
   const atomic = startClients(world, maxBytes === ROOMY_BYTES, isDense);
   startFaults(world, isDense);
   await world.run(STORM_MS);
-  const failure = await checkRecovery(world, maxBytes === ROOMY_BYTES).then(
+  let retiredInAbsence = false;
+  const recover = async (): Promise<void> => {
+    await checkRecovery(world, maxBytes === ROOMY_BYTES);
+    if (hasAbsence && world.active.length >= 3) retiredInAbsence = await purgeDuringAbsence(world);
+  };
+  const failure = await recover().then(
     () => undefined,
     (error: Error) => error.message,
   );
@@ -192,6 +202,7 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
         ? `two views are called ${world.disputedViews[0]}`
         : (atomic.disorder() ?? failure),
     reads: reads.length,
+    retiredInAbsence,
     localReads: hasCopies ? world.reads.local : 0,
     quorumReads: hasCopies ? world.reads.quorum : 0,
     atomicUpdates: atomic.operations.filter(({ outcome }) => outcome === 'done').length,

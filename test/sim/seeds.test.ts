@@ -4,14 +4,17 @@ import { randomRun } from './random-run.js';
 test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and recover', async (from) => {
   let hits = 0;
   let localReads = 0;
+  let retirements = 0;
   for (let seed = from; seed < from + 100; seed++) {
     const report = await randomRun(seed);
     expect({ seed, ...report }).toMatchObject({ seed, violations: [], failure: undefined });
     hits += report.hits;
+    retirements += Number(report.retiredInAbsence);
     localReads += report.localReads;
   }
   // A cluster that only ever missed would pass the check above.
   expect(hits).toBeGreaterThan(15_000);
+  expect(retirements).toBeGreaterThan(0);
   expect(localReads).toBeGreaterThan(7000);
 });
 

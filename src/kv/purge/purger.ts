@@ -1,7 +1,7 @@
-import { UnavailableError } from '../../base/errors.js';
+import { OutcomeUnknownError } from '../../base/errors.js';
 import { Pacer } from '../../base/pacer.js';
 import { sleep } from '../../base/runtime.js';
-import type { Placement } from '../../cluster/placement.js';
+import type { Placement, RankedRoute } from '../../cluster/placement.js';
 import { type Consistency, isQuorum } from '../../cluster/tally.js';
 import type { Member } from '../../cluster/types.js';
 import type { Store } from '../../store/types.js';
@@ -19,12 +19,17 @@ const SWEEP_GAP_MS = 10_000;
 const MARK_LIFE_MS = LEASE_TTL_MS_MAX + 2 * REQUEST_MS;
 const MARKS_PER_OFFER = 1000;
 
+/** Thousands of partitions share a few routes. */
+const distinctRoutes = new WeakMap<Placement, RankedRoute[]>();
+
 function reachesEveryPartition(
   placement: Placement,
   consistency: Consistency,
   has: (member: Member) => boolean,
 ): boolean {
-  return [...new Set(placement.routes)].every((route) => {
+  const routes = distinctRoutes.get(placement) ?? [...new Set(placement.routes)];
+  distinctRoutes.set(placement, routes);
+  return routes.every((route) => {
     const mask = route.members.reduce((bits, member, place) => (has(member) ? bits | (1 << place) : bits), 0);
     return isQuorum(route, mask, consistency);
   });
@@ -65,7 +70,9 @@ export class Purger {
         return;
       if (runtime.nowMs() - startedAtMs >= (isPossible ? REQUEST_MS : OUTAGE_PATIENCE_MS)) {
         const needed = consistency === 'all' ? 'all' : 'a majority of';
-        throw new UnavailableError(`a purge needs ${needed} the owners of every key; it may have taken effect in part`);
+        throw new OutcomeUnknownError(
+          `a purge needs ${needed} the owners of every key; it may have taken effect in part`,
+        );
       }
     }
   }

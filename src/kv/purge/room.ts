@@ -9,6 +9,9 @@ const FIRST_RELEASE_MARKS_MAX = 15_000;
 /** While the room is full, a tenant with less than the first share of it may go on up to the second. */
 const SMALL_TENANT_SHARE = 1 / 64;
 const SMALL_TENANTS_UP_TO = 1.25;
+/** Of the room. The warning comes a little before an absent member is removed. */
+const WARN_FROM_SHARE = 0.45;
+const RUNNING_OUT_SHARE = 0.5;
 
 /** Says whether this node may make another mark. */
 export class MarkRoom {
@@ -22,13 +25,18 @@ export class MarkRoom {
     log: Log,
     private readonly maxBytes: number,
   ) {
-    this.warn = limitLog(log, 'warn', node.runtime, { lines: 1, perMs: 10_000 });
+    this.warn = limitLog(log, 'warn', node.runtime, { lines: 2, perMs: 10_000 });
   }
 
   /** 1 when it is full. */
   get usedShare(): number {
     const { bytes, known } = this.node.replica.marks;
     return Math.max(bytes / this.maxBytes, this.mayHaveFirstRelease ? known.size / FIRST_RELEASE_MARKS_MAX : 0);
+  }
+
+  /** An absent member then loses its place. It comes back empty, so no mark need wait for it. */
+  get isRunningOut(): boolean {
+    return this.usedShare >= RUNNING_OUT_SHARE;
   }
 
   get mayHaveFirstRelease(): boolean {
@@ -48,9 +56,15 @@ export class MarkRoom {
   check(name: string): void {
     const { marks } = this.node.replica;
     const shareMax = marks.bytesBeside(name) < this.maxBytes * SMALL_TENANT_SHARE ? SMALL_TENANTS_UP_TO : 1;
-    if (marks.known.has(name) || this.usedShare < shareMax) return;
+    if (marks.known.has(name)) return;
+    const isFull = this.usedShare >= shareMax;
     const waitsFor = this.absent.map(({ id }) => id);
-    this.warn({ marks: marks.known.size, waitsFor }, 'refusing purges: too many are still remembered');
+    const fields = { marks: marks.known.size, waitsFor };
+    if (waitsFor.length > 0 && this.usedShare >= WARN_FROM_SHARE) {
+      this.warn(fields, 'purge marks wait for absent members, which will be removed if they stay away', 'absent');
+    }
+    if (!isFull) return;
+    this.warn(fields, 'refusing purges: too many are still remembered', 'full');
     const until = waitsFor.length > 0 ? `until ${waitsFor.join(', ')} answers or is removed` : 'for about 80 s each';
     throw new UnavailableError(
       `too many different purges: ${marks.known.size} are remembered ${until}; try again later`,
