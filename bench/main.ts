@@ -23,6 +23,7 @@ import { memory, memoryTenfold } from './scenarios/memory.js';
 import { mix } from './scenarios/mix.js';
 import { overload } from './scenarios/overload.js';
 import { drain, refill } from './scenarios/refill.js';
+import { restart } from './scenarios/restart.js';
 import { scale } from './scenarios/scale.js';
 import { sizes } from './scenarios/sizes.js';
 import { stalls } from './scenarios/stalls.js';
@@ -46,6 +47,7 @@ const SCENARIOS: readonly Scenario[] = [
   failover,
   refill,
   exportImport,
+  restart,
   drain,
   { ...hitRate, onlyByName: true },
   hitRateLive,

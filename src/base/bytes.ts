@@ -223,6 +223,10 @@ export class ByteReader {
     this.view = new DataView(source.buffer, source.byteOffset, source.length);
   }
 
+  get isAtEnd(): boolean {
+    return this.at >= this.source.length;
+  }
+
   u8(): number {
     return this.view.getUint8(this.skip(1));
   }
@@ -250,7 +254,8 @@ export class ByteReader {
     return viewOf(this.source, this.skip(length), length);
   }
 
-  private skip(bytes: number): number {
+  /** Gives the place of what it passes over. */
+  skip(bytes: number): number {
     this.at += bytes;
     return this.at - bytes;
   }

@@ -51,7 +51,7 @@ export function checkConfiguration(flags: Flags, env: Environment): ConfigReport
   attempt(() => openDelegation(configuration, { follow() {} }, [], log));
   attempt(() => openTls(configuration, log).close());
   if (settings.bucketUrl !== undefined) attempt(() => credentialsOf(env));
-  attempt(() => checkDiskPath(configuration));
+  for (const key of ['diskPath', 'snapshotPath'] as const) attempt(() => checkFolder(configuration, key));
   attempt(() => checkPortsDiffer(configuration));
 
   warnings.push(...ignored.map((variable) => `${variable} is set and has no effect`), ...cautions);
@@ -67,12 +67,13 @@ export function checkConfiguration(flags: Flags, env: Environment): ConfigReport
   return { valid: errors.length === 0, errors, warnings, listeners };
 }
 
-function checkDiskPath({ settings: { diskPath }, sources }: Configuration): void {
-  if (diskPath === undefined) return;
+function checkFolder({ settings, sources }: Configuration, key: 'diskPath' | 'snapshotPath'): void {
+  const path = settings[key];
+  if (path === undefined) return;
   // A node makes the folders that are missing.
-  let nearest = resolve(diskPath);
+  let nearest = resolve(path);
   while (!existsSync(nearest)) nearest = dirname(nearest);
-  const fault = (cause: string): Error => new SettingError(`${sources.diskPath}: ${cause}`);
+  const fault = (cause: string): Error => new SettingError(`${sources[key]}: ${cause}`);
   if (!statSync(nearest).isDirectory()) throw fault(`${nearest} is not a directory`);
   try {
     accessSync(nearest, constants.W_OK | constants.X_OK);

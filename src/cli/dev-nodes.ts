@@ -60,6 +60,7 @@ export async function startNodes(ports: FirstPorts, flags: Flags, settings: Sett
         logLevel,
         ...flags,
         ...(settings.diskPath && { diskPath: join(settings.diskPath, id) }),
+        ...(settings.snapshotPath && { snapshotPath: join(settings.snapshotPath, id) }),
         ...own,
         advertisedAddress: peer[index],
         seeds: peer.join(),

@@ -37,8 +37,8 @@ async function dev(ports: FirstPorts, flags: Flags): Promise<void> {
     if (stopping) return;
     stopping = true;
     if (complaint) warn(complaint);
-    // With all three going there is nobody to hand data to, so a drain would only be a wait.
-    for (const node of nodes) node.child.kill('SIGKILL');
+    // With all three going there is nobody to hand data to, so a drain is only of use to a snapshot.
+    for (const node of nodes) node.child.kill(settings.snapshotPath && !complaint ? 'SIGTERM' : 'SIGKILL');
     await Promise.all(nodes.map((node) => node.ended));
     process.exit(exitCode);
   };

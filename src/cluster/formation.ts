@@ -2,6 +2,7 @@
 // safe within a formation; these rules only decide how rarely two formations serve side by side.
 
 import { applicants } from './planner.js';
+import { precedenceOf } from './restore.js';
 import type { Status } from './status.js';
 import type { Member } from './types.js';
 import { byId, indexIn, majority, type View } from './view.js';
@@ -17,14 +18,16 @@ export function hasSeedMajority({ answering, total }: SeedCount): boolean {
 }
 
 /** The members of the first view, if it falls to this node to make it. */
-export function foundersWith(self: Status, peers: Status[]): Member[] | undefined {
+export function foundersWith(self: Status, peers: Status[]): Status[] | undefined {
   if (!self.mayFound || self.cooling || peers.some((peer) => peer.role === 'member' || peer.cooling)) return undefined;
   const fresh = peers.filter((peer) => peer.role === 'fresh' && !peer.member.leaving);
-  const comesFirst = ({ member }: Status): boolean =>
-    (byId(member, self.member) || member.incarnation - self.member.incarnation) < 0;
+  const all = [self, ...fresh];
+  const comesFirst = (peer: Status): boolean =>
+    (precedenceOf(self, all) - precedenceOf(peer, all) ||
+      byId(peer.member, self.member) ||
+      peer.member.incarnation - self.member.incarnation) < 0;
   if (fresh.some((peer) => peer.mayFound && comesFirst(peer))) return undefined;
-  const members = [self, ...fresh].map((status) => status.member);
-  return members.filter((member, index) => members.findIndex(({ id }) => id === member.id) === index);
+  return all.filter((status, index) => all.findIndex(({ member }) => member.id === status.member.id) === index);
 }
 
 /** Of two formations that meet, a working one beats a stuck one, then the larger wins. */

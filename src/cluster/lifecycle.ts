@@ -1,6 +1,8 @@
 import type { Runtime } from '../base/runtime.js';
 import type { Membership } from './membership.js';
-import { SUSPECT_MS } from './timing.js';
+import { isInView, type Status } from './status.js';
+import { SEAL_WAIT_MS, SUSPECT_MS } from './timing.js';
+import type { Member } from './types.js';
 import { indexIn, majority } from './view.js';
 
 export interface NodeProgress {
@@ -12,12 +14,14 @@ export interface NodeProgress {
   view: number;
 }
 
-type DrainResult = 'left' | 'stranded';
+/** 'stranded': no node is left to take its share. 'sealed': nor is one needed, since all of them save theirs. */
+export type DrainResult = 'left' | 'stranded' | 'sealed';
 
 /** Where a node stands between its start and its leaving: what `/ready` and a drain report. */
 export class Lifecycle {
   /** Stays true while the node takes on more partitions later, since it serves all the while. */
   private hasHeldItsShare = false;
+  private sealByMs = -Infinity;
   private drained: { promise: Promise<DrainResult>; resolve: (result: DrainResult) => void } | undefined;
 
   constructor(
@@ -30,15 +34,16 @@ export class Lifecycle {
     this.hasHeldItsShare = isMember && (this.hasHeldItsShare || placement?.incoming() === 0);
   }
 
-  drain(): Promise<DrainResult> {
+  drain(isSaving: boolean): Promise<DrainResult> {
     if (!this.drained) {
       let resolve: (result: DrainResult) => void = () => {};
       const promise = new Promise<DrainResult>((settle) => {
         resolve = settle;
       });
       this.drained = { promise, resolve };
-      this.membership.leave();
     }
+    if (isSaving) this.sealByMs = this.runtime.nowMs() + 2 * SEAL_WAIT_MS;
+    this.membership.leave(isSaving);
     return this.drained.promise;
   }
 
@@ -65,12 +70,25 @@ export class Lifecycle {
     return (self.leaving ? placement?.shares[placement.selfIndex] : placement?.outgoing()) ?? 0;
   }
 
+  /** Members that were drained earlier are leaving already, and may be about to get their signal too. */
+  private isSealComing(members: readonly Member[]): boolean {
+    const { self, contacts } = this.membership;
+    const hasFolder = ({ address }: Member) => address === self.address || contacts.at(address)?.status?.claim;
+    return this.runtime.nowMs() < this.sealByMs && members.every(hasFolder);
+  }
+
   private drainResult(): DrainResult | undefined {
-    const { placement, isMember, cutOffMs } = this.membership;
+    const { placement, isMember, sealed, cutOffMs } = this.membership;
     if (!placement) return 'left';
     const { view, voters } = placement;
+    if (sealed) {
+      // A member that never hears of the seal saves nothing.
+      const isBehind = (peer: Status): boolean => indexIn(view.members, peer.member) >= 0 && !isInView(peer, view);
+      return cutOffMs > SUSPECT_MS || !this.membership.peers().some(isBehind) ? 'sealed' : undefined;
+    }
     if (isMember) {
-      return cutOffMs > SUSPECT_MS || view.members.every((member) => member.leaving) ? 'stranded' : undefined;
+      const isHopeless = view.members.every((member) => member.leaving) && !this.isSealComing(view.members);
+      return cutOffMs > SUSPECT_MS || isHopeless ? 'stranded' : undefined;
     }
     // If this node alone knew of the view that lets it go, the others would wait for its vote for ever.
     const informed = this.membership

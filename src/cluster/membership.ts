@@ -10,13 +10,14 @@ import { OutageLog } from './outage-log.js';
 import { Placement } from './placement.js';
 import { leaderOf, type Outlook, planNextView } from './planner.js';
 import { ReplicationLog } from './replication-log.js';
+import { delaysFounding, isWitnessOf, type Past, Restore } from './restore.js';
 import type { Shape } from './ring.js';
 import { Seeds } from './seeds.js';
 import { isInView, type Status } from './status.js';
 import { LEASE_MARGIN, LEASE_MS, pingIntervalMs, TICK_MS } from './timing.js';
 import type { Member } from './types.js';
 import type { VersionClock } from './versions.js';
-import { firstView, indexIn, majority, type View } from './view.js';
+import { firstView, indexIn, isSealed, majority, type View } from './view.js';
 
 export interface MembershipOptions {
   runtime: Runtime;
@@ -37,6 +38,8 @@ export interface MembershipEvents {
   lastWriteAtMs(): number;
   needsAll(): boolean;
   readonly versions: VersionClock;
+  /** Undefined on a node with no snapshot folder. */
+  past(): Past | undefined;
   /** This node is asked to accept a next view. Gives how long that must wait, after which it is called again. */
   prepareToVote(): number;
 }
@@ -47,6 +50,8 @@ export class Membership {
   placement: Placement | undefined;
   /** This node reaches a majority of the voters. */
   connected = false;
+  /** It is a member of a sealed view. It serves nothing and enters no other view until its process ends. */
+  sealed = false;
   /** It took writes that the formation which it is joining knows nothing of. */
   diverged = false;
   readonly contacts: Contacts;
@@ -62,6 +67,7 @@ export class Membership {
   private connectedAtMs = 0;
   private formedAtMs = 0;
   private removalSeenAtMs = 0;
+  private enteredAtMs = 0;
   private coolUntilMs = -Infinity;
   /** The formation that this node was last a member of. */
   private servedIn = '';
@@ -127,7 +133,10 @@ export class Membership {
   admits(fence: Fence): boolean {
     const view = this.placement?.view;
     return (
-      view?.formation === fence.formation && view.number === fence.view && this.self.incarnation === fence.incarnation
+      !this.sealed &&
+      view?.formation === fence.formation &&
+      view.number === fence.view &&
+      this.self.incarnation === fence.incarnation
     );
   }
 
@@ -141,8 +150,8 @@ export class Membership {
     return this.contacts.peers().filter((status) => status.member.address !== this.self.address);
   }
 
-  leave(): void {
-    this.self = { ...this.self, leaving: true };
+  leave(isSaving: boolean): void {
+    this.self = { ...this.self, leaving: true, ...(isSaving && { saving: true }) };
     this.announce();
   }
 
@@ -173,10 +182,15 @@ export class Membership {
     const view = this.placement?.view;
     const nowMs = this.runtime.nowMs();
     const silent = view?.members.filter((member) => !this.isReachable(member)) ?? [];
+    const past = this.events.past();
+    const isDelaying =
+      !view &&
+      past !== undefined &&
+      delaysFounding(past, this.self, this.peers(), this.seeds.silent().length > 0, nowMs);
     return {
       member: this.self,
       sequence: ++this.sequence,
-      role: this.isMember ? 'member' : view ? 'outsider' : 'fresh',
+      role: this.isMember && !this.sealed ? 'member' : view ? 'outsider' : 'fresh',
       formation: view?.formation ?? '',
       view: view?.number ?? 0,
       memberCount: view?.members.length ?? 0,
@@ -187,12 +201,13 @@ export class Membership {
       leased: this.lease.isHeld(nowMs),
       caughtUpIn: this.caughtUpIn,
       silent: silent.map((member) => [member.incarnation, this.contacts.silentMs(member)]),
-      cooling: nowMs < this.coolUntilMs,
+      cooling: nowMs < this.coolUntilMs || this.sealed || isDelaying,
       mayFound: !view && !this.self.leaving && hasSeedMajority(this.seeds.count(this.self)),
       diverged: this.diverged,
       needsAll: this.events.needsAll(),
       replication: this.options.replication,
       version: this.events.versions.next(),
+      ...(past && { claim: past.claim }),
     };
   }
 
@@ -219,6 +234,9 @@ export class Membership {
 
   private shouldFollow(status: Status): boolean {
     const view = this.placement?.view;
+    const past = this.events.past();
+    // A member of the formation that this node saw sealed has yet to hear of that.
+    if (this.sealed || past?.phase === 'opening' || past?.seal?.formation === status.formation) return false;
     if (view?.formation === status.formation) return status.view > view.number;
     return status.role === 'member' && (!view || outranks(status, this.status()));
   }
@@ -235,7 +253,9 @@ export class Membership {
     if (view.formation !== this.placement?.view.formation) {
       if (this.placement) this.startAfresh('met a formation that outranks this one');
       this.formedAtMs = this.runtime.nowMs() - source.formationAgeMs;
-      this.diverged = this.servedIn !== view.formation && this.events.lastWriteAtMs() > this.formedAtMs;
+      // Restored values are older than their formation.
+      const valuesFromMs = view.restoredFrom ? -Infinity : this.formedAtMs;
+      this.diverged = this.servedIn !== view.formation && this.events.lastWriteAtMs() > valuesFromMs;
     }
     this.adopt(view);
   }
@@ -249,8 +269,10 @@ export class Membership {
     const previous = this.placement;
     const placement = new Placement(view, this.self);
     this.placement = placement;
-    this.agreement.beginView(view, placement.voters, this.self);
-    if (this.isMember) {
+    this.enteredAtMs = nowMs;
+    this.sealed = this.isMember && isSealed(view);
+    this.agreement.beginView(view, this.sealed ? [] : placement.voters, this.self);
+    if (this.isMember && !this.sealed) {
       this.lease.beginView(placement.voters, this.self, view.leaseMs, nowMs);
       this.servedIn = view.formation;
       this.diverged = false;
@@ -291,7 +313,7 @@ export class Membership {
       const status = voter.address === this.self.address ? undefined : this.contacts.at(voter.address)?.status;
       return this.isReachable(voter) && (!status?.formation || status.formation === this.placement?.view.formation);
     };
-    this.connected = voters.filter(isWithUs).length >= majority(voters.length);
+    this.connected = !this.sealed && voters.filter(isWithUs).length >= majority(voters.length);
     if (wasConnected) this.connectedAtMs = this.runtime.nowMs();
   }
 
@@ -306,6 +328,11 @@ export class Membership {
 
   private review(): void {
     this.checkConnection();
+    if (!this.sealed) this.decide();
+    this.events.reviewed();
+  }
+
+  private decide(): void {
     const { placement } = this;
     const self = this.status();
     const peers = this.peers();
@@ -319,7 +346,6 @@ export class Membership {
     } else if (!this.connected && !peers.some((peer) => peer.role === 'member' && peer.formation === self.formation)) {
       this.startAfresh('no member is left');
     }
-    this.events.reviewed();
   }
 
   private logOutages(): void {
@@ -337,16 +363,32 @@ export class Membership {
     this.standInAtMs = this.runtime.nowMs() + this.leaseMs * (1 + this.runtime.random());
   }
 
-  private found(founders: Member[]): void {
+  private found(founders: Status[]): void {
+    const { replication, shape } = this.options;
+    const members = founders.map(({ member }) => member);
+    const first = firstView(this.randomId().toString(36), members, replication, shape);
     this.formedAtMs = this.runtime.nowMs();
-    this.adopt(firstView(this.randomId().toString(36), founders, this.options.replication, this.options.shape));
+    this.adopt(this.restoreBy(founders)?.applyTo(first) ?? first);
+  }
+
+  private restoreBy(founders: Status[]): Restore | undefined {
+    const seal = this.events.past()?.seal;
+    if (!seal) return undefined;
+    const isSeed = ({ address }: Member): boolean => address === this.self.address || this.seeds.includes(address);
+    const witnesses = founders.filter((status) => isSeed(status.member) && isWitnessOf(seal.formation, status)).length;
+    const restore = new Restore(seal, founders);
+    const reason = restore.obstacle({ witnesses, total: this.seeds.count(this.self).total });
+    if (!reason) return restore;
+    this.options.log.warn({ reason }, 'forming a cluster without the snapshots');
+    return undefined;
   }
 
   private async lead(placement: Placement, statuses: Status[]): Promise<void> {
     const nowMs = this.runtime.nowMs();
     const { deadAfterMs, shape, log } = this.options;
     const sinceRemovalMs = nowMs - this.removalSeenAtMs;
-    const outlook: Outlook = { view: placement.view, statuses, sinceRemovalMs, deadAfterMs, shape };
+    const sinceViewMs = nowMs - this.enteredAtMs;
+    const outlook: Outlook = { view: placement.view, statuses, sinceRemovalMs, sinceViewMs, deadAfterMs, shape };
     if (nowMs < this.proposeAgainAtMs) return;
     if (leaderOf(outlook)?.incarnation !== this.self.incarnation) {
       // The leader may lack a link to a node that is waiting, so now and then the others look too.

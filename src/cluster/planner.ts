@@ -3,7 +3,7 @@
 
 import type { Shape } from './ring.js';
 import { isInView, type Status } from './status.js';
-import { HURRIED_GRACE_SHARE, LEASE_MARGIN, SUSPECT_MS } from './timing.js';
+import { HURRIED_GRACE_SHARE, LEASE_MARGIN, SEAL_WAIT_MS, SUSPECT_MS } from './timing.js';
 import type { Member } from './types.js';
 import {
   fetchersOf,
@@ -25,6 +25,8 @@ export interface Outlook {
   statuses: Status[];
   /** Since this node learned of the last removal of an owner. */
   sinceRemovalMs: number;
+  /** Since it entered this view. */
+  sinceViewMs: number;
   deadAfterMs: number;
   shape: Shape;
 }
@@ -104,9 +106,10 @@ function withoutDead(outlook: Outlook, candidates: Member[]): Member[] {
 
 function changeMembers(outlook: Outlook): Plan | undefined {
   const { view } = outlook;
-  const present = view.members.map((member) =>
-    !member.leaving && statusOf(outlook, member)?.member.leaving ? { ...member, leaving: true } : member,
-  );
+  const present = view.members.map((member) => {
+    const latest = statusOf(outlook, member)?.member;
+    return (latest?.leaving && !member.leaving) || (latest?.saving && !member.saving) ? latest : member;
+  });
   const { members: admitted, diverged } = admit(outlook, present);
   const members = withoutDead(outlook, admitted);
   if (members.length === view.members.length && members.every((member) => view.members.includes(member))) {
@@ -135,6 +138,8 @@ function endMoves(outlook: Outlook): Plan | undefined {
   const { view } = outlook;
   const isSomeoneLeaving = view.members.some(({ leaving }) => leaving) && view.members.some(({ leaving }) => !leaving);
   if (isAtRest(view) && !isSomeoneLeaving) return undefined;
+  const maySeal = view.members.some(({ saving }) => saving) && outlook.statuses.every(({ claim }) => claim);
+  if (maySeal && outlook.sinceViewMs < SEAL_WAIT_MS) return undefined;
   const caughtUp = view.members.map((member) => {
     const status = statusOf(outlook, member);
     return isInView(status, view) && status.caughtUpIn === view.number;

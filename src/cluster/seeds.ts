@@ -46,6 +46,11 @@ export class Seeds {
     return { answering: answering.size, total: answering.size + silent };
   }
 
+  /** Whether the node that advertises this address is one of the seeds that answer. */
+  includes(advertised: string): boolean {
+    return (this.addresses ?? []).some((address) => this.nodeAt(address)?.address === advertised);
+  }
+
   silent(): string[] {
     return (this.addresses ?? []).filter((address) => this.nodeAt(address) === undefined);
   }

@@ -1,12 +1,23 @@
 import type { Member } from './types.js';
 import type { View } from './view.js';
 
+/** What a node says of the last formation that it entered, in this run or an earlier one. */
+export interface Claim {
+  /** Empty for none. */
+  formation: string;
+  incarnation: number;
+  /** It is sure that it has entered none since. */
+  isWitness: boolean;
+  /** It has loaded the values that it held when that formation was sealed. */
+  holdsValues: boolean;
+}
+
 /** What a node says about itself in every ping and in every answer to one. */
 export interface Status {
   member: Member;
   /** Grows with each status that a process gives, so that a late one is known. */
   sequence: number;
-  /** A fresh node has no view. An outsider follows a view that does not list it: it is joining, or has left. */
+  /** A fresh node has no view. An outsider follows a view that does not list it: it is joining, or has left. A sealed member has as good as left. */
   role: 'fresh' | 'outsider' | 'member';
   /** Empty and 0 while fresh. */
   formation: string;
@@ -24,7 +35,7 @@ export interface Status {
   caughtUpIn: number;
   /** The members that do not answer it: incarnation, and milliseconds of silence. */
   silent: [number, number][];
-  /** It left a formation less than a lease ago, so that one may still be serving. */
+  /** Nobody may found a cluster yet: the one that it left may still be serving, or a restore is not ready. */
   cooling: boolean;
   /** It is fresh and sees a majority of its seeds, so it will form a cluster once it has waited. */
   mayFound: boolean;
@@ -36,6 +47,8 @@ export interface Status {
   replication?: number;
   /** Its version clock. A write that began far behind it would seem older than rounds that are long gone. */
   version?: number;
+  /** Only a node with a snapshot folder makes one. */
+  claim?: Claim;
 }
 
 export function isInView(status: Status | undefined, view: View): status is Status {

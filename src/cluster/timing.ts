@@ -17,6 +17,9 @@ export const LEASE_WAIT_MS = LEASE_MS * LEASE_MARGIN;
 /** How long new nodes that all see each other wait before they form a cluster, in case one is already running. */
 export const SETTLE_MS = 1000;
 
+/** Nodes that are stopped together get their signals this close. None leaves sooner, so that all can save their share. */
+export const SEAL_WAIT_MS = 1000;
+
 /** The part of the grace period that a silent member gets while it keeps keys unavailable or others waiting. */
 export const HURRIED_GRACE_SHARE = 0.4;
 

@@ -7,6 +7,8 @@ export interface Member {
   /** Empty for none. */
   zone: string;
   leaving: boolean;
+  /** It is leaving because its process is about to end, and it has a folder for a snapshot. */
+  saving?: boolean;
 }
 
 /** Who holds one partition. */

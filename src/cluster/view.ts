@@ -25,6 +25,8 @@ export interface View {
   removedIn: number;
   /** It never shrinks, so that waiting it out ends the leases of all earlier views too. */
   leaseMs: number;
+  /** The sealed formation whose values this one began with. */
+  restoredFrom?: string;
 }
 
 export function majority(count: number): number {
@@ -37,6 +39,11 @@ export function byId(a: Member, b: Member): number {
 
 export function indexIn(members: readonly Member[], member: Member): number {
   return members.findIndex(({ incarnation }) => incarnation === member.incarnation);
+}
+
+/** A sealed view is its formation's last. Nothing is served in it, so that its members can save what they hold. */
+export function isSealed(view: View): boolean {
+  return view.members.every((member) => member.saving);
 }
 
 export function ownsAnything(view: View, index: number): boolean {
@@ -100,6 +107,15 @@ export function firstView(formation: string, founders: Member[], replication: nu
     removedIn: 0,
     leaseMs: leaseMsFor(members.length),
   };
+}
+
+/** A first view in which partitions have the owners that they had in `last`. Those that lack most of them are empty. */
+export function withOwnersOf(first: View, last: View): View {
+  return withLostReset({
+    ...first,
+    number: first.number - 1,
+    owners: reindex(last.owners, last.members, first.members),
+  });
 }
 
 export function withMembers(view: View, chosen: Member[], shape: Shape): View {

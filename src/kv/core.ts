@@ -28,6 +28,7 @@ import { type PackedBatch, packReply, unpackBatch } from './quorum/packing.js';
 import { Puller } from './quorum/puller.js';
 import { Replica } from './quorum/replica.js';
 import { ValueSync } from './quorum/value-sync.js';
+import { type SnapshotOptions, Snapshots } from './snapshot/snapshots.js';
 import type { Core } from './types.js';
 
 const PRODUCTION_SHAPE: Shape = { partitionCount: PARTITION_COUNT, ringPointsPerNode: RING_POINTS_PER_NODE };
@@ -36,12 +37,13 @@ export interface CoreOptions extends Omit<MembershipOptions, 'shape'> {
   maxBytes: number;
   shape?: Shape;
   markRoomBytes?: number;
+  snapshot?: SnapshotOptions | undefined;
 }
 
 /** Nothing that was written before a reset, or in another formation, may be served after it. */
-function forgetResetPartitions(store: Store, next: Placement | undefined, previous: Placement | undefined): void {
+function forgetResetPartitions(store: Store, next: Placement | undefined, keptSinceView: number | undefined): void {
   for (let partition = 0; partition < store.partitionCount; partition++) {
-    if (!next || !previous || next.view.resetIn[partition] > previous.view.number) store.values.clear(partition);
+    if (!next || next.view.resetIn[partition] > (keptSinceView ?? -1)) store.values.clear(partition);
   }
 }
 
@@ -49,7 +51,7 @@ function countRemoved(previous: Placement, next: Placement): number {
   return previous.view.members.filter((member) => indexIn(next.view.members, member) < 0).length;
 }
 
-export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: CoreOptions): Core {
+export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...rest }: CoreOptions): Core {
   const options = { ...rest, shape };
   const { runtime, network, log } = options;
   const store = createStore({
@@ -63,14 +65,16 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
   let membersRemoved = 0;
   const membership: Membership = new Membership(options, {
     viewChanged(next, previous) {
-      forgetResetPartitions(store, next, previous);
+      const isRestored = next && snapshots?.enter(next, membership.self);
+      forgetResetPartitions(store, next, isRestored ? 0 : previous?.view.number);
       if (next && previous) membersRemoved += countRemoved(previous, next);
       purger.viewChanged(next, previous);
       holder.viewChanged(next);
       lifecycle.viewChanged();
-      if (next) void catchUp.begin(next);
+      if (next && !membership.sealed) void catchUp.begin(next);
       else catchUp.stop();
     },
+    past: () => snapshots?.past,
     reviewed: () => lifecycle.review(),
     versions,
     lastWriteAtMs: () => replica.lastWriteAtMs,
@@ -84,6 +88,8 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     lagsOn: (id, version) => puller.enqueue(id, version),
     wantsConfirmed: (ids) => coordinator.confirm(ids),
   });
+  const snapshots: Snapshots | undefined =
+    snapshot && new Snapshots({ runtime, log, store, replica, versions }, snapshot);
   const acknowledger = new Acknowledger(runtime, network, membership, grantor, holder);
   const coordinator: Coordinator = new Coordinator(runtime, network, membership, replica, versions, acknowledger);
   const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
@@ -110,6 +116,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
       (isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true),
     replicate: (kind) => void kinds.push(kind),
     start() {
+      void snapshots?.load();
       membership.start();
       void repair.run();
       void purger.run();
@@ -136,7 +143,8 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, ...rest }: Core
     get draining() {
       return membership.self.leaving;
     },
-    drain: () => lifecycle.drain(),
+    drain: (isStopping = false) => lifecycle.drain(isStopping && snapshots !== undefined),
+    save: async () => snapshots?.save(membership.placement),
     stop() {
       membership.stop();
       holder.stop();

@@ -1,5 +1,5 @@
 import type { IdList } from '../base/id-list.js';
-import type { NodeProgress } from '../cluster/lifecycle.js';
+import type { DrainResult, NodeProgress } from '../cluster/lifecycle.js';
 import type { Consistency } from '../cluster/tally.js';
 import type { ValueSpan } from '../store/types.js';
 import type { ReplicaHost } from '../sync/types.js';
@@ -120,7 +120,9 @@ export interface Core extends ReplicaHost {
   counts(): CoreCounts;
   /** True from the first call of `drain` on. */
   readonly draining: boolean;
-  /** Hands this node's share over and leaves the view. 'stranded' means that no node is left to take it. */
-  drain(): Promise<'left' | 'stranded'>;
+  /** Hands this node's share over and leaves the view. `isStopping` says that `save` and the process's end follow. */
+  drain(isStopping?: boolean): Promise<DrainResult>;
+  /** Writes the snapshot, if this node keeps one. Never rejects. */
+  save(): Promise<void>;
   stop(): void;
 }

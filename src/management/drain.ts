@@ -1,8 +1,8 @@
 import type { Log } from '../base/log.js';
-import type { NodeProgress } from '../cluster/lifecycle.js';
+import type { DrainResult, NodeProgress } from '../cluster/lifecycle.js';
 import type { Core } from '../kv/types.js';
 
-export type DrainOutcome = 'left' | 'stranded' | 'failed';
+export type DrainOutcome = DrainResult | 'failed';
 
 export interface DrainReport extends NodeProgress {
   draining: boolean;
@@ -29,10 +29,13 @@ export class Drain {
   }
 
   /** Resolves when the drain has ended. Never rejects. One that fell short is tried again, as nodes may have come since. */
-  begin(): Promise<void> {
+  begin(isStopping = false): Promise<void> {
     if (this.#ended === undefined || this.#outcome === 'stranded' || this.#outcome === 'failed') {
       this.#outcome = undefined;
-      this.#ended = this.#run();
+      this.#ended = this.#run(isStopping);
+    } else if (isStopping) {
+      // The drain that is under way may now end in a seal.
+      void this.#core.drain(true);
     }
     return this.#ended;
   }
@@ -45,11 +48,12 @@ export class Drain {
     return { draining: this.#announced || this.#core.draining, outcome, ...progress, phase };
   }
 
-  async #run(): Promise<void> {
+  async #run(isStopping: boolean): Promise<void> {
     this.#log.info({}, 'draining');
     try {
-      this.#outcome = await this.#core.drain();
+      this.#outcome = await this.#core.drain(isStopping);
       if (this.#outcome === 'left') this.#log.info({}, 'drained');
+      else if (this.#outcome === 'sealed') this.#log.info({}, 'every member is stopping, and the cluster is sealed');
       else this.#log.warn({}, 'no other node can take the share of this one');
     } catch (error) {
       this.#outcome = 'failed';

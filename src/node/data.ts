@@ -20,6 +20,7 @@ import { diskIndexBytesOf } from '../settings/groups/disk.js';
 import { storeBytesOf } from '../settings/groups/memory.js';
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';
+import { type OpenSnapshotFolder, openSnapshotFolder } from './snapshot-folder.js';
 
 /** Where a node may keep entries. */
 export interface Storage {
@@ -27,6 +28,7 @@ export interface Storage {
   storeBytes: number;
   diskTier: OpenDisk | undefined;
   s3: S3Options | undefined;
+  snapshots: OpenSnapshotFolder | undefined;
 }
 
 /** The cluster's data, as this node reaches it. */
@@ -40,16 +42,19 @@ export interface Data {
 }
 
 /** It needs no network, so a bad setting stops the start before any port is bound. Rejects with a `SettingError`. */
-export async function openStorage({ settings, sources }: Configuration, log: Log): Promise<Storage> {
+export async function openStorage(configuration: Configuration, log: Log): Promise<Storage> {
+  const { settings, sources } = configuration;
   const { diskPath: path, diskBytesMax: bytesMax, nodeId, bucketUrl: url, bucketTimeoutMs: timeoutMs } = settings;
   const s3 = url === undefined ? undefined : { url, credentials: credentialsOf(process.env), timeoutMs };
   const entryBytes = storeBytesOf(settings.memoryBytesMax);
-  if (path === undefined) return { storeBytes: entryBytes, diskTier: undefined, s3 };
+  const snapshots = await openSnapshotFolder(configuration);
+  if (path === undefined) return { storeBytes: entryBytes, diskTier: undefined, s3, snapshots };
   const indexBytesMax = diskIndexBytesOf(entryBytes, bytesMax);
   const options = { path, bytesMax, indexBytesMax, nodeId, partitionCount: PARTITION_COUNT, runtime, log };
   try {
-    return { storeBytes: entryBytes - indexBytesMax, diskTier: await openDisk(options), s3 };
+    return { storeBytes: entryBytes - indexBytesMax, diskTier: await openDisk(options), s3, snapshots };
   } catch (error) {
+    await snapshots?.close();
     throw new SettingError(`${sources.diskPath}: cannot use ${path}: ${(error as Error).message}`);
   }
 }
@@ -66,6 +71,7 @@ export function createData(settings: Settings, storage: Storage, network: Networ
     maxBytes: storage.storeBytes,
     deadAfterMs: settings.deadAfterMs,
     seeds: () => resolveSeeds(seeds),
+    snapshot: storage.snapshots && { folder: storage.snapshots.folder, waitMs: settings.snapshotWaitMs },
   });
   const values = new Values(core, network, runtime);
   const { diskPath, artifactAgeMsMax: ageMsMax } = settings;

@@ -21,7 +21,7 @@ import { createRoutes } from './routes.js';
 const OPERATOR_GRACE_MS = 1000;
 
 export interface RunningNode {
-  /** Hands over its share while it still serves, lets transfers finish, and closes everything. */
+  /** Hands over its share while it still serves, saves its snapshot, lets transfers finish, and closes everything. */
   stop(): Promise<void>;
 }
 
@@ -66,8 +66,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const management = createListener({ ...routes.management, tls: tls.management, log });
 
   async function close(graceMs: number): Promise<void> {
-    // Requests in flight may still need the peers.
-    await client.close(graceMs);
+    // Requests in flight may still need the peers, and nodes that restart at once must see that this one is not done.
+    await Promise.all([core.save(), client.close(graceMs)]);
     await bucket?.flush(graceMs);
     bucket?.close();
     routes.close();
@@ -75,7 +75,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     core.stop();
     network.close();
     tls.close();
-    await storage.diskTier?.close();
+    await Promise.all([storage.diskTier?.close(), storage.snapshots?.close()]);
     await Promise.all([management.close(OPERATOR_GRACE_MS), peer.close(OPERATOR_GRACE_MS)]);
   }
 
@@ -103,7 +103,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     async stop() {
       if (settings.drainDelayMs > 0) await sendClientsAway(drain, client, settings.drainDelayMs, log);
       const limitMs = settings.drainTimeoutMs;
-      if (limitMs > 0 && (await within(runtime, limitMs, drain.begin())) === 'waiting') {
+      if (limitMs > 0 && (await within(runtime, limitMs, drain.begin(true))) === 'waiting') {
         log.warn(core.progress(), 'SHOAL_DRAIN_TIMEOUT is over; leaving with the hand-over unfinished');
       }
       await close(settings.closeTimeoutMs);

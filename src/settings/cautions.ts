@@ -6,6 +6,7 @@ import { type SettingKey, type Settings, TABLE } from './table.js';
 /** The first of each pair only adjusts what the second turns on. */
 const ADJUSTMENTS = [
   ['diskBytesMax', 'diskPath'],
+  ['snapshotWaitMs', 'snapshotPath'],
   ['bucketTimeoutMs', 'bucketUrl'],
 ] as const;
 
@@ -14,6 +15,9 @@ export function cautionsOf(settings: Settings, given: Partial<Record<SettingKey,
   const cautions = ADJUSTMENTS.filter(([key, needed]) => given[key] && !given[needed]).map(
     ([key, needed]) => `${given[key]} has no effect without ${variableOf(TABLE[needed])}`,
   );
+  if (given.snapshotPath && settings.drainTimeoutMs === 0) {
+    cautions.push(`${given.snapshotPath} keeps no values while ${given.drainTimeoutMs} is 0`);
+  }
   const peer = bindAddressOf(settings, 'peerAddress');
   if (!given.peerAddress && isLoopback(peer.host) && settings.seeds.some(({ host }) => !isLoopback(host))) {
     cautions.push(

@@ -6,16 +6,29 @@ import { disk } from './groups/disk.js';
 import { lifecycle } from './groups/lifecycle.js';
 import { listeners } from './groups/listeners.js';
 import { memory } from './groups/memory.js';
+import { snapshot } from './groups/snapshot.js';
 import { tls } from './groups/tls.js';
 import { tuist } from './groups/tuist.js';
 import type { SettingGroup, ValuesOf } from './setting.js';
 
-export const GROUPS: readonly SettingGroup[] = [cluster, listeners, memory, disk, bucket, auth, tls, tuist, lifecycle];
+export const GROUPS: readonly SettingGroup[] = [
+  cluster,
+  listeners,
+  memory,
+  snapshot,
+  disk,
+  bucket,
+  auth,
+  tls,
+  tuist,
+  lifecycle,
+];
 
 export const TABLE = {
   ...cluster.settings,
   ...listeners.settings,
   ...memory.settings,
+  ...snapshot.settings,
   ...disk.settings,
   ...bucket.settings,
   ...auth.settings,

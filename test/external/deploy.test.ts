@@ -28,7 +28,7 @@ test('docker-compose accepts the file, whose balancer has the config and knows e
 });
 
 describe('behind the balancer, under load', () => {
-  const { SHOAL_SEEDS, SHOAL_NODE_ID, ...env } = composeNodes['shoal-1'].environment;
+  const { SHOAL_SEEDS, SHOAL_NODE_ID, SHOAL_SNAPSHOT_PATH, ...env } = composeNodes['shoal-1'].environment;
   const ROUNDS_MAX = 20_000;
   let cluster: Cluster;
   let balancer: Balancer;

@@ -4,6 +4,8 @@ import type { Message } from './wires.js';
 import type { SimNode, World } from './world.js';
 
 const NODES_MAX = 7;
+/** The longest that `stopAll` takes to signal every node. */
+export const STOP_GAP_MS_MAX = 4000;
 const DELAYED_METHODS = ['values', 'values', 'values', 'view', 'vote', 'values.list', 'grant', 'grant.missed'];
 
 type Fault = (world: World, victim: SimNode) => void;
@@ -77,6 +79,33 @@ export const FAULTS: Record<string, Fault> = {
     if (world.active.length > 1) void victim.drainAndStop();
   },
 };
+
+/** For a world with snapshots. Most stops are clean, and the other faults fall among them. */
+export function stopAll(world: World): void {
+  const { chance, agenda } = world;
+  const gapMs = chance.pick([0, 0, 300, STOP_GAP_MS_MAX]);
+  const downMs = chance.pick([10, 1000, 4000]);
+  const nodes = world.active.filter((node) => node.process.alive);
+  const stop = async (node: SimNode): Promise<void> => {
+    const { process, folder } = node;
+    if (!process.alive) return;
+    if (chance.odds(0.05)) node.crash();
+    else await node.terminate();
+    if (chance.odds(0.1)) folder?.[chance.pick(['damage', 'cut'] as const)](chance.next());
+  };
+  world.note('all nodes stop', { gapMs, downMs });
+  for (const node of nodes) {
+    const { process } = node;
+    const start = (): void => {
+      if (!node.process.alive && !node.retired) node.start();
+    };
+    agenda.after(gapMs * chance.next(), () => {
+      if (node.process !== process) return;
+      // A latecomer finds that the others have gone on without it.
+      void stop(node).then(() => agenda.after(downMs + gapMs + (chance.odds(0.15) ? 5000 : 0), start));
+    });
+  }
+}
 
 /** Faults about as long as a grant. Nobody is suspected, so local reads go on around them. */
 export const BLINKS: Record<string, Fault> = {

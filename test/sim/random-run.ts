@@ -3,7 +3,7 @@ import type { Violation } from '../support/history.js';
 import { purgeDuringAbsence, TINY_MARK_ROOM } from './absence.js';
 import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';
-import { BLINKS, FAULTS } from './faults.js';
+import { BLINKS, FAULTS, STOP_GAP_MS_MAX, stopAll } from './faults.js';
 import { type BatchWrite, DRIFT_MAX, World, type WorldOptions } from './world.js';
 
 const STORM_MS = 15_000;
@@ -28,6 +28,8 @@ export interface RunReport {
   atomicUpdates: number;
   /** Whether a purge mark retired while a member was away. */
   retiredInAbsence: boolean;
+  /** Formations that began with snapshots. */
+  restores: number;
 }
 
 function every(world: World, meanMs: number, action: () => void): void {
@@ -110,6 +112,7 @@ function startFaults(world: World, isDense: boolean): void {
   };
   // Local reads need every member, so long faults must be rare for them to be in force.
   every(world, chance.pick(isDense ? [2500, 6000] : [500, 1200, 2500]), strike(faults));
+  if (world.options.snapshotWaitMs !== undefined) every(world, 3500, () => stopAll(world));
   if (isDense) every(world, chance.pick([400, 1200]), strike(Object.values(BLINKS)));
 }
 
@@ -132,7 +135,7 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
   }
   await world.run(Math.max(0, ...world.nodes.map((node) => node.process.pausedUntil - world.now)));
   await world.until(
-    () => !world.nodes.some((node) => node.retired && node.process.alive),
+    () => !world.nodes.some((node) => node.process.alive && (node.retired || node.core.draining)),
     40_000,
     'the end of all drains',
   );
@@ -179,12 +182,14 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
   const hasCopies = Math.min(options.size, options.replication) > 1;
   // Such a run is for local reads: many of them, of hot keys, among short faults.
   const isDense = hasCopies && chance.odds(0.4);
-  extras.trace?.(JSON.stringify({ ...options, isDense }));
-  const world = await World.formed({ seed, ...options, ...extras });
-  if (!isDense && chance.odds(0.25)) world.wires.firstRelease.add(chance.pick(world.nodes).address);
+  const snapshots = !isDense && chance.odds(0.3) ? { snapshotWaitMs: chance.pick([0, 2000]) } : {};
+  extras.trace?.(JSON.stringify({ ...options, ...snapshots, isDense }));
+  const world = await World.formed({ seed, ...options, ...snapshots, ...extras });
+  if (!isDense && !world.nodes[0].folder && chance.odds(0.25))
+    world.wires.firstRelease.add(chance.pick(world.nodes).address);
   const atomic = startClients(world, maxBytes === ROOMY_BYTES, isDense);
   startFaults(world, isDense);
-  await world.run(STORM_MS);
+  await world.run(STORM_MS + (world.nodes[0].folder ? STOP_GAP_MS_MAX : 0));
   let retiredInAbsence = false;
   const recover = async (): Promise<void> => {
     await checkRecovery(world, maxBytes === ROOMY_BYTES);
@@ -206,6 +211,7 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
     localReads: hasCopies ? world.reads.local : 0,
     quorumReads: hasCopies ? world.reads.quorum : 0,
     atomicUpdates: atomic.operations.filter(({ outcome }) => outcome === 'done').length,
+    restores: world.restores.count,
     hits: reads.filter((read) => read.value !== undefined).length,
     acknowledgedWrites: writes.filter((write) => write.ackedAt < Infinity).length,
   };

@@ -5,17 +5,20 @@ test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and r
   let hits = 0;
   let localReads = 0;
   let retirements = 0;
+  let restores = 0;
   for (let seed = from; seed < from + 100; seed++) {
     const report = await randomRun(seed);
     expect({ seed, ...report }).toMatchObject({ seed, violations: [], failure: undefined });
     hits += report.hits;
     retirements += Number(report.retiredInAbsence);
     localReads += report.localReads;
+    restores += report.restores;
   }
   // A cluster that only ever missed would pass the check above.
   expect(hits).toBeGreaterThan(15_000);
   expect(retirements).toBeGreaterThan(0);
   expect(localReads).toBeGreaterThan(7000);
+  expect(restores).toBeGreaterThan(5);
 });
 
 test('a seed replays exactly', async () => {

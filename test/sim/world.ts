@@ -12,7 +12,9 @@ import { History, type WriteRecord } from '../support/history.js';
 import { readEach, writeEach } from '../support/promised-values.js';
 import { Agenda } from './agenda.js';
 import { Chance } from './chance.js';
+import { SimFolder } from './folder.js';
 import { SimProcess } from './process.js';
+import { Restores } from './restores.js';
 import { Wires } from './wires.js';
 
 const USUAL_DRIFT = 0.03;
@@ -29,6 +31,8 @@ export interface WorldOptions {
   markRoomBytes?: number;
   /** Monotonic clocks differ from true time by up to this share. */
   drift?: number;
+  /** Gives every node a snapshot folder. */
+  snapshotWaitMs?: number;
   /** Receives the nodes' logs and all that is done to them. */
   trace?: (line: string) => void;
   /** Called with each new core, before it starts. */
@@ -64,6 +68,10 @@ export class SimNode {
   core!: Core;
   /** It has been drained or taken away, and is not meant to run again. */
   retired = false;
+  /** It outlasts the node's runs. */
+  folder: SimFolder | undefined;
+  /** The messages of all its runs. */
+  readonly logged: string[] = [];
   /** In place of the world's, from its next start on. */
   replication: number | undefined;
 
@@ -73,6 +81,7 @@ export class SimNode {
     private readonly options: NodeOptions,
   ) {
     this.address = id;
+    if (world.options.snapshotWaitMs !== undefined) this.folder = new SimFolder();
   }
 
   get phase(): string {
@@ -85,14 +94,19 @@ export class SimNode {
 
   start(address = this.address): void {
     const { world, id } = this;
-    const { maxBytes = 1 << 20, deadAfterMs = 10_000, tamper } = world.options;
+    const { maxBytes = 1 << 20, deadAfterMs = 10_000, snapshotWaitMs = 0, tamper } = world.options;
     world.note(`${id} starts at ${address}`);
     this.address = address;
+    // Time spent down is told by the machine's clock, which a restart does not set.
+    const wallSkewMs = (this.folder && this.process?.wallSkewMs) ?? 0;
     this.process = new SimProcess(world.agenda, world.chance);
+    this.process.wallSkewMs = wallSkewMs;
     this.process.setRate(world.chance.between(1 - world.drift, 1 + world.drift));
     const write = (fields: object, message: string): void => {
       world.note(`${id}: ${message}`, fields);
+      this.logged.push(message);
       if (message === 'entered a new view') world.noteView(this.core);
+      world.restores.hear(message, fields, world.now);
     };
     const log: Log = { debug() {}, info: write, warn: write, error: write };
     this.core = createCore({
@@ -105,6 +119,7 @@ export class SimNode {
       deadAfterMs,
       shape: world.shape,
       markRoomBytes: world.options.markRoomBytes,
+      snapshot: this.folder && { folder: this.folder.usedBy(this.process), waitMs: snapshotWaitMs },
       seeds: async () => this.options.seeds ?? world.active.map((node) => node.address),
     });
     world.cores.push(this.core);
@@ -131,10 +146,18 @@ export class SimNode {
   async drainAndStop(): Promise<string> {
     this.world.note(`${this.id} drains`);
     this.retired = true;
-    const result = await this.core.drain();
-    this.crash();
+    const result = await this.terminate();
     // It ended without leaving, so the others still count on its vote.
-    if (result === 'stranded') this.restartLater();
+    if (result !== 'left') this.restartLater();
+    return result;
+  }
+
+  /** The same for a node that is meant to run again. It never ends if the node crashes meanwhile. */
+  async terminate(): Promise<string> {
+    const { core } = this;
+    const result = await core.drain(true);
+    if (this.folder) await core.save();
+    if (this.core === core) this.crash();
     return result;
   }
 
@@ -227,6 +250,7 @@ function expectUnavailable(error: unknown): 'unavailable' {
 export class World {
   readonly agenda = new Agenda();
   readonly history = new History();
+  readonly restores = new Restores();
   readonly nodes: SimNode[] = [];
   /** Also those of runs that have ended. */
   readonly cores: Core[] = [];
@@ -367,6 +391,6 @@ export class World {
   }
 
   violations(): ReturnType<History['violations']> {
-    return this.history.violations(this.ttlSlack);
+    return this.restores.split(this.history).flatMap((history) => history.violations(this.ttlSlack));
   }
 }

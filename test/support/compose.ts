@@ -6,6 +6,7 @@ interface Service {
   build?: string;
   environment: Record<string, string>;
   ports: string[];
+  volumes: string[];
   stop_grace_period: string;
 }
 

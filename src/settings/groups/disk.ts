@@ -11,7 +11,7 @@ export function diskIndexBytesOf(storeBytes: number, diskBytes: number): number 
   return Math.floor(Math.min(storeBytes / 4, diskBytes / 4, INDEX_BYTES_MAX));
 }
 
-function folder(text: string): string {
+export function folder(text: string): string {
   // A shell leaves it as it is after `--disk-path=`, and the node would make a folder named `~`.
   if (/^~(\/|$)/.test(text)) throw new SettingError('expected a path that spells out the home folder, not ~');
   return resolve(text);

@@ -1,0 +1,95 @@
+// When the values that a sealed view left behind may begin a new formation. Nothing is acknowledged in or after a sealed
+// view, so its owners' snapshots are as good as their memory, unless another formation has served since.
+
+import type { Claim, Status } from './status.js';
+import type { Member } from './types.js';
+import { majority, type View, withOwnersOf } from './view.js';
+
+/** What a node knows of its last run. */
+export interface Past {
+  /** It enters no view while it opens its file, and nobody founds one while it loads. */
+  phase: 'opening' | 'loading' | 'known';
+  claim: Claim;
+  /** The view whose values it has loaded. */
+  seal: View | undefined;
+  /** Of its last view. Until `waitUntilMs`, no cluster forms without them or without a seed. */
+  members: Member[];
+  waitUntilMs: number;
+  notBeforeMs: number;
+}
+
+/** Whether this node, which has no view, keeps all others from founding one. */
+export function delaysFounding(
+  past: Past,
+  self: Member,
+  peers: Status[],
+  isSeedSilent: boolean,
+  nowMs: number,
+): boolean {
+  if (past.phase !== 'known' || nowMs < past.notBeforeMs) return true;
+  const nodes = [{ member: self, claim: past.claim }, ...peers];
+  const isBack = ({ id, incarnation }: Member): boolean =>
+    nodes.some(({ member, claim }) => member.id === id || claim?.incarnation === incarnation);
+  return nowMs < past.waitUntilMs && (isSeedSilent || !past.members.every(isBack));
+}
+
+export function isWitnessOf(formation: string, { claim }: Pick<Status, 'claim'>): boolean {
+  return claim?.formation === formation && claim.isWitness;
+}
+
+/** Only a node that holds values knows their sealed view, so it founds first: the one with the most witnesses. */
+export function precedenceOf({ claim }: Status, fresh: Status[]): number {
+  if (!claim?.holdsValues || !fresh.every((status) => status.claim)) return 0;
+  return fresh.filter((status) => isWitnessOf(claim.formation, status)).length;
+}
+
+/**
+ * A majority of the seeds founds a cluster, and it serves once a majority of those has entered it. Of five seeds, A, B
+ * and C may have founded one that only A and B entered. C, D and E are then a majority that knows nothing of it.
+ */
+export function witnessesNeeded(seedCount: number): number {
+  return Math.max(majority(seedCount), seedCount - majority(majority(seedCount)) + 1);
+}
+
+export class Restore {
+  constructor(
+    private readonly seal: View,
+    private readonly founders: Status[],
+  ) {}
+
+  /** Why the snapshots do not count, if they do not. */
+  obstacle(seeds: { witnesses: number; total: number }): string | undefined {
+    const { seal, founders } = this;
+    const unaware = founders.find(({ claim }) => !claim);
+    if (unaware) return `${unaware.member.id} has no SHOAL_SNAPSHOT_PATH, so it cannot tell what it has served since`;
+    const stray = this.stray();
+    if (stray) return `${stray.member.id} has served in another cluster`;
+    const needed = witnessesNeeded(seeds.total);
+    if (seeds.witnesses < needed) {
+      return `${seeds.witnesses} of ${seeds.total} seeds can tell that nothing was served since, and it takes ${needed}`;
+    }
+    const back = seal.members.filter((member) => this.successorOf(member)).length;
+    if (back < majority(seal.members.length)) return `only ${back} of ${seal.members.length} sealed members are back`;
+    return undefined;
+  }
+
+  /** Each partition stays with the owners that hold its values, and moves from there as it would after a crash. */
+  applyTo(first: View): View {
+    const heirs = this.seal.members.map((member) => {
+      const successor = this.successorOf(member);
+      return successor?.claim?.holdsValues ? successor.member : member;
+    });
+    return { ...withOwnersOf(first, { ...this.seal, members: heirs }), restoredFrom: this.seal.formation };
+  }
+
+  private stray(): Status | undefined {
+    const known = ['', this.seal.formation, this.seal.restoredFrom];
+    return this.founders.find(({ claim }) => !known.includes(claim?.formation));
+  }
+
+  private successorOf({ incarnation }: Member): Status | undefined {
+    return this.founders.find(
+      (status) => isWitnessOf(this.seal.formation, status) && status.claim?.incarnation === incarnation,
+    );
+  }
+}
