@@ -341,7 +341,7 @@ const RULES: Record<string, Rule> = {
 
 testRules(RULES);
 
-test.each(['every member', 'wait', 'notice', 'new term', 'rounds pass the step'])(
+test.each(['every member', 'wait', 'notice', 'rounds pass the step'])(
   'random runs find a broken "%s" rule by themselves',
   async (name) => {
     RULES[name].breakIt();

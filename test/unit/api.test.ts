@@ -250,7 +250,7 @@ const atomicCalls = (key) => [
 ];
 
 test('a failed atomic operation says whether it may have taken effect', async () => {
-  const partPurge = call('POST', '/v1/purge', { json: { prefix: 'cut-off' } });
+  const partPurge = call('POST', '/v1/purge', { json: { prefix: 'half-way' } });
   for (const { json } of await Promise.all([partPurge, ...atomicCalls('half-way')])) {
     expect(json).toEqual({ code: 'UNAVAILABLE', outcome: 'unknown', error: expect.stringContaining('unknown') });
   }

@@ -31,6 +31,25 @@ test('a packed batch and its reply are read back as they were', () => {
   const plain = { noNullPrototype: true };
   const fence = fc.record({ formation: fc.string(), view: fc.nat(), incarnation: version }, plain);
   const changes = flat(id, version, ttl, bytes, bytes, flags);
+  const record = (fields) => fc.record(fields, plain);
+  const kind = fc.constant;
+  const ballot = { id, ballot: version };
+  const prepare = { ...ballot, from: version, proposer: version };
+  const accept = {
+    ...ballot,
+    origin: fc.string(),
+    value: bytes,
+    meta: bytes,
+    ttlMs: ttl,
+    keepsDeadlineOf: fc.maxSafeInteger(),
+    wasHeard: fc.boolean(),
+  };
+  const motion = fc.oneof(
+    record({ kind: kind('yield'), ...ballot }),
+    record({ kind: kind('prepare'), ...prepare }),
+    record({ kind: kind('accept'), ...accept }),
+    record({ kind: kind('propose'), ...prepare, ...accept, basis: version, judgedUpTo: fc.nat() }),
+  );
   const batch = fc.record(
     {
       fence,
@@ -40,6 +59,7 @@ test('a packed batch and its reply are read back as they were', () => {
       reads: flat(id, flags),
       changes,
       hits: flat(id, version),
+      motions: fc.array(motion),
     },
     plain,
   );
@@ -50,8 +70,19 @@ test('a packed batch and its reply are read back as they were', () => {
   const live = fc.tuple(version, fc.constantFrom(2, 3), fc.constantFrom('a', 'b', 'é'), ttl, fc.nat(), bytes, bytes);
   const absent = fc.tuple(version, fc.nat(1)).map((row) => [...row, '', 0, 0, null, null]);
   const answers = fc.array(fc.oneof(live, absent)).map((rows) => rows.flat());
+  const held = record({
+    version,
+    holds: fc.nat(2),
+    origin: fc.string(),
+    ttlMs: ttl,
+    size: fc.nat(),
+    value: bytes,
+    meta: bytes,
+    lostUpTo: version,
+  }).map(({ holds, ...rest }) => ({ ...rest, isRecord: holds > 0, live: holds > 1 }));
+  const votes = fc.array(fc.oneof(held, version, fc.constantFrom(true, false, null, 'busy')));
   const reply = fc.record(
-    { leased: fc.boolean(), answers, outcomes: fc.array(version), news: fc.constant(null) },
+    { leased: fc.boolean(), answers, outcomes: fc.array(version), votes, news: fc.constant(null) },
     plain,
   );
   fc.assert(

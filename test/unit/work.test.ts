@@ -6,6 +6,7 @@ import { partitionOf, valueId } from '../../src/base/ids.js';
 import { Holder } from '../../src/kv/local/holder.js';
 import { CHANGE_FIELDS } from '../../src/kv/quorum/messages.js';
 import { unpackBatch } from '../../src/kv/quorum/packing.js';
+import { Replica } from '../../src/kv/quorum/replica.js';
 import { HashIndex } from '../../src/store/hash-index.js';
 import { BackgroundRepair } from '../../src/sync/repair.js';
 import { type LocalCluster, startLocalCluster } from '../support/local-cluster.js';
@@ -15,6 +16,8 @@ const ON_THE_PATH = /\/src\/(?:protocols|net|kv\/(?:service|quorum|local\/read))
 const keysOf = (count: number, prefix = 'k') => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
 const itemsOf = (keys: string[], bytes: number) => keys.map((key) => ({ key, value: key.padEnd(bytes, '.') }));
 const lookups = vi.spyOn(HashIndex.prototype, 'find');
+/** News of hits comes when it will, and takes one look-up for each. */
+const hitNews = vi.spyOn(Replica.prototype, 'noteHit');
 vi.spyOn(BackgroundRepair.prototype, 'run').mockResolvedValue();
 
 /** What all nodes together do for one request. */
@@ -22,6 +25,7 @@ async function workOf({ url, wires }: LocalCluster, method: string, path: string
   let promises = 0;
   wires.sent.length = 0;
   lookups.mockClear();
+  hitNews.mockClear();
   const stop = promiseHooks.onInit(() => {
     if (ON_THE_PATH.test(new Error().stack ?? '')) promises++;
   });
@@ -42,7 +46,7 @@ async function workOf({ url, wires }: LocalCluster, method: string, path: string
     messages: asking.length,
     peerReads: sum(({ reads }) => reads.length / 2),
     peerChanges: sum(({ changes }) => changes.length / CHANGE_FIELDS),
-    lookups: lookups.mock.calls.length - sum(({ hits }) => hits.length / 2),
+    lookups: lookups.mock.calls.length - hitNews.mock.calls.length,
   };
 }
 

@@ -25,7 +25,7 @@ export const cluster = {
     replication: {
       name: 'REPLICATION',
       argument: 'count',
-      help: 'Copies of each entry, the same on every node. Three outlast the loss of one node.',
+      help: 'Copies of each entry. A running cluster moves to the number that all its nodes name. Three outlast the loss of one node.',
       parse: integer(1, 9),
       default: '3',
     },
