@@ -47,6 +47,10 @@ export function reasonToDissolve(
   seeds: SeedCount,
 ): string | undefined {
   if (self.connected) return undefined;
+  // Such a node never applies to this formation, and founds no other while a member of it answers.
+  if (peers.some(({ claim }) => claim?.holdsValues && claim.formation === view.formation)) {
+    return 'the cluster was sealed without this node';
+  }
   const waiting = applicants({ view, statuses: peers }).map((status) => status.member);
   const needed = majority(voters.length);
   const restarted = voters.filter((voter) => waiting.some(({ address }) => address === voter.address));

@@ -10,7 +10,7 @@ import { OutageLog } from './outage-log.js';
 import { Placement } from './placement.js';
 import { leaderOf, type Outlook, planNextView } from './planner.js';
 import { ReplicationLog } from './replication-log.js';
-import { delaysFounding, isWitnessOf, type Past, Restore } from './restore.js';
+import { delaysFounding, isWitnessOf, type Past, Restore, sawSealed } from './restore.js';
 import type { Shape } from './ring.js';
 import { Seeds } from './seeds.js';
 import { isInView, type Status } from './status.js';
@@ -235,8 +235,9 @@ export class Membership {
   private shouldFollow(status: Status): boolean {
     const view = this.placement?.view;
     const past = this.events.past();
+    if (this.sealed || past?.phase === 'opening') return false;
     // A member of the formation that this node saw sealed has yet to hear of that.
-    if (this.sealed || past?.phase === 'opening' || past?.seal?.formation === status.formation) return false;
+    if (!view && past && sawSealed(past, status.formation)) return false;
     if (view?.formation === status.formation) return status.view > view.number;
     return status.role === 'member' && (!view || outranks(status, this.status()));
   }

@@ -33,6 +33,11 @@ export function delaysFounding(
   return nowMs < past.waitUntilMs && (isSeedSilent || !past.members.every(isBack));
 }
 
+/** Only a member of a sealed view has values to load. */
+export function sawSealed({ phase, claim }: Past, formation: string): boolean {
+  return claim.formation === formation && (phase === 'loading' || claim.holdsValues);
+}
+
 export function isWitnessOf(formation: string, { claim }: Pick<Status, 'claim'>): boolean {
   return claim?.formation === formation && claim.isWitness;
 }

@@ -125,6 +125,38 @@ test('a dead member does not keep the others from sealing', async () => {
   await expectLabels(world, ['kept']);
 });
 
+test.each([
+  ['while they load', 1000],
+  ['once they have loaded', 8000],
+])('a member that missed the seal, and is back %s, lets the others restore', async (_, afterMs) => {
+  const world = await filled();
+  const [away, ...rest] = world.nodes;
+  const mend = world.isolate(away);
+  expect(await stopAtOnce(world, rest)).toEqual(['sealed', 'sealed']);
+  for (const node of rest) {
+    folderOf(node).stepMs = 200;
+    node.start();
+  }
+  await world.run(afterMs);
+  mend();
+  await world.settle();
+  await expectLabels(world, ['kept']);
+  expect(away.logged).toContain('dropping all values to join anew');
+});
+
+test('a purge outlasts a load that is slower than the first sweep', async () => {
+  const world = await worldWithSnapshots({ size: 1, maxBytes: 8 << 20 });
+  const [node] = world.nodes;
+  const keys = KEYS.slice(0, 12);
+  await world.finish(Promise.all(keys.map((key) => node.write(key, 'purged', { tags: ['red'], bytes: 300_000 }))));
+  await world.finish(node.purge({ tag: 'red' }));
+  await stopAtOnce(world);
+  folderOf(node).stepMs = 600;
+  await startAgain(world);
+  await world.run(120_000);
+  await expectLabels(world, ['miss']);
+});
+
 test('nodes that were drained before they were stopped seal too', async () => {
   const world = await filled();
   const drained = await world.finish(Promise.all(world.nodes.map((node) => node.core.drain())));
@@ -214,6 +246,17 @@ describe('gives misses, and says why', () => {
     await expectLabels(world, ['kept', 'miss']);
     expect(world.nodes[0].logged).toContain('the snapshot does not fit in memory or in a quota');
     expect(world.nodes[0].core.store.stats().usedBytes).toBeLessThanOrEqual(200_000);
+  });
+
+  test('for a value that is larger than all the memory', async () => {
+    const world = await worldWithSnapshots({ size: 1 });
+    const [node] = world.nodes;
+    await world.finish(node.write(KEYS[0], 'large', { bytes: 300_000 }));
+    await stopAtOnce(world);
+    world.options.maxBytes = 200_000;
+    await startAgain(world);
+    await expectLabels(world, ['miss']);
+    expect(node.logged).toContain('the snapshot does not fit in memory or in a quota');
   });
 
   test('when a node comes back without the setting', async () => {

@@ -132,7 +132,8 @@ export class ContentsReader {
   }
 
   private readEntry(id: string, reader: ByteReader, nowMs: number): void {
-    const { values, partitionCount } = this.contents.store;
+    const { store, marks } = this.contents;
+    const { values, partitionCount } = store;
     const version = reader.f64();
     const origin = this.origins[reader.u32()];
     const leftMs = reader.f64();
@@ -140,8 +141,10 @@ export class ContentsReader {
     const value = reader.bytes(reader.u32());
     const deadlineMs = leftMs === Infinity ? Infinity : (this.savedAtMs ?? -Infinity) + leftMs;
     this.entries++;
+    // The marks come first in the file, and a sweep may have finished with them before this entry is read.
+    const isPurged = marks.coversRecord(id, version, meta);
     if (deadlineMs <= nowMs) this.expired++;
-    else if (values.put(id, { version, origin, deadlineMs, meta }, value, false)) return;
+    else if (!isPurged && values.put(id, { version, origin, deadlineMs, meta }, value, false)) return;
     values.raiseFloor(bucketOf(hashId(id), partitionCount), version + 1);
   }
 }

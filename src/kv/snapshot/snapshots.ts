@@ -133,13 +133,11 @@ export class Snapshots {
         if (placement && placement.selfIndex >= 0) log.warn({}, 'saving no values: the cluster is not sealed');
         return;
       }
+      // The wall clock first, so that a stall between the two shortens TTLs.
+      const atWallUs = runtime.wallUs();
       const startedAtMs = runtime.nowMs();
       const highestVersion = Math.max(versions.next(), replica.marks.highest, replica.promises.highest);
-      const header: Header = {
-        ...entered,
-        state: 'saved',
-        saved: { seal, atWallUs: runtime.wallUs(), highestVersion },
-      };
+      const header: Header = { ...entered, state: 'saved', saved: { seal, atWallUs, highestVersion } };
       const owned = [...seal.owners.keys()].filter((partition) => seal.owners[partition].includes(placement.selfIndex));
       const writer = new ContentsWriter({ store, marks: replica.marks }, startedAtMs);
       const frames = function* (): Generator<Uint8Array> {
