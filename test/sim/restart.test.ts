@@ -7,6 +7,8 @@ import { SNAPSHOT_WAIT_MS, startAgain, stopAtOnce, stopInTurn, worldWithSnapshot
 import { KEYS, MANY_PARTITIONS, readAll, startLoad, writeAll } from './script.js';
 import { idOf, type SimNode, World, type WorldOptions } from './world.js';
 
+const PARTLY_EMPTY = 'partitions start empty: most of their owners have no snapshot';
+
 const folderOf = (node: SimNode) => node.folder as SimFolder;
 
 async function filled(options: WorldOptions = {}): Promise<World> {
@@ -223,7 +225,18 @@ describe('gives misses, and says why', () => {
       await startAgain(world);
       await expectLabels(world, [...labels]);
       expect(world.nodes[0].logged).toContain('starting without values: the snapshot cannot be read');
+      expect(world.nodes[1].logged.includes(PARTLY_EMPTY)).toBe(replication === 1);
     }
+  });
+
+  test('on the node with a whole snapshot too, when the other owners have none', async () => {
+    const world = await filled();
+    const [whole, ...rest] = world.nodes;
+    await stopAtOnce(world);
+    for (const node of rest) folderOf(node).damage(0.99);
+    await startAgain(world);
+    await expectLabels(world, ['miss']);
+    expect(whole.logged).toContain(PARTLY_EMPTY);
   });
 
   test.each(['full', 'read-only'] as const)('with a disk that is %s', async (fault) => {

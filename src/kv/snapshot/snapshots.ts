@@ -110,6 +110,12 @@ export class Snapshots {
     const isRestored = past.seal !== undefined && past.seal.formation === view.restoredFrom && selfIndex >= 0;
     if (view.restoredFrom)
       this.node.log.info({ formation, from: view.restoredFrom }, 'this cluster began with snapshots');
+    // Only a restore resets partitions in a first view.
+    const partitions = isRestored ? view.resetIn.filter((number) => number === 1).length : 0;
+    if (partitions > 0) {
+      const fields = { partitions, of: view.resetIn.length };
+      this.node.log.warn(fields, 'partitions start empty: most of their owners have no snapshot');
+    }
     if (!isRestored && (past.seal || past.phase === 'loading')) {
       this.node.log.warn({ formation }, 'dropping the snapshot: the cluster has formed without it');
     }
