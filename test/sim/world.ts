@@ -96,6 +96,8 @@ export class SimNode {
     const { world, id } = this;
     const { maxBytes = 1 << 20, deadAfterMs = 10_000, snapshotWaitMs = 0, tamper } = world.options;
     world.note(`${id} starts at ${address}`);
+    // A restart that was planned before a drain brings the node back for good.
+    this.retired = false;
     this.address = address;
     // Time spent down is told by the machine's clock, which a restart does not set.
     const wallSkewMs = (this.folder && this.process?.wallSkewMs) ?? 0;
