@@ -136,6 +136,21 @@ test('a new owner knows that it lacks the lineage of a round that took one round
   expect(await world.finish(outcome)).toBeInstanceOf(OutcomeUnknownError);
 });
 
+test('a round that reached only its own node is not taken for done once the round that overrode it is evicted', async () => {
+  const world = await World.formed();
+  const [a, b, c] = world.nodes;
+  stopBackgroundRepair(world);
+  const unsent = lose(world, (m) => isAccept(m) && !m.isReply && m.from === a.address);
+  const outcome = count(a).catch((error) => error);
+  await world.run(300);
+  const apart = lose(world, (m) => isRound(m) && !m.isReply && m.to === a.address);
+  expect((await add(world, b)).value).toBe(1n);
+  for (const owner of [b, c]) owner.evict('k');
+  unsent();
+  apart();
+  expect(await world.finish(outcome)).toBeInstanceOf(OutcomeUnknownError);
+});
+
 describe('consistency=all on a key in atomic use', () => {
   const CALLS = {
     write: (node) => put(node, '2', 'all'),

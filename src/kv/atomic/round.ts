@@ -97,7 +97,10 @@ export class Round implements Request, Proposing {
 
   onPrepared(attempt: Attempt, preparing: Preparing, basis: Basis): void {
     const me = roundOf(this.node.membership.self.id);
-    const earlier = this.proposals.find(({ ballot }) => includes(basis.lineage, me, ballot));
+    // A later round that is gone may have passed over a record that only a minority took.
+    const earlier = this.proposals.find(
+      ({ ballot }) => basis.lineage.horizon <= ballot && includes(basis.lineage, me, ballot),
+    );
     if (!earlier && this.isTraceLost(basis.lineage, attempt.placement)) {
       this.releaseHold(attempt);
       this.reject(new OutcomeUnknownError(TRACE_LOST));
