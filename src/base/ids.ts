@@ -2,6 +2,8 @@
 // the rest. Callers' text only ever comes last, so no crafted key reaches another kind or tenant.
 
 export const DEFAULT_TENANT = 'default';
+/** Each tenant has this many sets of keys. Database 0 is the one that HTTP means unless it names another. */
+export const DATABASE_COUNT = 16;
 export const PARTITION_COUNT = 4096;
 /** Each bucket has its own floor. */
 export const BUCKETS_PER_PARTITION = 4;
@@ -19,8 +21,25 @@ export function artifactId(tenant: string, kind: string, team: string, key: stri
   return `a${tenantPart(tenant)}\0${kind}\0${team}\0${key}`;
 }
 
+/**
+ * The name that stands for the tenant in the ids of one of its databases. It ends in a control character, which no
+ * tenant's name holds. `database` is at most `DATABASE_COUNT`: that last one is the node's own, and callers cannot pick it.
+ */
+export function keyspaceOf(tenant: string, database: number): string {
+  return database === 0 ? tenant : tenantPart(tenant) + String.fromCharCode(database);
+}
+
+/** Whether this code unit of an id, after its kind, ends the tenant's name. */
+export const endsTenant = (unit: number): boolean => unit <= DATABASE_COUNT;
+
+/** The tenant that pays for a keyspace. */
+export function tenantOfKeyspace(keyspace: string): string {
+  return (endsTenant(keyspace.charCodeAt(keyspace.length - 1)) ? keyspace.slice(0, -1) : keyspace) || DEFAULT_TENANT;
+}
+
+/** The same for all of a tenant's databases. */
 export function tenantOf(id: string): string {
-  return id.slice(1, id.indexOf('\0')) || DEFAULT_TENANT;
+  return tenantOfKeyspace(id.slice(1, id.indexOf('\0')));
 }
 
 const HASH_SEED = 0x811c9dc5 | 0;

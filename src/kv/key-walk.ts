@@ -1,5 +1,5 @@
 import { InvalidError, UnavailableError } from '../base/errors.js';
-import { valueId } from '../base/ids.js';
+import { tenantOfKeyspace, valueId } from '../base/ids.js';
 import { Limiter } from '../base/limiter.js';
 import { type Runtime, sleep } from '../base/runtime.js';
 import { CallError, type Network } from '../cluster/network.js';
@@ -78,7 +78,7 @@ export class KeyWalk {
 
   async page(query: WalkQuery): Promise<WalkPage> {
     if (query.cursor >= this.positionCount) throw new InvalidError('the cursor is not one that a scan gave');
-    const permit = await this.pages.take(1, query.tenant);
+    const permit = await this.pages.take(1, tenantOfKeyspace(query.tenant));
     try {
       const { end, rows } = await this.gatherPatiently(query);
       const { formation = '' } = this.core.progress();

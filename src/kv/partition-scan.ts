@@ -1,4 +1,4 @@
-import { hashId, partitionOfHash, valueId } from '../base/ids.js';
+import { hashId, partitionOfHash, tenantOfKeyspace, valueId } from '../base/ids.js';
 import { Limiter } from '../base/limiter.js';
 import { Pacer } from '../base/pacer.js';
 import type { Runtime } from '../base/runtime.js';
@@ -78,7 +78,7 @@ export function createPartitionScanner(
   }
 
   return async (request) => {
-    const permit = await scans.take(1, request.tenant);
+    const permit = await scans.take(1, tenantOfKeyspace(request.tenant));
     try {
       const view = confirmedView(core.progress());
       const found = await scan(request);

@@ -19,9 +19,13 @@ export function isTooLong(text: string, charactersMax = KEY_CHARACTERS_MAX): boo
   return text.length > 2 * charactersMax || [...text].length > charactersMax;
 }
 
+export function isBlank(text: string): boolean {
+  const first = text.charCodeAt(0);
+  return !(first > 0x20 && first < 0x7f) && BLANK.test(text);
+}
+
 export function keyFault(key: string): InvalidError | undefined {
-  const first = key.charCodeAt(0);
-  if (!(first > 0x20 && first < 0x7f) && BLANK.test(key)) return BLANK_KEY;
+  if (isBlank(key)) return BLANK_KEY;
   if (isTooLong(key)) return LONG_KEY;
   return key.isWellFormed() ? undefined : BROKEN_KEY;
 }

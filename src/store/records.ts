@@ -1,6 +1,6 @@
 import { copyBytes } from '../base/bytes.js';
 import type { IdList } from '../base/id-list.js';
-import { DEFAULT_TENANT, tenantOf } from '../base/ids.js';
+import { DEFAULT_TENANT, endsTenant, tenantOf } from '../base/ids.js';
 import {
   BOOKKEEPING_BYTES,
   EXTENDED,
@@ -231,7 +231,7 @@ export class Records {
       const end = start + this.u16(ref, Field.idLength);
       let tenant = '';
       for (let at = start + 1; at < end; at++) {
-        if (bytes[at] === 0) return tenant || DEFAULT_TENANT;
+        if (endsTenant(bytes[at])) return tenant || DEFAULT_TENANT;
         tenant += String.fromCharCode(bytes[at]);
       }
     }

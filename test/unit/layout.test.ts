@@ -25,7 +25,7 @@ const LAYERS = [
 const CLIENT = 'src/client';
 const CORE = ['src/kv/', 'src/artifacts/transfer/', 'src/sync/', 'src/cluster/', 'src/store/', 'src/base/'];
 /** They only compute. */
-const CORE_PACKAGES = ['hashring', 'lru-cache', 'msgpackr'];
+const CORE_PACKAGES = ['node:buffer', 'hashring', 'lru-cache', 'msgpackr'];
 
 const IMPORT = /(?:^(?:import|export)\b[^;'=]*?\bfrom |^import |\bimport\()'([^']+)'/gm;
 const OUTSIDE_WORLD = [

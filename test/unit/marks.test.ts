@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { valueId } from '../../src/base/ids.js';
+import { keyspaceOf, valueId } from '../../src/base/ids.js';
 import { systemRuntime } from '../../src/base/runtime.js';
 import { createVersionClock } from '../../src/cluster/versions.js';
 import { Marks, prefixMark, tagMark } from '../../src/kv/purge/marks.js';
@@ -47,4 +47,14 @@ test('look-ups and news agree with a plain list, as marks are repeated and retir
       expect(marks.bytes === 0).toBe(list.length === 0);
     }),
   );
+});
+
+test("a mark covers one database, and takes its room from the tenant's share", () => {
+  const marks = noMarks();
+  const second = valueId(keyspaceOf('mine', 1), '');
+  marks.add([prefixMark(second), 10]);
+  marks.add([tagMark(mine, 'red'), 20]);
+  expect([mine, `${second}key`].map((id) => marks.covers(id, [], 9))).toEqual([false, true]);
+  expect(marks.covers(`${second}key`, ['red'], 19)).toBe(false);
+  expect([mine, second, theirs].map((id) => marks.bytesBeside(prefixMark(id)))).toEqual([marks.bytes, marks.bytes, 0]);
 });

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { artifactId, valueId } from '../../src/base/ids.js';
+import { artifactId, DATABASE_COUNT, keyspaceOf, valueId } from '../../src/base/ids.js';
 import { createStore } from '../../src/store/store.js';
 import { StoreClock, use } from '../support/store-clock.js';
 
@@ -128,4 +128,22 @@ test('an artifact larger than the quota is refused, also while it waits', async 
   setQuotas({ a: MIB / 2 });
   clock.runTurns();
   await expect(waiting).rejects.toThrow('quota was lowered');
+});
+
+test.each(['a', 'default', '名'])('the databases of tenant %s are apart, and share its quota', (tenant) => {
+  const { clock, fill, live, used, setQuotas } = setUp({ [tenant]: MIB });
+  const keyspaces = Array.from({ length: DATABASE_COUNT + 1 }, (_, database) => keyspaceOf(tenant, database));
+  fill('b', 1000);
+  for (const keyspace of keyspaces) expect(fill(keyspace, 10)).toBe(10);
+  const usedBytes = used(tenant);
+  expect(usedBytes).toBeGreaterThan(170 * VALUE.length);
+  // Counted anew, from the stored ids.
+  for (const quotas of [{}, { [tenant]: MIB }]) {
+    setQuotas(quotas);
+    clock.runTurns();
+  }
+  expect(used(tenant)).toBe(usedBytes);
+  for (const keyspace of keyspaces) fill(keyspace, 500);
+  expect(used(tenant)).toBeLessThanOrEqual(MIB);
+  expect(live('b', 1000)).toBe(1000);
 });

@@ -1,3 +1,4 @@
+import { tenantOf } from '../../base/ids.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Member } from '../../cluster/types.js';
 import type { VersionClock } from '../../cluster/versions.js';
@@ -24,11 +25,11 @@ export interface KnownMark {
   settledAt: number;
 }
 
-const tenantPrefixOf = (id: string): string => id.slice(0, id.indexOf('\0') + 1);
+const keyspacePrefixOf = (id: string): string => id.slice(0, id.indexOf('\0') + 1);
 export const prefixMark = (idPrefix: string): string => `p${idPrefix}`;
-/** `id` is any id of the tenant. */
-export const tagMark = (id: string, tag: string): string => `t${tenantPrefixOf(id)}${tag}`;
-const tenantOf = (name: string): string => tenantPrefixOf(name.slice(1));
+/** `id` is any id of the keyspace. */
+export const tagMark = (id: string, tag: string): string => `t${keyspacePrefixOf(id)}${tag}`;
+const makerOf = (name: string): string => tenantOf(name.slice(1));
 const bytesOf = (name: string): number => 160 + 2 * name.length;
 
 /**
@@ -72,7 +73,7 @@ export class Marks {
 
   /** What the known marks of the same tenant take of the room. */
   bytesBeside(name: string): number {
-    return this.bytesByTenant.get(tenantOf(name)) ?? 0;
+    return this.bytesByTenant.get(makerOf(name)) ?? 0;
   }
 
   /** The version of the highest mark that matches, or 0. */
@@ -169,7 +170,7 @@ export class Marks {
   private charge(name: string, bytes: number): void {
     const tenantBytes = this.bytesBeside(name) + bytes;
     this.bytes += bytes;
-    if (tenantBytes > 0) this.bytesByTenant.set(tenantOf(name), tenantBytes);
-    else this.bytesByTenant.delete(tenantOf(name));
+    if (tenantBytes > 0) this.bytesByTenant.set(makerOf(name), tenantBytes);
+    else this.bytesByTenant.delete(makerOf(name));
   }
 }
