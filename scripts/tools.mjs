@@ -19,6 +19,8 @@ export const TOOLS = {
   promtool: { suite: 'external', unpacked: ['promtool', 'prometheus'] },
   gcc: { suite: 'external', debian: 'gcc' },
   haproxy: { suite: 'external', debian: 'haproxy' },
+  // The oracle for the Redis protocol, in Debian 12's version 7.0.
+  'redis-server': { suite: 'external', debian: 'redis-server' },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },
   nx: { suite: 'external', npm: 'test/fixtures/nx' },
   gradle: { suite: 'slow', conda: 'gradle=9' },
