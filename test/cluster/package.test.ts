@@ -83,7 +83,9 @@ test('it holds only the build, and depends on just what that imports', () => {
   const imported = built
     .filter((name) => name.endsWith('.js') && !name.startsWith('console/'))
     .map((name) => readFileSync(join(installed, 'dist', name), 'utf8'))
-    .flatMap((code) => [...code.matchAll(/(?:\bfrom |\bimport[ (])"(?!\.|node:)((?:@[\w-]+\/)?[\w-]+)[\w/.-]*"[;)]/g)]);
+    .flatMap((code) => [
+      ...code.matchAll(/(?:\bfrom |\bimport[ (]|\.url\)\.resolve\()"(?!\.|node:)((?:@[\w-]+\/)?[\w.-]+)[\w/.-]*"[;)]/g),
+    ]);
   expect(new Set(imported.map((match) => match[1]))).toEqual(new Set(Object.keys(manifest.dependencies)));
   expect(readdirSync(join(app, 'node_modules'))).not.toContain('esbuild');
 });
@@ -91,6 +93,14 @@ test('it holds only the build, and depends on just what that imports', () => {
 test('the console carries the licence of the library that is bundled into it', () => {
   const licence = readFileSync('node_modules/preact/LICENSE', 'utf8');
   expect(readFileSync(join(installed, 'dist/console/main.js'), 'utf8')).toContain(licence);
+});
+
+test('it finds the Lua interpreter, which is a file of another package', async () => {
+  const program = `
+    const { loadLua } = await import('./node_modules/shoal-cache/dist/src/protocols/resp/lua/engine.js');
+    const script = { sha: '', source: Buffer.from('return _VERSION') };
+    console.log(String((await loadLua()).run({ tenant: '', script, keys: [], args: [] }).reply));`;
+  expect(await run(app, process.execPath, '--input-type=module', '--eval', program)).toBe('Lua 5.1\n');
 });
 
 test('`shoal serve` runs, and a TypeScript program uses it through the client and Keyv', async () => {
