@@ -52,6 +52,7 @@ paths:
   /v1/cache/{key}:
     parameters:
       - { $ref: "#/components/parameters/Key" }
+      - { $ref: "#/components/parameters/Database" }
       - { $ref: "#/components/parameters/Consistency" }
       - { $ref: "#/components/parameters/IfMatch" }
       - { $ref: "#/components/parameters/IfNoneMatch" }
@@ -63,6 +64,9 @@ paths:
         Needs the write scope.
       parameters:
         - { $ref: "#/components/parameters/CacheTags" }
+        - name: X-Cache-Type
+          in: header
+          schema: { $ref: "#/components/schemas/Type" }
         - { $ref: "#/components/parameters/CacheLease" }
         - name: ttl
           in: query
@@ -100,6 +104,7 @@ paths:
             ETag: { $ref: "#/components/headers/ETag" }
             X-Cache-Tags: { $ref: "#/components/headers/CacheTags" }
             X-Cache-Tags-Omitted: { $ref: "#/components/headers/CacheTagsOmitted" }
+            X-Cache-Type: { $ref: "#/components/headers/CacheType" }
           content:
             application/octet-stream: {}
             application/json:
@@ -124,6 +129,7 @@ paths:
             ETag: { $ref: "#/components/headers/ETag" }
             X-Cache-Tags: { $ref: "#/components/headers/CacheTags" }
             X-Cache-Tags-Omitted: { $ref: "#/components/headers/CacheTagsOmitted" }
+            X-Cache-Type: { $ref: "#/components/headers/CacheType" }
             X-Cache-Version:
               description: Grows with each write.
               required: true
@@ -185,6 +191,7 @@ paths:
         Needs the write scope. An absent key counts as 0. The counter is stored as decimal text. A value that is no integer, or a result out of range, is 400 and changes nothing.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/Database" }
         - { $ref: "#/components/parameters/CacheTags" }
         - name: by
           in: query
@@ -216,6 +223,7 @@ paths:
         Needs the write scope.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/Database" }
         - name: ttl
           in: query
           required: true
@@ -243,6 +251,7 @@ paths:
         Needs the read and the write scope. The holder stores the value by a PUT with X-Cache-Lease, or gives the lease up by a DELETE with it.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/Database" }
         - name: wait
           in: query
           description: How long to wait while another caller holds the lease. A duration of at most 60s.
@@ -258,6 +267,7 @@ paths:
             ETag: { $ref: "#/components/headers/ETag" }
             X-Cache-Tags: { $ref: "#/components/headers/CacheTags" }
             X-Cache-Tags-Omitted: { $ref: "#/components/headers/CacheTagsOmitted" }
+            X-Cache-Type: { $ref: "#/components/headers/CacheType" }
           content:
             application/octet-stream: {}
             application/json:
@@ -284,7 +294,9 @@ paths:
       tags: [Atomic]
       summary: Delete every key with a prefix or a tag
       description: >-
-        Needs the write scope. It covers the keys of the caller's tenant, and no artifacts.
+        Needs the write scope. It covers the keys of the caller's tenant in one database, and no artifacts.
+      parameters:
+        - { $ref: "#/components/parameters/Database" }
       requestBody:
         required: true
         content:
@@ -316,6 +328,7 @@ paths:
           description: The reads do not protect the entries from eviction, and count as neither hits nor misses.
           schema: { type: boolean, default: false }
         - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Database" }
         - { $ref: "#/components/parameters/Prefer" }
       requestBody:
         required: true
@@ -348,6 +361,7 @@ paths:
         could be stored the request is 503.
       parameters:
         - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Database" }
         - { $ref: "#/components/parameters/Prefer" }
         - { $ref: "#/components/parameters/Deadline" }
       requestBody:
@@ -384,6 +398,7 @@ paths:
         Needs the write scope. It is not atomic. If no valid key could be deleted the request is 503.
       parameters:
         - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Database" }
         - { $ref: "#/components/parameters/Prefer" }
         - { $ref: "#/components/parameters/Deadline" }
       requestBody:
@@ -442,6 +457,7 @@ paths:
           description: Keys in all pages together. More than 50000 counts as 50000.
           schema: { type: integer, minimum: 1, default: 10000 }
         - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Database" }
       responses:
         "200":
           description: One page, in the order of the UTF-8 bytes.
@@ -460,6 +476,10 @@ paths:
       description: >-
         Needs the read scope. A key that exists throughout the walk comes exactly once. A page that could lack one is 503.
       parameters:
+        - name: db
+          in: query
+          description: A database from 0 to 15, or all.
+          schema: { type: string, pattern: "^([0-9]|1[0-5]|all)$", default: "0" }
         - name: prefix
           in: query
           description: Plain text, never a glob.
@@ -492,6 +512,7 @@ paths:
         Needs the read scope.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/Database" }
       responses:
         "200":
           description: The owners, whether or not the key exists.
@@ -1280,7 +1301,7 @@ components:
       name: Prefer
       in: header
       description: >-
-        With return=minimal, a MessagePack result that is no failure has only found, value, version, ttl_ms and tags,
+        With return=minimal, a MessagePack result that is no failure has only found, value, version, ttl_ms, tags and type,
         or only stored or deleted.
       schema: { type: string }
     Deadline:
@@ -1311,6 +1332,11 @@ components:
       required: true
       description: Any text that is not blank, as one percent-encoded path segment.
       schema: { type: string, minLength: 1, maxLength: 1024 }
+    Database:
+      name: db
+      in: query
+      description: One of the tenant's databases, as Redis's SELECT numbers them.
+      schema: { type: integer, minimum: 0, maximum: 15, default: 0 }
     IfMatch:
       name: If-Match
       in: header
@@ -1361,6 +1387,9 @@ components:
     CacheTags:
       description: The tags, if there are any, in the form that a PUT takes. Left out if it would be over 8 KiB.
       schema: { type: string, maxLength: 8192 }
+    CacheType:
+      description: Absent for a string.
+      schema: { type: string, const: hash }
     CacheTagsOmitted:
       description: The number of tags, if they are too long for X-Cache-Tags. The envelope has them.
       schema: { type: integer, minimum: 1 }
@@ -1553,6 +1582,11 @@ components:
       description: Absent if the entry has none.
       minItems: 1
       items: { type: string }
+    Type:
+      type: string
+      enum: [string, hash]
+      default: string
+      description: 'The value of a hash is a JSON object with at least one field. Each is a string, or {"base64":"…"}.'
     Envelope:
       type: object
       required: [key, value, value_encoding, version, origin, last_updated, node, owners]
@@ -1563,6 +1597,7 @@ components:
         ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
         expires_at: { type: string, format: date-time }
         tags: { $ref: "#/components/schemas/Tags" }
+        type: { type: string, const: hash, description: Absent for a string. }
         version: { type: integer, description: Grows with each write but not by 1. }
         origin: { type: string, description: The node that chose the version. }
         last_updated: { type: string, format: date-time }
@@ -1591,6 +1626,7 @@ components:
                 { type: string, description: With base64 the value is standard padded base64. Else it is text. }
               ttl_ms: { type: integer, minimum: 0, description: Absent or 0 means no expiry. }
               tags: { type: array, items: { type: string }, description: For a purge by tag. }
+              type: { $ref: "#/components/schemas/Type" }
     BatchGetResults:
       type: object
       required: [results, node]
@@ -1608,6 +1644,7 @@ components:
               ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
               expires_at: { type: string, format: date-time }
               tags: { $ref: "#/components/schemas/Tags" }
+              type: { type: string, const: hash, description: Absent for a string. }
               version: { type: integer, description: Grows with each write but not by 1. }
               origin: { type: string, description: The node that chose the version. }
               last_updated: { type: string, format: date-time }
@@ -1673,6 +1710,7 @@ components:
             properties:
               key: { type: string }
               bytes: { type: integer, description: The size of the value on one of its owners. }
+              db: { type: integer, minimum: 1, maximum: 15, description: "Only with db=all, and absent for 0." }
         next_cursor: { type: string, description: Empty on the last page. }
         progress: { type: number, minimum: 0, maximum: 1, description: The share of the walk that is done. }
         formation: { type: string, description: "If it changes during a walk, the whole cluster has started anew." }

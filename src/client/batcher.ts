@@ -28,6 +28,7 @@ export interface Result {
   version?: number;
   ttl_ms?: number;
   tags?: string[];
+  type?: 'hash';
   error?: string;
   code?: ErrorCode;
   outcome?: 'unknown';

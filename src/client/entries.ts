@@ -16,6 +16,8 @@ export interface Entry<T> {
   ttl: number | undefined;
   /** Left out if it has none. */
   tags?: string[];
+  /** On a Redis hash, whose value is a JSON object. `set` and `replace` would leave a string in its place. */
+  type?: 'hash';
 }
 
 export interface LeaseOptions extends CallOptions {
@@ -58,7 +60,7 @@ export class Entries<In, Out> {
     const entryOf = (result: Result): Entry<T> | undefined => {
       if (!result.found) return undefined;
       const entry = { value: this.#valueOf(result, key) as T, version: result.version as number, ttl: result.ttl_ms };
-      return result.tags ? { ...entry, tags: result.tags } : entry;
+      return { ...entry, ...(result.tags && { tags: result.tags }), ...(result.type && { type: result.type }) };
     };
     return this.#scheduler.batched('get', key, undefined, entryOf, options);
   }

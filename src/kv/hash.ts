@@ -56,6 +56,12 @@ export function withFields(
   return [joined(runs), lines.size];
 }
 
+/** For fields that have their JSON names already. They are distinct, and there is at least one. */
+export function hashOfNamed(names: Iterable<string>, valueOfName: (name: string) => Uint8Array): Uint8Array {
+  const lines = Array.from(names, (name) => `${JSON.stringify(name)}:${literalOf(valueOfName(name))}`);
+  return Buffer.from(`${OPENING}${lines.join(String(SEPARATOR))}${CLOSING}`);
+}
+
 /** A hash that has lost its last field is no more. */
 export function withoutFields(
   hash: Uint8Array,

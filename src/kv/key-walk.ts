@@ -1,5 +1,5 @@
 import { InvalidError, UnavailableError } from '../base/errors.js';
-import { tenantOfKeyspace, valueId } from '../base/ids.js';
+import { tenantOfKeyspace } from '../base/ids.js';
 import { Limiter } from '../base/limiter.js';
 import { type Runtime, sleep } from '../base/runtime.js';
 import { CallError, type Network } from '../cluster/network.js';
@@ -12,6 +12,7 @@ import {
   type PartitionScanReply,
   type PartitionScanRequest,
   POSITIONS_PER_PARTITION,
+  stemOf,
 } from './partition-scan.js';
 import type { Consistency, Core } from './types.js';
 
@@ -25,6 +26,8 @@ const HEADS_MAX = 512;
 
 export interface WalkQuery {
   tenant: string;
+  /** Walks all databases of `tenant`, which is then a tenant's own name, for the cost of one. */
+  everyDatabase?: boolean;
   /** Plain text; empty for all keys. */
   prefix: string;
   /** 0, or the `cursor` of the page before. It holds no state, so any node takes it, at any time. */
@@ -35,8 +38,8 @@ export interface WalkQuery {
 }
 
 export interface WalkPage {
-  /** In no useful order. There may be none, though the walk goes on. */
-  entries: { key: string; size: number }[];
+  /** In no useful order. There may be none, though the walk goes on. `database` is for `everyDatabase`, and not 0. */
+  entries: { key: string; size: number; database?: number }[];
   /** 0 at the end. */
   cursor: number;
   /** The share of the walk that is done, up to 1. */
@@ -99,7 +102,8 @@ export class KeyWalk {
   }
 
   /** Gives the reason if it cannot. */
-  private async gather({ tenant, prefix, cursor, count, consistency }: WalkQuery): Promise<Holdings | string> {
+  private async gather(query: WalkQuery): Promise<Holdings | string> {
+    const { tenant, everyDatabase = false, prefix, cursor, count, consistency } = query;
     const { core, network } = this;
     const { topology } = core;
     const view = confirmedView(core.progress());
@@ -113,7 +117,13 @@ export class KeyWalk {
       return `a scan needs every node upgraded; still on the first release: ${namesOf(outdated)}`;
 
     const share = Math.min(1, topology.replication / members.length);
-    const request: PartitionScanRequest = { tenant, prefix, from: cursor, count: Math.ceil(count * share) };
+    const request: PartitionScanRequest = {
+      tenant,
+      everyDatabase,
+      prefix,
+      from: cursor,
+      count: Math.ceil(count * share),
+    };
     const replies: Replies = new Map();
     const ask = async (member: Member): Promise<void> => {
       const reply = await (isSelf(member)
@@ -159,16 +169,22 @@ export class KeyWalk {
     const entries: WalkPage['entries'] = [];
     const doubtful: string[] = [];
     for (const [key, { size, route, holders }] of rows) {
-      if (consistency === 'one' || isQuorum(route, holders)) entries.push({ key, size });
+      if (consistency === 'one' || isQuorum(route, holders)) entries.push(entryOf(key, size));
       else doubtful.push(key);
     }
     while (doubtful.length > 0) {
       const keys = doubtful.splice(0, HEADS_MAX);
-      const heads = await Promise.all(keys.map((key) => this.core.values.head(valueId(tenant, key), 'quorum')));
-      for (const [index, found] of heads.entries()) if (found) entries.push({ key: keys[index], size: found.size });
+      const heads = await Promise.all(keys.map((key) => this.core.values.head(stemOf(tenant) + key, 'quorum')));
+      for (const [index, found] of heads.entries()) if (found) entries.push(entryOf(keys[index], found.size));
     }
     return entries;
   }
+}
+
+/** `sent` is a key as a `PartitionScanReply` has it. */
+function entryOf(sent: string, size: number): WalkPage['entries'][number] {
+  const database = sent.charCodeAt(0);
+  return database === 0 ? { key: sent.slice(1), size } : { key: sent.slice(2), size, database };
 }
 
 function ignoreUnavailable(error: unknown): void {

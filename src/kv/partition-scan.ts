@@ -1,4 +1,4 @@
-import { hashId, partitionOfHash, tenantOfKeyspace, valueId } from '../base/ids.js';
+import { DATABASE_COUNT, hashId, partitionOfHash, tenantOfKeyspace, valueId } from '../base/ids.js';
 import { Limiter } from '../base/limiter.js';
 import { Pacer } from '../base/pacer.js';
 import type { Runtime } from '../base/runtime.js';
@@ -16,6 +16,8 @@ export const POSITIONS_PER_PARTITION = 2 ** 32;
 
 export interface PartitionScanRequest {
   tenant: string;
+  /** Walks all databases of `tenant`, which is then a tenant's own name. */
+  everyDatabase: boolean;
   prefix: string;
   /** The lowest position that is wanted. */
   from: number;
@@ -23,7 +25,10 @@ export interface PartitionScanRequest {
 }
 
 export interface PartitionScanReply {
-  /** With `sizes` and `positions`, all the live keys that this node holds from `from` up to, but not at, `end`. */
+  /**
+   * With `sizes` and `positions`, all the live keys that this node holds from `from` up to, but not at, `end`. Each is
+   * its id without the `stemOf` the tenant. So none starts with a byte-order mark, which msgpackr may drop.
+   */
   keys: string[];
   sizes: number[];
   positions: number[];
@@ -31,6 +36,9 @@ export interface PartitionScanReply {
   /** The confirmed view that this node was in from start to end, or null. */
   view: string | null;
 }
+
+/** What the ids of a tenant's values start with. A NUL comes next, or else the number of a database and a NUL. */
+export const stemOf = (tenant: string): string => valueId(tenant, '').slice(0, -1);
 
 export function confirmedView({ phase, formation, view }: NodeProgress): string | null {
   return phase === 'forming' || phase === 'no-majority' ? null : `${formation} ${view}`;
@@ -44,14 +52,18 @@ export function createPartitionScanner(
   const { store } = core;
   const scans = new Limiter(runtime, SCANS);
 
-  function keysIn(partition: number, { tenant, prefix, from }: PartitionScanRequest) {
-    const wanted = valueId(tenant, prefix);
+  function keysIn(partition: number, { tenant, everyDatabase, prefix, from }: PartitionScanRequest) {
+    const stem = stemOf(tenant);
+    const wanted = `\0${prefix}`;
     const found: { key: string; size: number; position: number }[] = [];
     store.values.scan(partition, (id, version, live, size, _origin, meta) => {
-      if (!live || !id.startsWith(wanted)) return;
+      if (!live || !id.startsWith(stem)) return;
+      const database = id.charCodeAt(stem.length);
+      if (database > 0 && !(everyDatabase && database < DATABASE_COUNT)) return;
+      if (!id.startsWith(wanted, stem.length + (database > 0 ? 1 : 0))) return;
       const position = positionOf(id, store.partitionCount);
       if (position < from || core.isHidden(id, version, meta)) return;
-      found.push({ key: id.slice(wanted.length - prefix.length), size, position });
+      found.push({ key: id.slice(stem.length), size, position });
     });
     return found.sort((left, right) => left.position - right.position);
   }

@@ -5,6 +5,7 @@ import type { Runtime } from '../base/runtime.js';
 import type { Network } from '../cluster/network.js';
 import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lease-waiters.js';
 import { type Condition, type Counted, increment, replaceIf, touch, type Update } from './atomic/updates.js';
+import { HASH_TAG } from './hash.js';
 import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
 import { KeyWalk, type WalkPage, type WalkQuery } from './key-walk.js';
 import { prefixMark, tagMark } from './purge/marks.js';
@@ -16,6 +17,8 @@ const LINEAGE_BYTES_MAX = 2048;
 
 export interface KeyWrite extends Content {
   key: string;
+  /** The value is in the form of `hash.ts`. */
+  isHash?: boolean;
 }
 
 /** A list for a tenant's keys. `source` holds those that will be added as bytes. */
@@ -66,8 +69,10 @@ export class Values {
     const draining = this.draining ? new DrainingError() : undefined;
     const ids = keysOf(tenant);
     let indexes: number[] = [];
+    let hasHashes = false;
     for (let index = 0; index < writes.length; index++) {
-      const { key, tags } = writes[index];
+      const { key, tags, isHash } = writes[index];
+      if (isHash) hasHashes = true;
       const fault = keyFault(key) ?? tagsFault(tags) ?? draining;
       ids.addText(fault ? '' : key);
       if (fault) sink.fail(index, fault);
@@ -75,7 +80,8 @@ export class Values {
     }
     const repeats = indexes.length > 1 ? repeatsAmong(writes, indexes) : undefined;
     if (repeats) indexes = [...repeats.keys()];
-    this.core.values.writeMany(ids, indexes, writes, consistency, repeats ? repeating(sink, repeats) : sink);
+    const contents = hasHashes ? writes.map((write) => ({ ...write, tags: storedTags(write) })) : writes;
+    this.core.values.writeMany(ids, indexes, contents, consistency, repeats ? repeating(sink, repeats) : sink);
   }
 
   /** A read that moves no value and does not count as a use. */
@@ -90,9 +96,10 @@ export class Values {
     condition: Condition,
     consistency: Consistency,
   ): Promise<number | undefined> {
-    const { key, value, ttlMs, tags } = write;
+    const { key, value, ttlMs } = write;
     const id = idOf(tenant, key);
-    check(tagsFault(tags));
+    check(tagsFault(write.tags));
+    const tags = storedTags(write);
     // A refill claims nothing, and must end its lease however large it turned out.
     if (value && (condition.matches || condition.matchesNone)) this.checkRoom(id, value.length, tags);
     return this.updateId(id, replaceIf(condition, value ? { value, ttlMs, tags } : undefined), consistency);
@@ -160,6 +167,10 @@ export class Values {
 function idOf(tenant: string, key: string): string {
   check(keyFault(key));
   return valueId(tenant, key);
+}
+
+function storedTags({ tags, isHash }: KeyWrite): readonly string[] {
+  return isHash ? [...tags, HASH_TAG] : tags;
 }
 
 /** For the last write of each key, the indexes of all its writes. Undefined if no key comes twice. */

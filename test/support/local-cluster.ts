@@ -58,7 +58,7 @@ export async function startLocalCluster(size: number, limits: Partial<AdmissionO
       seeds: async () => (size > 1 ? addresses : []),
     }),
   );
-  const values = new Values(cores[0], networkOf('n0'), systemRuntime);
+  const [values] = cores.map((core, index) => new Values(core, networkOf(addresses[index]), systemRuntime));
   const services = servicesOf(auth, log, VALUE_BYTES_MAX, limits);
   const routes = restRoutes({ values, nodeId: 'n0', valueBytesMax: VALUE_BYTES_MAX, log });
   const served = { byLane: 0 };

@@ -1,7 +1,7 @@
 import { UnavailableError } from '../../base/errors.js';
-import { decodeMetadata } from '../../kv/metadata.js';
 import type { Values } from '../../kv/service.js';
 import type { WholeRoute } from '../../net/http/route.js';
+import { labelsOf } from '../../protocols/rest/entry-type.js';
 import { keyInQuery } from '../../protocols/rest/parameters.js';
 import { CACHE_PREFIX } from '../../protocols/rest/single-key.js';
 import type { KeyDetails } from './types.js';
@@ -17,10 +17,10 @@ export function withKeyInQuery(route: WholeRoute): WholeRoute {
   };
 }
 
-export async function detailsOf(values: Values, tenant: string, key: string): Promise<KeyDetails> {
-  const owners = values.owners(tenant, key);
+export async function detailsOf(values: Values, keyspace: string, key: string): Promise<KeyDetails> {
+  const owners = values.owners(keyspace, key);
   try {
-    const found = await values.head(tenant, key, 'quorum');
+    const found = await values.head(keyspace, key, 'quorum');
     if (found === undefined) return { key, state: 'absent', owners };
     const { size, ttlMs, version, origin, meta } = found;
     return {
@@ -30,7 +30,7 @@ export async function detailsOf(values: Values, tenant: string, key: string): Pr
       ttlMs: ttlMs || undefined,
       version,
       origin,
-      tags: decodeMetadata(meta).tags,
+      ...labelsOf(meta),
       owners,
     };
   } catch (error) {

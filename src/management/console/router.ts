@@ -12,7 +12,7 @@ import { queryParameter } from '../../net/http/query.js';
 import type { WholeRoute } from '../../net/http/route.js';
 import { serveRoute } from '../../net/http/router.js';
 import { listKeys } from '../../protocols/rest/list-keys.js';
-import { keyInQuery } from '../../protocols/rest/parameters.js';
+import { keyInQuery, keyspaceIn } from '../../protocols/rest/parameters.js';
 import { audit, auditTarget } from '../audit.js';
 import type { Drain } from '../drain.js';
 import { deleteArtifact, listArtifacts, nameInQuery, summarise } from './artifacts.js';
@@ -47,13 +47,15 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
 
   async function keyPage({ tenant }: Identity, { querystring }: Context): Promise<KeyList> {
     const page = await listKeys(values, core.topology.self.id, tenant, querystring);
-    const keys = await Promise.all(page.keys.map((key) => detailsOf(values, tenant, key)));
+    const keyspace = keyspaceIn(querystring, tenant);
+    const keys = await Promise.all(page.keys.map((key) => detailsOf(values, keyspace, key)));
     return { ...page, keys };
   }
 
   async function copies({ tenant }: Identity, { querystring }: Context): Promise<KeyCopies> {
     const key = keyInQuery(querystring);
-    const [details, held] = await Promise.all([detailsOf(values, tenant, key), members.copies(tenant, key)]);
+    const keyspace = keyspaceIn(querystring, tenant);
+    const [details, held] = await Promise.all([detailsOf(values, keyspace, key), members.copies(keyspace, key)]);
     return { ...details, copies: held };
   }
 

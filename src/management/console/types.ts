@@ -17,6 +17,7 @@ export interface KeyDetails {
   version?: number;
   origin?: string;
   tags?: readonly string[];
+  type?: 'hash' | undefined;
   owners: readonly string[];
 }
 

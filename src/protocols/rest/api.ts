@@ -32,7 +32,7 @@ function route(
 /** A path without its key matches, to be told that the key is empty. */
 export function restRoutes(options: RestOptions): WholeRoute[] {
   const { values, partitions, nodeId } = options;
-  const single = singleKeyHandlers(values, nodeId);
+  const single = singleKeyHandlers(values, nodeId, options.valueBytesMax);
   const batch = batchHandlers(options);
   const atomic = atomicHandlers(values, nodeId);
   const description: Reply = {

@@ -8,7 +8,7 @@ import { requireScope } from '../../net/http/guard.js';
 import { queryParameter } from '../../net/http/query.js';
 import { JSON_HEADERS, jsonReply, type Reply, versionedReply } from '../../net/http/reply.js';
 import { type Handler, promised } from '../../net/http/route.js';
-import { beginAtomic, durationMsOf, keyInPath, tagsInHeader, ttlMsOf } from './parameters.js';
+import { beginAtomic, durationMsOf, keyInPath, keyspaceIn, tagsInHeader, ttlMsOf } from './parameters.js';
 import { acceptsJson, MISS, replyWithValue, type Wanted } from './value-reply.js';
 
 const LEASE_TTL_MS_DEFAULT = 10_000;
@@ -34,7 +34,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
       const key = keyInPath(path, '/v1/incr/');
       const consistency = beginAtomic(request);
       const counter = { key, ttlMs: ttlMsOf(query), tags: tagsInHeader(headers['x-cache-tags']) };
-      const counted = await values.increment(tenant, counter, stepOf(query), consistency);
+      const counted = await values.increment(keyspaceIn(query, tenant), counter, stepOf(query), consistency);
       if ('refused' in counted) throw badRequest(COUNTER_FAULTS[counted.refused]);
       return versionedReply(`{"key":${JSON.stringify(key)},"value":${counted.value}}`, counted.revision);
     },
@@ -44,14 +44,14 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
       const consistency = beginAtomic(request);
       const ttlMs = durationMsOf(request.query, 'ttl');
       if (ttlMs === undefined) throw badRequest('a touch needs ttl: a duration such as 30s, or 0 for no expiry');
-      const version = await values.touch(tenant, key, ttlMs, consistency);
+      const version = await values.touch(keyspaceIn(request.query, tenant), key, ttlMs, consistency);
       if (version === undefined) return MISS;
       return versionedReply(JSON.stringify({ key, touched: true, ttl_ms: ttlMs || undefined }), version);
     },
 
     async lease(request, identity) {
       const { path, query, headers, ticket } = request;
-      const { tenant } = requireScope(identity, 'read');
+      const keyspace = keyspaceIn(query, requireScope(identity, 'read').tenant);
       const key = keyInPath(path, '/v1/lease/');
       const consistency = beginAtomic(request);
       const { ttlMs, waitMs } = leaseTimesOf(query);
@@ -61,6 +61,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
         values,
         nodeId,
         ticket,
+        keyspace,
         key,
         consistency,
         asJson,
@@ -74,7 +75,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
       for (let asks = 0; reply === CONFLICT && (asks < LEASE_ASKS_MIN || performance.now() < deadlineMs); asks++) {
         // Those who wait for a lease have a limit of their own.
         const onWait = (): void => ticket.releaseWork();
-        const outcome = await values.lease(tenant, key, {
+        const outcome = await values.lease(keyspace, key, {
           ttlMs,
           waitMs: deadlineMs - performance.now(),
           consistency,
@@ -93,7 +94,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
 
     async purge(request, { tenant }) {
       const consistency = beginAtomic(request);
-      await values.purge(tenant, purgeTargetIn(request.body), consistency);
+      await values.purge(keyspaceIn(request.query, tenant), purgeTargetIn(request.body), consistency);
       return jsonReply(JSON.stringify({ purged: true, node: nodeId }));
     },
   };

@@ -2,11 +2,12 @@
 
 import { type ByteWriter, Phrase } from '../../base/bytes.js';
 import type { IdList } from '../../base/id-list.js';
-import { decodeMetadata, hasTags } from '../../kv/metadata.js';
+import { hasTags } from '../../kv/metadata.js';
 import type { Hit } from '../../kv/types.js';
 import { JSON_HEADERS } from '../../net/http/reply.js';
 import type { Request } from '../../net/http/route.js';
 import { acceptsMsgpack, MSGPACK_HEADERS, pack } from './batch-msgpack.js';
+import { labelsOf } from './entry-type.js';
 import { byOrigin, byOwners, expiresAt, lastUpdated, wholeTtlMs, writeEntryFields } from './envelope.js';
 
 const MINIMAL = /\breturn=minimal\b/i;
@@ -105,7 +106,7 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
   const packed = (...parts: unknown[]): Buffer => Buffer.concat(parts.map(pack));
   const [results, key, value, size] = ['results', 'key', 'value', 'bytes'].map((name) => packed(name));
   const [version, ttl, expiry, tags] = ['version', 'ttl_ms', 'expires_at', 'tags'].map((name) => packed(name));
-  const [found, absent] = [packed('found', true), packed('found', false)];
+  const [found, absent, hashType] = [packed('found', true), packed('found', false), packed('type', 'hash')];
   const flags = { stored: packed('stored', true), deleted: packed('deleted', true) };
   const originField = byOrigin((origin) => packed('origin', origin, 'last_updated'));
   const ownersField = byOwners((ownerIds) => packed('owners', ownerIds));
@@ -134,7 +135,9 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
     },
     hit(out, index, keys, hit) {
       const expiryFields = hit.ttlMs === 0 ? 0 : minimal ? 1 : 2;
-      const optionalFields = (hit.size > 0 ? 1 : 0) + expiryFields + (hasTags(hit.meta) ? 1 : 0);
+      const labels = hasTags(hit.meta) ? labelsOf(hit.meta) : undefined;
+      const optionalFields =
+        (hit.size > 0 ? 1 : 0) + expiryFields + (labels?.tags.length ? 1 : 0) + (labels?.type ? 1 : 0);
       begin(out, (minimal ? 2 : 5) + optionalFields, minimal ? '' : keys.key(index));
       out.bytes(found);
       if (hit.size > 0) {
@@ -145,10 +148,11 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
       }
       writeInteger(out, version, hit.version);
       if (hit.ttlMs > 0) writeInteger(out, ttl, wholeTtlMs(hit.ttlMs));
-      if (hasTags(hit.meta)) {
+      if (labels?.tags.length) {
         out.bytes(tags);
-        out.bytes(pack(decodeMetadata(hit.meta).tags));
+        out.bytes(pack(labels.tags));
       }
+      if (labels?.type) out.bytes(hashType);
       if (minimal) return;
       if (hit.ttlMs > 0) writeTime(out, expiry, expiresAt(hit.ttlMs));
       writeTime(out, originField(hit.origin), lastUpdated(hit.version));

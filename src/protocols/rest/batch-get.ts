@@ -1,7 +1,7 @@
 import { InvalidError } from '../../base/errors.js';
-import type { IdList } from '../../base/id-list.js';
+import { IdList } from '../../base/id-list.js';
 import { hasTags } from '../../kv/metadata.js';
-import { keysOf, type Values } from '../../kv/service.js';
+import type { Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
 import { HttpError } from '../../net/http/errors.js';
@@ -137,7 +137,7 @@ export class BatchGet implements ReadSink {
   }
 
   private readWave(): void {
-    const { values, ticket, keys, consistency, peeks } = this.options;
+    const { values, keys, consistency, peeks } = this.options;
     const wave: number[] = [];
     for (let index = this.results.next, bytes = 0; index < keys.length && bytes < WAVE_BYTES_MAX; index++) {
       if (this.results.has(index)) continue;
@@ -145,7 +145,7 @@ export class BatchGet implements ReadSink {
       bytes += this.sizes[index];
     }
     this.wave = wave;
-    const waveKeys = keysOf(ticket.tenant);
+    const waveKeys = new IdList(keys.prefix);
     for (const index of wave) waveKeys.addText(keys.key(index));
     values.readMany(waveKeys, peeks ? 'peek' : 'again', consistency, this);
   }

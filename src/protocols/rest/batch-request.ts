@@ -1,6 +1,7 @@
 // A field of the wrong type fails the whole request, and a bad value only its item. `null` counts as left out.
+
 import { asBuffer } from '../../base/bytes.js';
-import { InvalidError } from '../../base/errors.js';
+import { InvalidError, TooLargeError } from '../../base/errors.js';
 import type { IdList } from '../../base/id-list.js';
 import { NO_TAGS } from '../../kv/metadata.js';
 import { type KeyWrite, keysOf } from '../../kv/service.js';
@@ -10,6 +11,8 @@ import { badRequest, HttpError } from '../../net/http/errors.js';
 import type { Request } from '../../net/http/route.js';
 import { DURATION_MS_MAX } from '../../settings/duration.js';
 import { parseMsgpack, sendsMsgpack } from './batch-msgpack.js';
+import { setType } from './entry-type.js';
+import { keyspaceIn } from './parameters.js';
 
 export const BATCH_ITEMS_MAX = 10_000;
 const BASE64 = /^[A-Za-z0-9+/]*={0,2}$/;
@@ -27,17 +30,17 @@ const LONG_TTL = new InvalidError(`ttl_ms must be at most ${DURATION_MS_MAX}`);
 
 export interface BatchWrite extends KeyWrite {
   /** Why the item cannot be read as a write, if it cannot. */
-  fault: InvalidError | undefined;
+  fault: InvalidError | TooLargeError | undefined;
 }
 
 /** The keys of a read. Those of a compact JSON body stay where they are. */
 export function parseKeyList(request: Request): IdList {
-  const { tenant } = request.ticket;
+  const keyspace = keyspaceIn(request.query, request.ticket.tenant);
   const body = asBuffer(request.body);
-  let keys = keysOf(tenant, body);
+  let keys = keysOf(keyspace, body);
   // A large body is given back while its reply may still wait.
   if (body.length <= SMALL_BYTES_MAX && !sendsMsgpack(request.headers) && scanKeys(body, keys)) return keys;
-  keys = keysOf(tenant);
+  keys = keysOf(keyspace);
   for (const key of parseKeys(request)) keys.addText(key);
   return keys;
 }
@@ -74,7 +77,7 @@ export function parseKeys(request: Request): string[] {
   return keys as string[];
 }
 
-export function parsePuts(request: Request): BatchWrite[] {
+export function parsePuts(request: Request, valueBytesMax: number): BatchWrite[] {
   return listIn(request, 'items').map((element, index) => {
     const item = element ?? {};
     if (!isObject(item)) throw badRequest(`items[${index}] must be an object`);
@@ -87,6 +90,7 @@ export function parsePuts(request: Request): BatchWrite[] {
     write.ttlMs = ttlMs;
     write.tags = tagsIn(item.tags, index);
     write.fault ??= ttlMs < 0 ? NEGATIVE_TTL : ttlMs > DURATION_MS_MAX ? LONG_TTL : undefined;
+    if (item.type !== undefined) readType(textIn(item.type, 'type', index), write, valueBytesMax);
     return write;
   });
 }
@@ -102,6 +106,15 @@ function readValue(item: Record<string, unknown>, index: number, write: BatchWri
     const text = textIn(item.value, 'value', index);
     write.value = Buffer.from(text);
     if (!text.isWellFormed()) write.fault = LONE_SURROGATE;
+  }
+}
+
+function readType(type: string, write: BatchWrite, valueBytesMax: number): void {
+  try {
+    if (!write.fault) setType(write, type, valueBytesMax);
+  } catch (error) {
+    if (!(error instanceof InvalidError || error instanceof TooLargeError)) throw error;
+    write.fault = error;
   }
 }
 

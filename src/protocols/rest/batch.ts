@@ -13,7 +13,7 @@ import { type ChangeFlag, formatChooser } from './batch-formats.js';
 import { BatchGet } from './batch-get.js';
 import { acceptsMsgpack } from './batch-msgpack.js';
 import { type BatchWrite, parseKeyList, parseKeys, parsePuts } from './batch-request.js';
-import { consistencyOf, flagOf } from './parameters.js';
+import { consistencyOf, flagOf, keyspaceIn } from './parameters.js';
 
 const READ_BYTES_MAX = 32 * 1024 * 1024;
 /** A guess at a result without its key. */
@@ -28,6 +28,7 @@ export interface BatchOptions {
 
 interface WriteBatch {
   request: Request;
+  keyspace: string;
   flag: ChangeFlag;
   items: BatchWrite[];
   consistency: Consistency;
@@ -47,10 +48,11 @@ export function batchHandlers({
 
   function change(request: Request, flag: ChangeFlag, parse: (request: Request) => BatchWrite[]): Reply | undefined {
     const consistency = consistencyOf(request.query);
+    const keyspace = keyspaceIn(request.query, request.ticket.tenant);
     const items = parse(request);
     // The reply repeats every key. Its memory comes first, so that a refusal means that nothing was changed.
     const replyBytes = items.reduce((bytes, { key }) => bytes + RESULT_BYTES + key.length, RESULT_BYTES);
-    const batch = { request, flag, items, consistency, replyBytes };
+    const batch = { request, keyspace, flag, items, consistency, replyBytes };
     if (!request.ticket.tryHoldReply(replyBytes)) {
       return new LargeReply(request.ticket, replyBytes, (responder) => write(batch, responder));
     }
@@ -59,7 +61,7 @@ export function batchHandlers({
   }
 
   function write(batch: WriteBatch, responder: Responder): void {
-    const { request, items, consistency } = batch;
+    const { request, keyspace, items, consistency } = batch;
     if (values.draining) throw new DrainingError();
     checkDeadline(request.headers['x-cache-deadline']);
     const outcomes = items.map(({ fault }) => fault) as Outcome[];
@@ -69,7 +71,7 @@ export function batchHandlers({
     let failure: Error | undefined;
     request.ticket.addKeys(items.length);
     const writes = indexes.length === items.length ? items : indexes.map((index) => items[index]);
-    values.writeMany(request.ticket.tenant, writes, consistency, {
+    values.writeMany(keyspace, writes, consistency, {
       written(at, _version, ownerIds) {
         outcomes[indexes[at]] = ownerIds;
         written++;
@@ -121,7 +123,7 @@ export function batchHandlers({
       );
       return undefined;
     },
-    put: (request) => change(request, 'stored', parsePuts),
+    put: (request) => change(request, 'stored', (put) => parsePuts(put, valueBytesMax)),
     delete: (request) => change(request, 'deleted', parseDeletes),
   };
 }

@@ -1,7 +1,9 @@
 // The fields that describe an entry. They are written as bytes, since a batch has thousands of them.
+
 import { type ByteWriter, Phrase } from '../../base/bytes.js';
-import { decodeMetadata, hasTags } from '../../kv/metadata.js';
+import { hasTags } from '../../kv/metadata.js';
 import type { Hit } from '../../kv/types.js';
+import { labelsOf } from './entry-type.js';
 
 const DAY_S = 86_400;
 const ORIGINS_MAX = 256;
@@ -11,7 +13,7 @@ const ENCODING = new Phrase('"value_encoding":"base64",');
 const TTL = new Phrase('"ttl_ms":');
 const EXPIRES_AT = new Phrase(',"expires_at":"');
 const EXPIRY_END = new Phrase('",');
-const TAGS = new Phrase('"tags":');
+const HASH_TYPE = new Phrase('"type":"hash",');
 const VERSION = new Phrase('"version":');
 
 /** An RFC 3339 time in whole seconds. It keeps the last one, because `toISOString` is slow. */
@@ -96,8 +98,9 @@ export function writeEntryFields(out: ByteWriter, { ttlMs, meta, version, origin
     out.phrase(EXPIRY_END);
   }
   if (hasTags(meta)) {
-    out.phrase(TAGS);
-    out.text(`${JSON.stringify(decodeMetadata(meta).tags)},`);
+    const { tags, type } = labelsOf(meta);
+    if (tags.length > 0) out.text(`"tags":${JSON.stringify(tags)},`);
+    if (type) out.phrase(HASH_TYPE);
   }
   out.phrase(VERSION);
   out.decimal(version);

@@ -3,7 +3,7 @@ import { isTooLong, KEY_CHARACTERS_MAX } from '../../kv/rules.js';
 import type { Values } from '../../kv/service.js';
 import { badRequest } from '../../net/http/errors.js';
 import { queryParameter } from '../../net/http/query.js';
-import { consistencyOf, integerOf } from './parameters.js';
+import { consistencyOf, integerOf, keyspaceIn } from './parameters.js';
 
 const PAGE_KEYS = { usual: 100, most: 500, mostAfterKey: 10_000 };
 const MATCHED_KEYS = { usual: 10_000, most: 50_000 };
@@ -28,7 +28,7 @@ export async function listKeys(values: Values, nodeId: string, tenant: string, q
   const limit = Math.min(integerOf(query, 'limit', 1) ?? PAGE_KEYS.usual, limitMax);
   const max = Math.min(integerOf(query, 'max', 1) ?? MATCHED_KEYS.usual, MATCHED_KEYS.most);
   const { keys, matched, truncated, partialNodes } = await values
-    .list({ tenant, pattern, after, offset, limit, max, consistency: consistencyOf(query) })
+    .list({ tenant: keyspaceIn(query, tenant), pattern, after, offset, limit, max, consistency: consistencyOf(query) })
     .catch((error: unknown) => {
       throw error instanceof PatternError ? badRequest(`q is malformed: ${error.message}`) : error;
     });

@@ -1,3 +1,4 @@
+import { DATABASE_COUNT, keyspaceOf } from '../../base/ids.js';
 import { NO_TAGS } from '../../kv/metadata.js';
 import { check, keyFault } from '../../kv/rules.js';
 import type { Consistency } from '../../kv/types.js';
@@ -18,6 +19,14 @@ export function keyInQuery(query: string): string {
   const key = queryParameter(query, 'key') ?? '';
   check(keyFault(key));
   return key;
+}
+
+/** What `Values` takes for the tenant, in the database that `db` names. */
+export function keyspaceIn(query: string, tenant: string): string {
+  const text = queryParameter(query, 'db');
+  if (text === undefined) return tenant;
+  if (/^\d+$/.test(text) && Number(text) < DATABASE_COUNT) return keyspaceOf(tenant, Number(text));
+  throw badRequest(`db must be a whole number from 0 to ${DATABASE_COUNT - 1}`);
 }
 
 export function consistencyOf(query: string): Consistency {

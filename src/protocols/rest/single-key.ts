@@ -2,10 +2,11 @@ import { NO_TAGS } from '../../kv/metadata.js';
 import type { KeyWrite, Values } from '../../kv/service.js';
 import { headerText, headReply, jsonReply, type Reply, versionedReply } from '../../net/http/reply.js';
 import type { Handler, Request } from '../../net/http/route.js';
+import { setType } from './entry-type.js';
 import { expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
-import { beginAtomic, consistencyOf, keyInPath, tagsInHeader, ttlMsOf } from './parameters.js';
+import { beginAtomic, consistencyOf, keyInPath, keyspaceIn, tagsInHeader, ttlMsOf } from './parameters.js';
 import { readConditionOf, readRefusal, writeConditionOf, writeRefusal } from './preconditions.js';
-import { acceptsJson, BYTES_HEADERS, MISS, replyWithValue, withTags } from './value-reply.js';
+import { acceptsJson, BYTES_HEADERS, MISS, replyWithValue, withLabels } from './value-reply.js';
 
 export const CACHE_PREFIX = '/v1/cache/';
 const OWNERS_PREFIX = '/v1/owners/';
@@ -13,6 +14,7 @@ const OWNERS_PREFIX = '/v1/owners/';
 export function singleKeyHandlers(
   values: Values,
   nodeId: string,
+  valueBytesMax: number,
 ): Record<'get' | 'head' | 'put' | 'delete' | 'owners', Handler> {
   const nodeField = `"node":${JSON.stringify(nodeId)}`;
   const placeFields = (ownerIds: readonly string[]): string => `${nodeField},"owners":${ownersJson(ownerIds)}`;
@@ -24,17 +26,18 @@ export function singleKeyHandlers(
   }
 
   function write(request: Request, tenant: string, change: KeyWrite): Promise<Reply> | undefined {
+    const keyspace = keyspaceIn(request.query, tenant);
     const condition = writeConditionOf(request.headers);
     if (condition) {
       return values
-        .writeIf(tenant, change, condition, beginAtomic(request))
+        .writeIf(keyspace, change, condition, beginAtomic(request))
         .then((version) =>
           version === undefined
             ? writeRefusal(condition)
-            : writtenReply(change, version, values.owners(tenant, change.key)),
+            : writtenReply(change, version, values.owners(keyspace, change.key)),
         );
     }
-    values.writeMany(tenant, [change], consistencyOf(request.query), {
+    values.writeMany(keyspace, [change], consistencyOf(request.query), {
       written: (_index, version, ownerIds) => request.respond(writtenReply(change, version, ownerIds)),
       fail: (_index, error) => request.fail(error),
       done() {},
@@ -49,14 +52,16 @@ export function singleKeyHandlers(
       const consistency = consistencyOf(query);
       const condition = readConditionOf(headers);
       const asJson = acceptsJson(headers);
-      replyWithValue({ values, nodeId, ticket, key, consistency, asJson, condition, miss: MISS }, 'get', request);
+      const keyspace = keyspaceIn(query, ticket.tenant);
+      const wanted = { values, nodeId, ticket, keyspace, key, consistency, asJson, condition, miss: MISS };
+      replyWithValue(wanted, 'get', request);
       return undefined;
     },
 
     async head(request, { tenant }) {
       const key = keyInPath(request.path, CACHE_PREFIX);
       const condition = readConditionOf(request.headers);
-      const found = await values.head(tenant, key, consistencyOf(request.query));
+      const found = await values.head(keyspaceIn(request.query, tenant), key, consistencyOf(request.query));
       if (found === undefined) return MISS;
       const refusal = condition && readRefusal(condition, found.version);
       if (refusal) return refusal;
@@ -70,22 +75,24 @@ export function singleKeyHandlers(
         headers.push('X-Cache-Ttl-Ms', String(wholeTtlMs(found.ttlMs)));
         headers.push('X-Cache-Expires-At', String(expiresAt(found.ttlMs)));
       }
-      return headReply(200, withTags(headers, found.meta), found.size);
+      return headReply(200, withLabels(headers, found.meta), found.size);
     },
 
     put(request, { tenant }) {
       const { path, query, headers, body } = request;
       const key = keyInPath(path, CACHE_PREFIX);
       const tags = tagsInHeader(headers['x-cache-tags']);
-      return write(request, tenant, { key, value: body, ttlMs: ttlMsOf(query), tags });
+      const change = { key, value: body, ttlMs: ttlMsOf(query), tags };
+      setType(change, headers['x-cache-type'] ?? '', valueBytesMax);
+      return write(request, tenant, change);
     },
 
     delete: (request, { tenant }) =>
       write(request, tenant, { key: keyInPath(request.path, CACHE_PREFIX), value: null, ttlMs: 0, tags: NO_TAGS }),
 
-    owners({ path }, { tenant }) {
+    owners({ path, query }, { tenant }) {
       const key = keyInPath(path, OWNERS_PREFIX);
-      return jsonReply(`{"key":${JSON.stringify(key)},${placeFields(values.owners(tenant, key))}}`);
+      return jsonReply(`{"key":${JSON.stringify(key)},${placeFields(values.owners(keyspaceIn(query, tenant), key))}}`);
     },
   };
 }

@@ -1,13 +1,14 @@
 import { ByteWriter, viewOf } from '../../base/bytes.js';
 import type { Condition } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
-import { decodeMetadata, hasTags } from '../../kv/metadata.js';
+import { hasTags } from '../../kv/metadata.js';
 import { keysOf, type Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadMode, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
 import { LargeReply } from '../../net/http/large-reply.js';
 import { headerText, JSON_HEADERS, type Reply } from '../../net/http/reply.js';
 import { LENT_BYTES_MAX, type Request, type Responder } from '../../net/http/route.js';
+import { labelsOf } from './entry-type.js';
 import { writeEntryFields } from './envelope.js';
 import { readRefusal } from './preconditions.js';
 
@@ -27,6 +28,7 @@ export interface Wanted {
   values: Values;
   nodeId: string;
   ticket: Ticket;
+  keyspace: string;
   key: string;
   consistency: Consistency;
   asJson: boolean;
@@ -39,19 +41,21 @@ export function acceptsJson({ accept }: Request['headers']): boolean {
   return accept !== undefined && ACCEPTS_JSON.test(accept);
 }
 
-/** Without tags it gives the same list, whose text the lane has ready. */
-export function withTags(headers: readonly string[], meta: Uint8Array | undefined): readonly string[] {
+/** Without tags or a type it gives the same list, whose text the lane has ready. */
+export function withLabels(headers: readonly string[], meta: Uint8Array | undefined): readonly string[] {
   if (!hasTags(meta)) return headers;
-  const { tags } = decodeMetadata(meta);
+  const { tags, type } = labelsOf(meta);
+  const typed = type ? [...headers, 'X-Cache-Type', type] : headers;
+  if (tags.length === 0) return typed;
   const text = tags.map(headerText).join(',');
-  if (text.length > TAGS_HEADER_BYTES_MAX) return [...headers, 'X-Cache-Tags-Omitted', String(tags.length)];
-  return [...headers, 'X-Cache-Tags', text];
+  if (text.length > TAGS_HEADER_BYTES_MAX) return [...typed, 'X-Cache-Tags-Omitted', String(tags.length)];
+  return [...typed, 'X-Cache-Tags', text];
 }
 
 /** Reads one key and replies with its value. `sizeMax` is what there is memory for already. */
 export function replyWithValue(wanted: Wanted, mode: ReadMode, responder: Responder, sizeMax = 0): void {
   const sink = new ValueSink(wanted, responder, sizeMax);
-  const keys = keysOf(wanted.ticket.tenant);
+  const keys = keysOf(wanted.keyspace);
   keys.addText(wanted.key);
   wanted.values.readMany(keys, mode, wanted.consistency, sink);
 }
@@ -100,7 +104,7 @@ class ValueSink implements ReadSink {
     }
     if (!wanted.asJson) {
       const body = size <= LENT_BYTES_MAX ? viewOf(bytes, at, size) : keepValue(hit);
-      return { status: 200, headers: withTags(BYTES_HEADERS, meta), body, version };
+      return { status: 200, headers: withLabels(BYTES_HEADERS, meta), body, version };
     }
     out.reserve(Math.ceil(size / 3) * 4 + 2 * wanted.key.length + 512);
     out.bytes(KEY);
@@ -110,6 +114,6 @@ class ValueSink implements ReadSink {
     out.bytes(VALUE_END);
     writeEntryFields(out, hit);
     out.text(`,"node":${JSON.stringify(wanted.nodeId)}}`);
-    return { status: 200, headers: withTags(JSON_HEADERS, meta), body: out.take(), version };
+    return { status: 200, headers: withLabels(JSON_HEADERS, meta), body: out.take(), version };
   }
 }

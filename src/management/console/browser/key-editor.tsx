@@ -51,13 +51,15 @@ function headersToReplace(seen: KeyDetails | undefined): Record<string, string> 
 }
 
 interface EditorProps {
+  /** Empty for database 0. */
+  db: string;
   /** Missing for a new key. */
   stored?: Stored;
   onSaved(key: string): void;
   onClose(): void;
 }
 
-export function KeyEditor({ stored, onSaved, onClose }: EditorProps): VNode {
+export function KeyEditor({ db, stored, onSaved, onClose }: EditorProps): VNode {
   const [draft, setDraft] = useState(() => draftOf(stored?.value ?? new Uint8Array()));
   const [fault, setFault] = useState<string>();
   const typedKey = useTyped('');
@@ -68,16 +70,17 @@ export function KeyEditor({ stored, onSaved, onClose }: EditorProps): VNode {
 
   async function save(): Promise<void> {
     const headers = headersToReplace(known.current?.key === key ? known.current : undefined);
+    if (stored?.type) headers['x-cache-type'] = stored.type;
     const body = await bytesOf(draft);
     try {
-      await send('console/api/value', { key, ttl: ttl.value.trim() }, { method: 'PUT', headers, body });
+      await send('console/api/value', { db, key, ttl: ttl.value.trim() }, { method: 'PUT', headers, body });
     } catch (error) {
       if (!(error instanceof ApiError) || error.status !== 412) throw error;
-      known.current = await getJson<KeyDetails>('console/api/copies', { key });
+      known.current = await getJson<KeyDetails>('console/api/copies', { db, key });
       if (known.current.state === 'absent') throw new Error('this key has just gone. Save again to store it anew');
-      throw new Error(
-        `${stored ? 'the value has changed since you opened it' : 'this key exists'}. Save again to replace it`,
-      );
+      const cause = stored ? 'the value has changed since you opened it' : 'this key exists';
+      const loss = known.current.type === stored?.type ? '' : ` with a ${stored?.type ?? 'string'}`;
+      throw new Error(`${cause}${loss && `, as a ${known.current.type ?? 'string'}`}. Save again to replace it${loss}`);
     }
     onSaved(key);
   }
@@ -92,7 +95,12 @@ export function KeyEditor({ stored, onSaved, onClose }: EditorProps): VNode {
   }
 
   return (
-    <Dialog title={stored ? 'Edit key' : 'New key'} action="Save" onConfirm={save} onClose={onClose}>
+    <Dialog
+      title={stored ? `Edit ${stored.type ?? 'key'}` : `New key${db && ` in database ${db}`}`}
+      action="Save"
+      onConfirm={save}
+      onClose={onClose}
+    >
       {stored ? (
         <p class="key">{key}</p>
       ) : (
@@ -125,6 +133,11 @@ export function KeyEditor({ stored, onSaved, onClose }: EditorProps): VNode {
           />
         )}
       </div>
+      {stored?.type && (
+        <small class="muted">
+          It stays a hash: a JSON object in which each field is a string, or <code>{'{"base64":"…"}'}</code> for bytes.
+        </small>
+      )}
       {fault && <Notice tone="warn">{fault}</Notice>}
       <label class="field">
         TTL

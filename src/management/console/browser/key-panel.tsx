@@ -11,6 +11,8 @@ import { ValueView } from './value-view.js';
 const DOWNLOAD_GRACE_MS = 60_000;
 
 interface PanelProps {
+  /** Empty for database 0. */
+  db: string;
   name: string;
   mayWrite: boolean;
   reloads: number;
@@ -19,11 +21,11 @@ interface PanelProps {
 }
 
 /** The version is read first, so an edit of a value that changed in between is noticed. */
-async function load(key: string): Promise<{ details: KeyCopies; stored?: Stored }> {
-  const details = await getJson<KeyCopies>('console/api/copies', { key });
+async function load(db: string, key: string): Promise<{ details: KeyCopies; stored?: Stored }> {
+  const details = await getJson<KeyCopies>('console/api/copies', { db, key });
   if (details.state !== 'live') return { details };
   try {
-    const value = new Uint8Array(await (await send('console/api/value', { key })).arrayBuffer());
+    const value = new Uint8Array(await (await send('console/api/value', { db, key })).arrayBuffer());
     return { details, stored: { ...details, value } };
   } catch (error) {
     if (error instanceof ApiError && error.status === 404) return { details: { ...details, state: 'absent' } };
@@ -66,8 +68,8 @@ function Copies({ details }: { details: KeyCopies }): VNode {
   );
 }
 
-export function KeyPanel({ name, mayWrite, reloads, reload, onClose }: PanelProps): VNode {
-  const { data, error, isLoading } = useLoaded(() => load(name), [name, reloads]);
+export function KeyPanel({ db, name, mayWrite, reloads, reload, onClose }: PanelProps): VNode {
+  const { data, error, isLoading } = useLoaded(() => load(db, name), [db, name, reloads]);
   const [dialog, setDialog] = useState<'edit' | 'delete'>();
   const heading = useRef<HTMLHeadingElement>(null);
   const opener = useRef(document.activeElement as HTMLElement | null);
@@ -81,7 +83,7 @@ export function KeyPanel({ name, mayWrite, reloads, reload, onClose }: PanelProp
   }
 
   async function remove(): Promise<void> {
-    await send('console/api/value', { key: name }, { method: 'DELETE' });
+    await send('console/api/value', { db, key: name }, { method: 'DELETE' });
     close();
     reload();
   }
@@ -115,6 +117,12 @@ export function KeyPanel({ name, mayWrite, reloads, reload, onClose }: PanelProp
       {stored && (
         <>
           <dl class="facts">
+            {stored.type && (
+              <>
+                <dt>Type</dt>
+                <dd>Hash</dd>
+              </>
+            )}
             <dt>Size</dt>
             <dd>{bytes(stored.value.length)}</dd>
             <dt>TTL</dt>
@@ -150,7 +158,7 @@ export function KeyPanel({ name, mayWrite, reloads, reload, onClose }: PanelProp
         </>
       )}
       {dialog === 'edit' && stored && (
-        <KeyEditor stored={stored} onSaved={reload} onClose={() => setDialog(undefined)} />
+        <KeyEditor db={db} stored={stored} onSaved={reload} onClose={() => setDialog(undefined)} />
       )}
       {dialog === 'delete' && (
         <Dialog

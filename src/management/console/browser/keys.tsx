@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { Caller, KeyDetails, KeyList } from '../types.js';
-import { getJson } from './api.js';
+import { getJson, type Query } from './api.js';
 import { bytes, count, timeToLive } from './format.js';
 import { goTo, linkTo, useLoaded, usePages, useReload, useTyped } from './hooks.js';
 import { KeyEditor } from './key-editor.js';
@@ -9,17 +9,20 @@ import { KeyPanel } from './key-panel.js';
 import { Button, Empty, Failure, Notice, onSubmit, Pager } from './parts.js';
 
 const PAGE_KEYS = 25;
+/** As the address and the routes name them. */
+const DATABASES = Array.from({ length: 16 }, (_, number) => (number === 0 ? '' : String(number)));
 
-function Row({ details, search, isOpen }: { details: KeyDetails; search: string; isOpen: boolean }): VNode {
-  const { key, state, size, ttlMs, version, owners } = details;
+function Row({ details, filter, isOpen }: { details: KeyDetails; filter: Query; isOpen: boolean }): VNode {
+  const { key, state, type, size, ttlMs, version, owners } = details;
   return (
     <tr class={isOpen ? 'chosen' : undefined}>
       <th scope="row" class="name">
-        <a href={linkTo('keys', { q: search, key })} title={key} aria-current={isOpen}>
+        <a href={linkTo('keys', { ...filter, key })} title={key} aria-current={isOpen}>
           {key}
         </a>
       </th>
       <td data-label="Size" class="number">
+        {type && <span class="muted">{type}, </span>}
         {bytes(size)}
       </td>
       <td data-label="TTL" class={`number ${ttlMs === undefined ? 'muted' : ''}`}>
@@ -37,26 +40,39 @@ function Row({ details, search, isOpen }: { details: KeyDetails; search: string;
 
 export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchParams }): VNode {
   const search = query.get('q') ?? '';
+  const db = DATABASES.find((name) => name === query.get('db')) ?? '';
+  const filter = { db, q: search };
   const openKey = query.get('key') || undefined;
   const mayWrite = caller.scopes.includes('write');
-  const pages = usePages(search);
+  const pages = usePages(`${db} ${search}`);
   const [reloads, reload] = useReload();
   const [isCreating, setCreating] = useState(false);
   const { data, error, isLoading } = useLoaded(
-    () => getJson<KeyList>('console/api/keys', { q: search, cursor: pages.cursor, limit: PAGE_KEYS }),
-    [search, pages.cursor, reloads],
+    () => getJson<KeyList>('console/api/keys', { ...filter, cursor: pages.cursor, limit: PAGE_KEYS }),
+    [db, search, pages.cursor, reloads],
   );
   const typed = useTyped(search);
   const first = pages.index * PAGE_KEYS;
 
   function find(q: string): void {
     if (q === search) reload();
-    else goTo('keys', { q });
+    else goTo('keys', { db, q });
   }
 
   return (
     <>
       <form class="row" onSubmit={onSubmit((field) => find(field('q')))}>
+        <select
+          aria-label="Database"
+          value={db}
+          onChange={({ currentTarget }) => goTo('keys', { db: currentTarget.value, q: typed.value })}
+        >
+          {DATABASES.map((name) => (
+            <option key={name} value={name}>
+              Database {name || 0}
+            </option>
+          ))}
+        </select>
         <input
           name="q"
           type="search"
@@ -96,7 +112,7 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
             <Empty title={search ? 'No key matches' : 'No keys yet'}>
               {search
                 ? 'Try a shorter prefix. A glob must match the whole key, and its * stops at a slash.'
-                : `${mayWrite ? 'Choose New key, or store' : 'Store'} one with PUT /v1/cache/KEY on the client port.`}
+                : `${mayWrite ? 'Choose New key, or store' : 'Store'} one with PUT /v1/cache/KEY${db && `?db=${db}`} on the client port.`}
             </Empty>
           )}
           {data && data.total_matched > 0 && (
@@ -113,7 +129,7 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
                 </thead>
                 <tbody>
                   {data.keys.map((details) => (
-                    <Row key={details.key} details={details} search={search} isOpen={details.key === openKey} />
+                    <Row key={details.key} details={details} filter={filter} isOpen={details.key === openKey} />
                   ))}
                 </tbody>
               </table>
@@ -127,20 +143,22 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
         </section>
         {openKey && (
           <KeyPanel
-            key={openKey}
+            key={`${db} ${openKey}`}
+            db={db}
             name={openKey}
             mayWrite={mayWrite}
             reloads={reloads}
             reload={reload}
-            onClose={() => goTo('keys', { q: search })}
+            onClose={() => goTo('keys', filter)}
           />
         )}
       </div>
       {isCreating && (
         <KeyEditor
+          db={db}
           onClose={() => setCreating(false)}
           onSaved={(key) => {
-            goTo('keys', { q: search, key });
+            goTo('keys', { ...filter, key });
             reload();
           }}
         />
