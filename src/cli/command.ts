@@ -1,4 +1,5 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { DATABASE_COUNT } from '../base/ids.js';
 import { duration } from '../settings/parsers.js';
 import { EXIT_ERROR } from './failure.js';
 import { exitWhenOutputFails } from './output.js';
@@ -46,6 +47,14 @@ export function remoteCommand(name: string, description: string, kind: ListenerK
   const command = shortCommand(name, description).addHelpText('after', CREDENTIALS_HELP);
   for (const option of options) command.addOption(option.helpGroup('Connection:'));
   return command;
+}
+
+/** Its value is the number in decimal text, as a query takes it. */
+export function databaseOption(description = "one of Redis's 16 databases (default: 0)"): Option {
+  return new Option('--db <number>', description).argParser((text) => {
+    if (/^\d+$/.test(text) && Number(text) < DATABASE_COUNT) return String(Number(text));
+    throw new InvalidArgumentError(`expected a whole number from 0 to ${DATABASE_COUNT - 1}`);
+  });
 }
 
 export function consistencyOption(): Option {

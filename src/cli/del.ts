@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { consistencyOption, examples, remoteCommand } from './command.js';
+import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
 import { printJson, printLines } from './output.js';
 import { Remote, segmentOf } from './remote.js';
@@ -8,14 +8,15 @@ import type { RemoteOptions } from './target.js';
 export function delCommand(): Command {
   return remoteCommand('del', 'delete keys; one that is already absent counts as deleted', 'client')
     .argument('<keys...>')
+    .addOption(databaseOption())
     .addOption(consistencyOption())
     .addHelpText('after', examples('shoal del user:42', 'shoal keys -0 session: | xargs -0r shoal del --'))
     .action(del);
 }
 
-async function del(keys: string[], options: RemoteOptions & { consistency?: string }): Promise<void> {
+async function del(keys: string[], options: RemoteOptions & { db?: string; consistency?: string }): Promise<void> {
   const remote = new Remote('client', options);
-  const call = { method: 'DELETE', query: { consistency: options.consistency } };
+  const call = { method: 'DELETE', query: { db: options.db, consistency: options.consistency } };
   const results: object[] = [];
   try {
     for (const key of keys) {

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { consistencyOption, examples, remoteCommand } from './command.js';
+import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
 import { write } from './output.js';
 import { Remote } from './remote.js';
@@ -18,6 +18,7 @@ interface ExportOptions extends RemoteOptions, ExportQuery {
 export function exportCommand(): Command {
   return remoteCommand('export', "print the tenant's entries as JSON Lines, with tags and deadlines", 'client')
     .option('--prefix <text>', 'only keys that start with this; never a pattern')
+    .addOption(databaseOption('only this database (default: all 16)'))
     .option('-o, --output <file>', 'write this file, which appears only when it is whole')
     .option('-q, --quiet', 'show only warnings and errors')
     .addOption(consistencyOption())

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import type { Command } from 'commander';
-import { consistencyOption, examples, remoteCommand } from './command.js';
+import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { EXIT_MISS, Failure } from './failure.js';
 import { printJson, write } from './output.js';
 import { isMiss, Remote, segmentOf } from './remote.js';
@@ -9,17 +9,18 @@ import type { RemoteOptions } from './target.js';
 export function getCommand(): Command {
   return remoteCommand('get', 'print the value of a key; exit with 1 if there is none', 'client')
     .argument('<key>')
+    .addOption(databaseOption())
     .addOption(consistencyOption())
     .addHelpText('after', examples('shoal get user:42', 'shoal get logo > logo.png', 'shoal get --json user:42'))
     .action(get);
 }
 
-async function get(key: string, options: RemoteOptions & { consistency?: string }): Promise<void> {
+async function get(key: string, options: RemoteOptions & { db?: string; consistency?: string }): Promise<void> {
   const remote = new Remote('client', options);
   const accept = options.json ? 'application/json' : 'application/octet-stream';
   const answer = await remote.send(`/v1/cache/${segmentOf(key)}`, {
     accept,
-    query: { consistency: options.consistency },
+    query: { db: options.db, consistency: options.consistency },
   });
   if (isMiss(answer)) throw new Failure(`key not found: ${key}`, EXIT_MISS);
   if (answer.status !== 200 || !answer.type.startsWith(accept)) throw remote.refusal(answer);

@@ -1,7 +1,7 @@
 import { createReadStream } from 'node:fs';
 import type { Command } from 'commander';
 import { VALUE_BYTES_MAX } from '../settings/groups/memory.js';
-import { consistencyOption, examples, remoteCommand } from './command.js';
+import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
 import { readAll, readStandardInput } from './input.js';
 import { printJson, printLines, warn } from './output.js';
@@ -11,6 +11,8 @@ import type { RemoteOptions } from './target.js';
 interface PutOptions extends RemoteOptions {
   file?: string;
   ttl?: string;
+  hash?: boolean;
+  db?: string;
   consistency?: string;
 }
 
@@ -20,6 +22,8 @@ export function putCommand(): Command {
     .argument('[value]', 'text; without it, or as -, standard input is stored')
     .option('--file <path>', 'store this file')
     .option('--ttl <duration>', 'how long it lives, such as 30s or 2h30m (default: until it is evicted)')
+    .option('--hash', 'store a JSON object of strings as a Redis hash')
+    .addOption(databaseOption())
     .addOption(consistencyOption())
     .addHelpText('after', examples('shoal put user:42 Ada --ttl 10m', 'gzip < report.csv | shoal put report'))
     .action(put);
@@ -29,7 +33,8 @@ async function put(key: string, text: string | undefined, options: PutOptions): 
   const remote = new Remote('client', options);
   const stored = await remote.json<{ stored: true; bytes: number }>(`/v1/cache/${segmentOf(key)}`, 'stored', {
     method: 'PUT',
-    query: { ttl: options.ttl, consistency: options.consistency },
+    query: { ttl: options.ttl, db: options.db, consistency: options.consistency },
+    headers: options.hash ? { 'x-cache-type': 'hash' } : {},
     body: await readValue(text, options.file),
   });
   await (options.json ? printJson(stored) : printLines([`stored ${key} (${stored.bytes} B)`]));

@@ -93,7 +93,7 @@ function credentialsOf(env: Environment): Target['credentials'] {
   return { header, source: 'SHOAL_USER and SHOAL_PASSWORD' };
 }
 
-function readPem(what: string, path: string | undefined): Buffer | undefined {
+export function readPem(what: string, path: string | undefined): Buffer | undefined {
   if (!path) return undefined;
   try {
     const bytes = readFileSync(path);

@@ -22,14 +22,26 @@ afterAll(() => {
 });
 
 test('the stored sample goes in, and comes out as it was', async () => {
-  const summary = 'stored 5, skipped 1 as expired, refused 0\n';
+  const summary = 'stored 8, skipped 1 as expired, refused 0\n';
   expect(await shoal(['import', '-q', SAMPLE])).toMatchObject({ code: 0, out: summary, err: '' });
   const { code, out, err } = await shoal(['export']);
-  expect([code, err]).toEqual([0, expect.stringMatching(/exported 5 entries\n$/)]);
+  expect([code, err]).toEqual([0, expect.stringMatching(/exported 8 entries\n$/)]);
   const toTheDay = (text: string) => linesIn(text.replace(/T[\d:.]+Z/, ''));
-  expect(toTheDay(out)).toEqual(toTheDay(readFileSync(SAMPLE, 'utf8').replace(/.*"gone".*/, '')));
+  expect(toTheDay(out)).toEqual(toTheDay(readFileSync(SAMPLE, 'utf8').replace(/.*"gone".*\n/, '')));
   expect(JSON.parse((await shoal(['get', '--json', 'logo'])).out).tags).toEqual(['images']);
   expect(await shoal(['export', '-q'], { closeOutput: true })).toMatchObject({ code: 0, err: '' });
+});
+
+test('--db picks the database of a command', async () => {
+  const { out } = await shoal(['export', '--db', '15']);
+  expect(out).toBe('{"db":15,"key":"user:42","value":"9223372036854775807"}\n');
+  await shoal(['import', '--db', '2'], { input: out });
+  expect((await shoal(['get', '--db', '2', 'user:42'])).out).toBe('9223372036854775807');
+  await shoal(['put', '--db', '2', '--hash', 'h', '{"a": "b"}']);
+  await shoal(['del', '--db', '2', 'user:42']);
+  const left = JSON.parse((await shoal(['export', '--db', '2'])).out);
+  expect(left).toEqual({ db: 2, key: 'h', type: 'hash', value: '{\n"a":"b"\n}' });
+  expect(await shoal(['get', '--db', '16', 'h'])).toMatchObject({ code: 2, err: expect.stringContaining('0 to 15') });
 });
 
 test('a bad record is named, the rest is stored, and the exit code says so even if nobody reads', async () => {

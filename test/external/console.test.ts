@@ -132,6 +132,36 @@ test('saving replaces only the version that was seen, and keeps its tags', async
   expect((await stored('raced')).text).toBe('mine');
 });
 
+test('a hash in another database is shown as one and stays one, and a long counter is shown whole', async () => {
+  const path = '/v1/cache/cart?db=3';
+  await cluster.nodes[1].request(path, { method: 'PUT', body: '{"tea":"2"}', headers: { 'x-cache-type': 'hash' } });
+  await put('cart', '9223372036854775807');
+  await signIn('operator', 'keys?key=cart');
+  await valueIs('9223372036854775807');
+  await page.getByLabel('Database').selectOption('Database 3');
+  await page.getByRole('row', { name: 'cart' }).getByText('hash').waitFor();
+  await link('cart').click();
+  await valueIs('{\n  "tea": "2"\n}');
+  expect(await page.locator('.facts').textContent()).toMatch(/^TypeHashSize[^,]*Written/);
+
+  await button('Edit').click();
+  await page.getByLabel('Value').fill('{"tea": 3}');
+  await button('Save').click();
+  await shown('must be a string');
+  await page.getByLabel('Value').fill('{"tea": "3"}');
+  await confirm('Save');
+  const { text, headers } = await cluster.nodes[1].request(path);
+  expect([text, headers['x-cache-type']]).toEqual(['{\n"tea":"3"\n}', 'hash']);
+
+  await button('New key').click();
+  await enter('Key', 'cart');
+  await shown('This key exists, as a hash. Save again to replace it with a string');
+  await page.keyboard.press('Escape');
+  await button('Delete').click();
+  await confirm('Delete');
+  expect([(await cluster.nodes[1].request(path)).status, (await stored('cart')).status]).toEqual([404, 200]);
+});
+
 test('bytes under the key .. survive being created, edited and downloaded', async () => {
   await signIn('operator', 'keys');
   await button('New key').click();

@@ -20,6 +20,9 @@ const ENTRIES = [
   entry('empty', ''),
   entry('odd\0\x85key', 'one\u2028line'),
   entry('gone', '1', [], Date.UTC(2020, 0, 1)),
+  { ...entry('cart:7', '{\n"2":"tea",\n"1":{"base64":"/w=="}\n}', ['carts']), type: 'hash' },
+  { ...entry('user:42', '9223372036854775807'), db: 15 },
+  { ...entry('raw:\uefff', '{\n"":""\n}'), type: 'hash', db: 1 },
 ];
 
 async function* chunksOf(content: string | Buffer, size = 65_536) {
@@ -73,6 +76,7 @@ test('any value comes back from its line, which is at most twice as long', () =>
 test.each([
   ['"ttl_ms":500', 1500],
   ['"ttl_ms":0,"expires_at":null,"tags":null,"value_encoding":null', Infinity],
+  ['"db":0,"type":"string"', Infinity],
   ['"ttl_ms":500,"expires_at":"1970-01-01T00:00:09Z","version":1,"owners":[]', 9000],
   ['"expires_at":"1970-01-01t02:00:09.123456+02:00"', 9123],
   ['"expires_at":"1970-01-01 02:00:09+02"', 9000],
@@ -103,6 +107,10 @@ test.each([
   ['{"key":"k","value":"secret","tags":["a,b"]}', 'comma'],
   ['{"key":"k","value":"secret","ttl_ms":-1}', 'not -1'],
   ['{"key":"k","value":"secret","ttl_ms":"5"}', 'not "5"'],
+  ['{"key":"k","value":"secret","type":"list"}', 'not "list"'],
+  ['{"key":"k","value":"secret","db":16}', 'from 0 to 15, not 16'],
+  ['{"key":"k","value":"secret","db":"1"}', 'not "1"'],
+  ['{"key":"k","value":"secret","database":1}', '"database" is not a field'],
   ['{"key":"k","value":"secret","ttl":60}', '"ttl" is not a field'],
   ['{"key":"k","value":"secret","expiresAt":60}', '"expiresAt" is not a field'],
   ['{"key":"k","value":"secret","Tags":[]}', '"Tags" is not a field'],

@@ -44,7 +44,7 @@ async function* sourceOf(entries: Entry[]) {
 
 async function store(entries: Entry[], retrier = retrierWith()) {
   const refusals = [];
-  const importer = new Importer(retrier, { onRefused: (place, reason) => refusals.push(`${place}: ${reason}`) });
+  const importer = new Importer(retrier, { onRefused: (place, { message }) => refusals.push(`${place}: ${message}`) });
   await importer.run(sourceOf(entries));
   return { ...importer.counts, refusals };
 }
@@ -124,6 +124,25 @@ test('a key that changes between the scan and the read comes as it is then, also
     return answerOf(413, { error: 'too large' });
   });
   expect(await exported('change:', retrier)).toEqual([entry('change:1', 'new'), entry('change:2', 'value 2')]);
+});
+
+test('entries of mixed databases and types go in by the batch, and come out as they were', async () => {
+  const entries = many('mixed:', 200).map((each, n) => ({
+    ...each,
+    db: n % 16 || undefined,
+    ...(n % 3 === 0 && { type: 'hash', value: Buffer.from(`{\n"n":"${n}"\n}`) }),
+  }));
+  let puts = 0;
+  const counting = retrierWith(async (path) => void (path.endsWith('/put') && puts++));
+  expect([(await store(entries, counting)).stored, puts]).toEqual([200, 16]);
+  expect(await exported('mixed:')).toEqual(byKey(entries));
+});
+
+test.each([{ db: 1 }, { type: 'hash' }])('a node that would ignore %j is sent nothing', async (field) => {
+  const firstRelease = retrierWith(async (path) =>
+    path === '/v1/scan' ? answerOf(404, { code: 'NOT_FOUND' }) : expect.unreachable(),
+  );
+  await expect(store([{ ...entry('old'), ...field }], firstRelease)).rejects.toThrow('upgrade the cluster');
 });
 
 test('an export is no use of the entries', async () => {

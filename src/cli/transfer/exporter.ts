@@ -11,6 +11,8 @@ const BATCH_BYTES_MAX = 1024 * 1024;
 
 export interface ExportQuery {
   prefix?: string | undefined;
+  /** Left out for all. */
+  db?: string | undefined;
   consistency?: string | undefined;
 }
 
@@ -18,6 +20,7 @@ interface Result {
   key: string;
   found?: boolean;
   value?: string;
+  type?: 'hash';
   tags?: string[];
   ttl_ms?: number;
 }
@@ -25,19 +28,20 @@ interface Result {
 /** The entries, a batch at a time, with the share of the walk that is done. It reads on only when asked to. */
 export async function* exportEntries(
   retrier: Retrier,
-  { prefix, consistency }: ExportQuery,
+  { prefix, db = 'all', consistency }: ExportQuery,
 ): AsyncGenerator<{ entries: Entry[]; progress: number }> {
   let last: ScanPage | undefined;
   do {
-    const page = await scan(retrier, { prefix, consistency, cursor: last?.next_cursor, limit: PAGE_KEYS });
+    const page = await scan(retrier, { prefix, db, consistency, cursor: last?.next_cursor, limit: PAGE_KEYS });
     // A walk over what is left would end well, and pass for the whole.
     if (last && page.formation !== last.formation) throw new Failure('the whole cluster restarted meanwhile');
     const before = last?.progress ?? 0;
     let done = 0;
-    for (const keys of batchesOf(page)) {
+    for (const [keys, found] of batchesOf(page)) {
       done += keys.length;
       const progress = before + ((page.progress - before) * done) / page.entries.length;
-      for await (const entries of read(retrier, keys, consistency)) yield { entries, progress };
+      const query = { db: db === 'all' ? String(found) : db, consistency };
+      for await (const entries of read(retrier, keys, query)) yield { entries, progress };
     }
     yield { entries: [], progress: page.progress };
     last = page;
@@ -59,22 +63,28 @@ async function scan(retrier: Retrier, query: Record<string, string | undefined>)
   return remote.bodyOf<ScanPage>(answer, 'entries');
 }
 
-function* batchesOf({ entries }: ScanPage): Generator<string[]> {
-  let keys: string[] = [];
-  let total = 0;
-  for (const { key, bytes } of entries) {
-    if (keys.length === BATCH_KEYS_MAX || (keys.length > 0 && total + bytes > BATCH_BYTES_MAX)) {
-      yield keys;
-      [keys, total] = [[], 0];
+function* batchesOf({ entries }: ScanPage): Generator<[keys: string[], db: number]> {
+  for (const db of new Set(entries.map(({ db = 0 }) => db))) {
+    let keys: string[] = [];
+    let total = 0;
+    for (const { key, bytes } of entries.filter((entry) => (entry.db ?? 0) === db)) {
+      if (keys.length === BATCH_KEYS_MAX || (keys.length > 0 && total + bytes > BATCH_BYTES_MAX)) {
+        yield [keys, db];
+        [keys, total] = [[], 0];
+      }
+      keys.push(key);
+      total += bytes;
     }
-    keys.push(key);
-    total += bytes;
+    yield [keys, db];
   }
-  if (keys.length > 0) yield keys;
 }
 
 /** Leaves out the keys that have gone since the scan. */
-async function* read(retrier: Retrier, keys: string[], consistency: string | undefined): AsyncGenerator<Entry[]> {
+async function* read(
+  retrier: Retrier,
+  keys: string[],
+  query: { db: string; consistency: string | undefined },
+): AsyncGenerator<Entry[]> {
   const { remote } = retrier;
   // Time left counts from before the request, so that no deadline moves later.
   let askedAtMs = 0;
@@ -83,23 +93,25 @@ async function* read(retrier: Retrier, keys: string[], consistency: string | und
       askedAtMs = Date.now();
       return retrier.send(path, call);
     });
-  const entryOf = ({ key, value = '', tags = [], ttl_ms = Infinity }: Result): Entry => ({
+  const entryOf = ({ key, value = '', type, tags = [], ttl_ms = Infinity }: Result): Entry => ({
     key,
     value: Buffer.from(value, 'base64'),
+    type,
+    db: Number(query.db) || undefined,
     tags,
     expiresAtMs: askedAtMs + ttl_ms,
   });
   const body = Buffer.from(JSON.stringify({ keys }));
-  const answer = await ask('/v1/cache/batch/get', { method: 'POST', query: { consistency, peek: 'true' }, body });
+  const answer = await ask('/v1/cache/batch/get', { method: 'POST', query: { ...query, peek: 'true' }, body });
   if (answer.status !== 413) {
     const { results } = remote.bodyOf<{ results: Result[] }>(answer, 'results');
     yield results.filter(({ found }) => found).map(entryOf);
   } else if (keys.length > 1) {
     // Values have grown since the scan, or the node takes only small bodies.
-    yield* read(retrier, keys.slice(0, keys.length >> 1), consistency);
-    yield* read(retrier, keys.slice(keys.length >> 1), consistency);
+    yield* read(retrier, keys.slice(0, keys.length >> 1), query);
+    yield* read(retrier, keys.slice(keys.length >> 1), query);
   } else {
-    const alone = await ask(`/v1/cache/${segmentOf(keys[0])}`, { accept: 'application/json', query: { consistency } });
+    const alone = await ask(`/v1/cache/${segmentOf(keys[0])}`, { accept: 'application/json', query });
     if (!isMiss(alone)) yield [entryOf(remote.bodyOf<Result>(alone, 'value'))];
   }
 }

@@ -1,14 +1,16 @@
 // One entry as one line of JSON. docs/export.md describes it, and test/fixtures/export-1 must always import.
+
 import { isUtf8 } from 'node:buffer';
 import { InvalidError } from '../../base/errors.js';
+import { DATABASE_COUNT } from '../../base/ids.js';
 import { check, keyFault, tagsFault } from '../../kv/rules.js';
 import { DURATION_MS_MAX } from '../../settings/duration.js';
 
-const FIELDS = ['key', 'value', 'value_encoding', 'tags', 'expires_at', 'ttl_ms'];
+const FIELDS = ['key', 'value', 'value_encoding', 'type', 'db', 'tags', 'expires_at', 'ttl_ms'];
 /** The rest of what `shoal get --json` and a batch read give. */
 const ENVELOPE_FIELDS = ['version', 'origin', 'last_updated', 'owners', 'node', 'found'];
-/** To pass over such a field would store an entry that never expires, that no purge finds, or that is not decoded. */
-const MISSPELT = /ttl|expir|^exp?$|^p?exat$|^px$|deadline|max.?age|^\s*tags?\s*$|encod|base64/i;
+/** To pass over such a field would store an entry that never expires, that no purge finds, that is not decoded, or elsewhere. */
+const MISSPELT = /ttl|expir|^exp?$|^p?exat$|^px$|deadline|max.?age|^\s*tags?\s*$|encod|base64|^database$/i;
 const CONTROL = /[^\P{Cc}\t\r\n]/u;
 /** JSON leaves these as they are, but terminals obey some, and some readers end a line at others. */
 const UNESCAPED = /[\x7f-\x9f\u2028\u2029]/g;
@@ -18,16 +20,22 @@ const TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d(?:\.\d+)?) ?(Z|[+-]\d\d(?::?
 export interface Entry {
   key: string;
   value: Buffer;
+  /** Left out for a string. */
+  type?: 'hash' | undefined;
+  /** Left out for database 0. */
+  db?: number | undefined;
   tags: readonly string[];
   /** Since the epoch, on this machine's clock; Infinity for never. */
   expiresAtMs: number;
 }
 
-export function formatEntry({ key, value, tags, expiresAtMs }: Entry): string {
+export function formatEntry({ key, value, type, db, tags, expiresAtMs }: Entry): string {
   const text = isUtf8(value) ? value.toString() : undefined;
   const isText = text !== undefined && !CONTROL.test(text);
   const json = JSON.stringify({
+    db,
     key,
+    type,
     value: isText ? text : value.toString('base64'),
     value_encoding: isText ? undefined : 'base64',
     tags: tags.length > 0 ? tags : undefined,
@@ -49,7 +57,14 @@ export function parseEntry(line: string, nowMs: number, onUnknownField: (name: s
   const { key } = record;
   if (typeof key !== 'string') throw new InvalidError(key == null ? 'key is missing' : 'key must be a string');
   check(keyFault(key));
-  return { key, value: valueIn(record), tags: tagsIn(record.tags ?? []), expiresAtMs: deadlineIn(record, nowMs) };
+  return {
+    key,
+    value: valueIn(record),
+    type: typeIn(record.type ?? 'string'),
+    db: databaseIn(record.db ?? 0),
+    tags: tagsIn(record.tags ?? []),
+    expiresAtMs: deadlineIn(record, nowMs),
+  };
 }
 
 function parseObject(line: string): Record<string, unknown> {
@@ -84,6 +99,17 @@ function valueIn({ value, value_encoding: encoding, found }: Record<string, unkn
   const digits = text.replace(/[\r\n]/g, '');
   if (digits.length % 4 !== 0 || !BASE64.test(digits)) throw new InvalidError('value is not standard, padded base64');
   return Buffer.from(digits, 'base64');
+}
+
+function typeIn(type: unknown): Entry['type'] {
+  if (type === 'string') return undefined;
+  if (type === 'hash') return type;
+  throw new InvalidError(`type must be "string" or "hash", not ${shown(type)}`);
+}
+
+function databaseIn(db: unknown): Entry['db'] {
+  if (typeof db === 'number' && Number.isInteger(db) && db >= 0 && db < DATABASE_COUNT) return db || undefined;
+  throw new InvalidError(`db must be a whole number from 0 to ${DATABASE_COUNT - 1}, not ${shown(db)}`);
 }
 
 function tagsIn(tags: unknown): string[] {

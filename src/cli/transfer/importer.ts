@@ -1,4 +1,4 @@
-import type { InvalidError } from '../../base/errors.js';
+import { InvalidError, TooLargeError } from '../../base/errors.js';
 import { Failure, PassingFailure } from '../failure.js';
 import { parseObject, segmentOf } from '../remote.js';
 import type { Entry } from './format.js';
@@ -10,7 +10,7 @@ const BATCH_BYTES_MAX = 512 * 1024;
 const ITEM_BYTES = 80;
 
 /** `place` names a record in messages, such as `line 7`. A source that cannot go on throws a `Failure`. */
-export type Source = AsyncIterable<{ place: string; entry: Entry | InvalidError }>;
+export type Source = AsyncIterable<{ place: string; entry: Entry | InvalidError | TooLargeError }>;
 
 interface Item {
   place: string;
@@ -21,11 +21,14 @@ interface Result {
   stored: boolean;
   error?: string;
   code?: string;
+  isTooLarge?: boolean;
 }
 
 export interface ImportOptions {
   consistency?: string | undefined;
-  onRefused(place: string, reason: string): void;
+  /** Takes every entry, whichever database it names. */
+  db?: number | undefined;
+  onRefused(place: string, fault: Error): void;
 }
 
 /** Stores the records of any source. One batch is under way at a time, so of two records for a key the later wins. */
@@ -35,6 +38,7 @@ export class Importer {
   private pending: Item[] = [];
   /** It shrinks to what the node takes. */
   private batchBytesMax = BATCH_BYTES_MAX;
+  private isKnownUpgraded = false;
 
   constructor(
     private readonly retrier: Retrier,
@@ -52,10 +56,11 @@ export class Importer {
     try {
       for await (const { place, entry } of source) {
         if (entry instanceof Error) {
-          this.refuse(place, entry.message);
+          this.refuse(place, entry);
           continue;
         }
-        this.pending.push({ place, entry });
+        const { db } = this.options;
+        this.pending.push({ place, entry: db === undefined ? entry : { ...entry, db: db || undefined } });
         bytes += bytesOf(entry);
         if (this.pending.length < BATCH_ITEMS_MAX && bytes < this.batchBytesMax) continue;
         isSending = true;
@@ -79,22 +84,40 @@ export class Importer {
     this.counts.expired += this.pending.length - live.length;
     this.pending = live;
     if (live.length === 0) return;
+    const due = live.filter(({ entry }) => entry.db === live[0].entry.db);
+    if (!this.isKnownUpgraded && due.some(({ entry }) => entry.db || entry.type)) return this.checkUpgraded();
     let count = 1;
-    for (let bytes = bytesOf(live[0].entry); count < live.length; count++) {
-      bytes += bytesOf(live[count].entry);
+    for (let bytes = bytesOf(due[0].entry); count < due.length; count++) {
+      bytes += bytesOf(due[count].entry);
       if (bytes > this.batchBytesMax) break;
     }
-    const items = live.slice(0, count);
+    const items = due.slice(0, count);
     const results = await (count === 1 ? this.putOne(items[0].entry, nowMs) : this.putMany(items, nowMs));
     if (results === undefined) return;
     const failed = items.filter(({ place }, index) => {
-      const { stored, code, error = 'no reason was given' } = results[index];
+      const { stored, code, isTooLarge, error = 'no reason was given' } = results[index];
       if (stored) this.counts.stored++;
-      else if (code === 'BAD_REQUEST') this.refuse(place, error);
+      else if (code === 'BAD_REQUEST') this.refuse(place, new (isTooLarge ? TooLargeError : InvalidError)(error));
       return !stored && code !== 'BAD_REQUEST';
     });
-    this.pending = [...failed, ...live.slice(count)];
+    const done = new Set(items);
+    for (const item of failed) done.delete(item);
+    this.pending = live.filter((item) => !done.has(item));
     if (failed.length > 0) throw new PassingFailure(results[items.indexOf(failed[0])].error ?? 'it was not stored');
+  }
+
+  /**
+   * A node of the first release would put every entry in database 0, as a string. It has no scan, and a newer one
+   * refuses to scan beside it.
+   */
+  private async checkUpgraded(): Promise<void> {
+    const query = { limit: '1', consistency: this.options.consistency };
+    const answer = await this.retrier.send('/v1/scan', { query });
+    if (answer.status === 404 && parseObject(answer.body).code === 'NOT_FOUND') {
+      const { url, urlAdvice } = this.retrier.remote.target;
+      throw new Failure(`${url.origin} takes no hashes and has only database 0; upgrade the cluster, or ${urlAdvice}`);
+    }
+    this.isKnownUpgraded = true;
   }
 
   /** Undefined if the batch was too large, and a smaller one is due. */
@@ -106,10 +129,11 @@ export class Importer {
       value_encoding: 'base64',
       ttl_ms: ttlMsOf(entry, nowMs),
       tags: entry.tags,
+      type: entry.type,
     }));
     const call = {
       method: 'POST',
-      query: { consistency: options.consistency },
+      query: { db: batch[0].entry.db?.toString(), consistency: options.consistency },
       body: Buffer.from(JSON.stringify({ items })),
     };
     const answer = await retrier.send('/v1/cache/batch/put', call);
@@ -127,22 +151,24 @@ export class Importer {
     const { retrier, options } = this;
     const answer = await retrier.send(`/v1/cache/${segmentOf(entry.key)}`, {
       method: 'PUT',
-      query: { ttl: `${ttlMsOf(entry, nowMs)}ms`, consistency: options.consistency },
-      headers: entry.tags.length > 0 ? { 'x-cache-tags': entry.tags.map(encodeURIComponent).join(',') } : {},
+      query: { ttl: `${ttlMsOf(entry, nowMs)}ms`, db: entry.db?.toString(), consistency: options.consistency },
+      headers: {
+        ...(entry.tags.length > 0 && { 'x-cache-tags': entry.tags.map(encodeURIComponent).join(',') }),
+        ...(entry.type && { 'x-cache-type': entry.type }),
+      },
       body: entry.value,
     });
     const { error, code } = parseObject(answer.body);
     if (answer.status === 413 || (answer.status === 400 && code === 'BAD_REQUEST')) {
-      return [
-        { stored: false, code: 'BAD_REQUEST', error: typeof error === 'string' ? error : 'the value is too large' },
-      ];
+      const reason = typeof error === 'string' ? error : 'the value is too large';
+      return [{ stored: false, code: 'BAD_REQUEST', error: reason, isTooLarge: answer.status === 413 }];
     }
     return [retrier.remote.bodyOf<Result>(answer, 'stored')];
   }
 
-  private refuse(place: string, reason: string): void {
+  private refuse(place: string, fault: Error): void {
     this.counts.refused++;
-    this.options.onRefused(place, reason);
+    this.options.onRefused(place, fault);
   }
 }
 
