@@ -25,8 +25,10 @@ export const BAR_MS = 1000;
 /** A larger value travels on its own, apart from the small calls. */
 export const INLINE_VALUE_BYTES = 32 * 1024;
 
-/** The longest that a refill lease may last. */
+/** How long a refill lease may last, and a caller may wait for one. */
+export const LEASE_TTL_MS_DEFAULT = 10_000;
 export const LEASE_TTL_MS_MAX = 60_000;
+export const LEASE_WAIT_MS_MAX = 60_000;
 
 /** One attempt takes at most this much of a request, so that it fits a message. */
 export const GROUP_KEYS_MAX = 256;

@@ -3,6 +3,7 @@ import { IdList } from '../base/id-list.js';
 import { partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
 import type { Network } from '../cluster/network.js';
+import { Draft } from './atomic/draft.js';
 import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lease-waiters.js';
 import { type Condition, type Counted, increment, replaceIf, touch, type Update } from './atomic/updates.js';
 import { HASH_TAG } from './hash.js';
@@ -101,7 +102,7 @@ export class Values {
     check(tagsFault(write.tags));
     const tags = storedTags(write);
     // A refill claims nothing, and must end its lease however large it turned out.
-    if (value && (condition.matches || condition.matchesNone)) this.checkRoom(id, value.length, tags);
+    if (value && (condition.matches || condition.matchesNone)) this.checkRoom(tenant, key, value.length, tags);
     return this.updateId(id, replaceIf(condition, value ? { value, ttlMs, tags } : undefined), consistency);
   }
 
@@ -114,13 +115,32 @@ export class Values {
   ): Promise<Counted> {
     const id = idOf(tenant, key);
     check(tagsFault(tags));
-    this.checkRoom(id, 0, tags);
+    this.checkRoom(tenant, key, 0, tags);
     return this.updateId(id, increment(by, ttlMs, tags), consistency);
   }
 
   /** Gives the key a new TTL. The result is its version, or undefined if it is absent. */
   async touch(tenant: string, key: string, ttlMs: number, consistency: Consistency): Promise<number | undefined> {
     return this.updateId(idOf(tenant, key), touch(ttlMs), consistency);
+  }
+
+  /**
+   * Runs `change` on the key's entry, and stores what it leaves. It may be run more than once, so it must have no other
+   * effect. See `Update` for `wantsValue`.
+   */
+  async edit<Result>(
+    tenant: string,
+    key: string,
+    change: (draft: Draft) => Result,
+    wantsValue: Update<Result>['wantsValue'],
+  ): Promise<Result> {
+    const update: Update<Result> = (entry, step) => {
+      const draft = new Draft(entry, step);
+      const result = change(draft);
+      return [draft.state, result];
+    };
+    update.wantsValue = wantsValue;
+    return this.updateId(idOf(tenant, key), update, 'quorum');
   }
 
   /** Waits until the key has a value or its refill lease can be taken. */
@@ -135,6 +155,11 @@ export class Values {
     const name =
       'tag' in target ? tagMark(valueId(tenant, ''), target.tag) : prefixMark(valueId(tenant, target.prefix));
     await this.core.purge(name, consistency);
+  }
+
+  async purgeAll(tenant: string): Promise<void> {
+    if (this.draining) throw new DrainingError();
+    await this.core.purge(prefixMark(valueId(tenant, '')), 'quorum');
   }
 
   /** Node ids, primary first. */
@@ -153,9 +178,9 @@ export class Values {
   }
 
   /** An entry that is evicted as it comes would let every caller win, and every counter stay at 1. */
-  private checkRoom(id: string, valueBytes: number, tags: readonly string[]): void {
+  checkRoom(tenant: string, key: string, valueBytes: number, tags: readonly string[]): void {
     const bytes = tags.reduce((sum, tag) => sum + Buffer.byteLength(tag), valueBytes + LINEAGE_BYTES_MAX);
-    if (this.core.store.values.canKeep(id, bytes)) return;
+    if (this.core.store.values.canKeep(valueId(tenant, key), bytes)) return;
     throw new TooLargeError("the entry is too large for its tenant's quota or this node's memory; nothing was changed");
   }
 

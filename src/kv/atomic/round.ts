@@ -19,7 +19,7 @@ import { type Accept, type Held, NO_VERSION, type Yield } from './messages.js';
 import { Accepting, Preparing, type Proposing, ttlAfter } from './phases.js';
 import type { Attempt } from './poll.js';
 import type { Fetch } from './single-calls.js';
-import { type Entry, type Step, TRACE_LOST, type Update } from './updates.js';
+import { type Entry, NoRoomError, type Step, TRACE_LOST, type Update } from './updates.js';
 
 const FETCH_CALL = { timeoutMs: DEADLINE_MS, bulk: true };
 /** Another node holds the key for about two round trips. */
@@ -106,6 +106,10 @@ export class Round implements Request, Proposing {
       this.reject(new OutcomeUnknownError(TRACE_LOST));
       return;
     }
+    if (!earlier && basis.entry && !basis.entry.value && this.jobs.some(({ update }) => update.wantsValue)) {
+      this.fetchFirst(attempt, preparing, basis);
+      return;
+    }
     const [entry, proposal] = earlier ? [basis.entry, earlier] : this.apply(basis, preparing.from, attempt);
     if (!preparing.isAlone && this.mustGoAboveMarks(attempt, entry, preparing.from)) {
       this.node.tryNow(this.group);
@@ -150,6 +154,21 @@ export class Round implements Request, Proposing {
     // Contention is no sign of an outage, so the pauses do not grow.
     this.group.attempts = 0;
     runtime.after(runtime.random() * BUSY_WAIT_MS_MAX, () => this.node.tryNow(this.group));
+  }
+
+  private fetchFirst(attempt: Attempt, preparing: Preparing, basis: Basis): void {
+    const source = basis.source as Held;
+    // Once one job has the value, it costs the others nothing.
+    const isWanted = this.jobs.some(({ update }) => update.wantsValue?.(source.size) ?? true);
+    if (!isWanted && this.proposals.length === 0) {
+      this.releaseHold(attempt);
+      this.reject(new NoRoomError(source.size));
+      return;
+    }
+    void this.fetchValue(attempt, preparing.answers, source).then((value) => {
+      if (value) this.onPrepared(attempt, preparing, { ...basis, entry: { ...(basis.entry as Entry), value } });
+      else this.onUnprepared(attempt, false);
+    });
   }
 
   /**

@@ -28,8 +28,19 @@ export interface Step {
   hasApplied(firstTry: number): boolean;
 }
 
-/** Gives the same entry back to change nothing. */
-export type Update<Result> = (entry: Entry | undefined, step: Step) => [next: Entry | undefined, result: Result];
+export interface Update<Result> {
+  /** Gives the same entry back to change nothing. */
+  (entry: Entry | undefined, step: Step): [next: Entry | undefined, result: Result];
+  /** If given, it always sees the value. It is asked before a large one is fetched, and false means `NoRoomError`. */
+  wantsValue?: ((bytes: number) => boolean) | undefined;
+}
+
+/** An update did not run, since it had no memory for the key's value. */
+export class NoRoomError extends Error {
+  constructor(readonly bytes: number) {
+    super('there is no memory for the value now');
+  }
+}
 
 /** All that are given must hold. An expired key, and one that only has a refill lease, are absent. */
 export interface Condition {
@@ -57,7 +68,7 @@ export const COUNTER_MAX = BigInt(Number.MAX_SAFE_INTEGER);
 
 const valueIn = (entry: Entry | undefined): Entry | undefined => (entry?.isLease ? undefined : entry);
 
-function entryOf({ value, ttlMs, tags }: Stored, { revision, origin }: Step): Entry {
+export function entryOf({ value, ttlMs, tags }: Stored, { revision, origin }: Step): Entry {
   return { revision, origin, value, ttlMs, isSameLife: false, tags, since: revision, isLease: false };
 }
 

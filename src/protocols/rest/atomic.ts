@@ -1,6 +1,6 @@
 import { DrainingError } from '../../base/errors.js';
 import { COUNTER_MAX } from '../../kv/atomic/updates.js';
-import { LEASE_TTL_MS_MAX } from '../../kv/limits.js';
+import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../kv/limits.js';
 import type { Values } from '../../kv/service.js';
 import { parseJson } from '../../net/http/body.js';
 import { badRequest } from '../../net/http/errors.js';
@@ -11,8 +11,6 @@ import { type Handler, promised } from '../../net/http/route.js';
 import { beginAtomic, durationMsOf, keyInPath, keyspaceIn, tagsInHeader, ttlMsOf } from './parameters.js';
 import { acceptsJson, MISS, replyWithValue, type Wanted } from './value-reply.js';
 
-const LEASE_TTL_MS_DEFAULT = 10_000;
-const LEASE_WAIT_MS_MAX = 60_000;
 /** A value can be gone again before it is read. A caller whose wait is over asks anew only so often. */
 const LEASE_ASKS_MIN = 3;
 
