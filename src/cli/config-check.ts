@@ -10,12 +10,17 @@ import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
 import { formatAddress, isLoopback, isWildcard } from '../settings/address.js';
 import { bindAddressOf, type ListenerKey, needsCertificate } from '../settings/binding.js';
 import { type Configuration, type Environment, type Flags, readSettings } from '../settings/read.js';
+import type { Settings } from '../settings/table.js';
 
 const LISTENERS = [
   { name: 'client', key: 'apiAddress', cert: 'apiTlsCert' },
   { name: 'management', key: 'mgmtAddress', cert: 'mgmtTlsCert' },
   { name: 'peer', key: 'peerAddress', cert: 'peerTlsCert' },
+  { name: 'redis', key: 'respAddress', cert: 'apiTlsCert' },
 ] as const;
+
+const listenersOf = (settings: Settings): (typeof LISTENERS)[number][] =>
+  LISTENERS.filter(({ key }) => key !== 'respAddress' || settings.respAddress !== undefined);
 
 export interface ConfigReport {
   valid: boolean;
@@ -57,9 +62,10 @@ export function checkConfiguration(flags: Flags, env: Environment): ConfigReport
   warnings.push(...ignored.map((variable) => `${variable} is set and has no effect`), ...cautions);
   if (isolation !== undefined) warnings.push(isolation);
   const listeners: Record<string, string> = {};
-  for (const { name, key, cert } of LISTENERS) {
+  for (const { name, key, cert } of listenersOf(settings)) {
     const { host, port } = bindAddressOf(settings, key);
-    listeners[name] = `${settings[cert] ? 'https' : 'http'}://${formatAddress({ host: host || '0.0.0.0', port })}`;
+    const scheme = `${key === 'respAddress' ? 'redis' : 'http'}${settings[cert] ? 's' : ''}`;
+    listeners[name] = `${scheme}://${formatAddress({ host: host || '0.0.0.0', port })}`;
     if (policy?.allowsAnonymous && !isLoopback(host) && !needsCertificate(settings, key) && key !== 'peerAddress') {
       warnings.push(`whoever can reach the ${name} listener may do everything`);
     }
@@ -87,7 +93,7 @@ function checkPortsDiffer({ settings, sources }: Configuration): void {
     const [a, b] = [left, right].map((key) => bindAddressOf(settings, key));
     return a.port !== 0 && a.port === b.port && (a.host === b.host || isWildcard(a.host) || isWildcard(b.host));
   };
-  LISTENERS.forEach(({ key }, index) => {
+  listenersOf(settings).forEach(({ key }, index) => {
     const other = LISTENERS.slice(0, index).find((each) => clash(each.key, key));
     if (other) throw new SettingError(`${sources[key]}: its port is that of ${sources[other.key]} too`);
   });

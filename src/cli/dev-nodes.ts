@@ -17,6 +17,7 @@ export const CHOSEN_SETTINGS: readonly SettingKey[] = [
   'seeds',
   'clusterName',
   'apiAddress',
+  'respAddress',
   'mgmtAddress',
   'peerAddress',
   'advertisedAddress',
@@ -24,6 +25,7 @@ export const CHOSEN_SETTINGS: readonly SettingKey[] = [
 
 export interface FirstPorts {
   port: number;
+  respPort: number;
   mgmtPort: number;
   peerPort: number;
 }
@@ -31,6 +33,7 @@ export interface FirstPorts {
 export interface DevNode {
   id: string;
   apiUrl: string;
+  respUrl: string;
   mgmtUrl: string;
   child: ChildProcess;
   /** Resolves to how it ended. */
@@ -44,6 +47,7 @@ export async function startNodes(ports: FirstPorts, flags: Flags, settings: Sett
   const api = await addresses('--port', ports.port);
   const mgmt = await addresses('--mgmt-port', ports.mgmtPort);
   const peer = await addresses('--peer-port', ports.peerPort);
+  const resp = await addresses('--resp-port', ports.respPort);
   if (picker.busy.size > 0) console.log(`Ports in use, so taking the next free ones: ${[...picker.busy].join(', ')}`);
 
   // A name of its own keeps this cluster apart from another that once had one of these ports.
@@ -54,7 +58,13 @@ export async function startNodes(ports: FirstPorts, flags: Flags, settings: Sett
   const logLevel = process.env.SHOAL_LOG_LEVEL || process.env.HYPERCACHE_LOG_LEVEL || 'warn';
   return api.map((apiAddress, index) => {
     const id = `node-${index + 1}`;
-    const own = { nodeId: id, apiAddress, mgmtAddress: mgmt[index], peerAddress: peer[index] };
+    const own = {
+      nodeId: id,
+      apiAddress,
+      respAddress: resp[index],
+      mgmtAddress: mgmt[index],
+      peerAddress: peer[index],
+    };
     const child = spawn(process.execPath, ['--import', TETHER, SHOAL, 'serve'], {
       env: environmentWith({
         logLevel,
@@ -75,7 +85,15 @@ export async function startNodes(ports: FirstPorts, flags: Flags, settings: Sett
       child.once('error', (error) => resolve(`could not run: ${error.message}`));
       child.once('exit', (code, signal) => resolve(signal ? `was ended by ${signal}` : `exited with code ${code}`));
     });
-    return { id, apiUrl: `${apiScheme}://${apiAddress}`, mgmtUrl: `${mgmtScheme}://${mgmt[index]}`, child, ended };
+    const respUrl = `${settings.apiTlsCert ? 'rediss' : 'redis'}://${resp[index]}`;
+    return {
+      id,
+      apiUrl: `${apiScheme}://${apiAddress}`,
+      respUrl,
+      mgmtUrl: `${mgmtScheme}://${mgmt[index]}`,
+      child,
+      ended,
+    };
   });
 }
 

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Command, Option } from 'commander';
 import { hasCredentials } from '../settings/groups/auth.js';
+import { RESP_PORT } from '../settings/groups/listeners.js';
 import { integer } from '../settings/parsers.js';
 import { type Flags, readSettings } from '../settings/read.js';
 import { examples, parsedBy } from './command.js';
@@ -20,6 +21,7 @@ export function devCommand(): Command {
   const command = new Command('dev')
     .description('run a cluster of three nodes on loopback')
     .addOption(portOption('--port', 'the first client port; busy ports are passed over', 8081))
+    .addOption(portOption('--resp-port', 'the first port for Redis clients', RESP_PORT))
     .addOption(portOption('--mgmt-port', 'the first management port', 9081))
     .addOption(portOption('--peer-port', 'the first peer port', 7946))
     .addHelpText('after', examples('shoal dev --max-memory 256MiB'));

@@ -12,6 +12,7 @@ const KEY_BYTES_MIN = 2048;
 const BODY_BYTES_PER_KEY = 16;
 /** A reply of this size is covered by the cost of its key. */
 const COVERED_BYTES = 512;
+const READ_BYTES_MAX = 32 * 1024 * 1024;
 const WAIT_MS_MAX = 30_000;
 /** Every connection may wait, and the HTTP/2 streams of some. */
 const WAITERS_MIN = 10_000;
@@ -50,6 +51,11 @@ export class Admission {
     this.largeReplies = share(1);
     this.parked = share(1 / 4);
     this.keyBytes = Math.max(KEY_BYTES_MIN, Math.floor(this.work.capacity / KEYS_IN_FLIGHT_MAX));
+  }
+
+  /** Of the values that one request may read. */
+  readBytesMax(valueBytesMax: number): number {
+    return Math.max(Math.min(READ_BYTES_MAX, 2 * this.largeReplies.capacity), valueBytesMax);
   }
 
   /** Requests that wait for memory. */
@@ -96,9 +102,9 @@ export class Ticket {
   }
 
   /** Takes the place of the guess. The request runs at once, and if it has more keys, those behind it wait longer. */
-  addKeys(count: number): void {
+  addKeys(count: number, bytes = 0): void {
     const guessedBytes = Math.min(this.guessedBytes, this.workBytes);
-    this.addWork(count * this.admission.keyBytes);
+    this.addWork(count * this.admission.keyBytes + bytes);
     this.guessedBytes = 0;
     this.workBytes -= guessedBytes;
     if (guessedBytes > 0) this.admission.work.release(guessedBytes);

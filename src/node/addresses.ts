@@ -6,11 +6,11 @@ import { bindAddressOf, describeBindFailure, type ListenerKey, needsCertificate 
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';
 
-export type BoundAddresses = Record<'api' | 'management' | 'peer', Address>;
+export type BoundAddresses = Record<'api' | 'management' | 'peer', Address> & { resp?: Address };
 
 /** Rejects with a `SettingError`. */
 export async function bind(
-  listener: Listener,
+  listener: Pick<Listener, 'listen'>,
   { settings, sources }: Configuration,
   key: ListenerKey,
 ): Promise<Address> {
@@ -32,9 +32,9 @@ export function advertisedAddressOf({ advertisedAddress, seeds }: Settings, boun
 }
 
 /** For a node that lets anonymous callers in. */
-export function warnOfExposure(settings: Settings, { api, management, peer }: BoundAddresses, log: Log): void {
+export function warnOfExposure(settings: Settings, { api, resp, management, peer }: BoundAddresses, log: Log): void {
   const isApiGated = needsCertificate(settings, 'apiAddress');
-  const ungated = isApiGated ? [management, peer] : [api, management, peer];
+  const ungated = isApiGated ? [management, peer] : [api, management, peer, ...(resp ? [resp] : [])];
   const others = isApiGated ? ' without a certificate' : '';
   const cause = settings.authFile === undefined ? 'SHOAL_AUTH_TOKEN is not set' : 'the auth file sets allow_anonymous';
   const open = ungated.filter(({ host }) => !isLoopback(host)).map(formatAddress);

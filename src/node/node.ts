@@ -15,6 +15,7 @@ import { connectionsOf, peerQueueBytesOf } from '../settings/groups/memory.js';
 import type { Configuration } from '../settings/read.js';
 import { advertisedAddressOf, bind, warnOfExposure } from './addresses.js';
 import { createData, openStorage } from './data.js';
+import { createRespListener } from './resp.js';
 import { createRoutes } from './routes.js';
 
 /** Requests on the management and peer listeners are short. */
@@ -25,7 +26,7 @@ export interface RunningNode {
   stop(): Promise<void>;
 }
 
-/** Resolves once all three listeners are open; the node then finds its cluster by itself. Rejects with a `SettingError`. */
+/** Resolves once all listeners are open; the node then finds its cluster by itself. Rejects with a `SettingError`. */
 export async function startNode(configuration: Configuration, log: Log): Promise<RunningNode> {
   const { settings } = configuration;
   const access = openAccess(configuration, log);
@@ -64,10 +65,13 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const connectionsMax = connectionsOf(settings.memoryBytesMax);
   const client = createListener({ ...routes.client, connectionsMax, tls: tls.client, log });
   const management = createListener({ ...routes.management, tls: tls.management, log });
+  const resp =
+    settings.respAddress &&
+    createRespListener({ ...routes.shared, settings, values: data.values, auth, tls: tls.client, log });
 
   async function close(graceMs: number): Promise<void> {
     // Requests in flight may still need the peers, and nodes that restart at once must see that this one is not done.
-    await Promise.all([core.save(), client.close(graceMs)]);
+    await Promise.all([core.save(), client.close(graceMs), resp?.close(graceMs)]);
     await bucket?.flush(graceMs);
     bucket?.close();
     routes.close();
@@ -84,6 +88,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
       api: await bind(client, configuration, 'apiAddress'),
       management: await bind(management, configuration, 'mgmtAddress'),
       peer: peerAddress,
+      ...(resp && { resp: await bind(resp, configuration, 'respAddress') }),
     };
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
     log.info({ ...addresses, advertised: address, storeBytes: storage.storeBytes }, 'listening');
@@ -102,6 +107,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   return {
     async stop() {
       if (settings.drainDelayMs > 0) await sendClientsAway(drain, client, settings.drainDelayMs, log);
+      // A Redis client cannot be told to try elsewhere, so it is gone before the first write would be refused.
+      await resp?.sendAway();
       const limitMs = settings.drainTimeoutMs;
       if (limitMs > 0 && (await within(runtime, limitMs, drain.begin(true))) === 'waiting') {
         log.warn(core.progress(), 'SHOAL_DRAIN_TIMEOUT is over; leaving with the hand-over unfinished');

@@ -9,6 +9,7 @@ import { createHyperCacheRoutes } from '../management/hypercache/routes.js';
 import { createLifecycleRouter } from '../management/lifecycle-routes.js';
 import { createMetricsRouter } from '../management/metrics/routes.js';
 import { createStats } from '../management/stats/stats.js';
+import type { Stats } from '../management/stats/types.js';
 import { Admission } from '../net/admission.js';
 import { createApp, wrapApp } from '../net/http/app.js';
 import { createMatcher } from '../net/http/lane/matcher.js';
@@ -35,6 +36,8 @@ export interface RoutesOptions {
 
 /** What the client and management listeners serve. */
 export interface Routes extends Record<'client' | 'management', Pick<ListenerOptions, 'handler' | 'lane' | 'isBusy'>> {
+  /** What the Redis listener shares with them. */
+  shared: { admission: Admission; observer: RequestObserver; stats: Stats };
   close(): void;
 }
 
@@ -87,6 +90,7 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   return {
     client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane, isBusy: () => admission.waiting > 0 },
     management: { handler: wrapApp(managementApp, returnIdOnError).callback(), lane: undefined },
+    shared: { admission, observer, stats },
     close: () => hyperCache.close(),
   };
 }

@@ -1,13 +1,14 @@
 import type { Address } from './address.js';
 import { hasCredentials } from './groups/auth.js';
-import { DEFAULT_PORTS } from './groups/listeners.js';
+import { DEFAULT_PORTS, RESP_PORT } from './groups/listeners.js';
 import type { Settings } from './table.js';
 
-export type ListenerKey = keyof typeof DEFAULT_PORTS;
+export type ListenerKey = keyof typeof DEFAULT_PORTS | 'respAddress';
 
 /** Whether the listener turns away everyone who has no client certificate, whatever the other credentials. */
 export function needsCertificate(settings: Settings, key: ListenerKey): boolean {
-  return key === 'apiAddress' && settings.apiTlsClientCa !== undefined && !settings.apiTlsClientOptional;
+  const isForClients = key === 'apiAddress' || key === 'respAddress';
+  return isForClients && settings.apiTlsClientCa !== undefined && !settings.apiTlsClientOptional;
 }
 
 /** A node without credentials is reachable from other machines only where its operator said so. */
@@ -15,7 +16,7 @@ export function bindAddressOf(settings: Settings, key: ListenerKey): Address {
   return (
     settings[key] ?? {
       host: hasCredentials(settings) || needsCertificate(settings, key) ? '' : '127.0.0.1',
-      port: DEFAULT_PORTS[key],
+      port: key === 'respAddress' ? RESP_PORT : DEFAULT_PORTS[key],
     }
   );
 }

@@ -12,8 +12,17 @@ async function reserve() {
 }
 
 async function startDev(port?: number, ...args: string[]) {
-  const [api, mgmt, peer] = (await Promise.all([reserve(), reserve(), reserve()])).map((ports) => ports.api);
-  const run = runShoal(['dev', `--port=${port ?? api}`, `--mgmt-port=${mgmt}`, `--peer-port=${peer}`, ...args]);
+  const [api, mgmt, peer, resp] = (await Promise.all([reserve(), reserve(), reserve(), reserve()])).map(
+    (ports) => ports.api,
+  );
+  const run = runShoal([
+    'dev',
+    `--port=${port ?? api}`,
+    `--mgmt-port=${mgmt}`,
+    `--peer-port=${peer}`,
+    `--resp-port=${resp}`,
+    ...args,
+  ]);
   onTestFinished(async () => void (await run.kill()));
   await eventually(() => expect(run.stdout, run.stderr).toContain('Ctrl-C'));
   const nodes = [...run.stdout.matchAll(/node-\d +(\S+) .* pid (\d+)/g)].map(([, url, pid]) => ({ url, pid: +pid }));

@@ -130,8 +130,10 @@ test('`shoal serve` runs, and a TypeScript program uses it through the client an
 });
 
 test('`shoal dev` runs', async () => {
-  const [api, mgmt, peer] = (await Promise.all([reserve(), reserve(), reserve()])).map((ports) => ports.api);
-  const dev = start(['dev', `--port=${api}`, `--mgmt-port=${mgmt}`, `--peer-port=${peer}`]);
+  const [api, mgmt, peer, resp] = (await Promise.all([reserve(), reserve(), reserve(), reserve()])).map(
+    (ports) => ports.api,
+  );
+  const dev = start(['dev', `--port=${api}`, `--mgmt-port=${mgmt}`, `--peer-port=${peer}`, `--resp-port=${resp}`]);
   await eventually(() => expect(dev.stdout, dev.stderr).toContain('Ctrl-C'));
 
   await fetch(`http://127.0.0.1:${api}/v1/cache/greeting`, { method: 'PUT', body: 'hello' });

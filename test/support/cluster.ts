@@ -159,6 +159,8 @@ export interface ClusterOptions {
   env?: Env;
   /** For one node, over `env`. `nodes` are all so far, with their ports but perhaps not started. */
   nodeEnv?: (index: number, nodes: readonly TestNode[]) => Env;
+  /** Turns the Redis listener on, at each node's `ports.resp`. */
+  resp?: boolean;
   /** False waits only until the nodes listen. */
   ready?: boolean;
   /** Another built checkout to run the nodes from. */
@@ -195,6 +197,7 @@ export class Cluster {
       node.start({
         SHOAL_CLUSTER_NAME: this.name,
         SHOAL_SEEDS: seeds,
+        ...(this.#options.resp && { SHOAL_RESP_ADDR: `127.0.0.1:${node.ports.resp}` }),
         ...this.#options.env,
         ...this.#options.nodeEnv?.(this.nodes.indexOf(node), this.nodes),
         ...env,

@@ -58,7 +58,8 @@ export async function startLocalCluster(size: number, limits: Partial<AdmissionO
       seeds: async () => (size > 1 ? addresses : []),
     }),
   );
-  const [values] = cores.map((core, index) => new Values(core, networkOf(addresses[index]), systemRuntime));
+  const allValues = cores.map((core, index) => new Values(core, networkOf(addresses[index]), systemRuntime));
+  const [values] = allValues;
   const services = servicesOf(auth, log, VALUE_BYTES_MAX, limits);
   const routes = restRoutes({ values, nodeId: 'n0', valueBytesMax: VALUE_BYTES_MAX, log });
   const served = { byLane: 0 };
@@ -75,6 +76,7 @@ export async function startLocalCluster(size: number, limits: Partial<AdmissionO
   await vi.waitUntil(() => cores.every(isSettled), { timeout: 20_000 });
   return {
     cores,
+    allValues,
     wires,
     served,
     port,

@@ -2,21 +2,9 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
 import type { Ticket } from '../admission.js';
+import { pour, type Recipient } from '../pour.js';
 import type { Reply } from './reply.js';
 import { promised, type Responder } from './route.js';
-
-/** While others wait, the client must take a slice in each such span. */
-const SLICE_BYTES = 256 * 1024;
-const SLICE_MS = 10_000;
-
-/** A socket or a response. */
-export interface Recipient {
-  readonly destroyed: boolean;
-  write(bytes: Uint8Array, done: (error?: Error | null) => void): unknown;
-  destroy(): unknown;
-  on(event: 'close', listener: () => void): unknown;
-  off(event: 'close', listener: () => void): unknown;
-}
 
 /**
  * Stands in for a reply that holds memory while it is sent. The connection sends it when all before it are sent,
@@ -77,27 +65,4 @@ export class LargeReply extends DeferredReply {
       permit?.release();
     }
   }
-}
-
-/** In slices, because one write shows no progress until it ends. */
-function pour(body: Uint8Array, client: Recipient, permit: Permit | undefined): Promise<void> {
-  return new Promise((resolve) => {
-    let sentBytes = 0;
-    const finish = (): void => {
-      client.off('close', finish);
-      resolve();
-    };
-    const writeNext = (error?: Error | null): void => {
-      if (error) client.destroy();
-      if (client.destroyed || sentBytes >= body.length) {
-        finish();
-        return;
-      }
-      permit?.awaitClient(SLICE_MS, () => client.destroy());
-      sentBytes += SLICE_BYTES;
-      client.write(body.subarray(sentBytes - SLICE_BYTES, sentBytes), writeNext);
-    };
-    client.on('close', finish);
-    writeNext();
-  });
 }

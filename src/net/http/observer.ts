@@ -41,8 +41,8 @@ export class RequestObserver {
   };
 
   /** `status` is 0 for a request that was cut off. */
-  record(operation: OperationName, request: Observed, status: number, elapsedMs: number): void {
-    countRequest(this.counts[operation], status, elapsedMs);
+  record(operation: OperationName, request: Observed, status: number, elapsedMs: number, count = 1): void {
+    countRequest(this.counts[operation], status, elapsedMs, count);
     // A caller of a lease has asked to wait.
     if (status < 500 && (elapsedMs < this.slowMs || operation === 'lease')) return;
     // No path and no query: a key can be a secret, such as the id of a session.

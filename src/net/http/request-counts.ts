@@ -12,6 +12,7 @@ export const OPERATIONS = [
   'touch',
   'lease',
   'purge',
+  'script',
   'artifact_read',
   'artifact_write',
   'other',
@@ -51,14 +52,19 @@ export function newRequestCounts(): RequestCounts {
 }
 
 /** `status` is 0 for a request that was cut off. */
-export function countRequest({ statuses, latency }: OperationStats, status: number, elapsedMs: number): void {
-  if (status === 0) statuses.aborted++;
-  else if (status < 300) statuses['2xx']++;
-  else if (status < 400) statuses['3xx']++;
-  else if (status < 500) statuses['4xx']++;
-  else statuses['5xx']++;
+export function countRequest(
+  { statuses, latency }: OperationStats,
+  status: number,
+  elapsedMs: number,
+  count = 1,
+): void {
+  if (status === 0) statuses.aborted += count;
+  else if (status < 300) statuses['2xx'] += count;
+  else if (status < 400) statuses['3xx'] += count;
+  else if (status < 500) statuses['4xx'] += count;
+  else statuses['5xx'] += count;
   let bucket = 0;
   while (bucket < LATENCY_BOUNDS_MS.length && elapsedMs > LATENCY_BOUNDS_MS[bucket]) bucket++;
-  latency.counts[bucket]++;
-  latency.sumMs += elapsedMs;
+  latency.counts[bucket] += count;
+  latency.sumMs += elapsedMs * count;
 }

@@ -2,8 +2,9 @@ import type { Permit } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
 import { PACE_MS } from '../../net/http/body.js';
 import { toHttpError } from '../../net/http/errors.js';
-import { DeferredReply, type Recipient } from '../../net/http/large-reply.js';
+import { DeferredReply } from '../../net/http/large-reply.js';
 import { headReply, type Reply } from '../../net/http/reply.js';
+import type { Recipient } from '../../net/pour.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
 
 /** An open artifact, or a body made of some. A chunk is valid only until the next is asked for. */

@@ -20,6 +20,11 @@ export class Verbatim {
   constructor(readonly text: string) {}
 }
 
+/** Replies that are in the connection's protocol already. */
+export class Encoded {
+  constructor(readonly parts: readonly Uint8Array[]) {}
+}
+
 /** RESP2 tells it from a missing string; RESP3 does not. */
 export const NO_ARRAY = Symbol('no array');
 
@@ -34,7 +39,20 @@ export type Reply =
   | Failure
   | Pairs
   | Verbatim
+  | Encoded
   | typeof NO_ARRAY
   | readonly Reply[];
 
 export const OK = new Status('OK');
+
+export type Protocol = 2 | 3;
+
+/** What an element takes in memory besides its text. */
+const ELEMENT_BYTES = 64;
+
+/** About how much memory it holds. */
+export function bytesIn(reply: Reply): number {
+  if (typeof reply === 'string' || reply instanceof Uint8Array) return ELEMENT_BYTES + reply.length;
+  const items: readonly Reply[] | undefined = Array.isArray(reply) ? reply : (reply as Pairs | null)?.items;
+  return items ? items.reduce((sum: number, item) => sum + bytesIn(item), ELEMENT_BYTES) : ELEMENT_BYTES;
+}

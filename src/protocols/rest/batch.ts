@@ -15,7 +15,6 @@ import { acceptsMsgpack } from './batch-msgpack.js';
 import { type BatchWrite, parseKeyList, parseKeys, parsePuts } from './batch-request.js';
 import { consistencyOf, flagOf, keyspaceIn } from './parameters.js';
 
-const READ_BYTES_MAX = 32 * 1024 * 1024;
 /** A guess at a result without its key. */
 const RESULT_BYTES = 96;
 
@@ -114,8 +113,7 @@ export function batchHandlers({
     get(request) {
       const { query, headers, ticket } = request;
       const consistency = consistencyOf(query);
-      const memoryBytes = 2 * ticket.admission.largeReplies.capacity;
-      const readBytesMax = Math.max(Math.min(READ_BYTES_MAX, memoryBytes), valueBytesMax);
+      const readBytesMax = ticket.admission.readBytesMax(valueBytesMax);
       const keys = parseKeyList(request);
       const peeks = flagOf(query, 'peek');
       new BatchGet({ values, ticket, keys, consistency, peeks, format: formatFor(headers), readBytesMax }).start(

@@ -3,6 +3,7 @@ import { boolean } from '../parsers.js';
 import type { SettingGroup } from '../setting.js';
 
 export const DEFAULT_PORTS = { apiAddress: 8080, mgmtAddress: 8081, peerAddress: 7946 };
+export const RESP_PORT = 6379;
 
 export const listeners = {
   title: 'Listeners',
@@ -13,6 +14,13 @@ export const listeners = {
       help: 'Where applications and build tools connect.',
       parse: listenAddress,
       defaultHelp: `port ${DEFAULT_PORTS.apiAddress}`,
+    },
+    respAddress: {
+      name: 'RESP_ADDR',
+      argument: 'address',
+      help: 'Where Redis clients connect. It has the credentials and the TLS settings of the client listener.',
+      parse: listenAddress,
+      defaultHelp: 'off',
     },
     mgmtAddress: {
       name: 'MGMT_ADDR',

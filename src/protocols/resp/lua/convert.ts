@@ -60,7 +60,7 @@ export function pushReply(lua: Machine, reply: Reply): void {
     pushError(lua, reply.text);
     lua.pushBoolean(true);
     lua.setField('ignore_error_stats_update');
-  } else pushList(lua, reply instanceof Pairs ? reply.items : reply, pushReply);
+  } else pushList(lua, reply instanceof Pairs ? reply.items : (reply as readonly Reply[]), pushReply);
 }
 
 /** Takes one reply or one command out of Lua. A table can hold one long string many times, so it counts the bytes. */

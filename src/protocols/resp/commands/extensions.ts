@@ -1,0 +1,99 @@
+// What shoal has and Redis lacks: tags, purges and refill leases.
+import { isUtf8 } from 'node:buffer';
+import { DrainingError } from '../../../base/errors.js';
+import { userTags } from '../../../kv/hash.js';
+import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../../kv/limits.js';
+import { check, tagsFault } from '../../../kv/rules.js';
+import { CommandError, SYNTAX } from '../failures.js';
+import { type Plan, Task, Work } from '../plan.js';
+import { OK } from '../reply.js';
+import type { Session } from '../session.js';
+import type { Words } from '../wire/reader.js';
+import { integerOf, lower } from './arguments.js';
+import { BOTH, keyed, keyOf, onKey, READ, type Specs, WRITE } from './command.js';
+import { getOperation } from './strings.js';
+
+/** A value can be gone again before it is read. A caller whose wait is over asks anew only so often. */
+const LEASE_ASKS_MIN = 3;
+
+function textOf(word: Buffer): string {
+  if (!isUtf8(word)) throw new CommandError('ERR a tag or a prefix must be UTF-8 text');
+  return word.toString();
+}
+
+function planTag([, key, ...words]: Words, session: Session, name: string): Plan {
+  session.caller(words.length === 0 ? READ : WRITE, name);
+  if (words.length === 0) return onKey(session, key, 'head', ({ entry }) => (entry ? userTags(entry.tags) : null));
+  const added = words.map(textOf);
+  check(tagsFault(added));
+  return onKey(session, key, 'edit', (draft) => {
+    if (!draft.entry) return 0;
+    const tags = [...new Set([...draft.entry.tags, ...added])];
+    check(tagsFault(userTags(tags)));
+    draft.amend({ tags });
+    return 1;
+  });
+}
+
+function planPurge([, kind, word]: Words, { keyspace, services }: Session): Plan {
+  if (!/^(tag|prefix)$/.test(lower(kind))) throw SYNTAX;
+  const target = lower(kind) === 'tag' ? { tag: textOf(word) } : { prefix: textOf(word) };
+  return new Task(() => services.values.purge(keyspace, target, 'quorum').then(() => OK));
+}
+
+function leaseTimesOf(words: Words): { ttlMs: number; waitMs: number } {
+  const times = { px: LEASE_TTL_MS_DEFAULT, wait: 0 };
+  for (let at = 2; at < words.length; at += 2) {
+    const option = lower(words[at]);
+    if ((option !== 'px' && option !== 'wait') || at + 1 === words.length) throw SYNTAX;
+    times[option] = Number(integerOf(words[at + 1]));
+  }
+  if (times.px <= 0 || times.px > LEASE_TTL_MS_MAX)
+    throw new CommandError(`ERR PX must be from 1 to ${LEASE_TTL_MS_MAX}`);
+  if (times.wait < 0 || times.wait > LEASE_WAIT_MS_MAX)
+    throw new CommandError(`ERR WAIT must be from 0 to ${LEASE_WAIT_MS_MAX}`);
+  return { ttlMs: times.px, waitMs: times.wait };
+}
+
+/** Gives the value, or a lease as an integer, or nothing while another caller holds the lease. */
+function planLease(words: Words, session: Session): Plan {
+  if (words.length === 4 && lower(words[2]) === 'release') {
+    const lease = Number(integerOf(words[3]));
+    return onKey(session, words[1], 'remove', (draft) => Number(draft.fillLease(lease, undefined)));
+  }
+  const { ttlMs, waitMs } = leaseTimesOf(words);
+  const { keyspace, services } = session;
+  const key = keyOf(words[1]);
+  const get = new Work([getOperation(keyspace, key)]);
+  return new Task(async ({ run, hasLeft, onWait }) => {
+    if (services.values.draining) throw new DrainingError();
+    const deadlineMs = performance.now() + waitMs;
+    let reply = await run(get);
+    for (let asks = 0; reply === null && (asks < LEASE_ASKS_MIN || performance.now() < deadlineMs); asks++) {
+      const request = {
+        ttlMs,
+        waitMs: deadlineMs - performance.now(),
+        consistency: 'quorum' as const,
+        hasLeft,
+        onWait,
+      };
+      const outcome = await services.values.lease(keyspace, key, request);
+      if (outcome !== 'present') return outcome === 'held' ? null : outcome.lease;
+      reply = await run(get);
+    }
+    return reply;
+  });
+}
+
+export const extensionCommands: Specs = {
+  'shoal.tag': keyed(-2, [], 'touch', planTag),
+  'shoal.purge': { arity: 3, scopes: WRITE, metric: 'purge', plan: planPurge },
+  'shoal.lease': {
+    arity: -2,
+    scopes: BOTH,
+    metric: 'lease',
+    keys: [1, 1, 1],
+    inTransaction: 'refused',
+    plan: planLease,
+  },
+};

@@ -1,0 +1,97 @@
+import { failureOf, wrongArity } from '../failures.js';
+import type { Plan } from '../plan.js';
+import { Failure, Status } from '../reply.js';
+import type { Session } from '../session.js';
+import type { Words } from '../wire/reader.js';
+import { lower, shown } from './arguments.js';
+import type { Command } from './command.js';
+import { connectionCommands } from './connection.js';
+import { counterCommands } from './counters.js';
+import { extensionCommands } from './extensions.js';
+import { hashCommands } from './hashes.js';
+import { introspectionCommands } from './introspection.js';
+import { keyCommands } from './keys.js';
+import { databaseCommands } from './scan.js';
+import { scriptCommands } from './scripting.js';
+import { serverCommands } from './server.js';
+import { setCommands } from './set.js';
+import { stringCommands } from './strings.js';
+import { transactionCommands } from './transactions.js';
+
+const QUEUED = new Status('QUEUED');
+const NOT_IN_TRANSACTION = new Failure('ERR Command not allowed inside a transaction');
+const SHOWN_BYTES_MAX = 128;
+
+const commands = new Map<string, Command>();
+for (const [name, spec] of Object.entries({
+  ...connectionCommands,
+  ...serverCommands,
+  ...introspectionCommands(commands),
+  ...setCommands,
+  ...stringCommands,
+  ...counterCommands,
+  ...keyCommands,
+  ...hashCommands,
+  ...databaseCommands,
+  ...transactionCommands((words, session) => planNow(commandOf(words) as Command, words, session)),
+  ...scriptCommands(commandOf),
+  ...extensionCommands,
+})) {
+  commands.set(name, { ...spec, name });
+}
+const parents = new Set([...commands.keys()].filter((name) => name.includes('|')).map((name) => name.split('|')[0]));
+
+export const COMMANDS: ReadonlyMap<string, Command> = commands;
+
+function unknown([name, ...rest]: Words): Failure {
+  let args = '';
+  for (const word of rest)
+    if (args.length < SHOWN_BYTES_MAX) args += `'${shown(word, SHOWN_BYTES_MAX - args.length)}' `;
+  return new Failure(`ERR unknown command '${shown(name)}', with args beginning with: ${args}`);
+}
+
+export function commandOf(words: Words): Command | Failure {
+  const name = lower(words[0]);
+  const isParent = parents.has(name);
+  const command = commands.get(isParent && words.length > 1 ? `${name}|${lower(words[1])}` : name);
+  if (command && !name.includes('|')) {
+    const { arity } = command;
+    return (arity < 0 ? words.length >= -arity : words.length === arity) ? command : wrongArity(command.name).failure;
+  }
+  if (!isParent) return unknown(words);
+  if (words.length === 1) return wrongArity(name).failure;
+  return new Failure(`ERR unknown subcommand '${shown(words[1])}'. Try ${name.toUpperCase()} HELP.`);
+}
+
+function planNow(command: Command, words: Words, session: Session): Plan {
+  const { log } = session.services;
+  try {
+    if (command.scopes !== 'none') session.caller(command.scopes, command.name);
+    const plan = command.plan(words, session, command.name);
+    return plan instanceof Promise ? plan.catch((error) => failureOf(error, log)) : plan;
+  } catch (error) {
+    return failureOf(error, log);
+  }
+}
+
+function refusalToQueue({ scopes, name, inTransaction }: Command, session: Session): Failure | undefined {
+  if (inTransaction === 'refused' || scopes === 'none') return NOT_IN_TRANSACTION;
+  try {
+    session.caller(scopes, name);
+    return undefined;
+  } catch (error) {
+    return failureOf(error, session.services.log);
+  }
+}
+
+/** In a transaction, queues the command instead. Never throws or rejects. */
+export function planOf(command: Command | Failure, words: Words, session: Session): Plan {
+  const { transaction } = session;
+  if (!(command instanceof Failure) && (!transaction || command.inTransaction === 'runs')) {
+    return planNow(command, words, session);
+  }
+  const refusal = command instanceof Failure ? command : refusalToQueue(command, session);
+  if (refusal) transaction?.spoil();
+  else transaction?.add(words);
+  return refusal ?? QUEUED;
+}

@@ -1,0 +1,328 @@
+import type { Socket } from 'node:net';
+import { type Refusal, RefusedError } from '../../base/limiter.js';
+import type { LimitedLog } from '../../base/log.js';
+import { SMALL_BYTES_MAX, Ticket } from '../../net/admission.js';
+import { BODY_PROGRESS_BYTES, closeGently, type Timeouts } from '../../net/http/connection/connection.js';
+import type { Advancing, Burst } from '../../net/http/lane/burst.js';
+import { type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
+import { failureOf } from './failures.js';
+import { KEYS_AT_WORK_MAX } from './lanes.js';
+import { BATCH_WEIGHT_MAX, Pipeline } from './pipeline.js';
+import { Failure } from './reply.js';
+import { type RepliesContext, ReplyQueue } from './reply-queue.js';
+import { type Batch, releaseBatch } from './request.js';
+import type { Services } from './services.js';
+import { Session } from './session.js';
+import { COPIES, InputRoom, type RoomContext, type RoomOwner } from './wire/input-room.js';
+import { CommandReader, ForeignProtocolError, ProtocolError, type ReaderLimits } from './wire/reader.js';
+
+/** A connection that cannot go on is read no further once it holds this much. */
+const UNREAD_BYTES_MAX = 1024;
+/** Enough for a long JWT, and all that a stranger can make the node hold. */
+const STRANGER_LIMITS: ReaderLimits = { wordBytesMax: SMALL_BYTES_MAX, commandBytesMax: SMALL_BYTES_MAX };
+/** How long a drain waits for a moment at which no command is on its way. */
+const QUIET_WAIT_MS = 500;
+
+export interface ConnectionContext extends RepliesContext, RoomContext {
+  services: Services;
+  burst: Burst;
+  timeouts: Timeouts;
+  limits: ReaderLimits;
+  warn: LimitedLog;
+}
+
+/** Moves one connection's bytes in and out, and admits its commands in batches. */
+export class RespConnection implements Reader, Advancing, RoomOwner {
+  isInBurst = false;
+  private readonly reader = new CommandReader();
+  private readonly session: Session;
+  private readonly room: InputRoom;
+  private readonly replies: ReplyQueue;
+  private readonly pipeline: Pipeline;
+  /** 'last' starts no more commands, and closes once it owes nothing. */
+  private state: 'serving' | 'last' | 'closed' = 'serving';
+  private lastWords: Failure | undefined;
+  /** A batch that waits for its caller to be known, or for memory. */
+  private entry: { ticket?: Ticket; isIdentified?: boolean; cancel?(): void } | undefined;
+  private isWoken = false;
+  private isPaused = false;
+  private lacksBytes = true;
+  private drainingMs: number | undefined;
+  private strangerMs = 0;
+  private stalledMs = 0;
+  private bytesSinceStall = 0;
+  private unreadMs = 0;
+  private sentBytes = 0;
+
+  constructor(
+    readonly socket: Socket,
+    private readonly context: ConnectionContext,
+  ) {
+    const wake = (): void => this.wake();
+    this.session = new Session(context.services, socket);
+    this.room = new InputRoom(context, this);
+    this.replies = new ReplyQueue(socket, context, wake);
+    this.pipeline = new Pipeline(this.session, this.replies, context.encoder, wake);
+    // Without a password, the answer comes at once.
+    void this.session.identify();
+    socket.on('end', wake).on('error', () => socket.destroy());
+    socket.on('close', () => {
+      this.stop('closed');
+      this.pipeline.abandon();
+    });
+  }
+
+  get tenant(): string {
+    return this.session.tenant;
+  }
+
+  onBytes(bytes: Buffer, length: number): void {
+    if (this.state !== 'serving') return;
+    this.reader.add(bytes, length);
+    this.room.onBytes(length);
+    this.bytesSinceStall += length;
+    // After a read that was not full, nothing more comes in this turn, so there is no need to decide on a pause yet.
+    if (this.reader.length >= SMALL_READ_BYTES) this.advance();
+    this.wake();
+  }
+
+  roomBytes(): number {
+    if (this.state !== 'serving') return Infinity;
+    const { neededBytes, length } = this.reader;
+    return this.room.has(neededBytes + this.queuedBytes) ? neededBytes - length : 0;
+  }
+
+  wake(): void {
+    this.isWoken = true;
+    this.context.burst.add(this);
+  }
+
+  takeRequests(): void {
+    if (this.isWoken) this.advance();
+  }
+
+  sendReplies(nowMs: number): void {
+    this.replies.flush(nowMs);
+    if (this.replies.hasToldOfDrain && this.state === 'serving') this.stop('last');
+    const isAtRest = this.lacksBytes && this.drainingMs === undefined && this.state === 'serving';
+    if (!isAtRest || !this.replies.isIdle || this.socket.readableEnded) this.advance();
+  }
+
+  onNoRoom(refusal: Refusal | 'too-slow'): void {
+    if (refusal === 'too-slow') this.end(new Failure('ERR the command arrived too slowly while others waited'));
+    else this.end(failureOf(new RefusedError(refusal), this.context.services.log));
+  }
+
+  /** Closes at the next moment at which the client is waiting for nothing, so that it connects anew with no error. */
+  drain(): void {
+    this.drainingMs ??= 0;
+    this.wake();
+  }
+
+  /** `awakeMs` is the time since the last sweep, less any pause of this process. */
+  sweep(awakeMs: number): void {
+    const { socket, reader, session } = this;
+    const { headersMs, bodyStallMs, idleMs } = this.context.timeouts;
+    if (this.drainingMs !== undefined) this.drainingMs += awakeMs;
+    if (this.state === 'serving' && (this.drainingMs ?? 0) > QUIET_WAIT_MS) this.stop('last');
+
+    this.strangerMs = session.identity ? 0 : this.strangerMs + awakeMs;
+    if (this.strangerMs >= headersMs) this.end(undefined);
+
+    const isStalled = this.lacksBytes && reader.isMidCommand && !this.isPaused;
+    if (!isStalled || this.bytesSinceStall >= BODY_PROGRESS_BYTES) this.stalledMs = this.bytesSinceStall = 0;
+    else this.stalledMs += awakeMs;
+    if (this.stalledMs >= bodyStallMs) this.end(new Failure('ERR the command arrived too slowly'));
+
+    if (socket.writableLength === 0) this.unreadMs = 0;
+    else {
+      this.unreadMs = socket.bytesWritten === this.sentBytes ? this.unreadMs + awakeMs : 0;
+      this.sentBytes = socket.bytesWritten;
+      if (this.unreadMs >= idleMs) socket.destroy();
+      else this.wake();
+    }
+  }
+
+  private get queuedBytes(): number {
+    return this.session.transaction?.bytes ?? 0;
+  }
+
+  private get limits(): ReaderLimits {
+    const { identity, transaction } = this.session;
+    const { limits } = this.context;
+    if (!identity) return STRANGER_LIMITS;
+    if (!transaction) return limits;
+    return {
+      ...limits,
+      commandBytesMax: Math.max('*1\r\n$7\r\nDISCARD\r\n'.length, limits.commandBytesMax - transaction.cost),
+    };
+  }
+
+  private advance(): void {
+    const { replies, pipeline, socket } = this;
+    this.isWoken = false;
+    try {
+      this.lacksBytes = this.startBatches();
+    } catch (error) {
+      this.onBadInput(error);
+    }
+    pipeline.advance();
+    if (replies.isBlocked || pipeline.isWaitingForMemory) replies.park();
+    if (this.state === 'closed') return;
+
+    const pauses = this.state === 'serving' && !this.wantsBytes();
+    if (pauses !== this.isPaused) socket[pauses ? 'pause' : 'resume']();
+    this.isPaused = pauses;
+    if (replies.isIdle && this.isOver) this.close();
+  }
+
+  private get isOver(): boolean {
+    const { session, reader } = this;
+    if (this.state === 'last' || session.hasQuit) return true;
+    if (!this.lacksBytes) return false;
+    const isQuiet = !reader.isMidCommand && !session.transaction && !session.watch;
+    return this.socket.readableEnded || (this.drainingMs !== undefined && isQuiet);
+  }
+
+  private wantsBytes(): boolean {
+    const { reader, room } = this;
+    // Many clients read no reply before they have sent their whole pipeline. Each side would wait for the other.
+    const readsAhead = this.unreadMs > 0 && this.session.identity !== undefined;
+    if (!this.lacksBytes && !readsAhead) {
+      room.pausePace();
+      return reader.length < UNREAD_BYTES_MAX;
+    }
+    const { queuedBytes } = this;
+    const bytes = Math.max(reader.length + 1, reader.neededBytes) + queuedBytes;
+    if (!room.has(bytes)) {
+      // It takes no memory while an earlier reply may wait for the client.
+      if (readsAhead || !this.replies.isBlocked)
+        room.grow(bytes, this.lacksBytes && queuedBytes === 0 && reader.isNearEnd);
+      return false;
+    }
+    room.resumePace();
+    return true;
+  }
+
+  /** True if it stopped for lack of bytes. */
+  private startBatches(): boolean {
+    const { reader, replies, pipeline } = this;
+    while (this.state === 'serving' && pipeline.isOpen) {
+      if (!reader.hasCommand(this.limits)) {
+        reader.trim();
+        return true;
+      }
+      if (replies.isBlocked || replies.weight >= KEYS_AT_WORK_MAX || !pipeline.mayStart(reader)) break;
+      const ticket = this.admit();
+      if (!ticket || !this.startBatch(ticket)) break;
+    }
+    return false;
+  }
+
+  private admit(): Ticket | undefined {
+    const { session, entry } = this;
+    if (entry && !entry.ticket && !entry.isIdentified) return undefined;
+    this.entry = undefined;
+    if (entry?.ticket) return entry.ticket;
+    const late = entry ? undefined : session.identify();
+    if (late) {
+      const waiting: NonNullable<RespConnection['entry']> = {};
+      this.entry = waiting;
+      void late.then(() => {
+        waiting.isIdentified = true;
+        this.wake();
+      });
+      return undefined;
+    }
+    const ticket = new Ticket(this.context.admission);
+    ticket.tenant = session.tenant;
+    return ticket.tryAdmit(0) ? ticket : this.awaitAdmission(ticket);
+  }
+
+  private awaitAdmission(ticket: Ticket): undefined {
+    const waiting: NonNullable<RespConnection['entry']> = {};
+    const { length, neededBytes } = this.reader;
+    // Many commands show their keys only once they are parsed. A long one is mostly a value.
+    const guess = ticket.guessKeys(
+      Math.min(
+        length + this.queuedBytes,
+        this.reader.isNearEnd || neededBytes < SMALL_READ_BYTES ? SMALL_READ_BYTES : Infinity,
+      ) / 2,
+    );
+    this.entry = waiting;
+    waiting.cancel = ticket.wait(guess + COPIES * Math.min(length, SMALL_BYTES_MAX), (refusal) => {
+      if (refusal) return this.onNoRoom(refusal);
+      waiting.ticket = ticket;
+      this.wake();
+    });
+    return undefined;
+  }
+
+  /** False if no command could start. */
+  private startBatch(ticket: Ticket): boolean {
+    const { reader, pipeline, replies } = this;
+    const batch: Batch = {
+      ticket,
+      permit: undefined,
+      inputBytes: 0,
+      weight: 0,
+      startedAtMs: performance.now(),
+      open: 0,
+    };
+    const heldBytes = reader.length + this.queuedBytes;
+    let hasStarted = false;
+    try {
+      while (pipeline.start(reader, batch)) {
+        hasStarted = true;
+        if (batch.weight >= BATCH_WEIGHT_MAX || !pipeline.isOpen || !reader.hasCommand(this.limits)) break;
+      }
+    } finally {
+      const { queuedBytes } = this;
+      batch.inputBytes = Math.max(0, heldBytes - reader.length - queuedBytes);
+      if (queuedBytes < SMALL_READ_BYTES && reader.length <= SMALL_BYTES_MAX)
+        batch.permit = this.room.vacate(batch.inputBytes);
+      ticket.addKeys(Math.max(0, batch.weight - 1), batch.permit ? 0 : COPIES * batch.inputBytes);
+      if (batch.open > 0) replies.weight += batch.weight;
+      else releaseBatch(batch);
+      this.stalledMs = 0;
+      if (hasStarted) this.wake();
+    }
+    return hasStarted;
+  }
+
+  private onBadInput(error: unknown): void {
+    const { warn, services } = this.context;
+    if (error instanceof ForeignProtocolError) {
+      warn({ from: this.socket.remoteAddress, cause: error.message }, 'closed a connection to the Redis listener');
+    }
+    this.end(
+      error instanceof ProtocolError
+        ? new Failure(`ERR Protocol error: ${error.message}`)
+        : failureOf(error, services.log),
+    );
+  }
+
+  private end(lastWords: Failure | undefined): void {
+    if (this.state !== 'serving') return;
+    this.lastWords = lastWords;
+    this.stop('last');
+  }
+
+  private close(): void {
+    const { encoder } = this.context;
+    if (this.lastWords) encoder.add(this.lastWords, 2);
+    for (const part of encoder.take()) this.socket.write(part);
+    this.stop('closed');
+    closeGently(this.socket);
+  }
+
+  private stop(state: 'last' | 'closed'): void {
+    this.state = state;
+    this.entry?.cancel?.();
+    this.entry?.ticket?.release();
+    this.entry = this.session.transaction = undefined;
+    this.reader.clear();
+    this.room.release();
+    this.wake();
+  }
+}

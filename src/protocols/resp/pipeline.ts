@@ -1,0 +1,188 @@
+import { keysOf } from '../../kv/service.js';
+import { getOperation } from './commands/strings.js';
+import { commandOf, planOf } from './commands/table.js';
+import { CommandError, failureOf, replyTooLarge } from './failures.js';
+import { GetRun, type RunOwner } from './get-run.js';
+import { KEYS_AT_WORK_MAX, Lanes } from './lanes.js';
+import { isRead, type Plan, Task, type TaskContext, Work } from './plan.js';
+import { Failure, type Reply } from './reply.js';
+import type { ReplyQueue } from './reply-queue.js';
+import { type Batch, Request } from './request.js';
+import type { Session } from './session.js';
+import type { Encoder } from './wire/encoder.js';
+import type { CommandReader, Words } from './wire/reader.js';
+
+/** Of one batch. It keeps a turn short, and connections take turns. */
+export const BATCH_WEIGHT_MAX = 256;
+/** A round holds as much as this many plain keys do. */
+const KEYS_PER_ROUND = 8;
+/** A value is held as it was read, and as it is sent. */
+const REPLY_COPIES = 2;
+const GONE = new CommandError('ERR the connection has closed');
+
+function weightOf({ operations }: Work): number {
+  let weight = 0;
+  for (const operation of operations) weight += isRead(operation) || operation.access === 'put' ? 1 : KEYS_PER_ROUND;
+  // Those that wait for their turn are far lighter.
+  return Math.min(weight, KEYS_AT_WORK_MAX + (operations.length >> 1));
+}
+
+function setReply(request: Request, reply: Reply): void {
+  request.reply = reply;
+}
+
+/** Runs the commands of one connection side by side, as far as their order allows. */
+export class Pipeline implements RunOwner {
+  private readonly lanes: Lanes;
+  private openRuns = 0;
+  /** A task, or a plan in the making. `plan` is undefined once it has begun. */
+  private barrier: { request: Request; plan: Plan | undefined } | undefined;
+  private isReserving = false;
+  private readonly closing = new AbortController();
+
+  constructor(
+    private readonly session: Session,
+    private readonly replies: ReplyQueue,
+    private readonly encoder: Encoder,
+    readonly wake: () => void,
+  ) {
+    this.lanes = new Lanes(session.services, wake);
+  }
+
+  /** Whether commands may be looked at. What comes after AUTH, for one, depends on its outcome. */
+  get isOpen(): boolean {
+    return this.barrier === undefined && !this.lanes.hasParked && !this.session.hasQuit;
+  }
+
+  get isWaitingForMemory(): boolean {
+    return this.lanes.hasParked;
+  }
+
+  /** A run's keys are in no lane, so only more reads may overlap it. */
+  mayStart(reader: CommandReader): boolean {
+    return this.openRuns === 0 || this.mayRun(reader);
+  }
+
+  /** Starts the reader's first command, or the GETs at its head. False if it must wait for a run after all. */
+  start(reader: CommandReader, batch: Batch): boolean {
+    if (this.mayRun(reader) && this.startRun(reader, batch)) return true;
+    if (this.openRuns > 0) return false;
+    const words = reader.take();
+    if (words instanceof Failure || words.length > 0) this.startCommand(words, batch);
+    return true;
+  }
+
+  advance(): void {
+    const { lanes, barrier } = this;
+    if (barrier?.plan !== undefined && lanes.isEmpty) void this.runAlone(barrier);
+    lanes.dispatch();
+    // Only the first in line waits for memory. A later one would hold it while an earlier one waited for more.
+    const first = lanes.isStuck && !this.isReserving && !this.replies.isBlocked ? this.replies.first : undefined;
+    const bytes = first ? lanes.parkedBytesOf(first) : 0;
+    if (first && bytes > 0) void this.unpark(first, bytes);
+  }
+
+  /** The connection has closed. What has started still runs to its end, unless it waits for memory. */
+  abandon(): void {
+    this.closing.abort();
+  }
+
+  owe(request: Request): void {
+    this.replies.add(request);
+  }
+
+  park(request: Request, keyspace: string, key: string, bytes: number): void {
+    this.lanes.add(request, new Work([getOperation(keyspace, key)]), setReply, Math.max(1, bytes));
+    this.wake();
+  }
+
+  onRunEnd(): void {
+    this.openRuns--;
+    this.wake();
+  }
+
+  private mayRun(reader: CommandReader): boolean {
+    const { session } = this;
+    if (!reader.isAtGet || !this.lanes.isEmpty || session.transaction) return false;
+    return session.identity?.scopes.includes('read') === true;
+  }
+
+  private startRun(reader: CommandReader, batch: Batch): boolean {
+    const { keyspace } = this.session;
+    const keys = keysOf(keyspace, reader.source);
+    reader.takeGets(keys, BATCH_WEIGHT_MAX - batch.weight);
+    if (keys.length === 0) return false;
+    batch.weight += keys.length;
+    this.openRuns++;
+    new GetRun(this, this.session, this.encoder, batch, keyspace, keys).start();
+    return true;
+  }
+
+  private startCommand(words: Words | Failure, batch: Batch): void {
+    const { session } = this;
+    const command = words instanceof Failure ? words : commandOf(words);
+    const isQueued = session.transaction !== undefined;
+    const plan = planOf(command, words as Words, session);
+    const metric = command instanceof Failure || isQueued ? 'other' : command.metric;
+    const request = new Request(batch, metric, session.protocol);
+    this.owe(request);
+    batch.weight += plan instanceof Work ? weightOf(plan) : 1;
+    if (plan instanceof Work) this.lanes.add(request, plan, setReply);
+    else if (plan instanceof Task || plan instanceof Promise) this.barrier = { request, plan };
+    else request.reply = plan;
+  }
+
+  private async runAlone(barrier: NonNullable<Pipeline['barrier']>): Promise<void> {
+    const { request, plan } = barrier;
+    const { session } = this;
+    barrier.plan = undefined;
+    const context: TaskContext = {
+      run: async (later) => {
+        try {
+          const ready = await later;
+          if (ready instanceof Task) return await ready.run(context);
+          if (!(ready instanceof Work)) return ready;
+          request.batch.ticket.addKeys(weightOf(ready));
+          return await new Promise((resolve) => {
+            this.lanes.add(request, ready, (_, reply) => resolve(reply));
+            this.wake();
+          });
+        } catch (error) {
+          return failureOf(error, session.services.log);
+        }
+      },
+      reserve: (bytes) => this.reserve(request, bytes),
+      onWait: () => request.batch.ticket.releaseWork(),
+      hasLeft: () => session.socket.destroyed || session.socket.readableEnded,
+      isClosed: () => session.socket.destroyed,
+    };
+    request.reply = await context.run(plan as Plan);
+    request.protocol = session.protocol;
+    this.barrier = undefined;
+    this.wake();
+  }
+
+  private async unpark(request: Request, bytes: number): Promise<void> {
+    const { replyBytesMax, log } = this.session.services;
+    let failure = bytes > replyBytesMax ? replyTooLarge(replyBytesMax) : undefined;
+    this.isReserving = true;
+    try {
+      if (!failure) await this.reserve(request, REPLY_COPIES * bytes);
+    } catch (error) {
+      failure = failureOf(error, log);
+    }
+    this.isReserving = false;
+    this.lanes.unpark(request, failure);
+  }
+
+  private async reserve(request: Request, bytes: number): Promise<void> {
+    // A holder must never wait for the same limiter again.
+    if (request.permit) return;
+    const { services, tenant } = this.session;
+    const { signal } = this.closing;
+    this.replies.park();
+    request.permit = await services.admission.largeReplies.take(bytes, tenant, signal).catch((error) => {
+      throw signal.aborted ? GONE : error;
+    });
+  }
+}

@@ -1,0 +1,146 @@
+import type { Socket } from 'node:net';
+import { SLAB_BYTES } from '../../base/bytes.js';
+import type { Admission } from '../../net/admission.js';
+import type { RequestObserver } from '../../net/http/observer.js';
+import { pour } from '../../net/pour.js';
+import { writeNow } from '../../net/write-now.js';
+import { DRAINING, NodeFailure } from './failures.js';
+import { Failure, type Reply } from './reply.js';
+import { type Batch, type Request, releaseBatch } from './request.js';
+import type { Encoder } from './wire/encoder.js';
+import { COPIES } from './wire/input-room.js';
+
+/** More is encoded only when the socket has taken this much. */
+const WRITE_BYTES_MAX = 256 * 1024;
+/** What a command holds while it only waits. */
+const PARKED_KEY_BYTES = 512;
+const NO_HEADERS = {};
+
+export interface RepliesContext {
+  admission: Admission;
+  encoder: Encoder;
+  observer: Pick<RequestObserver, 'record'>;
+}
+
+/** The metrics count by HTTP's classes. */
+function statusOf(reply: Reply): number {
+  if (!(reply instanceof Failure)) return 200;
+  return reply instanceof NodeFailure ? 503 : 400;
+}
+
+const tellsOfDrain = (reply: Reply): boolean =>
+  reply === DRAINING || (Array.isArray(reply) && reply.includes(DRAINING));
+
+/** The running commands of one connection, whose replies go out in the order in which they came. */
+export class ReplyQueue {
+  /** Of all open batches. */
+  weight = 0;
+  hasToldOfDrain = false;
+  private requests: Request[] = [];
+  private next = 0;
+  private isStreaming = false;
+  /** What is counted for the replies that the socket has not taken yet. */
+  private unsentBytes = 0;
+
+  constructor(
+    private readonly socket: Socket,
+    private readonly context: RepliesContext,
+    private readonly wake: () => void,
+  ) {}
+
+  get first(): Request | undefined {
+    return this.requests[this.next];
+  }
+
+  /** The client is to move next. */
+  get isBlocked(): boolean {
+    return this.unsentBytes > 0 || this.isStreaming;
+  }
+
+  get isIdle(): boolean {
+    return this.first === undefined && !this.isBlocked;
+  }
+
+  add(request: Request): void {
+    request.batch.open++;
+    this.requests.push(request);
+  }
+
+  /** Work is for those who wait on this node, and these may wait on slow clients. */
+  park(): void {
+    let last: Batch | undefined;
+    for (let at = this.next; at < this.requests.length; at++) {
+      const { batch } = this.requests[at];
+      if (batch !== last)
+        batch.ticket.park((batch.permit ? 0 : COPIES * batch.inputBytes) + batch.weight * PARKED_KEY_BYTES);
+      last = batch;
+    }
+  }
+
+  flush(nowMs: number): void {
+    const { socket } = this;
+    const { encoder } = this.context;
+    if (socket.destroyed) this.countUnsent(0);
+    while (!this.isBlocked && this.first?.reply !== undefined) {
+      if (this.first.permit && !socket.destroyed) {
+        void this.stream(this.first);
+        return;
+      }
+      do {
+        if (socket.writable) encoder.add(this.first.reply, this.first.protocol);
+        this.endFirst(nowMs);
+      } while (this.first?.reply !== undefined && !this.first.permit && encoder.length < WRITE_BYTES_MAX);
+      this.write(encoder.take());
+    }
+  }
+
+  private write(parts: Uint8Array[]): void {
+    const { socket } = this;
+    if (parts.length === 1) writeNow(socket, parts[0], this.onWritten);
+    else {
+      socket.cork();
+      for (const part of parts) socket.write(part, this.onWritten);
+      socket.uncork();
+    }
+    // A short reply that waits in the socket keeps a whole slab of its encoder alive.
+    if (socket.writableLength > 0 && !socket.destroyed) this.countUnsent(socket.writableLength + SLAB_BYTES);
+  }
+
+  /** The request stays first in line, and keeps its memory, until all is written. */
+  private async stream({ reply, protocol, permit }: Request): Promise<void> {
+    const { encoder } = this.context;
+    this.isStreaming = true;
+    encoder.add(reply as Reply, protocol);
+    for (const part of encoder.take()) if (this.socket.writable) await pour(part, this.socket, permit);
+    this.isStreaming = false;
+    this.endFirst(performance.now());
+    this.wake();
+  }
+
+  private endFirst(nowMs: number): void {
+    const { socket } = this;
+    const { batch, metric, count, permit, reply = null } = this.requests[this.next++];
+    if (2 * this.next >= this.requests.length) [this.requests, this.next] = [this.requests.slice(this.next), 0];
+    this.hasToldOfDrain ||= tellsOfDrain(reply);
+    const observed = { method: 'RESP', headers: NO_HEADERS, socket };
+    const elapsedMs = Math.max(0, nowMs - batch.startedAtMs);
+    this.context.observer.record(metric, observed, socket.destroyed ? 0 : statusOf(reply), elapsedMs, count);
+    permit?.release();
+    if (--batch.open > 0) return;
+    this.weight -= batch.weight;
+    releaseBatch(batch);
+  }
+
+  private readonly onWritten = (): void => {
+    if (this.unsentBytes === 0 || this.socket.writableLength > 0) return;
+    this.countUnsent(0);
+    this.wake();
+  };
+
+  private countUnsent(bytes: number): void {
+    const { smallReplies } = this.context.admission;
+    smallReplies.forceTake(bytes);
+    smallReplies.release(this.unsentBytes);
+    this.unsentBytes = bytes;
+  }
+}

@@ -1,0 +1,48 @@
+import type { Permit } from '../../base/limiter.js';
+import type { Ticket } from '../../net/admission.js';
+import type { OperationName } from '../../net/http/request-counts.js';
+import type { Work } from './plan.js';
+import type { Protocol, Reply } from './reply.js';
+
+/** Commands of one connection that were admitted together. They give their memory back together. */
+export interface Batch {
+  ticket: Ticket;
+  /** For large commands. */
+  permit: Permit | undefined;
+  inputBytes: number;
+  /** In keys of plain reads and writes. */
+  weight: number;
+  startedAtMs: number;
+  /** Its requests whose replies have not been sent. */
+  open: number;
+}
+
+export function releaseBatch({ ticket, permit }: Batch): void {
+  ticket.release();
+  permit?.release();
+}
+
+/** One command, from its start until its reply is sent. */
+export class Request {
+  reply: Reply | undefined;
+  /** Memory for large values that it reads. */
+  permit: Permit | undefined;
+  /** How many commands it answers. */
+  count = 1;
+
+  constructor(
+    readonly batch: Batch,
+    readonly metric: OperationName,
+    public protocol: Protocol,
+  ) {}
+}
+
+/** Work whose operations are under way. */
+export interface Running {
+  request: Request;
+  work: Work;
+  replies: Reply[];
+  repliesLeft: number;
+  replyBytes: number;
+  done(request: Request, reply: Reply): void;
+}

@@ -1,0 +1,46 @@
+import type { Authenticator } from '../../auth/types.js';
+import type { Log } from '../../base/log.js';
+import type { Values } from '../../kv/service.js';
+import { type Admission, SMALL_BYTES_MAX } from '../../net/admission.js';
+import { Scripts } from './scripts.js';
+
+/** What INFO tells about this node. */
+export interface NodeFacts {
+  nodeId: string;
+  version: string;
+  uptimeMs: number;
+  port: number;
+  connections: number;
+  commands: number;
+  usedBytes: number;
+  maxBytes: number;
+  residentBytes: number;
+  hits: number;
+  misses: number;
+  evicted: number;
+  expired: number;
+}
+
+/** What serving commands takes. */
+export interface Services {
+  values: Values;
+  auth: Authenticator;
+  admission: Admission;
+  scripts: Scripts;
+  valueBytesMax: number;
+  /** Of a command, and of a whole transaction. */
+  commandBytesMax: number;
+  replyBytesMax: number;
+  facts(): NodeFacts;
+  log: Log;
+}
+
+export function createServices(parts: Omit<Services, 'scripts' | 'commandBytesMax' | 'replyBytesMax'>): Services {
+  const { values, admission, valueBytesMax } = parts;
+  return {
+    ...parts,
+    scripts: new Scripts(values),
+    commandBytesMax: Math.max(valueBytesMax + SMALL_BYTES_MAX, Math.floor(admission.largeBodies.capacity / 2)),
+    replyBytesMax: admission.readBytesMax(valueBytesMax) + SMALL_BYTES_MAX,
+  };
+}

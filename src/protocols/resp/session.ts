@@ -1,0 +1,111 @@
+import type { Socket } from 'node:net';
+import { ANONYMOUS, isIdentity } from '../../auth/identity.js';
+import type { CallerHeaders, Identity, Scope, Verdict } from '../../auth/types.js';
+import { keyspaceOf } from '../../base/ids.js';
+import { asBytes, CommandError } from './failures.js';
+import type { Protocol } from './reply.js';
+import type { Services } from './services.js';
+import type { Transaction } from './transaction.js';
+
+const AS_PASSWORD = { tokenAsPassword: true };
+const NO_CREDENTIALS: CallerHeaders = {};
+export const DEFAULT_USER = Buffer.from('default');
+export const NO_AUTH = new CommandError('NOAUTH Authentication required.');
+
+export interface Watch {
+  keyspace: string;
+  key: string;
+  /** Undefined if the key was absent. Null if it could not be read, which counts as a change. */
+  revision: number | undefined | null;
+}
+
+let lastId = 0;
+
+/** What one connection's commands share. */
+export class Session {
+  readonly id = ++lastId;
+  protocol: Protocol = 2;
+  database = 0;
+  name: Buffer | null = null;
+  transaction: Transaction | undefined;
+  watch: Watch | undefined;
+  hasQuit = false;
+  /** As of the last `identify`. */
+  verdict: Verdict;
+  private credentials = NO_CREDENTIALS;
+
+  constructor(
+    readonly services: Services,
+    readonly socket: Socket,
+  ) {}
+
+  get identity(): Identity | undefined {
+    return isIdentity(this.verdict) ? this.verdict : undefined;
+  }
+
+  get tenant(): string {
+    return this.identity?.tenant ?? '';
+  }
+
+  get keyspace(): string {
+    return keyspaceOf(this.caller().tenant, this.database);
+  }
+
+  /** Checks the credentials again, so that a reload or an expiry holds on open connections too. */
+  identify(): Promise<void> | undefined {
+    const verdict = this.services.auth.identify(this.credentials, this.socket, AS_PASSWORD);
+    if (verdict instanceof Promise) {
+      return verdict.then((late: Verdict) => {
+        this.verdict = late;
+      });
+    }
+    this.verdict = verdict;
+    return undefined;
+  }
+
+  /** A token or a JWT is the password of any user. Rejects with a `CommandError`, and then changes nothing. */
+  async signIn(user: Buffer, password: Buffer): Promise<void> {
+    const { auth } = this.services;
+    const basic = { authorization: `Basic ${Buffer.concat([user, Buffer.from(':'), password]).toString('base64')}` };
+    const verdict = await auth.identify(basic, this.socket, AS_PASSWORD);
+    if (!isIdentity(verdict)) {
+      if (verdict?.refused === 'unchecked') throw new CommandError(`UNAVAILABLE ${asBytes(verdict.reason)}`);
+      const reason = verdict ? ` (${asBytes(verdict.reason)})` : '';
+      throw new CommandError(`WRONGPASS invalid username-password pair or user is disabled.${reason}`);
+    }
+    // In this form, checking a token again is one look-up.
+    const bearer = { authorization: `Bearer ${password.toString('latin1')}` };
+    const isToken = verdict !== ANONYMOUS && (await auth.identify(bearer, this.socket)) === verdict;
+    this.credentials = isToken ? bearer : basic;
+    this.verdict = verdict;
+  }
+
+  /** Throws if the caller is unknown, or lacks a scope that `command` needs. */
+  caller(scopes: readonly Scope[] = [], command = ''): Identity {
+    const { verdict } = this;
+    if (verdict === undefined) throw NO_AUTH;
+    if (!isIdentity(verdict)) {
+      throw new CommandError(
+        `${verdict.refused === 'unchecked' ? 'UNAVAILABLE' : 'NOAUTH'} ${asBytes(verdict.reason)}`,
+      );
+    }
+    for (const scope of scopes) {
+      if (verdict.scopes.includes(scope)) continue;
+      throw new CommandError(`NOPERM this user has no permissions to run the '${command}' command: it needs ${scope}`);
+    }
+    return verdict;
+  }
+
+  /** Stays as this one is now. */
+  copy(): Session {
+    return Object.assign(Object.create(Session.prototype), this);
+  }
+
+  reset(): void {
+    this.protocol = 2;
+    this.database = 0;
+    this.name = null;
+    this.transaction = this.watch = undefined;
+    this.credentials = NO_CREDENTIALS;
+  }
+}
