@@ -165,10 +165,7 @@ export class Extractor {
     lua.descend();
     if (this.#has('err', STRING)) return failureOf(this.#line());
     if (this.#has('ok', STRING)) return new Status(onOneLine(this.#line()));
-    if (this.#has('double', NUMBER)) {
-      const value = lua.number(-1);
-      return this.#decimal(value);
-    }
+    if (this.#has('double', NUMBER)) return this.#decimal(lua.number(-1));
     if (this.#has('big_number', STRING)) return Buffer.from(onOneLine(this.#line()), 'latin1');
     const table = lua.top();
     if (this.#has('verbatim_string', TABLE) && this.#has('format', STRING)) {

@@ -122,14 +122,14 @@ export class Engine implements LuaEngine {
       return work(sandbox);
     } finally {
       this.#heapBytes = Math.max(this.#heapBytes, sandbox.heapBytes);
-      if (sandbox.heapBytes > HEAP_KEPT_BYTES_MAX) {
+      if (sandbox.heapBytes > Math.max(HEAP_KEPT_BYTES_MAX, this.#heapBytes / 2)) {
         clearTimeout(this.#idleTimer);
         this.#idleTimer = setTimeout(() => this.#dropSandbox(), HEAP_IDLE_MS).unref();
       }
     }
   }
 
-  /** WebAssembly's memory never shrinks. Dropping it after each large run would pile up memories faster than V8 frees them. */
+  /** A memory never shrinks. Dropping one after each large run would pile them up faster than V8 frees them. */
   #dropSandbox(): void {
     this.#sandbox = undefined;
     noteGarbage(this.#heapBytes);

@@ -2,6 +2,8 @@
 // That serves only to give the same errors. It is the machine's reset that keeps runs apart.
 import { invariant } from '../../../base/invariant.js';
 import type { Reply } from '../reply.js';
+import { pushBit } from './bit.js';
+import { pushCjson } from './cjson.js';
 import { Extractor, lineAt } from './convert.js';
 import type { Machine } from './machine.js';
 import { mendBase, mendMath, mendString } from './numbers.js';
@@ -125,6 +127,10 @@ export function openGlobals(lua: Machine, call: (words: Buffer[]) => Reply): Glo
   mendRawAccess(lua, realTables);
   pushRedis(lua, extractor, call);
   lua.setField('redis');
+  pushCjson(lua);
+  lua.setField('cjson');
+  pushBit(lua);
+  lua.setField('bit');
   lua.pop();
 
   c.lua_call(state, 1, 4);

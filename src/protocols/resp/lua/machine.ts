@@ -8,9 +8,9 @@ import { type Exports, functionPointer, instantiate, type Module, REFILL, REGIST
 const PAGE_BYTES = 65_536;
 const SCRATCH_BYTES = 1024;
 /** Below this, a loop copies faster than a call into Node.js. */
-const SHORT_BYTES = 48;
+export const SHORT_BYTES = 48;
 /** What C's `longjmp` throws. Any other exception passes every `pcall`. */
-const LONG_JUMP = Symbol('longjmp');
+export const LONG_JUMP = Symbol('longjmp');
 
 /** A function for Lua to call. It finds its arguments on the stack, and gives the number of results that it pushed. */
 export type HostFunction = () => number;

@@ -15,11 +15,18 @@ export function toInt64(value: number): bigint {
   return Math.abs(value) < 2 ** 63 ? BigInt(Math.trunc(value)) : -(2n ** 63n);
 }
 
-function formatInteger(value: number, flags: string, width: number, precision: string | undefined, kind: string) {
+function formatInteger(
+  value: number,
+  flags: string,
+  width: number,
+  precision: string | undefined,
+  kind: string,
+): string {
   const isSigned = kind === 'd' || kind === 'i';
   let integer = toInt64(value);
   if (!isSigned) integer = value >= 2 ** 63 ? BigInt(value < 2 ** 64 ? value : 0) : BigInt.asUintN(64, integer);
   let digits = (integer < 0n ? -integer : integer).toString(RADIXES[kind]).padStart(Number(precision ?? 0), '0');
+  if (integer === 0n && Number(precision) === 0) digits = '';
   let prefix = '';
   if (integer < 0n) prefix = '-';
   else if (isSigned) prefix = ['+', ' '].find((sign) => flags.includes(sign)) ?? '';
@@ -37,7 +44,7 @@ function formatWideIntegers(lua: Machine): void {
   const { c, state } = lua;
   const isWide = (index: number): boolean => {
     const value = lua.number(index);
-    return !(value >= 0 && value <= INT32_MAX);
+    return !(value > -1 && value <= INT32_MAX);
   };
   const top = lua.top();
   let argument = 2;
@@ -69,12 +76,9 @@ export function mendString(lua: Machine): void {
     return format();
   });
   // A position past 2^31 would turn negative, as in `s:sub(1, 9999999999)`.
-  for (const [name, first, last] of [
-    ['sub', 2, 3],
-    ['byte', 2, 3],
-  ] as const) {
+  for (const name of ['sub', 'byte']) {
     lua.override(name, (original) => {
-      for (let argument: number = first; argument <= last; argument++) {
+      for (let argument = 2; argument <= 3; argument++) {
         const position = lua.number(argument);
         if (position <= INT32_MAX || position >= 2 ** 63) continue;
         lua.pushNumber(INT32_MAX);
@@ -89,7 +93,7 @@ export function mendBase(lua: Machine): void {
   lua.override('tonumber', (tonumber) => {
     const radix = lua.top() < 2 ? 0 : Math.trunc(lua.number(2));
     tonumber();
-    if (radix === 0 || radix === 10 || lua.type(-1) !== NUMBER) return 1;
+    if (radix === 0 || radix === 10 || lua.type(-1) !== NUMBER || lua.length(1) > NUMERAL_LENGTH_MAX) return 1;
     // C has found it well formed.
     const numeral = lua.text(1, NUMERAL_LENGTH_MAX).trim();
     const [, sign, digits] = (radix === 16 ? /^([-+]?)(?:0x)?(\w*)/i : /^([-+]?)(\w*)/).exec(numeral) as string[];

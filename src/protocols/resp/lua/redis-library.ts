@@ -76,7 +76,8 @@ export function pushRedis(lua: Machine, extractor: Extractor, call: (words: Buff
       return 1;
     },
     set_repl() {
-      if (lua.top() !== 1) fail('redis.set_repl() requires one argument.');
+      // So Redis 7.0 words it.
+      if (lua.top() !== 1) fail('redis.set_repl() requires two arguments.');
       if (lua.number(1) & ~3) fail('Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.');
       return 0;
     },

@@ -8,6 +8,7 @@ import type { Meter } from './meter.js';
 import { isTrap, type Module, TABLE } from './wasm.js';
 
 const [GC_COLLECT, GC_SET_PAUSE, GC_SET_STEP] = [2, 6, 7];
+const NO_MEMORY = 4;
 const CHUNK_NAME = '@user_script';
 const SPACE = Uint8Array.of(0x20);
 const TOO_DEEP = new Failure('ERR Script overflowed the stack and was stopped');
@@ -67,7 +68,10 @@ export class Sandbox {
       lua.setField('ARGV');
       lua.pushKept(locate);
       if (!lua.load(run.bytecode, CHUNK_NAME)) return failureOf(`ERR Error loading script: ${lineAt(lua, -1)}`);
-      return lua.c.lua_pcall(lua.state, 0, 1, -2) === 0 ? extractor.reply() : this.#failure(run.sha);
+      const status = lua.c.lua_pcall(lua.state, 0, 1, -2);
+      // `malloc` refuses gigabytes without asking for them.
+      if (status === NO_MEMORY) lua.outOfMemory();
+      return status === 0 ? extractor.reply() : this.#failure(run.sha);
     });
   }
 

@@ -15,16 +15,16 @@ declare const WebAssembly: {
   RuntimeError: ErrorConstructor;
 };
 
-export const [NONE, NIL, BOOLEAN, LIGHT_USERDATA, NUMBER, STRING, TABLE, FUNCTION] = [-1, 0, 1, 2, 3, 4, 5, 6];
+export const [NIL, BOOLEAN, LIGHT_USERDATA, NUMBER, STRING, TABLE] = [0, 1, 2, 3, 4, 5];
 export const [REGISTRY, GLOBALS] = [-10_000, -10_002];
 
 type CFunction = (...parameters: number[]) => number;
 type CName =
   | `lua_${'call' | 'checkstack' | 'concat' | 'createtable' | 'error' | 'gc' | 'gettop' | 'insert' | 'isnumber'}`
   | `lua_${'isstring' | 'next' | 'objlen' | 'pcall' | 'rawget' | 'rawgeti' | 'rawset' | 'rawseti' | 'replace'}`
-  | `lua_${'settop' | 'type' | 'typename' | 'getfield' | 'getupvalue'}`
+  | `lua_${'settop' | 'type' | 'getupvalue'}`
   | `lua_push${'boolean' | 'cclosure' | 'lightuserdata' | 'lstring' | 'nil' | 'number' | 'value'}`
-  | `lua_to${'boolean' | 'cfunction' | 'lstring' | 'number' | 'pointer' | 'userdata'}`
+  | `lua_to${'boolean' | 'cfunction' | 'lstring' | 'number' | 'pointer'}`
   | `luaL_${'argerror' | 'checklstring' | 'checknumber' | 'loadbuffer' | 'newstate' | 'ref' | 'where'}`
   | `luaopen_${'base' | 'debug' | 'math' | 'string' | 'table'}`
   | `emscripten_stack_${'init' | 'get_base' | 'get_end'}`
