@@ -86,7 +86,9 @@ test('it holds only the build, and depends on just what that imports', () => {
     .flatMap((code) => [
       ...code.matchAll(/(?:\bfrom |\bimport[ (]|\.url\)\.resolve\()"(?!\.|node:)((?:@[\w-]+\/)?[\w.-]+)[\w/.-]*"[;)]/g),
     ]);
-  expect(new Set(imported.map((match) => match[1]))).toEqual(new Set(Object.keys(manifest.dependencies)));
+  expect(new Set(imported.map((match) => match[1]))).toEqual(
+    new Set([manifest.name, ...Object.keys(manifest.dependencies)]),
+  );
   expect(readdirSync(join(app, 'node_modules'))).not.toContain('esbuild');
 });
 
