@@ -104,8 +104,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   sendReplies(nowMs: number): void {
     this.replies.flush(nowMs);
     if (this.replies.hasToldOfDrain && this.state === 'serving') this.stop('last');
-    const isAtRest = this.lacksBytes && this.drainingMs === undefined && this.state === 'serving';
-    if (!isAtRest || !this.replies.isIdle || this.socket.readableEnded) this.advance();
+    this.advance();
   }
 
   onNoRoom(refusal: Refusal | 'too-slow'): void {
@@ -285,7 +284,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
       if (batch.open > 0) replies.weight += batch.weight;
       else releaseBatch(batch);
       this.stalledMs = 0;
-      if (hasStarted) this.wake();
+      if (hasStarted) this.context.burst.add(this);
     }
     return hasStarted;
   }

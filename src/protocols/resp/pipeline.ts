@@ -8,7 +8,7 @@ import { isRead, type Plan, Task, type TaskContext, Work } from './plan.js';
 import { Failure, type Reply } from './reply.js';
 import type { ReplyQueue } from './reply-queue.js';
 import { type Batch, Request } from './request.js';
-import type { Session } from './session.js';
+import { NO_AUTH, type Session } from './session.js';
 import type { Encoder } from './wire/encoder.js';
 import type { CommandReader, Words } from './wire/reader.js';
 
@@ -120,7 +120,8 @@ export class Pipeline implements RunOwner {
 
   private startCommand(words: Words | Failure, batch: Batch): void {
     const { session } = this;
-    const command = words instanceof Failure ? words : commandOf(words);
+    // A stranger's limits are lower, and signing in is what lifts them.
+    const command = words instanceof Failure ? (session.identity ? words : NO_AUTH.failure) : commandOf(words);
     const isQueued = session.transaction !== undefined;
     const plan = planOf(command, words as Words, session);
     const metric = command instanceof Failure || isQueued ? 'other' : command.metric;

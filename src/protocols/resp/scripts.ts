@@ -40,7 +40,10 @@ export class Scripts {
   /** By tenant, when its use of time is paid off. */
   private readonly paidAtMs = new LRUCache<string, number>({ max: TENANTS_MAX });
 
-  constructor(private readonly values: Values) {}
+  constructor(
+    private readonly values: Values,
+    private readonly valueBytesMax: number,
+  ) {}
 
   /** Gives a promise only if this node has not seen the script lately. */
   find(tenant: string, sha: string): Script | Promise<Script | undefined> {
@@ -125,7 +128,7 @@ export class Scripts {
   }
 
   private async loadEngine(): Promise<LuaEngine> {
-    this.loading ??= import('./lua/engine.js').then(({ loadLua }) => loadLua());
+    this.loading ??= import('./lua/engine.js').then(({ loadLua }) => loadLua({ valueBytesMax: this.valueBytesMax }));
     this.engine ??= await this.loading;
     return this.engine;
   }

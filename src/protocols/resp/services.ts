@@ -39,7 +39,7 @@ export function createServices(parts: Omit<Services, 'scripts' | 'commandBytesMa
   const { values, admission, valueBytesMax } = parts;
   return {
     ...parts,
-    scripts: new Scripts(values),
+    scripts: new Scripts(values, valueBytesMax),
     commandBytesMax: Math.max(valueBytesMax + SMALL_BYTES_MAX, Math.floor(admission.largeBodies.capacity / 2)),
     replyBytesMax: admission.readBytesMax(valueBytesMax) + SMALL_BYTES_MAX,
   };

@@ -52,8 +52,8 @@ function planInScript(words: Words, { session, commandOf, isReadOnly }: Call): R
 function runScript(call: Call, draftOf: (key: string) => Draft): { reply: Reply; isAborted: boolean } {
   const { script, keys, args, session } = call;
   const { services, tenant } = session;
-  function run(words: Words): Reply {
-    const plan = planInScript(words, call);
+  function run(words: Words, mayWrite: boolean): Reply {
+    const plan = planInScript(words, mayWrite ? call : { ...call, isReadOnly: true });
     if (!(plan instanceof Work)) return plan;
     const replies = plan.operations.map((operation) => perform(operation, draftOf(operation.key), services));
     return plan.combine ? plan.combine(replies) : replies[0];
