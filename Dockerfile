@@ -20,7 +20,8 @@ RUN ln -s /app/dist/cmd/shoal.js /usr/local/bin/shoal
 RUN install -d -o 1000 -g 1000 /var/lib/shoal
 # The image's `node` user, by number so that Kubernetes can tell that it is not root.
 USER 1000:1000
-EXPOSE 8080 8081 7946
+# 6379 answers once SHOAL_RESP_ADDR is set. Setting it here would open it to all, even on a node with no token.
+EXPOSE 8080 8081 7946 6379
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s CMD ["shoal", "health"]
 ENTRYPOINT ["shoal"]
 CMD ["serve"]

@@ -1,4 +1,5 @@
-# Five nodes behind a load balancer on port 8080: docker compose -f docker-compose.cluster.yml up --build
+# Five nodes behind a load balancer, with HTTP on port 8080 and Redis's protocol on 6379:
+#   docker compose -f docker-compose.cluster.yml up --build
 # Values outlast `down` in the volumes, and `down --volumes` drops them.
 # The token is no secret, so the ports are published on loopback only.
 name: shoal
@@ -12,6 +13,7 @@ x-node: &node
 x-settings: &settings
   SHOAL_SEEDS: shoal-1:7946,shoal-2:7946,shoal-3:7946,shoal-4:7946,shoal-5:7946
   SHOAL_AUTH_TOKEN: dev-token
+  SHOAL_RESP_ADDR: ":6379"
   SHOAL_MAX_MEMORY: 512MiB
   SHOAL_DRAIN_DELAY: 3s
   SHOAL_SNAPSHOT_PATH: /var/lib/shoal
@@ -57,7 +59,7 @@ services:
     restart: unless-stopped
     depends_on: [shoal-1, shoal-2, shoal-3, shoal-4, shoal-5]
     volumes: ["./deploy/haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro"]
-    ports: ["127.0.0.1:8080:8080"]
+    ports: ["127.0.0.1:8080:8080", "127.0.0.1:6379:6379"]
 
 volumes:
   shoal-1:

@@ -12,6 +12,9 @@ spec:
     - name: client
       port: 8080
       targetPort: client
+    - name: redis
+      port: 6379
+      targetPort: redis
 ---
 # Gives each pod a DNS name. No pod is ready until a majority have met, so the names must come first.
 apiVersion: v1

@@ -21,7 +21,7 @@ spec:
       # More than SHOAL_DRAIN_DELAY, SHOAL_DRAIN_TIMEOUT and SHOAL_CLOSE_TIMEOUT together.
       terminationGracePeriodSeconds: 110
       automountServiceAccountToken: false
-      # The service called shoal would add variables that look like settings, such as SHOAL_PORT.
+      # The service called shoal would add variables that look like settings, such as SHOAL_PORT_6379_TCP.
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
@@ -51,6 +51,8 @@ spec:
           ports:
             - name: client
               containerPort: 8080
+            - name: redis
+              containerPort: 6379
             - name: management
               containerPort: 8081
             - name: peer
@@ -83,6 +85,8 @@ spec:
                 secretKeyRef:
                   name: shoal
                   key: peer-secret
+            - name: SHOAL_RESP_ADDR
+              value: ":6379"
             - name: SHOAL_MAX_MEMORY
               value: 1536Mi
             # Time for every kube-proxy to drop the pod, since none of them retries a refused write.

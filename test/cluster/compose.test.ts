@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
 import { type Env, type TestNode, withCluster } from '../support/cluster.js';
 import { composeNodes as services } from '../support/compose.js';
+import { connect } from '../support/resp.js';
 
 const names = Object.keys(services);
 const volumes = mkdtempSync(join(tmpdir(), 'shoal-volumes-'));
@@ -15,6 +16,7 @@ function environmentOf(index: number, nodes: readonly TestNode[]): Env {
   const variables = Object.entries(services[names[index]].environment).map(([variable, text]) => [
     variable,
     text
+      .replace(/^:6379$/, `127.0.0.1:${nodes[index].ports.resp}`)
       .replace(mount, join(volumes, volume))
       .replace(/([\w-]+):7946/g, (_, name) => nodes[names.indexOf(name)].peerAddress),
   ]);
@@ -35,6 +37,9 @@ test('the services, run as local processes, form one guarded cluster whose value
     for (const node of nodes) {
       expect((await node.request('/v1/cache/shared')).text).toBe('by five');
       expect((await node.request('/v1/me', { headers: { authorization: undefined } })).status).toBe(401);
+      const redis = await connect(node.ports.resp);
+      const replies = await redis.pipeline(['GET', 'shared'], ['AUTH', 'dev-token'], ['GET', 'shared'], ['QUIT']);
+      expect(replies).toEqual([expect.stringMatching(/^-NOAUTH/), '+OK', 'by five', '+OK']);
       expect(node.output).not.toContain('ignoring variables');
     }
 

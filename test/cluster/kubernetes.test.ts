@@ -7,6 +7,7 @@ import { parseAllDocuments } from 'yaml';
 import { bindAddressOf } from '../../src/settings/binding.js';
 import { readSettings } from '../../src/settings/read.js';
 import { type TestNode, withCluster } from '../support/cluster.js';
+import { connect } from '../support/resp.js';
 
 const folder = new URL('../../deploy/kubernetes/', import.meta.url);
 const manifests = readdirSync(folder).flatMap((name) =>
@@ -76,6 +77,7 @@ test('selectors, services and seeds name the pods', () => {
   for (const selector of selectors) expect(selector).toEqual(set.spec.template.metadata.labels);
   for (const { port, targetPort } of [...peers.ports, ...clients.ports]) expect(portOf(targetPort)).toBe(port);
 
+  expect(clients.ports).toMatchObject([{ port: 8080 }, { port: 6379 }]);
   expect(peers).toMatchObject({ clusterIP: 'None', publishNotReadyAddresses: true });
   expect(set.spec.podManagementPolicy).toBe('Parallel');
   expect(readSettings({}, environmentOf(0, '127.0.0.1', '')).settings.seeds).toEqual(
@@ -87,8 +89,9 @@ test.each(['10.1.2.3', 'fd00::3'])("the settings of a pod at %s are shoal's, and
   const { settings, ignored } = readSettings({}, environmentOf(0, podIp, ''));
   expect(ignored).toEqual([]);
   expect(settings).toMatchObject({ zone: undefined, advertisedAddress: { host: podIp } });
-  expect((['apiAddress', 'mgmtAddress', 'peerAddress'] as const).map((key) => bindAddressOf(settings, key))).toEqual(
-    ['client', 'management', 'peer'].map((name) => ({ host: '', port: portOf(name) })),
+  const addresses = (['apiAddress', 'mgmtAddress', 'peerAddress'] as const).map((key) => bindAddressOf(settings, key));
+  expect([...addresses, settings.respAddress]).toEqual(
+    ['client', 'management', 'peer', 'redis'].map((name) => ({ host: '', port: portOf(name) })),
   );
   const stopMs = settings.drainDelayMs + settings.drainTimeoutMs + settings.closeTimeoutMs;
   expect(pod.terminationGracePeriodSeconds * 1000).toBeGreaterThan(stopMs);
@@ -98,16 +101,37 @@ test.each(['10.1.2.3', 'fd00::3'])("the settings of a pod at %s are shoal's, and
   expect(settings.memoryBytesMax).toBeLessThan(limit);
 });
 
+test('the pods get no variables for the service, and those would change no setting if they did', () => {
+  expect(pod.enableServiceLinks).toBe(false);
+  const links: Record<string, string> = {
+    SHOAL_SERVICE_HOST: '10.0.0.1',
+    SHOAL_SERVICE_PORT: '8080',
+    SHOAL_PORT: 'tcp://10.0.0.1:8080',
+  };
+  for (const { name, port } of find('Service', 'shoal').spec.ports) {
+    links[`SHOAL_SERVICE_PORT_${name.toUpperCase()}`] = links[`SHOAL_PORT_${port}_TCP_PORT`] = `${port}`;
+    links[`SHOAL_PORT_${port}_TCP`] = `tcp://10.0.0.1:${port}`;
+    links[`SHOAL_PORT_${port}_TCP_PROTO`] = 'tcp';
+    links[`SHOAL_PORT_${port}_TCP_ADDR`] = '10.0.0.1';
+  }
+  const env = environmentOf(0, '10.1.2.3', '');
+  const { settings, ignored } = readSettings({}, { ...env, ...links });
+  expect(settings).toEqual(readSettings({}, env).settings);
+  expect(ignored).toEqual(Object.keys(links).sort());
+});
+
 test('the pods, run as local processes, form one cluster over their zones and pass their probes', () => {
   const nodeEnv = (index: number, nodes: readonly TestNode[]) => {
     const env = environmentOf(index, '127.0.0.1', `zone-${index}`);
     const seeds = env.SHOAL_SEEDS.replace(/shoal-(\d)\.[\w-]+:7946/g, (_, ordinal) => nodes[ordinal].peerAddress);
-    return { ...env, SHOAL_SEEDS: seeds };
+    return { ...env, SHOAL_SEEDS: seeds, SHOAL_RESP_ADDR: `127.0.0.1:${nodes[index].ports.resp}` };
   };
   return withCluster({ size: set.spec.replicas, nodeEnv, ready: false }, async ({ nodes }) => {
     await Promise.all(nodes.map((node) => node.waitReady()));
     const { members } = (await nodes[0].management('/cluster/members')).json;
     expect(members).toMatchObject([0, 1, 2].map((ordinal) => ({ ID: `shoal-${ordinal}`, zone: `zone-${ordinal}` })));
+    const redis = await connect(nodes[0].ports.resp, { password: 'the-token' });
+    expect(await redis.pipeline(['INCR', 'n'], ['QUIT'])).toEqual([1, '+OK']);
     for (const { httpGet } of [container.startupProbe, container.livenessProbe, container.readinessProbe]) {
       expect(httpGet.port).toBe('management');
       expect((await nodes[0].management(httpGet.path, { headers: { authorization: undefined } })).status).toBe(200);

@@ -6,7 +6,7 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { readSettings } from '../../src/settings/read.js';
 import { BALANCER_CONFIG, type Balancer, startBalancer } from '../support/balancer.js';
 import { type Cluster, eventually, type RequestOptions, request, startCluster } from '../support/cluster.js';
-import { COMPOSE_PATH, composeNodes } from '../support/compose.js';
+import { COMPOSE_PATH, composeNodes, composeSettings } from '../support/compose.js';
 import { toolPath } from '../support/tools.js';
 
 test('docker-compose accepts the file, whose balancer has the config and knows every node', () => {
@@ -16,11 +16,18 @@ test('docker-compose accepts the file, whose balancer has the config and knows e
   expect([status, stderr]).toEqual([0, '']);
   const { balancer } = JSON.parse(stdout).services;
   expect(readFileSync(balancer.volumes[0].source, 'utf8')).toBe(BALANCER_CONFIG);
-  expect(BALANCER_CONFIG).toContain(`bind :${balancer.ports[0].target}\n`);
-  expect(BALANCER_CONFIG.match(/[\w-]+(?=:8080 port 8081)/g)).toEqual(Object.keys(composeNodes));
+  const ports = [8080, 6379];
+  expect(balancer.ports).toMatchObject(
+    ports.map((target) => ({ host_ip: '127.0.0.1', published: `${target}`, target })),
+  );
+  for (const port of ports) {
+    expect(BALANCER_CONFIG).toContain(`bind :${port}\n`);
+    expect(BALANCER_CONFIG.match(new RegExp(`[\\w-]+(?=:${port} port 8081)`, 'g'))).toEqual(Object.keys(composeNodes));
+  }
 
   for (const { environment, stop_grace_period } of Object.values(composeNodes)) {
-    const { drainDelayMs, drainTimeoutMs, closeTimeoutMs } = readSettings({}, environment).settings;
+    const { drainDelayMs, drainTimeoutMs, closeTimeoutMs, respAddress } = readSettings({}, environment).settings;
+    expect(respAddress).toEqual({ host: '', port: 6379 });
     expect(Number.parseInt(stop_grace_period, 10) * 1000).toBeGreaterThan(
       drainDelayMs + drainTimeoutMs + closeTimeoutMs,
     );
@@ -28,13 +35,12 @@ test('docker-compose accepts the file, whose balancer has the config and knows e
 });
 
 describe('behind the balancer, under load', () => {
-  const { SHOAL_SEEDS, SHOAL_NODE_ID, SHOAL_SNAPSHOT_PATH, ...env } = composeNodes['shoal-1'].environment;
   const ROUNDS_MAX = 20_000;
   let cluster: Cluster;
   let balancer: Balancer;
 
   beforeAll(async () => {
-    cluster = await startCluster({ env });
+    cluster = await startCluster({ env: composeSettings });
     balancer = await startBalancer(cluster.nodes.map(({ ports }) => ports));
   });
   afterAll(async () => {
@@ -43,7 +49,7 @@ describe('behind the balancer, under load', () => {
   });
 
   async function succeed(path: string, options: RequestOptions = {}): Promise<Buffer> {
-    const headers = { authorization: `Bearer ${env.SHOAL_AUTH_TOKEN}` };
+    const headers = { authorization: `Bearer ${composeSettings.SHOAL_AUTH_TOKEN}` };
     const answer = await request(balancer.url, path, { ...options, headers });
     if (answer.status !== 200) throw new Error(`${options.method ?? 'GET'} ${path}: ${answer.status} ${answer.text}`);
     return answer.body;

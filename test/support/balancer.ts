@@ -13,6 +13,9 @@ export interface Balancer {
   url: string;
   /** Whether HAProxy's latest word on the node at this index is that it is down. */
   isDown(index: number): boolean;
+  respPort: number;
+  /** The same for Redis clients. A node that is 'stopping' keeps its connections and gets no new ones. */
+  respStateOf(index: number): 'UP' | 'DOWN' | 'stopping';
   stop(): Promise<void>;
 }
 
@@ -22,11 +25,12 @@ export async function startBalancer(nodes: readonly Ports[], config = BALANCER_C
   const folder = mkdtempSync(join(tmpdir(), 'shoal-balancer-'));
   const local = config
     .replace('bind :8080', `bind 127.0.0.1:${ports.api}`)
+    .replace('bind :6379', `bind 127.0.0.1:${ports.resp}`)
     .replace(/nameserver docker \S+/, `nameserver docker 127.0.0.1:${ports.peer}`)
     .replaceAll('abns@shoal-writes', `abns@shoal-writes-${ports.api}`)
-    .replace(/server shoal-(\d) \S+:8080 port 8081/g, (_, number) => {
+    .replace(/server shoal-(\d) \S+:(8080|6379) port 8081/g, (_, number, port) => {
       const node = nodes[number - 1];
-      return node ? `server shoal-${number} 127.0.0.1:${node.api} port ${node.mgmt}` : '';
+      return node ? `server shoal-${number} 127.0.0.1:${port === '8080' ? node.api : node.resp} port ${node.mgmt}` : '';
     });
   writeFileSync(join(folder, 'haproxy.cfg'), local);
 
@@ -38,10 +42,16 @@ export async function startBalancer(nodes: readonly Ports[], config = BALANCER_C
   let output = '';
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (output += text));
 
+  function stateOf(backend: string, index: number) {
+    const changes = [...output.matchAll(new RegExp(`${backend}/shoal-${index + 1} is (UP|DOWN|stopping)`, 'g'))];
+    return (changes.at(-1)?.[1] ?? 'UP') as ReturnType<Balancer['respStateOf']>;
+  }
+
   const balancer: Balancer = {
     url: `http://127.0.0.1:${ports.api}`,
-    isDown: (index) =>
-      output.lastIndexOf(`shoal-${index + 1} is DOWN`) > output.lastIndexOf(`shoal-${index + 1} is UP`),
+    isDown: (index) => stateOf('nodes', index) === 'DOWN',
+    respPort: ports.resp,
+    respStateOf: (index) => stateOf('redis', index),
     async stop() {
       kill();
       await closed;

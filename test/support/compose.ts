@@ -16,3 +16,9 @@ const services: Record<string, Service> = parse(readFileSync(COMPOSE_PATH, 'utf8
 
 /** The services of the compose file that run shoal, by name. */
 export const composeNodes = Object.fromEntries(Object.entries(services).filter(([, { build }]) => build));
+
+const { SHOAL_SEEDS, SHOAL_NODE_ID, SHOAL_SNAPSHOT_PATH, SHOAL_RESP_ADDR, ...rest } =
+  composeNodes['shoal-1'].environment;
+
+/** The nodes' settings, less those that name an address or a folder in a container. */
+export const composeSettings = rest;

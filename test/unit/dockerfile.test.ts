@@ -1,6 +1,7 @@
 // No test builds the image, so these hold the Dockerfile to the files and pages that it has to agree with.
 import { existsSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { DEFAULT_PORTS, RESP_PORT } from '../../src/settings/groups/listeners.js';
 
 const read = (path: string) => readFileSync(path, 'utf8');
 const argumentsOf = (instruction: string) =>
@@ -28,4 +29,9 @@ test("the folder at which the manual mounts a volume belongs to the image's user
   const [user, group] = argumentsOf('USER')[0].split(':');
   const folder = /-v shoal:(\S+) -e SHOAL_DISK_PATH=\1`/.exec(read('docs/deployment.md'))?.[1];
   expect(argumentsOf('RUN')).toContain(`install -d -o ${user} -g ${group} ${folder}`);
+});
+
+test("it exposes every listener's port, and gives none an address, which would open a node that has no token", () => {
+  expect(argumentsOf('EXPOSE')).toEqual([[...Object.values(DEFAULT_PORTS), RESP_PORT].join(' ')]);
+  expect(argumentsOf('ENV').join()).not.toContain('_ADDR');
 });
