@@ -7,10 +7,16 @@ import { cpuMicroseconds, residentBytes } from './system.js';
 
 export const WARM_UP_SECONDS = 2;
 
-export interface Side {
+/** Requests for wrk, or another way to keep up a load. */
+type AnyLoad = Load | ((seconds: number) => Promise<LoadResult>);
+
+const drive = (load: AnyLoad, seconds: number): Promise<LoadResult> =>
+  typeof load === 'function' ? load(seconds) : runLoad(load, seconds);
+
+export interface Side<L extends AnyLoad = Load> {
   name: string;
   pids: readonly number[];
-  load: Load;
+  load: L;
   /** The size of a right answer's body. */
   answerBytes: number;
   /** Throws unless the server gives the right bytes. A contest passes all the runs that it made, the warm-up too. */
@@ -21,9 +27,11 @@ export interface Side {
   keysPerRequest?: number;
 }
 
+export type AnySide = Side<AnyLoad>;
+
 export type Run = LoadResult & { cpuMicroseconds: number };
 
-export async function measureRun(side: Side, run: () => Promise<LoadResult>): Promise<Run> {
+export async function measureRun(side: AnySide, run: () => Promise<LoadResult>): Promise<Run> {
   const cpuBefore = cpuMicroseconds(side.pids);
   const result = await run();
   const { errors, requests, bytes } = result;
@@ -53,23 +61,23 @@ export interface Contest {
   /** Those to profile. */
   nodes: readonly TestNode[];
   /** Called only if the row is wanted. */
-  sides(): Promise<[subject: Side, yardstick: Side, otherBuild?: Side]>;
+  sides(): Promise<[subject: AnySide, yardstick: AnySide, otherBuild?: AnySide]>;
 }
 
 export function contest(bench: Bench, { name, label, unit, ratioMin, nodes, ...rest }: Contest): Promise<void> {
-  const rateOf = (side: Side, run: Run): number =>
+  const rateOf = (side: AnySide, run: Run): number =>
     (unit === 'MB/s' ? run.bytes / 1e6 : run.requests * (side.keysPerRequest ?? 1)) / run.seconds;
 
   return bench.row(name, async (): Promise<Row> => {
     const sides = (await rest.sides()).filter((side) => side !== undefined);
     const warmUps: LoadResult[] = [];
-    for (const side of sides) warmUps.push(await runLoad(side.load, WARM_UP_SECONDS));
+    for (const side of sides) warmUps.push(await drive(side.load, WARM_UP_SECONDS));
     const watched = await sides[0].watch?.();
     const runs = sides.map((): Run[] => []);
     // Taking turns lets all see the same machine, however its other load changes.
     for (let round = 0; round < bench.runs; round++) {
       for (const [at, side] of sides.entries()) {
-        runs[at].push(await measureRun(side, () => runLoad(side.load, bench.seconds)));
+        runs[at].push(await measureRun(side, () => drive(side.load, bench.seconds)));
       }
     }
     const [subject, yardstick, other] = sides.map((side, at) =>
@@ -77,7 +85,7 @@ export function contest(bench: Bench, { name, label, unit, ratioMin, nodes, ...r
     );
     const note = await watched?.();
     for (const [at, side] of sides.entries()) await side.verify([warmUps[at], ...runs[at]]);
-    await bench.profile(name, nodes, () => runLoad(sides[0].load, bench.seconds));
+    await bench.profile(name, nodes, () => drive(sides[0].load, bench.seconds));
     const ratioTo = (at: number): number =>
       median(runs[0].map((run, round) => rateOf(sides[0], run) / rateOf(sides[at], runs[at][round])));
     const otherBuild = other && { figure: other, ratio: ratioTo(2) };

@@ -22,6 +22,7 @@ import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
 import { memory, memoryTenfold } from './scenarios/memory.js';
 import { mix } from './scenarios/mix.js';
 import { overload } from './scenarios/overload.js';
+import { redis } from './scenarios/redis.js';
 import { drain, refill } from './scenarios/refill.js';
 import { restart } from './scenarios/restart.js';
 import { scale } from './scenarios/scale.js';
@@ -35,6 +36,7 @@ import { findProgram, MissingProgramError } from './system.js';
 const SCENARIOS: readonly Scenario[] = [
   throughput,
   mix,
+  redis,
   client,
   artifacts,
   entries,

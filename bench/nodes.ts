@@ -15,7 +15,7 @@ export function withNodes(
   env: Env = {},
 ): Promise<void> {
   const settings = { SHOAL_AUTH_TOKEN: TOKEN, SHOAL_MAX_MEMORY: '1GiB', ...profilerEnv(bench.profileFolder), ...env };
-  return withCluster({ size, env: settings, checkout: bench.checkout }, ({ nodes }) => use(nodes));
+  return withCluster({ size, resp: true, env: settings, checkout: bench.checkout }, ({ nodes }) => use(nodes));
 }
 
 export function withFullNodes<T>(

@@ -87,9 +87,9 @@ async function rawRead(port: number): Promise<string> {
   return received();
 }
 
-export function startRedis(): Promise<Peer> {
+export function startRedis(flags: readonly string[] = []): Promise<Peer> {
   return start('Redis', findProgram('redis-server'), (port) => ({
-    args: ['--bind', '127.0.0.1', '--port', String(port), '--save', '', '--appendonly', 'no'],
+    args: ['--bind', '127.0.0.1', '--port', String(port), '--save', '', '--appendonly', 'no', ...flags],
   }));
 }
 

@@ -1,5 +1,6 @@
 import { runBurst } from '../../test/support/burst/full-cluster.js';
 import { LOADS, type Load, scaled } from '../../test/support/burst/loads.js';
+import { RESP_LOADS } from '../../test/support/burst/resp-loads.js';
 import { type BurstRow, describeTally } from '../burst-results.js';
 import { withFullNodes } from '../nodes.js';
 import { number } from '../results.js';
@@ -18,6 +19,12 @@ const BURSTS: Burst[] = [
   ...Object.entries(LOADS).map(alone),
   ['burst-mixed', 'A fifth of each load but HTTP/2, together', mix.filter(({ http2 }) => !http2)],
   ['burst-mixed-tls', 'A fifth of every load, together over TLS', mix],
+  ...Object.entries<Load>(RESP_LOADS).map(([name, load]) => alone([`redis-${name}`, load])),
+  [
+    'burst-redis-mixed',
+    'A fifth of each Redis load, together',
+    Object.values<Load>(RESP_LOADS).map((load) => scaled(load, MIXED_SHARE)),
+  ],
 ];
 
 function measure(bench: Bench, [name, label, loads]: Burst): Promise<BurstRow> {

@@ -23,6 +23,8 @@ export interface Call extends Request {
   headers: Record<string, string>;
   /** The request line and the headers, in HTTP/1.1. */
   head: Buffer;
+  /** How many it gets, of which the last counts. 1 unless given. */
+  replies?: number;
 }
 
 export type Format = 'json' | 'msgpack';
@@ -44,7 +46,7 @@ function counterOf(flag: string, format: Format): (reply: Buffer) => number {
   };
 }
 
-const probeFor = (key: string, bytes: number): Probe => ({
+export const probeFor = (key: string, bytes: number): Probe => ({
   key,
   holds: (value) => value?.equals(valueOfKey(key, bytes)) === true,
 });

@@ -2,15 +2,19 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
+import { ignore } from '../../../src/base/runtime.js';
 import { answerOf, connectHttp2 } from '../secure-request.js';
 import type { Call } from './calls.js';
 import { type Reply, ReplyReader } from './replies.js';
+import { RespReplyReader, respCalls } from './resp.js';
 
 /** Below the listen backlog, so that no attempt is dropped and has to be repeated. */
 const OPENED_AT_ONCE = 200;
 
 export interface Target {
   port: number;
+  /** Of the Redis listener, and what signs in to it. */
+  resp?: { port: number; token: string };
   /** The authority of the listener's certificate, if it has TLS. */
   ca?: string;
 }
@@ -18,6 +22,7 @@ export interface Target {
 export interface Manner {
   /** Needs TLS. */
   http2?: boolean;
+  resp?: boolean;
   /** How fast it reads, in HTTP/1.1. As fast as it can unless given. */
   bytesPerSecond?: number;
 }
@@ -39,9 +44,9 @@ class Pipeline implements Connection {
 
   constructor(
     private readonly socket: Socket,
-    bytesPerSecond?: number,
+    { bytesPerSecond, resp }: Manner,
   ) {
-    const reader = new ReplyReader((reply) => this.#unanswered.shift()?.(reply));
+    const reader = new (resp ? RespReplyReader : ReplyReader)((reply) => this.#unanswered.shift()?.(reply));
     socket.on('error', (error: NodeJS.ErrnoException) => this.close(error.code ?? error.message));
     socket.on('close', () => this.close('the node closed the connection'));
     socket.on('data', (chunk: Buffer) => {
@@ -63,6 +68,7 @@ class Pipeline implements Connection {
       done(this.#endReason);
       return;
     }
+    for (let left = call.replies ?? 1; left > 1; left--) this.#unanswered.push(ignore);
     this.#unanswered.push(done);
     // The calls of one turn leave in one write.
     if (!socket.writableCorked) {
@@ -80,11 +86,14 @@ class Pipeline implements Connection {
   }
 }
 
-async function openHttp1({ port, ca }: Target, { bytesPerSecond }: Manner): Promise<Connection> {
-  const address = { host: '127.0.0.1', port };
+async function openPipeline({ port, ca, resp }: Target, manner: Manner): Promise<Connection> {
+  const redis = manner.resp ? resp : undefined;
+  const address = { host: '127.0.0.1', port: redis?.port ?? port };
   const socket = ca ? connectTls({ ...address, ca }) : connect(address);
   await once(socket, ca ? 'secureConnect' : 'connect');
-  return new Pipeline(socket.setNoDelay(), bytesPerSecond);
+  const pipeline = new Pipeline(socket.setNoDelay(), manner);
+  if (redis) await new Promise((resolve) => pipeline.send(respCalls.auth(redis.token), resolve));
+  return pipeline;
 }
 
 async function openHttp2({ port, ca }: Target): Promise<Connection> {
@@ -124,7 +133,7 @@ export async function withConnections<T>(
     for (let start = 0; start < manners.length; start += OPENED_AT_ONCE) {
       const wave = manners.slice(start, start + OPENED_AT_ONCE);
       connections.push(
-        ...(await Promise.all(wave.map((manner) => (manner.http2 ? openHttp2(target) : openHttp1(target, manner))))),
+        ...(await Promise.all(wave.map((manner) => (manner.http2 ? openHttp2(target) : openPipeline(target, manner))))),
       );
     }
     timer = setTimeout(closeAll, limitMs);

@@ -66,9 +66,13 @@ export async function withFullCluster<T>(
     const tlsEnv = { SHOAL_API_TLS_CERT: certificate?.certPath, SHOAL_API_TLS_KEY: certificate?.keyPath };
     const env = { SHOAL_AUTH_TOKEN: BURST_TOKEN, SHOAL_MAX_MEMORY: String(SETTING_BYTES), ...options.env };
     const nodeEnv = (index: number): Env => (index === 0 ? tlsEnv : {});
-    return await withCluster({ size: 3, env, nodeEnv, checkout: options.checkout }, async (cluster) => {
+    return await withCluster({ size: 3, resp: true, env, nodeEnv, checkout: options.checkout }, async (cluster) => {
       const [first, witness] = cluster.nodes;
-      const target = { port: first.ports.api, ca: authority?.cert };
+      const target = {
+        port: first.ports.api,
+        resp: { port: first.ports.resp, token: BURST_TOKEN },
+        ca: authority?.cert,
+      };
       const full = { cluster, target, witness, calls: new Calls(BURST_TOKEN) };
       await fillUp(full);
       return use(full);

@@ -2,10 +2,10 @@
 import { type Call, type Calls, valueOfKey } from './calls.js';
 import type { Client } from './drive.js';
 
-const KB = 1000;
-const MB = 1000 * KB;
+export const KB = 1000;
+export const MB = 1000 * KB;
 /** Twenty times the least that a reader must take while others wait for memory. */
-const SLOW_BYTES_PER_SECOND = 500 * KB;
+export const SLOW_BYTES_PER_SECOND = 500 * KB;
 
 /** A kind of client. */
 export interface Load {
@@ -23,7 +23,7 @@ export const times = <T>(count: number, make: (index: number) => T): T[] =>
 export const keysOf = (prefix: string, count: number): string[] => times(count, (index) => `${prefix}-${index}`);
 
 /** `count` of the list from `first` on, going round at its end. */
-const around = <T>(list: readonly T[], first: number, count: number): T[] =>
+export const around = <T>(list: readonly T[], first: number, count: number): T[] =>
   times(count, (index) => list[(first + index) % list.length]);
 
 /** Writes of `count` values, and the reads that expect them. */
