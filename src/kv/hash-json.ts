@@ -16,7 +16,7 @@ export function hashOfJson(json: Uint8Array): Uint8Array {
   const object = parseObject(text);
   const names = namesIn(text);
   if (names.size === 0) throw NO_FIELDS;
-  return hashOfNamed(names, (name) => bytesIn(name, object[name]));
+  return hashOfNamed(names, (name) => contentOf(name, object[name]));
 }
 
 function parseObject(text: string): Record<string, unknown> {
@@ -44,12 +44,12 @@ function namesIn(text: string): Set<string> {
   return names;
 }
 
-function bytesIn(name: string, value: unknown): Uint8Array {
+function contentOf(name: string, value: unknown): Uint8Array | string {
   const fault = (reason: string): InvalidError =>
     new InvalidError(`the field ${JSON.stringify(name.slice(0, NAME_SHOWN_MAX))} ${reason}`);
   if (!name.isWellFormed()) throw fault('has a lone surrogate in its name');
   if (typeof value === 'string') {
-    if (value.isWellFormed()) return Buffer.from(value);
+    if (value.isWellFormed()) return value;
     throw fault('holds a lone surrogate; give bytes as {"base64":"…"}');
   }
   const { base64, ...rest } = typeof value === 'object' && value !== null ? (value as Record<string, unknown>) : {};

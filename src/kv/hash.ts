@@ -57,7 +57,7 @@ export function withFields(
 }
 
 /** For fields that have their JSON names already. They are distinct, and there is at least one. */
-export function hashOfNamed(names: Iterable<string>, valueOfName: (name: string) => Uint8Array): Uint8Array {
+export function hashOfNamed(names: Iterable<string>, valueOfName: (name: string) => Uint8Array | string): Uint8Array {
   const lines = Array.from(names, (name) => `${JSON.stringify(name)}:${literalOf(valueOfName(name))}`);
   return Buffer.from(`${OPENING}${lines.join(String(SEPARATOR))}${CLOSING}`);
 }
@@ -95,7 +95,8 @@ export function fieldCount(hash: Uint8Array): number {
 /** What a field's line starts with. */
 const labelOf = (field: Uint8Array): string => `${JSON.stringify(nameOfBytes(field))}:`;
 
-function literalOf(value: Uint8Array): string {
+function literalOf(value: Uint8Array | string): string {
+  if (typeof value === 'string') return CONTROL.test(value) ? literalOf(Buffer.from(value)) : JSON.stringify(value);
   const text = isUtf8(value) ? asBuffer(value).toString() : undefined;
   if (text !== undefined && !CONTROL.test(text)) return JSON.stringify(text);
   return BASE64_OPENING + asBuffer(value).toString('base64') + BASE64_CLOSING;

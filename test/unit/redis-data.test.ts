@@ -8,8 +8,9 @@ import { type LocalCluster, startLocalCluster } from '../support/local-cluster.j
 import { expectDescribed } from '../support/openapi.js';
 import { request } from '../support/request.js';
 
-const GIVEN = '{ "b": "old", "2": {"base64":"eA=="}, "1": {"base64":"/w=="}, "__proto__": "\\u003a{", "b": "x" }';
-const STORED = '{\n"b":"x",\n"2":"x",\n"1":{"base64":"/w=="},\n"__proto__":":{"\n}';
+const GIVEN =
+  '{ "b": "old", "2": {"base64":"eA=="}, "1": {"base64":"/w=="}, "__proto__": "\\u003a{", "b": "x", "nul": "\\u0000" }';
+const STORED = '{\n"b":"x",\n"2":"x",\n"1":{"base64":"/w=="},\n"__proto__":":{",\n"nul":{"base64":"AA=="}\n}';
 const AS_HASH = { 'x-cache-type': 'hash' };
 let cluster: LocalCluster;
 let client: ShoalClient;
