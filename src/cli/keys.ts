@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import { consistencyOption, examples, remoteCommand } from './command.js';
+import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
 import { printable, warn, write } from './output.js';
 import { Remote } from './remote.js';
@@ -10,6 +10,7 @@ const PAGE_KEYS = { first: 500, later: 10_000 };
 
 interface KeysOptions extends RemoteOptions {
   null?: boolean;
+  db?: string;
   consistency?: string;
 }
 
@@ -24,6 +25,7 @@ export function keysCommand(): Command {
   return remoteCommand('keys', 'list all keys that match, in order, one per line', 'client')
     .argument('[pattern]', 'a prefix, or a glob for the whole key if it holds *, ? or [')
     .addOption(new Option('-0, --null', 'end each key with NUL, for xargs -0').conflicts('json'))
+    .addOption(databaseOption())
     .addOption(consistencyOption())
     .addHelpText('after', examples('shoal keys user:', "shoal keys 'user:*:avatar' | wc -l"))
     .action(listKeys);
@@ -42,10 +44,10 @@ async function listKeys(pattern: string | undefined, options: KeysOptions): Prom
 }
 
 /** Each page begins after the last key of the one before, so writes meanwhile neither repeat a key nor hide one. */
-async function* pagesOf(remote: Remote, q: string | undefined, { consistency }: KeysOptions): AsyncGenerator<Page> {
+async function* pagesOf(remote: Remote, q: string | undefined, { db, consistency }: KeysOptions): AsyncGenerator<Page> {
   for (let after: string | undefined; ; ) {
     const limit = String(after === undefined ? PAGE_KEYS.first : PAGE_KEYS.later);
-    const query = { q, after, limit, max: limit, consistency };
+    const query = { q, after, limit, max: limit, db, consistency };
     const page: Page = await remote.json<Page>('/v1/cache/keys', 'keys', { query });
     if (after !== undefined && page.keys.includes(after)) {
       throw new Failure('the list is cut short: this server cannot continue a listing after a key');

@@ -39,6 +39,7 @@ test('--db picks the database of a command', async () => {
   expect((await shoal(['get', '--db', '2', 'user:42'])).out).toBe('9223372036854775807');
   await shoal(['put', '--db', '2', '--hash', 'h', '{"a": "b"}']);
   await shoal(['del', '--db', '2', 'user:42']);
+  expect((await shoal(['keys', '--db', '2'])).out).toBe('h\n');
   const left = JSON.parse((await shoal(['export', '--db', '2'])).out);
   expect(left).toEqual({ db: 2, key: 'h', type: 'hash', value: '{\n"a":"b"\n}' });
   expect(await shoal(['get', '--db', '16', 'h'])).toMatchObject({ code: 2, err: expect.stringContaining('0 to 15') });
