@@ -432,7 +432,7 @@ paths:
       tags: [Cluster]
       summary: List the live keys of the cluster
       description: >-
-        Needs the read scope. Every page scans every node. Here consistency counts nodes, not owners.
+        Needs the read scope. Here consistency counts nodes, not owners.
       parameters:
         - name: q
           in: query

@@ -1,5 +1,5 @@
 /** Bounds a reply however long the keys are. */
-const CHARACTERS_MAX = 1024 * 1024;
+export const CHARACTERS_MAX = 1024 * 1024;
 
 // Surrogates stand for code points above every other unit.
 const rankOf = (unit: number): number => (unit >= 0xd800 && unit < 0xe000 ? unit + 0x10000 : unit);
@@ -13,6 +13,16 @@ export function compareKeys(left: string, right: string): number {
     if (leftUnit !== rightUnit) return rankOf(leftUnit) - rankOf(rightUnit);
   }
   return left.length - right.length;
+}
+
+/** A test of whether a key comes before `bound`. The engine's own comparison errs only if both have high units. */
+export function isBefore(bound: string): (key: string) => boolean {
+  return /[\ud800-\uffff]/.test(bound) ? (key) => compareKeys(key, bound) < 0 : (key) => key < bound;
+}
+
+/** Sorts in place by `compareKeys`. Without surrogates that is the engine's own order, which is much quicker. */
+export function sortKeys(keys: string[]): string[] {
+  return keys.some((key) => /[\ud800-\udfff]/.test(key)) ? keys.sort(compareKeys) : keys.sort();
 }
 
 /** Keeps the lowest of the keys that it is offered, in a heap with the highest on top. */

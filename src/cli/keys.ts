@@ -5,7 +5,7 @@ import { printable, warn, write } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
-/** The most that a node gives. Each page costs every node a scan, so few large ones are best. */
+/** The most that a node gives. */
 const PAGE_KEYS = { first: 500, later: 10_000 };
 
 interface KeysOptions extends RemoteOptions {

@@ -66,7 +66,8 @@ export class Scanner {
     return { keys: keys.reverse(), more: lowest.cut !== undefined };
   }
 
-  private async run<Result>(steps: Generator<Step, Result>): Promise<Result> {
+  /** Gives what `steps` returns. */
+  async run<Result>(steps: Generator<Step, Result>): Promise<Result> {
     const { runtime } = this;
     const askedAtMs = runtime.nowMs();
     const permit = await this.scans.take(1).catch(() => {

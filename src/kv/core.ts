@@ -114,6 +114,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     isHidden: (id, version, meta) =>
       replica.marks.coversRecord(id, version, meta) ||
       (isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true),
+    purgeStamp: () => replica.marks.stamp,
     replicate: (kind) => void kinds.push(kind),
     start() {
       void snapshots?.load();

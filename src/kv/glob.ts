@@ -7,17 +7,25 @@ export type KeyMatcher = (key: string) => boolean;
 type Token = '*' | ((codePoint: number) => boolean);
 
 const SLASH = 0x2f;
+const isGlob = (pattern: string): boolean => /[*?[]/.test(pattern);
 
 /**
  * A pattern is a prefix, unless it holds `*`, `?` or `[`. Then it is a glob for the whole key, in which `*` and `?`
  * never match `/`, `[a-c]` and `[^a]` are classes, and `\` escapes. Throws a `PatternError` for a malformed glob.
  */
 export function compilePattern(pattern: string): KeyMatcher {
-  if (!/[*?[]/.test(pattern)) return (key) => key.startsWith(pattern);
+  if (!isGlob(pattern)) return (key) => key.startsWith(pattern);
   const rest = [...pattern];
   const tokens: Token[] = [];
   while (rest.length > 0) tokens.push(takeToken(rest));
-  return (key) => matches(tokens, key);
+  // Most keys fail this quick test.
+  const suffix = pattern.split(/[*?\]\\]/).pop() as string;
+  return (key) => key.endsWith(suffix) && matches(tokens, key);
+}
+
+/** What every key that matches begins with. */
+export function prefixOfPattern(pattern: string): string {
+  return isGlob(pattern) ? pattern.slice(0, pattern.search(/[*?[\\]/)) : pattern;
 }
 
 function takeIf(rest: string[], character: string): boolean {

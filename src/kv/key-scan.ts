@@ -1,8 +1,9 @@
 import { valueId } from '../base/ids.js';
+import { CHARACTERS_MAX, compareKeys, isBefore, sortKeys } from '../base/key-order.js';
 import type { Runtime } from '../base/runtime.js';
 import { Scanner } from '../cluster/scan.js';
 import { SCAN_TIMEOUT_MS } from '../cluster/timing.js';
-import { compilePattern } from './glob.js';
+import { compilePattern, prefixOfPattern } from './glob.js';
 import type { Core } from './types.js';
 
 type Scanned = Pick<Core, 'store' | 'isHidden'>;
@@ -22,20 +23,39 @@ export interface ScanReply {
   more: boolean;
 }
 
-/** Finds the first live keys of this node that match. */
+/** Finds the first live keys of this node that match. It reads only the ranges of the store in which they lie. */
 export function createKeyScanner(core: Scanned, runtime: Runtime): (request: ScanRequest) => Promise<ScanReply> {
   const scanner = new Scanner(runtime, core.store.partitionCount, SCAN_TIMEOUT_MS);
-  return async ({ tenant, pattern, after, count }) => {
-    const prefix = valueId(tenant, '');
-    function keysIn(partition: number, wants: (key: string) => boolean): string[] {
-      const keys: string[] = [];
-      core.store.values.scan(partition, (id, version, live, _size, _origin, meta) => {
-        if (!live || !id.startsWith(prefix)) return;
-        const key = id.slice(prefix.length);
-        if (wants(key) && !core.isHidden(id, version, meta)) keys.push(key);
-      });
-      return keys;
+  return async (request) => scanner.run(findFirst(core, request));
+}
+
+function* findFirst(core: Scanned, { tenant, pattern, after, count }: ScanRequest): Generator<undefined, ScanReply> {
+  const matches = compilePattern(pattern);
+  const keyStart = valueId(tenant, '').length;
+  const prefix = valueId(tenant, prefixOfPattern(pattern));
+  const next = valueId(tenant, `${after}\0`);
+  const from = compareKeys(next, prefix) > 0 ? next : prefix;
+  const isTooLow = isBefore(from);
+  const keys: string[] = [];
+  let characters = 0;
+  const inRange: string[] = [];
+  const ranges = core.store.values.scanInOrder(from, (id, version, meta) => {
+    if (!isTooLow(id) && id.startsWith(prefix) && !core.isHidden(id, version, meta)) inRange.push(id);
+  });
+  for (;;) {
+    const step = ranges.next();
+    const matching: string[] = [];
+    for (const id of inRange.splice(0)) {
+      if (matches(id.slice(keyStart))) matching.push(id);
+      // A glob may be costly.
+      yield;
     }
-    return scanner.lowest({ after, count, keysIn, matches: compilePattern(pattern) });
-  };
+    for (const id of sortKeys(matching)) {
+      characters += id.length - keyStart;
+      if (keys.length === count || characters > CHARACTERS_MAX) return { keys, more: true };
+      keys.push(id.slice(keyStart));
+    }
+    if (step.done || step.value?.startsWith(prefix) === false) return { keys, more: false };
+    yield;
+  }
 }

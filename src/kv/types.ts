@@ -115,6 +115,8 @@ export interface Core extends ReplicaHost {
   purge(markName: string, consistency?: Consistency): Promise<void>;
   /** Whether a live record in this node's store is no value to list: it is purged, or stands for a refill lease. */
   isHidden(id: string, version: number, meta: Uint8Array | undefined): boolean;
+  /** Changes with each purge that this node learns of. 0 while it remembers none. */
+  purgeStamp(): number;
   start(): void;
   progress(): NodeProgress;
   counts(): CoreCounts;

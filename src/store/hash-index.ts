@@ -142,6 +142,16 @@ export class HashIndex {
     }
   }
 
+  forEachWithHash(hash: number, visit: (ref: Ref, hash: number) => void): void {
+    const blocks = this.partitions[partitionOfHash(hash, this.partitions.length)];
+    if (!blocks) return;
+    for (let cell = homeOf(blocks, hash); ; cell = after(blocks, cell)) {
+      const ref = this.read(blocks, cell, REF);
+      if (ref === NONE) return;
+      if (this.read(blocks, cell, HASH) === hash) visit(ref, hash);
+    }
+  }
+
   private blocksOf(partition: number): Ref[] {
     this.partitions[partition] ??= [];
     return this.partitions[partition];

@@ -51,8 +51,8 @@ export const WARMTH_STEP = 64;
 /** The record is counted in its tenant's quota. No page has this many slots, so the bit is free in that field. */
 export const IN_QUOTA = 128;
 
-/** A record's share of the index (16), the schedule (4) and the eviction history (4). */
-export const BOOKKEEPING_BYTES = 24;
+/** A record's share of the index (14), the range index of listings (6), the schedule (4) and the eviction history (4). */
+export const BOOKKEEPING_BYTES = 28;
 
 /** Where the parts of a record will go. */
 export interface Shape {

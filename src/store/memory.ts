@@ -75,7 +75,7 @@ export class Memory {
     this.pages = new Pages(options.maxBytes);
     this.slabs = new Slabs(this.pages);
     this.records = new Records(this.pages, this.slabs, Math.floor(options.runtime.nowMs()));
-    this.changes = new Changes(this.records);
+    this.changes = new Changes(this.records, (ref) => this.isPastDeadline(ref));
     this.pins = new Pins(this.pages, this.budget);
     this.values = new Table(this.pages, this.records, options.partitionCount);
     this.confirmations = new Confirmations(this.records, this.values, options.partitionCount);

@@ -6,17 +6,32 @@ import type { ObservedEntry, RemovalCause, StoreObserver } from './types.js';
 /** The one place that learns of every entry that comes or goes. It counts the removals, and tells the observers. */
 export class Changes implements ObservedEntry {
   readonly removals: Record<RemovalCause, number> = { evicted: 0, expired: 0, deleted: 0, replaced: 0, dropped: 0 };
-  readonly observers: StoreObserver[] = [];
   isArtifact = false;
   hash = 0;
   costBytes = 0;
+  /** Replaced and never changed, since an observer may leave while it is being told. */
+  private observers: readonly StoreObserver[] = [];
   private ref = NONE;
   private unstoredId = '';
 
-  constructor(private readonly records: Records) {}
+  constructor(
+    private readonly records: Records,
+    private readonly isPastDeadline: (ref: Ref) => boolean,
+  ) {}
+
+  observe(observer: StoreObserver): () => void {
+    this.observers = [...this.observers, observer];
+    return () => {
+      this.observers = this.observers.filter((other) => other !== observer);
+    };
+  }
 
   id(): string {
     return this.ref === NONE ? this.unstoredId : this.records.id(this.ref);
+  }
+
+  isPlain(): boolean {
+    return this.ref !== NONE && !this.isPastDeadline(this.ref) && this.records.meta(this.ref) === undefined;
   }
 
   stored(ref: Ref, costBytes: number): void {

@@ -53,7 +53,13 @@ export function createStore(options: StoreOptions): Store {
       if (memory.quotas.set(quotas)) trimmer.reassign();
       else trimmer.wake();
     },
-    observe: (observer) => void memory.changes.observers.push(observer),
+    observe: (observer) => memory.changes.observe(observer),
+    retireDue(): boolean {
+      let left = RECORDS_PER_SWEEP_SLICE;
+      while (left > 0 && reclaimer.retireDue()) left--;
+      reservations.serve();
+      return left > 0;
+    },
     stats: () => ({
       maxBytes: options.maxBytes,
       usedBytes: memory.budget.usedBytes,

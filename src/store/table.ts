@@ -2,12 +2,15 @@ import type { IdList } from '../base/id-list.js';
 import { BUCKETS_PER_PARTITION, bucketOf, hashId, partitionOfHash } from '../base/ids.js';
 import { HashIndex } from './hash-index.js';
 import { NONE, type Pages, type Ref } from './pages.js';
+import { RangeIndex } from './range-index.js';
 import type { Records } from './records.js';
 
 /** The records of one kind, values or artifacts, with what is kept per partition and bucket. */
 export class Table {
   private readonly index: HashIndex;
   private readonly digests: Int32Array;
+  /** Only a listing makes one. */
+  private ranges: RangeIndex | undefined;
   private evictedVersions: Float64Array | undefined;
   // Callers make several calls in a row about one id.
   private lastId = '';
@@ -16,7 +19,7 @@ export class Table {
 
   constructor(
     pages: Pages,
-    records: Records,
+    private readonly records: Records,
     private readonly partitionCount: number,
   ) {
     this.index = new HashIndex(pages, records, partitionCount);
@@ -59,6 +62,7 @@ export class Table {
   add(hash: number, ref: Ref): void {
     this.index.add(this.partitionOf(hash), hash, ref);
     this.lastRef = undefined;
+    if (this.ranges?.noteAdded(hash) === false) this.ranges = undefined;
   }
 
   move(hash: number, from: Ref, to: Ref): void {
@@ -69,10 +73,16 @@ export class Table {
   remove(hash: number, ref: Ref): void {
     this.index.remove(this.partitionOf(hash), hash, ref);
     if (this.lastRef === ref) this.lastRef = NONE;
+    if (this.ranges?.noteRemoved() === false) this.ranges = undefined;
   }
 
   forEach(partition: number, visit: (ref: Ref) => void): void {
     this.index.forEach(partition, visit);
+  }
+
+  forEachInOrder(from: string, visit: (id: string, ref: Ref) => void): Generator<string | undefined, void> {
+    this.ranges ??= new RangeIndex(this.index, this.records, this.partitionCount);
+    return this.ranges.read(from, visit);
   }
 
   count(partition: number): number {

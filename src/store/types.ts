@@ -101,6 +101,15 @@ export interface ValueStore {
       deadlineMs: number,
     ) => void,
   ): void;
+  /**
+   * Goes through the ids in ascending ranges of a few hundred, from the one that holds `from`. It visits a range's live
+   * records in no order, and then yields the id at which the next begins. In between it yields undefined, so that the
+   * caller can pause. Records that are added meanwhile may be left out. One caller at a time, who may stop anywhere.
+   */
+  scanInOrder(
+    from: string,
+    visit: (id: string, version: number, meta: Uint8Array | undefined) => void,
+  ): Generator<string | undefined, void>;
   /** Records in the partition, live or not. */
   count(partition: number): number;
   /** A 32-bit sum over the id, version and origin of the partition's live records, kept up to date; 0 for none. */
@@ -183,6 +192,8 @@ export interface ObservedEntry {
   /** What it counts in the budget. */
   readonly costBytes: number;
   id(): string;
+  /** It has no metadata, and has not expired. */
+  isPlain(): boolean;
 }
 
 /** Hears of live entries only, and must not call the store. A replaced entry is removed before the new one is stored. */
@@ -220,7 +231,10 @@ export interface Store {
    * comes under a new or lowered quota over the next turns.
    */
   setQuotas(quotas: ReadonlyMap<string, number>): void;
-  observe(observer: StoreObserver): void;
+  /** Returns a function that ends it. */
+  observe(observer: StoreObserver): () => void;
+  /** Does a slice of the sweep now. False if records that are due are left. */
+  retireDue(): boolean;
   stats(): StoreStats;
   stop(): void;
 }

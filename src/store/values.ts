@@ -103,6 +103,16 @@ export class Values implements ValueStore {
     });
   }
 
+  scanInOrder(
+    from: string,
+    visit: (id: string, version: number, meta: Uint8Array | undefined) => void,
+  ): Generator<string | undefined, void> {
+    const { memory } = this;
+    return this.table.forEachInOrder(from, (id, ref) => {
+      if (memory.isLive(ref)) visit(id, memory.records.f64(ref, Field.version), memory.records.meta(ref));
+    });
+  }
+
   count(partition: number): number {
     return this.table.count(partition);
   }

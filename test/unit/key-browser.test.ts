@@ -6,17 +6,20 @@ import { systemRuntime } from '../../src/base/runtime.js';
 import { CallError } from '../../src/cluster/network.js';
 import { KeyBrowser } from '../../src/kv/key-browser.js';
 import { createKeyScanner } from '../../src/kv/key-scan.js';
+import { createStore } from '../../src/store/store.js';
+import { StoreClock } from '../support/store-clock.js';
 
 const idOf = (key) => valueId('default', key);
 const byBytes = (left, right) => Buffer.compare(Buffer.from(left), Buffer.from(right));
 const numbered = (count, prefix) => Array.from({ length: count }, (_, n) => `${prefix}${String(n).padStart(5, '0')}`);
 
 function storeOf(liveIds: string[], deadIds: string[] = []) {
-  const scan = (partition, visit) => {
-    for (const id of partition === 0 ? deadIds : []) visit(id, 1, false, 0);
-    for (let index = partition; index < liveIds.length; index += 4) visit(liveIds[index], 1, true, 1);
-  };
-  return { partitionCount: 4, values: { scan } };
+  const maxBytes = liveIds.length > 100 ? 16 << 20 : 1 << 16;
+  const store = createStore({ runtime: new StoreClock(), maxBytes, partitionCount: 4, ghostMs: 1000 });
+  const stamp = { version: 1, origin: 'a', deadlineMs: Infinity };
+  for (const id of liveIds) store.values.put(id, stamp, new Uint8Array(1), true);
+  for (const id of deadIds) store.values.put(id, stamp, undefined, true);
+  return store;
 }
 
 const coreOf = (store) => ({ store, isHidden: () => false });
@@ -47,6 +50,7 @@ function scripted({ held, live, broken = [], frozen = [] }) {
   };
   const network = {
     handle() {},
+    protocolOf: () => 1,
     async call(address, _method, request) {
       if (broken.includes(address)) throw new CallError('unreachable');
       if (!frozen.includes(address))
@@ -77,6 +81,13 @@ test('a scan gives the first keys above a point, in the order of their bytes', a
   );
 });
 
+test('the order of bytes holds across ranges, where it differs from that of UTF-16', async () => {
+  const keys = ['\uffff', '😀', 'a', '\ue000'].flatMap((start) => numbered(700, start));
+  const scan = createKeyScanner(coreOf(storeOf(keys.map(idOf))), systemRuntime);
+  const reply = await scan({ tenant: 'default', pattern: '', after: '', count: 5000 });
+  expect(reply.keys).toEqual(keys.sort(byBytes));
+});
+
 test('a long scan lets other work run, and gives up at its deadline', async () => {
   let nowMs = 0;
   let turns = 0;
@@ -84,8 +95,14 @@ test('a long scan lets other work run, and gives up at its deadline', async () =
   const request = { tenant: 'default', pattern: '', after: '', count: 10 };
   await createKeyScanner(coreOf(storeOf(numbered(1000, 'k').map(idOf))), runtime)(request);
   expect(turns).toBeGreaterThan(5);
-  const endless = createKeyScanner(coreOf(storeOf(numbered(20_000, 'k').map(idOf))), runtime);
+  const keys = numbered(20_000, 'k');
+  const store = storeOf(keys.map(idOf));
+  const endless = createKeyScanner(coreOf(store), runtime);
   await expect(endless({ ...request, count: 20_000 })).rejects.toThrow('too long');
+  expect(await createKeyScanner(coreOf(store), systemRuntime)({ ...request, count: 20_000 })).toEqual({
+    keys,
+    more: false,
+  });
 });
 
 test('only a key that a minority holds is confirmed, and a deleted one is not listed', async () => {

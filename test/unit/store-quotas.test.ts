@@ -5,6 +5,7 @@ import { StoreClock, use } from '../support/store-clock.js';
 
 const MIB = 1 << 20;
 const VALUE = Buffer.alloc(900, 7);
+const VALUES_PER_MIB = 996;
 const STAMP = { version: 1, origin: 'a', deadlineMs: Infinity };
 const artifact = (tenant: string, key: string) => artifactId(tenant, 'turbo', '', key);
 
@@ -72,17 +73,17 @@ test('a new quota takes in what is stored in slices, and spares what is in use',
   expect(counts[0]).toBe(11_000);
   expect(Math.max(...counts.slice(1).map((count, turn) => counts[turn] - count))).toBe(512);
   expect(used('a')).toBeLessThanOrEqual(MIB);
-  expect([live('a', 100), live('a', 10_000), live('b', 1000)]).toEqual([100, 1000, 1000]);
+  expect([live('a', 100), live('a', 10_000), live('b', 1000)]).toEqual([100, VALUES_PER_MIB, 1000]);
 });
 
 test('a write under a lowered quota evicts for itself alone, and a lifted quota limits nothing', () => {
   const { store, clock, setQuotas, fill, live } = setUp({ a: 3 * MIB });
-  fill('a', 3000);
+  fill('a', 3 * VALUES_PER_MIB);
   setQuotas({ a: MIB });
   store.values.put(valueId('a', 'new'), STAMP, VALUE, false);
   expect(store.stats().removals.evicted).toBe(1);
   clock.runTurns();
-  expect(store.stats().values).toBe(1000);
+  expect(store.stats().values).toBe(VALUES_PER_MIB);
   setQuotas({});
   fill('a', 3000);
   clock.runTurns();

@@ -57,6 +57,11 @@ export class Marks {
     private readonly versions: VersionClock,
   ) {}
 
+  /** Changes with each new mark. 0 while none is known. */
+  get stamp(): number {
+    return this.known.size === 0 ? 0 : this.sequence;
+  }
+
   add([name, version]: Mark): void {
     const older = this.known.get(name);
     if (version <= (older?.version ?? this.retired.get(name) ?? 0)) return;
