@@ -62,6 +62,11 @@ export class Admission {
   get waiting(): number {
     return this.input.waiting + this.largeBodies.waiting + this.work.waiting + this.largeReplies.waiting;
   }
+
+  /** Whether more requests would only wait, or add to the replies that clients have yet to take. */
+  get isBusy(): boolean {
+    return this.waiting > 0 || this.smallReplies.used > this.smallReplies.capacity / 2;
+  }
 }
 
 /** What one request has been admitted to hold. */

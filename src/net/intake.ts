@@ -14,6 +14,25 @@ export interface Reader {
   onBytes(bytes: Buffer, length: number): void;
   /** How much more there is room for, beyond a small read. */
   roomBytes(): number;
+  /** Of its last request. Tenants take turns where a TLS record has to wait. */
+  readonly tenant?: string;
+}
+
+/** What reads in steps for a TLS socket, before the bytes are decrypted. */
+export interface Feed {
+  follow(reader: Reader): void;
+  readonly isHeldBack: boolean;
+}
+
+const feeds = new WeakMap<Socket, Feed>();
+
+export function paceBy(secure: TLSSocket, feed: Feed): void {
+  feeds.set(secure, feed);
+}
+
+/** Whether the client has sent bytes that wait for memory where its reader cannot see them. It is then not idle. */
+export function isHeldBack(socket: Socket): boolean {
+  return feeds.get(socket)?.isHeldBack ?? false;
 }
 
 /** Makes a reader for an accepted socket, which it must leave for the one that it is given. */
@@ -21,13 +40,13 @@ export function readInSteps<R extends Reader>(accepted: Socket, createReader: (s
   const holder = accepted as Socket & { _handle?: object | null };
   const handle = holder._handle;
   let reader: R | undefined;
-  // TLS reads whole records, and has its own buffers.
   if (accepted instanceof TLSSocket || !handle) {
     accepted.on('data', (chunk: Buffer) => {
       noteGarbage(chunk.length);
       reader?.onBytes(chunk, chunk.length);
     });
     reader = createReader(accepted);
+    feeds.get(accepted)?.follow(reader);
     return reader;
   }
   // A server cannot be told to give its sockets `onread`, so the handle moves to a socket that has it.

@@ -88,7 +88,7 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   );
 
   return {
-    client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane, isBusy: () => admission.waiting > 0 },
+    client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane, isBusy: () => admission.isBusy },
     management: { handler: wrapApp(managementApp, returnIdOnError).callback(), lane: undefined },
     shared: { admission, observer, stats },
     close: () => hyperCache.close(),

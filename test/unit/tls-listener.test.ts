@@ -5,9 +5,11 @@ import type { RequestListener } from 'node:http';
 import { constants } from 'node:http2';
 import { connect, type Socket } from 'node:net';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { type ConnectionOptions, connect as connectTls, type TLSSocket } from 'node:tls';
 import { afterAll, afterEach, describe, expect, test, vi } from 'vitest';
-import { UPLOADS_MAX } from '../../src/net/http/connection/http2-connection.js';
+import { STREAM_WINDOW_BYTES, UPLOADS_MAX } from '../../src/net/http/connection/http2-connection.js';
+import { waitingForMemory } from '../../src/net/http/connection/memory-waits.js';
 import { createListener, type ListenerOptions } from '../../src/net/http/listener.js';
 import { openTls } from '../../src/net/tls/settings.js';
 import { readSettings } from '../../src/settings/read.js';
@@ -58,7 +60,8 @@ async function start(env: Record<string, string> = {}, options: Partial<Listener
       services: servicesOf(undefined, log),
     },
     log,
-    tls: tls.client,
+    // A test with several connections then has them of both kinds.
+    tls: { ...tls.client, unpacedMax: 1 },
     ...options,
     timeouts: { sweepMs: 20, ...options.timeouts },
   });
@@ -231,6 +234,36 @@ describe('HTTP/2', () => {
     await eventually(() => handler.mock.calls.length > 0);
     for (let trip = 0; trip < 50; trip++) await new Promise((resolve) => session.ping(resolve));
     expect(handler.mock.calls[0][0].socket.bytesRead).toBeLessThan(512 * 1024);
+  });
+
+  test('the window is wide for an upload, and narrow for a crowd of them that has to wait', async () => {
+    const { http2 } = await start({}, { handler: echo, isBusy: () => true });
+    const session = http2();
+    const windowIs = (bytes: number) => eventually(() => session.remoteSettings?.initialWindowSize === bytes);
+    const upload = () => session.request(UPLOAD).on('error', () => {});
+    await windowIs(STREAM_WINDOW_BYTES.narrow);
+    const first = upload();
+    first.write(Buffer.alloc(100_000));
+    await windowIs(STREAM_WINDOW_BYTES.wide);
+    const streams = [first, ...Array.from({ length: 30 }, upload)];
+    await windowIs(STREAM_WINDOW_BYTES.narrow);
+    const answers = await Promise.all(streams.map((stream) => answerOf(stream.end(Buffer.alloc(50_000)))));
+    expect(answers.map(({ body }) => body.length)).toEqual([150_000, ...Array(30).fill(50_000)]);
+  });
+
+  test('streams that wait for memory let no more start, and those that wait for anything else do', async () => {
+    let waitsForMemory = true;
+    const handler = vi.fn<RequestListener>((request) => waitsForMemory && waitingForMemory.add(request));
+    const { http2 } = await start({}, { handler, isBusy: () => true, timeouts: { sweepMs: 1 } });
+    const sessions = [http2(), http2()];
+    for (const session of sessions) await once(session, 'remoteSettings');
+    for (let at = 0; at < 200; at++) sessions[at % 2].request({ ':path': '/' }).on('error', () => {});
+    await eventually(() => handler.mock.calls.length >= 128);
+    await sleep(200);
+    expect(handler.mock.calls.length).toBeLessThan(140);
+    waitsForMemory = false;
+    for (const [request] of handler.mock.calls) waitingForMemory.delete(request);
+    await eventually(() => handler.mock.calls.length === 200);
   });
 
   test('a connection too many is told the limit, and closed', async () => {

@@ -92,6 +92,7 @@ class HttpListener implements Listener {
       timeouts,
       uploads: new Set(),
       active: new Set(),
+      running: new Set(),
       isBusy: options.isBusy ?? (() => false),
     };
     this.gate =
@@ -105,6 +106,7 @@ class HttpListener implements Listener {
     // The server accepts for itself, since its header time-out runs only while it listens, but parses only on demand.
     this.attachParser = this.server.listeners('connection')[0].bind(this.server) as (socket: Socket) => void;
     this.server.removeAllListeners('connection').on('connection', (socket) => {
+      this.lane?.burst.onAccepted();
       if (this.gate === undefined) this.accept(socket);
       else this.gate.accept(socket);
     });

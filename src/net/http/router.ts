@@ -7,6 +7,7 @@ import { type Limiter, type Permit, type Refusal, RefusedError } from '../../bas
 import { SMALL_BYTES_MAX } from '../admission.js';
 import type { Recipient } from '../pour.js';
 import { PACE_MS, readBody } from './body.js';
+import { waitingForMemory } from './connection/memory-waits.js';
 import { Exchange, failureReply, heldBytes, identify, type Services } from './exchange.js';
 import { DeferredReply } from './large-reply.js';
 import { type Reply, sendReply } from './reply.js';
@@ -84,7 +85,9 @@ class KoaExchange extends Exchange {
   private async admit(): Promise<void> {
     const input = this.route.body === 'ignored' ? undefined : await this.receiveBody();
     if (!this.ticket.tryAdmit(this.workBytes())) {
-      const refusal = await new Promise<Refusal | undefined>((resolve) => this.ticket.wait(this.workBytes(), resolve));
+      const refusal = await this.waitFor(
+        new Promise<Refusal | undefined>((resolve) => this.ticket.wait(this.workBytes(), resolve)),
+      );
       if (refusal) throw new RefusedError(refusal);
     }
     input?.release();
@@ -109,9 +112,15 @@ class KoaExchange extends Exchange {
   }
 
   private async take(limiter: Limiter, bytes: number): Promise<Permit> {
-    const permit = await limiter.take(bytes, this.ticket.tenant);
+    const permit = await this.waitFor(limiter.take(bytes, this.ticket.tenant));
     this.permits.push(permit);
     return permit;
+  }
+
+  private waitFor<T>(memory: Promise<T>): Promise<T> {
+    const { req } = this.context;
+    waitingForMemory.add(req);
+    return memory.finally(() => waitingForMemory.delete(req));
   }
 
   private holdUntilSent(bytes: number): void {
@@ -134,7 +143,9 @@ export async function sendDeferred(context: Context, deferred: DeferredReply, on
     on: (event, listener) => response.on(event, listener),
     off: (event, listener) => response.off(event, listener),
   };
+  waitingForMemory.add(context.req);
   await deferred.send(client, (head) => {
+    waitingForMemory.delete(context.req);
     onHead?.();
     sendReply(context, withId(head, context));
     context.respond = false;

@@ -3,6 +3,8 @@ import { createServer, type Server, type TLSSocket } from 'node:tls';
 import { type LimitedLog, type Log, limitLog } from '../../base/log.js';
 import { systemRuntime } from '../../base/runtime.js';
 import type { Certificates } from './certificates.js';
+import { RecordFeed } from './record-feed.js';
+import { RecordRoom } from './record-room.js';
 
 const WARNINGS = { lines: 64, perMs: 30_000 };
 
@@ -11,6 +13,10 @@ export interface ListenerTls {
   /** With authorities to check clients against: whether one that fails the check may still connect. */
   clientOptional: boolean;
   http2: boolean;
+  /** For what is decrypted before its request is admitted. Without it, sockets are read as fast as they fill. */
+  recordBytesMax?: number;
+  /** So many connections at a time are read that way all the same, since it takes a third less CPU. */
+  unpacedMax?: number;
 }
 
 export interface TlsGateOptions extends ListenerTls {
@@ -25,9 +31,12 @@ export class TlsGate {
   /** By their addresses, which are all that a plain socket and its TLS socket have in common. */
   private readonly handshakes = new Map<string, { socket: Socket; waitedMs: number }>();
   private readonly warn: LimitedLog;
+  private readonly room: RecordRoom | undefined;
+  private unpaced = 0;
 
   constructor(private readonly options: TlsGateOptions) {
-    const { certificates, clientOptional, http2, log } = options;
+    const { certificates, clientOptional, http2, recordBytesMax, log } = options;
+    this.room = recordBytesMax === undefined ? undefined : new RecordRoom(systemRuntime, recordBytesMax);
     this.warn = limitLog(log, 'warn', systemRuntime, WARNINGS);
     this.server = createServer({
       ...certificates.options,
@@ -40,7 +49,9 @@ export class TlsGate {
     this.server.on('tlsClientError', (error, socket) => this.onFailure(error, socket));
   }
 
-  accept(socket: Socket): void {
+  accept(accepted: Socket): void {
+    const feed = this.feedFor(accepted);
+    const socket = feed?.socket ?? accepted;
     const ends = endsOf(socket);
     this.handshakes.set(ends, { socket, waitedMs: 0 });
     socket.on('error', () => socket.destroy());
@@ -48,8 +59,9 @@ export class TlsGate {
       if (this.handshakes.get(ends)?.socket === socket) this.handshakes.delete(ends);
     });
     // A load balancer's check connects and hangs up, and should not be waited for.
-    socket.allowHalfOpen = false;
-    this.server.emit('connection', socket);
+    const stream = feed ?? socket;
+    stream.allowHalfOpen = false;
+    this.server.emit('connection', stream);
   }
 
   sweep(awakeMs: number): void {
@@ -64,7 +76,15 @@ export class TlsGate {
     for (const { socket } of this.handshakes.values()) socket.destroy();
   }
 
+  private feedFor(accepted: Socket): RecordFeed | undefined {
+    if (this.room && this.unpaced >= (this.options.unpacedMax ?? 0)) return new RecordFeed(accepted, this.room);
+    this.unpaced++;
+    accepted.once('close', () => this.unpaced--);
+    return undefined;
+  }
+
   private onSecure(socket: TLSSocket): void {
+    RecordFeed.under(socket)?.attach(socket);
     this.handshakes.delete(endsOf(socket));
     // Node.js calls a resumed TLS 1.3 session authorized even if it never had a certificate.
     if (socket.authorized && socket.getPeerCertificate()?.raw === undefined) socket.authorized = false;
@@ -74,7 +94,7 @@ export class TlsGate {
 
   private onFailure(error: NodeJS.ErrnoException, socket: TLSSocket): void {
     const cause = String(socket.authorizationError ?? error.code);
-    const from = socket.remoteAddress;
+    const from = (RecordFeed.under(socket)?.socket ?? socket).remoteAddress;
     socket.destroy();
     if (cause !== 'ECONNRESET') this.warn({ from, cause }, 'a TLS handshake failed', cause);
   }

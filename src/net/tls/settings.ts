@@ -1,5 +1,6 @@
 import { SettingError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
+import { tlsRecordBytesOf, unpacedTlsConnectionsOf } from '../../settings/groups/memory.js';
 import type { Configuration } from '../../settings/read.js';
 import type { SettingKey } from '../../settings/table.js';
 import { Certificates, type PemFile } from './certificates.js';
@@ -58,6 +59,8 @@ export function openTls({ settings, sources }: Configuration, log: Log): NodeTls
       client: open(['apiTlsCert', 'apiTlsKey', 'apiTlsClientCa'], {
         clientOptional: settings.apiTlsClientOptional,
         http2: true,
+        recordBytesMax: tlsRecordBytesOf(settings.memoryBytesMax),
+        unpacedMax: unpacedTlsConnectionsOf(settings.memoryBytesMax),
       }),
       management: open(['mgmtTlsCert', 'mgmtTlsKey', 'mgmtTlsClientCa'], { clientOptional: true, http2: false }),
       peer: open(['peerTlsCert', 'peerTlsKey', 'peerTlsCa'], { clientOptional: false, http2: false }),

@@ -23,6 +23,16 @@ export function transitBytesOf(memoryBytes: number): number {
   return Math.floor(memoryBytes / 16);
 }
 
+/** For TLS records that are decrypted before their requests are admitted. */
+export function tlsRecordBytesOf(memoryBytes: number): number {
+  return Math.floor(memoryBytes / 64);
+}
+
+/** TLS connections that Node.js reads by itself. Each may hold 160 KiB, and so all of them 4% of the setting. */
+export function unpacedTlsConnectionsOf(memoryBytes: number): number {
+  return Math.floor(memoryBytes / (4 * MIB));
+}
+
 /** For all that waits to be sent to peers. Streaming artifacts alone can queue 11 MiB for each. */
 export function peerQueueBytesOf(memoryBytes: number): number {
   return Math.max(36 * MIB, Math.floor(memoryBytes / 16));

@@ -10,11 +10,15 @@ import {
   type Timeouts,
 } from './connection.js';
 import { Http2Request, Http2Response } from './http2-messages.js';
+import { waitingForMemory } from './memory-waits.js';
 
 /** Clients are told this, and queue the rest themselves. */
 const STREAMS_MAX = 100;
-/** How much of a body can arrive before its route reads it. With the next limit, it bounds that memory. */
-const STREAM_WINDOW_BYTES = 128 * 1024;
+/**
+ * How much of a body can arrive before its route reads it. With the next limit, it bounds that memory. The window is
+ * one for all of a session's streams, so it is wide only while their bodies are likely to be read as they come.
+ */
+export const STREAM_WINDOW_BYTES = { narrow: 4 * 1024, wide: 128 * 1024 };
 /** Over all the connections of a listener. */
 export const UPLOADS_MAX = 1024;
 /**
@@ -22,12 +26,16 @@ export const UPLOADS_MAX = 1024;
  * Further streams stay as they came, which costs far less.
  */
 const BUSY_STREAMS = { shared: 128, each: 3 };
+/** Shared too. It takes some turns to show that they have to wait. */
+const EXTRA_STREAMS_PER_TURN = 32;
+/** This few on a listener keep wide windows even if they wait. */
+const WIDE_UPLOADS_MAX = 16;
 const SESSION_WINDOW_BYTES = 4 * 1024 * 1024;
 
 const SESSION_OPTIONS: http2.ServerOptions = {
   settings: {
     maxConcurrentStreams: STREAMS_MAX,
-    initialWindowSize: STREAM_WINDOW_BYTES,
+    initialWindowSize: STREAM_WINDOW_BYTES.narrow,
     maxHeaderListSize: HEAD_BYTES_MAX,
   },
   // In megabytes. Unsent responses count, so at the default of 10 one large value would fail the streams beside it.
@@ -40,6 +48,7 @@ export interface Http2Context {
   isBusy(): boolean;
   /** Those that have streams. */
   active: Set<Http2Connection>;
+  running: Set<http2.ServerHttp2Stream>;
   /** The streams whose bodies are still arriving. */
   uploads: Set<http2.ServerHttp2Stream>;
 }
@@ -57,6 +66,10 @@ export class Http2Connection implements Connection {
   private readonly exchanges = new Map<http2.ServerHttp2Stream, Exchange>();
   private readonly held = new Map<http2.ServerHttp2Stream, IncomingHttpHeaders>();
   private isDispatchPlanned = false;
+  /** The streams whose bodies are still arriving. */
+  private readonly uploads = new Set<http2.ServerHttp2Stream>();
+  private windowBytes = STREAM_WINDOW_BYTES.narrow;
+  private isFitPlanned = false;
   private idleMs = 0;
 
   constructor(
@@ -68,13 +81,16 @@ export class Http2Connection implements Connection {
     this.session = http2.performServerHandshake(socket, SESSION_OPTIONS);
     this.session.on('error', () => socket.destroy());
     this.session.on('stream', (stream, fields) => this.onStream(stream, fields));
+    this.session.on('localSettings', () => this.planFit());
     if (!this.session.destroyed) this.session.setLocalWindowSize(SESSION_WINDOW_BYTES);
   }
 
   sweep(awakeMs: number): void {
     for (const [stream, exchange] of this.exchanges) this.watchBody(stream, exchange, awakeMs);
     // Those that run may all be long ones, such as waits for a lease.
-    this.dispatch(this.exchanges.size + 1);
+    if (this.held.size > 0 && this.waiting < this.share) this.dispatch(this.exchanges.size + 1);
+    if (this.uploads.size === 0) this.setWindow(STREAM_WINDOW_BYTES.narrow);
+    else this.planFit();
     if (this.exchanges.size > 0) return;
     this.idleMs += awakeMs;
     if (!this.session.closed && !this.session.destroyed) {
@@ -94,25 +110,69 @@ export class Http2Connection implements Connection {
   }
 
   private get share(): number {
-    return Math.max(BUSY_STREAMS.each, Math.floor(BUSY_STREAMS.shared / this.context.active.size));
+    const { active, running } = this.context;
+    // The first sessions of a burst would otherwise each take their share of a crowd that has not all come.
+    const leftCount = BUSY_STREAMS.shared - running.size + this.exchanges.size;
+    return Math.max(BUSY_STREAMS.each, Math.min(leftCount, Math.floor(BUSY_STREAMS.shared / active.size)));
+  }
+
+  /** The running streams that wait for memory, or hold a whole reply. */
+  private get waiting(): number {
+    let count = 0;
+    for (const { request, response } of this.exchanges.values()) {
+      if (response.writableEnded || waitingForMemory.has(request)) count++;
+    }
+    return count;
   }
 
   private onStream(stream: http2.ServerHttp2Stream, fields: IncomingHttpHeaders): void {
     const { uploads } = this.context;
     // Errors are resets by either side, which routes learn of through 'close'.
     stream.on('error', () => {}).on('close', () => this.onClose(stream));
-    if (!stream.endAfterHeaders && uploads.size < UPLOADS_MAX) uploads.add(stream);
+    if (!stream.endAfterHeaders && uploads.size < UPLOADS_MAX) {
+      uploads.add(stream);
+      this.uploads.add(stream);
+      this.planFit();
+    }
     this.held.set(stream, fields);
     this.context.active.add(this);
     this.dispatch(this.share);
   }
 
   private onClose(stream: http2.ServerHttp2Stream): void {
-    this.context.uploads.delete(stream);
+    this.endUpload(stream);
     this.exchanges.delete(stream);
+    this.context.running.delete(stream);
     this.held.delete(stream);
     if (this.exchanges.size + this.held.size === 0) this.context.active.delete(this);
     this.dispatch(this.share);
+  }
+
+  private endUpload(stream: http2.ServerHttp2Stream): void {
+    this.context.uploads.delete(stream);
+    if (this.uploads.delete(stream)) this.planFit();
+  }
+
+  /** At the end of the turn, when the streams that were sent together have all come. */
+  private planFit(): void {
+    if (this.isFitPlanned) return;
+    this.isFitPlanned = true;
+    setImmediate(() => {
+      this.isFitPlanned = false;
+      if (this.uploads.size === 0) return;
+      const { uploads, isBusy } = this.context;
+      const mayWait = isBusy() || this.held.size > 0;
+      const isWide = !mayWait || this.uploads.size <= BUSY_STREAMS.each || uploads.size <= WIDE_UPLOADS_MAX;
+      this.setWindow(STREAM_WINDOW_BYTES[isWide ? 'wide' : 'narrow']);
+    });
+  }
+
+  private setWindow(bytes: number): void {
+    const { session } = this;
+    // One change at a time, since Node.js ends a session with many that are not acknowledged.
+    if (bytes === this.windowBytes || session.destroyed || session.pendingSettingsAck) return;
+    this.windowBytes = bytes;
+    session.settings({ initialWindowSize: bytes });
   }
 
   /** Beyond `runningMax`, a few more start in each turn for as long as nothing has to wait. */
@@ -126,7 +186,8 @@ export class Http2Connection implements Connection {
     this.isDispatchPlanned = true;
     setImmediate(() => {
       this.isDispatchPlanned = false;
-      if (!this.context.isBusy()) this.dispatch(this.exchanges.size + this.share);
+      const { isBusy, active } = this.context;
+      if (!isBusy()) this.dispatch(this.exchanges.size + Math.ceil(EXTRA_STREAMS_PER_TURN / active.size));
     });
   }
 
@@ -135,9 +196,10 @@ export class Http2Connection implements Connection {
     const request = new Http2Request(this.socket, stream, fields);
     const response = new Http2Response(stream);
     this.idleMs = 0;
+    this.context.running.add(stream);
     this.exchanges.set(stream, { request, response, bytesAtProgress: 0, stalledMs: 0 });
     stream.on('aborted', () => process.nextTick(() => response.destroy()));
-    stream.on('end', () => uploads.delete(stream));
+    stream.on('end', () => this.endUpload(stream));
     // Only a handler that is still thinking excuses a still stream.
     stream.setTimeout(timeouts.idleMs);
     stream.on('timeout', () => {
@@ -160,7 +222,7 @@ export class Http2Connection implements Connection {
       return;
     }
     // Dropped as it comes, since it has no place among the uploads.
-    uploads.delete(stream);
+    this.endUpload(stream);
     request.resume();
   }
 

@@ -1,31 +1,73 @@
+/** The requests of further connections stay unparsed until a later turn. More at once only outlive the young generation. */
+export const TAKERS_PER_TURN = 64;
+/** Bounds how long a stream of new connections holds requests up. */
+export const ACCEPTING_TURNS_MAX = 32;
+
 export interface Advancing {
   isInBurst: boolean;
+  isSender?: boolean;
   takeRequests(): void;
   sendReplies(nowMs: number): void;
 }
 
 /**
- * Runs the work that one turn brings at its end: first all requests, then all replies. Code that runs back to back
+ * Runs the work that one turn brings at its end: first requests, then all replies. Code that runs back to back
  * stays in the processor's caches, which every system call in between would disturb. Replies that leave together
  * find their clients, or the proxy before them, awake.
  */
 export class Burst {
-  private waiting: Advancing[] = [];
+  private readonly takers: Advancing[] = [];
+  private senders: Advancing[] = [];
+  private isPlanned = false;
+  private hasAccepted = false;
+  private acceptingTurns = 0;
 
+  /** It has requests to take, and then perhaps replies to send. */
   add(connection: Advancing): void {
     if (connection.isInBurst) return;
     connection.isInBurst = true;
-    if (this.waiting.push(connection) === 1) setImmediate(this.run);
+    this.takers.push(connection);
+    this.plan();
+  }
+
+  addSender(connection: Advancing): void {
+    if (connection.isSender) return;
+    connection.isSender = true;
+    this.senders.push(connection);
+    this.plan();
+  }
+
+  /** libuv accepts one connection in each turn. So turns stay empty while more may be waiting, or those would starve. */
+  onAccepted(): void {
+    this.hasAccepted = true;
+  }
+
+  private plan(): void {
+    if (this.isPlanned) return;
+    this.isPlanned = true;
+    setImmediate(this.run);
   }
 
   private readonly run = (): void => {
-    const { waiting } = this;
-    this.waiting = [];
-    for (const connection of waiting) connection.takeRequests();
-    const nowMs = performance.now();
-    for (const connection of waiting) {
+    this.acceptingTurns = this.hasAccepted && this.acceptingTurns < ACCEPTING_TURNS_MAX ? this.acceptingTurns + 1 : 0;
+    this.hasAccepted = false;
+    if (this.acceptingTurns === 0) this.advance();
+    this.isPlanned = false;
+    if (this.takers.length + this.senders.length > 0) this.plan();
+  };
+
+  private advance(): void {
+    for (const connection of this.takers.splice(0, TAKERS_PER_TURN)) {
       connection.isInBurst = false;
+      this.addSender(connection);
+      connection.takeRequests();
+    }
+    const { senders } = this;
+    this.senders = [];
+    const nowMs = performance.now();
+    for (const connection of senders) {
+      connection.isSender = false;
       connection.sendReplies(nowMs);
     }
-  };
+  }
 }

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Permit } from '../../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../../admission.js';
-import { type Reader, SMALL_READ_BYTES } from '../../intake.js';
+import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../intake.js';
 import { PACE_BYTES, PACE_MS, tooSlow } from '../body.js';
 import {
   BODY_PROGRESS_BYTES,
@@ -50,7 +50,9 @@ export interface LaneContext extends RepliesContext {
  */
 export class LaneConnection implements Connection, Reader, Lane, Advancing, BridgeOwner {
   unread = '';
+  tenant = '';
   isInBurst = false;
+  isSender = false;
   private readonly parser = new HeadParser();
   private readonly replies: ReplyQueue;
   /** Parsed, and not yet running. */
@@ -94,6 +96,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
 
   roomBytes(): number {
     if (this.state === 'closed') return Infinity;
+    if (this.longHead?.permit) return SMALL_READ_BYTES;
     return this.next?.isArriving ? this.next.bodyBytesLeft : (this.foreign?.bridge.roomBytes ?? 0);
   }
 
@@ -111,7 +114,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
 
   onReply(exchange: LaneExchange, reply: Reply): void {
     this.replies.give(exchange, reply, this.isLastReply);
-    this.context.burst.add(this);
+    this.context.burst.addSender(this);
   }
 
   onSlowBody(): void {
@@ -130,6 +133,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     // Only the socket's own timer sees progress within one large write. It costs on every request, so it is set late.
     if (socket.writableLength > 0 && !socket.timeout) socket.setTimeout(idleMs);
     if (this.state !== 'serving' || !this.replies.isIdle || !(next ? next.isArriving : !this.longHead?.cancel)) return;
+    if (this.isInBurst || isHeldBack(socket)) return;
     this.waitedMs += awakeMs;
     if (next) {
       if (this.waitedAtBytesLeft - next.bodyBytesLeft >= BODY_PROGRESS_BYTES) this.restartWait(next.bodyBytesLeft);
@@ -199,6 +203,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
       if (replies.first && !(next.isRead && replies.first.isRead && replies.length < PARALLEL_READS_MAX)) return false;
       if (!next.prepare()) return next.isArriving;
       this.next = undefined;
+      this.tenant = next.ticket.tenant;
       this.hasServed = true;
       this.waitedMs = 0;
       if (next.closes) this.state = 'last';
@@ -280,7 +285,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     else if (this.next) {
       if (lacksBytes && readableEnded) this.close(cutShort());
     } else if (this.unread === '') {
-      if (!this.isEnding) return;
+      if (!this.isEnding || isHeldBack(this.socket)) return;
       this.stop();
       this.socket.destroySoon();
     } else if (lacksBytes && readableEnded) {
