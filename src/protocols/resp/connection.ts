@@ -22,6 +22,8 @@ const UNREAD_BYTES_MAX = 1024;
 const STRANGER_LIMITS: ReaderLimits = { wordBytesMax: SMALL_BYTES_MAX, commandBytesMax: SMALL_BYTES_MAX };
 /** How long a drain waits for a moment at which no command is on its way. */
 const QUIET_WAIT_MS = 500;
+/** A reply often sets off the client's next command, so the moment after one is the worst for a close. */
+const SILENCE_MS = 10;
 
 export interface ConnectionContext extends RepliesContext, RoomContext {
   services: Services;
@@ -48,6 +50,8 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   private isPaused = false;
   private lacksBytes = true;
   private drainingMs: number | undefined;
+  /** In a drain: how much had been read when it last owed nothing, `SILENCE_MS` or more ago. */
+  private bytesAtRest: number | undefined;
   private strangerMs = 0;
   private stalledMs = 0;
   private bytesSinceStall = 0;
@@ -112,10 +116,21 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     else this.end(failureOf(new RefusedError(refusal), this.context.services.log));
   }
 
-  /** Closes at the next moment at which the client is waiting for nothing, so that it connects anew with no error. */
+  /** Closes in the next silence. A command that crosses the close is not run, but its client cannot know that. */
   drain(): void {
-    this.drainingMs ??= 0;
-    this.wake();
+    if (this.drainingMs !== undefined) return;
+    this.drainingMs = 0;
+    const { socket, replies } = this;
+    const look = (): void => {
+      const bytes = replies.isIdle ? socket.bytesRead : undefined;
+      setTimeout(() => {
+        if (this.state !== 'serving') return;
+        this.bytesAtRest = bytes;
+        this.wake();
+        look();
+      }, SILENCE_MS).unref();
+    };
+    look();
   }
 
   /** `awakeMs` is the time since the last sweep, less any pause of this process. */
@@ -180,7 +195,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     if (this.state === 'last' || session.hasQuit) return true;
     if (!this.lacksBytes) return false;
     const isQuiet = !reader.isMidCommand && !session.transaction && !session.watch;
-    return this.socket.readableEnded || (this.drainingMs !== undefined && isQuiet);
+    return this.socket.readableEnded || (isQuiet && this.bytesAtRest === this.socket.bytesRead);
   }
 
   private wantsBytes(): boolean {
