@@ -21,6 +21,7 @@ export const TOOLS = {
   haproxy: { suite: 'external', debian: 'haproxy' },
   // The oracle for the Redis protocol, in Debian 12's version 7.0.
   'redis-server': { suite: 'external', debian: 'redis-server' },
+  'redis-cli': { suite: 'external', debian: 'redis-tools' },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },
   nx: { suite: 'external', npm: 'test/fixtures/nx' },
   gradle: { suite: 'slow', conda: 'gradle=9' },

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { COMMANDS } from '../../src/protocols/resp/commands/table.js';
 
 const docs = readdirSync('docs', { recursive: true, encoding: 'utf8' }).map((name) => join('docs', name));
 const pages = ['README.md', ...docs.filter((path) => path.endsWith('.md'))];
@@ -43,4 +44,10 @@ test('every npm script that a page names exists', () => {
   const named = pages.flatMap((page) => matches(read(page), /npm run ([a-z][\w:]*)/g));
   expect(named).toContain('bench');
   expect(named.filter((name) => !(name in scripts))).toEqual([]);
+});
+
+test('the page on Redis lists just the commands that there are', () => {
+  const [table] = matches(read('docs/redis.md'), /^## Commands\n(.*?)^#/gms);
+  const listed = matches(table, /`([^`]+)`/g).map((name) => name.toLowerCase().replace(' ', '|'));
+  expect(listed.sort()).toEqual([...COMMANDS.keys()].sort());
 });

@@ -23,7 +23,7 @@ function requestFamilies({ requests, lookups, tools, reads, writes, quorumFailur
   return [
     counter(
       'requests',
-      'Requests on the client listener.',
+      'Requests on the client listener, and Redis commands.',
       operations.flatMap(([operation, { statuses }]) => by('status', statuses, { operation })),
     ),
     family(
