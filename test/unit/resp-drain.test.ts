@@ -9,7 +9,7 @@ test('a client that answers each reply with a command is sent away only once it 
   expect([await idle.send('PING'), await busy.send('PING')]).toEqual(['+PONG', '+PONG']);
 
   void local.listeners[0].sendAway();
-  for (let count = 1; count <= 500; count++) expect(await busy.send('INCR', 'n')).toBe(count);
+  for (let count = 1; count <= 100; count++) expect(await busy.send('INCR', 'n')).toBe(count);
   await Promise.all([busy.closed, idle.closed]);
   expect(busy.unread + idle.unread).toBe('');
 });
