@@ -36,7 +36,7 @@ export class ReplyQueue {
   /** Of all open batches. */
   weight = 0;
   hasToldOfDrain = false;
-  private requests: Request[] = [];
+  private requests: (Request | undefined)[] = [];
   private next = 0;
   private isStreaming = false;
   /** What is counted for the replies that the socket has not taken yet. */
@@ -70,7 +70,7 @@ export class ReplyQueue {
   park(): void {
     let last: Batch | undefined;
     for (let at = this.next; at < this.requests.length; at++) {
-      const { batch } = this.requests[at];
+      const { batch } = this.requests[at] as Request;
       if (batch !== last)
         batch.ticket.park((batch.permit ? 0 : COPIES * batch.inputBytes) + batch.weight * PARKED_KEY_BYTES);
       last = batch;
@@ -119,7 +119,11 @@ export class ReplyQueue {
 
   private endFirst(nowMs: number): void {
     const { socket } = this;
-    const { batch, metric, count, permit, reply = null } = this.requests[this.next++];
+    const request = this.first as Request;
+    const { batch, metric, count, permit, reply = null } = request;
+    // A run or a lane may still refer to it, and its memory is about to be given back.
+    request.reply = null;
+    this.requests[this.next++] = undefined;
     if (2 * this.next >= this.requests.length) [this.requests, this.next] = [this.requests.slice(this.next), 0];
     this.hasToldOfDrain ||= tellsOfDrain(reply);
     const observed = { method: 'RESP', headers: NO_HEADERS, socket };
