@@ -4,7 +4,7 @@ import type { LimitedLog } from '../../base/log.js';
 import { SMALL_BYTES_MAX, Ticket } from '../../net/admission.js';
 import { BODY_PROGRESS_BYTES, closeGently, type Timeouts } from '../../net/http/connection/connection.js';
 import type { Advancing, Burst } from '../../net/http/lane/burst.js';
-import { type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
+import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
 import { failureOf } from './failures.js';
 import { KEYS_AT_WORK_MAX } from './lanes.js';
 import { BATCH_WEIGHT_MAX, Pipeline } from './pipeline.js';
@@ -36,6 +36,7 @@ export interface ConnectionContext extends RepliesContext, RoomContext {
 /** Moves one connection's bytes in and out, and admits its commands in batches. */
 export class RespConnection implements Reader, Advancing, RoomOwner {
   isInBurst = false;
+  isSender = false;
   private readonly reader = new CommandReader();
   private readonly session: Session;
   private readonly room: InputRoom;
@@ -46,7 +47,6 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   private lastWords: Failure | undefined;
   /** A batch that waits for its caller to be known, or for memory. */
   private entry: { ticket?: Ticket; isIdentified?: boolean; cancel?(): void } | undefined;
-  private isWoken = false;
   private isPaused = false;
   private lacksBytes = true;
   private drainingMs: number | undefined;
@@ -87,7 +87,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     this.bytesSinceStall += length;
     // After a read that was not full, nothing more comes in this turn, so there is no need to decide on a pause yet.
     if (this.reader.length >= SMALL_READ_BYTES) this.advance();
-    this.wake();
+    this.context.burst.add(this);
   }
 
   roomBytes(): number {
@@ -97,12 +97,11 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   }
 
   wake(): void {
-    this.isWoken = true;
-    this.context.burst.add(this);
+    this.context.burst.addSender(this);
   }
 
   takeRequests(): void {
-    if (this.isWoken) this.advance();
+    this.advance();
   }
 
   sendReplies(nowMs: number): void {
@@ -143,7 +142,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     this.strangerMs = session.identity ? 0 : this.strangerMs + awakeMs;
     if (this.strangerMs >= headersMs) this.end(undefined);
 
-    const isStalled = this.lacksBytes && reader.isMidCommand && !this.isPaused;
+    const isStalled = this.lacksBytes && reader.isMidCommand && !this.isPaused && !isHeldBack(socket);
     if (!isStalled || this.bytesSinceStall >= BODY_PROGRESS_BYTES) this.stalledMs = this.bytesSinceStall = 0;
     else this.stalledMs += awakeMs;
     if (this.stalledMs >= bodyStallMs) this.end(new Failure('ERR the command arrived too slowly'));
@@ -174,7 +173,6 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
 
   private advance(): void {
     const { replies, pipeline, socket } = this;
-    this.isWoken = false;
     try {
       this.lacksBytes = this.startBatches();
     } catch (error) {
@@ -193,7 +191,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   private get isOver(): boolean {
     const { session, reader } = this;
     if (this.state === 'last' || session.hasQuit) return true;
-    if (!this.lacksBytes) return false;
+    if (!this.lacksBytes || isHeldBack(this.socket)) return false;
     const isQuiet = !reader.isMidCommand && !session.transaction && !session.watch;
     return this.socket.readableEnded || (isQuiet && this.bytesAtRest === this.socket.bytesRead);
   }
@@ -267,7 +265,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     waiting.cancel = ticket.wait(guess + COPIES * Math.min(length, SMALL_BYTES_MAX), (refusal) => {
       if (refusal) return this.onNoRoom(refusal);
       waiting.ticket = ticket;
-      this.wake();
+      this.context.burst.add(this);
     });
     return undefined;
   }
@@ -299,7 +297,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
       if (batch.open > 0) replies.weight += batch.weight;
       else releaseBatch(batch);
       this.stalledMs = 0;
-      if (hasStarted) this.context.burst.add(this);
+      if (hasStarted) this.wake();
     }
     return hasStarted;
   }

@@ -67,7 +67,11 @@ export class RespListener {
       keepAlive: true,
       keepAliveInitialDelay: PROBE_AFTER_MS,
     };
-    this.server = createServer(socketOptions, (socket) => (this.gate ? this.gate.accept(socket) : this.accept(socket)));
+    this.server = createServer(socketOptions, (socket) => {
+      this.context.burst.onAccepted();
+      if (this.gate) this.gate.accept(socket);
+      else this.accept(socket);
+    });
     this.server.maxConnections = connectionsMax + REFUSED_CONNECTIONS_MAX;
   }
 
