@@ -1,12 +1,12 @@
-import { isBefore } from '../base/key-order.js';
+import { isBefore, sortKeys } from '../base/key-order.js';
 import type { HashIndex } from './hash-index.js';
 import { emptyList, type HashList, HashLists } from './hash-lists.js';
 import type { Ref } from './pages.js';
 import type { Records } from './records.js';
 
 const RANGE_RECORDS = { usual: 256, most: 640 };
-/** Of one split. A part that is still too large is split when it is read. */
-const PARTS_MAX = 4096;
+/** Of one split. More would make the first read slower. A part that is still too large is split when it is read. */
+const PARTS_MAX = 128;
 const SAMPLES_PER_PART = 4;
 const RECORDS_PER_STEP = 64;
 /** The index is given up once this share of its records have come or gone. That bounds its size, and pays for the next. */
@@ -24,22 +24,10 @@ const rangeFrom = (start: string): Range => ({ start, startsAfter: isBefore(star
 /** It yields wherever its caller may pause. */
 type Work = Generator<undefined, void>;
 
-/** Keeps `sorted` so. One sort of all samples would hold up requests. */
-function insertOnce(sorted: string[], id: string): void {
-  const isLower = isBefore(id);
-  let low = 0;
-  for (let high = sorted.length; low < high; ) {
-    const middle = (low + high) >> 1;
-    if (isLower(sorted[middle])) low = middle + 1;
-    else high = middle;
-  }
-  if (sorted[low] !== id) sorted.splice(low, 0, id);
-}
-
 /**
  * Finds records by the order of their ids. It cuts the ids into ranges, and keeps each range's hashes in no order.
  * It begins as one range, and a range is split only when it is read: the first read costs one pass over the records,
- * and later ones only what they read.
+ * and reading everything about three.
  *
  * Hashes are hints. Reading looks each one up, and takes the records that it finds within the range. So a record may
  * move, change or go without a word to the index, and only a new record's hash has to be noted.
@@ -121,12 +109,12 @@ export class RangeIndex {
   private *split(at: number): Work {
     const range = this.ranges[at];
     const parts = Math.min(PARTS_MAX, Math.ceil(range.length / RANGE_RECORDS.usual));
-    const samples: string[] = [];
+    const samples = new Set<string>();
     for (const hash of this.lists.sample(range, parts * SAMPLES_PER_PART)) {
-      this.forEachWithin([hash], at, at + 1, (id) => insertOnce(samples, id));
+      this.forEachWithin([hash], at, at + 1, (id) => samples.add(id));
       yield;
     }
-    const starts = samples.filter((_, place) => place > 0 && place % SAMPLES_PER_PART === 0);
+    const starts = sortKeys([...samples]).filter((_, place) => place > 0 && place % SAMPLES_PER_PART === 0);
     this.ranges.splice(at, 1, ...[range.start, ...starts].map(rangeFrom));
     yield* this.file(range, at, at + 1 + starts.length);
   }
