@@ -1,7 +1,9 @@
 import { Packr, Unpackr } from 'msgpackr';
 import { Call } from './call.js';
+import { setImmediate } from './clock.js';
 import type { Endpoint } from './endpoint.js';
 import { badReply, type ErrorCode, ShoalError } from './errors.js';
+import type { Monitor } from './monitor.js';
 import { errorOf, mayUndoUpdate, pause, type Transport } from './transport.js';
 
 const BATCH_ITEMS_MAX = 1000;
@@ -38,13 +40,14 @@ export class BatchCall<T = unknown> extends Call<T> {
   constructor(
     timeoutMs: number,
     signal: AbortSignal | undefined,
+    monitor: Monitor | undefined,
     readonly kind: BatchKind,
     readonly key: string,
     /** What a put sends. The others send the key. */
     readonly item: PutItem | undefined,
     readonly interpret: (result: Result, key: string) => T,
   ) {
-    super(timeoutMs, signal);
+    super(timeoutMs, signal, monitor);
   }
 }
 
@@ -135,7 +138,9 @@ function settle(call: BatchCall, result: Result): void {
   const { code } = result;
   try {
     if (code === undefined) {
-      call.succeed(call.interpret(result, call.key));
+      const value = call.interpret(result, call.key);
+      if (call.kind === 'get' && !call.settled) call.monitor?.read(result.found === true);
+      call.succeed(value);
       return;
     }
     call.setback = new ShoalError(code, result.error ?? code);

@@ -1,4 +1,6 @@
+import { clearTimeout, setTimeout } from './clock.js';
 import { ShoalError } from './errors.js';
+import type { Monitor } from './monitor.js';
 
 /** One listener serves all the calls of a signal, since Node.js warns of a leak at the eleventh. */
 const callsBySignal = new WeakMap<AbortSignal, Set<{ fail(error: unknown): void }>>();
@@ -39,6 +41,8 @@ export class Call<T> {
   constructor(
     private readonly timeoutMs: number,
     private readonly signal: AbortSignal | undefined,
+    /** Missing for a part of another call, which is counted as a whole. */
+    readonly monitor: Monitor | undefined,
   ) {
     if (signal) {
       signal.throwIfAborted();
@@ -57,8 +61,10 @@ export class Call<T> {
 
   fail(error: unknown): void {
     if (!this.settle()) return;
-    this.reject(this.uncertain ? withUnknownOutcome(error) : error);
+    const reason = this.uncertain ? withUnknownOutcome(error) : error;
+    this.reject(reason);
     this.onFail?.();
+    if (reason instanceof ShoalError) this.monitor?.error(reason);
   }
 
   private expire(): void {

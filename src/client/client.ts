@@ -3,6 +3,7 @@ import type { Answer } from './endpoint.js';
 import { Entries } from './entries.js';
 import { badRequest } from './errors.js';
 import { Loads } from './loads.js';
+import type { ClientEvents, ClientStats, Listener } from './monitor.js';
 import { type CallOptions, type ClientOptions, checkText, wholeMs } from './options.js';
 import { deleteIf, ifVersion, isDone, jsonOf, pathOf } from './requests.js';
 import { Scheduler } from './scheduler.js';
@@ -111,6 +112,22 @@ export class ShoalClient extends Entries<unknown, unknown> {
       more = page.keys.length > 0 && (page.truncated || page.next_cursor !== '');
       after = page.keys.at(-1) ?? after;
     }
+  }
+
+  /** The counts so far. */
+  stats(): ClientStats {
+    return { ...this.#scheduler.monitor.counts };
+  }
+
+  /** No event needs a listener, not even `error`. */
+  on<Event extends keyof ClientEvents>(event: Event, listener: Listener<Event>): this {
+    this.#scheduler.monitor.on(event, listener);
+    return this;
+  }
+
+  off<Event extends keyof ClientEvents>(event: Event, listener: Listener<Event>): this {
+    this.#scheduler.monitor.off(event, listener);
+    return this;
   }
 
   /** Refuses new calls, lets those under way end, and closes the connections. */

@@ -1,6 +1,8 @@
 import http from 'node:http';
 import https from 'node:https';
 import querystring from 'node:querystring';
+import { clearTimeout, nowMs, setTimeout } from './clock.js';
+import type { Credentials } from './credentials.js';
 import { badRequest } from './errors.js';
 import { type ClientOptions, TIMER_MS_MAX } from './options.js';
 
@@ -53,7 +55,11 @@ export class Endpoint {
   private answers = 0;
   private clock: { id: string; aheadMs: number } | undefined;
 
-  constructor(text: string, { token, tls }: ClientOptions) {
+  constructor(
+    text: string,
+    { token, tls }: ClientOptions,
+    private readonly credentials: Credentials,
+  ) {
     const url = URL.canParse(text) ? new URL(text) : undefined;
     // The text stays out of the message, since it may hold a password.
     if (url?.protocol !== 'http:' && url?.protocol !== 'https:') {
@@ -64,13 +70,10 @@ export class Endpoint {
     if (tls && !this.secure) throw badRequest(`tls is set, but ${url.origin} is not an https URL`);
     this.basePath = url.pathname.replace(/\/$/, '');
     this.target = { host: url.hostname.replace(/^\[|\]$/g, ''), port: url.port || undefined };
-    if (token) {
-      if (!/^[\x20-\x7e]+$/.test(token)) throw badRequest('the token must be printable ASCII, with no line end');
-      this.headers.authorization = `Bearer ${token}`;
-    } else if (url.username) {
+    if (!token && url.username) {
       // Unlike decodeURIComponent, this takes a password that holds a bare percent sign.
-      const credentials = querystring.unescape(`${url.username}:${url.password}`);
-      this.headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`;
+      const pair = querystring.unescape(`${url.username}:${url.password}`);
+      this.headers.authorization = `Basic ${Buffer.from(pair).toString('base64')}`;
     }
     const settings = { ...tls, keepAlive: true, maxSockets: SOCKETS_MAX, timeout: IDLE_MS };
     const Agent = this.secure ? https.Agent : http.Agent;
@@ -79,7 +82,7 @@ export class Endpoint {
 
   /** A time on the node's own clock that is at most `afterMs` from now, if the node has told us its clock. */
   deadline(afterMs: number): string | undefined {
-    return this.clock && `${Math.floor(performance.now() + this.clock.aheadMs + afterMs)} ${this.clock.id}`;
+    return this.clock && `${Math.floor(nowMs() + this.clock.aheadMs + afterMs)} ${this.clock.id}`;
   }
 
   forgetClock(): void {
@@ -88,6 +91,7 @@ export class Endpoint {
 
   /** With `background`, waiting for the answer does not keep the process alive. */
   send({ method, path, headers, body, waitMs }: Request, patience: Patience, background = false): Exchange {
+    if (this.credentials.header !== undefined) this.headers.authorization = this.credentials.header;
     const request = (this.secure ? https : http).request({
       ...this.target,
       method,
@@ -159,6 +163,6 @@ export class Endpoint {
   private readClock(header: string | string[] | undefined): void {
     if (typeof header !== 'string') return;
     const [ms, id] = header.split(' ');
-    this.clock = { id, aheadMs: Number(ms) - performance.now() };
+    this.clock = { id, aheadMs: Number(ms) - nowMs() };
   }
 }

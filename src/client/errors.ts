@@ -8,6 +8,7 @@ export type ErrorCode =
   | 'INTERNAL'
   | 'BAD_VALUE'
   | 'BAD_REPLY'
+  | 'NO_TOKEN'
   | 'TIMEOUT'
   | 'OVERLOADED'
   | 'CLOSED';

@@ -2,4 +2,5 @@ export { type IncrOptions, type KeysOptions, type PurgeTarget, ShoalClient } fro
 export type { Entries, Entry, GrantedLease, Lease, LeaseOptions } from './entries.js';
 export { type ErrorCode, ShoalError } from './errors.js';
 export type { LoadOptions } from './loads.js';
+export type { ClientEvents, ClientStats } from './monitor.js';
 export type { CallOptions, ClientOptions, WriteOptions } from './options.js';

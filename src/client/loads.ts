@@ -47,8 +47,9 @@ export class Loads {
 
   private async serve(call: Call<Buffer | undefined>, key: string, load: Load, options: LoadOptions): Promise<void> {
     const place = ++this.begun;
-    while (!call.settled) {
+    for (let reads = 0; !call.settled; reads++) {
       const { found, value } = await this.scheduler.batched('get', key, undefined, (result) => result, PART);
+      if (reads === 0) this.scheduler.monitor.read(found === true);
       if (found) return call.succeed(value ?? Buffer.alloc(0));
       if (call.settled) return;
       const flight = this.flights.get(key) ?? this.launch(key, load, options);
@@ -99,6 +100,7 @@ export class Loads {
     let spent = false;
     try {
       signal.throwIfAborted();
+      this.scheduler.monitor.counts.loads++;
       loaded.bytes = await load(signal);
       if (loaded.bytes === undefined) return loaded;
       const asOf = this.begun;

@@ -9,7 +9,8 @@ const BLANK = /^\p{White_Space}*$/u;
 export interface ClientOptions {
   /** The client listeners of any of the nodes. `http://127.0.0.1:8080` unless given. */
   urls?: string | readonly string[] | undefined;
-  token?: string | undefined;
+  /** A function is asked before the first request, and again when a node refuses what it gave. */
+  token?: string | (() => string | Promise<string>) | undefined;
   /** Milliseconds for a whole call, retries included. 10,000 unless given. */
   timeout?: number | undefined;
   /** Milliseconds of silence after which a node counts as hung. 3,000 unless given, or a third of `timeout` if less. */

@@ -4,6 +4,7 @@
 // that is down is left to the transport. A URL of which nothing is known counts as an owner of every key: it keeps its
 // share of the calls, and those calls are what gets it asked.
 import querystring from 'node:querystring';
+import { nowMs } from './clock.js';
 import type { Answer, Endpoint } from './endpoint.js';
 import { PartitionTable } from './partition-table.js';
 
@@ -55,7 +56,7 @@ export class Owners {
   /** Notes that the endpoint has served a call, and asks it in the background if that is due. */
   served(endpoint: Endpoint): void {
     const knowledge = this.known.get(endpoint);
-    if (knowledge && knowledge.askAtMs <= performance.now()) void this.ask(endpoint, knowledge);
+    if (knowledge && knowledge.askAtMs <= nowMs()) void this.ask(endpoint, knowledge);
   }
 
   private async ask(endpoint: Endpoint, knowledge: Knowledge): Promise<void> {
@@ -66,7 +67,7 @@ export class Owners {
     const request = { method: 'GET', path: '/v1/partitions', headers, waitMs: attemptMs };
     const result = await endpoint.send(request, { connectMs: attemptMs, silenceMs: attemptMs }, true).result;
     const isRefused = 'status' in result && result.status < 500 && !this.learn(knowledge, result);
-    knowledge.askAtMs = performance.now() + (isRefused ? REFUSED_ASK_EVERY_MS : ASK_EVERY_MS);
+    knowledge.askAtMs = nowMs() + (isRefused ? REFUSED_ASK_EVERY_MS : ASK_EVERY_MS);
   }
 
   /** False if the answer is neither a table nor word that ours still holds. */

@@ -1,7 +1,9 @@
 import { BatchCall, Batcher, type BatchKind, type PutItem, type Result } from './batcher.js';
 import { Call } from './call.js';
+import { clearInterval, setInterval } from './clock.js';
 import type { Answer, Request } from './endpoint.js';
 import { ShoalError } from './errors.js';
+import { Monitor } from './monitor.js';
 import { type CallOptions, type ClientOptions, checkKey, TIMER_MS_MAX, timerMs } from './options.js';
 import { errorOf, type Safety, Transport } from './transport.js';
 
@@ -34,6 +36,7 @@ interface Lane {
 
 /** Keeps the calls for each key in the order in which they were made, and lets all others overlap. */
 export class Scheduler {
+  readonly monitor = new Monitor();
   private readonly transport: Transport;
   private readonly batcher: Batcher;
   private readonly lanes = new Map<string, Lane>();
@@ -59,7 +62,15 @@ export class Scheduler {
     try {
       checkKey(key);
       this.admit(options);
-      const call = new BatchCall(this.timeoutMs(options), options?.signal, kind, key, item, interpret);
+      const call = new BatchCall(
+        this.timeoutMs(options),
+        options?.signal,
+        this.monitorOf(options),
+        kind,
+        key,
+        item,
+        interpret,
+      );
       this.calls++;
       this.enter(key, call as BatchCall);
       return call.promise;
@@ -71,7 +82,7 @@ export class Scheduler {
   /** A call without a key starts when the changes made before it have ended. */
   single<T>(key: string | undefined, single: Single<T>, options: CallOptions | undefined): Promise<T> {
     this.admit(options);
-    const call = new Call<T>(this.timeoutMs(options, single.request.waitMs), options?.signal);
+    const call = new Call<T>(this.timeoutMs(options, single.request.waitMs), options?.signal, this.monitorOf(options));
     this.calls++;
     const run = (): Promise<void> => this.run(call, key, single).finally(() => this.countOut());
     if (key === undefined) {
@@ -92,7 +103,7 @@ export class Scheduler {
   /** A call that takes several requests. `close` waits for it, and lets its parts through. */
   compound<T>(options: CallOptions, extraMs: number, work: (call: Call<T>) => Promise<void>): Promise<T> {
     this.admit(options);
-    const call = new Call<T>(this.timeoutMs(options, extraMs), options.signal);
+    const call = new Call<T>(this.timeoutMs(options, extraMs), options.signal, this.monitor);
     this.calls++;
     work(call).catch((error) => call.fail(error));
     return call.promise.finally(() => this.countOut());
@@ -116,6 +127,10 @@ export class Scheduler {
   private timeoutMs(options: CallOptions | undefined, extraMs = 0): number {
     if (options?.timeout !== undefined) return timerMs('timeout', options.timeout);
     return Math.min(this.transport.timeoutMs + extraMs, TIMER_MS_MAX);
+  }
+
+  private monitorOf(options: CallOptions | undefined): Monitor | undefined {
+    return options === PART ? undefined : this.monitor;
   }
 
   private admit(options: CallOptions | undefined): void {

@@ -1,4 +1,6 @@
 import type { Call } from './call.js';
+import { nowMs, setTimeout } from './clock.js';
+import { Credentials } from './credentials.js';
 import { type Answer, type Breakdown, Endpoint, type Request } from './endpoint.js';
 import { badRequest, type ErrorCode, ShoalError } from './errors.js';
 import { type ClientOptions, timerMs } from './options.js';
@@ -47,6 +49,7 @@ export function errorOf({ status, body }: Answer): ShoalError {
 /** Spreads requests over the nodes that work, each key to an owner where one is known, and moves them on from those that do not. */
 export class Transport {
   readonly timeoutMs: number;
+  readonly credentials: Credentials;
   private readonly attemptMs: number;
   private readonly endpoints: Endpoint[];
   /** Those that failed, and when to probe each. They get calls again once a probe is answered, or if all have failed. */
@@ -59,7 +62,8 @@ export class Transport {
     if (urls.length === 0) throw badRequest('urls must name at least one node');
     this.timeoutMs = timerMs('timeout', options.timeout ?? 10_000);
     this.attemptMs = timerMs('attemptTimeout', options.attemptTimeout ?? Math.min(3000, this.timeoutMs / 3));
-    this.endpoints = urls.map((url) => new Endpoint(url, options));
+    this.credentials = new Credentials(options.token, this.timeoutMs);
+    this.endpoints = urls.map((url) => new Endpoint(url, options, this.credentials));
     this.owners = new Owners(this.endpoints, this.attemptMs);
     this.turn = Math.floor(Math.random() * urls.length);
   }
@@ -100,7 +104,15 @@ export class Transport {
     calls: readonly Waiter[],
     first?: Endpoint,
   ): Promise<Answer | undefined> {
+    const { credentials } = this;
+    let refusal: { header: string | undefined; answer: Answer } | undefined;
     for (let tries = 1; !calls.some((call) => call.settled); tries++) {
+      if (credentials.isDue) {
+        await credentials.renew();
+        if (calls.some((call) => call.settled)) return undefined;
+      }
+      const { header } = credentials;
+      if (refusal && refusal.header === header) return refusal.answer;
       const endpoint = first && tries === 1 ? first : this.choose();
       const earlier = calls.map((call) => call.uncertain);
       const result = await this.attempt(endpoint, request, safety, calls);
@@ -112,9 +124,11 @@ export class Transport {
         this.probeAtMs.delete(endpoint);
         if (result.status < 300) this.owners.served(endpoint);
         else if (result.status < 500) noteRefusal();
-        return result;
+        if (result.status !== 401 || !credentials.refused(header) || refusal) return result;
+        refusal = { header, answer: result };
+        continue;
       }
-      this.probeAtMs.set(endpoint, performance.now() + PROBE_EVERY_MS);
+      this.probeAtMs.set(endpoint, nowMs() + PROBE_EVERY_MS);
       endpoint.forgetClock();
       const error = 'status' in result ? errorOf(result) : unreachable(endpoint, result, safety);
       const refused =
@@ -179,7 +193,7 @@ export class Transport {
 
   private choices(): readonly Endpoint[] {
     const { endpoints, probeAtMs } = this;
-    for (const [endpoint, atMs] of probeAtMs) if (atMs <= performance.now()) void this.revive(endpoint);
+    for (const [endpoint, atMs] of probeAtMs) if (atMs <= nowMs()) void this.revive(endpoint);
     const working = probeAtMs.size === 0 ? endpoints : endpoints.filter((endpoint) => !probeAtMs.has(endpoint));
     return working.length > 0 ? working : endpoints;
   }
@@ -188,7 +202,7 @@ export class Transport {
     this.probeAtMs.set(endpoint, Number.POSITIVE_INFINITY);
     const result = await this.probe(endpoint);
     if ('status' in result && result.status < 500) this.probeAtMs.delete(endpoint);
-    else this.probeAtMs.set(endpoint, performance.now() + PROBE_EVERY_MS);
+    else this.probeAtMs.set(endpoint, nowMs() + PROBE_EVERY_MS);
   }
 }
 

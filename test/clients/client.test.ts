@@ -264,6 +264,53 @@ describe('calls', () => {
   });
 });
 
+describe('a token function', () => {
+  test('is asked once for many calls, and again when its token is refused', async () => {
+    const tokens = ['expired', TOKEN];
+    let asks = 0;
+    const client = connect({ token: async () => tokens[asks++] });
+    expect(asks).toBe(0);
+    const counts = await Promise.all(range(20).map((index) => client.incr(`renewed:${index}`)));
+    await client.set('renewed', 1);
+    expect([counts, asks]).toEqual([Array(20).fill(1), 2]);
+  });
+
+  test('that keeps giving a wrong token is not asked at every call', async () => {
+    let asks = 0;
+    const client = connect({ token: () => `wrong-${asks++}` });
+    for (const _ of range(40)) await expect(client.get('a')).rejects.toMatchObject({ code: 'UNAUTHORIZED' });
+    expect(asks).toBeLessThan(40);
+  });
+
+  test.each([
+    [() => Promise.reject(new Error('no issuer')), /token function failed: no issuer/],
+    [() => undefined, /must give a string/],
+    [() => 'secret\n', /must give a string/],
+  ])('that fails says so, and is asked again', async (fail, message) => {
+    let token = fail;
+    const client = connect({ token: () => token() });
+    const failure = { code: 'NO_TOKEN', message: expect.stringMatching(message), outcome: undefined };
+    await expect(client.set('no-token', 1)).rejects.toMatchObject(failure);
+    token = () => TOKEN;
+    expect(await client.has('no-token')).toBe(false);
+  });
+});
+
+test('hits, misses, loads and errors are counted, and a listener that throws harms nothing', async () => {
+  const client = connect();
+  const heard: string[] = [];
+  client.on('warning', (message) => heard.push(message));
+  client.on('error', (error) => {
+    heard.push(error.code);
+    throw new Error('oops');
+  });
+  await client.getOrLoad('counted', () => 'text');
+  await Promise.all([client.get('counted'), client.has('counted'), client.getEntry('uncounted')]);
+  await expect(client.incr('counted')).rejects.toThrow(/not an integer/);
+  expect(client.stats()).toMatchObject({ hits: 2, misses: 2, loads: 1, errors: 1, outages: 0 });
+  expect(heard).toEqual(['BAD_REQUEST', 'a listener for "error" threw: Error: oops']);
+});
+
 describe('getOrLoad', () => {
   test('loads once for many callers in many clients', async () => {
     let loads = 0;
