@@ -3,7 +3,7 @@
 import { isUtf8 } from 'node:buffer';
 import { asBuffer } from '../base/bytes.js';
 import { InvalidError } from '../base/errors.js';
-import { hashOfNamed } from './hash.js';
+import { FIELDS_MAX, hashOfNamed, TOO_MANY_FIELDS } from './hash.js';
 
 const BASE64 = /^[A-Za-z0-9+/]*={0,2}$/;
 const NAME_SHOWN_MAX = 60;
@@ -13,8 +13,9 @@ const NO_FIELDS = new InvalidError('a hash must have a field; to empty it, delet
 /** Gives the stored form. Throws an `InvalidError`, which never repeats a value. */
 export function hashOfJson(json: Uint8Array): Uint8Array {
   const text = isUtf8(json) ? asBuffer(json).toString() : '';
+  const literals = nameLiteralsIn(text);
   const object = parseObject(text);
-  const names = namesIn(text);
+  const names = new Set<string>(JSON.parse(`[${literals.join()}]`));
   if (names.size === 0) throw NO_FIELDS;
   return hashOfNamed(names, (name) => contentOf(name, object[name]));
 }
@@ -28,20 +29,28 @@ function parseObject(text: string): Record<string, unknown> {
   }
 }
 
-/** The names of a valid JSON object in their order, which `JSON.parse` does not keep for those that are numbers. */
-function namesIn(text: string): Set<string> {
-  const names = new Set<string>();
-  let [depth, start, end] = [0, 0, 0];
+/**
+ * The names of a JSON object in their order, which `JSON.parse` does not keep for those that are numbers. It takes any
+ * text, so that one which would take too long to parse is refused first.
+ */
+function nameLiteralsIn(text: string): string[] {
+  const literals: string[] = [];
+  let [depth, start, end, elements] = [0, 0, 0, 0];
   for (let at = 0; at < text.length; at++) {
     const character = text[at];
     if (character === '"') {
-      for (start = at++; text[at] !== '"'; ) at += text[at] === '\\' ? 2 : 1;
+      for (start = at++; at < text.length && text[at] !== '"'; ) at += text[at] === '\\' ? 2 : 1;
       end = at + 1;
-    } else if (character === '{') depth++;
-    else if (character === '}') depth--;
-    else if (character === ':' && depth === 1) names.add(JSON.parse(text.slice(start, end)));
+    } else if (character === '}') depth--;
+    else if (character === ':' && depth === 1) literals.push(text.slice(start, end));
+    else if (character === '{' || character === '[' || character === ',') {
+      if (character === '{') depth++;
+      elements++;
+    }
+    // A field in base64 is an object in the object.
+    if (literals.length > FIELDS_MAX || elements > 2 * FIELDS_MAX) throw TOO_MANY_FIELDS;
   }
-  return names;
+  return literals;
 }
 
 function contentOf(name: string, value: unknown): Uint8Array | string {

@@ -10,11 +10,16 @@
 
 import { isUtf8 } from 'node:buffer';
 import { asBuffer } from '../base/bytes.js';
+import { InvalidError } from '../base/errors.js';
 import { bytesOfName, nameOfBytes } from './key-bytes.js';
 
 /** Marks an entry as a hash. No caller can give or purge it, since their tags hold no comma. */
 export const HASH_TAG = ',hash';
+/** Nothing else runs on the node while it goes through a hash's fields. */
+export const FIELDS_MAX = 65_536;
+export const TOO_MANY_FIELDS = new InvalidError(`a hash may have at most ${FIELDS_MAX} fields; nothing was changed`);
 
+const SHORTEST_LINE = '"":"",\n';
 const [NEWLINE, QUOTE, COMMA, BACKSLASH] = Buffer.from('\n",\\');
 const [OPENING, SEPARATOR, CLOSING] = ['{\n', ',\n', '\n}'].map((text) => Buffer.from(text));
 const BASE64_OPENING = '{"base64":"';
@@ -41,7 +46,10 @@ export function getField(hash: Uint8Array, field: Uint8Array): Uint8Array | unde
   return span && valueIn(source, span[0] + Buffer.byteLength(label), span[1]);
 }
 
-/** `pairs` is field, value, field, value. A field that is there keeps its place, and a new one goes last. */
+/**
+ * `pairs` is field, value, field, value. A field that is there keeps its place, and a new one goes last.
+ * Throws `TOO_MANY_FIELDS`.
+ */
 export function withFields(
   hash: Uint8Array | undefined,
   pairs: readonly Uint8Array[],
@@ -53,7 +61,10 @@ export function withFields(
   }
   const runs = hash ? spliced(asBuffer(hash), lines) : [];
   for (const line of lines.values()) runs.push(line);
-  return [joined(runs), lines.size];
+  const next = joined(runs);
+  const mayBeFull = lines.size > 0 && next.length > FIELDS_MAX * SHORTEST_LINE.length;
+  if (mayBeFull && fieldCount(next) > FIELDS_MAX) throw TOO_MANY_FIELDS;
+  return [next, lines.size];
 }
 
 /** For fields that have their JSON names already. They are distinct, and there is at least one. */

@@ -1,6 +1,16 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { fieldCount, fieldsOf, getField, HASH_TAG, userTags, withFields, withoutFields } from '../../src/kv/hash.js';
+import {
+  FIELDS_MAX,
+  fieldCount,
+  fieldsOf,
+  getField,
+  HASH_TAG,
+  userTags,
+  withFields,
+  withoutFields,
+} from '../../src/kv/hash.js';
+import { hashOfJson } from '../../src/kv/hash-json.js';
 import { tagsFault } from '../../src/kv/rules.js';
 
 const buffers = (...texts: string[]): Buffer[] => texts.map((text) => Buffer.from(text, 'latin1'));
@@ -48,4 +58,15 @@ test('the stored form is fixed, since snapshots hold it', () => {
 test('no caller can give the tag of a hash, and none sees it', () => {
   expect(tagsFault([HASH_TAG])).toBeDefined();
   expect(userTags(['a', HASH_TAG, 'hash'])).toEqual(['a', 'hash']);
+});
+
+test('a hash has a limit of fields, whichever way they come', () => {
+  const jsonOf = (count: number, value = '""') =>
+    Buffer.from(`{${Array.from({ length: count }, (_, at) => `"${at}":${value}`)}}`);
+  const full = hashOfJson(jsonOf(FIELDS_MAX, '{"base64":""}'));
+  expect(fieldCount(withFields(full, buffers('7', 'changed'))[0])).toBe(FIELDS_MAX);
+  expect(() => withFields(full, buffers('new', ''))).toThrow('at most 65536 fields');
+  expect(() => hashOfJson(jsonOf(FIELDS_MAX + 1))).toThrow('at most 65536 fields');
+  expect(() => hashOfJson(jsonOf(1, '['.repeat(1e6)))).toThrow('at most 65536 fields');
+  expect(() => hashOfJson(Buffer.from('{"open'))).toThrow('must be a JSON object');
 });

@@ -1,7 +1,7 @@
 // Reads the keys of the selected database, a page of SCAN at a time. Sizes come before values, so that only about
 // `GROUP_BYTES_MAX` of them, or one larger value, is in memory.
 
-import { withFields } from '../../../kv/hash.js';
+import { FIELDS_MAX, withFields } from '../../../kv/hash.js';
 import { DURATION_MS_MAX } from '../../../settings/duration.js';
 import { VALUE_BYTES_MAX } from '../../../settings/groups/memory.js';
 import { accepted, type RedisCommand, type RedisConnection, Refusal } from './connection.js';
@@ -121,6 +121,7 @@ async function readLongHash(connection: RedisConnection, key: Buffer, [cursor, p
 
 function hashOf(key: Buffer, pairs: Buffer[], ttlMs: number, askedAtMs: number): Reading {
   if (pairs.length === 0) return { key, found: 'nothing' };
+  if (pairs.length > 2 * FIELDS_MAX) return { key, found: 'too large' };
   return readingOf(key, 'hash', withFields(undefined, pairs)[0] as Buffer, ttlMs, askedAtMs);
 }
 
