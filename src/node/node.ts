@@ -62,12 +62,23 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   access.follow(({ quotas }) => core.store.setQuotas(quotas));
   const drain = new Drain(core, log);
   const routes = createRoutes({ settings, data, auth, tuist, drain, log });
-  const connectionsMax = connectionsOf(settings.memoryBytesMax);
-  const client = createListener({ ...routes.client, connectionsMax, tls: tls.client, log });
+  const forClients = { connectionsMax: connectionsOf(settings.memoryBytesMax), tls: tls.client, log };
+  const client = createListener({
+    ...routes.client,
+    ...forClients,
+    otherConnections: (): number => resp?.connectionCount ?? 0,
+  });
   const management = createListener({ ...routes.management, tls: tls.management, log });
   const resp =
     settings.respAddress &&
-    createRespListener({ ...routes.shared, settings, values: data.values, auth, tls: tls.client, log });
+    createRespListener({
+      ...routes.shared,
+      ...forClients,
+      settings,
+      values: data.values,
+      auth,
+      otherConnections: (): number => client.connectionCount,
+    });
 
   async function close(graceMs: number): Promise<void> {
     // Requests in flight may still need the peers, and nodes that restart at once must see that this one is not done.

@@ -7,7 +7,6 @@ import type { RequestObserver } from '../net/http/observer.js';
 import type { ListenerTls } from '../net/tls/gate.js';
 import { RespListener } from '../protocols/resp/listener.js';
 import { createServices, type NodeFacts } from '../protocols/resp/services.js';
-import { connectionsOf } from '../settings/groups/memory.js';
 import { readManifest } from '../settings/package.js';
 import type { Settings } from '../settings/table.js';
 
@@ -19,13 +18,15 @@ export interface RespOptions {
   observer: RequestObserver;
   stats: Stats;
   tls: ListenerTls | undefined;
+  connectionsMax: number;
+  otherConnections(): number;
   log: Log;
 }
 
-/** It shares the client listener's credentials, certificate, memory and metrics. */
+/** It shares the client listener's credentials, certificate, memory, limit of connections and metrics. */
 export function createRespListener(options: RespOptions): RespListener {
-  const { settings, values, auth, admission, observer, stats, tls, log } = options;
-  const { valueBytesMax, memoryBytesMax } = settings;
+  const { settings, values, auth, admission, observer, stats, tls, connectionsMax, otherConnections, log } = options;
+  const { valueBytesMax } = settings;
   const { version } = readManifest();
 
   function facts(): NodeFacts {
@@ -47,11 +48,6 @@ export function createRespListener(options: RespOptions): RespListener {
   }
 
   const services = createServices({ values, auth, admission, valueBytesMax, facts, log });
-  const listener: RespListener = new RespListener({
-    services,
-    observer,
-    tls,
-    connectionsMax: connectionsOf(memoryBytesMax),
-  });
+  const listener: RespListener = new RespListener({ services, observer, tls, connectionsMax, otherConnections });
   return listener;
 }

@@ -78,6 +78,23 @@ test('a page that posts to an open node runs nothing, and commands show in the m
   expect(await client.send('INFO', 'stats')).toMatch(/keyspace_hits:1\r\nkeyspace_misses:1\r/);
 });
 
+test('Redis and HTTP clients share one limit of connections', async () => {
+  const [node] = (await start(1, { SHOAL_MAX_MEMORY: '128MiB' })).nodes;
+  const ports = Array.from({ length: 2048 }, (_, index) => (index % 2 === 0 ? node.ports.resp : node.ports.api));
+  const crowd = await Promise.all(ports.map((port) => connect(port)));
+  onTestFinished(() => {
+    for (const client of crowd) client.close();
+  });
+  async function answerOf(port: number, line: string): Promise<string> {
+    const client = await connect(port);
+    client.socket.end(line);
+    await client.closed;
+    return client.unread;
+  }
+  await eventually(async () => expect(await answerOf(node.ports.resp, 'PING\r\n')).toContain('max number of clients'));
+  expect(await answerOf(node.ports.api, '')).toContain('at its limit of 2048 connections');
+});
+
 test('a busy port is named, by a node that starts and by `config check`', async () => {
   const [node] = (await start(1)).nodes;
   const anyPort = { SHOAL_API_ADDR: '127.0.0.1:0', SHOAL_MGMT_ADDR: '127.0.0.1:0', SHOAL_DIST_ADDR: '127.0.0.1:0' };

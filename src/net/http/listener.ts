@@ -32,6 +32,7 @@ const ACCEPT_BACKLOG = 4096;
 export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
 
 export interface Listener {
+  readonly connectionCount: number;
   /** Rejects with the system's error, such as EADDRINUSE. Without a host it listens on all interfaces. */
   listen(host: string | undefined, port: number): Promise<AddressInfo>;
   /** An upgraded connection belongs to the handler: `close` neither waits for it nor cuts it. */
@@ -53,6 +54,8 @@ export interface ListenerOptions {
   tls?: ListenerTls | undefined;
   timeouts?: Partial<Timeouts>;
   connectionsMax?: number;
+  /** Those of another listener, which count against the same limit. */
+  otherConnections?(): number;
 }
 
 export function createListener(options: ListenerOptions): Listener {
@@ -111,6 +114,10 @@ class HttpListener implements Listener {
       else this.gate.accept(socket);
     });
     this.routeEvents();
+  }
+
+  get connectionCount(): number {
+    return this.connections.size;
   }
 
   async listen(host: string | undefined, port: number): Promise<AddressInfo> {
@@ -181,7 +188,7 @@ class HttpListener implements Listener {
   }
 
   private lackOfRoom(): string | undefined {
-    if (this.connections.size < this.connectionsMax) return undefined;
+    if (this.connections.size + (this.options.otherConnections?.() ?? 0) < this.connectionsMax) return undefined;
     return `this node is at its limit of ${this.connectionsMax} connections`;
   }
 

@@ -24,6 +24,8 @@ export interface RespListenerOptions {
   services: Services;
   observer: Pick<RequestObserver, 'record'>;
   connectionsMax: number;
+  /** Those of another listener, which count against the same limit. */
+  otherConnections?(): number;
   tls?: ListenerTls | undefined;
   timeouts?: Partial<Timeouts>;
 }
@@ -126,7 +128,7 @@ export class RespListener {
 
   private accept(socket: Socket): void {
     socket.on('error', () => socket.destroy());
-    if (this.connections.size >= this.options.connectionsMax) {
+    if (this.connections.size + (this.options.otherConnections?.() ?? 0) >= this.options.connectionsMax) {
       closeGently(socket, '-ERR max number of clients reached\r\n');
       return;
     }
