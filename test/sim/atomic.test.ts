@@ -1,9 +1,11 @@
 import { describe, expect, test } from 'vitest';
 import { OutcomeUnknownError } from '../../src/base/errors.js';
 import { increment, replaceIf, takeLease, touch } from '../../src/kv/atomic/updates.js';
+import { INLINE_VALUE_BYTES } from '../../src/kv/limits.js';
 import { readOne } from '../support/promised-values.js';
 import { AtomicClients, contentOf } from './atomic-clients.js';
 import { isAccept } from './batches.js';
+import { FAULTS as ALL_FAULTS } from './faults.js';
 import { behindTheBackOf, KEYS, lose, MANY_PARTITIONS, readAll, stopBackgroundRepair, writeAll } from './script.js';
 import { idOf, World } from './world.js';
 
@@ -49,6 +51,30 @@ describe('conditional writes', () => {
       expect(clients.disorder()).toBeUndefined();
       expect(clients.operations.filter(({ outcome }) => outcome === 'unknown')).toEqual([]);
     }
+  });
+
+  test('so do edits of a value that must be fetched first, under faults and with memory short', async () => {
+    const { partition, oneWayPartition, selectiveDelay, weather, pause, crash } = ALL_FAULTS;
+    const outcomes = { done: 0, refused: 0, unknown: 0 };
+    let fetches = 0;
+    for (let seed = 1; seed <= 12; seed++) {
+      const world = await formed({ seed, size: 3 + (seed % 3), maxBytes: 8 << 20 });
+      const clients = new AtomicClients(world, 'k', INLINE_VALUE_BYTES + 1);
+      lose(world, (m) => m.method === 'round.fetch' && ++fetches % 7 === 0);
+      for (let step = 0; step < 100; step++) {
+        const alive = world.nodes.filter((node) => node.process.alive);
+        const fault = world.chance.pick([partition, oneWayPartition, selectiveDelay, weather, pause, crash]);
+        do void clients.act(world.chance.pick(alive));
+        while (world.chance.odds(0.4));
+        if (step % 40 === 10) fault(world, world.chance.pick(alive));
+        await world.run(world.chance.pick([2, 20, 200]));
+      }
+      await world.run(10_000);
+      expect(clients.disorder(), `seed ${seed}`).toBeUndefined();
+      for (const { kind, outcome } of clients.operations) if (kind === 'increment') outcomes[outcome]++;
+    }
+    expect(Math.min(fetches, outcomes.done)).toBeGreaterThan(200);
+    expect(Math.min(outcomes.refused, outcomes.unknown)).toBeGreaterThan(0);
   });
 
   test('an expired key is absent, and a refusal leaves a large value and its version alone', async () => {
