@@ -5,6 +5,7 @@ import { expectValues, storeValues } from '../support/contents.js';
 import { MixedLoad } from '../support/mixed-load.js';
 import { THIS_CHECKOUT } from '../support/processes.js';
 import { builtRelease, FIRST_RELEASE } from '../support/release.js';
+import { connect, type Word } from '../support/resp.js';
 
 const KEPT_COUNT = 5000;
 const ROUNDS_PER_STAGE = 25;
@@ -25,8 +26,47 @@ async function purge(node: TestNode, tag: string) {
   expect((await node.request('/v1/purge', { json: { tag } })).status).toBe(200);
 }
 
+const BINARY_KEY = Buffer.from([0xff, 0, 0x20]);
+const LARGE = 'x'.repeat(100_000);
+
+async function viaRedis(node: TestNode, ...commands: Word[][]) {
+  const client = await connect(node.ports.resp, { password: env.SHOAL_AUTH_TOKEN });
+  return client.pipeline(...commands).finally(() => client.close());
+}
+
+/** Each stage builds on what the earlier ones left, through a node that has just been upgraded. */
+async function useRedis(nodes: TestNode[], stage: number) {
+  const node = nodes[stage - 1];
+  for (const database of [0, 1]) {
+    const step = database + 1;
+    const replies = await viaRedis(
+      node,
+      ['SELECT', database],
+      ['INCRBY', 'redis:count', step],
+      ['HSET', 'redis:hash', stage, database],
+      ['HLEN', 'redis:hash'],
+      ['APPEND', BINARY_KEY, LARGE.repeat(step)],
+      ['EVAL', "return redis.call('INCRBY', KEYS[1], ARGV[1])", 1, 'redis:script', step],
+      ['SET', `redis:only-${database}`, stage, 'EX', 3600, 'GET'],
+      ['EXISTS', `redis:only-${1 - database}`],
+    );
+    const [sum, before] = [stage * step, stage === 1 ? null : String(stage - 1)];
+    expect(replies).toEqual(['+OK', sum, 1, stage, sum * LARGE.length, sum, before, 0]);
+  }
+  const flushed = await viaRedis(node, ['SELECT', 2], ['GET', 'k'], ['SET', 'k', 1], ['FLUSHDB'], ['GET', 'k']);
+  expect(flushed).toEqual(['+OK', null, '+OK', '+OK', null]);
+  const [, size] = await viaRedis(node, ['SELECT', 1], ['DBSIZE']);
+  expect(size).toEqual(stage < nodes.length ? expect.stringContaining('needs every node upgraded') : 5);
+
+  for (const other of nodes) {
+    expect((await other.request('/v1/cache/redis:count')).text).toBe(String(stage));
+    expect((await other.request('/v1/cache/redis:hash')).json[stage]).toBe('0');
+    expect((await read(other, 'redis:only-1')).found).toBe(false);
+  }
+}
+
 test('a cluster of the first release is upgraded node by node under load, with no error and no lost key', () =>
-  withCluster({ size: 3, env, checkout: release }, async (cluster) => {
+  withCluster({ size: 3, env, checkout: release, resp: true }, async (cluster) => {
     const { nodes } = cluster;
     await storeValues(nodes[0], KEPT_COUNT);
     const items = ['heirloom', 'purged'].map((key) => ({ key, value: key, ttl_ms: HOUR_MS, tags: [key] }));
@@ -55,6 +95,7 @@ test('a cluster of the first release is upgraded node by node under load, with n
         await cluster.waitReady();
         load.start(node);
         await stay(`with ${index + 1} of 3 nodes upgraded`);
+        await useRedis(nodes, index + 1);
       }
     } finally {
       await load.stop();
