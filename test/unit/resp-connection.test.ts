@@ -5,6 +5,8 @@ import fc from 'fast-check';
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { bearerHeaderOf } from '../../src/auth/identity.js';
 import { policyOfToken } from '../../src/auth/policy.js';
+import { Scripts } from '../../src/protocols/resp/scripts.js';
+import { CommandReader } from '../../src/protocols/resp/wire/reader.js';
 import { eventually } from '../support/cluster.js';
 import { connect, encode, type LocalResp, type LocalRespOptions, startLocalResp, type Word } from '../support/resp.js';
 
@@ -16,6 +18,7 @@ beforeAll(async () => {
 });
 afterAll(() => resp.stop());
 afterEach(async () => {
+  vi.restoreAllMocks();
   resp.release();
   resp.closeClients();
   resp.auth.policy = policyOfToken(undefined, true);
@@ -229,6 +232,117 @@ describe('memory', () => {
     ]);
   });
 
+  test('two reads of a large value are both answered, though the later one finds no room first', async () => {
+    const small = await own(SMALL);
+    const [client, large] = [await small.connect(), 'x'.repeat(100 * KIB)];
+    await client.send('SET', 'k', large);
+    const late = vi.spyOn(small.allValues[0], 'readMany').mockImplementationOnce(() => {});
+    client.socket.write(encode(['GET', 'k']));
+    await eventually(() => late.mock.calls.length === 1);
+    client.socket.write(encode(['GET', 'k']));
+    await eventually(() => late.mock.calls.length === 2);
+    small.allValues[0].readMany(...late.mock.calls[0]);
+    expect((await client.read(2)).map((reply) => reply === large)).toEqual([true, true]);
+  }, 5000);
+
+  test.each([
+    ['a value', ['SETRANGE', 'k', 200 * KIB, 'x'], 200 * KIB + 1],
+    ['a value in a script', ['EVAL', "return redis.call('APPEND', KEYS[1], ('x'):rep(2e5))", 1, 'k'], 200_000],
+    ['a reply', ['HGETALL', 'h'], times(3000, (at) => [String(at), '']).flat()],
+  ])('a short command that makes %s far larger than itself waits for the memory', async (_, words, reply) => {
+    const small = await own(SMALL);
+    const [{ largeReplies }] = small.admissions;
+    const [client, other] = [await small.connect(), await small.connect()];
+    await client.send('HSET', 'h', ...times(3000, (at) => [at, '']).flat());
+    largeReplies.forceTake(largeReplies.capacity);
+    const answer = client.send(...words);
+    await eventually(() => largeReplies.waiting === 1, 3000);
+    expect(await other.send('EXISTS', 'k')).toBe(0);
+    largeReplies.release(largeReplies.capacity);
+    expect(await answer).toEqual(reply);
+  });
+
+  test('long replies that need no key count too, so few are made at a time', async () => {
+    const small = await own(SMALL);
+    const client = await small.connect();
+    const force = vi.spyOn(small.admissions[0].work, 'forceTake');
+    await client.pipeline(...times(40, () => ['COMMAND']));
+    expect(force.mock.calls.reduce((sum, [bytes]) => sum + bytes, 0)).toBeGreaterThan(40 * 20 * KIB);
+    expect(force.mock.calls.length).toBeGreaterThan(2);
+  });
+
+  test('a transaction that repeats a value past the limit of a reply leaves its key alone', async () => {
+    const client = await (await own(SMALL)).connect();
+    const queued = [['SET', 'k', 'x'.repeat(10 * KIB)], ...times(400, () => ['GET', 'k'])];
+    const replies = await client.pipeline(['MULTI'], ...queued, ['EXEC'], ['EXISTS', 'k']);
+    expect(String(replies.at(-2)).slice(0, 100)).toContain('reply would be larger');
+    expect(replies.at(-1)).toBe(0);
+  });
+
+  test('a transaction that would keep the node busy with one large value leaves it alone', async () => {
+    const client = await (await own(SMALL)).connect();
+    await client.send('SET', 'k', 'x'.repeat(100 * KIB));
+    await client.pipeline(['MULTI'], ...times(500, () => ['APPEND', 'k', '!']));
+    let nowMs = performance.now();
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => (nowMs += 2));
+    expect(String(await client.send('EXEC'))).toContain('too many commands on one large value');
+    clock.mockRestore();
+    expect(await client.send('STRLEN', 'k')).toBe(100 * KIB);
+  });
+
+  test('the start of a command does not keep the large one before it in memory', async () => {
+    const client = await (await own(SMALL)).connect();
+    const add = vi.spyOn(CommandReader.prototype, 'add');
+    client.socket.write(Buffer.concat([encode(['SET', 'k', 'x'.repeat(200 * KIB), 'EX', 100]), Buffer.from('PI')]));
+    expect(await client.read(1)).toEqual(['+OK']);
+    expect((add.mock.contexts[0] as CommandReader).source.length).toBeLessThan(16 * KIB);
+    client.socket.write('NG\r\n');
+    expect(await client.read(1)).toEqual(['+PONG']);
+  });
+
+  test.each(['EVAL', 'EVAL_RO'])(
+    "an %s that waits for its tenant's time holds no work, and asks nobody",
+    async (name) => {
+      const small = await own({});
+      const [client, other] = [await small.connect(), await small.connect()];
+      await client.send('SCRIPT', 'LOAD', 'return 1');
+      const wait = vi.spyOn(Scripts.prototype, 'waitMsOf').mockReturnValue(20);
+      const replies = client.pipeline(...times(300, (at) => [name, 'return 1', 1, `k${at}`]));
+      await eventually(() => wait.mock.calls.length > 0);
+      const reads = vi.spyOn(small.allValues[0], 'readMany');
+      await sleep(100);
+      expect(reads.mock.calls.filter(([, mode]) => mode === 'get')).toHaveLength(0);
+      expect(small.admissions[0].work.used).toBe(0);
+      expect(await other.send('PING')).toBe('+PONG');
+      wait.mockRestore();
+      expect(await replies).toEqual(times(300, () => 1));
+    },
+  );
+
+  test('a client that reads nothing is cut off early if others wait for memory', async () => {
+    const small = await own({ timeouts: { sweepMs: 1e6 } });
+    const [[{ work }], [listener]] = [small.admissions, small.listeners];
+    const sweep = (awakeMs: number) => (listener as unknown as { sweep(ms: number): void }).sweep(awakeMs);
+    const [deaf, other] = [await small.connect(), await small.connect()];
+    await other.send('SET', 'page', 'p'.repeat(50 * KIB));
+    deaf.socket.pause().write(encode(...times(2000, () => ['GET', 'page'])));
+    await eventually(async () => {
+      const before = small.observer.counts.get.statuses['2xx'];
+      await sleep(100);
+      return before > 0 && before === small.observer.counts.get.statuses['2xx'] && work.used === 0;
+    });
+    for (const awakeMs of [1, 20_000]) sweep(awakeMs);
+    await sleep(20);
+    expect(listener.connectionCount).toBe(2);
+    work.forceTake(work.capacity);
+    const reply = other.send('PING');
+    await eventually(() => work.waiting === 1);
+    sweep(1);
+    work.release(work.capacity);
+    expect(await reply).toBe('+PONG');
+    await eventually(() => listener.connectionCount === 1, 1000);
+  });
+
   test('clients that vanish at any point leave nothing held', async () => {
     const small = await own(SMALL);
     const large = 'x'.repeat(200 * KIB);
@@ -306,6 +420,15 @@ describe('callers', () => {
     expect(await reader.send('GET', 'k')).toMatch(/^-NOAUTH/);
     expect(await writer.send('EXEC')).toMatch(/NOAUTH/);
     expect(await user.send('EXISTS', 'revoked')).toBe(0);
+  });
+
+  test('an open node does not keep a long password that means nothing to it', async () => {
+    const client = await resp.connect();
+    expect(await client.send('AUTH', 'x'.repeat(1000 * KIB))).toMatch(/^-WRONGPASS .*longer than/);
+    expect(await client.send('AUTH', 'x'.repeat(50 * KIB))).toBe('+OK');
+    const identify = vi.spyOn(resp.auth, 'identify');
+    expect(await client.send('PING')).toBe('+PONG');
+    expect(identify.mock.calls.map(([headers]) => headers.authorization?.length)).toEqual([undefined]);
   });
 
   test('a stranger gets no memory, and not much time', async () => {

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import { type Refusal, RefusedError } from '../../base/limiter.js';
 import type { LimitedLog } from '../../base/log.js';
 import { SMALL_BYTES_MAX, Ticket } from '../../net/admission.js';
+import { PACE_MS } from '../../net/http/body.js';
 import { BODY_PROGRESS_BYTES, closeGently, type Timeouts } from '../../net/http/connection/connection.js';
 import type { Advancing, Burst } from '../../net/http/lane/burst.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
@@ -10,7 +11,7 @@ import { KEYS_AT_WORK_MAX } from './lanes.js';
 import { BATCH_WEIGHT_MAX, Pipeline } from './pipeline.js';
 import { Failure } from './reply.js';
 import { type RepliesContext, ReplyQueue } from './reply-queue.js';
-import { type Batch, releaseBatch } from './request.js';
+import { newBatch, releaseBatch } from './request.js';
 import type { Services } from './services.js';
 import { Session } from './session.js';
 import { COPIES, InputRoom, type RoomContext, type RoomOwner } from './wire/input-room.js';
@@ -151,7 +152,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     else {
       this.unreadMs = socket.bytesWritten === this.sentBytes ? this.unreadMs + awakeMs : 0;
       this.sentBytes = socket.bytesWritten;
-      if (this.unreadMs >= idleMs) socket.destroy();
+      if (this.unreadMs >= (this.context.admission.waiting > 0 ? Math.min(PACE_MS, idleMs) : idleMs)) socket.destroy();
       else this.wake();
     }
   }
@@ -179,7 +180,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
       this.onBadInput(error);
     }
     pipeline.advance();
-    if (replies.isBlocked || pipeline.isWaitingForMemory) replies.park();
+    if (replies.isBlocked || pipeline.isHeldUp) replies.park();
     if (this.state === 'closed') return;
 
     const pauses = this.state === 'serving' && !this.wantsBytes();
@@ -273,14 +274,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   /** False if no command could start. */
   private startBatch(ticket: Ticket): boolean {
     const { reader, pipeline, replies } = this;
-    const batch: Batch = {
-      ticket,
-      permit: undefined,
-      inputBytes: 0,
-      weight: 0,
-      startedAtMs: performance.now(),
-      open: 0,
-    };
+    const batch = newBatch(ticket);
     const heldBytes = reader.length + this.queuedBytes;
     let hasStarted = false;
     try {
@@ -290,6 +284,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
       }
     } finally {
       const { queuedBytes } = this;
+      reader.trim();
       batch.inputBytes = Math.max(0, heldBytes - reader.length - queuedBytes);
       if (queuedBytes < SMALL_READ_BYTES && reader.length <= SMALL_BYTES_MAX)
         batch.permit = this.room.vacate(batch.inputBytes);

@@ -1,6 +1,7 @@
 // A connection's operations take effect in order for each key, and those on different keys travel together. So each
 // key in use has a lane, from which one group of operations is under way at a time.
 import { UnavailableError } from '../../base/errors.js';
+import { noteGarbage } from '../../base/garbage.js';
 import { Draft } from '../../kv/atomic/draft.js';
 import { type Entry, NoRoomError } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
@@ -11,7 +12,7 @@ import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { asBytes, failureOf, outcomeUnknown, replyTooLarge } from './failures.js';
 import { isRead, type Operation, perform, type Work } from './plan.js';
 import { bytesIn, type Reply } from './reply.js';
-import type { Request, Running } from './request.js';
+import { type Request, type Running, tryHoldMade } from './request.js';
 import type { Services } from './services.js';
 import { COPIES } from './wire/input-room.js';
 
@@ -19,6 +20,8 @@ import { COPIES } from './wire/input-room.js';
 export const KEYS_AT_WORK_MAX = 1024;
 /** A group ends early once its operations have gone over this much of a value, so that others get a turn. */
 const GROUP_BYTES_MAX = 8 * 1024 * 1024;
+/** An operation's weight covers this much of what it makes. */
+const COVERED_BYTES = 1024;
 
 /** Stands for whatever the key holds, so that a put that deletes can be told from one that was refused. */
 const UNWRITTEN: Entry = {
@@ -55,6 +58,8 @@ export class Lanes {
   private ready: Lane[] = [];
   private readonly parked = new Set<Lane>();
   private busy = 0;
+  /** Those of the busy ones that wait for their tenant's time for scripts. */
+  private resting = 0;
 
   constructor(
     private readonly services: Services,
@@ -68,6 +73,10 @@ export class Lanes {
 
   get hasParked(): boolean {
     return this.parked.size > 0;
+  }
+
+  get hasResting(): boolean {
+    return this.resting > 0;
   }
 
   /** Nothing more happens until a parked lane gets memory. */
@@ -95,8 +104,9 @@ export class Lanes {
     let [kind, keyspace, group]: [Kind | undefined, string, Lane[]] = [undefined, '', []];
     for (const lane of this.ready.splice(0, KEYS_AT_WORK_MAX - this.busy)) {
       this.busy++;
-      const next = this.formGroup(lane);
       const { operation } = lane.jobs[0];
+      if (operation.scriptsOf !== undefined && this.rest(lane, operation.scriptsOf)) continue;
+      const next = this.formGroup(lane);
       if (next === undefined) this.edit(lane);
       else if (next === kind && operation.keyspace === keyspace) group.push(lane);
       else {
@@ -126,8 +136,25 @@ export class Lanes {
     this.wake();
   }
 
+  /** `request` is first in line. The GETs of runs join a lane as their answers come, so it may have to move up. */
   private parkedFor(request: Request): Lane[] {
-    return [...this.parked].filter((lane) => lane.jobs[0].running.request === request);
+    return [...this.parked].filter(({ jobs }) => {
+      const at = jobs.findIndex((job) => job.running.request === request);
+      if (at > 0) jobs.unshift(...jobs.splice(at, 1));
+      return at >= 0;
+    });
+  }
+
+  /** False if the tenant's scripts may run now. */
+  private rest(lane: Lane, tenant: string): boolean {
+    const waitMs = this.services.scripts.waitMsOf(tenant);
+    if (waitMs === 0) return false;
+    this.resting++;
+    setTimeout(() => {
+      this.resting--;
+      this.finish(lane, []);
+    }, waitMs);
+    return true;
   }
 
   /** Undefined for a round, which can take in every kind of operation. */
@@ -157,9 +184,9 @@ export class Lanes {
         lanes[index].hasRoom || lanes[index].jobs[0].running.request.batch.ticket.tryHoldValue(size),
       hit: (index, hit) => {
         if (kind === 'get' && !hit.bytes) this.park(lanes[index], hit.size);
-        else this.finish(lanes[index], this.runGroup(lanes[index], draftOf(hit)));
+        else this.conclude(lanes[index], this.runIfRoom(lanes[index], draftOf(hit)));
       },
-      miss: (index) => this.finish(lanes[index], this.runGroup(lanes[index], new Draft())),
+      miss: (index) => this.conclude(lanes[index], this.runIfRoom(lanes[index], new Draft())),
       fail: (index, error) => this.fail(lanes[index], failureOf(error, this.services.log)),
       done() {},
     });
@@ -202,23 +229,38 @@ export class Lanes {
   }
 
   private edit(lane: Lane): void {
-    const { values, scripts, log } = this.services;
+    const { values, log } = this.services;
     const { operation, running } = lane.jobs[0];
-    const waitMs = operation.scriptsOf === undefined ? 0 : scripts.waitMsOf(operation.scriptsOf);
-    if (waitMs > 0) {
-      setTimeout(() => this.finish(lane, []), waitMs);
-      return;
-    }
     const isBlind = lane.jobs.every((job, at) => at >= lane.atWork || job.operation.access === 'remove');
     const wantsValue = (bytes: number): boolean =>
       lane.hasRoom || running.request.batch.ticket.tryHoldReply(COPIES * bytes);
     values
-      .edit(operation.keyspace, lane.key, (draft) => this.runGroup(lane, draft), isBlind ? undefined : wantsValue)
+      .edit(operation.keyspace, lane.key, (draft) => this.runIfRoom(lane, draft), isBlind ? undefined : wantsValue)
       .then(
-        (replies) => this.finish(lane, replies),
+        (outcome) => this.conclude(lane, outcome),
         (error) =>
           error instanceof NoRoomError ? this.park(lane, error.bytes) : this.fail(lane, failureOf(error, log)),
       );
+  }
+
+  /**
+   * A short command can make a large value, and a small value a large reply. If there is no memory for that, the group
+   * is undone, and the result is the bytes that it needs.
+   */
+  private runIfRoom(lane: Lane, draft: Draft): Reply[] | number {
+    const { state, size } = draft;
+    const replies = this.runGroup(lane, draft);
+    const madeBytes = Math.max(0, draft.size - size) + Math.max(0, bytesIn(replies) - size);
+    if (madeBytes <= COVERED_BYTES * Math.max(1, replies.length)) return replies;
+    noteGarbage(madeBytes);
+    if (lane.hasRoom || tryHoldMade(lane.jobs[0].running.request.batch, madeBytes)) return replies;
+    draft.state = state;
+    return Math.min(size + madeBytes, this.services.replyBytesMax);
+  }
+
+  private conclude(lane: Lane, outcome: Reply[] | number): void {
+    if (typeof outcome === 'number') this.park(lane, outcome);
+    else this.finish(lane, outcome);
   }
 
   /** It may stop early. The rest then go in the next group. */

@@ -5,7 +5,7 @@ import { CommandError, failureOf, replyTooLarge } from './failures.js';
 import { GetRun, type RunOwner } from './get-run.js';
 import { KEYS_AT_WORK_MAX, Lanes } from './lanes.js';
 import { isRead, type Plan, Task, type TaskContext, Work } from './plan.js';
-import { Failure, type Reply } from './reply.js';
+import { bytesIn, Failure, type Reply } from './reply.js';
 import type { ReplyQueue } from './reply-queue.js';
 import { type Batch, Request } from './request.js';
 import { NO_AUTH, type Session } from './session.js';
@@ -16,6 +16,8 @@ import type { CommandReader, Words } from './wire/reader.js';
 export const BATCH_WEIGHT_MAX = 256;
 /** A round holds as much as this many plain keys do. */
 const KEYS_PER_ROUND = 8;
+/** A list that is answered at once, such as that of COMMAND, weighs a key for each so much of it. */
+const REPLY_BYTES_PER_KEY = 2048;
 /** A value is held as it was read, and as it is sent. */
 const REPLY_COPIES = 2;
 const GONE = new CommandError('ERR the connection has closed');
@@ -54,8 +56,9 @@ export class Pipeline implements RunOwner {
     return this.barrier === undefined && !this.lanes.hasParked && !this.session.hasQuit;
   }
 
-  get isWaitingForMemory(): boolean {
-    return this.lanes.hasParked;
+  /** It waits for memory, or for time for scripts. Either may take long, and must not keep other tenants out. */
+  get isHeldUp(): boolean {
+    return this.lanes.hasParked || this.lanes.hasResting;
   }
 
   /** A run's keys are in no lane, so only more reads may overlap it. */
@@ -130,7 +133,11 @@ export class Pipeline implements RunOwner {
     batch.weight += plan instanceof Work ? weightOf(plan) : 1;
     if (plan instanceof Work) this.lanes.add(request, plan, setReply);
     else if (plan instanceof Task || plan instanceof Promise) this.barrier = { request, plan };
-    else request.reply = plan;
+    else {
+      request.reply = plan;
+      if (Array.isArray(plan))
+        batch.weight += Math.min(KEYS_AT_WORK_MAX, Math.floor(bytesIn(plan) / REPLY_BYTES_PER_KEY));
+    }
   }
 
   private async runAlone(barrier: NonNullable<Pipeline['barrier']>): Promise<void> {
@@ -143,6 +150,8 @@ export class Pipeline implements RunOwner {
           const ready = await later;
           if (ready instanceof Task) return await ready.run(context);
           if (!(ready instanceof Work)) return ready;
+          // What came before has ended, so the stages of a long transaction do not add up.
+          this.replies.park();
           request.batch.ticket.addKeys(weightOf(ready));
           return await new Promise((resolve) => {
             this.lanes.add(request, ready, (_, reply) => resolve(reply));

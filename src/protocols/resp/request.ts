@@ -3,6 +3,7 @@ import type { Ticket } from '../../net/admission.js';
 import type { OperationName } from '../../net/http/request-counts.js';
 import type { Work } from './plan.js';
 import type { Protocol, Reply } from './reply.js';
+import { COPIES } from './wire/input-room.js';
 
 /** Commands of one connection that were admitted together. They give their memory back together. */
 export interface Batch {
@@ -10,11 +11,24 @@ export interface Batch {
   /** For large commands. */
   permit: Permit | undefined;
   inputBytes: number;
+  /** Of the values and replies that the memory for its input covers. */
+  madeBytes: number;
   /** In keys of plain reads and writes. */
   weight: number;
   startedAtMs: number;
   /** Its requests whose replies have not been sent. */
   open: number;
+}
+
+export function newBatch(ticket: Ticket): Batch {
+  return { ticket, permit: undefined, inputBytes: 0, madeBytes: 0, weight: 0, startedAtMs: performance.now(), open: 0 };
+}
+
+/** Whether its commands may make so much more now. What they store of their own words has been counted with those. */
+export function tryHoldMade(batch: Batch, bytes: number): boolean {
+  if (batch.madeBytes + bytes > 2 * batch.inputBytes) return batch.ticket.tryHoldReply(COPIES * bytes);
+  batch.madeBytes += bytes;
+  return true;
 }
 
 export function releaseBatch({ ticket, permit }: Batch): void {

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import { ANONYMOUS, isIdentity } from '../../auth/identity.js';
 import type { CallerHeaders, Identity, Scope, Verdict } from '../../auth/types.js';
 import { keyspaceOf } from '../../base/ids.js';
+import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { asBytes, CommandError } from './failures.js';
 import type { Protocol } from './reply.js';
 import type { Services } from './services.js';
@@ -9,6 +10,9 @@ import type { Transaction } from './transaction.js';
 
 const AS_PASSWORD = { tokenAsPassword: true };
 const NO_CREDENTIALS: CallerHeaders = {};
+/** An open node lets any password in. It keeps a short one, which a reload may give a meaning. */
+const UNKNOWN_BYTES_MAX = 1024;
+const TOO_LONG = new CommandError(`WRONGPASS the user and password are longer than ${SMALL_BYTES_MAX} bytes`);
 export const DEFAULT_USER = Buffer.from('default');
 export const NO_AUTH = new CommandError('NOAUTH Authentication required.');
 
@@ -66,6 +70,8 @@ export class Session {
   /** A token or a JWT is the password of any user. Rejects with a `CommandError`, and then changes nothing. */
   async signIn(user: Buffer, password: Buffer): Promise<void> {
     const { auth } = this.services;
+    const bytes = user.length + password.length;
+    if (bytes > SMALL_BYTES_MAX) throw TOO_LONG;
     const basic = { authorization: `Basic ${Buffer.concat([user, Buffer.from(':'), password]).toString('base64')}` };
     const verdict = await auth.identify(basic, this.socket, AS_PASSWORD);
     if (!isIdentity(verdict)) {
@@ -76,7 +82,8 @@ export class Session {
     // In this form, checking a token again is one look-up.
     const bearer = { authorization: `Bearer ${password.toString('latin1')}` };
     const isToken = verdict !== ANONYMOUS && (await auth.identify(bearer, this.socket)) === verdict;
-    this.credentials = isToken ? bearer : basic;
+    if (verdict === ANONYMOUS && bytes > UNKNOWN_BYTES_MAX) this.credentials = NO_CREDENTIALS;
+    else this.credentials = isToken ? bearer : basic;
     this.verdict = verdict;
   }
 

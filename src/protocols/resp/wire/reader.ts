@@ -87,11 +87,14 @@ export class CommandReader {
     this.trim();
   }
 
-  /** An idle connection holds nothing. */
+  /** An idle connection holds nothing, and a few bytes do not keep the large command before them in memory. */
   trim(): void {
-    if (this.length > 0) return;
-    this.buffer = NO_BYTES;
-    this.start = this.end = 0;
+    const { buffer, start, length } = this;
+    if (length > 0 && buffer.length <= 4 * Math.max(length, this.neededBytes, SMALL_READ_BYTES)) return;
+    this.buffer = length === 0 ? NO_BYTES : Buffer.allocUnsafeSlow(length);
+    copyBytes(buffer, start, this.buffer, 0, length);
+    this.start = 0;
+    this.end = length;
   }
 
   /** Whether a whole command is there. Throws a `ProtocolError`. */
