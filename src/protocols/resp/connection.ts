@@ -2,12 +2,12 @@ import type { Socket } from 'node:net';
 import { type Refusal, RefusedError } from '../../base/limiter.js';
 import type { LimitedLog } from '../../base/log.js';
 import { SMALL_BYTES_MAX, Ticket } from '../../net/admission.js';
-import { PACE_MS } from '../../net/http/body.js';
-import { BODY_PROGRESS_BYTES, closeGently, type Timeouts } from '../../net/http/connection/connection.js';
+import { closeGently, type Timeouts } from '../../net/http/connection/connection.js';
 import type { Advancing, Burst } from '../../net/http/lane/burst.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
 import { failureOf } from './failures.js';
 import { KEYS_AT_WORK_MAX } from './lanes.js';
+import { Patience } from './patience.js';
 import { BATCH_WEIGHT_MAX, Pipeline } from './pipeline.js';
 import { Failure } from './reply.js';
 import { type RepliesContext, ReplyQueue } from './reply-queue.js';
@@ -43,6 +43,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   private readonly room: InputRoom;
   private readonly replies: ReplyQueue;
   private readonly pipeline: Pipeline;
+  private readonly patience: Patience;
   /** 'last' starts no more commands, and closes once it owes nothing. */
   private state: 'serving' | 'last' | 'closed' = 'serving';
   private lastWords: Failure | undefined;
@@ -53,11 +54,6 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   private drainingMs: number | undefined;
   /** In a drain: how much had been read when it last owed nothing, `SILENCE_MS` or more ago. */
   private bytesAtRest: number | undefined;
-  private strangerMs = 0;
-  private stalledMs = 0;
-  private bytesSinceStall = 0;
-  private unreadMs = 0;
-  private sentBytes = 0;
 
   constructor(
     readonly socket: Socket,
@@ -68,6 +64,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     this.room = new InputRoom(context, this);
     this.replies = new ReplyQueue(socket, context, wake);
     this.pipeline = new Pipeline(this.session, this.replies, context.encoder, wake);
+    this.patience = new Patience(context.timeouts);
     // Without a password, the answer comes at once.
     void this.session.identify();
     socket.on('end', wake).on('error', () => socket.destroy());
@@ -85,7 +82,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     if (this.state !== 'serving') return;
     this.reader.add(bytes, length);
     this.room.onBytes(length);
-    this.bytesSinceStall += length;
+    this.patience.onBytes(length);
     // After a read that was not full, nothing more comes in this turn, so there is no need to decide on a pause yet.
     if (this.reader.length >= SMALL_READ_BYTES) this.advance();
     this.context.burst.add(this);
@@ -135,26 +132,15 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
 
   /** `awakeMs` is the time since the last sweep, less any pause of this process. */
   sweep(awakeMs: number): void {
-    const { socket, reader, session } = this;
-    const { headersMs, bodyStallMs, idleMs } = this.context.timeouts;
+    const { socket, reader, session, patience } = this;
     if (this.drainingMs !== undefined) this.drainingMs += awakeMs;
     if (this.state === 'serving' && (this.drainingMs ?? 0) > QUIET_WAIT_MS) this.stop('last');
 
-    this.strangerMs = session.identity ? 0 : this.strangerMs + awakeMs;
-    if (this.strangerMs >= headersMs) this.end(undefined);
-
-    const isStalled = this.lacksBytes && reader.isMidCommand && !this.isPaused && !isHeldBack(socket);
-    if (!isStalled || this.bytesSinceStall >= BODY_PROGRESS_BYTES) this.stalledMs = this.bytesSinceStall = 0;
-    else this.stalledMs += awakeMs;
-    if (this.stalledMs >= bodyStallMs) this.end(new Failure('ERR the command arrived too slowly'));
-
-    if (socket.writableLength === 0) this.unreadMs = 0;
-    else {
-      this.unreadMs = socket.bytesWritten === this.sentBytes ? this.unreadMs + awakeMs : 0;
-      this.sentBytes = socket.bytesWritten;
-      if (this.unreadMs >= (this.context.admission.waiting > 0 ? Math.min(PACE_MS, idleMs) : idleMs)) socket.destroy();
-      else this.wake();
-    }
+    if (patience.isLateToSignIn(!session.identity, awakeMs)) this.end(undefined);
+    const isAwaited = this.lacksBytes && reader.isMidCommand && !this.isPaused && !isHeldBack(socket);
+    if (patience.isLateToSend(isAwaited, awakeMs)) this.end(new Failure('ERR the command arrived too slowly'));
+    if (patience.isLateToRead(socket, this.context.admission.waiting > 0, awakeMs)) socket.destroy();
+    else if (socket.writableLength > 0) this.wake();
   }
 
   private get queuedBytes(): number {
@@ -200,7 +186,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   private wantsBytes(): boolean {
     const { reader, room } = this;
     // Many clients read no reply before they have sent their whole pipeline. Each side would wait for the other.
-    const readsAhead = this.unreadMs > 0 && this.session.identity !== undefined;
+    const readsAhead = this.patience.isNotReading && this.session.identity !== undefined;
     if (!this.lacksBytes && !readsAhead) {
       room.pausePace();
       return reader.length < UNREAD_BYTES_MAX;
@@ -291,7 +277,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
       ticket.addKeys(Math.max(0, batch.weight - 1), batch.permit ? 0 : COPIES * batch.inputBytes);
       if (batch.open > 0) replies.weight += batch.weight;
       else releaseBatch(batch);
-      this.stalledMs = 0;
+      this.patience.onCommand();
       if (hasStarted) this.wake();
     }
     return hasStarted;
