@@ -215,6 +215,18 @@ describe('memory', () => {
     expect(replies.slice(-2)).toEqual([expect.stringMatching(/^-EXECABORT/), 0]);
   });
 
+  test.each([
+    ['short commands', 'PING\r\n'.repeat(5000)],
+    ['commands with long replies', 'COMMAND\r\n'.repeat(50)],
+  ])('a transaction of too many %s is refused too', async (_, lines) => {
+    const client = await (await own(SMALL)).connect();
+    client.socket.write(`MULTI\r\nSET k v\r\n${lines}EXEC\r\nEXISTS k\r\n`);
+    const replies = await client.read(lines.split('\n').length + 3);
+    expect(String(replies.at(-2)).slice(0, 10)).toBe('-EXECABORT');
+    expect(replies).toContainEqual(expect.stringMatching(/^-ERR .*larger than the limit/));
+    expect(replies.at(-1)).toBe(0);
+  });
+
   test('a value past the limit is refused, and the connection goes on', async () => {
     const client = await (await own(SMALL)).connect();
     const replies = await client.pipeline(['SET', 'k', 'old'], ['SET', 'k', 'x'.repeat(3000 * KIB)], ['GET', 'k']);
@@ -420,6 +432,14 @@ describe('callers', () => {
     expect(await reader.send('GET', 'k')).toMatch(/^-NOAUTH/);
     expect(await writer.send('EXEC')).toMatch(/NOAUTH/);
     expect(await user.send('EXISTS', 'revoked')).toBe(0);
+  });
+
+  test.each(['EXEC', 'DISCARD'])('a refused %s ends its transaction, which no later one then runs', async (name) => {
+    const client = await resp.connect();
+    await client.pipeline(['MULTI'], ['INCR', `refused ${name}`]);
+    vi.spyOn(resp.auth, 'identify').mockReturnValueOnce({ refused: 'unchecked', reason: 'the issuer is down' });
+    expect(await client.send(name)).toBe('-UNAVAILABLE the issuer is down');
+    expect(await client.pipeline(['MULTI'], ['INCR', `refused ${name}`], ['EXEC'])).toEqual(['+OK', '+QUEUED', [1]]);
   });
 
   test('an open node does not keep a long password that means nothing to it', async () => {

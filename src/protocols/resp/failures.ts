@@ -28,6 +28,9 @@ export class NodeFailure extends Failure {}
 export const SYNTAX = new CommandError('ERR syntax error');
 export const NOT_INTEGER = new CommandError('ERR value is not an integer or out of range');
 export const WRONG_TYPE = new CommandError('WRONGTYPE Operation against a key holding the wrong kind of value');
+export const COMMAND_TOO_LARGE = new Failure(
+  'ERR a command or a transaction is larger than the limit; nothing was changed',
+);
 export const DRAINING = new NodeFailure('DRAINING this node is leaving, and nothing was changed; connect again');
 
 export function wrongArity(name: string): CommandError {

@@ -3,13 +3,16 @@ import type { Words } from './wire/reader.js';
 
 /** What a word takes besides its bytes, once its command runs. */
 const WORD_BYTES = 128;
+/** These describe the server at length, and EXEC makes all their replies in one turn. */
+const DESCRIBING = /^(command|config|info)$/i;
+const DESCRIBING_WORD_BYTES = 64 * 1024;
 
 /** The commands after a MULTI. They are kept as bytes, so that a client which is slow to end it holds only what it sent. */
 export class Transaction {
   /** A command was refused, so none will run. */
   isSpoiled = false;
   private out = new ByteWriter(0);
-  private wordCount = 0;
+  private wordBytes = 0;
 
   get bytes(): number {
     return this.out.length;
@@ -17,20 +20,24 @@ export class Transaction {
 
   /** What counts against the limit of a command. */
   get cost(): number {
-    return this.bytes + this.wordCount * WORD_BYTES;
+    return this.bytes + this.wordBytes;
   }
 
-  add(words: Words): void {
-    if (this.isSpoiled) return;
-    this.wordCount += words.length;
+  /** False if that is too much, which spoils it. The reader does not count inline commands, or those as short as DISCARD. */
+  add(words: Words, costMax: number): boolean {
+    if (this.isSpoiled) return true;
+    const isDescribing = DESCRIBING.test(words[0].toString('latin1'));
+    this.wordBytes += words.length * (isDescribing ? DESCRIBING_WORD_BYTES : WORD_BYTES);
     this.out.u32(words.length);
     for (const word of words) this.out.sized(word);
+    if (this.cost > costMax) this.spoil();
+    return !this.isSpoiled;
   }
 
   spoil(): void {
     this.isSpoiled = true;
     this.out = new ByteWriter(0);
-    this.wordCount = 0;
+    this.wordBytes = 0;
   }
 
   takeCommands(): Words[] {

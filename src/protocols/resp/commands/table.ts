@@ -1,4 +1,4 @@
-import { failureOf, wrongArity } from '../failures.js';
+import { COMMAND_TOO_LARGE, failureOf, wrongArity } from '../failures.js';
 import type { Plan } from '../plan.js';
 import { Failure, Status } from '../reply.js';
 import type { Session } from '../session.js';
@@ -70,6 +70,8 @@ function planNow(command: Command, words: Words, session: Session): Plan {
     const plan = command.plan(words, session, command.name);
     return plan instanceof Promise ? plan.catch((error) => failureOf(error, log)) : plan;
   } catch (error) {
+    // The client takes the transaction for ended, and its next EXEC would run this one's commands too.
+    if (session.transaction && /^(exec|discard)$/.test(command.name)) session.transaction = session.watch = undefined;
     return failureOf(error, log);
   }
 }
@@ -92,6 +94,6 @@ export function planOf(command: Command | Failure, words: Words, session: Sessio
   }
   const refusal = command instanceof Failure ? command : refusalToQueue(command, session);
   if (refusal) transaction?.spoil();
-  else transaction?.add(words);
+  else if (!transaction?.add(words, session.services.commandBytesMax)) return COMMAND_TOO_LARGE;
   return refusal ?? QUEUED;
 }

@@ -2,7 +2,7 @@ import { copyBytes, NO_BYTES } from '../../../base/bytes.js';
 import { noteGarbage } from '../../../base/garbage.js';
 import type { IdList } from '../../../base/id-list.js';
 import { SMALL_READ_BYTES } from '../../../net/intake.js';
-import { valueTooLarge } from '../failures.js';
+import { COMMAND_TOO_LARGE, valueTooLarge } from '../failures.js';
 import { Failure } from '../reply.js';
 import { splitInline } from './inline.js';
 
@@ -197,9 +197,7 @@ export class CommandReader {
     if (!(size >= 0 && size <= SKIPPED_BYTES_MAX)) throw new ProtocolError('invalid bulk length');
     const end = this.lineEnd + size + 2;
     if (size > wordBytesMax) this.refusal ??= valueTooLarge(wordBytesMax).failure;
-    if (end - start > commandBytesMax) {
-      this.refusal ??= new Failure(`ERR a command or a transaction is larger than the limit; nothing was changed`);
-    }
+    if (end - start > commandBytesMax) this.refusal ??= COMMAND_TOO_LARGE;
     if (this.refusal) {
       this.start = this.lineEnd;
       this.scanned = this.neededBytes = 0;
