@@ -66,7 +66,7 @@ interface Holdings {
 export class KeyWalk {
   private readonly scanHere: (request: PartitionScanRequest) => Promise<PartitionScanReply>;
   private readonly pages: Limiter;
-  private readonly positionCount: number;
+  readonly positionCount: number;
 
   constructor(
     private readonly core: Core,

@@ -171,6 +171,11 @@ export class Values {
     return this.browser.list(query);
   }
 
+  /** Any whole number below this is a cursor for `scan`. */
+  get cursorCount(): number {
+    return this.walk.positionCount;
+  }
+
   /** A page of a walk over all keys. Unlike `list`, it keeps no order, and costs only what it covers. */
   async scan(query: WalkQuery): Promise<WalkPage> {
     if (query.prefix !== '') check(prefixFault(query.prefix));

@@ -106,7 +106,7 @@ export class Pipeline implements RunOwner {
 
   private mayRun(reader: CommandReader): boolean {
     const { session } = this;
-    if (!reader.isAtGet || !this.lanes.isEmpty || session.transaction) return false;
+    if (!reader.isAtGet || !this.lanes.isEmpty || session.transaction || session.watch) return false;
     return session.identity?.scopes.includes('read') === true;
   }
 

@@ -6,6 +6,8 @@ export const INT64_MIN = -(2n ** 63n);
 const INTEGER = /^(0|-?[1-9]\d{0,18})$/;
 /** Of a caller's word in an error. */
 const SHOWN_BYTES_MAX = 128;
+/** Of an unknown option, which Redis shows whole. */
+export const OPTION_BYTES_MAX = 1024;
 const OVERFLOW = new CommandError('ERR increment or decrement would overflow');
 
 /** For the names of commands and options. */

@@ -15,6 +15,8 @@ export interface Spec {
   arity: number;
   /** 'none' needs no credentials. An empty list needs any. */
   scopes: readonly Scope[] | 'none';
+  /** What these words need besides. */
+  moreScopes?(words: Words): readonly Scope[];
   /** The HTTP operation that it counts as. */
   metric: OperationName;
   /** Where its keys are. A `last` of -1 is the last word. */
@@ -33,10 +35,25 @@ export interface Command extends Spec {
 
 export type Specs = Readonly<Record<string, Spec>>;
 
+export const NO_SCOPES: readonly Scope[] = [];
 export const READ: readonly Scope[] = ['read'];
 export const WRITE: readonly Scope[] = ['write'];
 /** For a change that shows the value. */
 export const BOTH: readonly Scope[] = ['read', 'write'];
+
+/** The commands that have subcommands. */
+export const PARENTS: readonly string[] = ['client', 'command', 'config', 'memory', 'script'];
+
+export const hasArity = ({ arity }: Spec, { length }: Words): boolean =>
+  arity < 0 ? length >= -arity : length === arity;
+
+/** Throws if the caller may not run it. */
+export function authorize({ scopes, moreScopes, name }: Command, words: Words, session: Session): void {
+  if (scopes !== 'none') session.caller(scopes, name);
+  if (moreScopes) session.caller(moreScopes(words), name);
+}
+
+export const forAnyCaller = (arity: number, plan: Spec['plan']): Spec => ({ arity, scopes: [], metric: 'other', plan });
 
 /** A command on keys, which scripts may call. */
 export function keyed(

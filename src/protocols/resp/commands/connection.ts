@@ -1,22 +1,24 @@
 import { DATABASE_COUNT } from '../../../base/ids.js';
 import { CommandError, SYNTAX, wrongArity } from '../failures.js';
 import type { Plan } from '../plan.js';
-import { OK, Pairs, type Protocol, type Reply, Status } from '../reply.js';
+import { OK, Pairs, type Protocol, type Reply, Status, Verbatim } from '../reply.js';
 import { DEFAULT_USER, type Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
-import { integerOf, lower, shown } from './arguments.js';
-import type { Spec, Specs } from './command.js';
+import { integerOf, lower, OPTION_BYTES_MAX, shown } from './arguments.js';
+import { forAnyCaller, type Specs } from './command.js';
 import { REDIS_VERSION } from './server.js';
 
 const PONG = new Status('PONG');
 const NAME_BYTES_MAX = 1024;
+/** Fields of CLIENT INFO without which redis-py fails. */
+const UNCOUNTED = 'age idle sub psub qbuf qbuf-free argv-mem obl oll omem tot-mem'.split(' ');
 const BAD_PROTOCOL = new CommandError('ERR Protocol version is not an integer or out of range');
 const BAD_NAME = new CommandError('ERR Client names cannot contain spaces, newlines or special characters.');
 const HELLO_NEEDS_AUTH = new CommandError(
   'NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time',
 );
 
-const forAnyCaller = (arity: number, plan: Spec['plan']): Spec => ({ arity, scopes: [], metric: 'other', plan });
+const addressOf = (host = '', port = 0): string => (host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`);
 
 function nameOf(word: Buffer): Buffer | null {
   if (word.length > NAME_BYTES_MAX || word.some((byte) => byte < 0x21 || byte > 0x7e)) throw BAD_NAME;
@@ -26,18 +28,14 @@ function nameOf(word: Buffer): Buffer | null {
 async function hello(words: Words, session: Session): Promise<Reply> {
   const protocol = words.length > 1 ? Number(integerOf(words[1], BAD_PROTOCOL)) : session.protocol;
   if (protocol !== 2 && protocol !== 3) throw new CommandError('NOPROTO unsupported protocol version');
-  let credentials: [user: Buffer, password: Buffer] | undefined;
-  let { name } = session;
   for (let at = 2; at < words.length; at++) {
     const option = lower(words[at]);
-    if (option === 'auth' && at + 2 < words.length) credentials = [words[++at], words[++at]];
-    else if (option === 'setname' && at + 1 < words.length) name = nameOf(words[++at]);
-    else throw new CommandError(`ERR Syntax error in HELLO option '${shown(words[at])}'`);
+    if (option === 'auth' && at + 2 < words.length) await session.signIn(words[++at], words[++at]);
+    else if (option === 'setname' && at + 1 < words.length) session.name = nameOf(words[++at]);
+    else throw new CommandError(`ERR Syntax error in HELLO option '${shown(words[at], OPTION_BYTES_MAX)}'`);
   }
-  if (credentials) await session.signIn(...credentials);
   if (!session.identity) throw HELLO_NEEDS_AUTH;
   session.protocol = protocol as Protocol;
-  session.name = name;
   const facts = { server: 'redis', version: REDIS_VERSION, proto: protocol, id: session.id, mode: 'standalone' };
   return new Pairs([...Object.entries(facts).flat(), 'role', 'master', 'modules', []]);
 }
@@ -63,6 +61,23 @@ function select([, word]: Words, session: Session): Plan {
   return OK;
 }
 
+function clientInfo(_words: Words, session: Session): Plan {
+  const { id, socket, name, database, protocol } = session;
+  const fields = {
+    id,
+    addr: addressOf(socket.remoteAddress, socket.remotePort),
+    laddr: addressOf(socket.localAddress, socket.localPort),
+    name: name ?? '',
+    ...Object.fromEntries(UNCOUNTED.map((field) => [field, 0])),
+    multi: -1,
+    db: database,
+    user: encodeURI(session.caller().id.toWellFormed()),
+    resp: protocol,
+  };
+  const pairs = Object.entries(fields).map((field) => field.join('='));
+  return new Verbatim(`${pairs.join(' ')}\n`);
+}
+
 function quit(_words: Words, session: Session): Plan {
   session.hasQuit = true;
   return OK;
@@ -83,6 +98,7 @@ export const connectionCommands: Specs = {
   echo: { ...forAnyCaller(2, ([, text]) => text), isForScripts: true },
   select: forAnyCaller(2, select),
   'client|id': forAnyCaller(2, (_words, { id }) => id),
+  'client|info': forAnyCaller(2, clientInfo),
   'client|getname': forAnyCaller(2, (_words, { name }) => name),
   'client|setname': forAnyCaller(3, (words, session) => {
     session.name = nameOf(words[2]);

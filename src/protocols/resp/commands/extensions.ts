@@ -21,8 +21,7 @@ function textOf(word: Buffer): string {
   return word.toString();
 }
 
-function planTag([, key, ...words]: Words, session: Session, name: string): Plan {
-  session.caller(words.length === 0 ? READ : WRITE, name);
+function planTag([, key, ...words]: Words, session: Session): Plan {
   if (words.length === 0) return onKey(session, key, 'head', ({ entry }) => (entry ? userTags(entry.tags) : null));
   const added = words.map(textOf);
   check(tagsFault(added));
@@ -86,7 +85,7 @@ function planLease(words: Words, session: Session): Plan {
 }
 
 export const extensionCommands: Specs = {
-  'shoal.tag': keyed(-2, [], 'touch', planTag),
+  'shoal.tag': { ...keyed(-2, [], 'touch', planTag), moreScopes: (words) => (words.length === 2 ? READ : WRITE) },
   'shoal.purge': { arity: 3, scopes: WRITE, metric: 'purge', plan: planPurge },
   'shoal.lease': {
     arity: -2,

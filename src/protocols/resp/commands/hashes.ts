@@ -1,9 +1,11 @@
 import { fieldCount, fieldsOf, getField, withFields, withoutFields } from '../../../kv/hash.js';
-import { CommandError, replyTooLarge, wrongArity } from '../failures.js';
+import { CommandError, replyTooLarge, SYNTAX, wrongArity } from '../failures.js';
 import type { Plan } from '../plan.js';
-import { OK, Pairs, type Reply } from '../reply.js';
+import { bytesIn, OK, Pairs, type Reply } from '../reply.js';
+import type { Services } from '../services.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
+import { INT64_MAX, INT64_MIN, integerOf, lower } from './arguments.js';
 import { keyed, onKey, READ, type Spec, type Specs, WRITE } from './command.js';
 import { changeHash, hashIn } from './entries.js';
 import { cursorOf, scanOptionsOf } from './scan.js';
@@ -12,6 +14,7 @@ type Hash = Uint8Array | undefined;
 
 /** For more fields than this, one pass over the hash costs less than a search for each. */
 const SEARCHES_MAX = 8;
+const REPEATS_MAX = 65_536;
 
 const nameOf = (field: Uint8Array): string => Buffer.from(field).toString('latin1');
 const pairsOf = (hash: Hash): Uint8Array[] => (hash ? fieldsOf(hash) : []);
@@ -34,16 +37,22 @@ function setting(answer: (added: number) => Reply): Spec {
   });
 }
 
+/** For a reply that repeats fields, and so may be far larger than the hash. */
+function withinLimit(reply: Reply, { replyBytesMax }: Services): Reply {
+  if (bytesIn(reply) > replyBytesMax) throw new CommandError(replyTooLarge(replyBytesMax).text);
+  return reply;
+}
+
 function getMany(hash: Hash, words: Words, { services }: Session): Reply {
   const fields = words.slice(2);
   if (fields.length <= SEARCHES_MAX) return fields.map((field) => fieldIn(hash, field));
   const pairs = pairsOf(hash);
   const byName = new Map<string, Uint8Array>();
   for (let at = 0; at < pairs.length; at += 2) byName.set(nameOf(pairs[at]), pairs[at + 1]);
-  const values = fields.map((field) => byName.get(nameOf(field)) ?? null);
-  const bytes = values.reduce((total, value) => total + (value?.length ?? 0), 0);
-  if (bytes > services.replyBytesMax) throw new CommandError(replyTooLarge(services.replyBytesMax).text);
-  return values;
+  return withinLimit(
+    fields.map((field) => byName.get(nameOf(field)) ?? null),
+    services,
+  );
 }
 
 /** A hash is one entry, so the first page is the whole of it, as in Redis for a small hash. */
@@ -56,6 +65,37 @@ function planScan(words: Words, session: Session): Plan {
     const pairs = fieldsOf(hash);
     const isMatch = pairs.map((field, at) => at % 2 === 0 && (matches?.(field) ?? true));
     return ['0', pairs.filter((_, at) => isMatch[at] || (!omitsValues && at % 2 === 1 && isMatch[at - 1]))];
+  });
+}
+
+/** Places among `size`. A count below 0 allows repeats. */
+function drawn(size: number, count: number): number[] {
+  const below = (limit: number): number => Math.floor(Math.random() * limit);
+  if (count < 0) return Array.from({ length: size > 0 ? -count : 0 }, () => below(size));
+  const places = Array.from({ length: size }, (_, place) => place);
+  for (let at = 0; at < Math.min(count, size); at++) {
+    const other = at + below(size - at);
+    [places[at], places[other]] = [places[other], places[at]];
+  }
+  return places.slice(0, count);
+}
+
+function planRandomFields(words: Words, session: Session): Plan {
+  const count = words.length > 2 ? integerOf(words[2]) : 1n;
+  const hasValues = words.length > 3;
+  if (count === INT64_MIN)
+    throw new CommandError(`ERR value is out of range, value must between ${-INT64_MAX} and ${INT64_MAX}`);
+  if (words.length > 4 || (hasValues && lower(words[3]) !== 'withvalues')) throw SYNTAX;
+  if (count < -REPEATS_MAX || (hasValues && count > INT64_MAX / 2n))
+    throw new CommandError('ERR value is out of range');
+  const { protocol, services } = session;
+  return onKey(session, words[1], 'get', (draft) => {
+    const pairs = pairsOf(hashIn(draft));
+    const picks = drawn(pairs.length / 2, Number(count)).map((place) =>
+      pairs.slice(2 * place, 2 * place + (hasValues ? 2 : 1)),
+    );
+    if (words.length === 2) return picks[0]?.[0] ?? null;
+    return withinLimit(hasValues && protocol === 3 ? picks : picks.flat(), services);
   });
 }
 
@@ -86,5 +126,6 @@ export const hashCommands: Specs = {
   hgetall: reading(2, (hash) => new Pairs(pairsOf(hash))),
   hkeys: reading(2, (hash) => pairsOf(hash).filter((_, at) => at % 2 === 0)),
   hvals: reading(2, (hash) => pairsOf(hash).filter((_, at) => at % 2 === 1)),
+  hrandfield: keyed(-2, READ, 'get', planRandomFields),
   hscan: keyed(-3, READ, 'get', planScan),
 };

@@ -6,7 +6,7 @@ import type { Access, Plan } from '../plan.js';
 import { type Reply, Status } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
-import { expiryOf, integerOf, lower, shown, type TimeUnit } from './arguments.js';
+import { expiryOf, integerOf, lower, OPTION_BYTES_MAX, shown, type TimeUnit } from './arguments.js';
 import { keyed, onKey, onKeys, operationOn, READ, type Spec, type Specs, sum, WRITE } from './command.js';
 import { expireIn, persist, typeOf } from './entries.js';
 
@@ -33,7 +33,7 @@ function counting(access: Access, metric: OperationName, run: (draft: Draft) => 
 
 function conditionsOf(words: Words): Set<string> {
   const unknown = words.slice(3).find((word) => !/^(nx|xx|gt|lt)$/.test(lower(word)));
-  if (unknown) throw new CommandError(`ERR Unsupported option ${shown(unknown)}`);
+  if (unknown) throw new CommandError(`ERR Unsupported option ${shown(unknown, OPTION_BYTES_MAX)}`);
   const given = new Set(words.slice(3).map(lower));
   if (given.has('nx') && given.size > 1) {
     throw new CommandError('ERR NX and XX, GT or LT options at the same time are not compatible');

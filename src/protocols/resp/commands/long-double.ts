@@ -6,6 +6,7 @@ const TEXT_BYTES_MAX = 5 * 1024;
 /** Powers of two that such a float can reach. */
 const [EXPONENT_MIN, EXPONENT_MAX] = [-16_445, 16_384];
 const DECIMAL = /^([+-]?)(\d*)(?:\.(\d*))?(?:e([+-]?\d+))?$/i;
+const HEXADECIMAL = /^([+-]?)0x([\da-f]*)(?:\.([\da-f]*))?(?:p([+-]?\d+))?$/i;
 
 /** An exact fraction. */
 type Ratio = readonly [numerator: bigint, denominator: bigint];
@@ -38,13 +39,14 @@ function rounded(exact: Ratio): LongDouble {
 export function parseLongDouble(bytes: Uint8Array): LongDouble | undefined {
   const text = bytes.length < TEXT_BYTES_MAX ? Buffer.from(bytes).toString('latin1') : '';
   if (/^[+-]?inf(inity)?$/i.test(text)) return 'infinite';
-  const [, sign, whole = '', fraction = '', exponent = '0'] = DECIMAL.exec(text) ?? [];
+  const hexadecimal = HEXADECIMAL.exec(text);
+  const [, sign, whole = '', fraction = '', exponent = '0'] = hexadecimal ?? DECIMAL.exec(text) ?? [];
   if (whole + fraction === '') return undefined;
-  const digits = BigInt(sign + whole + fraction);
-  const power = Number(exponent) - fraction.length;
+  const digits = BigInt(`${hexadecimal ? '0x' : ''}${whole}${fraction}`) * (sign === '-' ? -1n : 1n);
+  const power = Number(exponent) - fraction.length * (hexadecimal ? 4 : 1);
   if (digits === 0n) return [0n, 1n];
-  if (Math.abs(power) > 2 * TEXT_BYTES_MAX) return undefined;
-  const scale = 10n ** BigInt(Math.abs(power));
+  if (Math.abs(power) > (hexadecimal ? 8 : 2) * TEXT_BYTES_MAX) return undefined;
+  const scale = (hexadecimal ? 2n : 10n) ** BigInt(Math.abs(power));
   const value = rounded(power < 0 ? [digits, scale] : [digits * scale, 1n]);
   return value === 'infinite' || value[0] === 0n ? undefined : value;
 }

@@ -35,9 +35,9 @@ interface Page {
 }
 
 export function cursorOf(word: Buffer): number {
-  const text = word.toString('latin1', 0, 21);
-  if (!/^\d{1,20}$/.test(text)) throw INVALID_CURSOR;
-  return Number(text);
+  const text = word.toString('latin1', 0, 22);
+  if (!/^([+-]?\d{1,20})?$/.test(text) || BigInt(text.replace('-', '')) >= 2n ** 64n) throw INVALID_CURSOR;
+  return Number(BigInt.asUintN(64, BigInt(text)));
 }
 
 function patternOf(pattern: Buffer): Pick<ScanOptions, 'prefix' | 'matches'> {
@@ -85,8 +85,9 @@ async function* pagesOf(
   keyspace: string,
   options: ScanOptions,
   context: TaskContext,
+  from = 0,
 ): AsyncGenerator<string[]> {
-  let page: Page = { keys: [], cursor: 0 };
+  let page: Page = { keys: [], cursor: from };
   do {
     page = await pageOf(values, keyspace, page.cursor, options);
     yield page.keys;
@@ -141,6 +142,18 @@ function planSize(_words: Words, { keyspace, services }: Session): Plan {
   });
 }
 
+/** The first keys from a random place on, or else from the start. */
+function planRandomKey(_words: Words, { keyspace, services: { values } }: Session): Plan {
+  return new Task(async (context) => {
+    for (const from of [Math.floor(Math.random() * values.cursorCount), 0]) {
+      for await (const keys of pagesOf(values, keyspace, { prefix: '', count: 1 }, context, from)) {
+        if (keys.length > 0) return bytesOfKey(keys[Math.floor(Math.random() * keys.length)]);
+      }
+    }
+    return null;
+  });
+}
+
 function flushing(keyspacesOf: (session: Session) => string[]): Spec {
   function plan(words: Words, session: Session): Plan {
     if (words.length > 2 || (words.length === 2 && !/^a?sync$/.test(lower(words[1])))) throw SYNTAX;
@@ -157,6 +170,7 @@ export const databaseCommands: Specs = {
   scan: { arity: -2, scopes: READ, metric: 'keys', plan: planScan },
   keys: { arity: 2, scopes: READ, metric: 'keys', plan: planKeys },
   dbsize: { arity: 1, scopes: READ, metric: 'keys', plan: planSize },
+  randomkey: { arity: 1, scopes: READ, metric: 'keys', plan: planRandomKey },
   flushdb: flushing(({ keyspace }) => [keyspace]),
   flushall: flushing(({ tenant }) =>
     Array.from({ length: DATABASE_COUNT }, (_, database) => keyspaceOf(tenant, database)),

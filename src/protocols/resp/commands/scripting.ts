@@ -8,13 +8,11 @@ import { Failure, OK, type Reply } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
 import { integerOf, lower } from './arguments.js';
-import { type Command, keyOf, READ, type Spec, type Specs, WRITE } from './command.js';
+import { authorize, type Command, keyOf, READ, type Spec, type Specs, WRITE } from './command.js';
+import { hintFor, WHY_ONE_KEY } from './left-out.js';
 
-const ONE_KEY_ONLY = new CommandError(
-  'ERR a script may touch only one key: keys live on different nodes, and each is atomic alone; nothing was changed',
-);
+const ONE_KEY_ONLY = new CommandError(`ERR a script may touch only one key: ${WHY_ONE_KEY}; nothing was changed`);
 const NO_SCRIPT = new CommandError('NOSCRIPT No matching script. Please use EVAL.');
-const UNKNOWN = new Failure('ERR Unknown Redis command called from script');
 const WRONG_ARITY = new Failure('ERR Wrong number of args calling Redis command from script');
 const NOT_ALLOWED = new Failure('ERR This Redis command is not allowed from script');
 const READ_ONLY = new Failure('ERR Write commands are not allowed from read-only scripts.');
@@ -33,14 +31,17 @@ interface Call {
   commandOf: Finder;
 }
 
+const unknown = ([name]: Words): Failure =>
+  new Failure(`ERR Unknown Redis command called from script ${hintFor(lower(name))}`.trimEnd());
+
 function planInScript(words: Words, { session, commandOf, isReadOnly }: Call): Reply | Work {
   const command = commandOf(words);
-  if (command instanceof Failure) return command.text.includes('wrong number') ? WRONG_ARITY : UNKNOWN;
+  if (command instanceof Failure) return command.text.startsWith('ERR wrong number') ? WRONG_ARITY : unknown(words);
   const { name, scopes, isForScripts } = command;
   if (!isForScripts || scopes === 'none') return NOT_ALLOWED;
   if (isReadOnly && scopes.includes('write')) return READ_ONLY;
   try {
-    session.caller(scopes, name);
+    authorize(command, words, session);
     const plan = command.plan(words, session, name) as Reply | Work;
     return isReadOnly && plan instanceof Work && !plan.operations.every(isRead) ? READ_ONLY : plan;
   } catch (error) {

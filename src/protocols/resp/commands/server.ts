@@ -1,6 +1,7 @@
 // What clients ask about the server, to choose how they talk to it.
 import { createHash } from 'node:crypto';
 import { DATABASE_COUNT } from '../../../base/ids.js';
+import { CommandError } from '../failures.js';
 import { compileGlob } from '../glob.js';
 import type { Plan } from '../plan.js';
 import { Pairs, Verbatim } from '../reply.js';
@@ -15,6 +16,7 @@ export const REDIS_VERSION = '7.0.15';
 /** The nearest of Redis's names: any key may be evicted. */
 const POLICY = 'allkeys-lru';
 const CONFIG_PATTERNS_MAX = 64;
+const TOO_MANY_PATTERNS = new CommandError(`ERR ask about at most ${CONFIG_PATTERNS_MAX} settings at a time`);
 
 type Section = Readonly<Record<string, string | number>>;
 
@@ -83,11 +85,14 @@ function configGet(words: Words, { services }: Session): Plan {
     'slave-read-only': 'yes',
     timeout: 0,
   };
-  const patterns = words
-    .slice(2, 2 + CONFIG_PATTERNS_MAX)
-    .map((word) => compileGlob(Buffer.from(lower(word), 'latin1')));
-  const found = Object.entries(settings).filter(([name]) => patterns.some((matches) => matches(Buffer.from(name))));
-  return new Pairs(found.flat().map(String));
+  if (words.length > 2 + CONFIG_PATTERNS_MAX) throw TOO_MANY_PATTERNS;
+  const patterns = words.slice(2).map((word) => ({ word, matches: compileGlob(Buffer.from(lower(word), 'latin1')) }));
+  const found = Object.entries(settings).flatMap(([name, value]) => {
+    const word = patterns.find(({ matches }) => matches(Buffer.from(name)))?.word;
+    // A plain name comes back as it was spelt.
+    return word ? [lower(word) === name ? word : name, String(value)] : [];
+  });
+  return new Pairs(found);
 }
 
 function time(): Plan {

@@ -7,12 +7,11 @@ import { OK, type Reply } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
 import { type Expiry, expiryOf, integerOf, isTimeUnit, lower, type TimeUnit } from './arguments.js';
-import { BOTH, keyed, onKey, onKeys, operationOn, READ, type Spec, type Specs, WRITE } from './command.js';
+import { BOTH, keyed, NO_SCOPES, onKey, onKeys, operationOn, READ, type Spec, type Specs, WRITE } from './command.js';
 import { stringIn } from './entries.js';
+import { WHY_ONE_KEY } from './left-out.js';
 
-const ONE_KEY_ONLY = new CommandError(
-  'ERR MSETNX takes one key here: keys live on different nodes, and each is atomic alone',
-);
+const ONE_KEY_ONLY = new CommandError(`ERR MSETNX takes one key here: ${WHY_ONE_KEY}`);
 
 interface SetOptions {
   condition?: 'nx' | 'xx' | 'lease';
@@ -39,6 +38,9 @@ function optionsOf(words: Words): SetOptions {
   return options;
 }
 
+const asksForOld = (words: Words): boolean =>
+  words.some((word, at) => at > 2 && word.length === 3 && lower(word) === 'get');
+
 function put(draft: Draft, value: Uint8Array, expiry?: Expiry): Reply {
   const ttlMs = expiry ? expiry() : 0;
   if (expiry && ttlMs <= 0) draft.remove();
@@ -51,7 +53,6 @@ function planSet(words: Words, session: Session): Plan {
   if (words.length === 3) return onKey(session, key, 'put', (draft) => put(draft, value));
   const { condition, lease, life, time, givesOld } = optionsOf(words);
   const expiry = time && expiryOf(time, life as TimeUnit, 'set');
-  if (givesOld) session.caller(READ, 'set');
   if (!condition && !givesOld && life !== 'keepttl')
     return onKey(session, key, 'put', (draft) => put(draft, value, expiry));
   return onKey(session, key, 'edit', (draft) => {
@@ -95,7 +96,7 @@ function planSetMany(words: Words, session: Session, name: string): Plan {
 }
 
 export const setCommands: Specs = {
-  set: keyed(-3, WRITE, 'put', planSet),
+  set: { ...keyed(-3, WRITE, 'put', planSet), moreScopes: (words) => (asksForOld(words) ? READ : NO_SCOPES) },
   setex: setWithTtl('ex'),
   psetex: setWithTtl('px'),
   setnx: keyed(3, WRITE, 'put', planSetIfAbsent),

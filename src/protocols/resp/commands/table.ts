@@ -4,19 +4,21 @@ import { Failure, Status } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
 import { lower, shown } from './arguments.js';
-import type { Command } from './command.js';
+import { authorize, type Command, hasArity, PARENTS } from './command.js';
 import { connectionCommands } from './connection.js';
 import { counterCommands } from './counters.js';
 import { extensionCommands } from './extensions.js';
 import { hashCommands } from './hashes.js';
 import { introspectionCommands } from './introspection.js';
 import { keyCommands } from './keys.js';
+import { hintFor } from './left-out.js';
 import { databaseCommands } from './scan.js';
 import { scriptCommands } from './scripting.js';
 import { serverCommands } from './server.js';
 import { setCommands } from './set.js';
 import { stringCommands } from './strings.js';
-import { transactionCommands } from './transactions.js';
+import { refuseExec, transactionCommands } from './transactions.js';
+import { noticingChanges } from './watch.js';
 
 const QUEUED = new Status('QUEUED');
 const NOT_IN_TRANSACTION = new Failure('ERR Command not allowed inside a transaction');
@@ -39,7 +41,6 @@ for (const [name, spec] of Object.entries({
 })) {
   commands.set(name, { ...spec, name });
 }
-const parents = new Set([...commands.keys()].filter((name) => name.includes('|')).map((name) => name.split('|')[0]));
 
 export const COMMANDS: ReadonlyMap<string, Command> = commands;
 
@@ -47,26 +48,24 @@ function unknown([name, ...rest]: Words): Failure {
   let args = '';
   for (const word of rest)
     if (args.length < SHOWN_BYTES_MAX) args += `'${shown(word, SHOWN_BYTES_MAX - args.length)}' `;
-  return new Failure(`ERR unknown command '${shown(name)}', with args beginning with: ${args}`);
+  return new Failure(`ERR unknown command '${shown(name)}', with args beginning with: ${args}${hintFor(lower(name))}`);
 }
 
 export function commandOf(words: Words): Command | Failure {
   const name = lower(words[0]);
-  const isParent = parents.has(name);
+  const isParent = PARENTS.includes(name);
   const command = commands.get(isParent && words.length > 1 ? `${name}|${lower(words[1])}` : name);
-  if (command && !name.includes('|')) {
-    const { arity } = command;
-    return (arity < 0 ? words.length >= -arity : words.length === arity) ? command : wrongArity(command.name).failure;
-  }
+  if (command && !name.includes('|')) return hasArity(command, words) ? command : wrongArity(command.name).failure;
   if (!isParent) return unknown(words);
   if (words.length === 1) return wrongArity(name).failure;
-  return new Failure(`ERR unknown subcommand '${shown(words[1])}'. Try ${name.toUpperCase()} HELP.`);
+  const hint = hintFor(`${name}|${lower(words[1])}`);
+  return new Failure(`ERR unknown subcommand '${shown(words[1])}'. Try ${name.toUpperCase()} HELP. ${hint}`.trimEnd());
 }
 
 function planNow(command: Command, words: Words, session: Session): Plan {
   const { log } = session.services;
   try {
-    if (command.scopes !== 'none') session.caller(command.scopes, command.name);
+    authorize(command, words, session);
     const plan = command.plan(words, session, command.name);
     return plan instanceof Promise ? plan.catch((error) => failureOf(error, log)) : plan;
   } catch (error) {
@@ -76,10 +75,10 @@ function planNow(command: Command, words: Words, session: Session): Plan {
   }
 }
 
-function refusalToQueue({ scopes, name, inTransaction }: Command, session: Session): Failure | undefined {
-  if (inTransaction === 'refused' || scopes === 'none') return NOT_IN_TRANSACTION;
+function refusalToQueue(command: Command, words: Words, session: Session): Failure | undefined {
+  if (command.inTransaction === 'refused') return NOT_IN_TRANSACTION;
   try {
-    session.caller(scopes, name);
+    authorize(command, words, session);
     return undefined;
   } catch (error) {
     return failureOf(error, session.services.log);
@@ -90,9 +89,11 @@ function refusalToQueue({ scopes, name, inTransaction }: Command, session: Sessi
 export function planOf(command: Command | Failure, words: Words, session: Session): Plan {
   const { transaction } = session;
   if (!(command instanceof Failure) && (!transaction || command.inTransaction === 'runs')) {
-    return planNow(command, words, session);
+    const plan = planNow(command, words, session);
+    return session.watch ? noticingChanges(plan, session.watch) : plan;
   }
-  const refusal = command instanceof Failure ? command : refusalToQueue(command, session);
+  const refusal = command instanceof Failure ? command : refusalToQueue(command, words, session);
+  if (refusal && Array.isArray(words) && lower(words[0]) === 'exec') return refuseExec(refusal, session);
   if (refusal) transaction?.spoil();
   else if (!transaction?.add(words, session.services.commandBytesMax)) return COMMAND_TOO_LARGE;
   return refusal ?? QUEUED;

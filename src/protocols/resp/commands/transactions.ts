@@ -6,10 +6,10 @@ import type { Services } from '../services.js';
 import type { Session, Watch } from '../session.js';
 import { Transaction } from '../transaction.js';
 import type { Words } from '../wire/reader.js';
-import { keyOf, onKey, READ, type Spec, type Specs } from './command.js';
+import { READ, type Spec, type Specs } from './command.js';
+import { WHY_ONE_KEY } from './left-out.js';
+import { isWatched, planWatch } from './watch.js';
 
-const WHY_ONE_KEY = 'keys live on different nodes, and each is atomic alone';
-const ONE_WATCH_ONLY = new CommandError(`ERR WATCH takes one key at a time: ${WHY_ONE_KEY}`);
 const OTHER_KEY = new Failure(
   `EXECABORT Transaction discarded: after WATCH it may touch only the watched key, as ${WHY_ONE_KEY}`,
 );
@@ -17,6 +17,8 @@ const SPOILED = new Failure('EXECABORT Transaction discarded because of previous
 
 /** Plans a command that was queued. Never throws or rejects. */
 export type Planner = (words: Words, session: Session) => Plan;
+
+type Later<Value> = Value | Promise<Value>;
 
 const operationsOf = (plan: ReadyPlan): readonly Operation[] => (plan instanceof Work ? plan.operations : []);
 
@@ -37,23 +39,11 @@ function joined(plans: readonly ReadyPlan[], services: Services): ReadyPlan {
   return operations.length === 0 ? combine([]) : byKey(operations, combine, services);
 }
 
-/** A task concerns many keys, so what comes before it ends first. */
-function inStages(plans: readonly ReadyPlan[], services: Services): Task {
-  return new Task(async ({ run }) => {
-    const replies: Reply[][] = [];
-    for (let from = 0, to = 0; from < plans.length; from = ++to) {
-      while (to < plans.length && !(plans[to] instanceof Task)) to++;
-      replies.push((await run(joined(plans.slice(from, to), services))) as Reply[]);
-      if (to < plans.length) replies.push([await run(plans[to])]);
-    }
-    return replies.flat() as Reply[];
-  });
-}
-
-function guarded(plans: readonly ReadyPlan[], { keyspace, key, revision }: Watch, services: Services): ReadyPlan {
+function guarded(plans: readonly ReadyPlan[], watch: Watch, services: Services): ReadyPlan {
+  const { keyspace, key, revision } = watch;
   const operations = plans.flatMap(operationsOf);
-  const isOnKey = (operation: Operation): boolean => operation.keyspace === keyspace && operation.key === key;
-  if (plans.some((plan) => plan instanceof Task) || !operations.every(isOnKey)) return OTHER_KEY;
+  if (plans.some((plan) => plan instanceof Task) || !operations.every((each) => isWatched(each, watch)))
+    return OTHER_KEY;
   const all = operations.length > 0 ? fused(operations, services) : undefined;
   const operation: Operation = {
     keyspace,
@@ -65,26 +55,50 @@ function guarded(plans: readonly ReadyPlan[], { keyspace, key, revision }: Watch
   return new Work([operation], ([results]) => (Array.isArray(results) ? repliesOf(plans, results) : results));
 }
 
+/** Plans up to the first task and with it, since the task may change what later commands mean. */
+function nextPlans(
+  commands: Iterator<Words>,
+  planOf: (words: Words) => Plan,
+  plans: ReadyPlan[] = [],
+): Later<ReadyPlan[]> {
+  while (!(plans.at(-1) instanceof Task)) {
+    const { done, value } = commands.next();
+    if (done) break;
+    const plan = planOf(value);
+    if (plan instanceof Promise) {
+      return plan.then((ready) => {
+        plans.push(ready);
+        return nextPlans(commands, planOf, plans);
+      });
+    }
+    plans.push(plan);
+  }
+  return plans;
+}
+
+/** A task concerns many keys, so what comes before it ends first. */
+function inStages(first: ReadyPlan[], next: () => Later<ReadyPlan[]>, services: Services): Task {
+  return new Task(async ({ run }) => {
+    const replies: Reply[][] = [];
+    for (let plans = first; plans.length > 0; plans = await next()) {
+      const task = plans.at(-1) instanceof Task ? plans.pop() : undefined;
+      replies.push((await run(joined(plans, services))) as Reply[]);
+      if (task) replies.push([await run(task)]);
+    }
+    return replies.flat() as Reply[];
+  });
+}
+
 function planExec(session: Session, planQueued: Planner): Plan {
   const { transaction, watch, services, database, name } = session;
   if (!transaction) throw new CommandError('ERR EXEC without MULTI');
   session.transaction = session.watch = undefined;
   if (transaction.isSpoiled) return SPOILED;
-  const commands = transaction.takeCommands();
-  const plans: ReadyPlan[] = [];
+  const commands = transaction.takeCommands().values();
+  const next = (): Later<ReadyPlan[]> => nextPlans(commands, (words) => planQueued(words, session));
 
-  function planRest(): Plan {
-    while (plans.length < commands.length) {
-      const plan = planQueued(commands[plans.length], session);
-      if (plan instanceof Promise) {
-        return plan.then((ready) => {
-          plans.push(ready);
-          return planRest();
-        });
-      }
-      plans.push(plan);
-    }
-    if (!watch) return plans.some((plan) => plan instanceof Task) ? inStages(plans, services) : joined(plans, services);
+  function planWith(plans: ReadyPlan[]): ReadyPlan {
+    if (!watch) return plans.at(-1) instanceof Task ? inStages(plans, next, services) : joined(plans, services);
     return new Task(async ({ run }) => {
       const reply = await run(guarded(plans, watch, services));
       // A SELECT takes effect as it is planned.
@@ -92,28 +106,14 @@ function planExec(session: Session, planQueued: Planner): Plan {
       return reply;
     });
   }
-  return planRest();
+  const first = next();
+  return first instanceof Promise ? first.then(planWith) : planWith(first);
 }
 
-function planWatch([, ...words]: Words, session: Session): Plan {
-  if (session.transaction) throw new CommandError('ERR WATCH inside MULTI is not allowed');
-  const { keyspace } = session;
-  const key = keyOf(words[0]);
-  const watch: Watch = session.watch ?? { keyspace, key, revision: null };
-  if (watch.keyspace !== keyspace || words.some((word) => keyOf(word) !== watch.key)) {
-    // A client that goes on regardless must not get a transaction that it takes for guarded.
-    session.watch = { ...watch, revision: null };
-    throw ONE_WATCH_ONLY;
-  }
-  if (session.watch) return OK;
-  session.watch = watch;
-  const head = onKey(session, words[0], 'head', ({ entry }) => entry?.revision ?? null);
-  return new Task(async ({ run }) => {
-    const revision = await run(head);
-    if (revision instanceof Failure) return revision;
-    watch.revision = (revision as number | null) ?? undefined;
-    return OK;
-  });
+/** An EXEC that cannot run still ends the transaction. */
+export function refuseExec({ text }: Failure, session: Session): Failure {
+  session.transaction = session.watch = undefined;
+  return new Failure(`EXECABORT Transaction discarded because of: ${text.replace(/^ERR /, '')}`);
 }
 
 const control = (plan: Spec['plan']): Spec => ({ arity: 1, scopes: [], metric: 'other', inTransaction: 'runs', plan });

@@ -1,6 +1,7 @@
 import { copyBytes, NO_BYTES } from '../../../base/bytes.js';
 import { noteGarbage } from '../../../base/garbage.js';
 import type { IdList } from '../../../base/id-list.js';
+import { KEY_CHARACTERS_MAX } from '../../../kv/rules.js';
 import { SMALL_READ_BYTES } from '../../../net/intake.js';
 import { COMMAND_TOO_LARGE, valueTooLarge } from '../failures.js';
 import { Failure } from '../reply.js';
@@ -9,7 +10,7 @@ import { splitInline } from './inline.js';
 export const WORDS_MAX = 65_536;
 export const INLINE_BYTES_MAX = 64 * 1024;
 /** A word above the limit is passed over, and its command refused. Above this, the client is not speaking RESP. */
-const SKIPPED_BYTES_MAX = 512 * 1024 * 1024;
+export const SKIPPED_BYTES_MAX = 512 * 1024 * 1024;
 const DIGITS_MAX = 10;
 const [STAR, DOLLAR, MINUS, ZERO, CR, LF, TAB, SPACE] = Buffer.from('*$-0\r\n\t ');
 const GET_HEAD = Buffer.from('*2\r\n$3\r\nget\r\n$');
@@ -131,7 +132,7 @@ export class CommandReader {
     const { buffer, end } = this;
     while (keys.length < countMax && this.isGetAt(this.start)) {
       const size = this.numberAt(this.start + GET_HEAD.length - 1);
-      if (size === undefined || !(size > 0)) return;
+      if (size === undefined || !(size > 0 && size <= KEY_CHARACTERS_MAX)) return;
       const from = this.lineEnd;
       const to = from + size;
       if (to + 2 > end || buffer[to] !== CR || buffer[to + 1] !== LF) return;
