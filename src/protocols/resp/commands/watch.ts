@@ -35,13 +35,13 @@ export function planWatch([, ...words]: Words, session: Session): Plan {
 
 /**
  * An absent key has no revision. A watches it, B sets it, A reads it, and B deletes it: A's EXEC finds the key as it
- * was, yet would act on a value that is gone. So a command of A's that meets an entry there trips the watch.
+ * was, yet would act on a value that is gone. So a command of A's that finds the key changed trips the watch.
  */
 export function noticingChanges(plan: Plan, watch: Watch): Plan {
-  if (watch.revision !== undefined) return plan;
+  if (watch.revision === null) return plan;
   function noticing(operation: Operation): Operation {
     function run(draft: Draft): Reply {
-      if (draft.entry) watch.revision = null;
+      if (draft.entry?.revision !== watch.revision) watch.revision = null;
       return operation.run(draft);
     }
     return isWatched(operation, watch) ? { ...operation, run } : operation;
