@@ -55,7 +55,7 @@ function installFromNpm(command, source) {
 
 function installFromDebian(command, name) {
   if (process.getuid?.() !== 0 || !findOnPath('apt-get')) {
-    throw new Error(`${command} is not on PATH. Install it first; on Debian: sudo apt-get install ${name}`);
+    throw new Error(`${command} is missing. Install it first; on Debian: sudo apt-get install ${name}`);
   }
   const env = { ...process.env, DEBIAN_FRONTEND: 'noninteractive' };
   run('apt-get', ['update', '-qq'], { env });

@@ -8,6 +8,7 @@ import { fileURLToPath } from 'node:url';
 /**
  * By the name of its command: the suite that needs it, and where it comes from.
  * `conda` is a package of conda-forge, `debian` one of Debian, and `npm` a folder with a lock file.
+ * A Debian package that has no command is known by its `file`.
  * `unpacked` lists Debian packages; the first that exists is unpacked but not installed, so it starts no service.
  */
 export const TOOLS = {
@@ -22,6 +23,13 @@ export const TOOLS = {
   // The oracle for the Redis protocol, in Debian 12's version 7.0.
   'redis-server': { suite: 'external', debian: 'redis-server' },
   'redis-cli': { suite: 'external', debian: 'redis-tools' },
+  'redis-benchmark': { suite: 'external', debian: 'redis-tools' },
+  // It brings redis-py and Django.
+  'django-redis': {
+    suite: 'external',
+    debian: 'python3-django-redis',
+    file: '/usr/lib/python3/dist-packages/django_redis',
+  },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },
   nx: { suite: 'external', npm: 'test/fixtures/nx' },
   gradle: { suite: 'slow', conda: 'gradle=9' },
@@ -49,7 +57,8 @@ export function findOnPath(command) {
 
 /** Undefined unless it is installed. */
 export function findTool(command) {
-  const { conda, debian, unpacked } = TOOLS[command];
+  const { conda, debian, unpacked, file } = TOOLS[command];
+  if (file) return [file].find(existsSync);
   if (unpacked) return findOnPath(command) ?? [join(folderOf(command), 'usr/bin', command)].find(existsSync);
   if (debian) return findOnPath(command);
   return [join(folderOf(command), conda ? 'bin' : 'node_modules/.bin', command)].find(existsSync);

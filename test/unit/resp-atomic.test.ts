@@ -151,3 +151,13 @@ test('endless scripts change nothing, and leave the node half of its time', asyn
   const busyMs = runs.slice(0, -1).reduce((sum, { ms }) => sum + ms, 0);
   expect(busyMs - 25).toBeLessThanOrEqual((runs[runs.length - 1].startMs - runs[0].startMs) / 2 + 1);
 });
+
+test('a transaction cannot hold the node with many scripts, or many commands on a large value', async () => {
+  const client = await resp.connect(2);
+  await client.send('SETRANGE', 'k', 2 ** 20 - 1, 'x');
+  const heavy = await exec(client, ['SET', 'other', 1], ['APPEND', 'k', 'x'], ...Array(1024).fill(['STRLEN', 'k']));
+  expect(heavy).toEqual(['+OK', ...Array(1025).fill(expect.stringContaining('too many commands on one large value'))]);
+  expect(await client.send('STRLEN', 'k')).toBe(2 ** 20);
+  const slow = (await exec(client, ...Array(40).fill(['EVAL', 'while true do end', 1, 'a']))) as string[];
+  expect(slow.filter((reply) => reply.includes('this one was not run')).length).toBeGreaterThan(0);
+});
