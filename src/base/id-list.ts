@@ -44,6 +44,11 @@ export class IdList {
     this.add(finishHash(hash), start, end, undefined);
   }
 
+  /** The other list has the same prefix. */
+  addFrom(other: IdList, index: number): void {
+    this.add(other.hashes[index], 0, 0, other.key(index));
+  }
+
   key(index: number): string {
     this.keys[index] ??= this.source.toString('latin1', this.starts[index], this.ends[index]);
     return this.keys[index];

@@ -12,6 +12,7 @@ import { KeyWalk, type WalkPage, type WalkQuery } from './key-walk.js';
 import { prefixMark, tagMark } from './purge/marks.js';
 import { check, keyFault, listedKeyFault, prefixFault, tagsFault } from './rules.js';
 import type { Consistency, Content, Core, Found, ReadMode, ReadSink, WriteSink } from './types.js';
+import { WriteQueue } from './write-queue.js';
 
 /** What a round may add to an entry. */
 const LINEAGE_BYTES_MAX = 2048;
@@ -34,6 +35,7 @@ export function keysOf(tenant: string, source?: Buffer): IdList {
  */
 export class Values {
   private readonly browser: KeyBrowser;
+  private readonly queue: WriteQueue;
   private readonly walk: KeyWalk;
   private readonly waiters: LeaseWaiters;
 
@@ -43,6 +45,7 @@ export class Values {
     runtime: Runtime,
   ) {
     this.browser = new KeyBrowser(core, network, runtime);
+    this.queue = new WriteQueue(core.values);
     this.walk = new KeyWalk(core, network, runtime);
     this.waiters = new LeaseWaiters(
       { head: (id) => core.values.head(id, 'quorum'), update: (...args) => this.updateId(...args) },
@@ -82,7 +85,7 @@ export class Values {
     const repeats = indexes.length > 1 ? repeatsAmong(writes, indexes) : undefined;
     if (repeats) indexes = [...repeats.keys()];
     const contents = hasHashes ? writes.map((write) => ({ ...write, tags: storedTags(write) })) : writes;
-    this.core.values.writeMany(ids, indexes, contents, consistency, repeats ? repeating(sink, repeats) : sink);
+    this.queue.add(ids, indexes, contents, consistency, repeats ? repeating(sink, repeats) : sink);
   }
 
   /** A read that moves no value and does not count as a use. */

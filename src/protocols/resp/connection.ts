@@ -105,7 +105,8 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   sendReplies(nowMs: number): void {
     this.replies.flush(nowMs);
     if (this.replies.hasToldOfDrain && this.state === 'serving') this.stop('last');
-    this.advance();
+    // Most turns end so: all is answered, and the client is to move next.
+    if (!(this.lacksBytes && this.replies.isIdle && !this.isPaused && !this.isOver)) this.advance();
   }
 
   onNoRoom(refusal: Refusal | 'too-slow'): void {

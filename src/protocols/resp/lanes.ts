@@ -1,18 +1,18 @@
 // A connection's operations take effect in order for each key, and those on different keys travel together. So each
 // key in use has a lane, from which one group of operations is under way at a time.
-import { UnavailableError } from '../../base/errors.js';
 import { noteGarbage } from '../../base/garbage.js';
 import { Draft } from '../../kv/atomic/draft.js';
-import { type Entry, NoRoomError } from '../../kv/atomic/updates.js';
+import { NoRoomError } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
 import { decodeMetadata, hasTags, NO_TAGS } from '../../kv/metadata.js';
 import { type KeyWrite, keysOf } from '../../kv/service.js';
 import type { Hit } from '../../kv/types.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
-import { asBytes, failureOf, outcomeUnknown, replyTooLarge } from './failures.js';
+import { failureOf, replyTooLarge } from './failures.js';
 import { isRead, type Operation, perform, type Work } from './plan.js';
+import { draftForPuts, failureOfWrite, isPlainPut, PutRun, writeOf } from './put-run.js';
 import { bytesIn, type Reply } from './reply.js';
-import { type Request, type Running, tryHoldMade } from './request.js';
+import { type Request, type Running, setReply, tryHoldMade } from './request.js';
 import type { Services } from './services.js';
 import { COPIES } from './wire/input-room.js';
 
@@ -22,18 +22,6 @@ export const KEYS_AT_WORK_MAX = 1024;
 const GROUP_BYTES_MAX = 8 * 1024 * 1024;
 /** An operation's weight covers this much of what it makes. */
 const COVERED_BYTES = 1024;
-
-/** Stands for whatever the key holds, so that a put that deletes can be told from one that was refused. */
-const UNWRITTEN: Entry = {
-  revision: 0,
-  origin: '',
-  value: undefined,
-  ttlMs: 0,
-  isSameLife: false,
-  tags: NO_TAGS,
-  since: 0,
-  isLease: false,
-};
 
 interface Job {
   operation: Operation;
@@ -60,6 +48,7 @@ export class Lanes {
   private busy = 0;
   /** Those of the busy ones that wait for their tenant's time for scripts. */
   private resting = 0;
+  private run: PutRun | undefined;
 
   constructor(
     private readonly services: Services,
@@ -68,7 +57,7 @@ export class Lanes {
   ) {}
 
   get isEmpty(): boolean {
-    return this.lanes.size === 0;
+    return this.lanes.size === 0 && this.run === undefined;
   }
 
   get hasParked(): boolean {
@@ -84,8 +73,19 @@ export class Lanes {
     return this.parked.size > 0 && this.busy === 0 && this.ready.length === 0;
   }
 
+  /** For a command whose reply is that of its work. */
+  start(request: Request, work: Work): void {
+    const { keyspace } = work.operations[0];
+    const isPut = isPlainPut(work);
+    if (isPut && this.isEmpty) this.run = new PutRun(keyspace, this.services, this.endRun);
+    const unsent = isPut && this.run?.keyspace === keyspace ? this.run.unsent : undefined;
+    if (unsent) unsent.push({ request, work });
+    else this.add(request, work, setReply);
+  }
+
   /** The work has at least one operation, and at most one for each key. `parkedBytes` is for a read that found no room. */
   add(request: Request, work: Work, done: Running['done'], parkedBytes = 0): void {
+    if (this.run) this.giveLanesTo(this.run);
     const { operations } = work;
     const running: Running = { request, work, replies: [], repliesLeft: operations.length, replyBytes: 0, done };
     for (let index = 0; index < operations.length; index++) {
@@ -100,6 +100,7 @@ export class Lanes {
   }
 
   dispatch(): void {
+    this.run?.send();
     if (this.ready.length === 0) return;
     let [kind, keyspace, group]: [Kind | undefined, string, Lane[]] = [undefined, '', []];
     for (const lane of this.ready.splice(0, KEYS_AT_WORK_MAX - this.busy)) {
@@ -134,6 +135,23 @@ export class Lanes {
       }
     }
     this.wake();
+  }
+
+  private readonly endRun = (): void => {
+    this.run = undefined;
+    this.wake();
+  };
+
+  private giveLanesTo(run: PutRun): void {
+    this.run = undefined;
+    for (const { request, work } of run.unsent ?? []) this.add(request, work, setReply);
+    if (run.unsent) return;
+    for (const { key } of run.writes) this.lanes.set(key, { key, jobs: [], atWork: 0, parkedBytes: 0, hasRoom: false });
+    const held = [...this.lanes.values()];
+    this.busy += held.length;
+    run.onEnd = () => {
+      for (const lane of held) this.finish(lane, []);
+    };
   }
 
   /** `request` is first in line. The GETs of runs join a lane as their answers come, so it may have to move up. */
@@ -198,32 +216,20 @@ export class Lanes {
     const writes: KeyWrite[] = [];
     const replies: Reply[][] = [];
     for (const lane of candidates) {
-      const draft = new Draft(UNWRITTEN);
+      const draft = draftForPuts();
       const results = this.runGroup(lane, draft);
-      const { state } = draft;
-      if (state === UNWRITTEN) {
+      const write = writeOf(lane.key, draft);
+      if (!write) {
         this.finish(lane, results);
         continue;
       }
       lanes.push(lane);
       replies.push(results);
-      writes.push({
-        key: lane.key,
-        value: state?.value ?? null,
-        ttlMs: state?.ttlMs ?? 0,
-        tags: state?.tags ?? NO_TAGS,
-      });
+      writes.push(write);
     }
     this.services.values.writeMany(keyspace, writes, 'quorum', {
       written: (index) => this.finish(lanes[index], replies[index]),
-      fail: (index, error) => {
-        // Unlike a round, a plain write that fails may have reached an owner.
-        const isUnknown = error instanceof UnavailableError;
-        this.fail(
-          lanes[index],
-          isUnknown ? outcomeUnknown(asBytes(error.message)) : failureOf(error, this.services.log),
-        );
-      },
+      fail: (index, error) => this.fail(lanes[index], failureOfWrite(error, this.services.log)),
       done() {},
     });
   }

@@ -5,9 +5,9 @@ import { CommandError, failureOf, replyTooLarge } from './failures.js';
 import { GetRun, type RunOwner } from './get-run.js';
 import { KEYS_AT_WORK_MAX, Lanes } from './lanes.js';
 import { isRead, type Plan, Task, type TaskContext, Work } from './plan.js';
-import { bytesIn, Failure, type Reply } from './reply.js';
+import { bytesIn, Failure } from './reply.js';
 import type { ReplyQueue } from './reply-queue.js';
-import { type Batch, Request } from './request.js';
+import { type Batch, Request, setReply } from './request.js';
 import { NO_AUTH, type Session } from './session.js';
 import type { Encoder } from './wire/encoder.js';
 import type { CommandReader, Words } from './wire/reader.js';
@@ -27,10 +27,6 @@ function weightOf({ operations }: Work): number {
   for (const operation of operations) weight += isRead(operation) || operation.access === 'put' ? 1 : KEYS_PER_ROUND;
   // Those that wait for their turn are far lighter.
   return Math.min(weight, KEYS_AT_WORK_MAX + (operations.length >> 1));
-}
-
-function setReply(request: Request, reply: Reply): void {
-  request.reply = reply;
 }
 
 /** Runs the commands of one connection side by side, as far as their order allows. */
@@ -131,7 +127,7 @@ export class Pipeline implements RunOwner {
     const request = new Request(batch, metric, session.protocol);
     this.owe(request);
     batch.weight += plan instanceof Work ? weightOf(plan) : 1;
-    if (plan instanceof Work) this.lanes.add(request, plan, setReply);
+    if (plan instanceof Work) this.lanes.start(request, plan);
     else if (plan instanceof Task || plan instanceof Promise) this.barrier = { request, plan };
     else {
       request.reply = plan;

@@ -15,6 +15,7 @@ const WRITE_BYTES_MAX = 256 * 1024;
 /** What a command holds while it only waits. */
 const PARKED_KEY_BYTES = 512;
 const NO_HEADERS = {};
+const SPENT_MAX = 1024;
 
 export interface RepliesContext {
   admission: Admission;
@@ -80,15 +81,16 @@ export class ReplyQueue {
   flush(nowMs: number): void {
     const { socket } = this;
     const { encoder } = this.context;
-    if (socket.destroyed) this.countUnsent(0);
+    if (this.unsentBytes > 0 && socket.destroyed) this.countUnsent(0);
     while (!this.isBlocked && this.first?.reply !== undefined) {
       if (this.first.permit && !socket.destroyed) {
         void this.stream(this.first);
         return;
       }
+      const { writable } = socket;
       do {
-        if (socket.writable) encoder.add(this.first.reply, this.first.protocol);
-        this.endFirst(nowMs);
+        if (writable) encoder.add(this.first.reply, this.first.protocol);
+        this.endFirst(nowMs, writable);
       } while (this.first?.reply !== undefined && !this.first.permit && encoder.length < WRITE_BYTES_MAX);
       this.write(encoder.take());
     }
@@ -113,22 +115,25 @@ export class ReplyQueue {
     encoder.add(reply as Reply, protocol);
     for (const part of encoder.take()) if (this.socket.writable) await pour(part, this.socket, permit);
     this.isStreaming = false;
-    this.endFirst(performance.now());
+    this.endFirst(performance.now(), this.socket.writable);
     this.wake();
   }
 
-  private endFirst(nowMs: number): void {
+  private endFirst(nowMs: number, isSent: boolean): void {
     const { socket } = this;
     const request = this.first as Request;
     const { batch, metric, count, permit, reply = null } = request;
     // A run or a lane may still refer to it, and its memory is about to be given back.
     request.reply = null;
     this.requests[this.next++] = undefined;
-    if (2 * this.next >= this.requests.length) [this.requests, this.next] = [this.requests.slice(this.next), 0];
+    if (this.next === this.requests.length || this.next === SPENT_MAX) {
+      this.requests = this.next < this.requests.length ? this.requests.slice(this.next) : [];
+      this.next = 0;
+    }
     this.hasToldOfDrain ||= tellsOfDrain(reply);
     const observed = { method: 'RESP', headers: NO_HEADERS, socket };
     const elapsedMs = Math.max(0, nowMs - batch.startedAtMs);
-    this.context.observer.record(metric, observed, socket.destroyed ? 0 : statusOf(reply), elapsedMs, count);
+    this.context.observer.record(metric, observed, isSent ? statusOf(reply) : 0, elapsedMs, count);
     permit?.release();
     if (--batch.open > 0) return;
     this.weight -= batch.weight;

@@ -51,6 +51,10 @@ export class Request {
   ) {}
 }
 
+export function setReply(request: Request, reply: Reply): void {
+  request.reply = reply;
+}
+
 /** Work whose operations are under way. */
 export interface Running {
   request: Request;

@@ -17,8 +17,9 @@ export class Encoder {
   }
 
   take(): Uint8Array[] {
-    const { parts } = this;
-    if (this.out.length > 0) parts.push(this.out.take());
+    const { parts, out } = this;
+    if (parts.length === 0) return out.length > 0 ? [out.take()] : [];
+    if (out.length > 0) parts.push(out.take());
     this.parts = [];
     this.partBytes = 0;
     return parts;

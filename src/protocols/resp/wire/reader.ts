@@ -77,7 +77,9 @@ export class CommandReader {
       const buffer = held === 0 ? Buffer.allocUnsafe(length) : Buffer.allocUnsafeSlow(size);
       noteGarbage(buffer.length);
       copyBytes(this.buffer, this.start, buffer, 0, held);
-      [this.buffer, this.start, this.end] = [buffer, 0, held];
+      this.buffer = buffer;
+      this.start = 0;
+      this.end = held;
     }
     copyBytes(bytes, 0, this.buffer, this.end, length);
     this.end += length;
