@@ -5,7 +5,7 @@ import type { RequestObserver } from '../../net/http/observer.js';
 import { pour } from '../../net/pour.js';
 import { writeNow } from '../../net/write-now.js';
 import { DRAINING, NodeFailure } from './failures.js';
-import { Failure, type Reply } from './reply.js';
+import { Encoded, Failure, type Reply } from './reply.js';
 import { type Batch, type Request, releaseBatch } from './request.js';
 import type { Encoder } from './wire/encoder.js';
 import { COPIES } from './wire/input-room.js';
@@ -88,6 +88,13 @@ export class ReplyQueue {
         return;
       }
       const { writable } = socket;
+      const { reply } = this.first;
+      // The usual end of a run of GETs, which need not be copied again.
+      if (reply instanceof Encoded && writable && this.requests[this.next + 1]?.reply === undefined) {
+        this.write(reply.parts);
+        this.endFirst(nowMs, true);
+        return;
+      }
       do {
         if (writable) encoder.add(this.first.reply, this.first.protocol);
         this.endFirst(nowMs, writable);
@@ -96,7 +103,7 @@ export class ReplyQueue {
     }
   }
 
-  private write(parts: Uint8Array[]): void {
+  private write(parts: readonly Uint8Array[]): void {
     const { socket } = this;
     if (parts.length === 1) writeNow(socket, parts[0], this.onWritten);
     else {
