@@ -3,6 +3,8 @@ import type { Consistency, Content, Indexes, ReplicatedValues, WriteSink } from 
 
 const CALL_KEYS_MAX = 64;
 const JOINT_KEYS_MAX = 128;
+/** A joint write keeps all its values until the slowest has ended, and their callers no longer count them. */
+const VALUE_BYTES_MAX = 2048;
 
 /** One call's part in a joint write. */
 interface Part {
@@ -20,9 +22,11 @@ class JointWrite implements WriteSink {
 
   constructor(readonly ids: IdList) {}
 
-  /** False if it has one of these keys already: two values must not share a version. */
+  /** False for a large value, or a key that it has already: two values must not share a version. */
   add(ids: IdList, indexes: Indexes, contents: readonly Content[], sink: WriteSink): boolean {
-    for (const index of indexes) if (this.hashes.has(ids.hashes[index])) return false;
+    for (const index of indexes) {
+      if (this.hashes.has(ids.hashes[index]) || (contents[index].value?.length ?? 0) > VALUE_BYTES_MAX) return false;
+    }
     const part = { sink, keysLeft: indexes.length };
     for (const index of indexes) {
       this.hashes.add(ids.hashes[index]);
@@ -74,6 +78,6 @@ export class WriteQueue {
   private readonly flush = (): void => {
     const { open } = this;
     this.open = undefined;
-    if (open) this.values.writeMany(open.ids, [...open.contents.keys()], open.contents, 'quorum', open);
+    if (open?.ids.length) this.values.writeMany(open.ids, [...open.contents.keys()], open.contents, 'quorum', open);
   };
 }

@@ -5,6 +5,7 @@ import fc from 'fast-check';
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { bearerHeaderOf } from '../../src/auth/identity.js';
 import { policyOfToken } from '../../src/auth/policy.js';
+import { unpackBatch } from '../../src/kv/quorum/packing.js';
 import { Scripts } from '../../src/protocols/resp/scripts.js';
 import { CommandReader } from '../../src/protocols/resp/wire/reader.js';
 import { eventually } from '../support/cluster.js';
@@ -75,6 +76,24 @@ describe('order', () => {
     expect(resp.wires.held).toHaveLength(1);
     resp.release();
     expect(await replies).toEqual([null, '+OK', '1']);
+  });
+
+  test('commands that come while plain writes are on their way wait for their own keys only', async () => {
+    const client = await resp.connect();
+    const changed = () =>
+      resp.wires.sent
+        .filter(({ method }) => method === 'values')
+        .flatMap(({ request }) => unpackBatch(request).changes);
+    resp.wires.sent.length = 0;
+    resp.wires.held = [];
+    const first = client.pipeline(['SET', 'run:a', 'one'], ['SET', 'run:a', 'two'], ['SET', 'run:b', 'x']);
+    await eventually(() => changed().includes('v\0run:b'));
+    const second = client.pipeline(['GET', 'run:a'], ['SET', 'run:a', 'three'], ['SET', 'run:c', 'y']);
+    await eventually(() => changed().includes('v\0run:c'));
+    expect(changed().filter((field) => field === 'v\0run:a')).toHaveLength(2);
+    resp.release();
+    expect([...(await first), ...(await second)]).toEqual(['+OK', '+OK', '+OK', 'two', '+OK', '+OK']);
+    expect(await client.send('GET', 'run:a')).toBe('three');
   });
 
   test.each([
