@@ -32,11 +32,11 @@ function onKey(w: Words, key: string, low: number, high: number): Command[] {
 }
 
 function sending(w: Words, commands: Command[], connection = w.integer(0, CONNECTION_COUNT - 1)): Step {
-  return {
-    connection,
-    kind: w.pick(['pipelined', 'pipelined', 'pipelined', 'one by one', 'inline'] as const),
-    commands,
-  };
+  const kind = w.pick(['pipelined', 'pipelined', 'pipelined', 'one by one', 'inline'] as const);
+  // Redis counts a key that has expired until something looks at it.
+  const swept = (command: Command) =>
+    /^dbsize$/i.test(command[0]) ? [['scan', '0', 'count', '100000'], command] : [command];
+  return { connection, kind, commands: commands.flatMap(swept) };
 }
 
 function transaction(w: Words, body: Command[]): Command[] {
