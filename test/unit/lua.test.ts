@@ -157,7 +157,7 @@ describe('libraries', () => {
 describe('isolation', () => {
   const probe = `return table.concat({
     tostring(rawget(_G, 'left')), tostring(rawget(string, 'left')), tostring(redis.left), tostring(table[1]),
-    tostring(getmetatable('').left), ('a'):upper(), #KEYS, #ARGV, math.random(1e9), tostring({}) }, ' ')`;
+    tostring(getmetatable('').left), ('a'):upper(), #KEYS, #ARGV, tostring({}) }, ' ')`;
 
   test.each(['left = 1', 'rawset(_G, "left", 1)', 'string.left = 1', 'setmetatable(redis, {__index = {left = 1}})'])(
     '%s is refused',
@@ -169,14 +169,19 @@ describe('isolation', () => {
     'getmetatable("").left = 1 getmetatable("").__index.left = 1 getmetatable("").__index.upper = nil',
     'setmetatable(select(2, pairs(_G)), {__index = function() return 1 end}).tostring = nil',
     'table.insert(table, 1) KEYS[1] = 1 ARGV[1] = 1',
-    'math.randomseed(5) math.random()',
   ])('nothing is left of %s', (source) => {
     const fresh = String(run(probe, {}, new Engine(module, { clocks })).reply);
-    expect(fresh).toMatch(/^nil nil nil nil nil A 0 0 170828037 table: /);
+    expect(fresh).toMatch(/^nil nil nil nil nil A 0 0 table: /);
     for (const ending of ['return "done"', 'error({err = "done"})', 'local s = "x" while true do s = s .. s end']) {
       expect(inResp2(run(`${source} ${ending}`).reply)).toMatch(/done|needed more than/);
       expect([answer(probe), answer(probe, { tenant: 'b' })]).toEqual([fresh, fresh]);
     }
+  });
+
+  test('random numbers differ from run to run, whatever an earlier run seeded', () => {
+    const draw = () => [answer('math.randomseed(5) return math.random(1e9)'), answer('return math.random(1e9)')];
+    const draws = [draw(), draw(), draw()];
+    expect([0, 1].map((at) => new Set(draws.map((pair) => pair[at])).size)).toEqual([1, 3]);
   });
 
   test('a tenant never runs what another compiled under the same hash', () => {

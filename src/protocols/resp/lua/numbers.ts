@@ -105,19 +105,23 @@ export function mendBase(lua: Machine): void {
   });
 }
 
-/** Redis's generator, `lrand48`. Its state is in Lua's memory, so each run starts from seed 0. */
+/** Above every state of the generator. */
+const UNSEEDED = 1n << 48n;
+
+/** Redis's generator, `lrand48`. Its state is in Lua's memory, so no run inherits another's seed. */
 export function mendMath(lua: Machine): void {
   const stateAddress = lua.allocate(8);
   const store = (value: bigint): unknown => lua.memory.writeBigUInt64LE(BigInt.asUintN(48, value), stateAddress);
   const seed = (value: number): unknown => store((BigInt(value) << 16n) | 0x330en);
   const checkInt = (argument: number): number => Number(BigInt.asIntN(32, toInt64(lua.checkNumber(argument))));
-  seed(0);
+  lua.memory.writeBigUInt64LE(UNSEEDED, stateAddress);
   lua.define({
     randomseed() {
       seed(checkInt(1));
       return 0;
     },
     random() {
+      if (lua.memory.readBigUInt64LE(stateAddress) === UNSEEDED) store(BigInt(Math.floor(Math.random() * 2 ** 48)));
       store(lua.memory.readBigUInt64LE(stateAddress) * 0x5deece66dn + 0xbn);
       lua.meter.spend(50);
       const fraction = (Number(lua.memory.readBigUInt64LE(stateAddress) >> 17n) % INT32_MAX) / INT32_MAX;
