@@ -188,6 +188,18 @@ describe('memory', () => {
     expect(await reply).toBe(1);
   });
 
+  test('while memory for replies is short, a pipeline starts only a few reads at a time', async () => {
+    const client = await resp.connect();
+    const [{ smallReplies }] = resp.admissions;
+    const reads = vi.spyOn(resp.allValues[0], 'readMany');
+    smallReplies.forceTake(smallReplies.capacity);
+    const replies = await client.pipeline(...times(100, (index) => ['GET', `crowded${index}`]));
+    smallReplies.release(smallReplies.capacity);
+    expect(replies).toEqual(times(100, () => null));
+    expect(Math.max(...reads.mock.calls.map(([keys]) => keys.length))).toBe(16);
+    reads.mockRestore();
+  });
+
   test('a client that reads nothing holds little, and no work', async () => {
     const small = await own({ timeouts: { idleMs: 1500, sweepMs: 50 } });
     const [reader, other] = [await small.connect(), await small.connect()];

@@ -6,9 +6,8 @@ import { closeGently, type Timeouts } from '../../net/http/connection/connection
 import type { Advancing, Burst } from '../../net/http/lane/burst.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
 import { failureOf } from './failures.js';
-import { KEYS_AT_WORK_MAX } from './lanes.js';
 import { Patience } from './patience.js';
-import { BATCH_WEIGHT_MAX, Pipeline } from './pipeline.js';
+import { Pipeline } from './pipeline.js';
 import { Failure } from './reply.js';
 import { type RepliesContext, ReplyQueue } from './reply-queue.js';
 import { newBatch, releaseBatch } from './request.js';
@@ -212,7 +211,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
         reader.trim();
         return true;
       }
-      if (replies.isBlocked || replies.weight >= KEYS_AT_WORK_MAX || !pipeline.mayStart(reader)) break;
+      if (replies.isBlocked || pipeline.roomIn(undefined) <= 0 || !pipeline.mayStart(reader)) break;
       const ticket = this.admit();
       if (!ticket || !this.startBatch(ticket)) break;
     }
@@ -267,7 +266,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     try {
       while (pipeline.start(reader, batch)) {
         hasStarted = true;
-        if (batch.weight >= BATCH_WEIGHT_MAX || !pipeline.isOpen || !reader.hasCommand(this.limits)) break;
+        if (pipeline.roomIn(batch) <= 0 || !pipeline.isOpen || !reader.hasCommand(this.limits)) break;
       }
     } finally {
       const { queuedBytes } = this;

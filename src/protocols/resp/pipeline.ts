@@ -13,7 +13,9 @@ import type { Encoder } from './wire/encoder.js';
 import type { CommandReader, Words } from './wire/reader.js';
 
 /** Of one batch. It keeps a turn short, and connections take turns. */
-export const BATCH_WEIGHT_MAX = 256;
+const BATCH_WEIGHT_MAX = 256;
+/** Of one connection, while memory for replies is short. Slow readers would otherwise fill the node with started reads. */
+const CROWDED_WEIGHT_MAX = 16;
 /** A round holds as much as this many plain keys do. */
 const KEYS_PER_ROUND = 8;
 /** A list that is answered at once, such as that of COMMAND, weighs a key for each so much of it. */
@@ -55,6 +57,14 @@ export class Pipeline implements RunOwner {
   /** It waits for memory, or for time for scripts. Either may take long, and must not keep other tenants out. */
   get isHeldUp(): boolean {
     return this.lanes.hasParked || this.lanes.hasResting;
+  }
+
+  /** The weight that may still start, in this batch or else in a new one. */
+  roomIn(batch: Batch | undefined): number {
+    const { smallReplies, largeReplies } = this.session.services.admission;
+    const isCrowded = largeReplies.waiting > 0 || 2 * smallReplies.used > smallReplies.capacity;
+    const room = (isCrowded ? CROWDED_WEIGHT_MAX : KEYS_AT_WORK_MAX) - this.replies.weight;
+    return Math.min(room, BATCH_WEIGHT_MAX) - (batch?.weight ?? 0);
   }
 
   /** A run's keys are in no lane, so only more reads may overlap it. */
@@ -109,7 +119,7 @@ export class Pipeline implements RunOwner {
   private startRun(reader: CommandReader, batch: Batch): boolean {
     const { keyspace } = this.session;
     const keys = keysOf(keyspace, reader.source);
-    reader.takeGets(keys, BATCH_WEIGHT_MAX - batch.weight);
+    reader.takeGets(keys, this.roomIn(batch));
     if (keys.length === 0) return false;
     batch.weight += keys.length;
     this.openRuns++;
