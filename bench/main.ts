@@ -9,7 +9,7 @@ import { type BurstRow, describeBurst } from './burst-results.js';
 import { CONNECTIONS } from './load.js';
 import { stopPeers } from './peers.js';
 import { profile } from './profile.js';
-import { publish } from './publish.js';
+import { isPublishedUnder, publish } from './publish.js';
 import { describeRow, number, type Row } from './results.js';
 import type { Bench, Scenario } from './scenario.js';
 import { artifacts } from './scenarios/artifacts.js';
@@ -98,8 +98,8 @@ const command = new Command('npm run bench --')
   .option('--write', 'store the figures and their chart in docs/performance.md')
   .parse();
 const options = command.opts<Options>();
-const rows: Row[] = [];
-const burstRows: BurstRow[] = [];
+const rows = new Map<string, Row>();
+const burstRows = new Map<string, BurstRow>();
 
 function noteFailure(name: string, error: unknown): void {
   console.error(`  [${name}] failed:`, error instanceof MissingProgramError ? error.message : error);
@@ -110,12 +110,12 @@ function createBench(wantsAll: boolean): Bench {
   const { seconds, runs, profile: profileFolder } = options;
   const wants = (...rowNames: string[]): boolean => wantsAll || rowNames.some((name) => command.args.includes(name));
   const recorder =
-    <T>(table: T[], describe: (name: string, row: T) => string) =>
+    <T>(table: Map<string, T>, describe: (name: string, row: T) => string) =>
     async (name: string, measure: () => Promise<T>): Promise<void> => {
       if (!wants(name)) return;
       try {
         const row = await measure();
-        table.push(row);
+        table.set(name, row);
         console.log(describe(name, row));
       } catch (error) {
         noteFailure(name, error);
@@ -142,7 +142,6 @@ function createBench(wantsAll: boolean): Bench {
 const chosen = SCENARIOS.filter(({ name, rows = [], onlyByName }) =>
   command.args.length === 0 ? !onlyByName : [name, ...rows].some((each) => command.args.includes(each)),
 );
-if (options.write && command.args.length > 0) command.error('--write replaces all the figures, so it takes no names.');
 if (options.write && (options.checkout || options.against)) command.error('--write is for this checkout alone.');
 if (chosen.some(({ rows }) => rows)) {
   if (process.platform !== 'linux') command.error('These rows need Linux: CPU time and memory are read from /proc.');
@@ -160,6 +159,9 @@ const conditions = [
   `Medians of ${options.runs} × ${options.seconds} s over ${CONNECTIONS} connections, at \`--entries ${options.entries}\`.`,
 ].join('\n');
 console.log(conditions);
+if (options.write && command.args.length > 0 && !isPublishedUnder(conditions)) {
+  command.error('The other figures were taken on another machine or with other options, so --write takes no names.');
+}
 
 for (const scenario of chosen) {
   console.log(`\n${scenario.name}`);
@@ -169,4 +171,10 @@ for (const scenario of chosen) {
     .finally(stopPeers);
 }
 if (options.write && process.exitCode) command.error('Nothing was written, because a row failed.');
-if (options.write) publish(rows, burstRows, conditions);
+if (options.write)
+  publish(
+    rows,
+    burstRows,
+    conditions,
+    SCENARIOS.flatMap(({ rows = [] }) => rows),
+  );
