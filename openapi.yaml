@@ -52,6 +52,8 @@ paths:
   /v1/cache/{key}:
     parameters:
       - { $ref: "#/components/parameters/Key" }
+      - { $ref: "#/components/parameters/KeyInQuery" }
+      - { $ref: "#/components/parameters/KeyEncoding" }
       - { $ref: "#/components/parameters/Database" }
       - { $ref: "#/components/parameters/Consistency" }
       - { $ref: "#/components/parameters/IfMatch" }
@@ -68,6 +70,7 @@ paths:
           in: header
           schema: { $ref: "#/components/schemas/Type" }
         - { $ref: "#/components/parameters/CacheLease" }
+        - { $ref: "#/components/parameters/TtlMs" }
         - name: ttl
           in: query
           description: A duration such as 500ms, 30s or 2h30m. Absent, empty or 0 means no expiry. Reads do not extend it.
@@ -96,7 +99,7 @@ paths:
       tags: [Values]
       summary: Read a value
       description: >-
-        Needs the read scope. To read a key named "keys", escape a letter: %6Beys.
+        Needs the read scope. To read a key named "keys", give it in the query.
       responses:
         "200":
           description: The bytes, or an envelope if Accept contains application/json.
@@ -191,19 +194,22 @@ paths:
         Needs the write scope. An absent key counts as 0. The counter is stored as decimal text. A value that is no integer, or a result out of range, is 400 and changes nothing.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/KeyInQuery" }
+        - { $ref: "#/components/parameters/KeyEncoding" }
         - { $ref: "#/components/parameters/Database" }
         - { $ref: "#/components/parameters/CacheTags" }
         - name: by
           in: query
           description: What to add. It may be negative.
           schema: { type: integer, default: 1, minimum: -9007199254740991, maximum: 9007199254740991 }
+        - { $ref: "#/components/parameters/TtlMs" }
         - name: ttl
           in: query
           description: A duration. Like the tags, it applies only if this call creates the counter.
           schema: { type: string }
       responses:
         "200":
-          description: The new value.
+          description: The new value, and the time left.
           headers:
             ETag: { $ref: "#/components/headers/ETag" }
           content:
@@ -223,7 +229,10 @@ paths:
         Needs the write scope.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/KeyInQuery" }
+        - { $ref: "#/components/parameters/KeyEncoding" }
         - { $ref: "#/components/parameters/Database" }
+        - { $ref: "#/components/parameters/TtlMs" }
         - name: ttl
           in: query
           required: true
@@ -251,11 +260,14 @@ paths:
         Needs the read and the write scope. The holder stores the value by a PUT with X-Cache-Lease, or gives the lease up by a DELETE with it.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/KeyInQuery" }
+        - { $ref: "#/components/parameters/KeyEncoding" }
         - { $ref: "#/components/parameters/Database" }
         - name: wait
           in: query
           description: How long to wait while another caller holds the lease. A duration of at most 60s.
           schema: { type: string, default: 0s }
+        - { $ref: "#/components/parameters/TtlMs" }
         - name: ttl
           in: query
           description: How long the lease lasts. A duration above 0 and of at most 60s.
@@ -512,6 +524,8 @@ paths:
         Needs the read scope.
       parameters:
         - { $ref: "#/components/parameters/Key" }
+        - { $ref: "#/components/parameters/KeyInQuery" }
+        - { $ref: "#/components/parameters/KeyEncoding" }
         - { $ref: "#/components/parameters/Database" }
       responses:
         "200":
@@ -1330,8 +1344,23 @@ components:
       name: key
       in: path
       required: true
-      description: Any text that is not blank, as one percent-encoded path segment.
+      description: Any text that is not blank, as one percent-encoded path segment. Leave it empty to give it in the query.
       schema: { type: string, minLength: 1, maxLength: 1024 }
+    KeyInQuery:
+      name: key
+      in: query
+      description: The key, if the path has none. A proxy that rewrites paths leaves it alone.
+      schema: { type: string }
+    KeyEncoding:
+      name: key_encoding
+      in: query
+      description: Of the key in the query. It makes a long key that is not ASCII fit a proxy's request line.
+      schema: { type: string, enum: [base64url] }
+    TtlMs:
+      name: ttl_ms
+      in: query
+      description: Milliseconds, in place of ttl.
+      schema: { type: integer, minimum: 0 }
     Database:
       name: db
       in: query
@@ -1503,6 +1532,7 @@ components:
       properties:
         key: { type: string }
         value: { type: integer, minimum: -9007199254740991, maximum: 9007199254740991 }
+        ttl_ms: { type: integer, minimum: 1, description: Time left. Absent if it does not expire. }
     Touched:
       type: object
       required: [key, touched]
@@ -1613,6 +1643,8 @@ components:
     Items:
       type: object
       properties:
+        ttl_ms: { type: integer, minimum: 0, description: For the items that give none. Absent means no expiry. }
+        ttl: { type: string, description: A duration in place of ttl_ms. Either may be in the query instead. }
         items:
           type: array
           maxItems: 10000
@@ -1624,7 +1656,8 @@ components:
               value: { type: string, description: Absent means empty. In MessagePack it may be bytes. }
               value_encoding:
                 { type: string, description: With base64 the value is standard padded base64. Else it is text. }
-              ttl_ms: { type: integer, minimum: 0, description: Absent or 0 means no expiry. }
+              ttl_ms: { type: integer, minimum: 0, description: 0 means no expiry. }
+              ttl: { type: string, description: A duration such as 30s in place of ttl_ms. }
               tags: { type: array, items: { type: string }, description: For a purge by tag. }
               type: { $ref: "#/components/schemas/Type" }
     BatchGetResults:

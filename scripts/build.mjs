@@ -1,8 +1,9 @@
 // Transpiles cmd/ and src/ into dist/, file for file, and bundles the console's page into dist/console/.
-// The client gets type declarations too. Types are checked by `npm run typecheck`.
+// The client gets type declarations too, and a copy as CommonJS in dist/cjs/. Types are checked by `npm run typecheck`.
 import { execFileSync } from 'node:child_process';
 import {
   chmodSync,
+  copyFileSync,
   existsSync,
   mkdirSync,
   readdirSync,
@@ -12,7 +13,7 @@ import {
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
@@ -33,6 +34,19 @@ const server = await build({
   logLevel: 'warning',
   write: false,
 });
+const client = sources.filter((path) => path.startsWith(join('src/client/')));
+const commonJs = await build({
+  absWorkingDir: root,
+  entryPoints: client,
+  outdir: 'dist/cjs',
+  outbase: 'src/client',
+  platform: 'node',
+  format: 'cjs',
+  target: 'node20',
+  logLevel: 'warning',
+  write: false,
+});
+const commonJsMark = { path: join(dist, 'cjs/package.json'), contents: Buffer.from('{ "type": "commonjs" }\n') };
 const page = await build({
   absWorkingDir: root,
   entryPoints: ['main.tsx', 'main.css', 'index.html', 'icon.svg'].map((name) => `${BROWSER}/${name}`),
@@ -47,7 +61,7 @@ const page = await build({
   logLevel: 'warning',
   write: false,
 });
-const outputFiles = [...server.outputFiles, ...page.outputFiles];
+const outputFiles = [...server.outputFiles, ...commonJs.outputFiles, commonJsMark, ...page.outputFiles];
 
 // Nodes may be starting from dist/ right now, so no file is ever missing or half written.
 for (const { path, contents } of outputFiles) {
@@ -64,8 +78,8 @@ for (const name of readdirSync(dist, { recursive: true })) {
 }
 
 const changedMs = (path) => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0;
-const client = sources.filter((path) => dirname(path) === join('src/client'));
-if (client.some((path) => changedMs(path) > changedMs(join('dist', path.replace(/\.ts$/, '.d.ts'))))) {
+const typesOf = (path, folder) => join(folder, relative('src/client', path).replace(/\.ts$/, '.d.ts'));
+if (client.some((path) => changedMs(path) > changedMs(typesOf(path, 'dist/cjs')))) {
   const tsc = join(root, 'node_modules/typescript/bin/tsc');
   const flags = '--ignoreConfig --noCheck --declaration --emitDeclarationOnly --strict --module nodenext --types node';
   const folders = ['--rootDir', '.', '--outDir', 'dist'];
@@ -73,5 +87,8 @@ if (client.some((path) => changedMs(path) > changedMs(join('dist', path.replace(
     cwd: root,
     stdio: ['ignore', 2, 2],
   });
+  // TypeScript takes a declaration's format from the package.json above it.
+  for (const path of client)
+    copyFileSync(join(root, typesOf(path, 'dist/src/client')), join(root, typesOf(path, 'dist/cjs')));
 }
 if (existsSync(join(dist, 'cmd/shoal.js'))) chmodSync(join(dist, 'cmd/shoal.js'), 0o755);

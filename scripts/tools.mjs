@@ -32,6 +32,10 @@ export const TOOLS = {
   },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },
   nx: { suite: 'external', npm: 'test/fixtures/nx' },
+  nginx: { suite: 'external', debian: 'nginx-light' },
+  jest: { suite: 'external', npm: 'test/fixtures/jest' },
+  // The last major version that is sure to have `node10` resolution.
+  tsc: { suite: 'external', npm: 'test/fixtures/typescript' },
   gradle: { suite: 'slow', conda: 'gradle=9' },
   // Later releases fetch modules from the network for every workspace.
   bazel: { suite: 'slow', conda: 'bazel=7' },

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
 import { printJson, printLines } from './output.js';
-import { Remote, segmentOf } from './remote.js';
+import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 export function delCommand(): Command {
@@ -20,7 +20,7 @@ async function del(keys: string[], options: RemoteOptions & { db?: string; consi
   const results: object[] = [];
   try {
     for (const key of keys) {
-      results.push(await remote.json<{ deleted: true }>(`/v1/cache/${segmentOf(key)}`, 'deleted', call));
+      results.push(await remote.json<{ deleted: true }>('/v1/cache', 'deleted', { ...call, key }));
     }
   } catch (error) {
     if (!(error instanceof Failure) || results.length === 0) throw error;

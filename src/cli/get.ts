@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { EXIT_MISS, Failure } from './failure.js';
 import { printJson, write } from './output.js';
-import { isMiss, Remote, segmentOf } from './remote.js';
+import { isMiss, Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 export function getCommand(): Command {
@@ -18,7 +18,8 @@ export function getCommand(): Command {
 async function get(key: string, options: RemoteOptions & { db?: string; consistency?: string }): Promise<void> {
   const remote = new Remote('client', options);
   const accept = options.json ? 'application/json' : 'application/octet-stream';
-  const answer = await remote.send(`/v1/cache/${segmentOf(key)}`, {
+  const answer = await remote.send('/v1/cache', {
+    key,
     accept,
     query: { db: options.db, consistency: options.consistency },
   });

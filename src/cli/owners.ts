@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { examples, remoteCommand } from './command.js';
 import { printJson, printLines } from './output.js';
-import { Remote, segmentOf } from './remote.js';
+import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 export function ownersCommand(): Command {
@@ -10,7 +10,7 @@ export function ownersCommand(): Command {
     .addHelpText('after', examples('shoal owners user:42'))
     .action(async (key: string, options: RemoteOptions) => {
       const remote = new Remote('client', options);
-      const answer = await remote.json<{ owners: string[] }>(`/v1/owners/${segmentOf(key)}`, 'owners');
+      const answer = await remote.json<{ owners: string[] }>('/v1/owners', 'owners', { key });
       await (options.json ? printJson(answer) : printLines(answer.owners));
     });
 }

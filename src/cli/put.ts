@@ -5,7 +5,7 @@ import { consistencyOption, databaseOption, examples, remoteCommand } from './co
 import { Failure } from './failure.js';
 import { readAll, readStandardInput } from './input.js';
 import { printJson, printLines, warn } from './output.js';
-import { Remote, segmentOf } from './remote.js';
+import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 interface PutOptions extends RemoteOptions {
@@ -31,7 +31,8 @@ export function putCommand(): Command {
 
 async function put(key: string, text: string | undefined, options: PutOptions): Promise<void> {
   const remote = new Remote('client', options);
-  const stored = await remote.json<{ stored: true; bytes: number }>(`/v1/cache/${segmentOf(key)}`, 'stored', {
+  const stored = await remote.json<{ stored: true; bytes: number }>('/v1/cache', 'stored', {
+    key,
     method: 'PUT',
     query: { ttl: options.ttl, db: options.db, consistency: options.consistency },
     headers: options.hash ? { 'x-cache-type': 'hash' } : {},

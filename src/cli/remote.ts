@@ -1,5 +1,14 @@
 import type { IncomingMessage, RequestOptions } from 'node:http';
 import { readAtMost } from '../base/streams.js';
+import {
+  isPlain,
+  isRewritable,
+  keyTarget,
+  missedKey,
+  PATH_ADVICE,
+  PATH_CHECK,
+  pathTarget,
+} from '../client/key-target.js';
 import { Failure, PassingFailure } from './failure.js';
 import { type ListenerKind, type RemoteOptions, type Target, targetOf } from './target.js';
 
@@ -8,6 +17,8 @@ const UNTRUSTED = /^(UNABLE_TO_(VERIFY|GET_ISSUER)|(DEPTH_ZERO_)?SELF_SIGNED)/;
 
 export interface Call {
   method?: string;
+  /** For a route that takes one, which is then given without it. */
+  key?: string;
   query?: Record<string, string | undefined>;
   accept?: string;
   headers?: Record<string, string>;
@@ -39,16 +50,25 @@ export class Remote {
     return body as Body;
   }
 
+  async send(path: string, call: Call = {}): Promise<Answer> {
+    const { key } = call;
+    const query = Object.entries(call.query ?? {})
+      .flatMap(([name, text]) => (text ? `${name}=${encodeURIComponent(text)}` : []))
+      .join('&');
+    if (key === undefined) return this.exchange(`${path}${query && `?${query}`}`, call);
+    const answer = await this.exchange(keyTarget(path, key, query), call);
+    if (isPlain(key) || !missedKey(answer)) return answer;
+    if (isRewritable(key) && (await this.exchange(PATH_CHECK, {})).status === 404) throw new Failure(PATH_ADVICE);
+    return this.exchange(pathTarget(path, key, query), call);
+  }
+
   /** The path goes out as it is given. `fetch` would drop the keys `.` and `..` from it. */
-  async send(path: string, { method = 'GET', query = {}, accept = '*/*', headers, body }: Call = {}): Promise<Answer> {
+  private async exchange(path: string, { method = 'GET', accept = '*/*', headers, body }: Call): Promise<Answer> {
     const { url, credentials, tls, timeoutMs } = this.target;
     const { request } = await (url.protocol === 'https:' ? import('node:https') : import('node:http'));
-    const parameters = Object.entries(query).flatMap(([name, text]) =>
-      text ? `${name}=${encodeURIComponent(text)}` : [],
-    );
     const options: RequestOptions = {
       method,
-      path: `${url.pathname.replace(/\/+$/, '')}${path}${parameters.length > 0 ? '?' : ''}${parameters.join('&')}`,
+      path: `${url.pathname.replace(/\/+$/, '')}${path}`,
       headers: { ...headers, accept, ...(credentials && { authorization: credentials.header }) },
       timeout: timeoutMs,
       ...tls,
@@ -120,11 +140,4 @@ export function parseObject(bytes: Buffer): Record<string, unknown> {
 /** A wrong URL gives 404 too, and must not pass for a miss. */
 export function isMiss({ status, body }: Answer): boolean {
   return status === 404 && parseObject(body).error === 'key not found';
-}
-
-/** A key as one segment of a path. */
-export function segmentOf(key: string): string {
-  // Plainly spelt, this one is the listing.
-  if (/^keys$/i.test(key)) return `%${key.charCodeAt(0).toString(16)}${key.slice(1)}`;
-  return encodeURIComponent(key);
 }

@@ -4,6 +4,7 @@ import { setImmediate } from './clock.js';
 import type { Endpoint } from './endpoint.js';
 import { badReply, type ErrorCode, ShoalError } from './errors.js';
 import type { Monitor } from './monitor.js';
+import { isCacheFault } from './outage.js';
 import { errorOf, mayUndoUpdate, pause, type Transport } from './transport.js';
 
 const BATCH_ITEMS_MAX = 1000;
@@ -48,6 +49,16 @@ export class BatchCall<T = unknown> extends Call<T> {
     readonly interpret: (result: Result, key: string) => T,
   ) {
     super(timeoutMs, signal, monitor);
+  }
+}
+
+/** A read that is a miss if the cache fails. */
+export class OpenRead<T> extends BatchCall<T> {
+  protected override failOpen(error: unknown): boolean {
+    if (!isCacheFault(error)) return false;
+    this.monitor?.read(false);
+    this.resolve(this.interpret({ found: false }, this.key));
+    return true;
   }
 }
 

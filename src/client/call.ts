@@ -34,7 +34,7 @@ export class Call<T> {
   setback: Error | undefined;
   /** Runs if the call fails, to end the work that is under way. */
   onFail: (() => void) | undefined;
-  private resolve!: (value: T) => void;
+  protected resolve!: (value: T) => void;
   private reject!: (error: unknown) => void;
   private readonly timer: NodeJS.Timeout;
 
@@ -62,9 +62,14 @@ export class Call<T> {
   fail(error: unknown): void {
     if (!this.settle()) return;
     const reason = this.uncertain ? withUnknownOutcome(error) : error;
-    this.reject(reason);
+    if (!this.failOpen(reason)) this.reject(reason);
     this.onFail?.();
     if (reason instanceof ShoalError) this.monitor?.error(reason);
+  }
+
+  /** True if it has resolved the call in spite of the error. */
+  protected failOpen(_error: unknown): boolean {
+    return false;
   }
 
   private expire(): void {

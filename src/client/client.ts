@@ -1,22 +1,35 @@
-import { BYTES_CODEC, JSON_CODEC, TEXT_CODEC } from './codecs.js';
+import { brand } from './brand.js';
+import { BYTES_CODEC, JSON_CODEC, MSGPACK_CODEC, TEXT_CODEC } from './codecs.js';
 import type { Answer } from './endpoint.js';
 import { Entries } from './entries.js';
 import { badRequest } from './errors.js';
 import { Loads } from './loads.js';
 import type { ClientEvents, ClientStats, Listener } from './monitor.js';
-import { type CallOptions, type ClientOptions, checkText, wholeMs } from './options.js';
-import { deleteIf, ifVersion, isDone, jsonOf, pathOf } from './requests.js';
-import { Scheduler } from './scheduler.js';
+import { optionsOf } from './option-names.js';
+import { type CallOptions, type ClientOptions, checkText, lifeMs } from './options.js';
+import { deleteIf, durationOf, ifVersion, isDone, jsonOf, targetOf } from './requests.js';
+import { PART, Scheduler } from './scheduler.js';
 
 const PAGE_KEYS = '5000';
 /** A page scans the keys of every node. */
 const PAGE_WAIT_MS = 5000;
+/** Of a prefix or a cursor. Two of this length fit the 8 KB that common proxies allow a URL, however they are escaped. */
+const URL_CHARACTERS_MAX = 300;
+
+const startOf = (text: string): string => [...text].slice(0, URL_CHARACTERS_MAX).join('');
+const isAbove = (key: string, other: string): boolean => Buffer.compare(Buffer.from(key), Buffer.from(other)) > 0;
 
 export interface IncrOptions extends CallOptions {
   /** 1 unless given. May be negative. */
   by?: number | undefined;
   /** Milliseconds to live, for a counter that this call creates. */
   ttl?: number | undefined;
+}
+
+export interface Count {
+  value: number;
+  /** Milliseconds left, if it expires. */
+  ttl: number | undefined;
 }
 
 export interface KeysOptions extends CallOptions {
@@ -33,15 +46,17 @@ interface KeyPage {
 export type PurgeTarget = { prefix: string; tag?: undefined } | { tag: string; prefix?: undefined };
 
 /**
- * Values are JSON, unless they go through `bytes` or `text`.
+ * Values are JSON, unless they go through `bytes`, `text` or `msgpack`.
  *
  * @example
  * const cache = new ShoalClient({ urls: ['http://cache-1:8080', 'http://cache-2:8080'], token });
  * await cache.set('user:42', { name: 'Ada' }, { ttl: 60_000 });
  */
 export class ShoalClient extends Entries<unknown, unknown> {
-  readonly bytes: Entries<Uint8Array, Buffer>;
+  readonly bytes: Entries<Uint8Array | ArrayBuffer, Buffer>;
   readonly text: Entries<string, string>;
+  /** Keeps Buffers, Dates, Maps, Sets and BigInts, at any depth. */
+  readonly msgpack: Entries<unknown, unknown>;
   readonly #scheduler: Scheduler;
 
   /** Connects when the first call is made. */
@@ -53,40 +68,57 @@ export class ShoalClient extends Entries<unknown, unknown> {
     super(scheduler, loads, JSON_CODEC);
     this.bytes = new Entries(scheduler, loads, BYTES_CODEC);
     this.text = new Entries(scheduler, loads, TEXT_CODEC);
+    this.msgpack = new Entries(scheduler, loads, MSGPACK_CODEC);
     this.#scheduler = scheduler;
   }
 
-  has(key: string, options?: CallOptions): Promise<boolean> {
+  has(key: string, given?: CallOptions): Promise<boolean> {
+    const options = optionsOf('has', given, this.#scheduler.monitor);
     return this.#scheduler.batched('get', key, undefined, ({ found }) => found === true, options);
   }
 
-  delete(key: string, options?: CallOptions): Promise<void> {
+  delete(key: string, given?: CallOptions): Promise<void> {
+    const options = optionsOf('delete', given, this.#scheduler.monitor);
     return this.#scheduler.batched('delete', key, undefined, () => undefined, options);
   }
 
   /** Deletes only that version. False if the key has changed or gone. */
-  async deleteVersion(key: string, version: number, options?: CallOptions): Promise<boolean> {
+  async deleteVersion(key: string, version: number, given?: CallOptions): Promise<boolean> {
+    const options = optionsOf('deleteVersion', given, this.#scheduler.monitor);
     return this.#scheduler.single(key, deleteIf(key, ifVersion(version)), options);
   }
 
   /** Gives the new number. An absent key counts as 0. */
-  async incr(key: string, options: IncrOptions = {}): Promise<number> {
-    const { by = 1, ttl } = options;
-    if (!Number.isSafeInteger(by)) throw badRequest('by must be a safe integer');
-    const request = { method: 'POST', path: pathOf('incr', key, { ttl }, by) };
-    const interpret = (answer: Answer): number => jsonOf<{ value: number }>(answer, 'value').value;
-    return this.#scheduler.single(key, { request, safety: 'once', statuses: [200], interpret }, options);
+  async incr(key: string, options?: IncrOptions): Promise<number> {
+    return (await this.#count(key, optionsOf('incr', options, this.#scheduler.monitor))).value;
+  }
+
+  /** As `incr`, and gives the time left too. */
+  async incrEntry(key: string, given?: IncrOptions): Promise<Count> {
+    const options = optionsOf('incrEntry', given, this.#scheduler.monitor);
+    const count = await this.#count(key, options);
+    if (count.ttl !== undefined) return count;
+    // A node of the first release does not say. The increment stands, whatever becomes of this read.
+    const part = { ...PART, timeout: options.timeout, signal: options.signal };
+    const ttl = await this.#scheduler
+      .batched('get', key, undefined, ({ ttl_ms }) => ttl_ms, part)
+      .catch(() => undefined);
+    return { ...count, ttl };
   }
 
   /** Gives the key `ttl` milliseconds from now, or no expiry for 0. False if it is absent. */
-  async touch(key: string, ttl: number, options?: CallOptions): Promise<boolean> {
-    const request = { method: 'POST', path: `${pathOf('touch', key, {})}?ttl=${wholeMs('ttl', ttl)}ms` };
+  async touch(key: string, ttl: number, given?: CallOptions): Promise<boolean> {
+    const options = optionsOf('touch', given, this.#scheduler.monitor);
+    if (ttl === undefined) throw badRequest('touch needs a ttl in milliseconds, or 0 for no expiry');
+    const request = { method: 'POST', ...targetOf('touch', key, { ttl: `${lifeMs(ttl)}ms` }) };
     const interpret = (answer: Answer): boolean => isDone(answer, 'touched');
     return this.#scheduler.single(key, { request, safety: 'repeatable', statuses: [200, 404], interpret }, options);
   }
 
   /** Removes every entry with the prefix, or with the tag. */
-  async purge({ prefix, tag }: PurgeTarget, options?: CallOptions): Promise<void> {
+  async purge(what: PurgeTarget, given?: CallOptions): Promise<void> {
+    const { prefix, tag } = optionsOf("purge's target", what, this.#scheduler.monitor);
+    const options = optionsOf('purge', given, this.#scheduler.monitor);
     if ((prefix === undefined) === (tag === undefined)) throw badRequest('a purge takes either a prefix or a tag');
     const target = tag === undefined ? { prefix: checkText('prefix', prefix) } : { tag: checkText('tag', tag) };
     const headers = { 'content-type': 'application/json' };
@@ -96,10 +128,12 @@ export class ShoalClient extends Entries<unknown, unknown> {
   }
 
   /** All keys, in the order of their UTF-8 bytes. `timeout` is for each page. */
-  async *keys(options: KeysOptions = {}): AsyncGenerator<string, void> {
+  async *keys(given?: KeysOptions | string): AsyncGenerator<string, void> {
+    const options = optionsOf('keys', given, this.#scheduler.monitor);
     const prefix = options.prefix ? checkText('prefix', options.prefix) : '';
     // The node would read these characters as a glob, so what follows them is matched here.
-    const [plain] = prefix.split(/[*?[]/);
+    const plain = startOf(prefix.split(/[*?[]/)[0]);
+    let last = '';
     for (let after = '', more = true; more; ) {
       const query = Object.entries({ q: plain, after, limit: PAGE_KEYS, max: PAGE_KEYS })
         .map(([name, value]) => `${name}=${encodeURIComponent(value)}`)
@@ -108,9 +142,11 @@ export class ShoalClient extends Entries<unknown, unknown> {
       const interpret = (answer: Answer): KeyPage => jsonOf(answer, 'keys');
       const listing = { request, safety: 'read', statuses: [200], interpret } as const;
       const page = await this.#scheduler.single(undefined, listing, options);
-      for (const key of page.keys) if (key.startsWith(prefix)) yield key;
+      const keys = after === last ? page.keys : page.keys.filter((key) => isAbove(key, last));
+      for (const key of keys) if (key.startsWith(prefix)) yield key;
       more = page.keys.length > 0 && (page.truncated || page.next_cursor !== '');
-      after = page.keys.at(-1) ?? after;
+      last = keys.at(-1) ?? last;
+      after = isAbove(startOf(last), after) ? startOf(last) : last;
     }
   }
 
@@ -134,4 +170,17 @@ export class ShoalClient extends Entries<unknown, unknown> {
   close(): Promise<void> {
     return this.#scheduler.close();
   }
+
+  #count(key: string, options: IncrOptions): Promise<Count> {
+    const { by = 1 } = options;
+    if (!Number.isSafeInteger(by)) throw badRequest('by must be a safe integer');
+    const request = { method: 'POST', ...targetOf('incr', key, { by, ttl: durationOf(lifeMs(options.ttl)) }) };
+    const interpret = (answer: Answer): Count => {
+      const { value, ttl_ms } = jsonOf<{ value: number; ttl_ms?: number }>(answer, 'value');
+      return { value, ttl: ttl_ms };
+    };
+    return this.#scheduler.single(key, { request, safety: 'once', statuses: [200], interpret }, options);
+  }
 }
+
+brand(ShoalClient, 'ShoalClient');

@@ -15,6 +15,7 @@ export class Credentials {
   private readonly source: (() => string | Promise<string>) | undefined;
   private renewal: Promise<void> | undefined;
   private asks = { count: 0, sinceMs: 0 };
+  private askedAtMs = 0;
   private failure: ShoalError | undefined;
 
   constructor(
@@ -30,12 +31,17 @@ export class Credentials {
     }
   }
 
-  /** Asks the function, once for all who wait. Rejects with `NO_TOKEN`. */
-  renew(): Promise<void> {
-    this.renewal ??= this.ask().finally(() => {
-      this.renewal = undefined;
-    });
-    return this.renewal;
+  /** Asks the function, once for all who wait. Rejects with `NO_TOKEN`, at the latest `waitMs` after asking. */
+  renew(waitMs?: number): Promise<void> {
+    if (this.renewal === undefined) {
+      this.askedAtMs = nowMs();
+      this.renewal = this.ask().finally(() => {
+        this.renewal = undefined;
+      });
+    }
+    if (waitMs === undefined) return this.renewal;
+    const late = (): Error => new ShoalError('NO_TOKEN', `the token function has given nothing for ${waitMs} ms`);
+    return within(this.renewal, this.askedAtMs + waitMs - nowMs(), late);
   }
 
   /** Notes a 401 for a request that carried `header`. True if another try could carry a different one. */
@@ -60,16 +66,18 @@ export class Credentials {
   }
 
   private async fetch(): Promise<string> {
-    let timer: NodeJS.Timeout | undefined;
-    const late = new Promise<never>((_resolve, reject) => {
-      timer = setTimeout(() => reject(new Error(`it gave nothing in ${this.timeoutMs} ms`)), this.timeoutMs).unref();
-    });
-    try {
-      const token = await Promise.race([this.source?.call(undefined), late]);
-      if (typeof token === 'string' && PRINTABLE.test(token)) return token;
-      throw new Error('it must give a string of printable ASCII, with no line end');
-    } finally {
-      clearTimeout(timer);
-    }
+    const late = (): Error => new Error(`it gave nothing in ${this.timeoutMs} ms`);
+    const token = await within(this.source?.call(undefined), this.timeoutMs, late);
+    if (typeof token === 'string' && PRINTABLE.test(token)) return token;
+    throw new Error('it must give a string of printable ASCII, with no line end');
   }
+}
+
+function within<T>(work: T | Promise<T>, ms: number, late: () => Error): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => reject(late()), Math.max(ms, 0)).unref();
+    Promise.resolve(work)
+      .then(resolve, reject)
+      .finally(() => clearTimeout(timer));
+  });
 }

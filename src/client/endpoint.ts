@@ -1,4 +1,4 @@
-import http from 'node:http';
+import http, { type IncomingHttpHeaders } from 'node:http';
 import https from 'node:https';
 import querystring from 'node:querystring';
 import { clearTimeout, nowMs, setTimeout } from './clock.js';
@@ -18,11 +18,15 @@ export interface Request {
   body?: Buffer | string;
   /** How long the node may rightly stay silent. Such requests have their own sockets, so that they hold up no others. */
   waitMs?: number;
+  /** It has sockets of its own too, so that it waits for no other. */
+  isUrgent?: boolean;
+  /** If `path` has its key in the query: the key, and the path for a node that does not look there. */
+  fallback?: { key: string; path: string } | undefined;
 }
 
 export interface Answer {
   status: number;
-  headers: http.IncomingHttpHeaders;
+  headers: IncomingHttpHeaders;
   body: Buffer;
 }
 
@@ -51,7 +55,7 @@ export class Endpoint {
   private readonly basePath: string;
   private readonly secure: boolean;
   private readonly headers: Record<string, string> = {};
-  private readonly agents: { prompt: http.Agent; waiting: http.Agent };
+  private readonly agents: { prompt: http.Agent; waiting: http.Agent; urgent: http.Agent };
   private answers = 0;
   private clock: { id: string; aheadMs: number } | undefined;
 
@@ -77,7 +81,7 @@ export class Endpoint {
     }
     const settings = { ...tls, keepAlive: true, maxSockets: SOCKETS_MAX, timeout: IDLE_MS };
     const Agent = this.secure ? https.Agent : http.Agent;
-    this.agents = { prompt: new Agent(settings), waiting: new Agent(settings) };
+    this.agents = { prompt: new Agent(settings), waiting: new Agent(settings), urgent: new Agent(settings) };
   }
 
   /** A time on the node's own clock that is at most `afterMs` from now, if the node has told us its clock. */
@@ -90,14 +94,14 @@ export class Endpoint {
   }
 
   /** With `background`, waiting for the answer does not keep the process alive. */
-  send({ method, path, headers, body, waitMs }: Request, patience: Patience, background = false): Exchange {
+  send({ method, path, headers, body, waitMs, isUrgent }: Request, patience: Patience, background = false): Exchange {
     if (this.credentials.header !== undefined) this.headers.authorization = this.credentials.header;
     const request = (this.secure ? https : http).request({
       ...this.target,
       method,
       path: this.basePath + path,
       headers: { ...this.headers, ...headers, 'content-length': body === undefined ? 0 : Buffer.byteLength(body) },
-      agent: waitMs ? this.agents.waiting : this.agents.prompt,
+      agent: isUrgent ? this.agents.urgent : waitMs ? this.agents.waiting : this.agents.prompt,
     });
     let cancel = (): void => {};
     const result = new Promise<Answer | Breakdown>((resolve) => {
@@ -156,8 +160,7 @@ export class Endpoint {
   }
 
   close(): void {
-    this.agents.prompt.destroy();
-    this.agents.waiting.destroy();
+    for (const agent of Object.values(this.agents)) agent.destroy();
   }
 
   private readClock(header: string | string[] | undefined): void {

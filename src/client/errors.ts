@@ -1,3 +1,5 @@
+import { brand } from './brand.js';
+
 export type ErrorCode =
   | 'BAD_REQUEST'
   | 'UNAUTHORIZED'
@@ -36,6 +38,8 @@ export class ShoalError extends Error {
     this.outcome = outcome;
   }
 }
+
+brand(ShoalError, 'ShoalError');
 
 export function badRequest(message: string): ShoalError {
   return new ShoalError('BAD_REQUEST', message);

@@ -1,4 +1,4 @@
-export { type IncrOptions, type KeysOptions, type PurgeTarget, ShoalClient } from './client.js';
+export { type Count, type IncrOptions, type KeysOptions, type PurgeTarget, ShoalClient } from './client.js';
 export type { Entries, Entry, GrantedLease, Lease, LeaseOptions } from './entries.js';
 export { type ErrorCode, ShoalError } from './errors.js';
 export type { LoadOptions } from './loads.js';

@@ -1,12 +1,14 @@
 import { EventEmitter } from 'node:events';
 import type { KeyvStoreAdapter, StoredData } from 'keyv';
 import { ShoalClient } from './client.js';
+import { badRequest } from './errors.js';
+import { type KeyvLike, withCallingKeyv } from './keyv-caller.js';
 import type { ClientOptions } from './options.js';
 
 const READS_AT_ONCE = 100;
 
 /**
- * A store for Keyv 5. Keyv sets its namespace, so each Keyv needs its own; they can share a client.
+ * A store for Keyv 5. Several Keyvs may share one, or a client.
  *
  * @example
  * const keyv = new Keyv({ store: new KeyvShoal('http://127.0.0.1:8080'), namespace: 'sessions' });
@@ -14,14 +16,33 @@ const READS_AT_ONCE = 100;
 export class KeyvShoal extends EventEmitter implements KeyvStoreAdapter {
   /** Keyv offers `iterator()` only to stores that give one of the dialects that it knows. */
   readonly opts = { dialect: 'redis', url: '' };
-  namespace: string | undefined;
   readonly client: ShoalClient;
-  readonly #ownsClient: boolean;
+  /** The stores that use a client which one of them made. */
+  #users: Set<KeyvShoal> | undefined;
+  #namespace: string | undefined;
+  #formerNamespace: string | undefined;
+  #keyvs = 0;
 
   constructor(target?: ShoalClient | ClientOptions | string | string[]) {
     super();
     this.client = target instanceof ShoalClient ? target : new ShoalClient(target);
-    this.#ownsClient = this.client !== target;
+    if (this.client !== target) this.#users = new Set([this]);
+    // Each Keyv binds this once, as it takes the store.
+    const iterator = this.iterator.bind(this);
+    const bind = (): typeof iterator => {
+      if (++this.#keyvs > 1) withCallingKeyv(this, (keyv) => this.#partFrom(keyv));
+      return iterator;
+    };
+    this.iterator = Object.defineProperty(iterator, 'bind', { value: bind });
+  }
+
+  get namespace(): string | undefined {
+    return this.#namespace;
+  }
+
+  set namespace(namespace: string | undefined) {
+    this.#formerNamespace = this.#namespace;
+    this.#namespace = namespace;
   }
 
   get<Value>(key: string): Promise<StoredData<Value> | undefined> {
@@ -53,7 +74,8 @@ export class KeyvShoal extends EventEmitter implements KeyvStoreAdapter {
     return existed;
   }
 
-  clear(): Promise<void> {
+  async clear(): Promise<void> {
+    if (this.#keyvs > 1) throw badRequest('this store cannot tell its Keyvs apart; give each its own KeyvShoal');
     return this.client.purge({ prefix: this.#prefix() });
   }
 
@@ -68,7 +90,16 @@ export class KeyvShoal extends EventEmitter implements KeyvStoreAdapter {
 
   /** Leaves a client that it was given open. */
   async disconnect(): Promise<void> {
-    if (this.#ownsClient) await this.client.close();
+    if (this.#users?.delete(this) && this.#users.size === 0) await this.client.close();
+  }
+
+  /** Gives a later Keyv a store of its own, and this one back to the first. */
+  #partFrom(keyv: KeyvLike): void {
+    const store = new KeyvShoal(this.client);
+    store.#users = this.#users?.add(store);
+    if (this.#namespace === keyv.namespace) this.#namespace = this.#formerNamespace;
+    this.#keyvs--;
+    keyv.store = store;
   }
 
   async *#entries(keys: string[], prefix: string): AsyncGenerator<string[], void> {

@@ -1,6 +1,8 @@
+import type { Result } from './batcher.js';
 import type { Call } from './call.js';
 import { ShoalError } from './errors.js';
-import { tagsIn, timerMs, type WriteOptions, wholeMs } from './options.js';
+import { type CallOptions, lifeMs, tagsIn, timerMs, type WriteOptions } from './options.js';
+import { isCacheFault } from './outage.js';
 import { giveUpLease, ifLeased, putIf, takeLease } from './requests.js';
 import { PART, type Scheduler } from './scheduler.js';
 
@@ -19,12 +21,16 @@ interface Loaded {
   bytes: Buffer | undefined;
   /** It was current when this many calls had begun. A later call may have followed a write, and must ask again. */
   asOf: number;
+  /** It came from the loader, not from the cache. */
+  isOwn?: boolean;
 }
 
 interface Flight {
   result: Promise<Loaded>;
   callers: number;
   abandon: AbortController;
+  /** This process has changed the key since the flight began, or tried to. */
+  isOvertaken: boolean;
 }
 
 /** The callers of one process share one load of a key, and the processes share one by its lease. */
@@ -32,44 +38,77 @@ export class Loads {
   private readonly flights = new Map<string, Flight>();
   private begun = 0;
 
-  constructor(private readonly scheduler: Scheduler) {}
+  constructor(private readonly scheduler: Scheduler) {
+    if (scheduler.failsOpen) scheduler.onChange = (key) => this.overtake(key);
+  }
 
   getOrLoad(key: string, load: Load, options: LoadOptions): Promise<Buffer | undefined> {
     // Found out now, and not after the work of loading.
-    wholeMs('ttl', options.ttl ?? 0);
+    lifeMs(options.ttl ?? 0);
     const tags = tagsIn(options);
     const leaseTtl = timerMs('leaseTtl', options.leaseTtl ?? LEASE_TTL_MS);
+    // Half of a short time-out is kept for the loader.
+    const isShort = this.scheduler.failsOpen && options.timeout !== undefined;
+    const reading = isShort ? { ...PART, timeout: timerMs('timeout', options.timeout as number) / 2 } : PART;
     // Time to outlast a holder that died, and then to load.
     return this.scheduler.compound(options, 2 * leaseTtl, (call) =>
-      this.serve(call, key, load, { ttl: options.ttl, tags, leaseTtl }),
+      this.serve(call, key, load, { ttl: options.ttl, tags, leaseTtl }, reading),
     );
   }
 
-  private async serve(call: Call<Buffer | undefined>, key: string, load: Load, options: LoadOptions): Promise<void> {
+  private async serve(
+    call: Call<Buffer | undefined>,
+    key: string,
+    load: Load,
+    options: LoadOptions,
+    reading: CallOptions,
+  ): Promise<void> {
     const place = ++this.begun;
     for (let reads = 0; !call.settled; reads++) {
-      const { found, value } = await this.scheduler.batched('get', key, undefined, (result) => result, PART);
+      let result: Result | undefined;
+      try {
+        result = await this.scheduler.batched('get', key, undefined, (read) => read, reading);
+      } catch (error) {
+        this.failOpen(error);
+      }
+      const { found, value } = result ?? {};
       if (reads === 0) this.scheduler.monitor.read(found === true);
       if (found) return call.succeed(value ?? Buffer.alloc(0));
       if (call.settled) return;
-      const flight = this.flights.get(key) ?? this.launch(key, load, options);
+      const flight = this.flights.get(key) ?? this.launch(key, load, options, result !== undefined);
+      // Without the cache nobody can say whether a load is still current, and asking again would only load again.
+      const takesAnyLoad = result === undefined && !flight.isOvertaken;
       flight.callers++;
       call.onFail = () => {
         if (--flight.callers > 0) return;
         this.forget(key, flight);
         flight.abandon.abort();
       };
-      const { bytes, asOf } = await flight.result.finally(() => {
+      const { bytes, asOf, isOwn } = await flight.result.finally(() => {
         call.onFail = undefined;
       });
-      if (place <= asOf) call.succeed(bytes);
+      if (place <= asOf || (takesAnyLoad && isOwn)) call.succeed(bytes);
     }
   }
 
-  private launch(key: string, load: Load, options: LoadOptions): Flight {
+  /** Throws the error, unless the load may go on without the cache. */
+  private failOpen(error: unknown): void {
+    if (!this.scheduler.failsOpen || !isCacheFault(error)) throw error;
+    this.scheduler.monitor.error(error);
+  }
+
+  private overtake(key: string | undefined): void {
+    if (this.flights.size === 0) return;
+    for (const flight of key === undefined ? this.flights.values() : [this.flights.get(key)]) {
+      if (flight) flight.isOvertaken = true;
+    }
+  }
+
+  private launch(key: string, load: Load, options: LoadOptions, hasCache: boolean): Flight {
     const abandon = new AbortController();
-    const result = this.fly(key, load, options, abandon.signal).finally(() => this.forget(key, flight));
-    const flight = { result, callers: 0, abandon };
+    const work = hasCache ? this.fly(key, load, options, abandon.signal) : this.load(load, abandon.signal);
+    const result = work.finally(() => this.forget(key, flight));
+    const flight = { result, callers: 0, abandon, isOvertaken: false };
     this.flights.set(key, flight);
     return flight;
   }
@@ -83,7 +122,11 @@ export class Loads {
       signal.throwIfAborted();
       const asOf = this.begun;
       // Not cancelled by the signal: a lease that is granted to nobody would hold up the others until it ran out.
-      const answer = await this.scheduler.single(key, takeLease(key, WAIT_MS, options.leaseTtl), PART);
+      const answer = await this.scheduler
+        .single(key, takeLease(key, WAIT_MS, options.leaseTtl), PART)
+        .catch((error) => this.failOpen(error));
+      // What is loaded without a lease is never stored: a newer value may have been written meanwhile.
+      if (!answer) return this.load(load, signal);
       if (answer.state === 'found') return { bytes: answer.bytes, asOf };
       if (answer.state === 'granted') return this.fill(key, answer.id, load, options, signal);
     }
@@ -96,25 +139,34 @@ export class Loads {
     options: LoadOptions,
     signal: AbortSignal,
   ): Promise<Loaded> {
-    const loaded: Loaded = { bytes: undefined, asOf: this.begun };
     let spent = false;
     try {
-      signal.throwIfAborted();
-      this.scheduler.monitor.counts.loads++;
-      loaded.bytes = await load(signal);
+      const loaded = await this.load(load, signal);
       if (loaded.bytes === undefined) return loaded;
       const asOf = this.begun;
-      const put = putIf(key, loaded.bytes, ifLeased(lease), options);
-      const version = await this.scheduler.single(key, put, PART);
-      spent = true;
-      return version === undefined ? loaded : { ...loaded, asOf };
-    } catch (error) {
-      // The cache's trouble does not cost the caller a value that it has. The caller's own mistake is reported.
-      if (loaded.bytes !== undefined && error instanceof ShoalError && error.code !== 'BAD_REQUEST') return loaded;
-      throw error;
+      try {
+        const version = await this.scheduler.single(key, putIf(key, loaded.bytes, ifLeased(lease), options), PART);
+        spent = true;
+        return version === undefined ? loaded : { ...loaded, asOf };
+      } catch (error) {
+        if (!(error instanceof ShoalError)) throw error;
+        // No refusal costs the caller a value that it has. One that will come every time deserves a warning.
+        const { monitor } = this.scheduler;
+        monitor.error(error);
+        const { status = 500, message } = error;
+        if (status < 500) monitor.warn(`getOrLoad gave a value that it could not store: ${message}`, `fill ${status}`);
+        return loaded;
+      }
     } finally {
       if (!spent) void this.giveUp(key, lease);
     }
+  }
+
+  private async load(load: Load, signal: AbortSignal): Promise<Loaded> {
+    signal.throwIfAborted();
+    const asOf = this.begun;
+    this.scheduler.monitor.counts.loads++;
+    return { bytes: await load(signal), asOf, isOwn: true };
   }
 
   private async giveUp(key: string, lease: string): Promise<void> {

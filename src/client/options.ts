@@ -3,6 +3,8 @@ import { badRequest } from './errors.js';
 
 /** A longer timer would fire at once. */
 export const TIMER_MS_MAX = 2 ** 31 - 1;
+/** The longest that a node takes, about 292 years. */
+const TTL_MS_MAX = 9_223_372_036_854;
 const KEY_CHARACTERS_MAX = 1024;
 const BLANK = /^\p{White_Space}*$/u;
 
@@ -15,6 +17,8 @@ export interface ClientOptions {
   timeout?: number | undefined;
   /** Milliseconds of silence after which a node counts as hung. 3,000 unless given, or a third of `timeout` if less. */
   attemptTimeout?: number | undefined;
+  /** When the cache fails, reads are misses and loaders run. Changes still reject, at once if no node works. */
+  failOpen?: boolean | undefined;
   /** For `https` URLs. */
   tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'pfx' | 'passphrase' | 'servername' | 'rejectUnauthorized'>;
 }
@@ -27,7 +31,7 @@ export interface CallOptions {
 }
 
 export interface WriteOptions extends CallOptions {
-  /** Milliseconds to live. No expiry if left out or 0. */
+  /** Milliseconds to live. No expiry if left out, 0 or `Infinity`. */
   ttl?: number | undefined;
   /** For `purge`. */
   tags?: readonly string[] | undefined;
@@ -48,6 +52,11 @@ export function checkKey(key: string): void {
 export function wholeMs(name: string, ms: number): number {
   if (typeof ms === 'number' && ms >= 0 && ms <= Number.MAX_SAFE_INTEGER) return Math.ceil(ms);
   throw badRequest(`${name} must be a number of milliseconds, 0 or more`);
+}
+
+/** 0 for no expiry, which is also what a life longer than any node's comes to. */
+export function lifeMs(ttl: number | undefined): number {
+  return ttl === undefined || (typeof ttl === 'number' && ttl > TTL_MS_MAX) ? 0 : wholeMs('ttl', ttl);
 }
 
 export function timerMs(name: string, ms: number): number {

@@ -1,8 +1,10 @@
 // The calls that have routes of their own.
-import type { Answer } from './endpoint.js';
+import type { Answer, Request } from './endpoint.js';
 import { badReply, badRequest } from './errors.js';
-import { checkKey, tagsIn, type WriteOptions, wholeMs } from './options.js';
+import { isPlain, keyTarget, pathTarget } from './key-target.js';
+import { checkKey, lifeMs, tagsIn, type WriteOptions, wholeMs } from './options.js';
 import type { Single } from './scheduler.js';
+import { errorOf } from './transport.js';
 
 export type Condition = Record<string, string>;
 
@@ -29,7 +31,9 @@ export function jsonOf<Body>({ body }: Answer, field: keyof Body): Body {
 /** Whether the node did what was asked, as its answer's `flag` says, or else gave one of the route's refusals. */
 export function isDone(answer: Answer, flag: 'stored' | 'deleted' | 'touched' | 'purged'): boolean {
   const done = answer.status === 200;
-  jsonOf<Record<string, unknown>>(answer, done ? flag : 'code');
+  const { error } = jsonOf<Record<string, unknown>>(answer, done ? flag : 'code');
+  // A wrong URL gives 404 too, and must not pass for an absent key.
+  if (answer.status === 404 && error !== 'key not found') throw errorOf(answer);
   return done;
 }
 
@@ -40,15 +44,22 @@ function versionIn({ headers }: Answer): number {
   return Number(digits);
 }
 
-/** Leaves out the durations that are missing or 0. */
-export function pathOf(route: string, key: string, durations: Record<string, number | undefined>, by?: number): string {
+/** Where a request for one key goes. It leaves out the parameters that are undefined. */
+export function targetOf(
+  route: string,
+  key: string,
+  parameters: Record<string, string | number | undefined> = {},
+): Pick<Request, 'path' | 'fallback'> {
   checkKey(key);
-  const query = new URLSearchParams(by === undefined ? {} : { by: String(by) });
-  for (const [name, ms = 0] of Object.entries(durations)) {
-    if (wholeMs(name, ms) > 0) query.set(name, `${Math.ceil(ms)}ms`);
-  }
-  return `/v1/${route}/${encodeURIComponent(key)}${query.size > 0 ? `?${query}` : ''}`;
+  const query = Object.entries(parameters)
+    .flatMap(([name, value]) => (value === undefined ? [] : `${name}=${value}`))
+    .join('&');
+  const path = keyTarget(`/v1/${route}`, key, query);
+  return { path, fallback: isPlain(key) ? undefined : { key, path: pathTarget(`/v1/${route}`, key, query) } };
 }
+
+/** Nothing for 0. */
+export const durationOf = (ms: number): string | undefined => (ms === 0 ? undefined : `${ms}ms`);
 
 /** Gives the new version, or nothing if the condition did not hold. */
 export function putIf(
@@ -60,7 +71,7 @@ export function putIf(
   const tags = tagsIn(options)?.map(encodeURIComponent).join(',');
   const headers = tags === undefined ? condition : { ...condition, 'x-cache-tags': tags };
   return {
-    request: { method: 'PUT', path: pathOf('cache', key, { ttl: options.ttl }), headers, body },
+    request: { method: 'PUT', ...targetOf('cache', key, { ttl: durationOf(lifeMs(options.ttl)) }), headers, body },
     safety: 'once',
     statuses: [200, 412],
     interpret: (answer) => (isDone(answer, 'stored') ? versionIn(answer) : undefined),
@@ -69,7 +80,7 @@ export function putIf(
 
 export function deleteIf(key: string, condition: Condition): Single<boolean> {
   return {
-    request: { method: 'DELETE', path: pathOf('cache', key, {}), headers: condition },
+    request: { method: 'DELETE', ...targetOf('cache', key), headers: condition },
     safety: 'once',
     statuses: [200, 412],
     interpret: (answer) => isDone(answer, 'deleted'),
@@ -80,9 +91,10 @@ export type LeaseAnswer =
   { state: 'found'; bytes: Buffer } | { state: 'granted'; id: string; ttl: number } | { state: 'busy' };
 
 /** Safe to repeat: a lease whose answer was lost only runs out. */
-export function takeLease(key: string, wait: number | undefined, ttl: number | undefined): Single<LeaseAnswer> {
+export function takeLease(key: string, wait = 0, ttl = 0): Single<LeaseAnswer> {
+  const times = { wait: durationOf(wholeMs('wait', wait)), ttl: durationOf(wholeMs('ttl', ttl)) };
   return {
-    request: { method: 'POST', path: pathOf('lease', key, { wait, ttl }), waitMs: Math.ceil(wait ?? 0) },
+    request: { method: 'POST', ...targetOf('lease', key, times), waitMs: Math.ceil(wait) },
     safety: 'read',
     statuses: [200, 201, 409],
     interpret(answer) {

@@ -1,9 +1,10 @@
-import { BatchCall, Batcher, type BatchKind, type PutItem, type Result } from './batcher.js';
+import { BatchCall, Batcher, type BatchKind, OpenRead, type PutItem, type Result } from './batcher.js';
 import { Call } from './call.js';
-import { clearInterval, setInterval } from './clock.js';
+import { clearInterval, setImmediate, setInterval } from './clock.js';
 import type { Answer, Request } from './endpoint.js';
 import { ShoalError } from './errors.js';
 import { Monitor } from './monitor.js';
+import { optionsOf } from './option-names.js';
 import { type CallOptions, type ClientOptions, checkKey, TIMER_MS_MAX, timerMs } from './options.js';
 import { errorOf, type Safety, Transport } from './transport.js';
 
@@ -11,8 +12,10 @@ const CALLS_MAX = 200_000;
 /** Puts to one key that may share a batch, where the last wins. */
 const PUTS_TOGETHER_MAX = 100;
 
+const IS_PART = Symbol('part');
+type PartOptions = CallOptions & { [IS_PART]?: true };
 /** The options of a request that is part of a `compound` call. */
-export const PART: CallOptions = {};
+export const PART: PartOptions = { [IS_PART]: true };
 
 /** A call that travels alone. */
 export interface Single<T> {
@@ -24,7 +27,7 @@ export interface Single<T> {
 }
 
 /** Its promise only tells when it has ended. */
-type Step = BatchCall | { kind: 'single'; promise: Promise<unknown>; start(): void };
+type Step = BatchCall | { kind: 'single'; promise: Promise<unknown>; start(): void; fail(error: unknown): void };
 
 /** The calls for one key. Those that run are all reads, all puts of one batch, or one other call. */
 interface Lane {
@@ -37,19 +40,29 @@ interface Lane {
 /** Keeps the calls for each key in the order in which they were made, and lets all others overlap. */
 export class Scheduler {
   readonly monitor = new Monitor();
+  /** Told of each change before it is sent: of its key, or of none for a purge. */
+  onChange: ((key: string | undefined) => void) | undefined;
   private readonly transport: Transport;
   private readonly batcher: Batcher;
   private readonly lanes = new Map<string, Lane>();
+  private readonly refused: Pick<Call<unknown>, 'fail'>[] = [];
   private calls = 0;
   private closed: Promise<void> | undefined;
   private onIdle: (() => void) | undefined;
 
   constructor(options: ClientOptions) {
-    this.transport = new Transport(options);
+    // Later, so that a listener which is added at once hears it.
+    optionsOf('ShoalClient', options, { warn: (message) => Promise.resolve().then(() => this.monitor.warn(message)) });
+    this.transport = new Transport(options, this.monitor);
+    if (this.transport.watchdog) this.transport.watchdog.onOutage = (error) => this.failWaiting(error);
     this.batcher = new Batcher(this.transport, (key) => {
       this.leave(key);
       this.countOut();
     });
+  }
+
+  get failsOpen(): boolean {
+    return this.transport.watchdog !== undefined;
   }
 
   batched<T>(
@@ -62,7 +75,9 @@ export class Scheduler {
     try {
       checkKey(key);
       this.admit(options);
-      const call = new BatchCall(
+      if (kind !== 'get') this.onChange?.(key);
+      const Kind = kind === 'get' && this.failsOpen && this.monitorOf(options) ? OpenRead : BatchCall;
+      const call = new Kind(
         this.timeoutMs(options),
         options?.signal,
         this.monitorOf(options),
@@ -71,6 +86,7 @@ export class Scheduler {
         item,
         interpret,
       );
+      if (this.refuses(call)) return call.promise;
       this.calls++;
       this.enter(key, call as BatchCall);
       return call.promise;
@@ -83,6 +99,8 @@ export class Scheduler {
   single<T>(key: string | undefined, single: Single<T>, options: CallOptions | undefined): Promise<T> {
     this.admit(options);
     const call = new Call<T>(this.timeoutMs(options, single.request.waitMs), options?.signal, this.monitorOf(options));
+    if (single.safety !== 'read' && this.monitorOf(options)) this.onChange?.(key);
+    if (this.refuses(call)) return call.promise;
     this.calls++;
     const run = (): Promise<void> => this.run(call, key, single).finally(() => this.countOut());
     if (key === undefined) {
@@ -96,7 +114,12 @@ export class Scheduler {
       const ended = run();
       void (waits ? Promise.resolve() : ended).then(() => this.leave(key));
     };
-    this.enter(key, { kind: 'single', promise: waits ? Promise.resolve() : call.promise, start });
+    this.enter(key, {
+      kind: 'single',
+      promise: waits ? Promise.resolve() : call.promise,
+      start,
+      fail: (error) => call.fail(error),
+    });
     return call.promise;
   }
 
@@ -129,14 +152,32 @@ export class Scheduler {
     return Math.min(this.transport.timeoutMs + extraMs, TIMER_MS_MAX);
   }
 
-  private monitorOf(options: CallOptions | undefined): Monitor | undefined {
-    return options === PART ? undefined : this.monitor;
+  private monitorOf(options: PartOptions | undefined): Monitor | undefined {
+    return options?.[IS_PART] ? undefined : this.monitor;
   }
 
-  private admit(options: CallOptions | undefined): void {
-    if (options === PART) return;
+  private admit(options: PartOptions | undefined): void {
+    if (options?.[IS_PART]) return;
     if (this.closed) throw new ShoalError('CLOSED', 'the client is closed');
     if (this.calls >= CALLS_MAX) throw new ShoalError('OVERLOADED', `${CALLS_MAX} calls are already waiting`);
+  }
+
+  /**
+   * In an outage, fails the call with all others of its turn. Were it sooner, a caller's loop would keep the probes from
+   * running, and the callers of one key would not share a load.
+   */
+  private refuses(call: Pick<Call<unknown>, 'fail'>): boolean {
+    const { refusal } = this.transport;
+    if (refusal === undefined) return false;
+    if (this.refused.push(call) > 1) return true;
+    setImmediate(() => {
+      for (const each of this.refused.splice(0)) each.fail(refusal);
+    });
+    return true;
+  }
+
+  private failWaiting(error: ShoalError): void {
+    for (const { waiting = [] } of this.lanes.values()) for (const step of waiting) step.fail(error);
   }
 
   private countOut(): void {

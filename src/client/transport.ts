@@ -3,11 +3,19 @@ import { nowMs, setTimeout } from './clock.js';
 import { Credentials } from './credentials.js';
 import { type Answer, type Breakdown, Endpoint, type Request } from './endpoint.js';
 import { badRequest, type ErrorCode, ShoalError } from './errors.js';
+import { isRewritable, missedKey, PATH_ADVICE, PATH_CHECK } from './key-target.js';
+import type { Monitor } from './monitor.js';
 import { type ClientOptions, timerMs } from './options.js';
+import { Outage } from './outage.js';
 import { Owners } from './owners.js';
+import { type Flight, Watchdog } from './watchdog.js';
 
 const PAUSE_MS = { first: 20, most: 500 };
 const PROBE_EVERY_MS = 1000;
+/** With `failOpen`, the silence after which all nodes are checked, and the time that they have to answer. */
+const PATIENCE_MS = 500;
+/** For so long a node that wanted keys in the path is not offered one in the query. */
+const OLD_NODE_MS = 60_000;
 /** The slowest upload that is not taken for a hung node. */
 const UPLOAD_BYTES_PER_MS = 500;
 /** Changes nothing, but is refused by a draining node, and its answer tells the node's clock. */
@@ -31,7 +39,15 @@ export type Safety = 'read' | 'write' | 'repeatable' | 'once';
 export const mayUndoUpdate = ({ code, outcome }: Partial<ShoalError>): boolean =>
   code === 'UNAVAILABLE' && outcome === 'unknown';
 
-type Waiter = Pick<Call<unknown>, 'settled' | 'uncertain' | 'setback' | 'onFail'>;
+type Waiter = Pick<Call<unknown>, 'settled' | 'uncertain' | 'setback' | 'onFail' | 'fail'>;
+
+/** Nothing if every caller has given up. */
+type Outcome = Answer | Breakdown | undefined;
+
+interface Sending extends Flight {
+  readonly safety: Safety;
+  readonly calls: readonly Waiter[];
+}
 
 export function errorOf({ status, body }: Answer): ShoalError {
   try {
@@ -50,14 +66,18 @@ export function errorOf({ status, body }: Answer): ShoalError {
 export class Transport {
   readonly timeoutMs: number;
   readonly credentials: Credentials;
+  readonly outage: Outage;
+  /** Only with `failOpen`. */
+  readonly watchdog: Watchdog | undefined;
   private readonly attemptMs: number;
   private readonly endpoints: Endpoint[];
   /** Those that failed, and when to probe each. They get calls again once a probe is answered, or if all have failed. */
   private readonly probeAtMs = new Map<Endpoint, number>();
+  private readonly oldUntilMs = new Map<Endpoint, number>();
   private readonly owners: Owners;
   private turn: number;
 
-  constructor(options: ClientOptions) {
+  constructor(options: ClientOptions, monitor: Monitor) {
     const urls = [options.urls ?? 'http://127.0.0.1:8080'].flat();
     if (urls.length === 0) throw badRequest('urls must name at least one node');
     this.timeoutMs = timerMs('timeout', options.timeout ?? 10_000);
@@ -66,6 +86,19 @@ export class Transport {
     this.endpoints = urls.map((url) => new Endpoint(url, options, this.credentials));
     this.owners = new Owners(this.endpoints, this.attemptMs);
     this.turn = Math.floor(Math.random() * urls.length);
+    this.outage = new Outage(monitor);
+    if (typeof (options.failOpen ?? false) !== 'boolean') throw badRequest('failOpen must be true or false');
+    if (!options.failOpen) return;
+    const patienceMs = options.attemptTimeout ? this.attemptMs : Math.min(PATIENCE_MS, this.attemptMs);
+    this.watchdog = new Watchdog(this.endpoints, this.outage, Math.min(patienceMs, this.timeoutMs), {
+      works: (endpoint) => this.probeAtMs.delete(endpoint),
+      fails: (endpoint, result) => this.noteFailure(endpoint, result, 'read'),
+    });
+  }
+
+  /** What every call fails with at once, if anything. */
+  get refusal(): ShoalError | undefined {
+    return this.watchdog && this.outage.error;
   }
 
   /** Where a call for this key should go now. Without a key, it is the next node in turn. */
@@ -98,60 +131,99 @@ export class Transport {
    * has ended between tries, since a change that its caller gave up must not be sent again. Only the first try goes
    * to `first`: after a failure, any node that works will do.
    */
-  async send(
-    request: Request,
-    safety: Safety,
-    calls: readonly Waiter[],
-    first?: Endpoint,
-  ): Promise<Answer | undefined> {
-    const { credentials } = this;
-    let refusal: { header: string | undefined; answer: Answer } | undefined;
+  send(request: Request, safety: Safety, calls: readonly Waiter[], first?: Endpoint): Promise<Answer | undefined> {
+    const flight = { safety, calls };
+    const answer = this.tryNodes(request, flight, first);
+    return this.watchdog ? this.watchdog.follow(flight, answer) : answer;
+  }
+
+  close(): void {
+    this.watchdog?.close();
+    for (const endpoint of this.endpoints) endpoint.close();
+  }
+
+  private async tryNodes(request: Request, flight: Sending, first?: Endpoint): Promise<Answer | undefined> {
+    const { credentials, watchdog } = this;
+    const { safety, calls } = flight;
+    /** A miss will do for such a request, and is better than a long wait. */
+    const patienceMs = safety === 'read' ? watchdog?.patienceMs : undefined;
+    const startMs = nowMs();
+    let unauthorized: { header: string | undefined; answer: Answer } | undefined;
     for (let tries = 1; !calls.some((call) => call.settled); tries++) {
+      if (this.refusal) throw this.refusal;
       if (credentials.isDue) {
-        await credentials.renew();
+        await credentials.renew(patienceMs && 2 * patienceMs);
         if (calls.some((call) => call.settled)) return undefined;
       }
       const { header } = credentials;
-      if (refusal && refusal.header === header) return refusal.answer;
+      if (unauthorized && unauthorized.header === header) return unauthorized.answer;
       const endpoint = first && tries === 1 ? first : this.choose();
       const earlier = calls.map((call) => call.uncertain);
-      const result = await this.attempt(endpoint, request, safety, calls);
+      const result = await (request.fallback
+        ? this.attemptEitherWay(endpoint, request, flight)
+        : this.attempt(endpoint, request, flight));
       if (result === undefined) return undefined;
       const noteRefusal = (): void => {
         for (const [at, call] of calls.entries()) call.uncertain = earlier[at];
       };
       if ('status' in result && !(result.status >= 502 && result.status <= 504)) {
         this.probeAtMs.delete(endpoint);
-        if (result.status < 300) this.owners.served(endpoint);
+        if (result.status < 300) this.noteSuccess(endpoint);
         else if (result.status < 500) noteRefusal();
-        if (result.status !== 401 || !credentials.refused(header) || refusal) return result;
-        refusal = { header, answer: result };
+        if (result.status !== 401 || !credentials.refused(header) || unauthorized) return result;
+        unauthorized = { header, answer: result };
         continue;
       }
-      this.probeAtMs.set(endpoint, nowMs() + PROBE_EVERY_MS);
-      endpoint.forgetClock();
-      const error = 'status' in result ? errorOf(result) : unreachable(endpoint, result, safety);
+      const error = this.noteFailure(endpoint, result, safety);
+      const hasTriedAll = tries >= Math.max(this.endpoints.length, 2);
+      if (watchdog) watchdog.suspect();
+      else if (hasTriedAll && this.probeAtMs.size === this.endpoints.length) this.outage.begin(error);
       const refused =
         error.outcome === undefined && (safety === 'once' || !('status' in result) || error.code === 'DRAINING');
       if (refused) noteRefusal();
       else if (safety === 'once' || (safety === 'write' && 'status' in result && mayUndoUpdate(error))) throw error;
       if (tries >= this.endpoints.length && isTlsFault(result)) throw error;
+      if (patienceMs && (hasTriedAll || nowMs() - startMs > this.attemptMs + (request.waitMs ?? 0) + 2 * patienceMs))
+        throw error;
       for (const call of calls) call.setback = error;
       if (tries >= this.endpoints.length) await pause(tries - this.endpoints.length);
     }
     return undefined;
   }
 
-  close(): void {
-    for (const endpoint of this.endpoints) endpoint.close();
+  private noteSuccess(endpoint: Endpoint): void {
+    this.owners.served(endpoint);
+    this.watchdog?.served(endpoint);
+    this.outage.end();
   }
 
-  private async attempt(
-    endpoint: Endpoint,
-    request: Request,
-    safety: Safety,
-    calls: readonly Waiter[],
-  ): Promise<Answer | Breakdown | undefined> {
+  private noteFailure(endpoint: Endpoint, result: Answer | Breakdown, safety: Safety): ShoalError {
+    this.probeAtMs.set(endpoint, nowMs() + PROBE_EVERY_MS);
+    endpoint.forgetClock();
+    return 'status' in result ? errorOf(result) : unreachable(endpoint, result, safety);
+  }
+
+  /** With the key in the query, or else in the path, if that reaches the node as it was sent. */
+  private async attemptEitherWay(endpoint: Endpoint, request: Request, flight: Sending): Promise<Outcome> {
+    const { key, path } = request.fallback as NonNullable<Request['fallback']>;
+    const { calls } = flight;
+    if ((this.oldUntilMs.get(endpoint) ?? 0) <= nowMs()) {
+      const earlier = calls.map((call) => call.uncertain);
+      const result = await this.attempt(endpoint, request, flight);
+      if (result === undefined || 'error' in result || !missedKey(result)) return result;
+      for (const [at, call] of calls.entries()) call.uncertain = earlier[at];
+      const checked = await this.probe(endpoint, { method: 'GET', path: PATH_CHECK });
+      if ('error' in checked) return { ...checked, sent: false };
+      if (checked.status >= 500) return { error: errorOf(checked), sent: false };
+      if (checked.status !== 404) this.oldUntilMs.set(endpoint, nowMs() + OLD_NODE_MS);
+      else if (isRewritable(key)) throw new ShoalError('BAD_REPLY', PATH_ADVICE);
+      if (calls.some((call) => call.settled)) return undefined;
+    }
+    return this.attempt(endpoint, { ...request, path }, flight);
+  }
+
+  private async attempt(endpoint: Endpoint, request: Request, flight: Sending): Promise<Outcome> {
+    const { safety, calls } = flight;
     const allowedMs = this.attemptMs + (request.waitMs ?? 0) + (request.body?.length ?? 0) / UPLOAD_BYTES_PER_MS;
     const silenceMs = Math.ceil(allowedMs);
     // What cannot be repeated is given all the time that its caller has, but later calls go elsewhere.
@@ -168,6 +240,8 @@ export class Transport {
       if (deadline !== undefined) headers = { ...headers, 'x-cache-deadline': deadline };
     }
     const exchange = endpoint.send({ ...request, headers }, { connectMs: this.attemptMs, silenceMs, onSilence });
+    flight.endpoint = endpoint;
+    flight.exchange = exchange;
     let waiting = calls.length;
     const leave = (): void => {
       if (--waiting === 0) exchange.cancel();
@@ -180,6 +254,7 @@ export class Transport {
     if (waiting > 0) return result;
     // The node may be hung, and callers whose time-outs are short would never find out.
     if (!this.probeAtMs.has(endpoint)) this.probeAtMs.set(endpoint, 0);
+    this.watchdog?.suspect();
     return undefined;
   }
 
@@ -187,8 +262,8 @@ export class Transport {
     if (!this.probeAtMs.has(endpoint)) void this.revive(endpoint);
   }
 
-  private probe(endpoint: Endpoint): Promise<Answer | Breakdown> {
-    return endpoint.send(PROBE, { connectMs: this.attemptMs, silenceMs: this.attemptMs }, true).result;
+  private probe(endpoint: Endpoint, request = PROBE): Promise<Answer | Breakdown> {
+    return endpoint.send(request, { connectMs: this.attemptMs, silenceMs: this.attemptMs }, true).result;
   }
 
   private choices(): readonly Endpoint[] {

@@ -27,7 +27,8 @@ export function parseDuration(text: string): number | undefined {
     if (term === null) return undefined;
     totalNs += Math.round(Number(term[1]) * UNIT_NS[term[2]]);
   } while (TERM.lastIndex < terms.length);
-  const totalMs = totalNs / 1e6;
-  if (totalMs > DURATION_MS_MAX) return undefined;
+  if (totalNs > 2 ** 63) return undefined;
+  // Go's longest duration is a fraction of a millisecond longer.
+  const totalMs = Math.min(totalNs / 1e6, DURATION_MS_MAX);
   return text[0] === '-' && totalMs > 0 ? -totalMs : totalMs;
 }

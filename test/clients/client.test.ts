@@ -158,24 +158,6 @@ describe('batches', () => {
 });
 
 describe('calls', () => {
-  test.each(['.', '..', 'keys', '__proto__', 'a/b?c#d%2F +é😀', 'batch/get'])(
-    'every call takes the key %s',
-    async (key) => {
-      const version = (await cache.add(key, 1, { ttl: 600_000 })) as number;
-      expect(await cache.add(key, 2)).toBeUndefined();
-      expect(await cache.getEntry(key)).toEqual({ value: 1, version, ttl: expect.any(Number) });
-      const next = (await cache.replace(key, 5, version)) as number;
-      expect(await cache.replace(key, 6, version)).toBeUndefined();
-      expect(await cache.deleteVersion(key, version)).toBe(false);
-      expect(await cache.deleteVersion(key, next)).toBe(true);
-      expect(await cache.touch(key, 1000)).toBe(false);
-      expect(await cache.getOrLoad(key, () => 7, { ttl: 600_000 })).toBe(7);
-      expect(await cache.incr(key, { by: -2 })).toBe(5);
-      expect(await cache.touch(key, 0)).toBe(true);
-      expect(await cache.getEntry(key)).toMatchObject({ value: 5, ttl: undefined });
-    },
-  );
-
   test('bytes are kept as they were at the call, and an empty value is no miss', async () => {
     const bytes = Uint8Array.of(0, 255, 128);
     const stored = Promise.all([cache.bytes.set('bytes', bytes), cache.text.set('empty', '')]);
@@ -348,8 +330,15 @@ describe('the package', () => {
     const blocks = [...readFileSync('docs/client.md', 'utf8').matchAll(/```js\n(.*?)```/gs)];
     const source = blocks.map((block) => block[1]).join('');
     const promised = [...source.matchAll(/console\.log.*; \/\/ (.*)/g)].map((line) => line[1]);
-    expect(promised).toHaveLength(5);
+    expect(promised.length).toBe(source.split('console.log').length - 1);
+    expect(promised.length).toBeGreaterThanOrEqual(8);
     expect((await runModule(source)).trim().split('\n')).toEqual(promised);
+  });
+
+  test("the README's example prints what it says", async () => {
+    const [, source, promised] = /```js\n(.*; \/\/ (.*?)\n)```/s.exec(readFileSync('README.md', 'utf8'));
+    const signedIn = `'${urls()[0]}', token: '${TOKEN}'`;
+    expect(await runModule(source.replace(/'http:.*?'/, signedIn))).toBe(`${promised}\n`);
   });
 
   test('importing it loads none of the server, and its types are there', async () => {

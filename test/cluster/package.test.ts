@@ -1,51 +1,18 @@
-// The package as a user gets it: packed from a copy of the sources, and installed outside the checkout.
-import { execFile } from 'node:child_process';
-import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+// The package as a user gets it.
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { promisify } from 'node:util';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { eventually } from '../support/cluster.js';
+import { manifest, packedApp, run } from '../support/packed-app.js';
 import { reservePorts } from '../support/ports.js';
 import { TestProcess } from '../support/processes.js';
 
-const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
-const folder = mkdtempSync(join(tmpdir(), 'shoal-package-'));
-const app = join(folder, 'app');
+const { app, install, remove } = packedApp();
 const installed = join(app, 'node_modules/shoal-cache');
 const shoal = join(app, 'node_modules/.bin/shoal');
 
-async function run(cwd: string, command: string, ...args: string[]) {
-  const { stdout } = await promisify(execFile)(command, args, { cwd }).catch((error) => {
-    throw new Error(`${error.message}${error.stdout}`);
-  });
-  return stdout;
-}
-
-/** Packing builds, and the tests beside this one run from the checkout's dist/. */
-async function packCopy() {
-  const copy = join(folder, 'source');
-  for (const name of readdirSync('.')) {
-    if (!['.git', 'dist', 'node_modules'].includes(name))
-      cpSync(name, join(copy, name), { recursive: true, filter: (path) => !path.endsWith('node_modules') });
-  }
-  symlinkSync(resolve('node_modules'), join(copy, 'node_modules'));
-  await run(copy, 'npm', 'pack', '--ignore-scripts=false', '--pack-destination', folder);
-  return join(folder, `${manifest.name}-${manifest.version}.tgz`);
-}
-
-beforeAll(async () => {
-  const tarball = await packCopy();
-  const { keyv, '@types/node': nodeTypes } = manifest.devDependencies;
-  const dependencies = { 'shoal-cache': `file:${tarball}`, keyv, '@types/node': nodeTypes };
-  mkdirSync(app);
-  writeFileSync(join(app, 'package.json'), JSON.stringify({ type: 'module', dependencies }));
-  // npm keeps the locked versions, which are in its cache, and drops every package that is not asked for.
-  cpSync('package-lock.json', join(app, 'package-lock.json'));
-  await run(app, 'npm', 'install', '--prefer-offline', '--ignore-scripts', '--no-audit', '--no-fund');
-});
-
-afterAll(() => rmSync(folder, { recursive: true, force: true }));
+beforeAll(install);
+afterAll(remove);
 
 async function reserve() {
   const ports = await reservePorts();
@@ -76,9 +43,11 @@ async function expectItsFiles(api: string, management: string) {
 test('it holds only the build, and depends on just what that imports', () => {
   expect(readdirSync(installed).sort()).toEqual(['README.md', 'dist', 'openapi.yaml', 'package.json']);
   const built = readdirSync(join(installed, 'dist'), { recursive: true, encoding: 'utf8' });
-  expect(built.filter((name) => /\./.test(name) && !/^console\/|\.js$|^src\/client\/.*\.d\.ts$/.test(name))).toEqual(
-    [],
-  );
+  expect(
+    built.filter(
+      (name) => /\./.test(name) && !/^console\/|\.js$|^(src\/client|cjs)\/.*\.d\.ts$|^cjs\/package\.json$/.test(name),
+    ),
+  ).toEqual([]);
 
   const imported = built
     .filter((name) => name.endsWith('.js') && !name.startsWith('console/'))
@@ -129,6 +98,25 @@ test('`shoal serve` runs, and a TypeScript program uses it through the client an
   await eventually(() => textAt(`http://127.0.0.1:${mgmt}/ready`));
   expect(await run(app, process.execPath, 'main.js')).toBe('2 Ada\n');
   await expectItsFiles(`http://127.0.0.1:${api}`, `http://127.0.0.1:${mgmt}`);
+});
+
+test('CommonJS can require the client, and instanceof holds between that copy and the imported one', async () => {
+  const program = `
+    const required = { ...require('shoal-cache/client'), ...require('shoal-cache/keyv') };
+    import('shoal-cache/client').then(async (imported) => {
+      const cache = new imported.ShoalClient('http://127.0.0.1:${(await reserve()).api}');
+      const error = await cache.get('').catch((error) => error);
+      class Own extends required.ShoalError {}
+      console.log([
+        required.ShoalError !== imported.ShoalError,
+        error instanceof required.ShoalError,
+        new Own('CLOSED', '') instanceof imported.ShoalError,
+        !(error instanceof Own || new Error() instanceof required.ShoalError || null instanceof required.ShoalError),
+        new required.KeyvShoal(cache).client === cache,
+      ].join());
+    });`;
+  const flags = ['--no-experimental-require-module', '--input-type=commonjs'];
+  expect(await run(app, process.execPath, ...flags, '--eval', program)).toBe('true,true,true,true,true\n');
 });
 
 test('`shoal dev` runs', async () => {

@@ -119,7 +119,8 @@ test.each([
   for (const authorization of [undefined, 'read', 'write', 'admin']) {
     const headers = { authorization };
     const statuses = [];
-    for (const spelling of [path, path.toUpperCase(), `${path}/`]) {
+    // KEYS would be a key.
+    for (const spelling of [path, path.toUpperCase().replace(/KEYS$/, 'keys'), `${path}/`]) {
       statuses.push((await send(method, `${spelling}?limit=0`, { headers })).status);
     }
     const inLane = await request(`http://127.0.0.1:${lanePort}`, `${path}?limit=0`, { method, headers });

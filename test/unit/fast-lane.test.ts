@@ -243,6 +243,14 @@ afterAll(async () => {
   vi.useRealTimers();
 });
 
+/** The one difference: node:http refuses a target with bytes beyond ASCII, and the lane escapes them for it. */
+async function expectedFor(bytes: string) {
+  const expected = await plain.exchange(bytes, []);
+  if (!expected.transcript.includes('Invalid char in url')) return expected;
+  const escapeLine = (line: string) => line.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
+  return plain.exchange(bytes.replace(/[A-Z]+ \/[^\r\n]*/g, escapeLine), []);
+}
+
 test.each([
   ['plain', pipeline(plainRequest), 0.75],
   ['unusual', unusualStream, 0.35],
@@ -255,7 +263,7 @@ test.each([
     fast.served.byLane = 0;
     await fc.assert(
       fc.asyncProperty(stream, cutPoints, async (bytes, cuts) => {
-        const [actual, expected] = await Promise.all([fast.exchange(bytes, cuts), plain.exchange(bytes, [])]);
+        const [actual, expected] = await Promise.all([fast.exchange(bytes, cuts), expectedFor(bytes)]);
         expect(actual).toEqual(expected);
         statuses.push(...statusesIn(actual.transcript));
       }),
@@ -277,7 +285,7 @@ test('every oddity is answered alike between plain requests', { timeout: 120_000
   const write = withBody(request, 'v', 'Content-Length: 1');
   for (const oddity of ODDITIES) {
     const bytes = [write, oddity(write), { ...request, method: 'GET' }].map(serialise).join('');
-    expect(await fast.exchange(bytes, []), bytes.slice(0, 400)).toEqual(await plain.exchange(bytes, []));
+    expect(await fast.exchange(bytes, []), bytes.slice(0, 400)).toEqual(await expectedFor(bytes));
   }
 });
 

@@ -1,6 +1,6 @@
 import type { ScanPage } from '../../protocols/rest/scan.js';
 import { Failure } from '../failure.js';
-import { isMiss, parseObject, segmentOf } from '../remote.js';
+import { isMiss, parseObject } from '../remote.js';
 import type { Entry } from './format.js';
 import type { Retrier } from './retrier.js';
 
@@ -111,7 +111,7 @@ async function* read(
     yield* read(retrier, keys.slice(0, keys.length >> 1), query);
     yield* read(retrier, keys.slice(keys.length >> 1), query);
   } else {
-    const alone = await ask(`/v1/cache/${segmentOf(keys[0])}`, { accept: 'application/json', query });
+    const alone = await ask('/v1/cache', { key: keys[0], accept: 'application/json', query });
     if (!isMiss(alone)) yield [entryOf(remote.bodyOf<Result>(alone, 'value'))];
   }
 }

@@ -1,6 +1,6 @@
 import { InvalidError, TooLargeError } from '../../base/errors.js';
 import { Failure, PassingFailure } from '../failure.js';
-import { parseObject, segmentOf } from '../remote.js';
+import { parseObject } from '../remote.js';
 import type { Entry } from './format.js';
 import type { Retrier } from './retrier.js';
 
@@ -149,7 +149,8 @@ export class Importer {
   /** A value of the largest size fits no batch. */
   private async putOne(entry: Entry, nowMs: number): Promise<Result[]> {
     const { retrier, options } = this;
-    const answer = await retrier.send(`/v1/cache/${segmentOf(entry.key)}`, {
+    const answer = await retrier.send('/v1/cache', {
+      key: entry.key,
       method: 'PUT',
       query: { ttl: `${ttlMsOf(entry, nowMs)}ms`, db: entry.db?.toString(), consistency: options.consistency },
       headers: {

@@ -59,7 +59,7 @@ export interface Stored {
   tags: readonly string[];
 }
 
-export type Counted = { value: bigint; revision: number } | { refused: 'not an integer' | 'overflow' };
+export type Counted = { value: bigint; revision: number; ttlMs: number } | { refused: 'not an integer' | 'overflow' };
 export type Leased = { lease: number } | { refused: 'present' } | { refused: 'held'; ttlMs: number };
 
 const INTEGER = /^-?\d{1,19}$/;
@@ -129,7 +129,7 @@ export function increment(by: bigint, ttlMs: number, tags: readonly string[] = N
     const { revision, origin } = step;
     const value = Buffer.from(String(sum));
     const next = counter ? { ...counter, value, revision, origin } : entryOf({ value, ttlMs, tags }, step);
-    return [next, { value: sum, revision }];
+    return [next, { value: sum, revision, ttlMs: next.ttlMs }];
   };
 }
 

@@ -11,6 +11,11 @@ export function checkQuery(query: string): void {
   if (hasTooManyParameters(query)) throw badRequest(`the query has more than ${PARAMETERS_MAX} parameters`);
 }
 
+/** Escapes the bytes beyond ASCII, read as Latin-1, that some clients send raw: Go's durations have a `µ`. */
+export function escapeRawBytes(target: string): string {
+  return target.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16)}`);
+}
+
 /** Decodes once and strictly, so that `%` and `%25` never name the same thing. `what` names the text in the error. */
 export function percentDecode(text: string, what: string): string {
   if (!text.includes('%')) return text;

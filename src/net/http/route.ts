@@ -45,6 +45,8 @@ interface RouteBase {
   /** 'any' takes whoever has an identity. 'none' takes everybody, checks nothing and never waits for admission. */
   scope: Scope | 'any' | 'none';
   metric: OperationName;
+  /** Its last segment could be a key, and so matches only in its own case. */
+  isAmongKeys?: boolean;
   /** A token may come as the password of Basic credentials. */
   tokenAsPassword?: boolean;
   /** Takes the place of the node's own check of credentials and scope. Rejects with an `HttpError`. */

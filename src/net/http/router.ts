@@ -22,7 +22,9 @@ export function createRouter(routes: readonly Route[], services: Services, route
 
 /** The caller is known before any of the body is read, so that none is held in memory for a stranger. */
 export function serveRoute(route: Route, services: Services): RouterMiddleware {
-  return async (context) => {
+  const word = route.isAmongKeys ? route.path.slice(route.path.lastIndexOf('/')) : undefined;
+  return async (context, next) => {
+    if (word && !context.path.replace(/\/$/, '').endsWith(word)) return next();
     context.state.metric = route.metric;
     try {
       const caller = await identify(route, services.auth, headersOf(context), context.req.socket, context.querystring);

@@ -29,7 +29,7 @@ function route(
   return { method, path, scope, metric, body, handle };
 }
 
-/** A path without its key matches, to be told that the key is empty. */
+/** A path without its key matches, since the key may be in the query. */
 export function restRoutes(options: RestOptions): WholeRoute[] {
   const { values, partitions, nodeId } = options;
   const single = singleKeyHandlers(values, nodeId, options.valueBytesMax);
@@ -44,7 +44,7 @@ export function restRoutes(options: RestOptions): WholeRoute[] {
     jsonReply(JSON.stringify(await listKeys(values, nodeId, tenant, query)));
   return [
     route('HEAD', '/v1/cache{/:key}', 'read', 'head', 'none', single.head),
-    route('GET', '/v1/cache/keys', 'read', 'keys', 'none', keys),
+    { ...route('GET', '/v1/cache/keys', 'read', 'keys', 'none', keys), isAmongKeys: true },
     route('GET', '/v1/cache{/:key}', 'read', 'get', 'none', single.get),
     route('PUT', '/v1/cache{/:key}', 'write', 'put', 'value', single.put),
     route('DELETE', '/v1/cache{/:key}', 'write', 'delete', 'none', single.delete),

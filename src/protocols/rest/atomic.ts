@@ -7,8 +7,10 @@ import { badRequest } from '../../net/http/errors.js';
 import { requireScope } from '../../net/http/guard.js';
 import { queryParameter } from '../../net/http/query.js';
 import { JSON_HEADERS, jsonReply, type Reply, versionedReply } from '../../net/http/reply.js';
-import { type Handler, promised } from '../../net/http/route.js';
-import { beginAtomic, durationMsOf, keyInPath, keyspaceIn, tagsInHeader, ttlMsOf } from './parameters.js';
+import { type Handler, promised, type Request } from '../../net/http/route.js';
+import { wholeTtlMs } from './envelope.js';
+import { beginAtomic, durationMsOf, keyOf, keyspaceIn, tagsInHeader } from './parameters.js';
+import { ttlMsOf } from './ttl.js';
 import { acceptsJson, MISS, replyWithValue, type Wanted } from './value-reply.js';
 
 /** A value can be gone again before it is read. A caller whose wait is over asks anew only so often. */
@@ -28,19 +30,20 @@ const COUNTER_FAULTS = {
 export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 'touch' | 'lease' | 'purge', Handler> {
   return {
     async incr(request, { tenant }) {
-      const { path, query, headers } = request;
-      const key = keyInPath(path, '/v1/incr/');
+      const { query, headers } = request;
+      const key = keyOf(request, '/v1/incr/');
       const consistency = beginAtomic(request);
-      const counter = { key, ttlMs: ttlMsOf(query), tags: tagsInHeader(headers['x-cache-tags']) };
+      const counter = { key, ttlMs: ttlMsOf(request) ?? 0, tags: tagsInHeader(headers['x-cache-tags']) };
       const counted = await values.increment(keyspaceIn(query, tenant), counter, stepOf(query), consistency);
       if ('refused' in counted) throw badRequest(COUNTER_FAULTS[counted.refused]);
-      return versionedReply(`{"key":${JSON.stringify(key)},"value":${counted.value}}`, counted.revision);
+      const left = counted.ttlMs > 0 ? `,"ttl_ms":${wholeTtlMs(counted.ttlMs)}` : '';
+      return versionedReply(`{"key":${JSON.stringify(key)},"value":${counted.value}${left}}`, counted.revision);
     },
 
     async touch(request, { tenant }) {
-      const key = keyInPath(request.path, '/v1/touch/');
+      const key = keyOf(request, '/v1/touch/');
       const consistency = beginAtomic(request);
-      const ttlMs = durationMsOf(request.query, 'ttl');
+      const ttlMs = ttlMsOf(request);
       if (ttlMs === undefined) throw badRequest('a touch needs ttl: a duration such as 30s, or 0 for no expiry');
       const version = await values.touch(keyspaceIn(request.query, tenant), key, ttlMs, consistency);
       if (version === undefined) return MISS;
@@ -48,11 +51,11 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
     },
 
     async lease(request, identity) {
-      const { path, query, headers, ticket } = request;
+      const { query, headers, ticket } = request;
       const keyspace = keyspaceIn(query, requireScope(identity, 'read').tenant);
-      const key = keyInPath(path, '/v1/lease/');
+      const key = keyOf(request, '/v1/lease/');
       const consistency = beginAtomic(request);
-      const { ttlMs, waitMs } = leaseTimesOf(query);
+      const { ttlMs, waitMs } = leaseTimesOf(request);
       if (values.draining) throw new DrainingError();
       const asJson = acceptsJson(headers);
       const wanted: Wanted = {
@@ -104,9 +107,9 @@ function stepOf(query: string): bigint {
   throw badRequest(`by must be an integer from -${COUNTER_MAX} to ${COUNTER_MAX}`);
 }
 
-function leaseTimesOf(query: string): { ttlMs: number; waitMs: number } {
-  const ttlMs = durationMsOf(query, 'ttl') ?? LEASE_TTL_MS_DEFAULT;
-  const waitMs = durationMsOf(query, 'wait') ?? 0;
+function leaseTimesOf(request: Request): { ttlMs: number; waitMs: number } {
+  const ttlMs = ttlMsOf(request) ?? LEASE_TTL_MS_DEFAULT;
+  const waitMs = durationMsOf(request.query, 'wait') ?? 0;
   if (ttlMs === 0 || ttlMs > LEASE_TTL_MS_MAX)
     throw badRequest(`the ttl of a lease must be above 0 and at most ${LEASE_TTL_MS_MAX / 1000}s`);
   if (waitMs > LEASE_WAIT_MS_MAX) throw badRequest(`wait must be at most ${LEASE_WAIT_MS_MAX / 1000}s`);

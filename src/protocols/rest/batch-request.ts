@@ -9,10 +9,10 @@ import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { parseJson } from '../../net/http/body.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import type { Request } from '../../net/http/route.js';
-import { DURATION_MS_MAX } from '../../settings/duration.js';
 import { parseMsgpack, sendsMsgpack } from './batch-msgpack.js';
 import { setType } from './entry-type.js';
 import { keyspaceIn } from './parameters.js';
+import { ttlMsIn, ttlMsOf } from './ttl.js';
 
 export const BATCH_ITEMS_MAX = 10_000;
 const BASE64 = /^[A-Za-z0-9+/]*={0,2}$/;
@@ -25,8 +25,6 @@ const IS_PLAIN = Uint8Array.from({ length: 256 }, (_, byte) =>
 
 const LONE_SURROGATE = new InvalidError('the value holds a lone surrogate; send bytes as base64');
 const NOT_BASE64 = new InvalidError('the value is not standard, padded base64');
-const NEGATIVE_TTL = new InvalidError('ttl_ms must not be negative');
-const LONG_TTL = new InvalidError(`ttl_ms must be at most ${DURATION_MS_MAX}`);
 
 export interface BatchWrite extends KeyWrite {
   /** Why the item cannot be read as a write, if it cannot. */
@@ -69,7 +67,7 @@ function scanKeys(body: Buffer, keys: IdList): boolean {
 }
 
 export function parseKeys(request: Request): string[] {
-  const keys = listIn(request, 'keys');
+  const keys = listIn(fieldsIn(request), 'keys');
   for (let index = 0; index < keys.length; index++) {
     keys[index] ??= '';
     if (typeof keys[index] !== 'string') throw badRequest(`keys[${index}] must be a string`);
@@ -78,18 +76,19 @@ export function parseKeys(request: Request): string[] {
 }
 
 export function parsePuts(request: Request, valueBytesMax: number): BatchWrite[] {
-  return listIn(request, 'items').map((element, index) => {
+  const fields = fieldsIn(request);
+  const usualTtlMs = ttlMsIn(fields, undefined) ?? ttlMsOf(request) ?? 0;
+  if (usualTtlMs instanceof InvalidError) throw usualTtlMs;
+  return listIn(fields, 'items').map((element, index) => {
     const item = element ?? {};
     if (!isObject(item)) throw badRequest(`items[${index}] must be an object`);
     const key = textIn(item.key, 'key', index);
     const write: BatchWrite = { key, value: null, ttlMs: 0, tags: NO_TAGS, fault: undefined };
     readValue(item, index, write);
-    const ttlMs = item.ttl_ms ?? 0;
-    if (typeof ttlMs !== 'number' || !Number.isInteger(ttlMs))
-      throw badRequest(`items[${index}].ttl_ms must be an integer`);
-    write.ttlMs = ttlMs;
+    const ttlMs = ttlMsIn(item, index) ?? usualTtlMs;
+    if (typeof ttlMs === 'number') write.ttlMs = ttlMs;
+    else write.fault ??= ttlMs;
     write.tags = tagsIn(item.tags, index);
-    write.fault ??= ttlMs < 0 ? NEGATIVE_TTL : ttlMs > DURATION_MS_MAX ? LONG_TTL : undefined;
     if (item.type !== undefined) readType(textIn(item.type, 'type', index), write, valueBytesMax);
     return write;
   });
@@ -130,11 +129,15 @@ function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value) && !ArrayBuffer.isView(value);
 }
 
-function listIn({ headers, body }: Request, name: string): unknown[] {
+function fieldsIn({ headers, body }: Request): Record<string, unknown> {
   const packed = sendsMsgpack(headers);
   const request = (packed ? parseMsgpack(body) : parseJson(body)) ?? {};
   if (!isObject(request)) throw badRequest(`the body must be a ${packed ? 'MessagePack map' : 'JSON object'}`);
-  const list = request[name] ?? [];
+  return request;
+}
+
+function listIn(fields: Record<string, unknown>, name: string): unknown[] {
+  const list = fields[name] ?? [];
   if (!Array.isArray(list)) throw badRequest(`${name} must be an array`);
   if (list.length > BATCH_ITEMS_MAX) {
     throw new HttpError(413, 'BAD_REQUEST', `a batch takes at most ${BATCH_ITEMS_MAX} ${name}, not ${list.length}`);

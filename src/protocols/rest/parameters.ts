@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { DATABASE_COUNT, keyspaceOf } from '../../base/ids.js';
 import { NO_TAGS } from '../../kv/metadata.js';
 import { check, keyFault } from '../../kv/rules.js';
@@ -10,15 +11,24 @@ import { parseDuration } from '../../settings/duration.js';
 /** A round holds as much as this many plain keys do. */
 const KEYS_PER_ROUND = 8;
 
-/** The key in a path that starts with `prefix`, in any case, and may end in a slash. */
-export function keyInPath(path: string, prefix: string): string {
-  return percentDecode(path.slice(prefix.length, path.endsWith('/') ? -1 : undefined), 'the key');
+/** The key in a path that starts with `prefix`, in any case, and may end in a slash. If it has none, that in the query. */
+export function keyOf({ path, query }: Request, prefix: string): string {
+  const segment = path.slice(prefix.length, path.endsWith('/') ? -1 : undefined);
+  return segment === '' ? keyInQuery(query) : percentDecode(segment, 'the key');
 }
 
 export function keyInQuery(query: string): string {
-  const key = queryParameter(query, 'key') ?? '';
+  const key = decodeKey(queryParameter(query, 'key') ?? '', queryParameter(query, 'key_encoding'));
   check(keyFault(key));
   return key;
+}
+
+function decodeKey(text: string, encoding: string | undefined): string {
+  if (encoding === undefined) return text;
+  if (encoding !== 'base64url') throw badRequest('key_encoding must be base64url, or left out');
+  const bytes = Buffer.from(text, 'base64url');
+  if (isUtf8(bytes) && bytes.toString('base64url') === text.replace(/==?$/, '')) return bytes.toString();
+  throw badRequest('the key is not UTF-8 in base64url');
 }
 
 /** What `Values` takes for the tenant, in the database that `db` names. */
@@ -47,11 +57,6 @@ export function beginAtomic({ query, ticket }: Request): Consistency {
   if (consistency === 'one') throw badRequest('an atomic operation needs a majority, so consistency cannot be one');
   ticket.addKeys(KEYS_PER_ROUND);
   return consistency;
-}
-
-/** Whole milliseconds; 0 for no expiry. */
-export function ttlMsOf(query: string): number {
-  return durationMsOf(query, 'ttl') ?? 0;
 }
 
 export function durationMsOf(query: string, name: string): number | undefined {

@@ -4,8 +4,9 @@ import { headerText, headReply, jsonReply, type Reply, versionedReply } from '..
 import type { Handler, Request } from '../../net/http/route.js';
 import { setType } from './entry-type.js';
 import { expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
-import { beginAtomic, consistencyOf, keyInPath, keyspaceIn, tagsInHeader, ttlMsOf } from './parameters.js';
+import { beginAtomic, consistencyOf, keyOf, keyspaceIn, tagsInHeader } from './parameters.js';
 import { readConditionOf, readRefusal, writeConditionOf, writeRefusal } from './preconditions.js';
+import { ttlMsOf } from './ttl.js';
 import { acceptsJson, BYTES_HEADERS, MISS, replyWithValue, withLabels } from './value-reply.js';
 
 export const CACHE_PREFIX = '/v1/cache/';
@@ -47,8 +48,8 @@ export function singleKeyHandlers(
 
   return {
     get(request) {
-      const { path, query, headers, ticket } = request;
-      const key = keyInPath(path, CACHE_PREFIX);
+      const { query, headers, ticket } = request;
+      const key = keyOf(request, CACHE_PREFIX);
       const consistency = consistencyOf(query);
       const condition = readConditionOf(headers);
       const asJson = acceptsJson(headers);
@@ -59,7 +60,7 @@ export function singleKeyHandlers(
     },
 
     async head(request, { tenant }) {
-      const key = keyInPath(request.path, CACHE_PREFIX);
+      const key = keyOf(request, CACHE_PREFIX);
       const condition = readConditionOf(request.headers);
       const found = await values.head(keyspaceIn(request.query, tenant), key, consistencyOf(request.query));
       if (found === undefined) return MISS;
@@ -79,20 +80,22 @@ export function singleKeyHandlers(
     },
 
     put(request, { tenant }) {
-      const { path, query, headers, body } = request;
-      const key = keyInPath(path, CACHE_PREFIX);
+      const { headers, body } = request;
+      const key = keyOf(request, CACHE_PREFIX);
       const tags = tagsInHeader(headers['x-cache-tags']);
-      const change = { key, value: body, ttlMs: ttlMsOf(query), tags };
+      const change = { key, value: body, ttlMs: ttlMsOf(request) ?? 0, tags };
       setType(change, headers['x-cache-type'] ?? '', valueBytesMax);
       return write(request, tenant, change);
     },
 
     delete: (request, { tenant }) =>
-      write(request, tenant, { key: keyInPath(request.path, CACHE_PREFIX), value: null, ttlMs: 0, tags: NO_TAGS }),
+      write(request, tenant, { key: keyOf(request, CACHE_PREFIX), value: null, ttlMs: 0, tags: NO_TAGS }),
 
-    owners({ path, query }, { tenant }) {
-      const key = keyInPath(path, OWNERS_PREFIX);
-      return jsonReply(`{"key":${JSON.stringify(key)},${placeFields(values.owners(keyspaceIn(query, tenant), key))}}`);
+    owners(request, { tenant }) {
+      const key = keyOf(request, OWNERS_PREFIX);
+      return jsonReply(
+        `{"key":${JSON.stringify(key)},${placeFields(values.owners(keyspaceIn(request.query, tenant), key))}}`,
+      );
     },
   };
 }

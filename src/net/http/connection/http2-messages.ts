@@ -3,6 +3,7 @@ import { EventEmitter } from 'node:events';
 import { type IncomingHttpHeaders, IncomingMessage, type OutgoingHttpHeaders } from 'node:http';
 import { Http2ServerResponse, type ServerHttp2Stream } from 'node:http2';
 import type { TLSSocket } from 'node:tls';
+import { escapeRawBytes } from '../query.js';
 
 /**
  * node:http2's own request ends normally, and calls itself complete, when the client resets the stream, so half an
@@ -21,7 +22,7 @@ export class Http2Request extends IncomingMessage {
     this.httpVersionMajor = 2;
     this.httpVersionMinor = 0;
     this.method = fields[':method'] as string;
-    this.url = fields[':path'] as string;
+    this.url = escapeRawBytes(String(fields[':path'] ?? ''));
     this.headers = Object.fromEntries(Object.entries(fields).filter(([name]) => !name.startsWith(':')));
     this.headers.host = (fields[':authority'] as string | undefined) ?? fields.host;
     if (stream.endAfterHeaders) {

@@ -14,7 +14,7 @@ import {
   type Timeouts,
 } from '../connection/connection.js';
 import type { Services } from '../exchange.js';
-import { hasTooManyParameters } from '../query.js';
+import { escapeRawBytes, hasTooManyParameters } from '../query.js';
 import type { Reply } from '../reply.js';
 import { Bridge, type BridgeOwner } from './bridge.js';
 import type { Advancing, Burst } from './burst.js';
@@ -27,6 +27,8 @@ import { type RepliesContext, ReplyQueue } from './reply-queue.js';
 const UNREAD_BYTES_MAX = 1024;
 /** Pipelined reads run side by side. Anything else runs alone, so that effects keep the order of requests. */
 const PARALLEL_READS_MAX = 16;
+/** As much of it as the longest key needs, after any empty lines. */
+const REQUEST_LINE = /^[\r\n]*[^\r\n]{0,8192}/;
 const LONG_HEAD_BYTES = LANE_HEAD_BYTES_MAX + SMALL_BYTES_MAX;
 
 /** Memory for a head that one small read does not hold, or the wait for it. */
@@ -261,6 +263,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   private feedForeign(): void {
     if (!this.foreign) {
       this.dropLongHead();
+      this.unread = this.unread.replace(REQUEST_LINE, escapeRawBytes);
       const bridge = new Bridge(this.socket, this);
       this.foreign = { bridge, connection: this.context.attach(bridge) };
       if (!this.keepsAlive) this.foreign.connection.endKeepAlive();

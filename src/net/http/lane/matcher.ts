@@ -13,7 +13,7 @@ interface Row {
   parameter: ':' | '*' | undefined;
 }
 
-/** Takes only the plain spelling of a route. Another case, a slash at the end or a missing parameter is left to koa. */
+/** Takes only the plain spelling of a route. Another case or a slash at the end is left to koa. */
 export function createMatcher(routes: readonly Route[]): LaneMatcher {
   const byMethod = new Map<string, Row[]>();
   for (const route of routes) {
@@ -32,7 +32,7 @@ export function createMatcher(routes: readonly Route[]): LaneMatcher {
         return path === text && route.body !== 'stream' ? route : undefined;
       }
       if (!path.startsWith(text)) continue;
-      if (route.body === 'stream' || path.length === text.length) return undefined;
+      if (route.body === 'stream' || (path.length === text.length && !route.path.endsWith('{/:key}'))) return undefined;
       if (parameter === ':' && path.includes('/', text.length)) return undefined;
       return route.plainParameter?.test(path.slice(text.length)) === false ? undefined : route;
     }

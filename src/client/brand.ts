@@ -1,0 +1,14 @@
+/**
+ * Makes `instanceof` hold across copies of a class. A process that both imports and requires the package has two, and so
+ * has one with two versions of it.
+ */
+export function brand(type: abstract new (...parameters: never[]) => object, name: string): void {
+  const mark = Symbol.for(`shoal-cache.${name}`);
+  Object.defineProperty(type.prototype, mark, { value: true });
+  Object.defineProperty(type, Symbol.hasInstance, {
+    value(this: unknown, value: unknown): boolean {
+      // A subclass inherits this, but not its instances.
+      return this === type ? mark in Object(value) : Function.prototype[Symbol.hasInstance].call(this, value);
+    },
+  });
+}
