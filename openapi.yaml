@@ -565,6 +565,31 @@ paths:
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
         "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/near:
+    get:
+      operationId: openNearConnection
+      tags: [Cluster]
+      summary: Open a near cache's WebSocket
+      description: >-
+        Needs the read scope. Over it an owner vouches for the copies that a client has read, and tells the client to drop
+        them before any change is acknowledged. It carries no values, and is meant for shoal's own client.
+      parameters:
+        - name: Sec-WebSocket-Protocol
+          in: header
+          description: Must name shoal.near.1.
+          schema: { type: string }
+      responses:
+        "101":
+          description: The connection is a WebSocket from here on.
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "426":
+          description: The request came with no Upgrade header, perhaps because a proxy took it away.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Error" }
+        "503": { $ref: "#/components/responses/Unavailable" }
   /v1/me:
     get:
       operationId: getCaller
@@ -1316,7 +1341,7 @@ components:
       in: header
       description: >-
         With return=minimal, a MessagePack result that is no failure has only found, value, version, ttl_ms, tags and type,
-        or only stored or deleted.
+        or only stored or deleted. With origin as well, a found entry also has its origin.
       schema: { type: string }
     Deadline:
       name: X-Cache-Deadline

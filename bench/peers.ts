@@ -172,10 +172,10 @@ export interface NodeRedis {
   close(): Promise<void>;
 }
 
-export function connectNodeRedis({ port }: Peer): Promise<NodeRedis> {
+export function connectNodeRedis({ port }: Peer, options: object = {}): Promise<NodeRedis> {
   installPeers();
   const { createClient } = createRequire(resolve('bench/peers/package.json'))('redis');
-  return createClient({ socket: { host: '127.0.0.1', port } }).connect();
+  return createClient({ ...options, socket: { host: '127.0.0.1', port } }).connect();
 }
 
 export function startTurboCache(): Promise<Peer> {

@@ -10,6 +10,8 @@ import { errorOf, mayUndoUpdate, pause, type Transport } from './transport.js';
 const BATCH_ITEMS_MAX = 1000;
 const BATCH_BYTES_MAX = 512 * 1024;
 const HEADERS = { 'content-type': 'application/msgpack', accept: 'application/msgpack', prefer: 'return=minimal' };
+/** The near cache names a write by its version and origin. */
+const NEAR_HEADERS = { ...HEADERS, prefer: 'return=minimal, origin' };
 /** Statuses that one item can bring on its whole batch. */
 const SPLIT_STATUSES = [400, 413, 500];
 
@@ -29,6 +31,7 @@ export interface Result {
   found?: boolean;
   value?: Buffer;
   version?: number;
+  origin?: string;
   ttl_ms?: number;
   tags?: string[];
   type?: 'hash';
@@ -70,6 +73,8 @@ export class Batcher {
     private readonly transport: Transport,
     /** Told of each call when no request carries it any more. */
     private readonly onDone: (key: string) => void,
+    /** Gets the result of every read. */
+    private readonly near: { offer(key: string, result: Result): void } | undefined,
   ) {}
 
   /** Calls for one key that are added one after the other stay in one batch, and so in order. */
@@ -109,11 +114,12 @@ export class Batcher {
   private async deliver(batch: BatchCall[], first?: Endpoint): Promise<void> {
     const { kind } = batch[0];
     const path = `/v1/cache/batch/${kind}`;
+    const near = kind === 'get' ? this.near : undefined;
     for (let rounds = 0, endpoint = first; ; endpoint = undefined) {
       const calls = batch.filter((call) => !call.settled);
       if (calls.length === 0) return;
       const fields = kind === 'put' ? { items: calls.map(({ item }) => item) } : { keys: calls.map(({ key }) => key) };
-      const request = { method: 'POST', path, headers: HEADERS, body: packr.pack(fields) };
+      const request = { method: 'POST', path, headers: near ? NEAR_HEADERS : HEADERS, body: packr.pack(fields) };
       const answer = await this.transport.send(request, kind === 'get' ? 'read' : 'write', calls, endpoint);
       if (answer === undefined) continue;
       if (calls.length > 1 && SPLIT_STATUSES.includes(answer.status)) {
@@ -126,6 +132,7 @@ export class Batcher {
         return;
       }
       const results = resultsIn(answer.body, calls.length);
+      for (let at = 0; near && at < calls.length; at++) near.offer(calls[at].key, results[at]);
       for (let at = 0; at < calls.length; at++) settle(calls[at], results[at]);
       if (calls.every((call) => call.settled)) return;
       await pause(rounds++);

@@ -54,6 +54,7 @@ export class Endpoint {
   private readonly target: http.RequestOptions;
   private readonly basePath: string;
   private readonly secure: boolean;
+  private readonly tls: ClientOptions['tls'];
   private readonly headers: Record<string, string> = {};
   private readonly agents: { prompt: http.Agent; waiting: http.Agent; urgent: http.Agent };
   private answers = 0;
@@ -70,6 +71,7 @@ export class Endpoint {
       throw badRequest('each of urls must be a URL that starts with http:// or https://');
     }
     this.origin = url.origin;
+    this.tls = tls;
     this.secure = url.protocol === 'https:';
     if (tls && !this.secure) throw badRequest(`tls is set, but ${url.origin} is not an https URL`);
     this.basePath = url.pathname.replace(/\/$/, '');
@@ -157,6 +159,12 @@ export class Endpoint {
     });
     request.end(body);
     return { result, cancel };
+  }
+
+  /** What it takes to open a WebSocket at this path, as a request would go. */
+  upgrade(path: string): { url: string; options: https.RequestOptions } {
+    if (this.credentials.header !== undefined) this.headers.authorization = this.credentials.header;
+    return { url: this.origin + this.basePath + path, options: { ...this.tls, headers: { ...this.headers } } };
   }
 
   close(): void {

@@ -3,4 +3,4 @@ export type { Entries, Entry, GrantedLease, Lease, LeaseOptions } from './entrie
 export { type ErrorCode, ShoalError } from './errors.js';
 export type { LoadOptions } from './loads.js';
 export type { ClientEvents, ClientStats } from './monitor.js';
-export type { CallOptions, ClientOptions, WriteOptions } from './options.js';
+export type { CallOptions, ClientOptions, NearOptions, WriteOptions } from './options.js';

@@ -19,6 +19,8 @@ export type Listener<Event extends keyof ClientEvents> = (...values: ClientEvent
 /** Counts since the client was made. */
 export interface ClientStats {
   hits: number;
+  /** Those of the hits that the near cache answered. */
+  nearHits: number;
   misses: number;
   /** Runs of a loader. */
   loads: number;
@@ -28,7 +30,7 @@ export interface ClientStats {
 
 /** What the client tells the application. Unlike an EventEmitter it never throws, with or without listeners. */
 export class Monitor {
-  readonly counts: ClientStats = { hits: 0, misses: 0, loads: 0, errors: 0, outages: 0 };
+  readonly counts: ClientStats = { hits: 0, nearHits: 0, misses: 0, loads: 0, errors: 0, outages: 0 };
   private readonly listeners = new Map<string, readonly Listener<never>[]>();
   private readonly warned = new Set<string>();
 

@@ -8,6 +8,11 @@ const TTL_MS_MAX = 9_223_372_036_854;
 const KEY_CHARACTERS_MAX = 1024;
 const BLANK = /^\p{White_Space}*$/u;
 
+export interface NearOptions {
+  /** Memory for the copies, in this process. */
+  maxBytes: number;
+}
+
 export interface ClientOptions {
   /** The client listeners of any of the nodes. `http://127.0.0.1:8080` unless given. */
   urls?: string | readonly string[] | undefined;
@@ -19,6 +24,8 @@ export interface ClientOptions {
   attemptTimeout?: number | undefined;
   /** When the cache fails, reads are misses and loaders run. Changes still reject, at once if no node works. */
   failOpen?: boolean | undefined;
+  /** Answers repeated reads from this process's memory. They are never stale. */
+  near?: NearOptions | undefined;
   /** For `https` URLs. */
   tls?: Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'pfx' | 'passphrase' | 'servername' | 'rejectUnauthorized'>;
 }

@@ -18,6 +18,17 @@ function hashOn(state: number, text: string): number {
   return hash;
 }
 
+function partitionOfState(state: number, partitionCount: number): number {
+  let hash = Math.imul(state ^ (state >>> 16), 0x85ebca6b);
+  hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
+  return ((hash ^ (hash >>> 16)) >>> 2) & (partitionCount - 1);
+}
+
+/** `prefix` is what a node puts before the keys of the caller's tenant. */
+export function partitionOf(prefix: string, key: string, partitionCount: number): number {
+  return partitionOfState(hashOn(hashOn(HASH_SEED, prefix), key), partitionCount);
+}
+
 function isWellFormed(fields: Partial<Fields> | null): fields is Fields {
   const { tenant, nodes, groups, partitions } = fields ?? {};
   if (typeof tenant !== 'string' || !Array.isArray(nodes) || !Array.isArray(groups) || !Array.isArray(partitions)) {
@@ -48,10 +59,7 @@ export class PartitionTable {
 
   groupOf(key: string): number {
     const { partitions } = this.fields;
-    let hash = hashOn(this.seed, key);
-    hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
-    hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
-    return partitions[((hash ^ (hash >>> 16)) >>> 2) & (partitions.length - 1)];
+    return partitions[partitionOfState(hashOn(this.seed, key), partitions.length)];
   }
 
   /** For each group, whether the node is in it. Undefined if the table does not name the node. */

@@ -4,6 +4,7 @@ import { clearInterval, setImmediate, setInterval } from './clock.js';
 import type { Answer, Request } from './endpoint.js';
 import { ShoalError } from './errors.js';
 import { Monitor } from './monitor.js';
+import { NearReads } from './near/reads.js';
 import { optionsOf } from './option-names.js';
 import { type CallOptions, type ClientOptions, checkKey, TIMER_MS_MAX, timerMs } from './options.js';
 import { errorOf, type Safety, Transport } from './transport.js';
@@ -44,6 +45,7 @@ export class Scheduler {
   onChange: ((key: string | undefined) => void) | undefined;
   private readonly transport: Transport;
   private readonly batcher: Batcher;
+  private readonly near: NearReads | undefined;
   private readonly lanes = new Map<string, Lane>();
   private readonly refused: Pick<Call<unknown>, 'fail'>[] = [];
   private calls = 0;
@@ -55,10 +57,12 @@ export class Scheduler {
     optionsOf('ShoalClient', options, { warn: (message) => Promise.resolve().then(() => this.monitor.warn(message)) });
     this.transport = new Transport(options, this.monitor);
     if (this.transport.watchdog) this.transport.watchdog.onOutage = (error) => this.failWaiting(error);
-    this.batcher = new Batcher(this.transport, (key) => {
+    this.near = options.near ? new NearReads(options.near, this.transport.endpoints, this.monitor) : undefined;
+    const onDone = (key: string): void => {
       this.leave(key);
       this.countOut();
-    });
+    };
+    this.batcher = new Batcher(this.transport, onDone, this.near);
   }
 
   get failsOpen(): boolean {
@@ -75,6 +79,8 @@ export class Scheduler {
     try {
       checkKey(key);
       this.admit(options);
+      const hit = kind === 'get' ? this.readNear(key, interpret, options) : undefined;
+      if (hit) return hit;
       if (kind !== 'get') this.onChange?.(key);
       const Kind = kind === 'get' && this.failsOpen && this.monitorOf(options) ? OpenRead : BatchCall;
       const call = new Kind(
@@ -139,11 +145,28 @@ export class Scheduler {
       this.onIdle = () => {
         clearInterval(hold);
         this.transport.close();
+        this.near?.close();
         resolve();
       };
       if (this.calls === 0) this.onIdle();
     });
     return this.closed;
+  }
+
+  private readNear<T>(
+    key: string,
+    interpret: (result: Result, key: string) => T,
+    options: CallOptions | undefined,
+  ): Promise<T> | undefined {
+    if (this.near === undefined || options?.signal?.aborted) return undefined;
+    const lane = this.lanes.size > 0 ? this.lanes.get(key) : undefined;
+    // A read must see the changes that this client began before it.
+    if (lane && (!lane.reading || lane.waiting?.length)) return undefined;
+    if (options?.timeout !== undefined) this.timeoutMs(options);
+    const result = this.near.read(key);
+    if (result === undefined) return undefined;
+    this.monitorOf(options)?.read(true);
+    return this.near.deliver(interpret(result, key));
   }
 
   /** `extraMs` is what the call may rightly take beyond the client's time-out. */

@@ -70,7 +70,7 @@ export class Transport {
   /** Only with `failOpen`. */
   readonly watchdog: Watchdog | undefined;
   private readonly attemptMs: number;
-  private readonly endpoints: Endpoint[];
+  readonly endpoints: Endpoint[];
   /** Those that failed, and when to probe each. They get calls again once a probe is answered, or if all have failed. */
   private readonly probeAtMs = new Map<Endpoint, number>();
   private readonly oldUntilMs = new Map<Endpoint, number>();

@@ -17,13 +17,14 @@ import { Acknowledger } from './local/acknowledger.js';
 import { Grantor } from './local/grantor.js';
 import { Holder } from './local/holder.js';
 import { decodeMetadata, isAgreed } from './metadata.js';
+import { NearClients } from './near/clients.js';
 import { MarkExchange } from './purge/exchange.js';
 import { MARK_ROOM_BYTES } from './purge/marks.js';
 import { Purger } from './purge/purger.js';
 import { MarkRoom } from './purge/room.js';
 import { Coordinator } from './quorum/coordinator.js';
 import { serveListings } from './quorum/listing.js';
-import type { Batch } from './quorum/messages.js';
+import { type Batch, type BatchReply, changedIds } from './quorum/messages.js';
 import { type PackedBatch, packReply, unpackBatch } from './quorum/packing.js';
 import { Puller } from './quorum/puller.js';
 import { Replica } from './quorum/replica.js';
@@ -70,6 +71,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
       if (next && previous) membersRemoved += countRemoved(previous, next);
       purger.viewChanged(next, previous);
       holder.viewChanged(next);
+      near.viewChanged();
       lifecycle.viewChanged();
       if (next && !membership.sealed) void catchUp.begin(next);
       else catchUp.stop();
@@ -79,18 +81,23 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     versions,
     lastWriteAtMs: () => replica.lastWriteAtMs,
     needsAll: () => markRoom.isRunningOut,
-    prepareToVote: () => grantor.close(),
+    prepareToVote: () => Math.max(grantor.close(), near.close()),
   });
   const lifecycle = new Lifecycle(runtime, membership);
   const grantor: Grantor = new Grantor(runtime, membership);
-  const holder: Holder = new Holder(runtime, network, membership, store.values);
-  const replica: Replica = new Replica(runtime, store.values, membership, versions, grantor, holder, {
+  const near: NearClients = new NearClients(runtime, store, membership, () => ({
+    holder,
+    marks: replica.marks,
+    values: coordinator,
+  }));
+  const holder: Holder = new Holder(runtime, network, membership, store.values, near);
+  const replica: Replica = new Replica(runtime, store.values, membership, versions, grantor, holder, near, {
     lagsOn: (id, version) => puller.enqueue(id, version),
     wantsConfirmed: (ids) => coordinator.confirm(ids),
   });
   const snapshots: Snapshots | undefined =
     snapshot && new Snapshots({ runtime, log, store, replica, versions }, snapshot);
-  const acknowledger = new Acknowledger(runtime, network, membership, grantor, holder);
+  const acknowledger = new Acknowledger(runtime, network, membership, grantor, holder, near);
   const coordinator: Coordinator = new Coordinator(runtime, network, membership, replica, versions, acknowledger);
   const puller: Puller = new Puller(runtime, store.values, membership, coordinator);
   const exchange = new MarkExchange(coordinator, network);
@@ -99,9 +106,13 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
   const kinds: Replicated[] = [new ValueSync(runtime, store, network, membership, puller)];
   const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
   const repair = new BackgroundRepair(runtime, network, membership, kinds);
-  network.handle<Batch | PackedBatch>('values', (batch) =>
-    Array.isArray(batch) ? packReply(replica.serve(unpackBatch(batch))) : replica.serve(batch),
-  );
+  network.handle<Batch | PackedBatch>('values', (message) => {
+    const batch = Array.isArray(message) ? unpackBatch(message) : message;
+    const served = replica.serve(batch);
+    const encode = Array.isArray(message) ? packReply : (reply: BatchReply): BatchReply => reply;
+    const settled = near.isSettled ? undefined : near.settled(changedIds(batch));
+    return settled ? settled.then(() => encode(served)) : encode(served);
+  });
   serveListings(runtime, network, store.values, membership);
   serveSingleCalls(runtime, network, membership, replica);
 
@@ -109,6 +120,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     store,
     topology: new ClusterTopology(membership, options),
     values: coordinator,
+    near,
     versions,
     purge: (markName, consistency = 'quorum') => purger.purge(markName, consistency),
     isHidden: (id, version, meta) =>
@@ -140,11 +152,15 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
       catchUp: { ...catchUp.counts },
       pings: { ...membership.contacts.pings },
       membersRemoved,
+      near: near.counts(),
     }),
     get draining() {
       return membership.self.leaving;
     },
-    drain: (isStopping = false) => lifecycle.drain(isStopping && snapshots !== undefined),
+    drain(isStopping = false) {
+      near.endAll();
+      return lifecycle.drain(isStopping && snapshots !== undefined);
+    },
     save: async () => snapshots?.save(membership.placement),
     stop() {
       membership.stop();

@@ -4,6 +4,7 @@ import type { Consistency } from '../cluster/tally.js';
 import type { ValueSpan } from '../store/types.js';
 import type { ReplicaHost } from '../sync/types.js';
 import type { Update } from './atomic/updates.js';
+import type { ClientMessage, Link } from './near/messages.js';
 
 export type { Consistency };
 
@@ -86,6 +87,44 @@ export interface ReplicatedValues {
 
 export type Indexes = readonly number[];
 
+/** A node's side of one near client's connection. */
+export interface NearConnection {
+  receive(message: ClientMessage): void;
+  /** Also for a connection that has broken. Safe to repeat. */
+  close(reason: string): void;
+}
+
+export interface NearService {
+  /** False from `endAll` on, and then `open` throws. */
+  readonly isOpen: boolean;
+  open(keyspace: string, link: Link): NearConnection;
+  /** Resolves once no client serves anything that this node has vouched for so far. */
+  recallAll(): Promise<void>;
+  /** Closes every connection, and takes no more. */
+  endAll(): void;
+}
+
+/** What a change needs of the near clients. See `near/clients.ts`. */
+export interface NearWaits {
+  readonly isSettled: boolean;
+  changed(id: string): void;
+  purged(markName: string): void;
+  doubtAll(): void;
+  settled(ids?: readonly string[]): Promise<void> | undefined;
+  whenSettled<Reply>(reply: Reply, ids?: () => readonly string[]): Reply | Promise<Reply>;
+}
+
+export interface NearCounts {
+  /** As of now: connections, pairs of a client and a key, and what those take of the store's budget. */
+  clients: number;
+  keys: number;
+  bytes: number;
+  /** Times that changes waited for clients to drop keys. */
+  waits: number;
+  /** Notices that were not confirmed before the client's grant ran out. */
+  timeouts: number;
+}
+
 /** Counts since the node's start. */
 export interface CoreCounts {
   /** Keys that clients have read. */
@@ -106,11 +145,13 @@ export interface CoreCounts {
   pings: { answered: number; failed: number };
   /** Members that this node saw leave the view: drained, dead or restarted. */
   membersRemoved: number;
+  near: NearCounts;
 }
 
 /** A node without its listeners: what the simulator runs, and what production builds on. */
 export interface Core extends ReplicaHost {
   readonly values: ReplicatedValues;
+  readonly near: NearService;
   /** Deletes every value that a mark of this name (see `purge/marks.ts`) covers. Rejects with `UnavailableError`. */
   purge(markName: string, consistency?: Consistency): Promise<void>;
   /** Whether a live record in this node's store is no value to list: it is purged, or stands for a refill lease. */

@@ -10,6 +10,7 @@ import { PeerNetwork } from '../net/peer/network.js';
 import { peerTrustOf } from '../net/peer/trust.js';
 import { openTls } from '../net/tls/settings.js';
 import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
+import { NearSockets } from '../protocols/rest/near.js';
 import { formatAddress } from '../settings/address.js';
 import { connectionsOf, peerQueueBytesOf } from '../settings/groups/memory.js';
 import type { Configuration } from '../settings/read.js';
@@ -68,6 +69,11 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     ...forClients,
     otherConnections: (): number => resp?.connectionCount ?? 0,
   });
+  const near = new NearSockets({ near: core.near, auth, connectionsMax: forClients.connectionsMax / 2, log });
+  client.onUpgrade(
+    (request, socket, head) => void near.accept(request, socket, head),
+    (request) => near.wants(request),
+  );
   const management = createListener({ ...routes.management, tls: tls.management, log });
   const resp =
     settings.respAddress &&
@@ -81,6 +87,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     });
 
   async function close(graceMs: number): Promise<void> {
+    core.near.endAll();
     // Requests in flight may still need the peers, and nodes that restart at once must see that this one is not done.
     await Promise.all([core.save(), client.close(graceMs), resp?.close(graceMs)]);
     await bucket?.flush(graceMs);

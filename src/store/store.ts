@@ -53,6 +53,11 @@ export function createStore(options: StoreOptions): Store {
       if (memory.quotas.set(quotas)) trimmer.reassign();
       else trimmer.wake();
     },
+    reserve: (bytes) => reservations.takeNow(bytes, undefined),
+    release(bytes): void {
+      memory.budget.reserve(-bytes);
+      reservations.serve();
+    },
     observe: (observer) => memory.changes.observe(observer),
     retireDue(): boolean {
       let left = RECORDS_PER_SWEEP_SLICE;

@@ -231,6 +231,9 @@ export interface Store {
    * comes under a new or lowered quota over the next turns.
    */
   setQuotas(quotas: ReadonlyMap<string, number>): void;
+  /** Counts memory that lies elsewhere in the budget, and evicts for it. False if there is no room. */
+  reserve(bytes: number): boolean;
+  release(bytes: number): void;
   /** Returns a function that ends it. */
   observe(observer: StoreObserver): () => void;
   /** Does a slice of the sweep now. False if records that are due are left. */

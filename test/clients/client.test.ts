@@ -349,7 +349,9 @@ describe('the package', () => {
       await import('shoal-cache/client');
       await import('shoal-cache/keyv');`);
     const files = loaded.split('\n').filter((url) => url.startsWith('file:'));
-    expect(files.filter((url) => !/\/dist\/src\/client\/|\/node_modules\/msgpackr\//.test(url))).toEqual([]);
+    expect(files.filter((url) => !/\/dist\/src\/client\/|\/node_modules\/(msgpackr|lru-cache|ws)\//.test(url))).toEqual(
+      [],
+    );
     const { exports } = JSON.parse(readFileSync('package.json', 'utf8'));
     for (const name of ['./client', './keyv']) {
       expect(files.some((url) => url.endsWith(exports[name].default.slice(1)))).toBe(true);

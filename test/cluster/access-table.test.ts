@@ -31,6 +31,7 @@ const TABLE = `
   api         GET     /v1/scan                  read
   api         GET     /v1/owners{/:key}         read
   api         GET     /v1/partitions            read
+  api         GET     /v1/near                  read
   api         GET     /v1/me                    read
   api         GET     /v1/me/can                read
   api         GET     /v8/artifacts/status      identity

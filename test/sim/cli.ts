@@ -23,6 +23,7 @@ const from = wholeNumber(values.seed ?? values.from, 1);
 const runs = isReplay ? 1 : wholeNumber(values.runs, 1000);
 const total = { runs, failedRuns: 0, reads: 0, hits: 0, acknowledgedWrites: 0, atomicUpdates: 0, violations: 0 };
 let restores = 0;
+let nearReads = 0;
 const paths = { local: 0, quorum: 0 };
 
 for (let seed = from; seed < from + runs; seed++) {
@@ -30,6 +31,7 @@ for (let seed = from; seed < from + runs; seed++) {
   total.reads += counts.reads;
   paths.local += counts.localReads;
   paths.quorum += counts.quorumReads;
+  nearReads += counts.nearReads;
   restores += counts.restores;
   total.hits += counts.hits;
   total.acknowledgedWrites += counts.acknowledgedWrites;
@@ -40,5 +42,5 @@ for (let seed = from; seed < from + runs; seed++) {
   console.log(`seed ${seed} failed: ${violations.length > 0 ? JSON.stringify(violations[0]) : failure}`);
 }
 const localShare = Number((paths.local / Math.max(1, paths.local + paths.quorum)).toFixed(3));
-console.log(JSON.stringify({ ...total, restores, localReads: paths.local, localShare }));
+console.log(JSON.stringify({ ...total, restores, localReads: paths.local, localShare, nearReads }));
 process.exitCode = total.failedRuns === 0 ? 0 : 1;

@@ -9,6 +9,7 @@ export class SimProcess implements Runtime {
   alive = true;
   pausedUntil = 0;
   wallSkewMs = 0;
+  sleptMs = 0;
   /** Of the monotonic clock against true time. */
   private rate = 1;
   /** When the monotonic clock showed 0, had it always run at this rate. */
@@ -28,6 +29,14 @@ export class SimProcess implements Runtime {
   setRate(rate: number): void {
     this.startedAt = this.agenda.now - this.nowMs() / rate;
     this.rate = rate;
+  }
+
+  /** As a laptop does: its monotonic clock stands still meanwhile. */
+  suspend(durationMs: number): void {
+    if (!this.isRunning) return;
+    this.pausedUntil = this.agenda.now + durationMs;
+    this.startedAt += durationMs;
+    this.sleptMs += durationMs;
   }
 
   nowMs(): number {

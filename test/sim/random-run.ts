@@ -4,6 +4,7 @@ import { purgeDuringAbsence, TINY_MARK_ROOM } from './absence.js';
 import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';
 import { BLINKS, FAULTS, STOP_GAP_MS_MAX, stopAll } from './faults.js';
+import { NEAR_FAULTS, SimClient } from './near-client.js';
 import { type BatchWrite, DRIFT_MAX, World, type WorldOptions } from './world.js';
 
 const STORM_MS = 15_000;
@@ -24,6 +25,8 @@ export interface RunReport {
   /** The keys read, by path. Both are 0 in a run that begins with one copy, where a read needs no grant. */
   localReads: number;
   quorumReads: number;
+  /** Reads that a client answered from its near cache. */
+  nearReads: number;
   acknowledgedWrites: number;
   atomicUpdates: number;
   /** Whether a purge mark retired while a member was away. */
@@ -43,7 +46,18 @@ function every(world: World, meanMs: number, action: () => void): void {
   plan();
 }
 
-function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicClients {
+function startNearClients(world: World): SimClient[] {
+  const { chance } = world;
+  const clients = Array.from({ length: chance.pick([1, 2]) }, (_, at) => {
+    const nodes = chance.odds(0.3) ? 'balancer' : world.nodes.filter((_, place) => place === at || chance.odds(0.8));
+    return new SimClient(world, `c${at + 1}`, { nodes, maxBytes: chance.pick([8 << 10, 1 << 20]) });
+  });
+  every(world, 25, () => chance.pick(clients).read(chance.pick(chance.odds(0.85) ? HOT_KEYS : KEYS)));
+  every(world, chance.pick([500, 2000]), () => chance.pick(Object.values(NEAR_FAULTS))(world, chance.pick(clients)));
+  return clients;
+}
+
+function startClients(world: World, isRoomy: boolean, isDense: boolean, near: SimClient[]): AtomicClients {
   const { chance } = world;
   const anyKey = (): string => chance.pick(chance.odds(isDense ? 0.9 : 0.6) ? HOT_KEYS : KEYS);
   const level = (): Consistency => (chance.odds(0.94) ? 'quorum' : chance.pick(['one', 'all'] as const));
@@ -52,9 +66,10 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean): AtomicC
   let written = 0;
   /** A copy is most likely to be stale just after an acknowledgement, and just after its TTL. */
   const chase = async (change: Promise<boolean> | undefined, keys: string[], ttlMs = 0): Promise<void> => {
-    if (!isDense || !(await change)) return;
+    if ((!isDense && near.length === 0) || !(await change)) return;
     const readEverywhere = (): void => {
-      for (const node of world.nodes) if (node.process.isRunning) node.readBatch(keys);
+      for (const node of isDense ? world.nodes : []) if (node.process.isRunning) node.readBatch(keys);
+      for (const client of near) for (const key of keys) void client.read(key);
     };
     world.agenda.after(0.001, readEverywhere);
     if (ttlMs === 0) return;
@@ -187,7 +202,8 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
   const world = await World.formed({ seed, ...options, ...snapshots, ...extras });
   if (!isDense && !world.nodes[0].folder && chance.odds(0.25))
     world.wires.firstRelease.add(chance.pick(world.nodes).address);
-  const atomic = startClients(world, maxBytes === ROOMY_BYTES, isDense);
+  const near = chance.odds(isDense || !hasCopies ? 0.6 : 0.15) ? startNearClients(world) : [];
+  const atomic = startClients(world, maxBytes === ROOMY_BYTES, isDense, near);
   startFaults(world, isDense);
   await world.run(STORM_MS + (world.nodes[0].folder ? STOP_GAP_MS_MAX : 0));
   let retiredInAbsence = false;
@@ -210,6 +226,7 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
     retiredInAbsence,
     localReads: hasCopies ? world.reads.local : 0,
     quorumReads: hasCopies ? world.reads.quorum : 0,
+    nearReads: near.reduce((sum, client) => sum + client.hits, 0),
     atomicUpdates: atomic.operations.filter(({ outcome }) => outcome === 'done').length,
     restores: world.restores.count,
     hits: reads.filter((read) => read.value !== undefined).length,

@@ -15,7 +15,7 @@ export function lose(world: World, matches: (message: Message) => unknown): () =
   return delay(world, Infinity, matches);
 }
 
-const CONTROL_METHODS = new Set(['ping', 'view', 'vote', 'grant', 'grant.missed']);
+const CONTROL_METHODS = new Set(['ping', 'view', 'vote', 'grant', 'grant.missed', 'near']);
 
 /** Reads, writes, rounds, marks and repair, whatever their names on the wire. */
 export const isData = ({ method }: Message): boolean => !CONTROL_METHODS.has(method);

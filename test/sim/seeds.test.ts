@@ -4,6 +4,7 @@ import { randomRun } from './random-run.js';
 test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and recover', async (from) => {
   let hits = 0;
   let localReads = 0;
+  let nearReads = 0;
   let retirements = 0;
   let restores = 0;
   for (let seed = from; seed < from + 100; seed++) {
@@ -12,12 +13,14 @@ test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and r
     hits += report.hits;
     retirements += Number(report.retiredInAbsence);
     localReads += report.localReads;
+    nearReads += report.nearReads;
     restores += report.restores;
   }
   // A cluster that only ever missed would pass the check above.
   expect(hits).toBeGreaterThan(15_000);
   expect(retirements).toBeGreaterThan(0);
   expect(localReads).toBeGreaterThan(7000);
+  expect(nearReads).toBeGreaterThan(1500);
   expect(restores).toBeGreaterThan(5);
 });
 

@@ -98,14 +98,20 @@ export class Wires {
   }
 
   private carry(message: Message, arrive: () => void): void {
+    const delayMs = this.delayOf(message);
+    if (delayMs < Infinity) this.agenda.after(delayMs, arrive);
+  }
+
+  /** Infinity if it is lost. */
+  delayOf(message: Message): number {
     const { chance } = this;
     let delayMs = 0.02;
     if (message.from !== message.to) {
-      if (this.lossRate > 0 && chance.odds(this.lossRate)) return;
+      if (this.lossRate > 0 && chance.odds(this.lossRate)) return Infinity;
       delayMs = chance.between(0.1, 1);
       if (this.stragglerRate > 0 && chance.odds(this.stragglerRate)) delayMs += chance.next() ** 2 * this.stragglerMs;
       for (const rule of this.rules) delayMs += rule(message) ?? 0;
     }
-    if (delayMs < Infinity) this.agenda.after(delayMs, arrive);
+    return delayMs;
   }
 }

@@ -8,11 +8,11 @@ import { reservePorts } from './ports.js';
 import { toolPath } from './tools.js';
 
 /** nginx with its defaults, serving a node under /shoal. With a path in `proxy_pass`, it decodes and tidies each path. */
-export async function startNginx(nodeUrl: string) {
+export async function startNginx(nodeUrl: string, directives = '') {
   const ports = await reservePorts();
   const folder = mkdtempSync(join(tmpdir(), 'shoal-nginx-'));
   const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((name) => `${name}_temp_path ${name};`);
-  const server = `server { listen 127.0.0.1:${ports.api}; location /shoal/ { proxy_pass ${nodeUrl}/; } }`;
+  const server = `server { listen 127.0.0.1:${ports.api}; location /shoal/ { proxy_pass ${nodeUrl}/; ${directives} } }`;
   writeFileSync(
     join(folder, 'nginx.conf'),
     `daemon off; master_process off; pid nginx.pid; events {} http { access_log off; ${paths.join(' ')} ${server} }`,

@@ -26,11 +26,12 @@ export function asBatchReply(reply: SingleReply): BatchReply {
 
 export function serveSingleCalls(runtime: Runtime, network: Network, membership: Membership, replica: Replica): void {
   for (const kind of ['prepare', 'accept', 'propose', 'yield'] as const) {
-    network.handle<SingleCall>(`round.${kind}`, (call): SingleReply => {
+    network.handle<SingleCall>(`round.${kind}`, (call): SingleReply | Promise<SingleReply> => {
       const nowMs = runtime.nowMs();
       const counts = membership.admits(call.fence) && membership.lease.isHeld(nowMs);
       const motion = { ...call, kind } as Motion;
       const vote = replica.acceptor.vote(motion, counts, call.isGrantor === true, INLINE_VALUE_BYTES, nowMs);
+      if (vote === true) return replica.near.whenSettled(vote, () => [call.id]);
       return isPromise(vote) ? { held: vote, news: replica.marks.newsAfter(call.heardUpTo) } : vote;
     });
   }

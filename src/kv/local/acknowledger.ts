@@ -5,6 +5,7 @@ import type { Network } from '../../cluster/network.js';
 import type { Placement } from '../../cluster/placement.js';
 import type { Member } from '../../cluster/types.js';
 import { DEADLINE_MS, GRANT_MS } from '../limits.js';
+import type { NearWaits } from '../types.js';
 import type { Grant, Grantor, Wait } from './grantor.js';
 import type { GrantRequest, Holder } from './holder.js';
 
@@ -21,6 +22,8 @@ export interface Committed {
   sentAtMs: number;
   /** The members that may read its keys locally, and are not known to have it. This node may be among them. */
   behind: readonly Member[];
+  /** For `consistency=one`. Of the other members, it waits only for those that lend their grants to near clients. */
+  isHasty?: boolean;
   /** Its keys. A purge has none to name, so only its mark will do. */
   ids?(): readonly string[];
 }
@@ -41,13 +44,15 @@ export class Acknowledger {
     private readonly membership: Membership,
     private readonly grantor: Grantor,
     private readonly holder: Holder,
+    private readonly near: NearWaits,
   ) {
     network.handle<GrantRequest>('grant', (request) =>
-      membership.admits(request.fence) ? grantor.give(request.holder, request.heardUpTo) : null,
+      membership.admits(request.fence) ? grantor.give(request.holder, request.heardUpTo, request.lends) : null,
     );
     network.handle<Notice>('grant.missed', ({ fence, ids }) => {
-      if (membership.admits(fence)) holder.missed(ids);
-      return membership.admits(fence);
+      if (!membership.admits(fence)) return false;
+      holder.missed(ids);
+      return near.whenSettled(true, () => ids);
     });
   }
 
@@ -61,13 +66,19 @@ export class Acknowledger {
     let pending: Stragglers | undefined;
     for (const member of change.behind) {
       if (member.incarnation === this.membership.self.incarnation) {
-        if (change.ids) this.holder.missed(change.ids());
+        if (change.ids && !change.isHasty) this.holder.missed(change.ids());
         continue;
       }
       const grant = this.grantor.grantOf(change.placement, member);
-      if (grant.passOver(nowMs, change.ids)) continue;
+      if (change.isHasty ? nowMs >= grant.lentUntilMs : grant.passOver(nowMs, change.ids)) continue;
       pending ??= new Stragglers(this, change, then);
       pending.add(member, grant, nowMs);
+    }
+    // Other owners hold their replies back for their near clients. This node has sent itself none.
+    const clients = this.near.isSettled ? undefined : this.near.settled(change.ids?.());
+    if (clients) {
+      pending ??= new Stragglers(this, change, then);
+      pending.addClients(clients);
     }
     if (!pending) then(nowMs - change.sentAtMs <= DEADLINE_MS);
     return pending;
@@ -77,6 +88,7 @@ export class Acknowledger {
 /** Each is done with when it has the change, has been told that it lacks it, or its grant has run out. */
 class Stragglers implements Pending {
   private readonly left: { member: Member; grant: Grant; wait: Wait; isTold: boolean }[] = [];
+  private awaitsClients = false;
 
   constructor(
     private readonly node: Pick<Acknowledger, 'runtime' | 'network'>,
@@ -90,12 +102,20 @@ class Stragglers implements Pending {
     grant.addWait(wait);
   }
 
+  addClients(settled: Promise<void>): void {
+    this.awaitsClients = true;
+    void settled.then(() => {
+      this.awaitsClients = false;
+      this.endIfDone();
+    });
+  }
+
   has(member: Member): void {
     const at = this.left.findIndex((each) => each.member === member);
     if (at < 0) return;
     const [{ grant, wait }] = this.left.splice(at, 1);
     grant.removeWait(wait);
-    if (this.left.length === 0) this.onEnd(this.node.runtime.nowMs() - this.change.sentAtMs <= DEADLINE_MS);
+    this.endIfDone();
   }
 
   lacks(member: Member): void {
@@ -107,5 +127,10 @@ class Stragglers implements Pending {
     this.node.network
       .call<boolean>(member.address, 'grant.missed', notice, NOTICE_CALL)
       .then((isHeard) => isHeard && this.has(member), ignore);
+  }
+
+  private endIfDone(): void {
+    if (this.left.length > 0 || this.awaitsClients) return;
+    this.onEnd(this.node.runtime.nowMs() - this.change.sentAtMs <= DEADLINE_MS);
   }
 }

@@ -24,6 +24,8 @@ export interface Wait {
 /** What this node has promised one member, in one view: "until then, I acknowledge nothing without you". */
 export class Grant {
   untilMs = -Infinity;
+  /** Until then, the member's near clients may be serving under it. */
+  lentUntilMs = -Infinity;
   private term = 0;
   /** No grant has named the term yet, so it covers whatever else is missed until one does. */
   private isTermNew = false;
@@ -39,10 +41,11 @@ export class Grant {
   constructor(private readonly runtime: Runtime) {}
 
   /** Null if it is refused. The member has heard of the missed keys up to `heardUpTo`. */
-  renew(nowMs: number, heardUpTo: number): Granted | null {
+  renew(nowMs: number, heardUpTo: number, lends: boolean): Granted | null {
     const [oldest] = this.waits;
     if (nowMs < this.barredUntilMs || (oldest && nowMs - oldest.sinceMs > OWNER_PATIENCE_MS)) return null;
     this.untilMs = nowMs + GRANT_MS;
+    if (lends) this.lentUntilMs = this.untilMs;
     this.isTermNew = false;
     const heard = this.missed.splice(0, this.missed.length - (this.missedUpTo - heardUpTo));
     for (const id of heard) this.missedCharacters -= id.length;
@@ -121,11 +124,11 @@ export class Grantor {
   }
 
   /** For the member at this index of the present view. Null is a refusal. */
-  give(memberIndex: number, heardUpTo: number): Granted | null {
+  give(memberIndex: number, heardUpTo: number, lends = false): Granted | null {
     const { placement, hasVoted } = this.membership;
     const nowMs = this.runtime.nowMs();
     if (!placement || hasVoted || (this.closed?.placement === placement && nowMs < this.closed.untilMs)) return null;
-    return this.grantsIn(placement)[memberIndex]?.renew(nowMs, heardUpTo) ?? null;
+    return this.grantsIn(placement)[memberIndex]?.renew(nowMs, heardUpTo, lends) ?? null;
   }
 
   /** Gives no grant for a while, and tells how long those that it gave still run. */

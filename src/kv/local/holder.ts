@@ -7,6 +7,7 @@ import type { Placement } from '../../cluster/placement.js';
 import { LEASE_MARGIN } from '../../cluster/timing.js';
 import type { ValueStore } from '../../store/types.js';
 import { GRANT_MS } from '../limits.js';
+import type { NearWaits } from '../types.js';
 import type { Granted } from './grantor.js';
 
 const GRANTS_FROM_PROTOCOL = 2;
@@ -22,6 +23,8 @@ export interface GrantRequest {
   holder: number;
   /** The number of the last missed key that this grantor has told it of. */
   heardUpTo: number;
+  /** Near clients serve under it, so even a write with `consistency=one` should wait. */
+  lends?: boolean;
 }
 
 /** The grants that this node holds, and which of its copies they let it serve. */
@@ -32,9 +35,10 @@ export class Holder {
   /** By hash, the last notice that may have been for the key. */
   private readonly noticeAt = new Float64Array(NOTICE_SLOTS);
   /** By member. */
-  private held: { term: number; heardUpTo: number; untilMs: number }[] = [];
+  private held: { term: number; heardUpTo: number; untilMs: number; lendUntilMs: number }[] = [];
   private untilMs = -Infinity;
   private wantedUntilMs = -Infinity;
+  private lendsUntilMs = -Infinity;
   private isRenewing = false;
 
   constructor(
@@ -42,6 +46,7 @@ export class Holder {
     private readonly network: Network,
     private readonly membership: Membership,
     private readonly store: ValueStore,
+    private readonly near: NearWaits,
   ) {}
 
   /** Whether every member can give a grant. */
@@ -59,6 +64,7 @@ export class Holder {
       term: 0,
       heardUpTo: 0,
       untilMs: index === placement?.selfIndex ? Infinity : -Infinity,
+      lendUntilMs: index === placement?.selfIndex ? Infinity : -Infinity,
     }));
     this.untilMs = -Infinity;
     this.newEpoch();
@@ -69,6 +75,13 @@ export class Holder {
     this.wantedUntilMs = nowMs + LINGER_MS;
     if (!this.isRenewing) this.renew();
     return nowMs < this.untilMs;
+  }
+
+  /** How long it may let near clients serve its confirmed copies. Asking makes it keep its grants up for a while. */
+  lendUntilMs(nowMs: number): number {
+    this.lendsUntilMs = nowMs + LINGER_MS;
+    this.holdsAll(nowMs);
+    return Math.min(...this.held.map(({ lendUntilMs }) => lendUntilMs));
   }
 
   /** Whether a quorum read that began at this `sequence` may confirm a copy. */
@@ -84,6 +97,7 @@ export class Holder {
       const hash = hashId(id);
       this.noticeAt[hash & (NOTICE_SLOTS - 1)] = this.sequence;
       if (cursor.seek(id, hash, 0)) cursor.doubt();
+      this.near.changed(id);
     }
   }
 
@@ -94,6 +108,7 @@ export class Holder {
   private newEpoch(): void {
     this.epochAt = ++this.sequence;
     this.store.doubtAll();
+    this.near.doubtAll();
   }
 
   private renew(): void {
@@ -107,14 +122,15 @@ export class Holder {
       if (index === placement.selfIndex) continue;
       const { heardUpTo } = this.held[index];
       const request: GrantRequest = { fence: fenceFor(placement, member), holder: placement.selfIndex, heardUpTo };
+      if (askedAtMs < this.lendsUntilMs) request.lends = true;
       this.network.call<Granted | null>(member.address, 'grant', request, CALL).then((granted) => {
-        if (granted && this.membership.placement === placement) this.onGrant(index, granted, askedAtMs);
+        if (granted && this.membership.placement === placement) this.onGrant(index, granted, askedAtMs, request.lends);
       }, ignore);
     }
   }
 
   /** The grantor counts from its answer, which came after the asking. Its clock may also run faster. */
-  private onGrant(index: number, [term, missedUpTo, missed]: Granted, askedAtMs: number): void {
+  private onGrant(index: number, [term, missedUpTo, missed]: Granted, askedAtMs: number, lends = false): void {
     const grant = this.held[index];
     if (term < grant.term) return;
     if (term > grant.term) this.newEpoch();
@@ -122,6 +138,7 @@ export class Holder {
     grant.term = term;
     grant.heardUpTo = Math.max(grant.heardUpTo, missedUpTo);
     grant.untilMs = Math.max(grant.untilMs, askedAtMs + GRANT_MS / LEASE_MARGIN);
+    if (lends) grant.lendUntilMs = Math.max(grant.lendUntilMs, askedAtMs + GRANT_MS / LEASE_MARGIN);
     this.untilMs = Math.min(...this.held.map(({ untilMs }) => untilMs));
   }
 }

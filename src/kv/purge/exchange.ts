@@ -37,11 +37,11 @@ export class MarkExchange {
     private readonly network: Network,
   ) {
     const { replica, membership, runtime, versions } = node;
-    network.handle<Offer>('marks', ({ fence, marks, heardUpTo, isGrantor }): Receipt | null => {
+    network.handle<Offer>('marks', ({ fence, marks, heardUpTo, isGrantor }) => {
       if (!membership.admits(fence)) return null;
       if (marks.length > 0 && !isGrantor && !replica.grantor.admitsUngranted()) return null;
       for (const mark of marks) replica.marks.add(mark);
-      return {
+      const receipt: Receipt = {
         leased: membership.lease.isHeld(runtime.nowMs()),
         version: versions.next(),
         writeFloor: replica.promises.highest,
@@ -49,6 +49,7 @@ export class MarkExchange {
         settled: marks.map((mark) => replica.marks.isSettled(mark)),
         news: replica.marks.newsAfter(heardUpTo),
       };
+      return marks.length > 0 ? replica.near.whenSettled(receipt) : receipt;
     });
   }
 

@@ -55,6 +55,7 @@ export class Marks {
   constructor(
     private readonly runtime: Runtime,
     private readonly versions: VersionClock,
+    private readonly onNew?: (name: string) => void,
   ) {}
 
   /** Changes with each new mark. 0 while none is known. */
@@ -71,6 +72,7 @@ export class Marks {
     if (this.learned.push(mark) > 2 * this.known.size) this.compact();
     this.highest = Math.max(this.highest, version);
     this.versions.observe(version);
+    this.onNew?.(name);
     if (older) return;
     this.charge(name, bytesOf(name));
     if (name[0] === 'p') this.prefixes.add(name);

@@ -107,6 +107,13 @@ export interface Batch {
   motions?: Motion[];
 }
 
+/** The keys that a batch may change. */
+export function changedIds({ changes, motions = [] }: Batch): string[] {
+  const ids = motions.filter(({ kind }) => kind === 'accept' || kind === 'propose').map(({ id }) => id);
+  for (let at = 0; at < changes.length; at += CHANGE_FIELDS) ids.push(changes[at] as string);
+  return ids;
+}
+
 /** Null from a replica that is not where the fence says. */
 export type BatchReply = {
   leased: boolean;

@@ -12,6 +12,7 @@ import type { Grantor } from '../local/grantor.js';
 import type { Holder } from '../local/holder.js';
 import { decodeMetadata, isAgreed } from '../metadata.js';
 import { Marks } from '../purge/marks.js';
+import type { NearWaits } from '../types.js';
 import {
   ACCEPTED,
   Answer,
@@ -61,10 +62,11 @@ export class Replica {
     private readonly versions: VersionClock,
     readonly grantor: Grantor,
     readonly holder: Holder,
+    readonly near: NearWaits,
     readonly events: ReplicaEvents,
   ) {
     this.promises = new Promises(runtime);
-    this.marks = new Marks(runtime, versions);
+    this.marks = new Marks(runtime, versions, (name) => near.purged(name));
     this.cursor = store.cursor;
     this.acceptor = new Acceptor(this, store, versions);
   }
@@ -165,6 +167,7 @@ export class Replica {
 
   /** Every record comes in here. A write gives the time at which it is accepted; a repair gives none. */
   put(id: string, stamp: Stamp, value: Uint8Array | undefined, acceptedAtMs?: number): boolean {
+    this.near.changed(id);
     try {
       if (!this.store.put(id, stamp, value, acceptedAtMs !== undefined, acceptedAtMs)) return false;
     } catch (error) {

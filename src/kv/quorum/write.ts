@@ -243,11 +243,11 @@ export class WriteAttempt implements Asker, Try {
     const { route, placement, sentAtMs } = this;
     const write = group.request as Write;
     const indexes = rows.map((row) => group.indexes[row]);
-    // A moving partition is not read locally, and `one` promises nothing.
-    const isGuarded = route.isAtRest && write.consistency !== 'one';
-    const behind = isGuarded ? route.members.filter((_, place) => !this.hasAll(place, rows)) : [];
+    // A moving partition is not read locally.
+    const behind = route.isAtRest ? route.members.filter((_, place) => !this.hasAll(place, rows)) : [];
     const ids = (): string[] => indexes.map((index) => write.ids.id(index));
-    const pending = write.node.acknowledger.acknowledge({ placement, sentAtMs, behind, ids }, (isAcknowledged) => {
+    const committed = { placement, sentAtMs, behind, isHasty: write.consistency === 'one', ids };
+    const pending = write.node.acknowledger.acknowledge(committed, (isAcknowledged) => {
       if (!isAcknowledged) write.node.tryLater(this.rest(group, indexes), 'the owners answered too late');
       else for (const index of indexes) write.written(index, this.version, route);
       // What refers to the write must not outlast it, for an owner may never reply.

@@ -65,6 +65,7 @@ export function createHyperCacheRoutes(options: HyperCacheOptions): { router: Ro
   }
   router.post('/clear', audit(log, 'clear'), guard(auth, 'admin'), async (context) => {
     await forgetAllValues(store, runtime);
+    await core.near.recallAll();
     context.status = 200;
   });
 

@@ -11,6 +11,7 @@ export function familiesOf(stats: NodeStats, members: readonly MemberReport[]): 
     ...requestFamilies(stats),
     ...storeFamilies(stats),
     ...clusterFamilies(stats, members),
+    ...nearFamilies(stats),
     ...processFamilies(stats),
     ...(stats.disk ? diskFamilies(stats.disk) : []),
     ...(stats.bucket ? bucketFamilies(stats.bucket) : []),
@@ -59,6 +60,16 @@ function requestFamilies({ requests, lookups, tools, reads, writes, quorumFailur
       'Reads and writes for which too few owners answered.',
       by('kind', { read: quorumFailures.reads, write: quorumFailures.writes }),
     ),
+  ];
+}
+
+function nearFamilies({ near }: NodeStats): Family[] {
+  return [
+    gauge('near_clients', 'Connections of clients that have a near cache.', near.clients),
+    gauge('near_keys', 'Keys that near clients hold, counted once for each client.', near.keys),
+    gauge('near_bytes', "What tracking those keys takes of the store's memory.", near.bytes),
+    counter('near_waits', 'Times that changes waited for near clients to drop their keys.', near.waits),
+    counter('near_timeouts', 'Notices that a near client did not confirm before its grant ran out.', near.timeouts),
   ];
 }
 

@@ -23,6 +23,7 @@ import { Bridge } from './lane/bridge.js';
 import { Burst } from './lane/burst.js';
 import { LaneConnection, type LaneContext } from './lane/lane-connection.js';
 import { ReplyWriter } from './lane/reply-writer.js';
+import { requestsUpgrading, type UpgradeFilter } from './upgrade.js';
 
 const CONNECTIONS_MAX = 20_000;
 /** This many more are accepted only to be told so. Beyond them, connections are dropped unanswered. */
@@ -35,8 +36,11 @@ export interface Listener {
   readonly connectionCount: number;
   /** Rejects with the system's error, such as EADDRINUSE. Without a host it listens on all interfaces. */
   listen(host: string | undefined, port: number): Promise<AddressInfo>;
-  /** An upgraded connection belongs to the handler: `close` neither waits for it nor cuts it. */
-  onUpgrade(handler: UpgradeHandler): void;
+  /**
+   * An upgraded connection belongs to the handler, which must end it before `close`. A request that `isWanted` turns
+   * down is served as if it had offered no upgrade.
+   */
+  onUpgrade(handler: UpgradeHandler, isWanted?: UpgradeFilter): void;
   /** From now on each reply ends its connection, so that clients connect anew and a balancer can send them elsewhere. */
   endKeepAlive(): void;
   /** Closes the present connections, each once its requests are answered, and goes on accepting. */
@@ -75,12 +79,13 @@ class HttpListener implements Listener {
   private readonly parsed = new WeakMap<Duplex, HttpConnection>();
   private sweeper: NodeJS.Timeout | undefined;
   private keepsAlive = true;
+  private wantsUpgrade: UpgradeFilter = () => true;
   private readonly onEmpty: (() => void)[] = [];
 
   constructor(private readonly options: ListenerOptions) {
     const timeouts = { ...DEFAULT_TIMEOUTS, ...options.timeouts };
     this.timeouts = timeouts;
-    this.server = createHttpServer(timeouts);
+    this.server = createHttpServer(timeouts, (request) => this.wantsUpgrade(request));
     this.connectionsMax = options.connectionsMax ?? CONNECTIONS_MAX;
     this.server.maxConnections = this.connectionsMax + REFUSED_CONNECTIONS_MAX;
     this.lane = options.lane && {
@@ -133,7 +138,8 @@ class HttpListener implements Listener {
     return this.server.address() as AddressInfo;
   }
 
-  onUpgrade(handler: UpgradeHandler): void {
+  onUpgrade(handler: UpgradeHandler, isWanted = this.wantsUpgrade): void {
+    this.wantsUpgrade = isWanted;
     this.server.on('upgrade', (request, socket, head) => {
       (socket as Socket).setTimeout(0);
       this.forget(socket);
@@ -232,8 +238,9 @@ class HttpListener implements Listener {
   }
 }
 
-function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts): Server {
+function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts, wantsUpgrade: UpgradeFilter): Server {
   const server = createServer({
+    IncomingMessage: requestsUpgrading(wantsUpgrade),
     maxHeaderSize: HEAD_BYTES_MAX,
     keepAliveTimeout: idleMs,
     // An upload may take as long as it needs while it makes progress.

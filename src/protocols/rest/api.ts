@@ -8,6 +8,7 @@ import { atomicHandlers } from './atomic.js';
 import { type BatchOptions, batchHandlers } from './batch.js';
 import { listKeys } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
+import { NEAR_PATH, needsUpgrade } from './near.js';
 import { type Partitions, partitionsHandler } from './partitions.js';
 import { scanHandler } from './scan.js';
 import { singleKeyHandlers } from './single-key.js';
@@ -58,6 +59,7 @@ export function restRoutes(options: RestOptions): WholeRoute[] {
     route('GET', '/v1/scan', 'read', 'keys', 'none', scanHandler(values, nodeId)),
     route('GET', '/v1/owners{/:key}', 'read', 'other', 'none', single.owners),
     route('GET', '/v1/partitions', 'read', 'other', 'none', partitionsHandler(partitions, nodeId)),
+    route('GET', NEAR_PATH, 'read', 'other', 'none', needsUpgrade),
     route('GET', '/v1/me', 'read', 'other', 'none', describeCaller),
     route('GET', '/v1/me/can', 'read', 'other', 'none', checkCapability),
     route('GET', '/healthz', 'none', 'other', 'none', () => HEALTHY),

@@ -11,6 +11,7 @@ import { labelsOf } from './entry-type.js';
 import { byOrigin, byOwners, expiresAt, lastUpdated, wholeTtlMs, writeEntryFields } from './envelope.js';
 
 const MINIMAL = /\breturn=minimal\b/i;
+const WITH_ORIGIN = /(?:^|,)\s*origin\s*(?:$|,)/i;
 const [COMMA, CLOSING_BRACE] = Buffer.from(',}');
 const VALUE_END = Buffer.from('",').readUInt16BE();
 /** First bytes in MessagePack. A map and a short text add their length. */
@@ -42,9 +43,12 @@ export interface BatchFormat {
 
 export function formatChooser(nodeId: string): (headers: Request['headers']) => BatchFormat {
   const [json, full, minimal] = [jsonFormat(nodeId), msgpackFormat(nodeId, false), msgpackFormat(nodeId, true)];
+  const minimalWithOrigin = msgpackFormat(nodeId, true, true);
   return (headers) => {
     if (!acceptsMsgpack(headers)) return json;
-    return MINIMAL.test(headers.prefer ?? '') ? minimal : full;
+    const { prefer = '' } = headers;
+    if (!MINIMAL.test(prefer)) return full;
+    return WITH_ORIGIN.test(prefer) ? minimalWithOrigin : minimal;
   };
 }
 
@@ -102,13 +106,13 @@ function jsonFormat(nodeId: string): BatchFormat {
 }
 
 /** msgpackr packs what is the same for many results. The rest is written in place, with no object for each. */
-function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
+function msgpackFormat(nodeId: string, minimal: boolean, addsOrigin = false): BatchFormat {
   const packed = (...parts: unknown[]): Buffer => Buffer.concat(parts.map(pack));
   const [results, key, value, size] = ['results', 'key', 'value', 'bytes'].map((name) => packed(name));
   const [version, ttl, expiry, tags] = ['version', 'ttl_ms', 'expires_at', 'tags'].map((name) => packed(name));
   const [found, absent, hashType] = [packed('found', true), packed('found', false), packed('type', 'hash')];
   const flags = { stored: packed('stored', true), deleted: packed('deleted', true) };
-  const originField = byOrigin((origin) => packed('origin', origin, 'last_updated'));
+  const originField = byOrigin((origin) => packed('origin', origin, ...(minimal ? [] : ['last_updated'])));
   const ownersField = byOwners((ownerIds) => packed('owners', ownerIds));
   /** `fields` leaves out the key. */
   function begin(out: ByteWriter, fields: number, keyText: string): void {
@@ -125,7 +129,7 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
   }
   return {
     headers: MSGPACK_HEADERS,
-    resultBytes: minimal ? 64 : 224,
+    resultBytes: minimal && !addsOrigin ? 64 : 224,
     valueBytes: (bytes) => bytes,
     opening(out, count) {
       out.u8(MAP + 2);
@@ -138,7 +142,7 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
       const labels = hasTags(hit.meta) ? labelsOf(hit.meta) : undefined;
       const optionalFields =
         (hit.size > 0 ? 1 : 0) + expiryFields + (labels?.tags.length ? 1 : 0) + (labels?.type ? 1 : 0);
-      begin(out, (minimal ? 2 : 5) + optionalFields, minimal ? '' : keys.key(index));
+      begin(out, (addsOrigin ? 3 : minimal ? 2 : 5) + optionalFields, minimal ? '' : keys.key(index));
       out.bytes(found);
       if (hit.size > 0) {
         out.bytes(value);
@@ -153,6 +157,7 @@ function msgpackFormat(nodeId: string, minimal: boolean): BatchFormat {
         out.bytes(pack(labels.tags));
       }
       if (labels?.type) out.bytes(hashType);
+      if (addsOrigin) out.bytes(originField(hit.origin));
       if (minimal) return;
       if (hit.ttlMs > 0) writeTime(out, expiry, expiresAt(hit.ttlMs));
       writeTime(out, originField(hit.origin), lastUpdated(hit.version));

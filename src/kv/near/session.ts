@@ -1,0 +1,110 @@
+import type { Runtime } from '../../base/runtime.js';
+import { BAR_MS } from '../limits.js';
+import type { Link, NodeMessage } from './messages.js';
+import type { Notice, Notices } from './notices.js';
+
+/** Of the keys in one message. Past this, "drop all" says the same in fewer words. */
+const DROPPED_CHARACTERS_MAX = 64 * 1024;
+
+/** One near client's connection: its grant, and what it has yet to be told or to confirm. */
+export class Session {
+  /** The ids that it holds, the least recently used first. */
+  readonly ids = new Set<string>();
+  /** What tracking them takes. */
+  bytes = 0;
+  isOpen = true;
+  grantedUntilMs = -Infinity;
+  private barredUntilMs = -Infinity;
+  private unsent: { drop: string[] | 'all'; characters: number; notice: Notice | undefined } | undefined;
+  /** By number, oldest first. */
+  private readonly unconfirmed = new Map<number, Notice>();
+  private lastNumber = 0;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly notices: Notices,
+    private readonly link: Link,
+    readonly tenant: string,
+    /** What comes before a key in its id. */
+    readonly prefix: string,
+  ) {}
+
+  /** It is about to be told to drop everything, and so none of its keys may stay tracked. */
+  get isOverrun(): boolean {
+    return (this.unsent?.characters ?? 0) > DROPPED_CHARACTERS_MAX;
+  }
+
+  /** The client counts from when it asked, so its grant ends before this one. */
+  grant(lengthMs: number, nowMs: number): void {
+    const grant = nowMs < this.barredUntilMs ? 0 : Math.max(0, Math.floor(lengthMs));
+    // A notice lasts as long as the grant that it began under, so it must leave before a longer one does.
+    this.flush();
+    this.grantedUntilMs = Math.max(this.grantedUntilMs, nowMs + grant);
+    this.send({ grant });
+  }
+
+  /** The drops of one turn share a message. A client with no grant is told too, but nothing waits for it. */
+  drop(id: string, nowMs: number): void {
+    const unsent = this.draft();
+    if (nowMs < this.grantedUntilMs) {
+      unsent.notice ??= this.notices.begin(this.grantedUntilMs, () => this.bar());
+      this.notices.add(unsent.notice, id);
+    }
+    if (unsent.drop === 'all') return;
+    unsent.drop.push(id.slice(this.prefix.length));
+    unsent.characters += id.length;
+  }
+
+  /** Each of its ids must be dropped too, in the same turn, for changes to wait. */
+  dropAll(): void {
+    Object.assign(this.draft(), { drop: 'all', characters: 0 });
+  }
+
+  heard(upTo: number): void {
+    for (const [number, notice] of this.unconfirmed) {
+      if (number > upTo) return;
+      this.unconfirmed.delete(number);
+      this.notices.end(notice);
+    }
+  }
+
+  /** The client has given its grant back. */
+  leave(): void {
+    this.flush();
+    this.grantedUntilMs = -Infinity;
+    this.heard(Infinity);
+  }
+
+  send(message: NodeMessage): void {
+    this.flush();
+    if (this.isOpen) this.link.send(message);
+  }
+
+  close(reason: string): void {
+    if (!this.isOpen) return;
+    this.flush();
+    this.isOpen = false;
+    this.link.close(reason);
+  }
+
+  /** A client that keeps stalling must not slow every write. */
+  private bar(): void {
+    const nowMs = this.runtime.nowMs();
+    this.barredUntilMs = nowMs + BAR_MS;
+    for (const [number, { untilMs }] of this.unconfirmed) if (untilMs <= nowMs) this.unconfirmed.delete(number);
+  }
+
+  private draft(): NonNullable<Session['unsent']> {
+    if (!this.unsent) this.runtime.soon(() => this.flush());
+    this.unsent ??= { drop: [], characters: 0, notice: undefined };
+    return this.unsent;
+  }
+
+  private flush(): void {
+    if (!this.unsent) return;
+    const { drop, notice } = this.unsent;
+    this.unsent = undefined;
+    if (notice) this.unconfirmed.set(++this.lastNumber, notice);
+    if (this.isOpen) this.link.send(notice ? { drop, notice: this.lastNumber } : { drop });
+  }
+}
