@@ -30,6 +30,8 @@ export interface PutItem {
 export interface Result {
   found?: boolean;
   value?: Buffer;
+  /** From the near cache: a short value, already decoded as UTF-8. */
+  text?: string;
   version?: number;
   origin?: string;
   ttl_ms?: number;

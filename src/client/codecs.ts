@@ -9,7 +9,8 @@ const PARTS_SEARCHED_MAX = 1000;
 export interface Codec<In, Out> {
   /** A string is stored as UTF-8. */
   encode(value: In, monitor: Monitor): Buffer | string;
-  decode(bytes: Buffer, key: string): Out;
+  /** `text` is the bytes as UTF-8, if that is at hand. The result shares no memory with `bytes`. */
+  decode(bytes: Buffer, key: string, text?: string): Out;
 }
 
 /** The type of a built-in object whose contents JSON cannot see, such as a Map. */
@@ -50,9 +51,9 @@ export const JSON_CODEC: Codec<unknown, unknown> = {
     if (json.includes('{}')) checkForLoss(value, monitor);
     return json;
   },
-  decode(bytes, key) {
+  decode(bytes, key, text) {
     try {
-      return JSON.parse(bytes.toString());
+      return JSON.parse(text ?? bytes.toString());
     } catch {
       const advice = 'read it through client.bytes, client.text or client.msgpack';
       throw new ShoalError('BAD_VALUE', `the value of ${JSON.stringify(key)} is not JSON; ${advice}`);
@@ -65,7 +66,7 @@ export const TEXT_CODEC: Codec<string, string> = {
     if (typeof value === 'string' && value.isWellFormed()) return value;
     throw badRequest('the value must be a string with no lone surrogate');
   },
-  decode: (bytes) => bytes.toString(),
+  decode: (bytes, _key, text) => text ?? bytes.toString(),
 };
 
 /** Copies both ways: the caller may reuse its buffer at once, and a slice would keep a whole reply alive. */

@@ -45,8 +45,8 @@ export class Entries<In, Out> {
   readonly #monitor: Monitor;
   readonly #loads: Loads;
   readonly #codec: Codec<In, Out>;
-  readonly #valueOf = ({ found, value }: Result, key: string): Out | undefined =>
-    found ? this.#codec.decode(value ?? EMPTY, key) : undefined;
+  readonly #valueOf = ({ found, value, text }: Result, key: string): Out | undefined =>
+    found ? this.#codec.decode(value ?? EMPTY, key, text) : undefined;
 
   constructor(scheduler: Scheduler, loads: Loads, codec: Codec<In, Out>) {
     this.#scheduler = scheduler;

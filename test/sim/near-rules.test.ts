@@ -1,6 +1,6 @@
 // The rules of the near cache, each with a schedule that needs it.
 
-import { expect } from 'vitest';
+import { expect, test } from 'vitest';
 import { Link } from '../../src/client/near/link.js';
 import { BAR_MS, GRANT_MS } from '../../src/kv/limits.js';
 import { Acknowledger } from '../../src/kv/local/acknowledger.js';
@@ -13,6 +13,7 @@ import { Cursor } from '../../src/store/cursor.js';
 import { loseChanges, loseNotices } from './local-script.js';
 import { SimClient } from './near-client.js';
 import { delayTo, hold, untilGranted, worldWithNearCopy } from './near-script.js';
+import { randomRun } from './random-run.js';
 import { type Rule, replace, testRules, worldWithOldValue } from './rule-pairs.js';
 import { delay, isData, lose } from './script.js';
 import type { SimNode, World, WorldOptions } from './world.js';
@@ -340,3 +341,10 @@ const RULES: Record<string, Rule> = {
 };
 
 testRules(RULES);
+
+test('the random runs notice when nothing waits for near clients', async () => {
+  skipWaits();
+  let seed = 1;
+  while (seed < 60 && (await randomRun(seed)).violations.length === 0) seed++;
+  expect(seed).toBeLessThan(60);
+});

@@ -15,15 +15,15 @@ const BYTES_MAX = 4 * 1024 ** 3;
 /** Hits that follow each other this long let the event loop turn. */
 const TURN_MS = 2;
 const TAG_BYTES = 32;
+/** Such a value is kept as text too, since decoding it would be a third of a hit's cost. */
+const SHORT_BYTES_MAX = 512;
 /** Taken now, since an application's tests may replace it. */
 const wallMs = Date.now;
-
-type Kept = Pick<Result, 'value' | 'tags' | 'type'>;
 
 /** The near cache on real sockets and clocks, in the terms of a batch's results. */
 export class NearReads {
   private readonly nowMs = steadyClock(nowMs, wallMs);
-  private readonly cache: NearCache<Kept>;
+  private readonly cache: NearCache<Result>;
   private readAtMs = 0;
   private turn: { beganAtMs: number; ended: Promise<void> } | undefined;
 
@@ -46,16 +46,17 @@ export class NearReads {
     this.cache = new NearCache(runtime, dials, Math.floor(maxBytes));
   }
 
-  /** Its `value` is the cache's own, which a codec copies or parses. */
+  /** It may be the cache's own, and must not be changed. A codec copies or parses its `value`. */
   read(key: string): Result | undefined {
     this.readAtMs = this.nowMs();
     const held = this.cache.read(key, this.readAtMs);
     if (held === undefined) return undefined;
-    const { value, tags, type } = held.value;
-    const result: Result = { found: true, value, version: held.version, tags: tags && [...tags], type };
-    if (held.expiresAtMs !== Infinity) result.ttl_ms = Math.ceil(held.expiresAtMs - this.readAtMs);
     this.monitor.counts.nearHits++;
-    return result;
+    const { value: result, expiresAtMs } = held;
+    if (expiresAtMs === Infinity && !result.tags) return result;
+    const { value, text, version, tags, type } = result;
+    const ttl_ms = expiresAtMs === Infinity ? undefined : Math.ceil(expiresAtMs - this.readAtMs);
+    return { found: true, value, text, version, ttl_ms, tags: tags && [...tags], type };
   }
 
   /**
@@ -69,8 +70,19 @@ export class NearReads {
 
   offer(key: string, { found, value, version, origin, tags, type }: Result): void {
     if (!found || version === undefined || origin === undefined) return;
-    const bytes = (value?.length ?? 0) + (tags?.reduce((sum, tag) => sum + TAG_BYTES + 2 * tag.length, 0) ?? 0);
-    const take = (): Kept => ({ value: value && ownCopy(value), tags: tags && [...tags], type });
+    const size = value?.length ?? 0;
+    const isShort = size <= SHORT_BYTES_MAX;
+    const tagBytes = tags?.reduce((sum, tag) => sum + TAG_BYTES + 2 * tag.length, 0) ?? 0;
+    const bytes = (isShort ? 3 * size : size) + tagBytes;
+    const take = (): Result => ({
+      found,
+      value: value && ownCopy(value),
+      text: isShort ? value?.toString() : undefined,
+      version,
+      ttl_ms: undefined,
+      tags: tags && [...tags],
+      type,
+    });
     this.cache.offer(key, version, origin, bytes, take, this.nowMs());
   }
 
