@@ -1,5 +1,5 @@
 import http, { type IncomingHttpHeaders } from 'node:http';
-import https from 'node:https';
+import https, { type RequestOptions } from 'node:https';
 import querystring from 'node:querystring';
 import { clearTimeout, nowMs, setTimeout } from './clock.js';
 import type { Credentials } from './credentials.js';
@@ -162,7 +162,7 @@ export class Endpoint {
   }
 
   /** What it takes to open a WebSocket at this path, as a request would go. */
-  upgrade(path: string): { url: string; options: https.RequestOptions } {
+  upgrade(path: string): { url: string; options: RequestOptions } {
     if (this.credentials.header !== undefined) this.headers.authorization = this.credentials.header;
     return { url: this.origin + this.basePath + path, options: { ...this.tls, headers: { ...this.headers } } };
   }

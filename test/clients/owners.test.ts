@@ -92,7 +92,12 @@ async function relay(next: () => TestNode, onAsk?: (response: ServerResponse) =>
       asks.push(0);
       return onAsk(response);
     }
-    const answer = await next().request(url, { method, headers, body: Buffer.concat(await request.toArray()) });
+    const body = Buffer.concat(await request.toArray());
+    // The client asks in the background, perhaps as the test stops its nodes.
+    const answer = await next()
+      .request(url, { method, headers, body })
+      .catch(() => undefined);
+    if (!answer) return response.destroy();
     if (url === ROUTE) asks.push(answer.status);
     response.writeHead(answer.status, answer.headers).end(answer.body);
   }).listen(0, '127.0.0.1');
