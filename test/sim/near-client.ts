@@ -2,7 +2,6 @@
 
 import { valueId } from '../../src/base/ids.js';
 import { NearCache } from '../../src/client/near/cache.js';
-import { steadyClock } from '../../src/client/near/steady-clock.js';
 import type { Dial, Socket, SocketEvents } from '../../src/client/near/types.js';
 import { GRANT_MS } from '../../src/kv/limits.js';
 import type { NearConnection } from '../../src/kv/types.js';
@@ -62,7 +61,6 @@ export class SimClient {
   dials = 0;
   /** Each ends a connection, and tells only the named side. */
   readonly cuts = new Set<(told: 'client' | 'node') => void>();
-  nowMs: () => number;
 
   constructor(
     private readonly world: World,
@@ -72,12 +70,9 @@ export class SimClient {
     const process = new SimProcess(world.agenda, world.chance);
     process.setRate(world.chance.between(1 - world.drift, 1 + world.drift));
     this.process = process;
-    this.nowMs = steadyClock(
-      () => process.nowMs(),
-      () => Math.floor(process.nowMs() + process.sleptMs + process.wallSkewMs),
-    );
     const runtime = {
-      nowMs: () => this.nowMs(),
+      nowMs: () => process.nowMs(),
+      wallMs: () => Math.floor(process.nowMs() + process.sleptMs + process.wallSkewMs),
       after: (delayMs: number, action: () => void) => process.after(delayMs, action),
       soon: (action: () => void) => process.soon(action),
       random: () => process.random(),
@@ -96,7 +91,7 @@ export class SimClient {
     const { world } = this;
     const startedAt = world.now;
     if (!this.process.isRunning) return undefined;
-    const held = this.cache.read(key, this.nowMs());
+    const held = this.cache.read(key, this.process.nowMs());
     if (!held) return this.fetch(key, through ?? world.chance.pick(world.nodes.filter((n) => n.process.isRunning)));
     const { text: value, formation } = held.value;
     this.hits++;
@@ -117,7 +112,7 @@ export class SimClient {
     if (!found || formation !== node.formation || delayMs === Infinity) return undefined;
     await new Promise<void>((resolve) => world.agenda.after(delayMs, () => process.wake(resolve)));
     const text = textOf(found.value as Uint8Array);
-    this.cache.offer(key, found.version, found.origin, found.size, () => ({ text, formation }), this.nowMs());
+    this.cache.offer(key, found.version, found.origin, found.size, () => ({ text, formation }), this.process.nowMs());
     return text;
   }
 

@@ -2,6 +2,7 @@
 
 import { expect, test } from 'vitest';
 import { Link } from '../../src/client/near/link.js';
+import { SleepWatch } from '../../src/client/near/sleep-watch.js';
 import { BAR_MS, GRANT_MS } from '../../src/kv/limits.js';
 import { Acknowledger } from '../../src/kv/local/acknowledger.js';
 import { Holder } from '../../src/kv/local/holder.js';
@@ -204,12 +205,23 @@ const RULES: Record<string, Rule> = {
     },
   },
 
-  'sleep counts': {
+  'sleep, with the wall clock set back meanwhile': {
     breakIt: () =>
-      replace(SimClient, 'read', function (read, ...args) {
-        this.nowMs = () => this.process.nowMs();
-        return read(...args);
+      replace(SleepWatch, 'mayHaveSlept', function (mayHaveSlept, nowMs) {
+        const { leadMs } = this;
+        return mayHaveSlept(nowMs) && this.leadMs > leadMs;
       }),
+    async schedule() {
+      const scene = await lagging();
+      scene.client.process.suspend(10_000);
+      scene.client.process.wallSkewMs = -3_600_000;
+      delayTo(scene.world, scene.client, Infinity);
+      return changeAndRead(scene, write, scene.other, 10_100);
+    },
+  },
+
+  sleep: {
+    breakIt: () => replace(SleepWatch, 'mayHaveSlept', () => false),
     async schedule() {
       const scene = await lagging();
       scene.client.process.suspend(10_000);

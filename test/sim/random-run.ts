@@ -53,7 +53,12 @@ function startNearClients(world: World): SimClient[] {
     return new SimClient(world, `c${at + 1}`, { nodes, maxBytes: chance.pick([8 << 10, 1 << 20]) });
   });
   every(world, 25, () => chance.pick(clients).read(chance.pick(chance.odds(0.85) ? HOT_KEYS : KEYS)));
-  every(world, chance.pick([500, 2000]), () => chance.pick(Object.values(NEAR_FAULTS))(world, chance.pick(clients)));
+  every(world, chance.pick([500, 2000]), () => {
+    const [[name, fault], client] = [chance.pick(Object.entries(NEAR_FAULTS)), chance.pick(clients)];
+    fault(world, client);
+    const { pausedUntil, wallSkewMs } = client.process;
+    world.note(`${client.address} suffers a ${name}`, { pausedUntil, wallSkewMs });
+  });
   return clients;
 }
 

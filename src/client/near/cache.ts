@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Held, Keeper, Link } from './link.js';
 import { Links } from './links.js';
+import { SleepWatch } from './sleep-watch.js';
 import type { Copy, Dial, Runtime } from './types.js';
 
 /** What a copy takes beside its key and its value. */
@@ -14,6 +15,7 @@ const TEND_EVERY_MS = 20;
 export class NearCache<Value> implements Keeper<Value> {
   private readonly copies: LRUCache<string, Held<Value>>;
   private readonly links: Links<Value>;
+  private readonly watch: SleepWatch;
   private tendAtMs = -Infinity;
 
   constructor(
@@ -22,6 +24,7 @@ export class NearCache<Value> implements Keeper<Value> {
     private readonly maxBytes: number,
   ) {
     this.links = new Links(runtime, dials, this);
+    this.watch = new SleepWatch(runtime);
     this.copies = new LRUCache({
       maxSize: maxBytes,
       sizeCalculation: ({ bytes }) => bytes,
@@ -36,6 +39,7 @@ export class NearCache<Value> implements Keeper<Value> {
 
   /** The copy, if a read that begins at `nowMs` may be given it. */
   read(key: string, nowMs: number): Held<Value> | undefined {
+    if (this.watch.mayHaveSlept(nowMs)) this.links.endAll();
     const held = this.copies.get(key);
     if (held === undefined || !this.isCurrent(held, nowMs) || !held.link.isGranted(nowMs)) return undefined;
     if (nowMs >= held.reportAtMs && held.link.reportUse(key)) held.reportAtMs = nowMs + REPORT_EVERY_MS;

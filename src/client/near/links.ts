@@ -59,6 +59,11 @@ export class Links<Value> {
 
   close(): void {
     this.isClosed = true;
+    this.endAll();
+  }
+
+  /** With them ends all that their nodes have vouched for. */
+  endAll(): void {
     for (const slot of this.all()) this.end(slot, false);
   }
 

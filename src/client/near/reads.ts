@@ -6,7 +6,6 @@ import type { Monitor } from '../monitor.js';
 import type { NearOptions } from '../options.js';
 import { NearCache } from './cache.js';
 import { dialOf } from './socket.js';
-import { steadyClock } from './steady-clock.js';
 import type { Runtime } from './types.js';
 
 const BYTES_MIN = 4096;
@@ -22,7 +21,6 @@ const wallMs = Date.now;
 
 /** The near cache on real sockets and clocks, in the terms of a batch's results. */
 export class NearReads {
-  private readonly nowMs = steadyClock(nowMs, wallMs);
   private readonly cache: NearCache<Result>;
   private readAtMs = 0;
   private turn: { beganAtMs: number; ended: Promise<void> } | undefined;
@@ -37,7 +35,8 @@ export class NearReads {
       throw badRequest(`near.maxBytes must be a number of bytes from ${BYTES_MIN} to ${BYTES_MAX}`);
     }
     const runtime: Runtime = {
-      nowMs: this.nowMs,
+      nowMs,
+      wallMs,
       after: (delayMs, action) => setTimeout(action, delayMs).unref(),
       soon: (action) => void setImmediate(action),
       random: Math.random,
@@ -48,7 +47,7 @@ export class NearReads {
 
   /** It may be the cache's own, and must not be changed. A codec copies or parses its `value`. */
   read(key: string): Result | undefined {
-    this.readAtMs = this.nowMs();
+    this.readAtMs = nowMs();
     const held = this.cache.read(key, this.readAtMs);
     if (held === undefined) return undefined;
     this.monitor.counts.nearHits++;
@@ -83,7 +82,7 @@ export class NearReads {
       tags: tags && [...tags],
       type,
     });
-    this.cache.offer(key, version, origin, bytes, take, this.nowMs());
+    this.cache.offer(key, version, origin, bytes, take, nowMs());
   }
 
   close(): void {

@@ -25,8 +25,9 @@ export interface NodeMessage {
 
 /** Time and chance, so that the simulator can supply its own. */
 export interface Runtime {
-  /** Never goes back, and never stands still. */
+  /** Monotonic. */
   nowMs(): number;
+  wallMs(): number;
   /** It keeps no process alive. */
   after(delayMs: number, action: () => void): unknown;
   soon(action: () => void): void;
