@@ -33,6 +33,7 @@ export class Watchdog {
   private readonly flights = new Set<Flight>();
   /** Those that have served a call since the check began, and so are only busy. */
   private readonly serving = new Set<Endpoint>();
+  private pause: Promise<void> | undefined;
   private isChecking = false;
   private isClosed = false;
 
@@ -104,14 +105,28 @@ export class Watchdog {
 
   private async awaitRecovery(endpoint: Endpoint, error: ShoalError): Promise<void> {
     for (;;) {
-      // At random, so that clients do not come back together.
-      const pauseMs = RECOVERY_PROBE_EVERY_MS * (0.5 + Math.random() / 2);
-      await new Promise((resolve) => setTimeout(resolve, pauseMs).unref());
+      await this.nextProbes();
       if (this.isClosed || this.outage.error !== error) return;
       if (!isGood(await this.probe(endpoint, 2 * this.patienceMs))) continue;
       this.findings.works(endpoint);
       if (this.outage.error === error) this.outage.end();
     }
+  }
+
+  /**
+   * The nodes share their pauses. A socket that is still connecting holds the process, `unref` or not, so probes of
+   * silent hosts that overlapped would never let it end.
+   */
+  private nextProbes(): Promise<void> {
+    this.pause ??= new Promise((resolve) => {
+      // At random, so that clients do not come back together.
+      const pauseMs = RECOVERY_PROBE_EVERY_MS * (0.5 + Math.random() / 2);
+      setTimeout(() => {
+        this.pause = undefined;
+        resolve();
+      }, pauseMs).unref();
+    });
+    return this.pause;
   }
 
   /** A true read, which a node without a majority fails. Each has a new key, since only some keys may lack one. */

@@ -10,6 +10,8 @@ const PROTOCOL = 'shoal.near.1';
 const MESSAGE_BYTES_MAX = 1024 * 1024;
 /** A node that has not read this much has stopped reading. */
 const UNSENT_BYTES_MAX = 4 * 1024 * 1024;
+/** A socket that is still connecting holds the process, `unref` or not, and for minutes if its host drops packets. */
+const HANDSHAKE_MS = 3000;
 const GOODBYE_MS = 1000;
 /** These come of the credentials or of a node that is away, and pass. */
 const PASSING_STATUSES = [401, 502, 503, 504];
@@ -21,6 +23,7 @@ export function dialOf(endpoint: Endpoint, monitor: Monitor): Dial {
     let isRefused = false;
     const socket = new WebSocket(url, PROTOCOL, {
       ...(options as WebSocket.ClientOptions),
+      handshakeTimeout: HANDSHAKE_MS,
       perMessageDeflate: false,
       maxPayload: MESSAGE_BYTES_MAX,
       finishRequest: (request) => request.on('socket', (raw: NetSocket) => raw.unref()).end(),
