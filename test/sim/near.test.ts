@@ -1,8 +1,9 @@
 // What the near cache costs, and what it keeps in bounds.
 
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { valueId } from '../../src/base/ids.js';
 import { BAR_MS, GRANT_MS } from '../../src/kv/limits.js';
+import { Holdings } from '../../src/kv/near/holdings.js';
 import { writeOne } from '../support/promised-values.js';
 import { SimClient } from './near-client.js';
 import { hold, isNearHit, untilGranted, worldWithNearCopy } from './near-script.js';
@@ -103,6 +104,22 @@ test("tracking counts in the store's budget, stays within its share, and is give
   client.cache.close();
   await world.run(10);
   expect(node.core.store.stats().usedBytes).toBe(usedBefore);
+});
+
+test('a purge by prefix takes back the keys that it covers, few or many, and no others', async () => {
+  const world = await World.formed({ size: 1, maxBytes: 4 << 20 });
+  const [node] = world.nodes;
+  const client = new SimClient(world, 'client', { nodes: [node] });
+  for (const prefix of ['key-19', 'key-1', 'key-7', 'key', 'key-199', 'absent']) {
+    await writeAll(world, node, prefix);
+    expect(await readPasses(world, client, KEYS, 4)).toBe(1);
+    const recalls = vi.spyOn(Holdings.prototype, 'recallKey');
+    await world.finish(node.purge({ prefix }));
+    const spared = KEYS.filter((key) => !key.startsWith(prefix));
+    expect([...client.cache.copies.keys()].sort()).toEqual(spared.sort());
+    expect(recalls).toHaveBeenCalledTimes(KEYS.length - spared.length);
+    recalls.mockRestore();
+  }
 });
 
 test('a client tells the node what it pushes out', async () => {

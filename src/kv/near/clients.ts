@@ -78,7 +78,7 @@ export class NearClients implements NearService, NearWaits {
 
   /** This node trusts none of its copies. */
   doubtAll(): void {
-    for (const session of this.sessions) this.holdings.recallAllOf(session);
+    this.holdings.recallAll();
   }
 
   async recallAll(): Promise<void> {

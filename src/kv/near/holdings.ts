@@ -2,6 +2,7 @@ import type { Runtime } from '../../base/runtime.js';
 import type { Store } from '../../store/types.js';
 import { tagMark } from '../purge/marks.js';
 import type { Session } from './session.js';
+import { SortedIds } from './sorted-ids.js';
 
 /** Ending all holdings at once, as a new epoch does, must not stall the node. */
 const BYTES_MAX = 64 << 20;
@@ -11,6 +12,8 @@ const BYTES_MIN = 2048;
 const STEPS = 64;
 const HOLDING_BYTES = 256;
 const TAG_BYTES = 256;
+/** From this share of the ids on, one pass over all is quicker than a search for each. */
+const BULK_SHARE = 1 / 10;
 
 /** A key that clients hold. They all hold the same write, since any change ends every holding. */
 interface Held {
@@ -31,7 +34,9 @@ export class Holdings {
   private readonly stepBytes: number;
   private reservedBytes = 0;
   private isTrimPlanned = false;
+  private isInBulk = false;
   private readonly byId = new Map<string, Held>();
+  private readonly sorted = new SortedIds();
   private readonly byMark = new Map<string, Set<Held>>();
 
   constructor(
@@ -70,6 +75,7 @@ export class Holdings {
     held.sessions.splice(held.sessions.lastIndexOf(session), 1);
     if (held.sessions.length > 0) return;
     this.byId.delete(id);
+    if (!this.isInBulk) this.sorted.delete(id);
     for (const name of held.marks) {
       const covered = this.byMark.get(name);
       if (covered?.delete(held) && covered.size === 0) this.byMark.delete(name);
@@ -85,19 +91,39 @@ export class Holdings {
   recallCovered(markName: string): void {
     if (markName[0] === 't') for (const { id } of this.byMark.get(markName) ?? []) this.recallKey(id);
     else {
-      const prefix = markName.slice(1);
-      for (const id of this.byId.keys()) if (id.startsWith(prefix)) this.recallKey(id);
+      const ids = this.sorted.startingWith(markName.slice(1));
+      this.releasing(ids.length, () => {
+        for (const id of ids) this.recallKey(id);
+      });
     }
+  }
+
+  recallAll(): void {
+    this.releasing(this.count, () => {
+      for (const session of this.sessions) this.recallAllOf(session);
+    });
   }
 
   recallAllOf(session: Session): void {
     if (session.ids.size === 0) return;
     const nowMs = this.runtime.nowMs();
     session.dropAll();
-    for (const id of session.ids) {
-      session.drop(id, nowMs);
-      this.release(session, id);
-    }
+    this.releasing(session.ids.size, () => {
+      for (const id of session.ids) {
+        session.drop(id, nowMs);
+        this.release(session, id);
+      }
+    });
+  }
+
+  /** Runs an action that ends about so many holdings, and adds none. */
+  private releasing(count: number, action: () => void): void {
+    const isBulk = !this.isInBulk && count > this.byId.size * BULK_SHARE;
+    if (isBulk) this.isInBulk = true;
+    action();
+    if (!isBulk) return;
+    this.isInBulk = false;
+    this.sorted.keepOnly((id) => this.byId.has(id));
   }
 
   private recall(session: Session, id: string): void {
@@ -109,6 +135,7 @@ export class Holdings {
   private create(id: string, tags: readonly string[], bytes: number): Held {
     const held: Held = { id, marks: tags.map((tag) => tagMark(id, tag)), bytes, sessions: [] };
     this.byId.set(id, held);
+    this.sorted.add(id);
     for (const name of held.marks) this.byMark.set(name, (this.byMark.get(name) ?? new Set<Held>()).add(held));
     return held;
   }
