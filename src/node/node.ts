@@ -16,7 +16,6 @@ import { connectionsOf, peerQueueBytesOf } from '../settings/groups/memory.js';
 import type { Configuration } from '../settings/read.js';
 import { advertisedAddressOf, bind, warnOfExposure } from './addresses.js';
 import { createData, openStorage } from './data.js';
-import { createRespListener } from './resp.js';
 import { createRoutes } from './routes.js';
 
 /** Requests on the management and peer listeners are short. */
@@ -37,6 +36,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const secrets = [trust.secret, ...(trust.acceptedSecrets ?? [])];
   const tuist = openDelegation(configuration, access, secrets, log);
   const tls = openTls(configuration, log);
+  // A node without the listener starts sooner, and is smaller.
+  const respModule = settings.respAddress && (await import('./resp.js'));
   const storage = await openStorage(configuration, log);
 
   // The peer listener comes first, because the port that it gets is part of this node's address.
@@ -75,16 +76,14 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     (request) => near.wants(request),
   );
   const management = createListener({ ...routes.management, tls: tls.management, log });
-  const resp =
-    settings.respAddress &&
-    createRespListener({
-      ...routes.shared,
-      ...forClients,
-      settings,
-      values: data.values,
-      auth,
-      otherConnections: (): number => client.connectionCount,
-    });
+  const resp = respModule?.createRespListener({
+    ...routes.shared,
+    ...forClients,
+    settings,
+    values: data.values,
+    auth,
+    otherConnections: (): number => client.connectionCount,
+  });
 
   async function close(graceMs: number): Promise<void> {
     core.near.endAll();

@@ -288,10 +288,10 @@ describe('the description', () => {
     await call(0, 'GET', '/v2/user');
     const { teams } = (await call(0, 'GET', '/v2/teams')).json;
     await call(0, 'GET', `/v2/teams/${teams[0].id}`);
-    // Tuist's routes and the atomic ones are held to the description in their own tests.
+    // Tuist's routes and the atomic ones are held to the description in their own tests. /v1/near only upgrades.
     expect(
       describedRoutes
-        .filter((route) => !/ \/(api\/cache\/|v1\/(incr|touch|lease|purge))/.test(route))
+        .filter((route) => !/ \/(api\/cache\/|v1\/(incr|touch|lease|purge|near))/.test(route))
         .filter((route) => !succeeded.has(route)),
     ).toEqual([]);
   });

@@ -85,14 +85,14 @@ test('Redis and HTTP clients share one limit of connections', async () => {
   onTestFinished(() => {
     for (const client of crowd) client.close();
   });
-  async function answerOf(port: number, line: string): Promise<string> {
-    const client = await connect(port);
-    client.socket.end(line);
-    await client.closed;
-    return client.unread;
-  }
-  await eventually(async () => expect(await answerOf(node.ports.resp, 'PING\r\n')).toContain('max number of clients'));
-  expect(await answerOf(node.ports.api, '')).toContain('at its limit of 2048 connections');
+  // One that gets in may have taken the place of one of the crowd, so it stays.
+  await eventually(async () => {
+    crowd.push(await connect(node.ports.resp));
+    expect(await crowd.at(-1)?.send('PING')).toContain('max number of clients');
+  });
+  const late = await connect(node.ports.api);
+  await late.closed;
+  expect(late.unread).toContain('at its limit of 2048 connections');
 });
 
 test('a busy port is named, by a node that starts and by `config check`', async () => {

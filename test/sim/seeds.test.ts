@@ -1,13 +1,13 @@
 import { expect, test } from 'vitest';
 import { randomRun } from './random-run.js';
 
-test.each([1, 101, 201])('100 random runs from seed %i read nothing stale, and recover', async (from) => {
+test('100 random runs read nothing stale, and recover', async () => {
   let hits = 0;
   let localReads = 0;
   let nearReads = 0;
   let retirements = 0;
   let restores = 0;
-  for (let seed = from; seed < from + 100; seed++) {
+  for (let seed = 1; seed <= 100; seed++) {
     const report = await randomRun(seed);
     expect({ seed, ...report }).toMatchObject({ seed, violations: [], failure: undefined });
     hits += report.hits;

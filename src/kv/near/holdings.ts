@@ -5,7 +5,7 @@ import type { Session } from './session.js';
 import { SortedIds } from './sorted-ids.js';
 
 /** Ending all holdings at once, as a new epoch does, must not stall the node. */
-const BYTES_MAX = 64 << 20;
+const BYTES_MAX = 32 << 20;
 const STORE_SHARE = 1 / 16;
 const BYTES_MIN = 2048;
 /** Room is taken from the store, and from other holdings, in parts of the limit. */
