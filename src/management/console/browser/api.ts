@@ -1,6 +1,7 @@
 const TOKEN_ITEM = 'shoal.token';
 /** A scan of a large cluster may take this long. */
 const USUAL_TIMEOUT_MS = 60_000;
+const NO_ANSWER = 'This node does not answer. Check that it is running, or open the console of another node';
 
 export type Query = Record<string, string | number | undefined>;
 
@@ -9,6 +10,8 @@ interface Options {
   headers?: Record<string, string>;
   body?: BodyInit;
   timeoutMs?: number;
+  /** The route says so itself when a failure leaves the outcome open. */
+  isAtomic?: boolean;
 }
 
 /** The status is 0 if no answer came. */
@@ -16,6 +19,8 @@ export class ApiError extends Error {
   constructor(
     readonly status: number,
     message: string,
+    /** The request was for a change, which may have been made, or may yet be. */
+    readonly isOutcomeUnknown = false,
   ) {
     super(message);
   }
@@ -40,19 +45,24 @@ export function queryText(query: Query): string {
 }
 
 /** Paths are relative, so that the console also works under a proxy's prefix. */
-export async function send(path: string, query: Query, { timeoutMs, ...init }: Options = {}): Promise<Response> {
+export async function send(path: string, query: Query, options: Options = {}): Promise<Response> {
+  const { timeoutMs = USUAL_TIMEOUT_MS, isAtomic, ...init } = options;
   const token = sessionStorage.getItem(TOKEN_ITEM);
   const headers = { ...init.headers };
   // A header holds one character for each byte.
   if (token !== null) headers.authorization = String.fromCharCode(...new TextEncoder().encode(`Bearer ${token}`));
-  const signal = AbortSignal.timeout(timeoutMs ?? USUAL_TIMEOUT_MS);
+  const isChange = init.method !== undefined && init.method !== 'GET';
+  const signal = AbortSignal.timeout(timeoutMs);
   const response = await fetch(path + queryText(query), { ...init, headers, signal }).catch(() => {
-    throw new ApiError(0, 'This node does not answer. Check that it is running, or open the console of another node');
+    throw new ApiError(0, NO_ANSWER, isChange);
   });
   if (response.ok) return response;
-  if (response.status === 401) onUnauthorized();
+  const { status } = response;
+  if (status === 401) onUnauthorized();
   const body = await response.json().catch(() => undefined);
-  throw new ApiError(response.status, body?.error ?? `the node answered with status ${response.status}`);
+  const isSure =
+    status < 500 || body?.code === 'DRAINING' || (isAtomic && body?.code === 'UNAVAILABLE' && !body.outcome);
+  throw new ApiError(status, body?.error ?? `the node answered with status ${status}`, isChange && !isSure);
 }
 
 export async function getJson<Body>(path: string, query: Query = {}, options?: Options): Promise<Body> {

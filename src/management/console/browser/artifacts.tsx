@@ -4,10 +4,12 @@ import { KINDS } from '../kinds.js';
 import type { ArtifactList, ArtifactRow, ArtifactSummary, Caller } from '../types.js';
 import { getJson, send } from './api.js';
 import { BuildGroups, BuildTiles, toolName } from './builds.js';
+import { Dialog } from './dialog.js';
 import { age, bytes, count, duration, sum } from './format.js';
-import { goTo, useLoaded, usePages, useReload, useTyped } from './hooks.js';
+import { goTo, useLoaded, useReload, useTyped } from './hooks.js';
 import type { Live } from './live.js';
-import { Button, Dialog, Empty, Failure, Notice, onSubmit, Pager } from './parts.js';
+import { Pager, usePages } from './pages.js';
+import { Button, Empty, Failure, Notice, onSubmit } from './parts.js';
 
 const PAGE_ARTIFACTS = 25;
 
@@ -79,7 +81,7 @@ function DeleteDialog({ row, onDeleted, onClose }: { row: ArtifactRow; onDeleted
 export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: Live; query: URLSearchParams }): VNode {
   const [kind, team, prefix] = ['kind', 'team', 'prefix'].map((name) => query.get(name) ?? '');
   const [typedTeam, typedPrefix] = [useTyped(team), useTyped(prefix)];
-  const pages = usePages(query.toString());
+  const pages = usePages(query);
   const [reloads, reload] = useReload();
   const [doomed, setDoomed] = useState<ArtifactRow>();
   const summary = useLoaded(
@@ -178,7 +180,11 @@ export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: L
         {data && !isEmpty && (
           <>
             <ArtifactTable rows={data.artifacts} onDelete={caller.scopes.includes('write') ? setDoomed : undefined} />
-            <Pager pages={pages} next={isLoading ? undefined : data.next}>
+            <Pager
+              pages={pages}
+              next={isLoading ? undefined : data.next}
+              isEmpty={!isLoading && !data.artifacts.length}
+            >
               Page {pages.index + 1}
               {caller.teams && !team && ` of the team ${caller.teams[0]}`}
             </Pager>

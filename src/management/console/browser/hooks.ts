@@ -1,5 +1,8 @@
-import { useEffect, useLayoutEffect, useState } from 'preact/hooks';
-import { messageOf, type Query, queryText } from './api.js';
+import { useEffect, useLayoutEffect, useMemo, useState } from 'preact/hooks';
+import { ApiError, messageOf, type Query, queryText } from './api.js';
+
+const RETRY_MS = 2000;
+const RELOAD_EVENT = 'shoal-reload';
 
 export interface Loaded<Data> {
   /** The last result stays while the next is on its way. */
@@ -8,47 +11,55 @@ export interface Loaded<Data> {
   isLoading: boolean;
 }
 
-/** Loads again whenever one of `inputs` changes, and drops an answer that a later question has overtaken. */
-export function useLoaded<Data>(load: () => Promise<Data>, inputs: readonly unknown[]): Loaded<Data> {
-  const [state, setState] = useState<Loaded<Data>>({ isLoading: true });
+const mayPass = (error: unknown): boolean => error instanceof ApiError && (error.status === 0 || error.status > 500);
+
+/**
+ * Loads again whenever one of `inputs` changes, and drops an answer that a later question has overtaken. It keeps
+ * trying while the cluster cannot answer, or gives a result that `isProvisional`.
+ */
+export function useLoaded<Data>(
+  load: () => Promise<Data>,
+  inputs: readonly unknown[],
+  isProvisional?: (data: Data) => boolean,
+): Loaded<Data> {
+  const question = useMemo(() => ({}), inputs);
+  const [answer, setAnswer] = useState<{ data?: Data; error?: string; question?: object }>({});
   useEffect(() => {
     let isWanted = true;
-    setState(({ data }) => ({ data, isLoading: true }));
-    load().then(
-      (data) => isWanted && setState({ data, isLoading: false }),
-      (error) => isWanted && setState({ error: messageOf(error), isLoading: false }),
-    );
+    function settle(result: { data?: Data; error?: string }, isFinal: boolean): void {
+      if (!isWanted) return;
+      setAnswer({ ...result, question });
+      if (!isFinal) setTimeout(() => isWanted && ask(), RETRY_MS);
+    }
+    function ask(): void {
+      load().then(
+        (data) => settle({ data }, !isProvisional?.(data)),
+        (error) => settle({ error: messageOf(error) }, !mayPass(error)),
+      );
+    }
+    ask();
     return () => {
       isWanted = false;
     };
-  }, inputs);
-  return state;
+  }, [question]);
+  const isLoading = answer.question !== question;
+  return { data: answer.data, error: isLoading ? undefined : answer.error, isLoading };
+}
+
+/** Has every `useReload` on the page reload. */
+export function reloadAll(): void {
+  dispatchEvent(new Event(RELOAD_EVENT));
 }
 
 /** A number to put among the inputs of `useLoaded`, and the function that changes it. */
 export function useReload(): [number, () => void] {
   const [reloads, setReloads] = useState(0);
-  return [reloads, () => setReloads((number) => number + 1)];
-}
-
-export interface Pages {
-  cursor: string | undefined;
-  index: number;
-  forward(cursor: string): void;
-  back(): void;
-}
-
-/** Starts again at the first page when `search` changes. */
-export function usePages(search: string): Pages {
-  const [trail, setTrail] = useState({ search, cursors: [] as string[] });
-  if (trail.search !== search) setTrail({ search, cursors: [] });
-  const cursors = trail.search === search ? trail.cursors : [];
-  return {
-    cursor: cursors.at(-1),
-    index: cursors.length,
-    forward: (cursor) => setTrail({ search, cursors: [...cursors, cursor] }),
-    back: () => setTrail({ search, cursors: cursors.slice(0, -1) }),
-  };
+  const reload = (): void => setReloads((number) => number + 1);
+  useEffect(() => {
+    addEventListener(RELOAD_EVENT, reload);
+    return () => removeEventListener(RELOAD_EVENT, reload);
+  }, []);
+  return [reloads, reload];
 }
 
 export const linkTo = (page: string, query: Query = {}): string => `#/${page}${queryText(query)}`;
@@ -57,8 +68,18 @@ export function goTo(page: string, query: Query): void {
   location.hash = linkTo(page, query);
 }
 
+export interface Place {
+  page: string;
+  query: URLSearchParams;
+}
+
+export function placeOf(hash: string): Place {
+  const [, page, query] = /^#?\/?([^?]*)(.*)$/.exec(hash) ?? [];
+  return { page, query: new URLSearchParams(query) };
+}
+
 /** The page and its filters live in the address, so that Back works and a view can be sent to someone. */
-export function usePlace(): { page: string; query: URLSearchParams } {
+export function usePlace(): Place {
   const [hash, setHash] = useState(location.hash);
   useEffect(() => {
     const follow = (): void => setHash(location.hash);
@@ -66,8 +87,7 @@ export function usePlace(): { page: string; query: URLSearchParams } {
     follow();
     return () => removeEventListener('hashchange', follow);
   }, []);
-  const [, page, query] = /^#?\/?([^?]*)(.*)$/.exec(hash) ?? [];
-  return { page, query: new URLSearchParams(query) };
+  return placeOf(hash);
 }
 
 /** The properties of a text field that starts at `given`, and follows it when it changes. */

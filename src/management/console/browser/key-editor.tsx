@@ -2,9 +2,10 @@ import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import type { KeyDetails } from '../types.js';
 import { ApiError, getJson, messageOf, send } from './api.js';
+import { Dialog } from './dialog.js';
 import { bytes } from './format.js';
 import { useTyped } from './hooks.js';
-import { Choice, Dialog, Notice } from './parts.js';
+import { Choice, Notice } from './parts.js';
 import { bytesOfHex, hexOf, isPlainText, textOf } from './values.js';
 
 const TYPED_BYTES_MAX = 256 * 1024;

@@ -2,10 +2,11 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import type { Copy, KeyCopies } from '../types.js';
 import { ApiError, getJson, send } from './api.js';
+import { Dialog } from './dialog.js';
 import { bytes, timeToLive, writtenAt } from './format.js';
 import { useLoaded } from './hooks.js';
 import { KeyEditor, type Stored } from './key-editor.js';
-import { Badge, Button, Dialog, Empty, Failure, Notice, type Tone } from './parts.js';
+import { Badge, Button, Empty, Failure, Notice, type Tone } from './parts.js';
 import { ValueView } from './value-view.js';
 
 const DOWNLOAD_GRACE_MS = 60_000;

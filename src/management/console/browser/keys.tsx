@@ -3,10 +3,11 @@ import { useState } from 'preact/hooks';
 import type { Caller, KeyDetails, KeyList } from '../types.js';
 import { getJson, type Query } from './api.js';
 import { bytes, count, timeToLive } from './format.js';
-import { goTo, linkTo, useLoaded, usePages, useReload, useTyped } from './hooks.js';
+import { goTo, linkTo, useLoaded, useReload, useTyped } from './hooks.js';
 import { KeyEditor } from './key-editor.js';
 import { KeyPanel } from './key-panel.js';
-import { Button, Empty, Failure, Notice, onSubmit, Pager } from './parts.js';
+import { Pager, usePages } from './pages.js';
+import { Button, Empty, Failure, Notice, onSubmit } from './parts.js';
 
 const PAGE_KEYS = 25;
 /** As the address and the routes name them. */
@@ -41,10 +42,10 @@ function Row({ details, filter, isOpen }: { details: KeyDetails; filter: Query; 
 export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchParams }): VNode {
   const search = query.get('q') ?? '';
   const db = DATABASES.find((name) => name === query.get('db')) ?? '';
-  const filter = { db, q: search };
+  const filter = { db, q: search, page: query.get('page') ?? '' };
   const openKey = query.get('key') || undefined;
   const mayWrite = caller.scopes.includes('write');
-  const pages = usePages(`${db} ${search}`);
+  const pages = usePages(query, PAGE_KEYS);
   const [reloads, reload] = useReload();
   const [isCreating, setCreating] = useState(false);
   const { data, error, isLoading } = useLoaded(
@@ -133,7 +134,11 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
                   ))}
                 </tbody>
               </table>
-              <Pager pages={pages} next={isLoading ? undefined : data.next_cursor}>
+              <Pager
+                pages={pages}
+                next={isLoading ? undefined : data.next_cursor}
+                isEmpty={!isLoading && !data.keys.length}
+              >
                 {data.keys.length > 0 ? `${count(first + 1)}–${count(first + data.keys.length)}` : 'No more'} of{' '}
                 {count(data.total_matched)}
                 {data.truncated && '+'}

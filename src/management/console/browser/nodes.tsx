@@ -2,9 +2,10 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { NodeStats } from '../../stats/types.js';
 import { send } from './api.js';
+import { Dialog } from './dialog.js';
 import { bytes, compact, count, counted, duration, percent, ratio, sum } from './format.js';
 import type { Live, Member } from './live.js';
-import { Badge, Bar, Button, Dialog, Notice, type Tone } from './parts.js';
+import { Badge, Bar, Button, Notice, type Tone } from './parts.js';
 
 const STATES: Record<Member['phase'] | 'cut-off', [Tone, string]> = {
   alive: ['good', 'Up'],

@@ -1,11 +1,8 @@
 import type { ComponentChildren, VNode } from 'preact';
-import { useLayoutEffect, useRef, useState } from 'preact/hooks';
-import { messageOf } from './api.js';
-import type { Pages } from './hooks.js';
 
 export type Tone = 'good' | 'warn' | 'bad' | 'busy' | 'quiet';
 
-interface Parent {
+export interface Parent {
   children?: ComponentChildren;
 }
 
@@ -21,9 +18,17 @@ export function Notice({ tone, children }: Parent & { tone: Tone }): VNode {
   );
 }
 
+/** A disabled one keeps the focus, which the attribute `disabled` would drop. */
 export function Button(props: Parent & { onClick(): void; look?: string; label?: string; disabled?: boolean }): VNode {
+  const { look, label, disabled, onClick } = props;
   return (
-    <button type="button" class={props.look} aria-label={props.label} disabled={props.disabled} onClick={props.onClick}>
+    <button
+      type="button"
+      class={look}
+      aria-label={label}
+      aria-disabled={disabled}
+      onClick={() => disabled || onClick()}
+    >
       {props.children}
     </button>
   );
@@ -67,20 +72,6 @@ export function Bar({ share }: { share: number }): VNode {
   );
 }
 
-export function Pager({ pages, next, children }: Parent & { pages: Pages; next: string | undefined }): VNode {
-  return (
-    <footer class="row">
-      <span class="muted grow">{children}</span>
-      <Button disabled={pages.index === 0} onClick={pages.back}>
-        Previous
-      </Button>
-      <Button disabled={!next} onClick={() => next && pages.forward(next)}>
-        Next
-      </Button>
-    </footer>
-  );
-}
-
 export function Choice<Option extends string>(props: {
   label: string;
   options: readonly Option[];
@@ -110,47 +101,4 @@ export function onSubmit(handle: (field: (name: string) => string) => unknown): 
     const fields = new FormData(event.currentTarget as HTMLFormElement);
     handle((name) => String(fields.get(name) ?? ''));
   };
-}
-
-interface DialogProps extends Parent {
-  title: string;
-  action: string;
-  isDangerous?: boolean;
-  /** If it rejects, the dialog stays open with all that was typed, and says why. */
-  onConfirm(): Promise<unknown>;
-  onClose(): void;
-}
-
-/** Without a field, the focus starts on Cancel. */
-export function Dialog({ title, action, isDangerous, onConfirm, onClose, children }: DialogProps): VNode {
-  const dialog = useRef<HTMLDialogElement>(null);
-  const [{ isBusy, error }, setState] = useState<{ isBusy?: boolean; error?: string }>({});
-  useLayoutEffect(() => dialog.current?.showModal(), []);
-
-  async function confirm(): Promise<void> {
-    if (isBusy) return;
-    setState({ isBusy: true });
-    try {
-      await onConfirm();
-      dialog.current?.close();
-    } catch (failure) {
-      setState({ error: messageOf(failure) });
-    }
-  }
-
-  return (
-    <dialog ref={dialog} aria-label={title} onClose={onClose}>
-      <form class="stack" onSubmit={onSubmit(confirm)}>
-        <h2>{title}</h2>
-        {children}
-        {error && <Notice tone="bad">{error}</Notice>}
-        <div class="row end">
-          <Button onClick={() => dialog.current?.close()}>Cancel</Button>
-          <button type="submit" class={isDangerous ? 'danger' : 'primary'} aria-busy={isBusy}>
-            {action}
-          </button>
-        </div>
-      </form>
-    </dialog>
-  );
 }

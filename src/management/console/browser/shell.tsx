@@ -6,6 +6,7 @@ import { ClusterPage } from './cluster.js';
 import { linkTo, usePlace } from './hooks.js';
 import { KeysPage } from './keys.js';
 import { useLive } from './live.js';
+import { Outcomes } from './outcomes.js';
 import { Badge, Button, Notice } from './parts.js';
 
 const PAGES = new Map([
@@ -92,6 +93,7 @@ export function Shell({ caller, signOut, signIn }: { caller: Caller; signOut?():
           {live.error ? <Badge tone="bad">Offline</Badge> : live.stats && <Badge tone="good">Connected</Badge>}
         </div>
         {live.error && <Notice tone="bad">{live.error} The page keeps trying, and shows what it last heard.</Notice>}
+        <Outcomes />
         {page === 'cluster' && <ClusterPage live={live} caller={caller} />}
         {page === 'keys' && <KeysPage caller={caller} query={place.query} />}
         {page === 'artifacts' && <ArtifactsPage caller={caller} live={live} query={place.query} />}
