@@ -1,9 +1,11 @@
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { credentialsOf } from '../artifacts/tiers/bucket/credentials.js';
+import { openCredentials } from '../artifacts/tiers/bucket/credentials/open.js';
 import { checkAccess } from '../auth/access.js';
 import { SettingError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
+import { systemRuntime } from '../base/runtime.js';
+import { obstaclesOf } from '../net/peer/obstacles.js';
 import { peerTrustOf } from '../net/peer/trust.js';
 import { openTls } from '../net/tls/settings.js';
 import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
@@ -24,24 +26,28 @@ const listenersOf = (settings: Settings): (typeof LISTENERS)[number][] =>
 
 export interface ConfigReport {
   valid: boolean;
-  /** What would stop a node from starting. */
+  /** What would stop a node from starting, or from ever meeting its seeds. */
   errors: string[];
   warnings: string[];
   /** URLs by listener. */
   listeners: Record<string, string>;
+  /** How requests to the bucket would be signed. */
+  bucket?: { region: string; credentials: string };
 }
 
 /** The checks of a starting node, short of those that bind a port, write a file or ask another machine. */
-export function checkConfiguration(flags: Flags, env: Environment): ConfigReport {
+export async function checkConfiguration(flags: Flags, env: Environment): Promise<ConfigReport> {
   const errors: string[] = [];
   const warnings: string[] = [];
+  function noteFault(error: unknown): undefined {
+    if (!(error instanceof SettingError)) throw error;
+    errors.push(...error.message.split('\n'));
+  }
   function attempt<Result>(check: () => Result): Result | undefined {
     try {
       return check();
     } catch (error) {
-      if (!(error instanceof SettingError)) throw error;
-      errors.push(...error.message.split('\n'));
-      return undefined;
+      return noteFault(error);
     }
   }
   const note = (fields: object, message: string): number =>
@@ -54,13 +60,17 @@ export function checkConfiguration(flags: Flags, env: Environment): ConfigReport
   const policy = attempt(() => checkAccess(configuration));
   const isolation = attempt(() => peerTrustOf(configuration))?.isolation;
   attempt(() => openDelegation(configuration, { follow() {} }, [], log));
-  attempt(() => openTls(configuration, log).close());
-  if (settings.bucketUrl !== undefined) attempt(() => credentialsOf(env));
+  const tls = attempt(() => openTls(configuration, log));
+  tls?.close();
+  const { bucketUrl } = settings;
+  const bucket = bucketUrl ? await openCredentials(bucketUrl, env, systemRuntime, log).catch(noteFault) : undefined;
   for (const key of ['diskPath', 'snapshotPath'] as const) attempt(() => checkFolder(configuration, key));
   attempt(() => checkPortsDiffer(configuration));
 
   warnings.push(...ignored.map((variable) => `${variable} is set and has no effect`), ...cautions);
-  if (isolation !== undefined) warnings.push(isolation);
+  const obstacles = obstaclesOf(configuration, { isolation, certificates: tls?.peer?.certificates });
+  for (const { isCertain, message } of obstacles) (isCertain ? errors : warnings).push(message);
+  if (isolation !== undefined && settings.seeds.length === 0) warnings.push(isolation);
   const listeners: Record<string, string> = {};
   for (const { name, key, cert } of listenersOf(settings)) {
     const { host, port } = bindAddressOf(settings, key);
@@ -70,7 +80,8 @@ export function checkConfiguration(flags: Flags, env: Environment): ConfigReport
       warnings.push(`whoever can reach the ${name} listener may do everything`);
     }
   }
-  return { valid: errors.length === 0, errors, warnings, listeners };
+  const signing = bucket && { region: bucket.region, credentials: bucket.credentials.name };
+  return { valid: errors.length === 0, errors, warnings, listeners, bucket: signing };
 }
 
 function checkFolder({ settings, sources }: Configuration, key: 'diskPath' | 'snapshotPath'): void {

@@ -12,7 +12,7 @@ export function configCommand(): Command {
   check.addHelpText('after', EXAMPLES).action(async ({ json }: { json?: boolean }) => {
     // It brings the server's packages.
     const { checkConfiguration } = await import('./config-check.js');
-    const report = checkConfiguration(flags, process.env);
+    const report = await checkConfiguration(flags, process.env);
     if (!report.valid) process.exitCode = EXIT_ERROR;
     if (json) return printJson(report);
     for (const warning of report.warnings) warn(`warning: ${warning}`);
@@ -20,6 +20,8 @@ export function configCommand(): Command {
     if (!report.valid) return;
     const listeners = Object.entries(report.listeners).map(([name, url]) => `  ${name.padEnd(10)}  ${url}`);
     await printLines(['The settings are valid. A node would listen on:', ...listeners]);
+    const { bucket } = report;
+    if (bucket) await printLines([`It would sign for the bucket in ${bucket.region} with ${bucket.credentials}.`]);
   });
   return new Command('config').description('work with settings').addHelpText('after', EXAMPLES).addCommand(check);
 }

@@ -1,5 +1,5 @@
 import { createArtifacts } from '../artifacts/service.js';
-import { credentialsOf } from '../artifacts/tiers/bucket/credentials.js';
+import { openCredentials } from '../artifacts/tiers/bucket/credentials/open.js';
 import { openBucket } from '../artifacts/tiers/bucket/open.js';
 import type { S3Options } from '../artifacts/tiers/bucket/s3-client.js';
 import { type OpenDisk, openDisk } from '../artifacts/tiers/disk/open.js';
@@ -45,7 +45,8 @@ export interface Data {
 export async function openStorage(configuration: Configuration, log: Log): Promise<Storage> {
   const { settings, sources } = configuration;
   const { diskPath: path, diskBytesMax: bytesMax, nodeId, bucketUrl: url, bucketTimeoutMs: timeoutMs } = settings;
-  const s3 = url === undefined ? undefined : { url, credentials: credentialsOf(process.env), timeoutMs };
+  const s3 =
+    url === undefined ? undefined : { url, timeoutMs, ...(await openCredentials(url, process.env, runtime, log)) };
   const entryBytes = storeBytesOf(settings.memoryBytesMax);
   const snapshots = await openSnapshotFolder(configuration);
   if (path === undefined) return { storeBytes: entryBytes, diskTier: undefined, s3, snapshots };

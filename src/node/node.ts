@@ -7,6 +7,7 @@ import { createPeerRouter } from '../management/peer-routes.js';
 import { createApp } from '../net/http/app.js';
 import { createListener, type Listener } from '../net/http/listener.js';
 import { PeerNetwork } from '../net/peer/network.js';
+import { obstaclesOf } from '../net/peer/obstacles.js';
 import { peerTrustOf } from '../net/peer/trust.js';
 import { openTls } from '../net/tls/settings.js';
 import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
@@ -36,6 +37,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const secrets = [trust.secret, ...(trust.acceptedSecrets ?? [])];
   const tuist = openDelegation(configuration, access, secrets, log);
   const tls = openTls(configuration, log);
+  const obstacles = obstaclesOf(configuration, { isolation: trust.isolation, certificates: tls.peer?.certificates });
+  for (const { isCertain, message } of obstacles) log[isCertain ? 'error' : 'warn']({}, message);
   // A node without the listener starts sooner, and is smaller.
   const respModule = settings.respAddress && (await import('./resp.js'));
   const storage = await openStorage(configuration, log);

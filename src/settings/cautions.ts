@@ -1,5 +1,3 @@
-import { formatAddress, isLoopback } from './address.js';
-import { bindAddressOf } from './binding.js';
 import { variableOf } from './setting.js';
 import { type SettingKey, type Settings, TABLE } from './table.js';
 
@@ -17,12 +15,6 @@ export function cautionsOf(settings: Settings, given: Partial<Record<SettingKey,
   );
   if (given.snapshotPath && settings.drainTimeoutMs === 0) {
     cautions.push(`${given.snapshotPath} keeps no values while ${given.drainTimeoutMs} is 0`);
-  }
-  const peer = bindAddressOf(settings, 'peerAddress');
-  if (!given.peerAddress && isLoopback(peer.host) && settings.seeds.some(({ host }) => !isLoopback(host))) {
-    cautions.push(
-      `nodes on other machines cannot reach this one at ${formatAddress(peer)}; set SHOAL_AUTH_TOKEN or SHOAL_DIST_ADDR`,
-    );
   }
   return cautions;
 }

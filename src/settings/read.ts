@@ -1,5 +1,6 @@
 import { SettingError } from '../base/errors.js';
 import { cautionsOf } from './cautions.js';
+import { isServiceLink } from './service-links.js';
 import { flagOf, type Setting, variableOf } from './setting.js';
 import { type SettingKey, type Settings, TABLE } from './table.js';
 
@@ -53,7 +54,7 @@ export function readSettings(flags: Flags, env: Environment): Configuration {
   const known = new Set(Object.values(TABLE).map((setting) => setting.name));
   const ignored = Object.keys(env)
     .filter((variable) => env[variable] && PREFIX.test(variable) && !known.has(variable.replace(PREFIX, '')))
-    .filter((variable) => !FOR_CLIENTS.test(variable))
+    .filter((variable) => !FOR_CLIENTS.test(variable) && !isServiceLink(variable, env[variable] ?? ''))
     .sort();
   for (const variable of ignored.filter((each) => UNSAFE_TO_IGNORE.test(each.replace(PREFIX, '')))) {
     faults.push(

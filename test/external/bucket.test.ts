@@ -2,12 +2,13 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { fixedCredentials } from '../../src/artifacts/tiers/bucket/credentials/fixed.js';
 import { BLOCK_BYTES, objectKeyOf } from '../../src/artifacts/tiers/bucket/object-format.js';
 import { isConflict, S3Client } from '../../src/artifacts/tiers/bucket/s3-client.js';
 import { bytesOf, digestOf, MIB, nameOf, put, read } from '../support/artifact-nodes.js';
 import { bucketNodes } from '../support/bucket-nodes.js';
 import { eventually, withCluster } from '../support/cluster.js';
-import { AWS_ENV, CREDENTIALS, down, hang, Seaweed } from '../support/seaweed.js';
+import { ACCESS, AWS_ENV, CREDENTIALS, down, hang, Seaweed } from '../support/seaweed.js';
 import { TurboWorkspace } from '../support/turbo.js';
 
 type Node = ReturnType<typeof bucketNodes>[number];
@@ -30,7 +31,7 @@ afterAll(async () => {
 });
 
 function emptyNodes(prefix: string, options: Partial<Parameters<typeof bucketNodes>[0]> = {}) {
-  const nodes = bucketNodes({ url: `${seaweed.url}/${prefix}`, credentials: CREDENTIALS, ...options });
+  const nodes = bucketNodes({ url: `${seaweed.url}/${prefix}`, ...ACCESS, ...options });
   started.push(...nodes);
   return nodes;
 }
@@ -204,7 +205,9 @@ test('a bucket that hangs is a miss, and is then left alone', async () => {
 });
 
 test('wrong credentials and a redirect each get one line, without a secret', async () => {
-  const [wrong] = emptyNodes('wrong', { credentials: { ...CREDENTIALS, secretAccessKey: 'not-the-secret' } });
+  const [wrong] = emptyNodes('wrong', {
+    credentials: fixedCredentials({ ...CREDENTIALS, secretAccessKey: 'not-the-secret' }),
+  });
   await eventually(() => !wrong.stats().isAvailable);
   await put(wrong, 'a', NEW);
   expect([await read(wrong, 'a'), await read(wrong, 'b')]).toEqual([digestOf(NEW), undefined]);
@@ -234,14 +237,14 @@ test('a bucket that refuses writes is still read, and one without conditional wr
 });
 
 test('a listing goes through all pages, and a write that expects another object is refused', async () => {
-  const client = new S3Client({ url: `${seaweed.url}/client`, credentials: CREDENTIALS, timeoutMs: 20_000 });
+  const client = new S3Client({ url: `${seaweed.url}/client`, ...ACCESS, timeoutMs: 20_000 });
   async function* body() {
     yield NEW;
   }
   const keys = ['p/a', 'p/b', 'p/c', 'p/d', 'p/e'];
   for (const key of keys) await client.put(key, NEW.length, body(), null);
   const listed: string[] = [];
-  for await (const key of client.list('p/', 2)) listed.push(key);
+  for await (const key of client.list('p/', 'p/c', 2)) listed.push(key);
   expect(listed).toEqual(keys);
   for (const expected of [null, '"0123"']) {
     expect(await client.put('p/a', NEW.length, body(), expected).catch(isConflict)).toBe(true);

@@ -7,16 +7,19 @@ import type { AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { AwsClient } from 'aws4fetch';
+import { fixedCredentials } from '../../src/artifacts/tiers/bucket/credentials/fixed.js';
 import { eventually } from './cluster.js';
 import { reservePorts } from './ports.js';
 import { toolPath } from './tools.js';
 
 export const CREDENTIALS = { accessKeyId: 'test-key-id', secretAccessKey: 'test/secret+key', region: 'us-east-1' };
+export const ACCESS = { region: CREDENTIALS.region, credentials: fixedCredentials(CREDENTIALS) };
 export const AWS_ENV = {
   AWS_ACCESS_KEY_ID: CREDENTIALS.accessKeyId,
   AWS_SECRET_ACCESS_KEY: CREDENTIALS.secretAccessKey,
   AWS_SESSION_TOKEN: '',
   AWS_REGION: CREDENTIALS.region,
+  AWS_EC2_METADATA_DISABLED: 'true',
 };
 
 /** True if it dealt with the request, which then does not reach SeaweedFS. */

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
-import { credentialsOf } from '../../src/artifacts/tiers/bucket/credentials.js';
+import { fixedCredentials } from '../../src/artifacts/tiers/bucket/credentials/fixed.js';
 import { uploadOf } from '../../src/protocols/build-tools/tuist/uploads.js';
 import { nameOf } from '../support/artifact-nodes.js';
 import { bucketNodes } from '../support/bucket-nodes.js';
@@ -17,7 +17,8 @@ test.each([undefined, 60_000, HOUR_MS, 2 * HOUR_MS])(
     await once(bucket, 'listening');
     const [node] = bucketNodes({
       url: `http://127.0.0.1:${(bucket.address() as AddressInfo).port}/bucket`,
-      credentials: credentialsOf({ AWS_ACCESS_KEY_ID: 'id', AWS_SECRET_ACCESS_KEY: 'secret' }),
+      region: 'us-east-1',
+      credentials: fixedCredentials({ accessKeyId: 'id', secretAccessKey: 'secret' }),
       ageMsMax,
     });
     onTestFinished(() => {

@@ -3,7 +3,6 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll, expect, test, vi } from 'vitest';
-import { credentialsOf } from '../../src/artifacts/tiers/bucket/credentials.js';
 import {
   decodeBlock,
   decodeHeader,
@@ -139,7 +138,9 @@ test('NUL bytes that a power cut left in the journal cost only the lines that th
 test('bad settings are refused without showing a secret', () => {
   const urlOf = (text: string) => readSettings({}, { SHOAL_S3_URL: text }).settings.bucketUrl;
   expect(urlOf('http://127.0.0.1:9000/bucket/a/b/')).toBe('http://127.0.0.1:9000/bucket/a/b');
+  expect(urlOf('https://bucket.s3.eu-west-1.amazonaws.com/')).toBe('https://bucket.s3.eu-west-1.amazonaws.com');
   for (const text of [
+    'https://s3.eu-west-1.amazonaws.com',
     's3://hidden/a',
     'http://hidden',
     'http://id:hidden@host/b',
@@ -148,8 +149,4 @@ test('bad settings are refused without showing a secret', () => {
   ]) {
     expect(() => urlOf(text)).toThrow(/^SHOAL_S3_URL: expected(?!.*hidden)/);
   }
-  expect(() => credentialsOf({ AWS_ACCESS_KEY_ID: 'id' })).toThrow('needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY');
-  const env = { AWS_ACCESS_KEY_ID: 'id\n', AWS_SECRET_ACCESS_KEY: 'key', AWS_DEFAULT_REGION: 'eu-west-1' };
-  expect(credentialsOf(env)).toEqual({ accessKeyId: 'id', secretAccessKey: 'key', region: 'eu-west-1' });
-  expect(() => credentialsOf({ ...env, AWS_SESSION_TOKEN: 'hidden\nx' })).toThrow(/^AWS_SESSION_TOKEN: (?!.*hidden)/);
 });

@@ -4,6 +4,7 @@ import { createServer, type IncomingMessage, type ServerResponse } from 'node:ht
 import type { AddressInfo } from 'node:net';
 import { Readable } from 'node:stream';
 import { expect, onTestFinished, test } from 'vitest';
+import { fixedCredentials } from '../../src/artifacts/tiers/bucket/credentials/fixed.js';
 import {
   BLOCK_BYTES,
   encodeHeader,
@@ -35,7 +36,8 @@ async function storeThat(answer: (request: IncomingMessage, response: ServerResp
   await once(server, 'listening');
   const client = new S3Client({
     url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/bucket`,
-    credentials: { accessKeyId: 'id', secretAccessKey: 'key', region: 'us-east-1' },
+    region: 'us-east-1',
+    credentials: fixedCredentials({ accessKeyId: 'id', secretAccessKey: 'key' }),
     timeoutMs: 20_000,
     partBytes: 4,
   });
@@ -65,7 +67,7 @@ async function storeThat(answer: (request: IncomingMessage, response: ServerResp
   }
   async function list() {
     const keys: string[] = [];
-    for await (const key of client.list('')) keys.push(key);
+    for await (const key of client.list('', 'last')) keys.push(key);
     return keys;
   }
   return { client, objects, pausesMs, warnings, write, list };
@@ -112,6 +114,20 @@ test.each([
   for (const outcome of outcomes) {
     expect([await write(1, '"before"'), await write(1, '"now"')]).toEqual(['conflict', outcome]);
   }
+});
+
+test.each([400, 501])('a store that refuses conditions with %i NotImplemented is written without', async (status) => {
+  const { write } = await storeThat(({ method, url, headers }) => {
+    if (headers['if-match']) return refusal(status, 'NotImplemented');
+    const xml = url?.includes('uploadId') ? '<CompleteMultipartUploadResult/>' : '<UploadId>1</UploadId>';
+    return [200, method === 'POST' ? xml : ''];
+  });
+  const length = status === 400 ? 10 : 1;
+  expect([await write(length, '"a"'), await write(10, '"a"'), await write(1, '"a"')]).toEqual([
+    'conflict',
+    'written',
+    'written',
+  ]);
 });
 
 test.each([503, 429])('a read that is slowed down with %i is tried once more, after a pause', async (status) => {
@@ -177,5 +193,7 @@ test('a listing goes on past an empty page, and a page that is no listing is an 
     return [200, `<ListBucketResult>${pages[token]}</ListBucketResult>`];
   });
   expect(await paged.list()).toEqual(['last']);
+  const empty = await storeThat(() => [200, '<ListBucketResult></ListBucketResult>']);
+  await expect(empty.list()).rejects.toThrow('lacks an object that it holds');
   await expect((await storeThat(() => [200, '<html></html>'])).list()).rejects.toThrow('ListBucketResult');
 });

@@ -102,11 +102,7 @@ test('settings that cannot do what was meant get a caution', () => {
     'SHOAL_DISK_MAX has no effect without SHOAL_DISK_PATH',
     'HYPERCACHE_S3_TIMEOUT has no effect without SHOAL_S3_URL',
   ]);
-  const SHOAL_SEEDS = 'cache-1:7946';
-  expect(cautions({ SHOAL_SEEDS })).toEqual([expect.stringContaining('cannot reach this one at 127.0.0.1:7946')]);
-  expect(cautions({ SHOAL_SEEDS, SHOAL_AUTH_TOKEN: 't' })).toEqual([]);
-  expect(cautions({ SHOAL_SEEDS, SHOAL_DIST_ADDR: '127.0.0.1:1' })).toEqual([]);
-  expect(cautions({ SHOAL_SEEDS: 'localhost:1', SHOAL_DISK_MAX: '1g', SHOAL_DISK_PATH: 'disk' })).toEqual([]);
+  expect(cautions({ SHOAL_DISK_MAX: '1g', SHOAL_DISK_PATH: 'disk' })).toEqual([]);
 });
 
 test('a blank token is a fault, not an open node', () => {
@@ -123,6 +119,29 @@ test('variables without effect are listed', () => {
   };
   expect(readSettings({}, env).ignored).toEqual(['HYPERCACHE_CAPACITY', 'SHOAL_SEED']);
 });
+
+test.each(['shoal', 'shoal-auth', 'shoal-oidc-proxy', 'shoal-api-tls', 'shoal-peer-tls-2', 'hypercache-auth'])(
+  "Kubernetes' variables for a Service named %s are passed over in silence",
+  (service) => {
+    const endings = {
+      SERVICE_HOST: 'fd00::11',
+      SERVICE_PORT: '443',
+      SERVICE_PORT_HTTPS_ALT: '443',
+      PORT: 'tcp://[fd00::11]:443',
+      PORT_443_TCP: 'tcp://[fd00::11]:443',
+      PORT_443_TCP_PROTO: 'tcp',
+      PORT_443_TCP_PORT: '443',
+      PORT_443_TCP_ADDR: 'fd00::11',
+      PORT_53_UDP: 'udp://10.0.0.11:53',
+      PORT_53_UDP_ADDR: '10.0.0.11',
+    };
+    const prefix = service.toUpperCase().replaceAll('-', '_');
+    const links = Object.fromEntries(Object.entries(endings).map(([ending, text]) => [`${prefix}_${ending}`, text]));
+    expect(readSettings({}, links)).toEqual(readSettings({}, {}));
+    expect(readSettings({}, { ...links, SHOAL_PORT: '8080' }).ignored).toEqual(['SHOAL_PORT']);
+    expect(() => readSettings({}, { ...links, SHOAL_AUTH_SERVICE_HOST: 'auth.test' })).toThrow('no such setting');
+  },
+);
 
 test.each(['HYPERCACHE_API_TLS_CRT', 'HYPERCACHE_OIDC_ISUER', 'SHOAL_AUTH_FILE'])(
   '%s is never silently ignored',

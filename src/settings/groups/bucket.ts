@@ -1,3 +1,4 @@
+import { seemsVirtualHosted } from '../../artifacts/tiers/bucket/endpoint.js';
 import { SettingError } from '../../base/errors.js';
 import { duration } from '../parsers.js';
 import type { SettingGroup } from '../setting.js';
@@ -9,9 +10,7 @@ const PREFIX_LENGTH_MAX = 512;
 function bucketUrl(text: string): string {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (!url || !/^https?:$/.test(url.protocol)) {
-    throw new SettingError(
-      'expected http(s)://host/bucket/prefix, such as https://s3.eu-west-1.amazonaws.com/ci/shoal',
-    );
+    throw new SettingError('expected an http(s) URL, such as https://my-bucket.s3.eu-west-1.amazonaws.com/shoal');
   }
   if (url.username || url.password || url.search || url.hash) {
     throw new SettingError(
@@ -19,9 +18,10 @@ function bucketUrl(text: string): string {
     );
   }
   const path = url.pathname.replace(/\/+$/, '');
-  if (path === '')
-    throw new SettingError('expected the name of the bucket after the host: http(s)://host/bucket/prefix');
-  if (!/^(\/[\w.=-]+)+$/.test(path) || path.length > PREFIX_LENGTH_MAX) {
+  if (path === '' && !seemsVirtualHosted(url.hostname)) {
+    throw new SettingError('expected a path: http(s)://host/bucket/prefix, or http(s)://bucket.host/prefix');
+  }
+  if (!/^(\/[\w.=-]+)*$/.test(path) || path.length > PREFIX_LENGTH_MAX) {
     throw new SettingError(
       `expected a bucket and prefix of up to ${PREFIX_LENGTH_MAX} letters, digits and ". _ = - /"`,
     );
@@ -35,7 +35,7 @@ export const bucket = {
     bucketUrl: {
       name: 'S3_URL',
       argument: 'url',
-      help: 'Also keeps artifacts in an S3 bucket: `http(s)://host/bucket/prefix`. Credentials and region come from `AWS_ACCESS_KEY_ID`, `AWS_SECRET_ACCESS_KEY`, `AWS_SESSION_TOKEN` and `AWS_REGION`.',
+      help: 'Also keeps artifacts in an S3 bucket: `http(s)://bucket.host/prefix` or `http(s)://host/bucket/prefix`. Credentials come from `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`, or else from the role of the pod, container or instance.',
       parse: bucketUrl,
     },
     bucketTimeoutMs: {

@@ -13,7 +13,10 @@ export function openBucket(s3: S3Options, diskPath: string | undefined, runtime:
   const counters = newCounters();
   const queue = new ChangeQueue(diskPath === undefined ? undefined : join(diskPath, 'bucket-queue'), log);
   const objects = new Objects(new S3Client(s3), counters, runtime, log);
-  log.info({ url: s3.url, region: s3.credentials.region, queued: queue.size }, 'keeping artifacts in a bucket');
+  log.info(
+    { url: s3.url, region: s3.region, credentials: s3.credentials.name, queued: queue.size },
+    'keeping artifacts in a bucket',
+  );
   objects.breaker.check();
   function close(): void {
     objects.breaker.close();

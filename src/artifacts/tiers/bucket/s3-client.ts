@@ -1,6 +1,7 @@
 import { ExactReader } from '../../exact-reader.js';
-import type { Credentials } from './credentials.js';
-import { BucketError, elementsOf, piecesOf, refusalOf, S3Http, type S3Request, textOf } from './s3-http.js';
+import type { BucketAccess } from './credentials/open.js';
+import { seemsVirtualHosted } from './endpoint.js';
+import { BucketError, elementsOf, piecesOf, S3Http, type S3Request, textOf } from './s3-http.js';
 
 /** No client waits for a write, so it gets longer than a read. */
 const WRITE_TIMEOUT_MS = 15_000;
@@ -9,10 +10,9 @@ const PART_BYTES = 64 * 1024 * 1024;
 const PARTS_MAX = 10_000;
 const CONFLICT_CODES = ['ConditionalRequestConflict', 'NoSuchKey', 'PreconditionFailed'];
 
-export interface S3Options {
-  /** `http(s)://host/bucket/prefix`, with no slash at its end. */
+export interface S3Options extends BucketAccess {
+  /** `http(s)://host/bucket/prefix` or `http(s)://bucket.host/prefix`, with no slash at its end. */
   url: string;
-  credentials: Credentials;
   timeoutMs: number;
   partBytes?: number;
 }
@@ -24,6 +24,15 @@ export interface ObjectRange {
   /** Read it to its end, or call `return` once it is started. */
   pieces: AsyncGenerator<Buffer>;
 }
+
+/** One way to read a URL: where the bucket is listed, and how the keys under the URL begin. */
+interface Addressing {
+  bucketPath: string;
+  prefix: string;
+}
+
+type Call = Omit<S3Request, 'path' | 'timeoutMs'>;
+type Result = { xml: string; etag: string | undefined };
 
 /** What a write expects to replace: the object with this tag, or with null none at all. */
 export type Expected = string | null | undefined;
@@ -37,15 +46,18 @@ export function isConflict(error: unknown): boolean {
 /** The few S3 calls that shoal needs. Keys are relative to the prefix, and hold nothing that needs escaping. */
 export class S3Client {
   private readonly http: S3Http;
-  private readonly prefix: string;
+  private readonly basePath: string;
+  /** The likelier first. */
+  private readonly addressings: Addressing[];
+  private addressing: Addressing | undefined;
   private hasConditions = true;
   private quotesTags = true;
 
   constructor(private readonly options: S3Options) {
-    const { origin, pathname } = new URL(options.url);
-    const [, bucket, ...folders] = pathname.split('/');
-    this.prefix = folders.map((folder) => `${folder}/`).join('');
-    this.http = new S3Http(`${origin}/${bucket}`, options.credentials);
+    const { origin, hostname, pathname } = new URL(options.url);
+    this.basePath = pathname.replace(/\/$/, '');
+    this.addressings = addressingsOf(hostname, this.basePath);
+    this.http = new S3Http(origin, options);
   }
 
   /** The bytes from `start` up to `end`, or as many as there are. Undefined if there is no such object. */
@@ -87,7 +99,8 @@ export class S3Client {
         this.quotesTags = headers['if-match'] !== expected;
         if (this.quotesTags) throw new BucketError("it refuses If-Match with the object's own ETag", 'BadAnswer');
       }
-      if (error.status !== 501 || Object.keys(headers).length === 0) throw error;
+      const isUnknownToStore = error.status === 501 || error.code === 'NotImplemented';
+      if (!isUnknownToStore || Object.keys(headers).length === 0) throw error;
       // Some stores have no conditional writes. As after any conflict, the caller looks and tries again.
       this.hasConditions = false;
       throw new BucketError('it has no conditional writes', 'ConditionalRequestConflict', error.status);
@@ -98,25 +111,45 @@ export class S3Client {
     await this.call(key, { method: 'DELETE' });
   }
 
-  async *list(prefix: string, pageKeysMax = 1000): AsyncGenerator<string> {
+  /** `knownKey` names an object that exists, by which the first listing finds out how the store reads the URL. */
+  async *list(prefix: string, knownKey: string, pageKeysMax = 1000): AsyncGenerator<string> {
+    this.addressing ??= await this.findAddressing(knownKey);
+    yield* this.listBy(this.addressing, prefix, pageKeysMax);
+  }
+
+  close(): void {
+    this.http.close();
+  }
+
+  /** A listing at the wrong path can succeed and be empty, so only one that shows the object counts. */
+  private async findAddressing(knownKey: string): Promise<Addressing> {
+    const failures: unknown[] = [];
+    for (const addressing of this.addressings) {
+      try {
+        if ((await this.listBy(addressing, knownKey, 1).next()).value === knownKey) return addressing;
+        failures.push(new BucketError('its listing lacks an object that it holds', 'BadAnswer'));
+      } catch (error) {
+        failures.push(error);
+      }
+    }
+    throw failures[0];
+  }
+
+  private async *listBy(addressing: Addressing, prefix: string, pageKeysMax: number): AsyncGenerator<string> {
     const query: Record<string, string> = {
       'list-type': '2',
       'max-keys': `${pageKeysMax}`,
-      prefix: this.prefix + prefix,
+      prefix: addressing.prefix + prefix,
     };
     for (;;) {
-      const { xml } = await this.call(undefined, { method: 'GET', query }, 'ListBucketResult');
-      for (const key of elementsOf(xml, 'Key')) yield key.slice(this.prefix.length);
+      const { xml } = await this.callAt(addressing.bucketPath, { method: 'GET', query }, 'ListBucketResult');
+      for (const key of elementsOf(xml, 'Key')) yield key.slice(addressing.prefix.length);
       if (elementsOf(xml, 'IsTruncated')[0] !== 'true') return;
       const [token] = elementsOf(xml, 'NextContinuationToken');
       if (!token || token === query['continuation-token'])
         throw new BucketError('its listing does not go on', 'BadAnswer');
       query['continuation-token'] = token;
     }
-  }
-
-  close(): void {
-    this.http.close();
   }
 
   private async tagOf(key: string): Promise<string | undefined> {
@@ -152,16 +185,15 @@ export class S3Client {
     }
   }
 
-  private async call(
-    key: string | undefined,
-    request: Omit<S3Request, 'path' | 'timeoutMs'>,
-    resultElement?: string,
-  ): Promise<{ xml: string; etag: string | undefined }> {
-    const path = key === undefined ? '' : this.pathOf(key);
+  private call(key: string, request: Call, resultElement?: string): Promise<Result> {
+    return this.callAt(this.pathOf(key), request, resultElement);
+  }
+
+  private async callAt(path: string, request: Call, resultElement?: string): Promise<Result> {
     const response = await this.http.send({ ...request, path, timeoutMs: WRITE_TIMEOUT_MS });
     const xml = await textOf(response, WRITE_TIMEOUT_MS);
     // S3 can fail to complete a multipart upload after it has said 200, and then sends an error or only spaces.
-    if (/<Error[ >]/.test(xml)) throw refusalOf(response, xml);
+    if (/<Error[ >]/.test(xml)) throw this.http.refusalOf(response, xml);
     if (resultElement && !xml.includes(resultElement)) {
       throw new BucketError(`its answer has no ${resultElement}`, 'BadAnswer');
     }
@@ -169,6 +201,16 @@ export class S3Client {
   }
 
   private pathOf(key: string): string {
-    return `/${this.prefix}${key}`;
+    return `${this.basePath}/${key}`;
   }
+}
+
+/** An object has the same URL whether the host or the first folder names its bucket. Only a listing differs. */
+function addressingsOf(hostname: string, basePath: string): Addressing[] {
+  const folders = basePath.split('/').slice(1);
+  const prefixOf = (names: string[]): string => names.map((name) => `${name}/`).join('');
+  const virtualHosted = { bucketPath: '/', prefix: prefixOf(folders) };
+  if (folders.length === 0) return [virtualHosted];
+  const pathStyle = { bucketPath: `/${folders[0]}`, prefix: prefixOf(folders.slice(1)) };
+  return seemsVirtualHosted(hostname) ? [virtualHosted, pathStyle] : [pathStyle, virtualHosted];
 }

@@ -2,13 +2,16 @@
 import http, { type ClientRequest, type IncomingMessage } from 'node:http';
 import https from 'node:https';
 import { AwsV4Signer } from 'aws4fetch';
+import { systemRuntime, within } from '../../../base/runtime.js';
 import { readAtMost } from '../../../base/streams.js';
-import type { Credentials } from './credentials.js';
+import type { BucketAccess } from './credentials/open.js';
+import type { Keys } from './credentials/types.js';
 
 const TEXT_BYTES_MAX = 4 * 1024 * 1024;
 /** Below the time after which S3 closes an idle connection. */
 const IDLE_SOCKET_MS = 4000;
 const PASSING_CODES = ['InternalError', 'OperationAborted', 'RequestTimeout', 'ServiceUnavailable', 'SlowDown'];
+const EXPIRY_CODES = ['ExpiredToken', 'InvalidAccessKeyId', 'InvalidToken', 'TokenRefreshRequired'];
 const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" };
 
 /** The bucket failed. The message is safe to log. */
@@ -26,12 +29,12 @@ export class BucketError extends Error {
 
 /** Whether the same request may well succeed later. S3 can send these codes with 200, 400 or 409. */
 export function isPassing({ status, code }: BucketError): boolean {
-  return status === 0 || status === 429 || status >= 500 || PASSING_CODES.includes(code);
+  return status === 0 || status === 429 || status >= 500 || PASSING_CODES.includes(code) || EXPIRY_CODES.includes(code);
 }
 
 export interface S3Request {
   method: 'GET' | 'PUT' | 'POST' | 'DELETE';
-  /** After the bucket's name. It needs no escaping. */
+  /** It needs no escaping. */
   path: string;
   query?: Record<string, string>;
   headers?: Record<string, string>;
@@ -47,10 +50,10 @@ export class S3Http {
   private readonly signingKeys = new Map<string, ArrayBuffer>();
 
   constructor(
-    private readonly bucketUrl: string,
-    private readonly credentials: Credentials,
+    private readonly origin: string,
+    private readonly access: BucketAccess,
   ) {
-    this.transport = bucketUrl.startsWith('https:') ? https : http;
+    this.transport = origin.startsWith('https:') ? https : http;
     this.agent = new this.transport.Agent({ keepAlive: true, maxFreeSockets: 32, timeout: IDLE_SOCKET_MS });
   }
 
@@ -60,11 +63,13 @@ export class S3Http {
    */
   async send({ method, path, query = {}, headers = {}, body, timeoutMs }: S3Request): Promise<IncomingMessage> {
     const search = Object.entries(query).map(([name, value]) => `${name}=${encodeURIComponent(value)}`);
-    const url = `${this.bucketUrl}${path}${search.length > 0 ? '?' : ''}${search.join('&')}`;
-    // There is a new key each day.
+    const url = `${this.origin}${path}${search.length > 0 ? '?' : ''}${search.join('&')}`;
+    const keys = await this.keys(timeoutMs);
+    // There is a new one each day, and for each renewal.
     if (this.signingKeys.size > 2) this.signingKeys.clear();
     const signer = new AwsV4Signer({
-      ...this.credentials,
+      ...keys,
+      region: this.access.region,
       service: 's3',
       cache: this.signingKeys,
       method,
@@ -86,15 +91,33 @@ export class S3Http {
       if (!isSent) response.once('close', () => request.writableFinished || request.destroy());
       const status = response.statusCode ?? 0;
       if (status >= 200 && status < 300) return response;
-      throw refusalOf(response, await textOf(response, timeoutMs));
+      const refusal = this.refusalOf(response, await textOf(response, timeoutMs));
+      if (EXPIRY_CODES.includes(refusal.code)) this.access.credentials.noteExpired(keys);
+      throw refusal;
     } catch (error) {
       request.destroy();
       throw error;
     }
   }
 
+  refusalOf(response: IncomingMessage, xml: string): BucketError {
+    return refusalOf(response, xml, this.access.credentials.name);
+  }
+
   close(): void {
     this.agent.destroy();
+    this.access.credentials.close();
+  }
+
+  private async keys(timeoutMs: number): Promise<Keys> {
+    const { credentials } = this.access;
+    const failure = (cause: string): Error =>
+      new BucketError(`${credentials.name} gives no credentials: ${cause}`, 'NoCredentials');
+    const keys = await within(systemRuntime, timeoutMs, credentials.keys()).catch((error) => {
+      throw failure(error.message);
+    });
+    if (keys === 'waiting') throw failure(`no answer within ${timeoutMs} ms`);
+    return keys;
   }
 }
 
@@ -138,7 +161,7 @@ export function elementsOf(xml: string, name: string): string[] {
 }
 
 /** Takes only the code from the answer, because the rest can quote the request's credentials. */
-export function refusalOf({ statusCode: status = 0, headers }: IncomingMessage, xml: string): BucketError {
+function refusalOf({ statusCode: status = 0, headers }: IncomingMessage, xml: string, signer: string): BucketError {
   const code = /^[\w.]{1,64}$/.exec(elementsOf(xml, 'Code')[0] ?? '')?.[0] ?? 'without a code';
   const region = /^[\w-]{1,32}$/.exec(
     String(headers['x-amz-bucket-region'] ?? elementsOf(xml, 'Region')[0] ?? ''),
@@ -149,7 +172,7 @@ export function refusalOf({ statusCode: status = 0, headers }: IncomingMessage, 
   else if ((status >= 300 && status < 400) || code === 'AuthorizationHeaderMalformed') {
     advice = `; SHOAL_S3_URL and AWS_REGION must name the bucket's own endpoint and region${region ? `, ${region}` : ''}`;
   } else if (status === 401 || status === 403 || code.endsWith('Token')) {
-    advice = '; check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_SESSION_TOKEN and their permissions';
+    advice = `; check ${signer} and the permissions`;
   }
   return new BucketError(`it answered ${status} ${code}${advice}`, code, status);
 }

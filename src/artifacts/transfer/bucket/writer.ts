@@ -49,7 +49,7 @@ async function purge({ objects, counters }: BucketContext, change: Change): Prom
   if (!header || header.fields.version < change.version) {
     await objects.write({ ...change, type: 'purge', ...NO_CONTENTS }, undefined, expected);
   }
-  const keys = objects.client.list(scopePrefixOf(change));
+  const keys = objects.client.list(scopePrefixOf(change), purgeKeyOf(change));
   const sweep = async (): Promise<void> => {
     for await (const key of keys) {
       if (!/\/[0-9a-f]{64}$/.test(key)) continue;

@@ -1,0 +1,22 @@
+import { isIP } from 'node:net';
+
+const isPort = (text: string): boolean => /^\d{1,5}$/.test(text);
+const isUrl = (text: string): boolean => /^(tcp|udp|sctp):\/\/\S+:\d+$/.test(text);
+const isAddress = (text: string): boolean => isIP(text) !== 0;
+
+const FORMS: readonly [ending: RegExp, fits: (text: string) => boolean][] = [
+  [/_SERVICE_HOST$/, isAddress],
+  [/_SERVICE_PORT(_\w+)?$/, isPort],
+  [/_PORT(_\d+_(TCP|UDP|SCTP))?$/, isUrl],
+  [/_PORT_\d+_(TCP|UDP|SCTP)_PROTO$/, (text) => /^(tcp|udp|sctp)$/.test(text)],
+  [/_PORT_\d+_(TCP|UDP|SCTP)_PORT$/, isPort],
+  [/_PORT_\d+_(TCP|UDP|SCTP)_ADDR$/, isAddress],
+];
+
+/**
+ * Kubernetes gives a pod such variables for every Service of its namespace, so `shoal-auth` makes `SHOAL_AUTH_PORT`.
+ * The value must fit too, so that a user's own `SHOAL_PORT=8080` is still reported.
+ */
+export function isServiceLink(variable: string, text: string): boolean {
+  return FORMS.some(([ending, fits]) => ending.test(variable) && fits(text));
+}
