@@ -31,6 +31,8 @@ export const TOOLS = {
     file: '/usr/lib/python3/dist-packages/django_redis',
   },
   'docker-compose': { suite: 'external', conda: 'docker-compose' },
+  // The major version that the image runs.
+  node: { suite: 'external', conda: 'nodejs=24' },
   nx: { suite: 'external', npm: 'test/fixtures/nx' },
   nginx: { suite: 'external', debian: 'nginx-light' },
   jest: { suite: 'external', npm: 'test/fixtures/jest' },

@@ -5,6 +5,7 @@ metadata:
   labels:
     app.kubernetes.io/name: shoal
 spec:
+  # A majority of the seeds below must run. For a single pod, apply ../kubernetes-single instead.
   replicas: 3
   serviceName: shoal-peers
   # The first pod cannot be ready alone, so an ordered start would never reach the second.
@@ -21,7 +22,6 @@ spec:
       # More than SHOAL_DRAIN_DELAY, SHOAL_DRAIN_TIMEOUT and SHOAL_CLOSE_TIMEOUT together.
       terminationGracePeriodSeconds: 110
       automountServiceAccountToken: false
-      # The service called shoal would add variables that look like settings, such as SHOAL_PORT_6379_TCP.
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true

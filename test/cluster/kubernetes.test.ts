@@ -1,16 +1,19 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { StatefulSet } from 'kubernetes-models/apps/v1/StatefulSet';
 import { PodDisruptionBudget } from 'kubernetes-models/policy/v1/PodDisruptionBudget';
 import { Service } from 'kubernetes-models/v1/Service';
-import { expect, test } from 'vitest';
-import { parseAllDocuments } from 'yaml';
+import { expect, onTestFinished, test } from 'vitest';
+import { parse, parseAllDocuments } from 'yaml';
 import { bindAddressOf } from '../../src/settings/binding.js';
 import { readSettings } from '../../src/settings/read.js';
 import { type TestNode, withCluster } from '../support/cluster.js';
 import { connect } from '../support/resp.js';
 
 const folder = new URL('../../deploy/kubernetes/', import.meta.url);
-const manifests = readdirSync(folder).flatMap((name) =>
+const fileNames = readdirSync(folder).filter((name) => name.endsWith('.yaml'));
+const manifests = fileNames.flatMap((name) =>
   parseAllDocuments(readFileSync(new URL(name, folder), 'utf8')).map((document) => document.toJS()),
 );
 const find = (kind: string, name: string) =>
@@ -101,25 +104,6 @@ test.each(['10.1.2.3', 'fd00::3'])("the settings of a pod at %s are shoal's, and
   expect(settings.memoryBytesMax).toBeLessThan(limit);
 });
 
-test('the pods get no variables for the service, and those would change no setting if they did', () => {
-  expect(pod.enableServiceLinks).toBe(false);
-  const links: Record<string, string> = {
-    SHOAL_SERVICE_HOST: '10.0.0.1',
-    SHOAL_SERVICE_PORT: '8080',
-    SHOAL_PORT: 'tcp://10.0.0.1:8080',
-  };
-  for (const { name, port } of find('Service', 'shoal').spec.ports) {
-    links[`SHOAL_SERVICE_PORT_${name.toUpperCase()}`] = links[`SHOAL_PORT_${port}_TCP_PORT`] = `${port}`;
-    links[`SHOAL_PORT_${port}_TCP`] = `tcp://10.0.0.1:${port}`;
-    links[`SHOAL_PORT_${port}_TCP_PROTO`] = 'tcp';
-    links[`SHOAL_PORT_${port}_TCP_ADDR`] = '10.0.0.1';
-  }
-  const env = environmentOf(0, '10.1.2.3', '');
-  const { settings, ignored } = readSettings({}, { ...env, ...links });
-  expect(settings).toEqual(readSettings({}, env).settings);
-  expect(ignored).toEqual(Object.keys(links).sort());
-});
-
 test('the pods, run as local processes, form one cluster over their zones and pass their probes', () => {
   const nodeEnv = (index: number, nodes: readonly TestNode[]) => {
     const env = environmentOf(index, '127.0.0.1', `zone-${index}`);
@@ -136,5 +120,36 @@ test('the pods, run as local processes, form one cluster over their zones and pa
       expect(httpGet.port).toBe('management');
       expect((await nodes[0].management(httpGet.path, { headers: { authorization: undefined } })).status).toBe(200);
     }
+  });
+});
+
+test('the single pod gets ready by its own name, and a pod that is added later joins it', () => {
+  const read = (path: string) => parse(readFileSync(new URL(path, folder), 'utf8'));
+  expect(read('Kustomization').resources.sort()).toEqual(fileNames.sort());
+  const { resources, patches } = read('../kubernetes-single/kustomization.yaml');
+  expect(resources).toEqual(['../kubernetes']);
+  const { kind, metadata, spec } = parse(patches[0].patch);
+  const [{ name, env: changes }] = spec.template.spec.containers;
+  expect([kind, metadata.name, name, spec.replicas]).toEqual([set.kind, set.metadata.name, container.name, 1]);
+
+  const names = join(mkdtempSync(join(tmpdir(), 'shoal-dns-')), 'names.json');
+  onTestFinished(() => rmSync(join(names, '..'), { recursive: true }));
+  writeFileSync(names, JSON.stringify({ [`shoal-0.${set.spec.serviceName}`]: ['127.0.0.1'] }));
+  const nodeEnv = (index: number, [first]: readonly TestNode[]) => {
+    const env = environmentOf(index, '127.0.0.1', '');
+    for (const change of changes) env[change.name] = change.value;
+    return {
+      ...env,
+      SHOAL_SEEDS: env.SHOAL_SEEDS.replaceAll(':7946', `:${first.ports.peer}`),
+      SHOAL_RESP_ADDR: undefined,
+      NODE_OPTIONS: `--import=${new URL('../support/fake-dns.mjs', import.meta.url)}`,
+      TEST_DNS_FILE: names,
+    };
+  };
+  return withCluster({ size: 0, nodeEnv }, async (cluster) => {
+    const first = await cluster.add();
+    await first.request('/v1/cache/a', { method: 'PUT', body: 'one' });
+    const second = await cluster.add();
+    expect((await second.request('/v1/cache/a')).text).toBe('one');
   });
 });

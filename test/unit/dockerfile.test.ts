@@ -1,6 +1,7 @@
 // No test builds the image, so these hold the Dockerfile to the files and pages that it has to agree with.
 import { existsSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { TOOLS } from '../../scripts/tools.mjs';
 import { DEFAULT_PORTS, RESP_PORT } from '../../src/settings/groups/listeners.js';
 
 const read = (path: string) => readFileSync(path, 'utf8');
@@ -34,4 +35,9 @@ test("the folder at which the manual mounts a volume belongs to the image's user
 test("it exposes every listener's port, and gives none an address, which would open a node that has no token", () => {
   expect(argumentsOf('EXPOSE')).toEqual([[...Object.values(DEFAULT_PORTS), RESP_PORT].join(' ')]);
   expect(argumentsOf('ENV').join()).not.toContain('_ADDR');
+});
+
+test('both stages run the Node.js on which test/external runs a cluster', () => {
+  const major = TOOLS.node.conda.replace('nodejs=', '');
+  expect(argumentsOf('FROM')).toEqual([`node:${major}-slim AS build`, `node:${major}-slim`]);
 });
