@@ -1487,7 +1487,7 @@ components:
         application/json:
           schema: { $ref: "#/components/schemas/Error" }
     Forbidden:
-      description: FORBIDDEN. The credentials lack the scope.
+      description: FORBIDDEN. The credentials lack the scope, or the key is outside their key_prefix.
       content:
         application/json:
           schema: { $ref: "#/components/schemas/Error" }
@@ -1707,6 +1707,8 @@ components:
               origin: { type: string, description: The node that chose the version. }
               last_updated: { type: string, format: date-time }
               owners: { $ref: "#/components/schemas/Owners" }
+              error: { type: string }
+              code: { type: string, const: FORBIDDEN, description: The key is outside the caller's key_prefix. }
         node: { $ref: "#/components/schemas/Node" }
     BatchPutResults:
       type: object
@@ -1792,6 +1794,7 @@ components:
           type: array
           description: The build teams that the caller may use. Left out if it may use any.
           items: { type: string }
+        key_prefix: { type: string, description: What the caller's keys must start with. Left out if it may use any. }
     Permission:
       type: object
       required: [capability, allowed]

@@ -1,7 +1,7 @@
 import { SettingError } from '../base/errors.js';
 import { DEFAULT_TENANT } from '../base/ids.js';
 import { boolean, MIB, size, token } from '../settings/parsers.js';
-import { bearerHeaderOf, isName, NAME_RULE, SCOPES } from './identity.js';
+import { bearerHeaderOf, isName, NAME_RULE, parseKeyPrefix, SCOPES } from './identity.js';
 import type { Policy, User } from './policy.js';
 import { mayBeContent, readSecretFile } from './secret-file.js';
 import type { Identity, Scope } from './types.js';
@@ -10,7 +10,7 @@ import { Field } from './yaml-field.js';
 const FILE_BYTES_MAX = MIB;
 /** Each step doubles the work, and 16 takes seconds. */
 const BCRYPT_COST_MAX = 16;
-const TENANCY = ['tenant', 'teams'] as const;
+const TENANCY = ['tenant', 'teams', 'key_prefix'] as const;
 
 /** Throws a `SettingError` that names the file, the line and the cause. */
 export function readAuthFile(path: string): Policy {
@@ -77,12 +77,18 @@ function quotaEntry(entry: Field): [string, number] {
   return [fields.name.parsed(name), fields.max_memory.parsed(size('1KiB', '1TiB'))];
 }
 
-function identityOf(id: Field, fields: { scopes: Field; tenant?: Field; teams?: Field }): Identity {
+function identityOf(id: Field, fields: { scopes: Field; tenant?: Field; teams?: Field; key_prefix?: Field }): Identity {
+  const scopes = setOf(fields.scopes, scope);
+  const keyPrefix = fields.key_prefix?.parsed(parseKeyPrefix);
+  if (fields.key_prefix?.isPadded) fields.key_prefix.fail('starts or ends with a space');
+  if (scopes.includes('admin')) fields.key_prefix?.fail('cannot limit admin, which clears and drains whole nodes');
   return {
     id: id.parsed(name),
-    scopes: setOf(fields.scopes, scope),
+    scopes,
     tenant: fields.tenant?.parsed(name) ?? DEFAULT_TENANT,
-    teams: fields.teams && setOf(fields.teams, name),
+    // Whoever is kept to some keys is not meant to replace every build's artifacts.
+    teams: fields.teams ? setOf(fields.teams, name) : fields.key_prefix && [],
+    keyPrefix,
   };
 }
 

@@ -9,6 +9,8 @@ export interface Identity {
   tenant: string;
   /** The build teams that it may use, its default first. Undefined allows any. */
   teams: readonly string[] | undefined;
+  /** It may use, and see, only the keys that start with this. Undefined allows any. */
+  keyPrefix?: string | undefined;
 }
 
 /** Why a caller has no identity, in words for the caller. */

@@ -58,6 +58,11 @@ export class Field {
     return String(node.value).trim() === '' || (node.type === 'PLAIN' && /^(~|null)$/i.test(String(node.value)));
   }
 
+  /** `text` drops such spaces. */
+  get isPadded(): boolean {
+    return isScalar(this.node) && String(this.node.value) !== String(this.node.value).trim();
+  }
+
   fail(complaint: string): never {
     throw new SettingError(`line ${this.line}: ${this.name} ${complaint}`);
   }

@@ -7,6 +7,9 @@ export class OutcomeUnknownError extends UnavailableError {}
 /** The caller asked for what the rules do not allow. The message says which. */
 export class InvalidError extends Error {}
 
+/** The caller's credentials do not reach this key. Nothing was changed. */
+export class ForbiddenError extends Error {}
+
 /** The value or artifact can never fit. The message names the limit. */
 export class TooLargeError extends Error {}
 

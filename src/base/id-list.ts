@@ -18,6 +18,8 @@ export class IdList {
     /** What comes before each key. */
     readonly prefix: string,
     readonly source: Buffer = NO_BYTES,
+    /** Only keys that start with this may be read. */
+    readonly keyPrefix?: string,
   ) {
     this.seed = startHash(prefix);
   }

@@ -20,6 +20,8 @@ const VIEW_PATIENCE_MS = 2000;
 
 export interface KeyQuery {
   tenant: string;
+  /** Only keys that start with this text match. */
+  keyPrefix?: string | undefined;
   /** See `compilePattern`. */
   pattern: string;
   /** Only keys above this one match. */
@@ -66,7 +68,7 @@ export class KeyBrowser {
   /** Rejects with a `PatternError` or an `UnavailableError`. */
   async list({ after = '', ...rest }: KeyQuery): Promise<KeyPage> {
     const query = { ...rest, after };
-    const { tenant, pattern, limit, max, consistency } = query;
+    const { tenant, keyPrefix = '', pattern, limit, max, consistency } = query;
     // A malformed pattern would otherwise look like a failure of every member.
     compilePattern(pattern);
     let outline: Outline | undefined;
@@ -82,9 +84,11 @@ export class KeyBrowser {
         }
         const isFreshStart = round === 0 || compareKeys(count.position, reached) > 0;
         const keysPerMember = this.roundSize(count.keysWanted, isFreshStart);
-        return { tenant, pattern, after: isFreshStart ? count.position : reached, count: keysPerMember };
+        return { tenant, keyPrefix, pattern, after: isFreshStart ? count.position : reached, count: keysPerMember };
       },
-      visit: async (rows, failedIds) => {
+      visit: async (allRows, failedIds) => {
+        // A member of the first release ignores the prefix.
+        const rows = keyPrefix === '' ? allRows : allRows.filter(({ key }) => key.startsWith(keyPrefix));
         const doubtful = new Set(consistency === 'one' ? [] : rows.filter((row) => !this.isHeldByQuorum(tenant, row)));
         const gone = new Set<Row<string>>();
         await Promise.all(

@@ -13,6 +13,7 @@ const KEPT = { outlines: 16, characters: 1024 * 1024 };
 
 interface Subject {
   tenant: string;
+  keyPrefix?: string | undefined;
   pattern: string;
   after: string;
   max: number;
@@ -47,14 +48,14 @@ export class KeyOutlines {
   }
 
   /** What is known from `after` on, which may be nothing. Undefined if a member does not answer. */
-  async take({ tenant, pattern, after, max, consistency }: Subject): Promise<Outline | undefined> {
+  async take({ tenant, keyPrefix, pattern, after, max, consistency }: Subject): Promise<Outline | undefined> {
     const { topology } = this.core;
     const { formation, view } = this.core.progress();
     const members = topology.members();
     const asked = members.filter((member) => topology.isReachable(member));
     const silent = members.filter((member) => !asked.includes(member)).map(({ id }) => id);
     const incarnations = asked.map(({ incarnation }) => incarnation);
-    const name = JSON.stringify([tenant, pattern, max, consistency, formation, view, incarnations]);
+    const name = JSON.stringify([tenant, keyPrefix, pattern, max, consistency, formation, view, incarnations]);
     const old = this.takeNearest(name, after);
     const prefix = prefixOfPattern(pattern);
     const replies = await Promise.all(

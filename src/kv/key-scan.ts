@@ -4,12 +4,14 @@ import type { Runtime } from '../base/runtime.js';
 import { Scanner } from '../cluster/scan.js';
 import { SCAN_TIMEOUT_MS } from '../cluster/timing.js';
 import { compilePattern, prefixOfPattern } from './glob.js';
+import { narrowerPrefix } from './rules.js';
 import type { Core } from './types.js';
 
 type Scanned = Pick<Core, 'store' | 'isHidden'>;
 
 export interface ScanRequest {
   tenant: string;
+  keyPrefix?: string;
   pattern: string;
   /** Only keys above this one; empty for all. */
   after: string;
@@ -29,10 +31,13 @@ export function createKeyScanner(core: Scanned, runtime: Runtime): (request: Sca
   return async (request) => scanner.run(findFirst(core, request));
 }
 
-function* findFirst(core: Scanned, { tenant, pattern, after, count }: ScanRequest): Generator<undefined, ScanReply> {
+function* findFirst(core: Scanned, request: ScanRequest): Generator<undefined, ScanReply> {
+  const { tenant, pattern, after, count } = request;
+  const keyPrefix = narrowerPrefix(prefixOfPattern(pattern), request.keyPrefix);
+  if (keyPrefix === undefined) return { keys: [], more: false };
   const matches = compilePattern(pattern);
   const keyStart = valueId(tenant, '').length;
-  const prefix = valueId(tenant, prefixOfPattern(pattern));
+  const prefix = valueId(tenant, keyPrefix);
   const next = valueId(tenant, `${after}\0`);
   const from = compareKeys(next, prefix) > 0 ? next : prefix;
   const isTooLow = isBefore(from);

@@ -1,7 +1,15 @@
 // What may be a key, a tag or a prefix, whichever protocol it comes by.
 
-import { InvalidError } from '../base/errors.js';
+import { ForbiddenError, InvalidError } from '../base/errors.js';
 import type { IdList } from '../base/id-list.js';
+import { keyspaceOf } from '../base/ids.js';
+
+/** The keys that a caller may use. An identity is one, for its database 0. */
+export interface Keyspace {
+  /** Its name, or for another database, `keyspaceOf` that. */
+  readonly tenant: string;
+  readonly keyPrefix?: string | undefined;
+}
 
 export const KEY_CHARACTERS_MAX = 1024;
 const TAGS_MAX = 32;
@@ -12,6 +20,22 @@ const BLANK = /^\p{White_Space}*$/u;
 const BLANK_KEY = new InvalidError('the key is empty or blank');
 const LONG_KEY = new InvalidError(`the key is longer than ${KEY_CHARACTERS_MAX} characters`);
 const BROKEN_KEY = new InvalidError('the key holds a lone surrogate');
+const OUTSIDE_PREFIX = new ForbiddenError('these credentials may use only the keys that start with their key_prefix');
+
+export function inDatabase(caller: Keyspace, database: number): Keyspace {
+  return database === 0 ? caller : { tenant: keyspaceOf(caller.tenant, database), keyPrefix: caller.keyPrefix };
+}
+
+/** For a key, or for all keys that start with this text. */
+export function accessFault({ keyPrefix }: Pick<Keyspace, 'keyPrefix'>, key: string): ForbiddenError | undefined {
+  return keyPrefix === undefined || key.startsWith(keyPrefix) ? undefined : OUTSIDE_PREFIX;
+}
+
+/** What the keys that start with both have in common. Undefined if there are none. */
+export function narrowerPrefix(left: string, right = ''): string | undefined {
+  if (left.startsWith(right)) return left;
+  return right.startsWith(left) ? right : undefined;
+}
 
 /** Counts code points, so that an emoji is one character. */
 export function isTooLong(text: string, charactersMax = KEY_CHARACTERS_MAX): boolean {
@@ -30,7 +54,8 @@ export function keyFault(key: string): InvalidError | undefined {
   return key.isWellFormed() ? undefined : BROKEN_KEY;
 }
 
-export function listedKeyFault(keys: IdList, index: number): InvalidError | undefined {
+export function listedKeyFault(keys: IdList, index: number): Error | undefined {
+  if (keys.keyPrefix !== undefined) return keyFault(keys.key(index)) ?? accessFault(keys, keys.key(index));
   const start = keys.starts[index];
   const bytes = keys.ends[index] - start;
   const isPlain = bytes > 0 && bytes <= KEY_CHARACTERS_MAX && keys.source[start] > 0x20;
@@ -61,6 +86,6 @@ export function prefixFault(prefix: string): InvalidError | undefined {
   return prefix.isWellFormed() ? undefined : new InvalidError('prefix holds a lone surrogate');
 }
 
-export function check(fault: InvalidError | undefined): void {
+export function check(fault: Error | undefined): void {
   if (fault) throw fault;
 }

@@ -1,4 +1,4 @@
-import { DrainingError, TooLargeError } from '../base/errors.js';
+import { DrainingError, ForbiddenError, TooLargeError } from '../base/errors.js';
 import { IdList } from '../base/id-list.js';
 import { partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
@@ -10,12 +10,22 @@ import { HASH_TAG } from './hash.js';
 import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
 import { KeyWalk, type WalkPage, type WalkQuery } from './key-walk.js';
 import { prefixMark, tagMark } from './purge/marks.js';
-import { check, keyFault, listedKeyFault, prefixFault, tagsFault } from './rules.js';
+import {
+  accessFault,
+  check,
+  type Keyspace,
+  keyFault,
+  listedKeyFault,
+  narrowerPrefix,
+  prefixFault,
+  tagsFault,
+} from './rules.js';
 import type { Consistency, Content, Core, Found, ReadMode, ReadSink, WriteSink } from './types.js';
 import { WriteQueue } from './write-queue.js';
 
 /** What a round may add to an entry. */
 const LINEAGE_BYTES_MAX = 2048;
+const TAG_BEYOND_PREFIX = 'a tag may be on any key, so credentials with a key_prefix cannot purge one; purge a prefix';
 
 export interface KeyWrite extends Content {
   key: string;
@@ -23,14 +33,15 @@ export interface KeyWrite extends Content {
   isHash?: boolean;
 }
 
-/** A list for a tenant's keys. `source` holds those that will be added as bytes. */
-export function keysOf(tenant: string, source?: Buffer): IdList {
-  return new IdList(valueId(tenant, ''), source);
+/** A list for a caller's keys. `source` holds those that will be added as bytes. */
+export function keysOf({ tenant, keyPrefix }: Keyspace, source?: Buffer): IdList {
+  return new IdList(valueId(tenant, ''), source, keyPrefix);
 }
 
 /**
  * The one door to key-value data, for every protocol. Calls made in one turn share one message per peer.
  * A key or a call fails with `InvalidError` or `UnavailableError`, and if it would change something, `DrainingError`.
+ * A key outside the keyspace's prefix fails with `ForbiddenError`, and no listing shows it.
  * After an atomic operation or a purge, only `OutcomeUnknownError` leaves open whether it took effect.
  */
 export class Values {
@@ -69,15 +80,15 @@ export class Values {
   }
 
   /** Of several writes to one key only the last is made, since they would race each other. All get its result. */
-  writeMany(tenant: string, writes: readonly KeyWrite[], consistency: Consistency, sink: WriteSink): void {
+  writeMany(keyspace: Keyspace, writes: readonly KeyWrite[], consistency: Consistency, sink: WriteSink): void {
     const draining = this.draining ? new DrainingError() : undefined;
-    const ids = keysOf(tenant);
+    const ids = keysOf(keyspace);
     let indexes: number[] = [];
     let hasHashes = false;
     for (let index = 0; index < writes.length; index++) {
       const { key, tags, isHash } = writes[index];
       if (isHash) hasHashes = true;
-      const fault = keyFault(key) ?? tagsFault(tags) ?? draining;
+      const fault = keyFault(key) ?? accessFault(keyspace, key) ?? tagsFault(tags) ?? draining;
       ids.addText(fault ? '' : key);
       if (fault) sink.fail(index, fault);
       else indexes.push(index);
@@ -89,42 +100,42 @@ export class Values {
   }
 
   /** A read that moves no value and does not count as a use. */
-  async head(tenant: string, key: string, consistency: Consistency): Promise<Found | undefined> {
-    return this.core.values.head(idOf(tenant, key), consistency);
+  async head(keyspace: Keyspace, key: string, consistency: Consistency): Promise<Found | undefined> {
+    return this.core.values.head(idOf(keyspace, key), consistency);
   }
 
   /** Gives the new version, or undefined if the condition does not hold. */
   async writeIf(
-    tenant: string,
+    keyspace: Keyspace,
     write: KeyWrite,
     condition: Condition,
     consistency: Consistency,
   ): Promise<number | undefined> {
     const { key, value, ttlMs } = write;
-    const id = idOf(tenant, key);
+    const id = idOf(keyspace, key);
     check(tagsFault(write.tags));
     const tags = storedTags(write);
     // A refill claims nothing, and must end its lease however large it turned out.
-    if (value && (condition.matches || condition.matchesNone)) this.checkRoom(tenant, key, value.length, tags);
+    if (value && (condition.matches || condition.matchesNone)) this.checkRoom(keyspace, key, value.length, tags);
     return this.updateId(id, replaceIf(condition, value ? { value, ttlMs, tags } : undefined), consistency);
   }
 
   /** `ttlMs` and `tags` are for a counter that this call creates. */
   async increment(
-    tenant: string,
+    keyspace: Keyspace,
     { key, ttlMs, tags }: Omit<KeyWrite, 'value'>,
     by: bigint,
     consistency: Consistency,
   ): Promise<Counted> {
-    const id = idOf(tenant, key);
+    const id = idOf(keyspace, key);
     check(tagsFault(tags));
-    this.checkRoom(tenant, key, 0, tags);
+    this.checkRoom(keyspace, key, 0, tags);
     return this.updateId(id, increment(by, ttlMs, tags), consistency);
   }
 
   /** Gives the key a new TTL. The result is its version, or undefined if it is absent. */
-  async touch(tenant: string, key: string, ttlMs: number, consistency: Consistency): Promise<number | undefined> {
-    return this.updateId(idOf(tenant, key), touch(ttlMs), consistency);
+  async touch(keyspace: Keyspace, key: string, ttlMs: number, consistency: Consistency): Promise<number | undefined> {
+    return this.updateId(idOf(keyspace, key), touch(ttlMs), consistency);
   }
 
   /**
@@ -132,7 +143,7 @@ export class Values {
    * effect. See `Update` for `wantsValue`.
    */
   async edit<Result>(
-    tenant: string,
+    keyspace: Keyspace,
     key: string,
     change: (draft: Draft) => Result,
     wantsValue: Update<Result>['wantsValue'],
@@ -143,35 +154,43 @@ export class Values {
       return [draft.state, result];
     };
     update.wantsValue = wantsValue;
-    return this.updateId(idOf(tenant, key), update, 'quorum');
+    return this.updateId(idOf(keyspace, key), update, 'quorum');
   }
 
   /** Waits until the key has a value or its refill lease can be taken. */
-  async lease(tenant: string, key: string, request: LeaseRequest): Promise<LeaseOutcome> {
-    return this.waiters.ask(idOf(tenant, key), request);
+  async lease(keyspace: Keyspace, key: string, request: LeaseRequest): Promise<LeaseOutcome> {
+    return this.waiters.ask(idOf(keyspace, key), request);
   }
 
-  /** Deletes the tenant's keys that match. */
-  async purge(tenant: string, target: { prefix: string } | { tag: string }, consistency: Consistency): Promise<void> {
-    check('tag' in target ? tagsFault([target.tag]) : prefixFault(target.prefix));
+  /** Deletes the keys that match. */
+  async purge(
+    keyspace: Keyspace,
+    target: { prefix: string } | { tag: string },
+    consistency: Consistency,
+  ): Promise<void> {
+    check(
+      'tag' in target ? tagsFault([target.tag]) : (prefixFault(target.prefix) ?? accessFault(keyspace, target.prefix)),
+    );
+    const { tenant, keyPrefix } = keyspace;
+    if ('tag' in target && keyPrefix !== undefined) throw new ForbiddenError(TAG_BEYOND_PREFIX);
     if (this.draining) throw new DrainingError();
     const name =
       'tag' in target ? tagMark(valueId(tenant, ''), target.tag) : prefixMark(valueId(tenant, target.prefix));
     await this.core.purge(name, consistency);
   }
 
-  async purgeAll(tenant: string): Promise<void> {
+  async purgeAll({ tenant, keyPrefix = '' }: Keyspace): Promise<void> {
     if (this.draining) throw new DrainingError();
-    await this.core.purge(prefixMark(valueId(tenant, '')), 'quorum');
+    await this.core.purge(prefixMark(valueId(tenant, keyPrefix)), 'quorum');
   }
 
   /** Node ids, primary first. */
-  owners(tenant: string, key: string): readonly string[] {
-    return this.core.topology.route(partitionOf(idOf(tenant, key), this.core.store.partitionCount)).ownerIds;
+  owners(keyspace: Keyspace, key: string): readonly string[] {
+    return this.core.topology.route(partitionOf(idOf(keyspace, key), this.core.store.partitionCount)).ownerIds;
   }
 
-  list(query: KeyQuery): Promise<KeyPage> {
-    return this.browser.list(query);
+  list({ tenant, keyPrefix }: Keyspace, query: Omit<KeyQuery, keyof Keyspace>): Promise<KeyPage> {
+    return this.browser.list({ ...query, tenant, keyPrefix });
   }
 
   /** Any whole number below this is a cursor for `scan`. */
@@ -180,13 +199,15 @@ export class Values {
   }
 
   /** A page of a walk over all keys. Unlike `list`, it keeps no order, and costs only what it covers. */
-  async scan(query: WalkQuery): Promise<WalkPage> {
+  async scan({ tenant, keyPrefix }: Keyspace, query: Omit<WalkQuery, 'tenant'>): Promise<WalkPage> {
     if (query.prefix !== '') check(prefixFault(query.prefix));
-    return this.walk.page(query);
+    const prefix = narrowerPrefix(query.prefix, keyPrefix);
+    if (prefix !== undefined) return this.walk.page({ ...query, tenant, prefix });
+    return { entries: [], cursor: 0, progress: 1, formation: this.core.progress().formation ?? '' };
   }
 
   /** An entry that is evicted as it comes would let every caller win, and every counter stay at 1. */
-  checkRoom(tenant: string, key: string, valueBytes: number, tags: readonly string[]): void {
+  checkRoom({ tenant }: Keyspace, key: string, valueBytes: number, tags: readonly string[]): void {
     const bytes = tags.reduce((sum, tag) => sum + Buffer.byteLength(tag), valueBytes + LINEAGE_BYTES_MAX);
     if (this.core.store.values.canKeep(valueId(tenant, key), bytes)) return;
     throw new TooLargeError("the entry is too large for its tenant's quota or this node's memory; nothing was changed");
@@ -197,9 +218,10 @@ export class Values {
   }
 }
 
-function idOf(tenant: string, key: string): string {
-  check(keyFault(key));
-  return valueId(tenant, key);
+/** Throws for what is no key, or none of the caller's. */
+export function idOf(keyspace: Keyspace, key: string): string {
+  check(keyFault(key) ?? accessFault(keyspace, key));
+  return valueId(keyspace.tenant, key);
 }
 
 function storedTags({ tags, isHash }: KeyWrite): readonly string[] {

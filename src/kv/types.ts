@@ -5,6 +5,7 @@ import type { ValueSpan } from '../store/types.js';
 import type { ReplicaHost } from '../sync/types.js';
 import type { Update } from './atomic/updates.js';
 import type { ClientMessage, Link } from './near/messages.js';
+import type { Keyspace } from './rules.js';
 
 export type { Consistency };
 
@@ -97,7 +98,7 @@ export interface NearConnection {
 export interface NearService {
   /** False from `endAll` on, and then `open` throws. */
   readonly isOpen: boolean;
-  open(keyspace: string, link: Link): NearConnection;
+  open(keyspace: Keyspace, link: Link): NearConnection;
   /** Resolves once no client serves anything that this node has vouched for so far. */
   recallAll(): Promise<void>;
   /** Closes every connection, and takes no more. */

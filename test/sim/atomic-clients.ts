@@ -105,6 +105,6 @@ export class AtomicClients {
       else draft.put(this.padded(sum));
       return [(draft.entry as Entry).revision, sum];
     };
-    return values.edit(DEFAULT_TENANT, this.key, add, () => this.world.chance.odds(0.8));
+    return values.edit({ tenant: DEFAULT_TENANT }, this.key, add, () => this.world.chance.odds(0.8));
   }
 }

@@ -137,7 +137,7 @@ export class SimClient {
     this.cuts.add(cut);
     send('open', () => {
       if (!core.near.isOpen) return closeClient();
-      connection = core.near.open(this.options.tenant ?? 'default', {
+      connection = core.near.open({ tenant: this.options.tenant ?? 'default' }, {
         send: (message) => down.send(message, () => events.onMessage(message)),
         close: closeClient,
       });

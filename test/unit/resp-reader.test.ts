@@ -43,7 +43,7 @@ function read(input: string, { cuts = [input.length], limits = SMALL, takesGets,
       at += length;
       reader.add(piece, length);
       while (reader.hasCommand(limits)) {
-        const keys = keysOf('', reader.source);
+        const keys = keysOf({ tenant: '' }, reader.source);
         if (takesGets && reader.isAtGet) reader.takeGets(keys, 3);
         for (let index = 0; index < keys.length; index++) found.push([bytesOf('get'), bytesOf(keys.key(index))]);
         const words = keys.length > 0 ? [] : reader.take();

@@ -15,7 +15,7 @@ function write(tenant: string, keys: string[]): Promise<(number | Error)[]> {
     results[index] = result;
   };
   return new Promise((resolve) =>
-    cluster.allValues[0].writeMany(tenant, writes, 'quorum', {
+    cluster.allValues[0].writeMany({ tenant }, writes, 'quorum', {
       written: keep,
       fail: keep,
       done: () => resolve([...results]),
@@ -27,7 +27,7 @@ test('the small writes of one turn go as one, and each caller gets its own resul
   const calls = vi.spyOn(cluster.cores[0].values, 'writeMany');
   const [one, other] = await Promise.all([write('t', ['a', ' ', 'b']), write('t', ['c'])]);
   expect(calls).toHaveBeenCalledTimes(1);
-  const versionOf = async (key: string) => (await cluster.allValues[1].head('t', key, 'quorum'))?.version;
+  const versionOf = async (key: string) => (await cluster.allValues[1].head({ tenant: 't' }, key, 'quorum'))?.version;
   expect(one).toEqual([await versionOf('a'), expect.any(Error), await versionOf('b')]);
   expect(other).toEqual([await versionOf('c')]);
 });
@@ -36,8 +36,8 @@ test('two callers never share a version of one key, and tenants stay apart', asy
   const [[first], [second]] = await Promise.all([write('t', ['k']), write('t', ['k']), write('other', ['k', 'own'])]);
   expect(first).not.toBe(second);
   const sizes = await Promise.all(
-    ['t', 'other'].map(async (tenant) => (await cluster.allValues[1].head(tenant, 'k', 'quorum'))?.size),
+    ['t', 'other'].map(async (tenant) => (await cluster.allValues[1].head({ tenant }, 'k', 'quorum'))?.size),
   );
   expect(sizes).toEqual([1, 5]);
-  expect(await cluster.allValues[1].head('t', 'own', 'quorum')).toBeUndefined();
+  expect(await cluster.allValues[1].head({ tenant: 't' }, 'own', 'quorum')).toBeUndefined();
 });

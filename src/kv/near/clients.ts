@@ -11,6 +11,7 @@ import type { Holder } from '../local/holder.js';
 import { decodeMetadata } from '../metadata.js';
 import type { Marks } from '../purge/marks.js';
 import { routeOf } from '../quorum/grouping.js';
+import { accessFault, type Keyspace } from '../rules.js';
 import type { NearConnection, NearCounts, NearService, NearWaits, ReadMode, ReplicatedValues } from '../types.js';
 import { Holdings } from './holdings.js';
 import { type ClientMessage, type Link, type Offer, REFUSED, type Share } from './messages.js';
@@ -59,9 +60,16 @@ export class NearClients implements NearService, NearWaits {
     return { clients: this.sessions.size, keys, bytes, ...this.notices.counts };
   }
 
-  open(keyspace: string, link: Link): NearConnection {
+  open({ tenant, keyPrefix }: Keyspace, link: Link): NearConnection {
     if (!this.isOpen) throw new DrainingError();
-    const session = new Session(this.runtime, this.notices, link, tenantOfKeyspace(keyspace), valueId(keyspace, ''));
+    const session = new Session(
+      this.runtime,
+      this.notices,
+      link,
+      tenantOfKeyspace(tenant),
+      valueId(tenant, ''),
+      keyPrefix,
+    );
     this.sessions.add(session);
     session.send({ share: this.shareFor(session) });
     return { receive: (message) => this.receive(session, message), close: (reason) => this.end(session, reason) };
@@ -154,13 +162,15 @@ export class NearClients implements NearService, NearWaits {
 
   /** Another owner may have served the client, so a copy that fails gets a quorum read to confirm it. */
   private consider(session: Session, number: number, copies: Offer[]): void {
-    const areSound = copies.map((copy) => this.vouchFor(session.prefix, copy) !== undefined);
-    const doubted = copies.filter((_, at) => !areSound[at]).map(([key]) => session.prefix + key);
+    const areSound = copies.map((copy) => this.vouchFor(session, copy) !== undefined);
+    const doubted = copies
+      .filter(([key], at) => !areSound[at] && !accessFault(session, key))
+      .map(([key]) => session.prefix + key);
     const owned = doubted.filter((id) => this.owns(hashId(id)));
     this.read(session, owned, 'head', () => {
       if (!session.isOpen) return;
       const ttlsMs = copies.map((copy) => {
-        const entry = this.vouchFor(session.prefix, copy);
+        const entry = this.vouchFor(session, copy);
         return entry && this.holdings.add(session, session.prefix + copy[0], entry.tags) ? entry.ttlMs : REFUSED;
       });
       // Making room for one copy may have recalled another, and that notice reaches the client first.
@@ -174,12 +184,13 @@ export class NearClients implements NearService, NearWaits {
    * has missed meanwhile comes with them, and so before any grant to the client.
    */
   private vouchFor(
-    prefix: string,
+    session: Session,
     [key, version, origin]: Offer,
   ): { ttlMs: number; tags: readonly string[] } | undefined {
+    if (accessFault(session, key)) return undefined;
     const { cursor } = this.store.values;
     const { placement } = this.membership;
-    const id = prefix + key;
+    const id = session.prefix + key;
     const hash = hashId(id);
     const nowMs = this.runtime.nowMs();
     if (!placement || !this.owns(hash) || !cursor.seek(id, hash, nowMs) || !cursor.live) return undefined;

@@ -27,6 +27,8 @@ export class Session {
     readonly tenant: string,
     /** What comes before a key in its id. */
     readonly prefix: string,
+    /** It may hold only the keys that start with this. */
+    readonly keyPrefix?: string,
   ) {}
 
   /** It is about to be told to drop everything, and so none of its keys may stay tracked. */

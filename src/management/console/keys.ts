@@ -1,4 +1,5 @@
 import { UnavailableError } from '../../base/errors.js';
+import type { Keyspace } from '../../kv/rules.js';
 import type { Values } from '../../kv/service.js';
 import type { WholeRoute } from '../../net/http/route.js';
 import { labelsOf } from '../../protocols/rest/entry-type.js';
@@ -17,7 +18,7 @@ export function withKeyInQuery(route: WholeRoute): WholeRoute {
   };
 }
 
-export async function detailsOf(values: Values, keyspace: string, key: string): Promise<KeyDetails> {
+export async function detailsOf(values: Values, keyspace: Keyspace, key: string): Promise<KeyDetails> {
   const owners = values.owners(keyspace, key);
   try {
     const found = await values.head(keyspace, key, 'quorum');

@@ -1,8 +1,10 @@
 import { UnavailableError } from '../../base/errors.js';
-import { partitionOf, valueId } from '../../base/ids.js';
+import { partitionOf } from '../../base/ids.js';
 import type { Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
 import { decodeMetadata } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
+import { idOf } from '../../kv/service.js';
 import type { Core } from '../../kv/types.js';
 import { HttpError } from '../../net/http/errors.js';
 import type { Drain, DrainReport } from '../drain.js';
@@ -26,8 +28,8 @@ export class Members {
   }
 
   /** Looks past the quorum into each owner's store, and changes nothing there. */
-  copies(tenant: string, key: string): Promise<Copy[]> {
-    const id = valueId(tenant, key);
+  async copies(keyspace: Keyspace, key: string): Promise<Copy[]> {
+    const id = idOf(keyspace, key);
     const { members, ownerMask } = this.core.topology.route(partitionOf(id, this.core.store.partitionCount));
     return Promise.all(
       members.map(async (member, index) => {

@@ -45,16 +45,16 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
     router.register(`/console/api/${path}`, [method], [browserHeaders, ...audited, guard(auth, scope), serve]);
   }
 
-  async function keyPage({ tenant }: Identity, { querystring }: Context): Promise<KeyList> {
-    const page = await listKeys(values, core.topology.self.id, tenant, querystring);
-    const keyspace = keyspaceIn(querystring, tenant);
+  async function keyPage(identity: Identity, { querystring }: Context): Promise<KeyList> {
+    const page = await listKeys(values, core.topology.self.id, identity, querystring);
+    const keyspace = keyspaceIn(querystring, identity);
     const keys = await Promise.all(page.keys.map((key) => detailsOf(values, keyspace, key)));
     return { ...page, keys };
   }
 
-  async function copies({ tenant }: Identity, { querystring }: Context): Promise<KeyCopies> {
+  async function copies(identity: Identity, { querystring }: Context): Promise<KeyCopies> {
     const key = keyInQuery(querystring);
-    const keyspace = keyspaceIn(querystring, tenant);
+    const keyspace = keyspaceIn(querystring, identity);
     const [details, held] = await Promise.all([detailsOf(values, keyspace, key), members.copies(keyspace, key)]);
     return { ...details, copies: held };
   }

@@ -51,7 +51,7 @@ export function createHyperCacheRoutes(options: HyperCacheOptions): { router: Ro
   get('/dist/metrics', () => describeMetrics(stats.local(), topology.members()));
   get('/dist/owners', (context) => {
     const key = keyInQuery(context.querystring);
-    return { key, owners: values.owners(identityOf(context).tenant, key) };
+    return { key, owners: values.owners(identityOf(context), key) };
   });
   get('/cluster/ring', ringJson);
   get('/cluster/heartbeat', heartbeat);

@@ -1,5 +1,6 @@
 import {
   DrainingError,
+  ForbiddenError,
   InvalidError,
   OutcomeUnknownError,
   TooLargeError,
@@ -34,6 +35,7 @@ export function badRequest(message: string): HttpError {
 export function toHttpError(error: unknown, log: Log): HttpError {
   if (error instanceof HttpError) return error;
   if (error instanceof InvalidError) return badRequest(error.message);
+  if (error instanceof ForbiddenError) return new HttpError(403, 'FORBIDDEN', error.message);
   if (error instanceof TooLargeError) return new HttpError(413, 'BAD_REQUEST', error.message);
   if (error instanceof OutcomeUnknownError) {
     return new HttpError(503, 'UNAVAILABLE', `the outcome is unknown, so this may have taken effect: ${error.message}`);

@@ -2,6 +2,7 @@
 // READONLY, CLUSTERDOWN and MASTERDOWN, so none of those is ever sent.
 import {
   DrainingError,
+  ForbiddenError,
   InvalidError,
   OutcomeUnknownError,
   TooLargeError,
@@ -58,6 +59,7 @@ export function asBytes(text: string): string {
 export function failureOf(error: unknown, log: Log): Failure {
   if (error instanceof CommandError) return error.failure;
   if (error instanceof InvalidError) return new Failure(`ERR ${asBytes(error.message)}`);
+  if (error instanceof ForbiddenError) return new Failure(`NOPERM ${error.message}`);
   if (error instanceof TooLargeError) return new Failure(`OOM ${asBytes(error.message)}`);
   if (error instanceof OutcomeUnknownError) return outcomeUnknown(asBytes(error.message));
   if (error instanceof UnavailableError) return new NodeFailure(`UNAVAILABLE ${asBytes(error.message)}`);

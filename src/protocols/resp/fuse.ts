@@ -57,7 +57,7 @@ export function byKey(
 ): Work {
   const places = new Map<string, number[]>();
   for (const [index, { keyspace, key }] of operations.entries()) {
-    const id = `${keyspace}\0${key}`;
+    const id = `${keyspace.tenant}\0${key}`;
     if (!places.get(id)?.push(index)) places.set(id, [index]);
   }
   if (places.size === operations.length) return new Work(operations, combine);

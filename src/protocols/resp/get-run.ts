@@ -1,3 +1,4 @@
+import type { Keyspace } from '../../kv/rules.js';
 import type { IdList } from '../../base/id-list.js';
 import { keepValue } from '../../kv/found.js';
 import { isHash } from '../../kv/hash.js';
@@ -13,7 +14,7 @@ export interface RunOwner {
   owe(request: Request): void;
   wake(): void;
   /** There is no memory for this value now. */
-  park(request: Request, keyspace: string, key: string, bytes: number): void;
+  park(request: Request, keyspace: Keyspace, key: string, bytes: number): void;
   onRunEnd(): void;
 }
 
@@ -34,7 +35,7 @@ export class GetRun implements ReadSink {
     private readonly session: Session,
     private readonly encoder: Encoder,
     private readonly batch: Batch,
-    private readonly keyspace: string,
+    private readonly keyspace: Keyspace,
     private readonly keys: IdList,
   ) {}
 

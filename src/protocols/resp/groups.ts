@@ -1,4 +1,5 @@
 // A group is the operations at the head of a lane that make one read, one plain write or one round.
+import type { Keyspace } from '../../kv/rules.js';
 import { noteGarbage } from '../../base/garbage.js';
 import { Draft } from '../../kv/atomic/draft.js';
 import { NoRoomError } from '../../kv/atomic/updates.js';
@@ -63,12 +64,12 @@ export class Groups {
     private readonly lanes: GroupEnds,
   ) {}
 
-  send(kind: Kind | undefined, keyspace: string, lanes: Lane[]): void {
+  send(kind: Kind | undefined, keyspace: Keyspace, lanes: Lane[]): void {
     if (kind === 'put') this.write(keyspace, lanes);
     else if (kind !== undefined) this.read(kind, keyspace, lanes);
   }
 
-  private read(kind: 'get' | 'head', keyspace: string, lanes: Lane[]): void {
+  private read(kind: 'get' | 'head', keyspace: Keyspace, lanes: Lane[]): void {
     const keys = keysOf(keyspace);
     for (const { key } of lanes) keys.addText(key);
     const isRepeat = kind === 'get' && lanes[0].parkedBytes > 0;
@@ -86,7 +87,7 @@ export class Groups {
   }
 
   /** Of a lane's puts only the last is written, since nobody could tell the difference. */
-  private write(keyspace: string, candidates: Lane[]): void {
+  private write(keyspace: Keyspace, candidates: Lane[]): void {
     const lanes: Lane[] = [];
     const writes: KeyWrite[] = [];
     const replies: Reply[][] = [];

@@ -1,5 +1,6 @@
 // A connection's operations take effect in order for each key, and those on different keys travel together. So each
 // key in use has a lane, from which one group of operations is under way at a time.
+import type { Keyspace } from '../../kv/rules.js';
 import { replyTooLarge } from './failures.js';
 import { formGroup, Groups, type Job, type Kind, type Lane } from './groups.js';
 import { isRead, type Work } from './plan.js';
@@ -75,7 +76,7 @@ export class Lanes {
   dispatch(): void {
     this.run?.send();
     if (this.ready.length === 0) return;
-    let [kind, keyspace, group]: [Kind | undefined, string, Lane[]] = [undefined, '', []];
+    let [kind, keyspace, group]: [Kind | undefined, Keyspace, Lane[]] = [undefined, this.ready[0].jobs[0].operation.keyspace, []];
     for (const lane of this.ready.splice(0, KEYS_AT_WORK_MAX - this.busy)) {
       this.busy++;
       const { operation } = lane.jobs[0];

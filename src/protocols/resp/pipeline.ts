@@ -1,3 +1,4 @@
+import type { Keyspace } from '../../kv/rules.js';
 import { keysOf } from '../../kv/service.js';
 import { getOperation } from './commands/strings.js';
 import { commandOf, planOf } from './commands/table.js';
@@ -100,7 +101,7 @@ export class Pipeline implements RunOwner {
     this.replies.add(request);
   }
 
-  park(request: Request, keyspace: string, key: string, bytes: number): void {
+  park(request: Request, keyspace: Keyspace, key: string, bytes: number): void {
     this.lanes.add(request, new Work([getOperation(keyspace, key)]), setReply, Math.max(1, bytes));
     this.wake();
   }

@@ -1,5 +1,6 @@
 // A command is first turned into a plan, which does nothing by itself. So the same command can run alone, in a
 // transaction or in a script.
+import type { Keyspace } from '../../kv/rules.js';
 import type { Draft } from '../../kv/atomic/draft.js';
 import { failureOf, valueTooLarge } from './failures.js';
 import type { Reply } from './reply.js';
@@ -13,7 +14,7 @@ export type Access = 'head' | 'get' | 'put' | 'edit' | 'remove';
 
 /** What a command does to one key. `run` may be called again, and may throw an error that is meant for the caller. */
 export interface Operation {
-  keyspace: string;
+  keyspace: Keyspace;
   key: string;
   access: Access;
   run(draft: Draft): Reply;

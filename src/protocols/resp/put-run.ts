@@ -1,3 +1,4 @@
+import type { Keyspace } from '../../kv/rules.js';
 import { UnavailableError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { Draft } from '../../kv/atomic/draft.js';
@@ -47,7 +48,7 @@ export class PutRun implements WriteSink {
   private readonly replies: Reply[] = [];
 
   constructor(
-    readonly keyspace: string,
+    readonly keyspace: Keyspace,
     private readonly services: Services,
     public onEnd: () => void,
   ) {}

@@ -1,7 +1,8 @@
+import { inDatabase, type Keyspace } from '../../kv/rules.js';
 import { createHash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
-import { DATABASE_COUNT, keyspaceOf } from '../../base/ids.js';
+import { DATABASE_COUNT } from '../../base/ids.js';
 import { PromisedRead } from '../../kv/found.js';
 import { NO_TAGS } from '../../kv/metadata.js';
 import { keysOf, type Values } from '../../kv/service.js';
@@ -23,6 +24,8 @@ const CHARGE_MS_MAX = 100;
 const DEBT_MS_MAX = 200;
 const TENANTS_MAX = 1024;
 const OUT_OF_TIME = new Failure('ERR the scripts of this transaction took too long; this one was not run');
+
+const scriptKeyspace = (tenant: string): Keyspace => inDatabase({ tenant }, DATABASE_COUNT);
 
 export const shaOf = (source: Uint8Array): string => createHash('sha1').update(source).digest('hex');
 
@@ -63,7 +66,7 @@ export class Scripts {
   }
 
   async flush(tenant: string): Promise<void> {
-    await this.values.purgeAll(keyspaceOf(tenant, DATABASE_COUNT));
+    await this.values.purgeAll(scriptKeyspace(tenant));
     await sleep(KEPT_MS * 1.1);
   }
 
@@ -98,7 +101,7 @@ export class Scripts {
   private async fetch(tenant: string, sha: string): Promise<Script | undefined> {
     await this.loadEngine();
     const askedAtMs = performance.now();
-    const keys = keysOf(keyspaceOf(tenant, DATABASE_COUNT));
+    const keys = keysOf(scriptKeyspace(tenant));
     keys.addText(sha);
     const found = await new Promise<Found | undefined>((resolve, reject) =>
       this.values.readMany(keys, 'again', 'quorum', new PromisedRead(resolve, reject)),
@@ -115,7 +118,7 @@ export class Scripts {
     const write = { key: script.sha, value: script.source, ttlMs: 0, tags: NO_TAGS };
     await new Promise<void>((resolve, reject) => {
       const sink = { written() {}, fail: (_: number, error: Error) => reject(error), done: resolve };
-      this.values.writeMany(keyspaceOf(tenant, DATABASE_COUNT), [write], 'quorum', sink);
+      this.values.writeMany(scriptKeyspace(tenant), [write], 'quorum', sink);
     });
     return this.keep(tenant, script, askedAtMs);
   }

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { ANONYMOUS, isIdentity } from '../../auth/identity.js';
 import type { CallerHeaders, Identity, Scope, Verdict } from '../../auth/types.js';
-import { keyspaceOf } from '../../base/ids.js';
+import { inDatabase, type Keyspace } from '../../kv/rules.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { asBytes, CommandError } from './failures.js';
 import type { Protocol } from './reply.js';
@@ -17,7 +17,7 @@ export const DEFAULT_USER = Buffer.from('default');
 export const NO_AUTH = new CommandError('NOAUTH Authentication required.');
 
 export interface Watch {
-  keyspace: string;
+  keyspace: Keyspace;
   key: string;
   /** Undefined if the key was absent. Null if it could not be read, which counts as a change. */
   revision: number | undefined | null;
@@ -37,6 +37,7 @@ export class Session {
   /** As of the last `identify`. */
   verdict: Verdict;
   private credentials = NO_CREDENTIALS;
+  private selected: { caller: Identity; database: number; keyspace: Keyspace } | undefined;
 
   constructor(
     readonly services: Services,
@@ -51,8 +52,14 @@ export class Session {
     return this.identity?.tenant ?? '';
   }
 
-  get keyspace(): string {
-    return keyspaceOf(this.caller().tenant, this.database);
+  /** The same object while nothing changes, since operations are grouped by it. */
+  get keyspace(): Keyspace {
+    const caller = this.caller();
+    const { database } = this;
+    if (this.selected?.caller !== caller || this.selected.database !== database) {
+      this.selected = { caller, database, keyspace: inDatabase(caller, database) };
+    }
+    return this.selected.keyspace;
   }
 
   /** Checks the credentials again, so that a reload or an expiry holds on open connections too. */

@@ -41,8 +41,8 @@ export function restRoutes(options: RestOptions): WholeRoute[] {
     headers: ['Content-Type', 'application/yaml'],
     body: readFileSync(packageFile('openapi.yaml')),
   };
-  const keys: Handler = async ({ query }, { tenant }) =>
-    jsonReply(JSON.stringify(await listKeys(values, nodeId, tenant, query)));
+  const keys: Handler = async ({ query }, caller) =>
+    jsonReply(JSON.stringify(await listKeys(values, nodeId, caller, query)));
   return [
     route('HEAD', '/v1/cache{/:key}', 'read', 'head', 'none', single.head),
     { ...route('GET', '/v1/cache/keys', 'read', 'keys', 'none', keys), isAmongKeys: true },

@@ -29,30 +29,30 @@ const COUNTER_FAULTS = {
 
 export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 'touch' | 'lease' | 'purge', Handler> {
   return {
-    async incr(request, { tenant }) {
+    async incr(request, caller) {
       const { query, headers } = request;
       const key = keyOf(request, '/v1/incr/');
       const consistency = beginAtomic(request);
       const counter = { key, ttlMs: ttlMsOf(request) ?? 0, tags: tagsInHeader(headers['x-cache-tags']) };
-      const counted = await values.increment(keyspaceIn(query, tenant), counter, stepOf(query), consistency);
+      const counted = await values.increment(keyspaceIn(query, caller), counter, stepOf(query), consistency);
       if ('refused' in counted) throw badRequest(COUNTER_FAULTS[counted.refused]);
       const left = counted.ttlMs > 0 ? `,"ttl_ms":${wholeTtlMs(counted.ttlMs)}` : '';
       return versionedReply(`{"key":${JSON.stringify(key)},"value":${counted.value}${left}}`, counted.revision);
     },
 
-    async touch(request, { tenant }) {
+    async touch(request, caller) {
       const key = keyOf(request, '/v1/touch/');
       const consistency = beginAtomic(request);
       const ttlMs = ttlMsOf(request);
       if (ttlMs === undefined) throw badRequest('a touch needs ttl: a duration such as 30s, or 0 for no expiry');
-      const version = await values.touch(keyspaceIn(request.query, tenant), key, ttlMs, consistency);
+      const version = await values.touch(keyspaceIn(request.query, caller), key, ttlMs, consistency);
       if (version === undefined) return MISS;
       return versionedReply(JSON.stringify({ key, touched: true, ttl_ms: ttlMs || undefined }), version);
     },
 
     async lease(request, identity) {
       const { query, headers, ticket } = request;
-      const keyspace = keyspaceIn(query, requireScope(identity, 'read').tenant);
+      const keyspace = keyspaceIn(query, requireScope(identity, 'read'));
       const key = keyOf(request, '/v1/lease/');
       const consistency = beginAtomic(request);
       const { ttlMs, waitMs } = leaseTimesOf(request);
@@ -93,9 +93,9 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
       return reply;
     },
 
-    async purge(request, { tenant }) {
+    async purge(request, caller) {
       const consistency = beginAtomic(request);
-      await values.purge(keyspaceIn(request.query, tenant), purgeTargetIn(request.body), consistency);
+      await values.purge(keyspaceIn(request.query, caller), purgeTargetIn(request.body), consistency);
       return jsonReply(JSON.stringify({ purged: true, node: nodeId }));
     },
   };

@@ -1,4 +1,4 @@
-import { InvalidError } from '../../base/errors.js';
+import { ForbiddenError, InvalidError } from '../../base/errors.js';
 import { IdList } from '../../base/id-list.js';
 import { hasTags } from '../../kv/metadata.js';
 import type { Values } from '../../kv/service.js';
@@ -46,6 +46,7 @@ export class BatchGet implements ReadSink {
   /** The keys that are being read again, by their indexes in the batch. */
   private wave: number[] | undefined;
   private error: Error | undefined;
+  private forbiddenCount = 0;
 
   constructor(private readonly options: BatchGetOptions) {
     const { keys, format } = options;
@@ -95,6 +96,7 @@ export class BatchGet implements ReadSink {
 
   fail(at: number, error: Error): void {
     if (error instanceof InvalidError) this.miss(at);
+    else if (error instanceof ForbiddenError) this.forbid(at, error);
     else this.error ??= error;
   }
 
@@ -108,6 +110,16 @@ export class BatchGet implements ReadSink {
       const bytes = this.replyBytes + Math.min(this.valueBytes, WAVE_BYTES_MAX);
       this.responder.respond(new LargeReply(ticket, bytes, (later) => this.readRest(later)));
     }
+  }
+
+  /** A client may batch the calls of many callers, so the other keys are still served. */
+  private forbid(at: number, error: ForbiddenError): void {
+    const { format, keys } = this.options;
+    const index = this.wave ? this.wave[at] : at;
+    if (!this.wave && ++this.forbiddenCount === keys.length) this.error = error;
+    const result = { key: keys.key(index), found: false, error: 'outside key_prefix', code: 'FORBIDDEN' };
+    format.failed(this.results.begin(index), index, result);
+    this.results.end(index);
   }
 
   private countTags(index: number, size: number): number {
@@ -145,7 +157,7 @@ export class BatchGet implements ReadSink {
       bytes += this.sizes[index];
     }
     this.wave = wave;
-    const waveKeys = new IdList(keys.prefix);
+    const waveKeys = new IdList(keys.prefix, undefined, keys.keyPrefix);
     for (const index of wave) waveKeys.addText(keys.key(index));
     values.readMany(waveKeys, peeks ? 'peek' : 'again', consistency, this);
   }

@@ -4,6 +4,7 @@ import { asBuffer } from '../../base/bytes.js';
 import { InvalidError, TooLargeError } from '../../base/errors.js';
 import type { IdList } from '../../base/id-list.js';
 import { NO_TAGS } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
 import { type KeyWrite, keysOf } from '../../kv/service.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { parseJson } from '../../net/http/body.js';
@@ -32,8 +33,8 @@ export interface BatchWrite extends KeyWrite {
 }
 
 /** The keys of a read. Those of a compact JSON body stay where they are. */
-export function parseKeyList(request: Request): IdList {
-  const keyspace = keyspaceIn(request.query, request.ticket.tenant);
+export function parseKeyList(request: Request, caller: Keyspace): IdList {
+  const keyspace = keyspaceIn(request.query, caller);
   const body = asBuffer(request.body);
   let keys = keysOf(keyspace, body);
   // A large body is given back while its reply may still wait.

@@ -1,7 +1,8 @@
 import { ByteWriter } from '../../base/bytes.js';
-import { DrainingError, InvalidError, OutcomeUnknownError } from '../../base/errors.js';
+import { DrainingError, ForbiddenError, InvalidError, OutcomeUnknownError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { NO_TAGS } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
 import type { Values } from '../../kv/service.js';
 import type { Consistency } from '../../kv/types.js';
 import { toHttpError } from '../../net/http/errors.js';
@@ -27,7 +28,7 @@ export interface BatchOptions {
 
 interface WriteBatch {
   request: Request;
-  keyspace: string;
+  keyspace: Keyspace;
   flag: ChangeFlag;
   items: BatchWrite[];
   consistency: Consistency;
@@ -45,9 +46,14 @@ export function batchHandlers({
 }: BatchOptions): Record<'get' | 'put' | 'delete', Handler> {
   const formatFor = formatChooser(nodeId);
 
-  function change(request: Request, flag: ChangeFlag, parse: (request: Request) => BatchWrite[]): Reply | undefined {
+  function change(
+    request: Request,
+    caller: Keyspace,
+    flag: ChangeFlag,
+    parse: (request: Request) => BatchWrite[],
+  ): Reply | undefined {
     const consistency = consistencyOf(request.query);
-    const keyspace = keyspaceIn(request.query, request.ticket.tenant);
+    const keyspace = keyspaceIn(request.query, caller);
     const items = parse(request);
     // The reply repeats every key. Its memory comes first, so that a refusal means that nothing was changed.
     const replyBytes = items.reduce((bytes, { key }) => bytes + RESULT_BYTES + key.length, RESULT_BYTES);
@@ -78,7 +84,8 @@ export function batchHandlers({
       fail(at, error) {
         outcomes[indexes[at]] = error;
         if (error instanceof OutcomeUnknownError) failure = error;
-        else if (!(error instanceof InvalidError)) failure ??= error;
+        // A 403 would say that nothing was changed, which the other failure may leave open.
+        else if (!(error instanceof InvalidError) && (!failure || failure instanceof ForbiddenError)) failure = error;
       },
       done() {
         // A client that looks only at the status must not take a batch of nothing but failures for a success.
@@ -110,18 +117,18 @@ export function batchHandlers({
     parseKeys(request).map((key) => ({ key, value: null, ttlMs: 0, tags: NO_TAGS, fault: undefined }));
 
   return {
-    get(request) {
+    get(request, caller) {
       const { query, headers, ticket } = request;
       const consistency = consistencyOf(query);
       const readBytesMax = ticket.admission.readBytesMax(valueBytesMax);
-      const keys = parseKeyList(request);
+      const keys = parseKeyList(request, caller);
       const peeks = flagOf(query, 'peek');
       new BatchGet({ values, ticket, keys, consistency, peeks, format: formatFor(headers), readBytesMax }).start(
         request,
       );
       return undefined;
     },
-    put: (request) => change(request, 'stored', (put) => parsePuts(put, valueBytesMax)),
-    delete: (request) => change(request, 'deleted', parseDeletes),
+    put: (request, caller) => change(request, caller, 'stored', (put) => parsePuts(put, valueBytesMax)),
+    delete: (request, caller) => change(request, caller, 'deleted', parseDeletes),
   };
 }

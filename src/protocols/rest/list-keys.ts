@@ -1,5 +1,5 @@
 import { PatternError } from '../../kv/glob.js';
-import { isTooLong, KEY_CHARACTERS_MAX } from '../../kv/rules.js';
+import { isTooLong, KEY_CHARACTERS_MAX, type Keyspace } from '../../kv/rules.js';
 import type { Values } from '../../kv/service.js';
 import { badRequest } from '../../net/http/errors.js';
 import { queryParameter } from '../../net/http/query.js';
@@ -17,7 +17,7 @@ export interface KeyListing {
   partial_nodes: string[] | undefined;
 }
 
-export async function listKeys(values: Values, nodeId: string, tenant: string, query: string): Promise<KeyListing> {
+export async function listKeys(values: Values, nodeId: string, caller: Keyspace, query: string): Promise<KeyListing> {
   const pattern = queryParameter(query, 'q') ?? '';
   if (isTooLong(pattern)) throw badRequest(`q is longer than ${KEY_CHARACTERS_MAX} characters`);
   const after = queryParameter(query, 'after');
@@ -28,7 +28,7 @@ export async function listKeys(values: Values, nodeId: string, tenant: string, q
   const limit = Math.min(integerOf(query, 'limit', 1) ?? PAGE_KEYS.usual, limitMax);
   const max = Math.min(integerOf(query, 'max', 1) ?? MATCHED_KEYS.usual, MATCHED_KEYS.most);
   const { keys, matched, truncated, partialNodes } = await values
-    .list({ tenant: keyspaceIn(query, tenant), pattern, after, offset, limit, max, consistency: consistencyOf(query) })
+    .list(keyspaceIn(query, caller), { pattern, after, offset, limit, max, consistency: consistencyOf(query) })
     .catch((error: unknown) => {
       throw error instanceof PatternError ? badRequest(`q is malformed: ${error.message}`) : error;
     });

@@ -7,8 +7,10 @@ import type { Handler } from '../../net/http/route.js';
 
 const capabilityOf = (scope: Scope): string => `cache.${scope}`;
 
-export const describeCaller: Handler = (_request, { id, scopes, tenant, teams }) =>
-  jsonReply(JSON.stringify({ id, scopes, capabilities: scopes.map(capabilityOf), tenant, teams }));
+export const describeCaller: Handler = (_request, { id, scopes, tenant, teams, keyPrefix }) =>
+  jsonReply(
+    JSON.stringify({ id, scopes, capabilities: scopes.map(capabilityOf), tenant, teams, key_prefix: keyPrefix }),
+  );
 
 export const checkCapability: Handler = ({ query }, { scopes }) => {
   const capability = queryParameter(query, 'capability');

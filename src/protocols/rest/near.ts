@@ -36,6 +36,7 @@ export interface NearSocketOptions {
 interface Client {
   request: IncomingMessage;
   tenant: string;
+  keyPrefix: string | undefined;
   socket: WebSocket;
   connection: NearConnection;
   quietChecks: number;
@@ -87,9 +88,9 @@ export class NearSockets {
   async accept(request: IncomingMessage, stream: Duplex, head: Buffer): Promise<void> {
     stream.on('error', () => stream.destroy());
     try {
-      const { tenant } = await this.identify(request);
-      this.checkRequest(request, tenant);
-      this.server.handleUpgrade(request, stream, head, (socket) => this.serve(request, tenant, socket));
+      const caller = await this.identify(request);
+      this.checkRequest(request, caller.tenant);
+      this.server.handleUpgrade(request, stream, head, (socket) => this.serve(request, caller, socket));
     } catch (error) {
       refuseUpgrade(stream, errorReply(error, this.options.log));
     }
@@ -111,20 +112,21 @@ export class NearSockets {
     }
   }
 
-  private serve(request: IncomingMessage, tenant: string, socket: WebSocket): void {
+  private serve(request: IncomingMessage, caller: Identity, socket: WebSocket): void {
+    const { tenant, keyPrefix } = caller;
     const isReading = (): boolean => {
       if (socket.bufferedAmount > UNSENT_BYTES_MAX) socket.terminate();
       return socket.readyState === socket.OPEN;
     };
     socket.on('error', () => socket.terminate());
-    const connection = this.options.near.open(tenant, {
+    const connection = this.options.near.open(caller, {
       send: (message) => isReading() && socket.send(JSON.stringify(message)),
       close(reason) {
         socket.close(GOING_AWAY, reason);
         setTimeout(() => socket.terminate(), GOODBYE_MS).unref();
       },
     });
-    const client: Client = { request, tenant, socket, connection, quietChecks: 0, isChecking: false };
+    const client: Client = { request, tenant, keyPrefix, socket, connection, quietChecks: 0, isChecking: false };
     this.count(client, 1);
     socket.on('message', (data) => {
       const message = parseMessage(data.toString());
@@ -163,6 +165,7 @@ export class NearSockets {
     client.isChecking = true;
     const caller = await this.identify(client.request).catch(() => undefined);
     client.isChecking = false;
-    if (caller?.tenant !== client.tenant) client.connection.close('the credentials no longer hold');
+    const isSame = caller?.tenant === client.tenant && caller.keyPrefix === client.keyPrefix;
+    if (!isSame) client.connection.close('the credentials no longer hold');
   }
 }

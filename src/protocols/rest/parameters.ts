@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
-import { DATABASE_COUNT, keyspaceOf } from '../../base/ids.js';
+import { DATABASE_COUNT } from '../../base/ids.js';
 import { NO_TAGS } from '../../kv/metadata.js';
-import { check, keyFault } from '../../kv/rules.js';
+import { check, inDatabase, type Keyspace, keyFault } from '../../kv/rules.js';
 import type { Consistency } from '../../kv/types.js';
 import { badRequest } from '../../net/http/errors.js';
 import { percentDecode, queryParameter } from '../../net/http/query.js';
@@ -31,11 +31,11 @@ function decodeKey(text: string, encoding: string | undefined): string {
   throw badRequest('the key is not UTF-8 in base64url');
 }
 
-/** What `Values` takes for the tenant, in the database that `db` names. */
-export function keyspaceIn(query: string, tenant: string): string {
+/** What `Values` takes for the caller, in the database that `db` names. */
+export function keyspaceIn(query: string, caller: Keyspace): Keyspace {
   const text = queryParameter(query, 'db');
-  if (text === undefined) return tenant;
-  if (/^\d+$/.test(text) && Number(text) < DATABASE_COUNT) return keyspaceOf(tenant, Number(text));
+  if (text === undefined) return caller;
+  if (/^\d+$/.test(text) && Number(text) < DATABASE_COUNT) return inDatabase(caller, Number(text));
   throw badRequest(`db must be a whole number from 0 to ${DATABASE_COUNT - 1}`);
 }
 

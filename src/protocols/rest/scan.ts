@@ -15,10 +15,10 @@ export interface ScanPage {
 }
 
 export function scanHandler(values: Values, nodeId: string): Handler {
-  return async ({ query }, { tenant }) => {
+  return async ({ query }, caller) => {
     const everyDatabase = queryParameter(query, 'db') === 'all';
-    const { entries, cursor, progress, formation } = await values.scan({
-      tenant: everyDatabase ? tenant : keyspaceIn(query, tenant),
+    const keyspace = everyDatabase ? caller : keyspaceIn(query, caller);
+    const { entries, cursor, progress, formation } = await values.scan(keyspace, {
       everyDatabase,
       prefix: queryParameter(query, 'prefix') ?? '',
       cursor: integerOf(query, 'cursor', 0) ?? 0,

@@ -1,4 +1,5 @@
 import { NO_TAGS } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
 import type { KeyWrite, Values } from '../../kv/service.js';
 import { headerText, headReply, jsonReply, type Reply, versionedReply } from '../../net/http/reply.js';
 import type { Handler, Request } from '../../net/http/route.js';
@@ -26,8 +27,8 @@ export function singleKeyHandlers(
     return versionedReply(`{"key":${JSON.stringify(key)},"stored":true,${fields},${placeFields(ownerIds)}}`, version);
   }
 
-  function write(request: Request, tenant: string, change: KeyWrite): Promise<Reply> | undefined {
-    const keyspace = keyspaceIn(request.query, tenant);
+  function write(request: Request, caller: Keyspace, change: KeyWrite): Promise<Reply> | undefined {
+    const keyspace = keyspaceIn(request.query, caller);
     const condition = writeConditionOf(request.headers);
     if (condition) {
       return values
@@ -47,22 +48,22 @@ export function singleKeyHandlers(
   }
 
   return {
-    get(request) {
+    get(request, caller) {
       const { query, headers, ticket } = request;
       const key = keyOf(request, CACHE_PREFIX);
       const consistency = consistencyOf(query);
       const condition = readConditionOf(headers);
       const asJson = acceptsJson(headers);
-      const keyspace = keyspaceIn(query, ticket.tenant);
+      const keyspace = keyspaceIn(query, caller);
       const wanted = { values, nodeId, ticket, keyspace, key, consistency, asJson, condition, miss: MISS };
       replyWithValue(wanted, 'get', request);
       return undefined;
     },
 
-    async head(request, { tenant }) {
+    async head(request, caller) {
       const key = keyOf(request, CACHE_PREFIX);
       const condition = readConditionOf(request.headers);
-      const found = await values.head(keyspaceIn(request.query, tenant), key, consistencyOf(request.query));
+      const found = await values.head(keyspaceIn(request.query, caller), key, consistencyOf(request.query));
       if (found === undefined) return MISS;
       const refusal = condition && readRefusal(condition, found.version);
       if (refusal) return refusal;
@@ -79,22 +80,22 @@ export function singleKeyHandlers(
       return headReply(200, withLabels(headers, found.meta), found.size);
     },
 
-    put(request, { tenant }) {
+    put(request, caller) {
       const { headers, body } = request;
       const key = keyOf(request, CACHE_PREFIX);
       const tags = tagsInHeader(headers['x-cache-tags']);
       const change = { key, value: body, ttlMs: ttlMsOf(request) ?? 0, tags };
       setType(change, headers['x-cache-type'] ?? '', valueBytesMax);
-      return write(request, tenant, change);
+      return write(request, caller, change);
     },
 
-    delete: (request, { tenant }) =>
-      write(request, tenant, { key: keyOf(request, CACHE_PREFIX), value: null, ttlMs: 0, tags: NO_TAGS }),
+    delete: (request, caller) =>
+      write(request, caller, { key: keyOf(request, CACHE_PREFIX), value: null, ttlMs: 0, tags: NO_TAGS }),
 
-    owners(request, { tenant }) {
+    owners(request, caller) {
       const key = keyOf(request, OWNERS_PREFIX);
       return jsonReply(
-        `{"key":${JSON.stringify(key)},${placeFields(values.owners(keyspaceIn(request.query, tenant), key))}}`,
+        `{"key":${JSON.stringify(key)},${placeFields(values.owners(keyspaceIn(request.query, caller), key))}}`,
       );
     },
   };

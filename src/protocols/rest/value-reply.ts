@@ -2,6 +2,7 @@ import { ByteWriter, viewOf } from '../../base/bytes.js';
 import type { Condition } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
 import { hasTags } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
 import { keysOf, type Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadMode, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
@@ -28,7 +29,7 @@ export interface Wanted {
   values: Values;
   nodeId: string;
   ticket: Ticket;
-  keyspace: string;
+  keyspace: Keyspace;
   key: string;
   consistency: Consistency;
   asJson: boolean;

@@ -1,7 +1,7 @@
 import type { Scope } from '../../../auth/types.js';
 import type { Draft } from '../../../kv/atomic/draft.js';
 import { keyOfBytes } from '../../../kv/key-bytes.js';
-import { check, keyFault } from '../../../kv/rules.js';
+import { accessFault, check, keyFault } from '../../../kv/rules.js';
 import type { OperationName } from '../../../net/http/request-counts.js';
 import { NodeFailure, outcomeUnknown } from '../failures.js';
 import { byKey } from '../fuse.js';
@@ -48,9 +48,16 @@ export const hasArity = ({ arity }: Spec, { length }: Words): boolean =>
   arity < 0 ? length >= -arity : length === arity;
 
 /** Throws if the caller may not run it. */
-export function authorize({ scopes, moreScopes, name }: Command, words: Words, session: Session): void {
+export function authorize({ scopes, moreScopes, name, keys }: Command, words: Words, session: Session): void {
   if (scopes !== 'none') session.caller(scopes, name);
   if (moreScopes) session.caller(moreScopes(words), name);
+  if (keys && session.keyspace.keyPrefix !== undefined) checkKeys(keys, words, session);
+}
+
+/** The service would refuse each key by itself. As in Redis, one such key stops its whole command or transaction. */
+function checkKeys([first, last, step]: NonNullable<Spec['keys']>, words: Words, { keyspace }: Session): void {
+  const end = last < 0 ? words.length : Math.min(last + 1, words.length);
+  for (let at = first; at < end; at += step) check(accessFault(keyspace, keyOfBytes(words[at])));
 }
 
 export const forAnyCaller = (arity: number, plan: Spec['plan']): Spec => ({ arity, scopes: [], metric: 'other', plan });

@@ -1,6 +1,7 @@
 // The commands for a whole database.
+import { inDatabase, type Keyspace } from '../../../kv/rules.js';
 import { ByteWriter } from '../../../base/bytes.js';
-import { DATABASE_COUNT, keyspaceOf } from '../../../base/ids.js';
+import { DATABASE_COUNT } from '../../../base/ids.js';
 import { Pacer } from '../../../base/pacer.js';
 import { systemRuntime } from '../../../base/runtime.js';
 import { bytesOfKey } from '../../../kv/key-bytes.js';
@@ -61,11 +62,10 @@ export function scanOptionsOf(words: Words, of: 'keys' | 'hash'): ScanOptions {
   return options;
 }
 
-async function pageOf(values: Values, keyspace: string, from: number, options: ScanOptions): Promise<Page> {
+async function pageOf(values: Values, keyspace: Keyspace, from: number, options: ScanOptions): Promise<Page> {
   const { prefix, matches } = options;
   const count = Math.min(Math.max(options.count, PAGE_KEYS.min), PAGE_KEYS.max);
-  const { entries, cursor } = await values.scan({
-    tenant: keyspace,
+  const { entries, cursor } = await values.scan(keyspace, {
     prefix,
     cursor: from,
     count,
@@ -82,7 +82,7 @@ async function pageOf(values: Values, keyspace: string, from: number, options: S
 
 async function* pagesOf(
   values: Values,
-  keyspace: string,
+  keyspace: Keyspace,
   options: ScanOptions,
   context: TaskContext,
   from = 0,
@@ -154,7 +154,7 @@ function planRandomKey(_words: Words, { keyspace, services: { values } }: Sessio
   });
 }
 
-function flushing(keyspacesOf: (session: Session) => string[]): Spec {
+function flushing(keyspacesOf: (session: Session) => Keyspace[]): Spec {
   function plan(words: Words, session: Session): Plan {
     if (words.length > 2 || (words.length === 2 && !/^a?sync$/.test(lower(words[1])))) throw SYNTAX;
     const keyspaces = keyspacesOf(session);
@@ -172,7 +172,7 @@ export const databaseCommands: Specs = {
   dbsize: { arity: 1, scopes: READ, metric: 'keys', plan: planSize },
   randomkey: { arity: 1, scopes: READ, metric: 'keys', plan: planRandomKey },
   flushdb: flushing(({ keyspace }) => [keyspace]),
-  flushall: flushing(({ tenant }) =>
-    Array.from({ length: DATABASE_COUNT }, (_, database) => keyspaceOf(tenant, database)),
+  flushall: flushing((session) =>
+    Array.from({ length: DATABASE_COUNT }, (_, database) => inDatabase(session.caller(), database)),
   ),
 };

@@ -16,6 +16,7 @@ const NO_SCRIPT = new CommandError('NOSCRIPT No matching script. Please use EVAL
 const WRONG_ARITY = new Failure('ERR Wrong number of args calling Redis command from script');
 const NOT_ALLOWED = new Failure('ERR This Redis command is not allowed from script');
 const READ_ONLY = new Failure('ERR Write commands are not allowed from read-only scripts.');
+const SHARED_SCRIPTS = new CommandError('NOPERM a tenant shares its scripts, so a user with a key_prefix cannot flush them');
 const SHA = /^[\da-f]{40}$/;
 const SHAS_MAX = 256;
 
@@ -125,7 +126,8 @@ async function exists(words: Words, { tenant, services }: Session): Promise<Repl
   return Promise.all(shas.map(async (sha) => (SHA.test(sha) && (await services.scripts.find(tenant, sha)) ? 1 : 0)));
 }
 
-function planFlush(words: Words, { tenant, services }: Session): Plan {
+function planFlush(words: Words, { tenant, keyspace, services }: Session): Plan {
+  if (keyspace.keyPrefix !== undefined) throw SHARED_SCRIPTS;
   if (words.length > 3 || (words.length === 3 && !/^a?sync$/.test(lower(words[2])))) {
     throw new CommandError('ERR SCRIPT FLUSH only support SYNC|ASYNC option');
   }

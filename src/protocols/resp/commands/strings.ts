@@ -1,4 +1,5 @@
 // The commands that read a string, or change a part of it.
+import type { Keyspace } from '../../../kv/rules.js';
 import { NO_BYTES } from '../../../base/bytes.js';
 import type { Draft } from '../../../kv/atomic/draft.js';
 import { CommandError, SYNTAX, valueTooLarge } from '../failures.js';
@@ -15,7 +16,7 @@ const BAD_OFFSET = new CommandError('ERR offset is out of range');
 const get = (draft: Draft): Reply => stringIn(draft) ?? null;
 const getIfString = (draft: Draft): Reply => (typeOf(draft) === 'string' ? get(draft) : null);
 
-export function getOperation(keyspace: string, key: string): Operation {
+export function getOperation(keyspace: Keyspace, key: string): Operation {
   return { keyspace, key, access: 'get', run: get, scriptsOf: undefined };
 }
 

@@ -40,8 +40,10 @@ function joined(plans: readonly ReadyPlan[], services: Services): ReadyPlan {
 }
 
 function guarded(plans: readonly ReadyPlan[], watch: Watch, services: Services): ReadyPlan {
-  const { keyspace, key, revision } = watch;
+  const { key, revision } = watch;
   const operations = plans.flatMap(operationsOf);
+  // The caller may have signed in anew since the WATCH.
+  const { keyspace } = operations[0] ?? watch;
   if (plans.some((plan) => plan instanceof Task) || !operations.every((each) => isWatched(each, watch)))
     return OTHER_KEY;
   const all = operations.length > 0 ? fused(operations, services) : undefined;

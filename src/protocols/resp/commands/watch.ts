@@ -10,14 +10,14 @@ import { WHY_ONE_KEY } from './left-out.js';
 const ONE_WATCH_ONLY = new CommandError(`ERR WATCH takes one key at a time: ${WHY_ONE_KEY}`);
 
 export const isWatched = ({ keyspace, key }: Operation, watch: Watch): boolean =>
-  keyspace === watch.keyspace && key === watch.key;
+  keyspace.tenant === watch.keyspace.tenant && key === watch.key;
 
 export function planWatch([, ...words]: Words, session: Session): Plan {
   if (session.transaction) throw new CommandError('ERR WATCH inside MULTI is not allowed');
   const { keyspace } = session;
   const key = keyOf(words[0]);
   const watch: Watch = session.watch ?? { keyspace, key, revision: null };
-  if (watch.keyspace !== keyspace || words.some((word) => keyOf(word) !== watch.key)) {
+  if (watch.keyspace.tenant !== keyspace.tenant || words.some((word) => keyOf(word) !== watch.key)) {
     // A client that goes on regardless must not get a transaction that it takes for guarded.
     session.watch = { ...watch, revision: null };
     throw ONE_WATCH_ONLY;
