@@ -5,8 +5,11 @@ import type { Configuration } from '../settings/read.js';
 import { watchFiles } from '../settings/watch.js';
 import { readAuthFile } from './auth-file.js';
 import { PolicyAuthenticator } from './authenticator.js';
+import { isSameIssuer } from './issuer-keys.js';
 import { type OidcOptions, OidcVerifier } from './oidc.js';
+import { checkRules } from './oidc-rules.js';
 import { type Policy, policyOfToken } from './policy.js';
+import { RefusalLog } from './refusal-log.js';
 import type { Authenticator } from './types.js';
 
 export interface Access {
@@ -24,7 +27,11 @@ export function openAccess(configuration: Configuration, log: Log): Access {
   const close = path === undefined ? () => {} : watchFiles([path], () => reload(path));
   let auth: PolicyAuthenticator;
   try {
-    auth = new PolicyAuthenticator(firstPolicy(configuration), oidcOf(configuration, log), settings.allowedHosts ?? []);
+    const policy = firstPolicy(configuration);
+    const oidc = new OidcVerifier(oidcOptionsOf(configuration), log, settings.tuistUrl !== undefined);
+    oidc.follow(policy);
+    followers.push((next) => oidc.follow(next));
+    auth = new PolicyAuthenticator(policy, oidc, settings.allowedHosts ?? [], new RefusalLog(log));
   } catch (error) {
     close();
     throw error;
@@ -36,7 +43,7 @@ export function openAccess(configuration: Configuration, log: Log): Access {
 
   function reload(file: string): void {
     try {
-      auth.policy = readAuthFile(file);
+      auth.policy = readPolicy(file, configuration);
     } catch (error) {
       log.error({ cause: (error as Error).message }, 'the auth file is not valid; the last good one stays in force');
       return;
@@ -61,18 +68,26 @@ export function checkAccess(configuration: Configuration): Policy {
   return firstPolicy(configuration);
 }
 
-function firstPolicy({ settings, sources }: Configuration): Policy {
+function firstPolicy(configuration: Configuration): Policy {
+  const { settings, sources } = configuration;
   if (settings.authFile === undefined) return policyOfToken(settings.authToken, !hasCredentials(settings));
   try {
-    return readAuthFile(settings.authFile);
+    return readPolicy(settings.authFile, configuration);
   } catch (error) {
     throw new SettingError(`${sources.authFile}: ${(error as Error).message}`);
   }
 }
 
-function oidcOf(configuration: Configuration, log: Log): OidcVerifier | undefined {
-  const options = oidcOptionsOf(configuration);
-  return options && new OidcVerifier(options, log);
+/** The file's rules must fit its issuers and that of the settings. */
+function readPolicy(path: string, { settings, sources }: Configuration): Policy {
+  return readAuthFile(path, ({ oidcIssuers, oidcRules = [] }) => {
+    const { oidcIssuer } = settings;
+    const urls = oidcIssuers.map(({ url }) => url);
+    if (oidcIssuer !== undefined && urls.some((url) => isSameIssuer(url, oidcIssuer))) {
+      throw new SettingError(`oidc_issuers lists the issuer of ${sources.oidcIssuer}; keep one of the two`);
+    }
+    checkRules(oidcRules, oidcIssuer === undefined ? urls : [oidcIssuer, ...urls]);
+  });
 }
 
 function oidcOptionsOf({ settings, sources }: Configuration): OidcOptions | undefined {
@@ -86,6 +101,7 @@ function oidcOptionsOf({ settings, sources }: Configuration): OidcOptions | unde
   return { issuer, audience, identityClaim, scopeClaim, tenantClaim };
 }
 
-function summaryOf(file: string, { tokens, users, certificates, quotas }: Policy): Record<string, unknown> {
-  return { file, tokens: tokens.size, users: users.size, certificates: certificates.size, quotas: quotas.size };
+function summaryOf(file: string, { tokens, users, certificates, oidcRules, quotas }: Policy): Record<string, unknown> {
+  const counts = { tokens: tokens.size, users: users.size, certificates: certificates.size, quotas: quotas.size };
+  return { file, ...counts, oidcRules: oidcRules?.length };
 }

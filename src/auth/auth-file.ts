@@ -1,21 +1,26 @@
 import { SettingError } from '../base/errors.js';
 import { DEFAULT_TENANT } from '../base/ids.js';
 import { boolean, MIB, size, token } from '../settings/parsers.js';
-import { bearerHeaderOf, isName, NAME_RULE, parseKeyPrefix, SCOPES } from './identity.js';
+import { LIMITS, parseName, type RightsFields, rightsOf } from './entry-fields.js';
+import { parseExpiry } from './expiry.js';
+import { bearerHeaderOf } from './identity.js';
+import { issuerEntry, ruleEntry } from './oidc-entries.js';
 import type { Policy, User } from './policy.js';
 import { mayBeContent, readSecretFile } from './secret-file.js';
-import type { Identity, Scope } from './types.js';
+import { digestOf, TokenTable } from './tokens.js';
+import type { Identity } from './types.js';
 import { Field } from './yaml-field.js';
 
-const FILE_BYTES_MAX = MIB;
+export const AUTH_FILE_BYTES_MAX = MIB;
 /** Each step doubles the work, and 16 takes seconds. */
 const BCRYPT_COST_MAX = 16;
-const TENANCY = ['tenant', 'teams', 'key_prefix'] as const;
 
-/** Throws a `SettingError` that names the file, the line and the cause. */
-export function readAuthFile(path: string): Policy {
+/** Throws a `SettingError` that names the file, the line and the cause. So may `check`. */
+export function readAuthFile(path: string, check?: (policy: Policy) => void): Policy {
   try {
-    return parseAuthFile(readSecretFile(path, FILE_BYTES_MAX));
+    const policy = parseAuthFile(readSecretFile(path, AUTH_FILE_BYTES_MAX));
+    check?.(policy);
+    return policy;
   } catch (error) {
     const { message } = error as Error;
     throw new SettingError(mayBeContent(path) ? message : `${path}: ${message}`);
@@ -25,12 +30,25 @@ export function readAuthFile(path: string): Policy {
 export function parseAuthFile(bytes: Buffer): Policy {
   const file = Field.parse(bytes).fields(
     [],
-    ['tokens', 'users', 'cert_identities', 'tenants', 'allow_anonymous', 'allow_basic_without_tls'],
+    [
+      'tokens',
+      'users',
+      'cert_identities',
+      'oidc_issuers',
+      'oidc_rules',
+      'tenants',
+      'allow_anonymous',
+      'allow_basic_without_tls',
+    ],
   );
+  const oidcIssuers = [...mapOf(file.oidc_issuers, 'url', issuerEntry).values()];
+  if (oidcIssuers.length > 0 && !file.oidc_rules) file.oidc_issuers?.fail('needs oidc_rules, to say who may do what');
   return {
-    tokens: mapOf(file.tokens, 'token', tokenEntry),
+    tokens: tokensOf(file.tokens),
     users: mapOf(file.users, 'username', userEntry),
     certificates: mapOf(file.cert_identities, 'subject_cn', certificateEntry),
+    oidcIssuers,
+    oidcRules: file.oidc_rules?.items().map(ruleEntry),
     quotas: mapOf(file.tenants, 'name', quotaEntry),
     allowsAnonymous: file.allow_anonymous?.parsed(boolean) ?? false,
     allowsBasicWithoutTls: file.allow_basic_without_tls?.parsed(boolean) ?? false,
@@ -53,60 +71,54 @@ function mapOf<Value>(
   return values;
 }
 
-function tokenEntry(entry: Field): [string, Identity] {
-  const fields = entry.fields(['id', 'token', 'scopes'], TENANCY);
-  return [bearerHeaderOf(fields.token.parsed(token)), identityOf(fields.id, fields)];
+function tokensOf(list: Field | undefined): TokenTable {
+  const tokens = new TokenTable();
+  for (const [digest, { plain, identity }] of mapOf(list, 'token', tokenEntry)) {
+    tokens.add(plain === undefined ? { digest } : { header: bearerHeaderOf(plain) }, identity);
+  }
+  return tokens;
+}
+
+/** By its digest, so that a token is not listed in both forms. */
+function tokenEntry(entry: Field): [string, { plain: string | undefined; identity: Identity }] {
+  const fields = entry.fields(['id', 'scopes'], ['token', 'token_sha256', 'expires', ...LIMITS]);
+  if (fields.token && fields.token_sha256) entry.fail('has both token and token_sha256');
+  const plain = fields.token?.parsed(token);
+  const digest = plain === undefined ? fields.token_sha256?.parsed(sha256) : digestOf(plain);
+  const identity = { ...identityOf(fields.id, fields), expiresAtMs: fields.expires?.parsed(parseExpiry) };
+  return [digest ?? entry.fail('has no token or token_sha256'), { plain, identity }];
 }
 
 function userEntry(entry: Field): [string, User] {
-  const fields = entry.fields(['id', 'username', 'password_bcrypt', 'scopes'], TENANCY);
-  const username = fields.username.parsed(name);
+  const fields = entry.fields(['id', 'username', 'password_bcrypt', 'scopes'], LIMITS);
+  const username = fields.username.parsed(parseName);
   if (username.includes(':')) fields.username.fail('holds a colon, which HTTP Basic cannot carry');
   const passwordHash = fields.password_bcrypt.parsed(bcryptHash);
   return [username, { identity: identityOf(fields.id, fields), passwordHash }];
 }
 
 function certificateEntry(entry: Field): [string, Identity] {
-  const fields = entry.fields(['subject_cn', 'scopes'], TENANCY);
+  const fields = entry.fields(['subject_cn', 'scopes'], LIMITS);
   const identity = identityOf(fields.subject_cn, fields);
   return [identity.id, identity];
 }
 
 function quotaEntry(entry: Field): [string, number] {
   const fields = entry.fields(['name', 'max_memory'], []);
-  return [fields.name.parsed(name), fields.max_memory.parsed(size('1KiB', '1TiB'))];
+  return [fields.name.parsed(parseName), fields.max_memory.parsed(size('1KiB', '1TiB'))];
 }
 
-function identityOf(id: Field, fields: { scopes: Field; tenant?: Field; teams?: Field; key_prefix?: Field }): Identity {
-  const scopes = setOf(fields.scopes, scope);
-  const keyPrefix = fields.key_prefix?.parsed(parseKeyPrefix);
-  if (fields.key_prefix?.isPadded) fields.key_prefix.fail('starts or ends with a space');
-  if (scopes.includes('admin')) fields.key_prefix?.fail('cannot limit admin, which clears and drains whole nodes');
-  return {
-    id: id.parsed(name),
-    scopes,
-    tenant: fields.tenant?.parsed(name) ?? DEFAULT_TENANT,
-    // Whoever is kept to some keys is not meant to replace every build's artifacts.
-    teams: fields.teams ? setOf(fields.teams, name) : fields.key_prefix && [],
-    keyPrefix,
-  };
+function identityOf(id: Field, fields: RightsFields): Identity {
+  const rights = rightsOf(fields);
+  return { id: id.parsed(parseName), ...rights, tenant: rights.tenant ?? DEFAULT_TENANT };
 }
 
-function setOf<Value>(list: Field, parse: (text: string) => Value): Value[] {
-  const values = list.items().map((item) => item.parsed(parse));
-  if (values.length === 0) list.fail('is empty');
-  return [...new Set(values)];
-}
-
-function name(text: string): string {
-  if (isName(text)) return text;
-  throw new SettingError(`expected ${NAME_RULE}`);
-}
-
-function scope(text: string): Scope {
-  const known = SCOPES.find((each) => each === text);
-  if (known === undefined) throw new SettingError(`expected one of ${SCOPES.join(', ')}`);
-  return known;
+function sha256(text: string): string {
+  if (!/^[\da-f]{64}$/i.test(text)) throw new SettingError('expected 64 hexadecimal digits');
+  const digest = text.toLowerCase();
+  // What a script gives when its variable is not set.
+  if (digest === digestOf('') || digest === digestOf('\n')) throw new SettingError('it is the hash of an empty token');
+  return digest;
 }
 
 function bcryptHash(text: string): string {

@@ -3,14 +3,14 @@ import type { TLSSocket } from 'node:tls';
 import { identifyUser, passwordOf } from './basic.js';
 import { createHostCheck, refuseOtherOrigin } from './browsers.js';
 import { commonNameOf } from './certificates.js';
-import { ANONYMOUS, isIdentity } from './identity.js';
-import { JWT, type OidcVerifier } from './oidc.js';
+import { formatExpiry } from './expiry.js';
+import { ANONYMOUS, invalidToken, isIdentity, withUsualScheme } from './identity.js';
+import { isJwt } from './jwt.js';
+import type { OidcVerifier } from './oidc.js';
 import { PasswordChecker } from './passwords.js';
 import type { Policy } from './policy.js';
-import type { Authenticator, CallerHeaders, IdentifyOptions, Refusal, Verdict } from './types.js';
-
-/** A user's password can have two dots too, but a JWT starts with a JSON object. */
-const isJwt = (text: string): boolean => text.startsWith('eyJ') && JWT.test(text);
+import type { RefusalLog } from './refusal-log.js';
+import type { Authenticator, CallerHeaders, IdentifyOptions, Identity, Refusal, Verdict } from './types.js';
 
 /** The first match wins: token, Basic, certificate, OIDC, anonymous. */
 export class PolicyAuthenticator implements Authenticator {
@@ -22,6 +22,7 @@ export class PolicyAuthenticator implements Authenticator {
     public policy: Policy,
     private readonly oidc: OidcVerifier | undefined,
     allowedHosts: readonly string[],
+    private readonly refusals?: RefusalLog,
   ) {
     this.refuseOtherHost = createHostCheck(allowedHosts);
   }
@@ -29,13 +30,17 @@ export class PolicyAuthenticator implements Authenticator {
   identify(headers: CallerHeaders, socket: Socket, options?: IdentifyOptions): Verdict | Promise<Verdict> {
     const { policy } = this;
     const { authorization = '' } = headers;
-    // A Map compares text only once the hashes are equal, so its timing does not tell how close a guess was.
     const holder = policy.tokens.get(authorization);
-    if (holder !== undefined) return holder;
+    if (holder !== undefined) return holder.expiresAtMs === undefined ? holder : this.unlessExpired(holder);
+    const usual = withUsualScheme(headers);
+    if (usual !== headers) return this.identify(usual, socket, options);
     if (!authorization.startsWith('Basic ')) return this.afterBasic(undefined, headers, socket);
 
     const password = options?.tokenAsPassword ? passwordOf(authorization.slice('Basic '.length)) : undefined;
-    if (password !== undefined && (policy.tokens.has(`Bearer ${password}`) || (this.oidc && isJwt(password)))) {
+    if (
+      password !== undefined &&
+      (policy.tokens.has(`Bearer ${password}`) || (this.oidc?.hasIssuers && isJwt(password)))
+    ) {
       // Unlike a bearer token, a saved password goes out with any page's requests.
       return refuseOtherOrigin(headers) ?? this.identify({ ...headers, authorization: `Bearer ${password}` }, socket);
     }
@@ -49,6 +54,15 @@ export class PolicyAuthenticator implements Authenticator {
     );
   }
 
+  /** The holder of an expired token is not anonymous, who may well be allowed more. */
+  private unlessExpired(holder: Identity): Verdict {
+    const { id, expiresAtMs = Infinity } = holder;
+    if (Date.now() < expiresAtMs) return holder;
+    const cause = `it expired at ${formatExpiry(expiresAtMs)}`;
+    this.refusals?.known(cause, { id });
+    return invalidToken(cause);
+  }
+
   private afterBasic(user: Verdict, headers: CallerHeaders, socket: Socket): Verdict | Promise<Verdict> {
     if (isIdentity(user)) return refuseOtherOrigin(headers) ?? user;
     if (user?.refused === 'unchecked') return user;
@@ -58,10 +72,15 @@ export class PolicyAuthenticator implements Authenticator {
     if (subject !== undefined) return refuseOtherOrigin(headers) ?? subject;
 
     const { authorization } = headers;
-    if (this.oidc === undefined || !authorization?.startsWith('Bearer ')) return this.orAnonymous(user, headers);
+    if (!this.oidc?.hasIssuers || !authorization?.startsWith('Bearer ')) return this.orAnonymous(user, headers);
     const bearer = this.oidc.identify(authorization.slice('Bearer '.length));
-    if (bearer instanceof Promise) return bearer.then((verdict) => this.orAnonymous(verdict, headers));
-    return this.orAnonymous(bearer, headers);
+    if (bearer instanceof Promise) return bearer.then((verdict) => this.afterJwt(verdict, headers));
+    return this.afterJwt(bearer, headers);
+  }
+
+  /** With rules, a JWT gets what they give it or nothing. A pull request's must not gain by expiring. */
+  private afterJwt(verdict: Verdict, headers: CallerHeaders): Verdict {
+    return verdict !== undefined && this.policy.oidcRules ? verdict : this.orAnonymous(verdict, headers);
   }
 
   private orAnonymous(verdict: Verdict, headers: CallerHeaders): Verdict {

@@ -1,6 +1,5 @@
-import { SettingError } from '../base/errors.js';
 import { DEFAULT_TENANT } from '../base/ids.js';
-import type { Identity, Scope, Verdict } from './types.js';
+import type { CallerHeaders, Identity, Refusal, Scope, Verdict } from './types.js';
 
 export const SCOPES: readonly Scope[] = ['read', 'write', 'admin'];
 
@@ -11,13 +10,6 @@ export function isName(text: unknown): text is string {
   return typeof text === 'string' && /^[^\p{Cc}\p{Cs}]{1,256}$/u.test(text);
 }
 
-/** Throws a `SettingError`. A prefix is no pattern, and `shop:*` would silently allow none of the keys that it means. */
-export function parseKeyPrefix(text: string): string {
-  if (!isName(text)) throw new SettingError(`expected ${NAME_RULE}`);
-  if (/[*?[]/.test(text)) throw new SettingError('expected the plain text that keys start with, without *, ? or [');
-  return text;
-}
-
 export function withAllScopes(id: string): Identity {
   return { id, scopes: SCOPES, tenant: DEFAULT_TENANT, teams: undefined };
 }
@@ -26,6 +18,19 @@ export const ANONYMOUS = withAllScopes('anonymous');
 
 export function isIdentity(verdict: Verdict): verdict is Identity {
   return verdict !== undefined && !('refused' in verdict);
+}
+
+export function invalidToken(cause: string): Refusal {
+  return { refused: 'invalid', reason: `the token is refused: ${cause}` };
+}
+
+/** RFC 9110 lets a scheme come in any case, and with several spaces. Gives the same object if it is spelt as usual. */
+export function withUsualScheme<Headers extends CallerHeaders>(headers: Headers): Headers {
+  const { authorization = '' } = headers;
+  const [spelt, bearer] = /^(?:(bearer)|basic)[ \t]+/i.exec(authorization) ?? [];
+  const usual = bearer ? 'Bearer ' : 'Basic ';
+  if (spelt === undefined || spelt === usual) return headers;
+  return { ...headers, authorization: usual + authorization.slice(spelt.length) };
 }
 
 /** The Authorization header as it arrives: one character for each byte. */

@@ -61,7 +61,9 @@ export class IssuerKeys {
       const base = withoutFinalSlash(this.issuer);
       const { issuer, jwks_uri: keysUrl } = await fetchJson(`${base}/.well-known/openid-configuration`);
       if (typeof issuer !== 'string' || withoutFinalSlash(issuer) !== base) {
-        throw new Error(`it calls itself ${JSON.stringify(issuer)}, and SHOAL_OIDC_ISSUER must say the same`);
+        throw new Error(
+          `it calls itself ${JSON.stringify(issuer)}, and SHOAL_OIDC_ISSUER or oidc_issuers must say the same`,
+        );
       }
       const protocols = ['https:', new URL(base).protocol];
       if (typeof keysUrl !== 'string' || !URL.canParse(keysUrl) || !protocols.includes(new URL(keysUrl).protocol)) {
@@ -86,7 +88,11 @@ export class IssuerKeys {
   }
 }
 
-function withoutFinalSlash(url: string): string {
+export function isSameIssuer(left: string, right: string): boolean {
+  return withoutFinalSlash(left) === withoutFinalSlash(right);
+}
+
+export function withoutFinalSlash(url: string): string {
   return url.replace(/\/$/, '');
 }
 

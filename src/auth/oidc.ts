@@ -1,116 +1,155 @@
 import { hash } from 'node:crypto';
-import { errors, type JWTPayload, jwtVerify } from 'jose';
 import { LRUCache } from 'lru-cache';
 import { DEFAULT_TENANT } from '../base/ids.js';
 import type { Log } from '../base/log.js';
-import { isIdentity, isName, NAME_RULE, SCOPES } from './identity.js';
-import { IssuerKeys, type KeySet } from './issuer-keys.js';
-import type { Identity, Refusal, Verdict } from './types.js';
+import { type Claims, claimAt, valuesAt } from './claims.js';
+import { unnamedRiskyEvent } from './github.js';
+import { invalidToken, isName, NAME_RULE, SCOPES } from './identity.js';
+import { IssuerKeys, isSameIssuer } from './issuer-keys.js';
+import { checkJwt, JWT, unverifiedClaimsOf } from './jwt.js';
+import { firstMatch, type OidcRule, type TrustedIssuer } from './oidc-rules.js';
+import type { Policy } from './policy.js';
+import { RefusalLog } from './refusal-log.js';
+import type { Identity, Refusal, Rights, Verdict } from './types.js';
 
 const REMEMBERED_MS = 60_000;
 const REMEMBERED_MAX = 5000;
-/** For `nbf` only, since the issuer's clock may be ahead. */
-const CLOCK_TOLERANCE_SECONDS = 30;
-const ALGORITHMS = [
-  ...['RS', 'PS', 'ES'].flatMap((kind) => [256, 384, 512].map((bits) => kind + bits)),
-  'EdDSA',
-  'Ed25519',
-];
-export const JWT = /^[\w-]+\.[\w-]+\.[\w-]+$/;
 const ISSUER_DOWN: Refusal = { refused: 'unchecked', reason: 'the keys of the OIDC issuer could not be fetched' };
+const OTHER_ISSUER = 'its iss is not a trusted issuer';
+const NO_RULE = 'it matches none of the oidc_rules';
+const USUAL_NAMES: ClaimNames = { identityClaim: 'sub', scopeClaim: 'scope', tenantClaim: undefined };
 
-export interface OidcOptions {
-  issuer: string;
-  audience: string;
+interface ClaimNames {
   identityClaim: string;
   scopeClaim: string;
-  /** Without one, every caller is of the default tenant. */
+  /** Without one, a caller is of the default tenant unless its rule names another. */
   tenantClaim: string | undefined;
 }
 
+/** The issuer of the settings. The auth file may list more. */
+export interface OidcOptions extends ClaimNames {
+  issuer: string;
+  audience: string;
+}
+
+interface Issuer extends TrustedIssuer, ClaimNames {
+  keys: IssuerKeys;
+}
+
+/** Turns a JWT into an identity. */
 export class OidcVerifier {
-  private readonly keys: IssuerKeys;
-  private readonly verified = new LRUCache<string, { identity: Identity; expiresAtMs: number }>({
-    max: REMEMBERED_MAX,
-    ttl: REMEMBERED_MS,
-  });
+  private issuers: readonly Issuer[] = [];
+  private rules: readonly OidcRule[] | undefined;
+  private readonly refusals: RefusalLog;
+  /** Made with the first token, since most nodes see none. */
+  private verified: LRUCache<string, { verdict: Identity | Refusal; endsAtMs: number }> | undefined;
 
   constructor(
-    private readonly options: OidcOptions,
-    log: Log,
+    private readonly options: OidcOptions | undefined,
+    private readonly log: Log,
+    /** The tokens of other issuers are someone else's to judge, so they are not logged as refused. */
+    private readonly expectsOtherIssuers = false,
   ) {
-    this.keys = new IssuerKeys(options.issuer, log);
-    // A wrong address then shows in the log at the start, not at the first caller.
-    void this.keys.refresh();
+    this.refusals = new RefusalLog(log);
+    this.follow({ oidcIssuers: [], oidcRules: undefined });
+  }
+
+  get hasIssuers(): boolean {
+    return this.issuers.length > 0;
+  }
+
+  /** It holds from the next request on, for remembered tokens too. */
+  follow({ oidcIssuers, oidcRules }: Pick<Policy, 'oidcIssuers' | 'oidcRules'>): void {
+    const { options } = this;
+    const listed = oidcIssuers.map((issuer) => ({ ...issuer, ...USUAL_NAMES }));
+    if (options) listed.push({ ...options, url: options.issuer, audiences: [options.audience], expiryGraceMs: 0 });
+    this.issuers = listed.map((issuer) => ({ ...issuer, keys: this.keysOf(issuer.url) }));
+    this.rules = oidcRules;
+    this.verified = undefined;
   }
 
   identify(token: string): Verdict | Promise<Verdict> {
     const digest = hash('sha256', token, 'base64');
-    const known = this.verified.get(digest);
-    if (known !== undefined && Date.now() < known.expiresAtMs) return known.identity;
+    const known = this.verified?.get(digest);
+    if (known !== undefined && Date.now() < known.endsAtMs) return known.verdict;
     return JWT.test(token) ? this.verify(token, digest) : undefined;
   }
 
+  private keysOf(url: string): IssuerKeys {
+    const kept = this.issuerAt(url)?.keys;
+    if (kept) return kept;
+    const keys = new IssuerKeys(url, this.log);
+    // A wrong address then shows in the log at once, not at the first caller.
+    void keys.refresh();
+    return keys;
+  }
+
+  private issuerAt(url: unknown): Issuer | undefined {
+    return typeof url === 'string' ? this.issuers.find((issuer) => isSameIssuer(issuer.url, url)) : undefined;
+  }
+
   private async verify(token: string, digest: string): Promise<Verdict> {
-    try {
-      const claims = await this.claimsOf(token);
-      if (claims === undefined) return ISSUER_DOWN;
-      const expiresAtMs = (claims.exp ?? 0) * 1000;
-      if (Date.now() >= expiresAtMs) return invalid('it has expired');
-      const verdict = identityIn(claims, this.options);
-      if (isIdentity(verdict)) this.verified.set(digest, { identity: verdict, expiresAtMs });
-      return verdict;
-    } catch (error) {
-      if (error instanceof errors.JWTExpired) return invalid('it has expired');
-      if (error instanceof errors.JWTClaimValidationFailed) return invalid(`its ${error.claim} is missing or wrong`);
-      return invalid('it is not signed by a key of the issuer');
+    const { issuers, refusals } = this;
+    const said = unverifiedClaimsOf(token);
+    const issuer = this.issuerAt(said.iss);
+    if (issuer === undefined) {
+      if (!this.expectsOtherIssuers) refusals.unverified(OTHER_ISSUER, factsOf(said));
+      return invalidToken(OTHER_ISSUER);
     }
+    const checked = await checkJwt(token, issuer, issuer.keys);
+    // The auth file has changed meanwhile.
+    if (issuers !== this.issuers) return this.identify(token);
+    if (checked === 'unchecked') return ISSUER_DOWN;
+    if ('fault' in checked) {
+      refusals[checked.isSigned ? 'known' : 'unverified'](checked.fault, factsOf(said));
+      return invalidToken(checked.fault);
+    }
+    const verdict = this.decide(checked.claims, issuer);
+    this.verified ??= new LRUCache({ max: REMEMBERED_MAX, ttl: REMEMBERED_MS });
+    this.verified.set(digest, { verdict, endsAtMs: checked.endsAtMs });
+    return verdict;
   }
 
-  /** Undefined if the key that it needs may exist but cannot be fetched. */
-  private async claimsOf(token: string, mayRefresh = true): Promise<JWTPayload | undefined> {
-    const keys = await this.keys.current();
-    try {
-      return keys && (await verifyWith(keys, token, this.options.audience));
-    } catch (error) {
-      const isUnknownKey = error instanceof errors.JWKSNoMatchingKey;
-      // An issuer that gives its key no id, or always the same one, shows a new key only by a signature that fails.
-      if (!mayRefresh || !(isUnknownKey || error instanceof errors.JWSSignatureVerificationFailed)) throw error;
-      await this.keys.refresh();
-      return isUnknownKey && this.keys.isFailing ? undefined : this.claimsOf(token, false);
+  private decide(claims: Claims, issuer: Issuer): Identity | Refusal {
+    const { identityClaim, tenantClaim } = issuer;
+    const rights = this.rules ? this.rightsByRule(claims, issuer, this.rules) : this.rightsByScope(claims, issuer);
+    if (rights === undefined) return { ...invalidToken(NO_RULE), refused: 'denied' };
+    const id = claimAt(claims, identityClaim);
+    // Falling back to the default tenant would show its keys to whoever lacks the claim.
+    const tenant = rights.tenant ?? (tenantClaim === undefined ? DEFAULT_TENANT : claimAt(claims, tenantClaim));
+    if (isName(id) && isName(tenant)) return { id, ...rights, tenant };
+    const cause = `its ${isName(id) ? tenantClaim : identityClaim} must be text of ${NAME_RULE}`;
+    this.refusals.known(cause, factsOf(claims));
+    return invalidToken(cause);
+  }
+
+  private rightsByRule(claims: Claims, { url }: Issuer, rules: readonly OidcRule[]): Rights | undefined {
+    const rule = firstMatch(rules, url, claims);
+    if (rule === undefined) {
+      const asked = rules.flatMap((each) => [...each.claims.keys()]);
+      this.refusals.known(NO_RULE, factsOf(claims, asked));
+      return undefined;
     }
+    const { rights, line } = rule;
+    const event = unnamedRiskyEvent(claims, rule.claims);
+    if (event === undefined || rights.scopes.every((scope) => scope === 'read')) return rights;
+    const cause = `outsiders can start ${event}, and the rule on line ${line} does not name it as event_name`;
+    this.refusals.known(cause, factsOf(claims), 'kept a token from writing');
+    return { ...rights, scopes: rights.scopes.filter((scope) => scope === 'read') };
+  }
+
+  private rightsByScope(claims: Claims, { scopeClaim }: Issuer): Rights {
+    const granted = valuesAt(claims, scopeClaim, true);
+    const scopes = SCOPES.filter((scope) => granted.includes(scope));
+    if (scopes.length === 0) {
+      const cause = `its ${scopeClaim} holds none of ${SCOPES.join(', ')}; oidc_rules can grant scopes by other claims`;
+      this.refusals.known(cause, factsOf(claims, [scopeClaim]));
+    }
+    return { scopes, tenant: undefined, teams: undefined };
   }
 }
 
-async function verifyWith({ issuer, getKey }: KeySet, token: string, audience: string): Promise<JWTPayload> {
-  const rules = { algorithms: ALGORITHMS, requiredClaims: ['exp'], clockTolerance: CLOCK_TOLERANCE_SECONDS };
-  try {
-    return (await jwtVerify(token, getKey, { issuer, audience, ...rules })).payload;
-  } catch (error) {
-    if (!(error instanceof errors.JWKSMultipleMatchingKeys)) throw error;
-    // jose leaves it to its caller to try each key that fits.
-    for await (const key of error) {
-      try {
-        return (await jwtVerify(token, key, { issuer, audience, ...rules })).payload;
-      } catch (failure) {
-        if (!(failure instanceof errors.JWSSignatureVerificationFailed)) throw failure;
-      }
-    }
-    throw new errors.JWSSignatureVerificationFailed();
-  }
-}
-
-function invalid(cause: string): Refusal {
-  return { refused: 'invalid', reason: `the token is refused: ${cause}` };
-}
-
-function identityIn(claims: JWTPayload, { identityClaim, scopeClaim, tenantClaim }: OidcOptions): Identity | Refusal {
-  const id = claims[identityClaim];
-  if (!isName(id)) return invalid(`its ${identityClaim} must be text of ${NAME_RULE}`);
-  // Falling back to the default tenant would show its keys to whoever lacks the claim.
-  const tenant = tenantClaim === undefined ? DEFAULT_TENANT : claims[tenantClaim];
-  if (!isName(tenant)) return invalid(`its ${tenantClaim} must be text of ${NAME_RULE}`);
-  const claim = claims[scopeClaim];
-  const granted: unknown[] = typeof claim === 'string' ? claim.split(' ') : Array.isArray(claim) ? claim : [];
-  return { id, scopes: SCOPES.filter((scope) => granted.includes(scope)), tenant, teams: undefined };
+/** What the log says of a token. */
+function factsOf(claims: Claims, more: readonly string[] = []): Claims {
+  return Object.fromEntries(['iss', 'sub', 'aud', 'client_id', ...more].map((path) => [path, claimAt(claims, path)]));
 }

@@ -1,4 +1,6 @@
 import { bearerHeaderOf, withAllScopes } from './identity.js';
+import type { OidcRule, TrustedIssuer } from './oidc-rules.js';
+import type { Tokens } from './tokens.js';
 import type { Identity } from './types.js';
 
 export interface User {
@@ -8,12 +10,15 @@ export interface User {
 
 /** Who is let in. It is never changed: a reload replaces it whole. */
 export interface Policy {
-  /** By the whole Authorization header. */
-  tokens: ReadonlyMap<string, Identity>;
+  tokens: Tokens;
   /** By user name. */
   users: ReadonlyMap<string, User>;
   /** By the subject's common name. */
   certificates: ReadonlyMap<string, Identity>;
+  /** Beside the one in the settings. */
+  oidcIssuers: readonly TrustedIssuer[];
+  /** Undefined if a JWT's own scopes count. */
+  oidcRules: readonly OidcRule[] | undefined;
   /** Bytes on each node, by tenant. */
   quotas: ReadonlyMap<string, number>;
   allowsAnonymous: boolean;
@@ -26,6 +31,8 @@ export function policyOfToken(token: string | undefined, allowsAnonymous: boolea
     tokens: new Map(token ? [[bearerHeaderOf(token), withAllScopes('default')]] : []),
     users: new Map(),
     certificates: new Map(),
+    oidcIssuers: [],
+    oidcRules: undefined,
     quotas: new Map(),
     allowsAnonymous,
     allowsBasicWithoutTls: false,

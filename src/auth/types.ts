@@ -11,12 +11,22 @@ export interface Identity {
   teams: readonly string[] | undefined;
   /** It may use, and see, only the keys that start with this. Undefined allows any. */
   keyPrefix?: string | undefined;
+  /** The end of a static token, in milliseconds since 1970. */
+  expiresAtMs?: number | undefined;
+}
+
+/** What an entry of the auth file allows. */
+export interface Rights extends Pick<Identity, 'scopes' | 'teams' | 'keyPrefix'> {
+  tenant: string | undefined;
 }
 
 /** Why a caller has no identity, in words for the caller. */
 export interface Refusal {
-  /** `unchecked`: the credentials may be right, but cannot be checked now. `foreign`: another site's page sent it. */
-  refused: 'invalid' | 'unchecked' | 'foreign';
+  /**
+   * `denied`: the credentials are genuine, and nothing is allowed to them. `unchecked`: they may be right, but cannot be
+   * checked now. `foreign`: another site's page sent it.
+   */
+  refused: 'invalid' | 'denied' | 'unchecked' | 'foreign';
   reason: string;
 }
 

@@ -4,19 +4,23 @@ import { SettingError } from '../base/errors.js';
 // The parser's own messages quote the text, which may be a secret.
 const SYNTAX_HINTS: Readonly<Record<string, string>> = {
   TAB_AS_INDENT: 'indent with spaces, not tabs',
-  DUPLICATE_KEY: 'a key is given twice',
+  DUPLICATE_KEY: 'a key is given twice; to add a token, use shoal token --file',
   MULTIPLE_DOCS: 'the file holds more than one document',
   MISSING_CHAR: 'a quote, bracket, comma or colon is missing, or the indentation is uneven',
   BAD_DQ_ESCAPE: 'put a value that holds a backslash in single quotes',
 };
 const GENERAL_HINT = 'check the indentation, and put a value that holds punctuation in single quotes';
 
-/** Windows editors and PowerShell write UTF-16, or UTF-8 with a byte-order mark. The decoder drops the mark. */
-function decode(bytes: Buffer): string {
+/** Windows editors and PowerShell write UTF-16, or UTF-8 with a byte-order mark. */
+export function encodingOf(bytes: Buffer): 'utf-8' | 'utf-16le' | 'utf-16be' {
   const isBigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
   const isLittleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
-  const encoding = isBigEndian ? 'utf-16be' : isLittleEndian ? 'utf-16le' : 'utf-8';
-  return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n');
+  return isBigEndian ? 'utf-16be' : isLittleEndian ? 'utf-16le' : 'utf-8';
+}
+
+/** The decoder drops a byte-order mark. */
+export function textOf(bytes: Buffer): string {
+  return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n');
 }
 
 /** What comes along with text copied from a page, and would otherwise cause a puzzling error or a wrong token. */
@@ -39,7 +43,7 @@ export class Field {
   ) {}
 
   static parse(bytes: Buffer): Field {
-    const text = decode(bytes);
+    const text = textOf(bytes);
     refusePasteMarks(text);
     const lines = new LineCounter();
     // The failsafe schema keeps every value as text, so a token such as 0012 or 1e3 stays as it was typed.
@@ -56,6 +60,14 @@ export class Field {
     const { node } = this;
     if (!isScalar(node)) return node === null;
     return String(node.value).trim() === '' || (node.type === 'PLAIN' && /^(~|null)$/i.test(String(node.value)));
+  }
+
+  get isMap(): boolean {
+    return isMap(this.node);
+  }
+
+  get isList(): boolean {
+    return isSeq(this.node);
   }
 
   /** `text` drops such spaces. */
@@ -92,6 +104,16 @@ export class Field {
     if (this.isEmpty) return [];
     if (!isSeq(this.node)) this.fail('must be a list: [a, b], or lines that start with "- "');
     return this.node.items.map((item) => this.child(item, `an entry of ${this.name}`));
+  }
+
+  /** For a map whose keys the user chooses. */
+  pairs(): [name: string, value: Field][] {
+    if (this.isEmpty) return [];
+    if (!isMap(this.node)) this.fail('must hold "key: value" pairs');
+    return this.node.items.map(({ key, value }) => {
+      const keyField = this.child(key, 'a key');
+      return [keyField.text(), keyField.child(value, `an entry of ${this.name}`)];
+    });
   }
 
   fields<Required extends string, Optional extends string>(

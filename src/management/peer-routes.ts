@@ -1,5 +1,5 @@
 import Router from '@koa/router';
-import { ANONYMOUS, bearerHeaderOf, withAllScopes } from '../auth/identity.js';
+import { ANONYMOUS, bearerHeaderOf, withAllScopes, withUsualScheme } from '../auth/identity.js';
 import type { Authenticator } from '../auth/types.js';
 import type { Log } from '../base/log.js';
 import { guard } from '../net/http/guard.js';
@@ -17,7 +17,7 @@ function withSecrets(clients: Authenticator, secrets: PeerRouterOptions['secrets
   const headersOfPeers = new Set(secrets.flatMap((secret) => (secret ? [bearerHeaderOf(secret)] : [])));
   return {
     async identify(headers, socket) {
-      if (headersOfPeers.has(headers.authorization ?? '')) return withAllScopes('peer');
+      if (headersOfPeers.has(withUsualScheme(headers).authorization ?? '')) return withAllScopes('peer');
       const verdict = await clients.identify(headers, socket);
       // This listener may face the network while the open ones stay on loopback.
       return verdict === ANONYMOUS && headersOfPeers.size > 0 ? undefined : verdict;

@@ -201,6 +201,13 @@ beforeAll(async () => {
   credentialed.push(
     { name: 'JWT without scopes', scopes: [], headers: bearer(await issuer.token('other')) },
     { name: 'peer secret', scopes: SCOPES, headers: bearer('peer-secret'), listeners: ['peer'] },
+    { name: 'token after "bearer"', scopes: ['read'], headers: { authorization: 'bearer read-token' } },
+    {
+      name: 'peer secret after "BEARER"',
+      scopes: SCOPES,
+      headers: { authorization: 'BEARER  peer-secret' },
+      listeners: ['peer'],
+    },
     { name: 'token by a public name', scopes: ['read'], headers: { ...bearer('read-token'), host: 'cache.example' } },
     { name: 'page with a certificate', scopes: SCOPES, tls, headers: FOREIGN, listeners: overTls, isForeign: true },
     { name: 'no credentials' },

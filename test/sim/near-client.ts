@@ -137,10 +137,13 @@ export class SimClient {
     this.cuts.add(cut);
     send('open', () => {
       if (!core.near.isOpen) return closeClient();
-      connection = core.near.open({ tenant: this.options.tenant ?? 'default' }, {
-        send: (message) => down.send(message, () => events.onMessage(message)),
-        close: closeClient,
-      });
+      connection = core.near.open(
+        { tenant: this.options.tenant ?? 'default' },
+        {
+          send: (message) => down.send(message, () => events.onMessage(message)),
+          close: closeClient,
+        },
+      );
     });
     return {
       send: (message) => {

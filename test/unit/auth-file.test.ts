@@ -1,8 +1,10 @@
+import { hash } from 'node:crypto';
 import { tmpdir } from 'node:os';
 import { expect, test } from 'vitest';
 import { parseAuthFile, readAuthFile } from '../../src/auth/auth-file.js';
 
 const HASH = `$04$${'a'.repeat(53)}`;
+const DIGEST = hash('sha256', 'hunter2');
 const FILE = `# Équipe
 tokens:
   - id: ci
@@ -24,8 +26,10 @@ const parse = (text: string) => parseAuthFile(Buffer.from(text));
 
 test('every key is read', () => {
   const both = ['read', 'write'];
-  expect(parse(FILE)).toEqual({
-    tokens: new Map([['Bearer hunter2', { id: 'ci', scopes: both, tenant: 'acme', teams: ['web', '42'] }]]),
+  const { tokens, ...rest } = parse(FILE);
+  expect(tokens.get('Bearer hunter2')).toEqual({ id: 'ci', scopes: both, tenant: 'acme', teams: ['web', '42'] });
+  expect(rest).toEqual({
+    oidcIssuers: [],
     users: new Map([['ops', { identity: { id: 'ops', scopes: both, tenant: 'default' }, passwordHash: `$2b${HASH}` }]]),
     certificates: new Map([['builder', { id: 'builder', scopes: ['admin'], tenant: 'default' }]]),
     quotas: new Map([['acme', 64 * 2 ** 20]]),
@@ -72,12 +76,32 @@ test.each([
   ['$2y$04', '$2y$31', 'line 9: password_bcrypt is not valid'],
   ['username: ops', 'username: "o:ps"', 'line 9: username holds a colon'],
   ['users:', '  - { id: b, token: hunter2, scopes: [read] }\nusers:', 'line 8: an entry of tokens has the same token'],
+  ['token: hunter2', 'token_sha256: hunter2', 'line 4: token_sha256 is not valid'],
+  ['token: hunter2', `token_sha256: ${hash('sha256', '')}`, 'the hash of an empty token'],
+  ['tenant: acme', `token_sha256: ${DIGEST}`, 'line 3: an entry of tokens has both'],
+  ['users:', `  - { id: b, token_sha256: ${DIGEST}, scopes: [read] }\nusers:`, 'has the same token'],
+  ['tenant: acme', 'expires: 01/02/2030', 'line 6: expires is not valid'],
+  ['tenant: acme', 'expires: 2030-02-30', 'line 6: expires is not valid'],
+  ['tenant: acme', 'expires: 2030-01-31 18:00', 'a time with its zone'],
+  ['tenant: acme', 'key_prefix: "shop:*"', 'line 6: key_prefix is not valid'],
+  ['tenant: acme', 'key_prefix: "shop "', 'line 6: key_prefix starts or ends with a space'],
+  ['tenant: acme', 'key_prefix: ""', 'line 6: key_prefix is empty'],
+  ['- admin', '- admin\n    key_prefix: a', 'line 14: key_prefix cannot limit admin'],
   ['64MiB', 'lots', 'line 15: max_memory is not valid'],
   ['tls: true', 'tls: maybe', 'line 16: allow_basic_without_tls is not valid'],
 ])('%j changed to %j is refused with its line, and without the secret', (from, to, message) => {
   const attempt = () => parse(FILE.replace(from, () => to));
   expect(attempt).toThrow(message);
   expect(attempt).not.toThrow('hunter2');
+});
+
+test.each([
+  ['2030-01-31', '2030-01-31T00:00:00Z'],
+  ['2030-01-31 18:00 +02:00', '2030-01-31T16:00:00Z'],
+  ['2030-01-31t18:00:01.5z', '2030-01-31T18:00:01.500Z'],
+])('an expiry of %s is %s', (text, time) => {
+  const { tokens } = parse(FILE.replace('tenant: acme', `expires: ${text}`));
+  expect(tokens.get('Bearer hunter2')?.expiresAtMs).toBe(Date.parse(time));
 });
 
 test('a file that is empty, missing or a directory is refused by name', () => {

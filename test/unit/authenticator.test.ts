@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import bcrypt from 'bcrypt';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { parseAuthFile } from '../../src/auth/auth-file.js';
@@ -35,6 +36,36 @@ const user = (id: string, password: string) => ({
   scopes: ['read'],
 });
 const authenticatorOf = (file: object) => new PolicyAuthenticator(policyOf(file), undefined, []);
+
+test('a scheme may come in any case, and so never makes its caller anonymous', async () => {
+  const tokens = [{ id: 'ci', token: 'Secret', scopes: ['read'] }];
+  const auth = authenticatorOf({ tokens, users: [user('ops', 'pw')], allow_anonymous: true });
+  const idOf = async (authorization: string) =>
+    (await auth.identify({ authorization }, TLS, { tokenAsPassword: true })).id;
+  for (const scheme of ['bearer ', 'BEARER ', 'Bearer   ']) expect(await idOf(`${scheme}Secret`)).toBe('ci');
+  for (const scheme of ['basic ', 'bASIC  ']) {
+    expect([await idOf(scheme + btoa('ops:pw')), await idOf(scheme + btoa('any:Secret'))]).toEqual(['ops', 'ci']);
+  }
+  expect(await idOf('bearer secret')).toBe('anonymous');
+});
+
+test('a hashed token counts as a password too, and once it expires its holder is not anonymous', () => {
+  vi.useFakeTimers({ toFake: ['Date'], now: Date.UTC(2030, 0, 1) - 1 });
+  onTestFinished(() => void vi.useRealTimers());
+  const token = {
+    id: 'ci',
+    token_sha256: hash('sha256', 'clé').toUpperCase(),
+    scopes: ['read'],
+    expires: '2030-01-01',
+  };
+  const auth = authenticatorOf({ tokens: [token], allow_anonymous: true });
+  const bearer = { authorization: Buffer.from('Bearer clé').toString('latin1') };
+  const verdicts = () =>
+    [basic('any:clé'), bearer].map((headers) => auth.identify(headers, {}, { tokenAsPassword: true }));
+  expect(verdicts()).toMatchObject([{ id: 'ci' }, { id: 'ci' }]);
+  vi.setSystemTime(Date.UTC(2030, 0, 1));
+  expect(verdicts()).toMatchObject([{ refused: 'invalid' }, { refused: 'invalid' }]);
+});
 
 test('a password counts over TLS, or where the file allows it without', async () => {
   const users = [user('ops', 'pä:ss')];

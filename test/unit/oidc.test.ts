@@ -20,6 +20,7 @@ beforeAll(async () => {
 afterAll(() => issuer?.close());
 beforeEach(() => {
   vi.useFakeTimers({ toFake: ['Date', 'performance'] });
+  log.warn.mockClear();
   Object.assign(issuer, { isDown: false, discoveries: 0 });
 });
 afterEach(() => vi.useRealTimers());
@@ -130,7 +131,8 @@ test('tokens that name no key outlast a rotation, for as long as their key is li
 });
 
 test('a wrong issuer address is logged with its cause', async () => {
-  expect(await verifier({ issuer: `${issuer.url}/realm` }).identify('a.b.c')).toMatchObject({ refused: 'unchecked' });
+  const iss = `${issuer.url}/realm`;
+  expect(await verifier({ issuer: iss }).identify(await issuer.sign({ iss }))).toMatchObject({ refused: 'unchecked' });
   expect(log.warn.mock.lastCall?.[0].cause).toContain('status 404');
 });
 
@@ -146,5 +148,5 @@ test.each([
   onTestFinished(() => server.close().closeAllConnections());
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
   expect(await verifier({ issuer: url }).identify(await issuer.sign({ iss: url }))).toMatchObject({ refused });
-  expect(JSON.stringify(log.warn.mock.lastCall)).toContain(cause);
+  expect(JSON.stringify(log.warn.mock.calls)).toContain(cause);
 });

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { ANONYMOUS } from '../../auth/identity.js';
+import { ANONYMOUS, withUsualScheme } from '../../auth/identity.js';
 import type { Authenticator, Identity, Verdict } from '../../auth/types.js';
 import { NO_BYTES } from '../../base/bytes.js';
 import { RefusedError } from '../../base/limiter.js';
@@ -33,7 +33,7 @@ export function identify(
   socket: Socket,
   query: string,
 ): Identity | Promise<Identity> {
-  if (route.identify) return route.identify(headers, socket, query);
+  if (route.identify) return route.identify(withUsualScheme(headers), socket, query);
   const { scope, tokenAsPassword } = route;
   if (scope === 'none') return ANONYMOUS;
   const verdict = auth.identify(headers, socket, tokenAsPassword ? AS_PASSWORD : undefined);

@@ -4,6 +4,7 @@ import { type ErrorCode, HttpError } from './errors.js';
 
 const REFUSALS: Record<Refusal['refused'], [status: number, code: ErrorCode]> = {
   invalid: [401, 'UNAUTHORIZED'],
+  denied: [403, 'FORBIDDEN'],
   foreign: [403, 'FORBIDDEN'],
   unchecked: [503, 'UNAVAILABLE'],
 };

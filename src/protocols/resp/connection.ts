@@ -136,6 +136,8 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     if (this.drainingMs !== undefined) this.drainingMs += awakeMs;
     if (this.state === 'serving' && (this.drainingMs ?? 0) > QUIET_WAIT_MS) this.stop('last');
 
+    const expiry = session.expiryNotice();
+    if (expiry) this.end(expiry);
     if (patience.isLateToSignIn(!session.identity, awakeMs)) this.end(undefined);
     const isAwaited = this.lacksBytes && reader.isMidCommand && !this.isPaused && !isHeldBack(socket);
     if (patience.isLateToSend(isAwaited, awakeMs)) this.end(new Failure('ERR the command arrived too slowly'));

@@ -1,8 +1,8 @@
-import type { Keyspace } from '../../kv/rules.js';
 import type { IdList } from '../../base/id-list.js';
 import { keepValue } from '../../kv/found.js';
 import { isHash } from '../../kv/hash.js';
 import { decodeMetadata, hasTags } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
 import type { Hit, ReadSink } from '../../kv/types.js';
 import { failureOf, WRONG_TYPE } from './failures.js';
 import { Encoded, type Reply } from './reply.js';

@@ -1,10 +1,11 @@
 // A group is the operations at the head of a lane that make one read, one plain write or one round.
-import type { Keyspace } from '../../kv/rules.js';
+
 import { noteGarbage } from '../../base/garbage.js';
 import { Draft } from '../../kv/atomic/draft.js';
 import { NoRoomError } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
 import { decodeMetadata, hasTags, NO_TAGS } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
 import { type KeyWrite, keysOf } from '../../kv/service.js';
 import type { Hit } from '../../kv/types.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';

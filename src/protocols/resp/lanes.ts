@@ -76,7 +76,11 @@ export class Lanes {
   dispatch(): void {
     this.run?.send();
     if (this.ready.length === 0) return;
-    let [kind, keyspace, group]: [Kind | undefined, Keyspace, Lane[]] = [undefined, this.ready[0].jobs[0].operation.keyspace, []];
+    let [kind, keyspace, group]: [Kind | undefined, Keyspace, Lane[]] = [
+      undefined,
+      this.ready[0].jobs[0].operation.keyspace,
+      [],
+    ];
     for (const lane of this.ready.splice(0, KEYS_AT_WORK_MAX - this.busy)) {
       this.busy++;
       const { operation } = lane.jobs[0];

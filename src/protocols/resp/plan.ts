@@ -1,7 +1,8 @@
 // A command is first turned into a plan, which does nothing by itself. So the same command can run alone, in a
 // transaction or in a script.
-import type { Keyspace } from '../../kv/rules.js';
+
 import type { Draft } from '../../kv/atomic/draft.js';
+import type { Keyspace } from '../../kv/rules.js';
 import { failureOf, valueTooLarge } from './failures.js';
 import type { Reply } from './reply.js';
 import type { Services } from './services.js';

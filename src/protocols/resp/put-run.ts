@@ -1,9 +1,9 @@
-import type { Keyspace } from '../../kv/rules.js';
 import { UnavailableError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { Draft } from '../../kv/atomic/draft.js';
 import type { Entry } from '../../kv/atomic/updates.js';
 import { NO_TAGS } from '../../kv/metadata.js';
+import type { Keyspace } from '../../kv/rules.js';
 import type { KeyWrite } from '../../kv/service.js';
 import type { WriteSink } from '../../kv/types.js';
 import { asBytes, failureOf, outcomeUnknown } from './failures.js';

@@ -1,10 +1,10 @@
-import { inDatabase, type Keyspace } from '../../kv/rules.js';
 import { createHash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { DATABASE_COUNT } from '../../base/ids.js';
 import { PromisedRead } from '../../kv/found.js';
 import { NO_TAGS } from '../../kv/metadata.js';
+import { inDatabase, type Keyspace } from '../../kv/rules.js';
 import { keysOf, type Values } from '../../kv/service.js';
 import type { Found } from '../../kv/types.js';
 import { CommandError } from './failures.js';

@@ -4,7 +4,7 @@ import type { CallerHeaders, Identity, Scope, Verdict } from '../../auth/types.j
 import { inDatabase, type Keyspace } from '../../kv/rules.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { asBytes, CommandError } from './failures.js';
-import type { Protocol } from './reply.js';
+import { Failure, type Protocol } from './reply.js';
 import type { Services } from './services.js';
 import type { Transaction } from './transaction.js';
 
@@ -13,6 +13,7 @@ const NO_CREDENTIALS: CallerHeaders = {};
 /** An open node lets any password in. It keeps a short one, which a reload may give a meaning. */
 const UNKNOWN_BYTES_MAX = 1024;
 const TOO_LONG = new CommandError(`WRONGPASS the user and password are longer than ${SMALL_BYTES_MAX} bytes`);
+const EXPIRED = new Failure('NOAUTH the token has expired');
 export const DEFAULT_USER = Buffer.from('default');
 export const NO_AUTH = new CommandError('NOAUTH Authentication required.');
 
@@ -37,6 +38,8 @@ export class Session {
   /** As of the last `identify`. */
   verdict: Verdict;
   private credentials = NO_CREDENTIALS;
+  /** It signed in with a static token that has an expiry. */
+  private tokenExpires = false;
   private selected: { caller: Identity; database: number; keyspace: Keyspace } | undefined;
 
   constructor(
@@ -71,7 +74,16 @@ export class Session {
       });
     }
     this.verdict = verdict;
+    if (isIdentity(verdict)) this.tokenExpires = verdict.expiresAtMs !== undefined;
     return undefined;
+  }
+
+  /** What to tell a client whose token has run out, which may be idle and never ask. */
+  expiryNotice(): Failure | undefined {
+    if (!this.tokenExpires) return undefined;
+    // A reload may have moved the expiry. A static token is checked at once, and refused only if it has expired.
+    void this.identify();
+    return this.verdict !== undefined && !this.identity ? EXPIRED : undefined;
   }
 
   /** A token or a JWT is the password of any user. Rejects with a `CommandError`, and then changes nothing. */
@@ -92,6 +104,7 @@ export class Session {
     if (verdict === ANONYMOUS && bytes > UNKNOWN_BYTES_MAX) this.credentials = NO_CREDENTIALS;
     else this.credentials = isToken ? bearer : basic;
     this.verdict = verdict;
+    this.tokenExpires = verdict.expiresAtMs !== undefined;
   }
 
   /** Throws if the caller is unknown, or lacks a scope that `command` needs. */
@@ -121,5 +134,6 @@ export class Session {
     this.name = null;
     this.transaction = this.watch = undefined;
     this.credentials = NO_CREDENTIALS;
+    this.tokenExpires = false;
   }
 }

@@ -8,6 +8,11 @@ function hostNames(text: string): string[] {
   throw new SettingError('expected host names without scheme or port, between commas, or *');
 }
 
+function issuerUrl(text: string): string {
+  if (/[,;\s]https?:/.test(text)) throw new SettingError('expected one URL; the auth file takes more, as oidc_issuers');
+  return serverUrl(text);
+}
+
 export const auth = {
   title: 'Credentials',
   settings: {
@@ -29,19 +34,19 @@ export const auth = {
     authFile: {
       name: 'AUTH_CONFIG',
       argument: 'file',
-      help: 'A YAML file of tokens, users, certificate identities and quotas. Read again on change or SIGHUP.',
+      help: 'A YAML file of tokens, users, certificate identities, OIDC rules and quotas. Read again on change or SIGHUP.',
       parse: String,
     },
     oidcIssuer: {
       name: 'OIDC_ISSUER',
       argument: 'url',
-      help: 'The OpenID Connect issuer whose JWTs count as bearer tokens.',
-      parse: serverUrl,
+      help: 'The OpenID Connect issuer whose JWTs count as bearer tokens. The auth file can list more.',
+      parse: issuerUrl,
     },
     oidcAudience: {
       name: 'OIDC_AUDIENCE',
       argument: 'text',
-      help: 'The audience that a JWT must name. Required with an issuer.',
+      help: 'What a JWT must have as its aud, or without one as its client_id. Required with an issuer.',
       parse: token,
     },
     oidcIdentityClaim: {
@@ -54,7 +59,7 @@ export const auth = {
     oidcScopeClaim: {
       name: 'OIDC_SCOPE_CLAIM',
       argument: 'claim',
-      help: 'The claim that holds the scopes, as an array or between spaces.',
+      help: 'The claim that holds the scopes, as an array or between spaces. Unused with oidc_rules.',
       parse: token,
       default: 'scope',
     },

@@ -1,10 +1,11 @@
 // The commands for a whole database.
-import { inDatabase, type Keyspace } from '../../../kv/rules.js';
+
 import { ByteWriter } from '../../../base/bytes.js';
 import { DATABASE_COUNT } from '../../../base/ids.js';
 import { Pacer } from '../../../base/pacer.js';
 import { systemRuntime } from '../../../base/runtime.js';
 import { bytesOfKey } from '../../../kv/key-bytes.js';
+import { inDatabase, type Keyspace } from '../../../kv/rules.js';
 import type { Values } from '../../../kv/service.js';
 import { SMALL_BYTES_MAX } from '../../../net/admission.js';
 import { CommandError, SYNTAX } from '../failures.js';

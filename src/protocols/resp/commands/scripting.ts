@@ -16,7 +16,9 @@ const NO_SCRIPT = new CommandError('NOSCRIPT No matching script. Please use EVAL
 const WRONG_ARITY = new Failure('ERR Wrong number of args calling Redis command from script');
 const NOT_ALLOWED = new Failure('ERR This Redis command is not allowed from script');
 const READ_ONLY = new Failure('ERR Write commands are not allowed from read-only scripts.');
-const SHARED_SCRIPTS = new CommandError('NOPERM a tenant shares its scripts, so a user with a key_prefix cannot flush them');
+const SHARED_SCRIPTS = new CommandError(
+  'NOPERM a tenant shares its scripts, so a user with a key_prefix cannot flush them',
+);
 const SHA = /^[\da-f]{40}$/;
 const SHAS_MAX = 256;
 

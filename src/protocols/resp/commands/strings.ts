@@ -1,7 +1,8 @@
 // The commands that read a string, or change a part of it.
-import type { Keyspace } from '../../../kv/rules.js';
+
 import { NO_BYTES } from '../../../base/bytes.js';
 import type { Draft } from '../../../kv/atomic/draft.js';
+import type { Keyspace } from '../../../kv/rules.js';
 import { CommandError, SYNTAX, valueTooLarge } from '../failures.js';
 import { type Operation, type Plan, Work } from '../plan.js';
 import type { Reply } from '../reply.js';
