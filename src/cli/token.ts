@@ -1,12 +1,19 @@
 import { randomBytes } from 'node:crypto';
 import { type Command, Option } from 'commander';
-import { isName, NAME_RULE, SCOPES } from '../auth/identity.js';
+import { parseKeyPrefix, parseName } from '../auth/entry-fields.js';
+import { formatExpiry, parseExpiry } from '../auth/expiry.js';
+import { SCOPES } from '../auth/identity.js';
+import { digestOf } from '../auth/tokens.js';
+import { parseDuration } from '../settings/duration.js';
+import { addToAuthFile } from './auth-file/add.js';
+import { blockLinesOf, type Entry } from './auth-file/insert.js';
 import { examples, parsedBy, shortCommand } from './command.js';
 import { Failure } from './failure.js';
 import { askSecrets, readStandardInput } from './input.js';
-import { printJson, printLines } from './output.js';
+import { printJson, printLines, warn } from './output.js';
 
 const TOKEN_BYTES = 32;
+const DAY_MS = 86_400_000;
 const BCRYPT_COST = 10;
 /** bcrypt ignores the rest. */
 const PASSWORD_BYTES_MAX = 72;
@@ -19,40 +26,64 @@ interface TokenOptions {
   scopes?: string[];
   tenant?: string;
   teams?: string[];
+  keyPrefix?: string;
+  expires?: string;
+  file?: string;
 }
 
 export function tokenCommand(): Command {
   return shortCommand('token', 'make a token or a password hash for the auth file')
     .option('--password', 'hash a password, which is asked for or read from standard input')
-    .option('--id <name>', 'print a whole entry for this caller, who is a user with --password', parsedBy(name))
+    .option('--id <name>', 'print a whole entry for this caller, who is a user with --password', parsedBy(parseName))
     .addOption(new Option('--scopes <list>', 'its scopes (default: read,write)').argParser(parsedBy(scopes)))
-    .option('--tenant <name>', 'its tenant', parsedBy(name))
+    .option('--tenant <name>', 'its tenant', parsedBy(parseName))
     .option('--teams <list>', 'its build teams', parsedBy(names))
+    .option('--key-prefix <text>', 'what its keys must start with', parsedBy(parseKeyPrefix))
+    .option('--expires <when>', 'its end: a duration such as 90d or 12h, a date, or a time', parsedBy(expiry))
+    .option('--file <path>', 'add the entry to this auth file, with a hash of the token, and print the token')
     .addHelpText(
       'after',
       examples(
         'shoal token',
-        'shoal token --id ci --tenant shop',
+        'shoal token --id ci --tenant shop --expires 90d --file auth.yaml',
         'shoal token --password --id ops --scopes read,admin',
       ),
     )
     .action(makeCredential);
 }
 
-async function makeCredential({ json, password, id, scopes, tenant, teams }: TokenOptions): Promise<void> {
-  if (id === undefined && (scopes || tenant || teams)) throw new Failure('--scopes, --tenant and --teams need --id');
-  if (password && id?.includes(':')) throw new Failure('a user name cannot hold a colon');
+async function makeCredential(options: TokenOptions): Promise<void> {
+  const { json, password, id, file } = options;
+  checkOptions(options);
   const secret = password ? await hashOf(await readPassword()) : randomBytes(TOKEN_BYTES).toString('hex');
   const credential = password ? { username: id, password_bcrypt: secret } : { token: secret };
   if (id === undefined) return json ? printJson(credential) : printLines([secret]);
 
-  const entry = { id, ...credential, scopes: scopes ?? ['read', 'write'], tenant, teams };
-  if (json) return printJson(entry);
-  const fields = Object.entries(entry).filter(([, value]) => value !== undefined);
-  return printLines([
-    password ? 'users:' : 'tokens:',
-    ...fields.map(([field, value], index) => `  ${index === 0 ? '-' : ' '} ${field}: ${JSON.stringify(value)}`),
-  ]);
+  const list = password ? 'users' : 'tokens';
+  const entry = entryOf(options, credential);
+  if (file === undefined) return json ? printJson(entry) : printLines([`${list}:`, ...blockLinesOf(entry, '  ')]);
+
+  await addToAuthFile(file, list, password ? entry : entryOf(options, { token_sha256: digestOf(secret) }));
+  warn(`added ${id} to ${file}${password ? '' : '; it holds only a hash, so keep the token now'}`);
+  if (json) await printJson(entry);
+  else if (!password) await printLines([secret]);
+}
+
+function checkOptions({ password, id, file, scopes, tenant, teams, keyPrefix, expires }: TokenOptions): void {
+  if (id === undefined && (file !== undefined || scopes || tenant || teams || keyPrefix || expires)) {
+    throw new Failure('--file, --scopes, --tenant, --teams, --key-prefix and --expires need --id');
+  }
+  if (password && id?.includes(':')) throw new Failure('a user name cannot hold a colon');
+  if (password && expires) throw new Failure('--expires is for tokens, not passwords');
+  if (keyPrefix && scopes?.includes('admin')) throw new Failure('--key-prefix cannot limit the admin scope');
+}
+
+function entryOf(
+  { id, scopes = ['read', 'write'], tenant, teams, keyPrefix, expires }: TokenOptions,
+  credential: object,
+): Entry {
+  const fields = { id, ...credential, scopes, tenant, teams, key_prefix: keyPrefix, expires };
+  return Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined)) as Entry;
 }
 
 async function readPassword(): Promise<Buffer> {
@@ -76,13 +107,16 @@ async function hashOf(password: Buffer): Promise<string> {
   return bcrypt.hash(password, BCRYPT_COST);
 }
 
-function name(text: string): string {
-  if (isName(text)) return text;
-  throw new Error(`expected ${NAME_RULE}`);
+/** Takes what the file does, or the time from now. */
+function expiry(text: string): string {
+  const lifeMs = /^\d{1,5}d$/.test(text) ? Number.parseInt(text, 10) * DAY_MS : parseDuration(text);
+  const ms = lifeMs === undefined ? parseExpiry(text) : Math.ceil((Date.now() + lifeMs) / 1000) * 1000;
+  if ((lifeMs ?? ms - Date.now()) <= 0) throw new Error('expected a time in the future');
+  return formatExpiry(ms);
 }
 
 function names(text: string): string[] {
-  return text.split(',').map((each) => name(each.trim()));
+  return text.split(',').map((each) => parseName(each.trim()));
 }
 
 function scopes(text: string): string[] {
