@@ -57,10 +57,19 @@ export interface Upload<Meta> {
 
 export const LIST_LIMIT_MAX = 1000;
 
+export interface TeamFilter {
+  kind: string;
+  team: string;
+  /** It covers every team whose name starts so. */
+  isPrefix: boolean;
+}
+
 export interface ArtifactQuery {
   tenant: string;
   kind?: string | undefined;
   team?: string | undefined;
+  /** Only what one of these covers is listed, or named by a cursor. */
+  within?: readonly TeamFilter[] | undefined;
   /** The start of the key. */
   prefix?: string | undefined;
   /** The `next` of the page before. */

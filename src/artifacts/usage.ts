@@ -36,6 +36,7 @@ function plausibleMs(durationMs: unknown): number {
 export class BuildUsage {
   private readonly byTool = new Map<string, BuildStats>();
   private readonly byTenant = new Map<string, Map<string, TeamStats>>();
+  private readonly changed = new Set<TeamStats>();
   private teamRows = 0;
 
   hit(scope: Scope, taskMs: unknown): void {
@@ -66,6 +67,13 @@ export class BuildUsage {
     return [...(this.byTenant.get(tenant)?.values() ?? [])].map((row) => ({ ...row }));
   }
 
+  /** The teams' rows that have changed since the last call. */
+  takeChanged(): TeamStats[] {
+    const rows = [...this.changed].map((row) => ({ ...row }));
+    this.changed.clear();
+    return rows;
+  }
+
   private rowsOf(scope: Scope): BuildStats[] {
     let tool = this.byTool.get(scope.kind);
     if (!tool) {
@@ -73,6 +81,7 @@ export class BuildUsage {
       this.byTool.set(scope.kind, tool);
     }
     const team = this.teamRowOf(scope);
+    if (team) this.changed.add(team);
     return team ? [tool, team] : [tool];
   }
 

@@ -32,6 +32,11 @@ export function keyspaceOf(tenant: string, database: number): string {
 /** Whether this code unit of an id, after its kind, ends the tenant's name. */
 export const endsTenant = (unit: number): boolean => unit <= DATABASE_COUNT;
 
+export function databaseOfKeyspace(keyspace: string): number {
+  const last = keyspace.charCodeAt(keyspace.length - 1);
+  return endsTenant(last) ? last : 0;
+}
+
 /** The tenant that pays for a keyspace. */
 export function tenantOfKeyspace(keyspace: string): string {
   return (endsTenant(keyspace.charCodeAt(keyspace.length - 1)) ? keyspace.slice(0, -1) : keyspace) || DEFAULT_TENANT;

@@ -1,20 +1,28 @@
+import { createInterface } from 'node:readline/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import type { DrainReport } from '../management/drain.js';
+import { type DrainPlan, warningsOf } from '../management/drain-warnings.js';
 import { duration } from '../settings/parsers.js';
 import { examples, parsedBy, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
-import { printable, printJson, printLines } from './output.js';
+import { printable, printJson, printLines, warn } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 const POLL_MS = 250;
 const SHORTFALLS = {
-  stranded: 'no other node can take its share. It refuses writes until it is restarted',
+  stranded: 'no other node can take its share. It refuses writes until a node joins or it is restarted',
   failed: 'the drain failed, and its log has the cause',
 };
 
 type Progress = Partial<DrainReport>;
+
+interface DrainOptions extends RemoteOptions {
+  wait: number;
+  yes?: boolean;
+  dryRun?: boolean;
+}
 
 export function drainCommand(): Command {
   const wait = new Option('--wait <duration>', 'how long to follow it; 0 only begins it')
@@ -22,13 +30,20 @@ export function drainCommand(): Command {
     .default(600_000, '10m');
   return remoteCommand('drain', 'have a node hand over its share and leave; only a restart undoes it', 'management')
     .addOption(wait)
+    .option('--dry-run', 'only say whether the data would fit, and fail if it would not')
+    .option('-y, --yes', 'do not ask at a terminal, though the data will not fit')
     .addHelpText('after', examples('shoal drain --mgmt-url http://node-3.internal:8081'))
     .action(drain);
 }
 
-async function drain(options: RemoteOptions & { wait: number }): Promise<void> {
+async function drain(options: DrainOptions): Promise<void> {
   const remote = new Remote('management', options);
   const node = remote.target.url.origin;
+  const plan = await planOf(remote);
+  for (const warning of plan ? warningsOf(plan) : []) warn(warning);
+  if (options.dryRun) return reportPlan(node, plan, options);
+  if (plan && !fits(plan) && !options.yes) await confirm(plan.node);
+
   const deadlineMs = performance.now() + options.wait;
   let progress: Progress = await remote.json<DrainReport>('/drain', 'draining', { method: 'POST' });
   let total = 0;
@@ -49,6 +64,33 @@ async function drain(options: RemoteOptions & { wait: number }): Promise<void> {
     throw new Failure(`${node} is still draining after --wait; it goes on`);
   if (options.json) return;
   await printLines([outcome ? `${node} has left the cluster and can be stopped` : `${node} has begun to drain`]);
+}
+
+const fits = ({ staying, shortfalls }: DrainPlan): boolean => staying > 0 && shortfalls.length === 0;
+
+/** Undefined from a node of the first release. */
+async function planOf(remote: Remote): Promise<DrainPlan | undefined> {
+  const answer = await remote.send('/drain/plan');
+  return answer.status === 404 ? undefined : remote.bodyOf<DrainPlan>(answer, 'shortfalls');
+}
+
+async function reportPlan(node: string, plan: DrainPlan | undefined, { json }: DrainOptions): Promise<void> {
+  if (plan === undefined) throw new Failure(`${node} cannot say what a drain would do; is it an older release?`);
+  if (json) await printJson(plan);
+  if (!fits(plan)) throw new Failure(`the other nodes cannot take all that ${plan.node} holds; nothing was changed`);
+  if (!json) await printLines([`the other nodes have room for what ${plan.node} holds; nothing was changed`]);
+}
+
+/** A script has nobody to ask, and goes on after the warning. */
+async function confirm(id: string): Promise<void> {
+  if (!process.stdin.isTTY || !process.stderr.isTTY) return;
+  const reader = createInterface({ input: process.stdin, output: process.stderr });
+  const answer = await new Promise<string>((resolve) => {
+    reader.on('close', () => resolve(''));
+    reader.question(printable(`Drain ${id} all the same? [y/N] `)).then(resolve, () => resolve(''));
+  });
+  reader.close();
+  if (!/^y(es)?$/i.test(answer.trim())) throw new Failure('cancelled; nothing was changed');
 }
 
 function describe({ partitionsToHandOver: left }: Progress, total: number): string {

@@ -1,5 +1,7 @@
 import type { Command } from 'commander';
+import type { Departed } from '../cluster/history/types.js';
 import type { MembersReport } from '../management/cluster-routes.js';
+import { artifactsOn } from '../management/stats/held.js';
 import type { ClusterStats, NodeStats } from '../management/stats/types.js';
 import { formatSize } from '../settings/size.js';
 import { examples, remoteCommand } from './command.js';
@@ -7,7 +9,19 @@ import { printJson, printLines, table } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
-const HEADINGS = ['NODE', 'STATE', 'ZONE', 'ADDRESS', 'PARTITIONS', 'VALUES', 'ARTIFACTS', 'MEMORY', 'HITS'];
+const HEADINGS = [
+  'NODE',
+  'STATE',
+  'ZONE',
+  'ADDRESS',
+  'PARTITIONS',
+  'VALUES',
+  'ARTIFACTS',
+  'MEMORY',
+  'DISK',
+  'HITS',
+  'VERSION',
+];
 
 interface NodeStatus {
   id: string;
@@ -15,8 +29,10 @@ interface NodeStatus {
   zone: string;
   address: string;
   partitions: number;
+  /** Null if the node gave no answer, or is of the first release. */
+  version: string | null;
   /** Null if the node gave no answer. */
-  stats: Pick<NodeStats, 'uptimeMs' | 'progress' | 'memory' | 'entries' | 'lookups'> | null;
+  stats: Pick<NodeStats, 'uptimeMs' | 'progress' | 'isStranded' | 'memory' | 'entries' | 'disk' | 'lookups'> | null;
 }
 
 export function statusCommand(): Command {
@@ -32,29 +48,48 @@ async function status(options: RemoteOptions): Promise<void> {
   const nodes = members
     .map(({ ID: id, phase: state, zone, Address: address, partitions }): NodeStatus => {
       const stats = cluster.nodes.find((node) => node.id === id);
-      return { id, state, zone, address, partitions, stats: stats ? excerptOf(stats) : null };
+      return {
+        id,
+        state,
+        zone,
+        address,
+        partitions,
+        version: stats?.version ?? null,
+        stats: stats ? excerptOf(stats) : null,
+      };
     })
     .sort((a, b) => a.id.localeCompare(b.id, 'en', { numeric: true }));
   // A node that has drained is no member, and may have no figures.
   const phase = (await remote.send('/ready')).body.toString();
-  if (options.json) return printJson({ node: cluster.node, phase, replication, nodes });
+  const { departed = [] } = cluster;
+  if (options.json) return printJson({ node: cluster.node, phase, replication, nodes, departed });
 
   const alive = nodes.filter(({ state }) => state === 'alive').length;
+  const expected = nodes.length + departed.filter(({ state }) => state === 'lost').length;
   return printLines([
-    `${cluster.node} (${phase}) sees ${alive} of ${nodes.length} nodes alive; replication ${replication}`,
+    `${cluster.node} (${phase}) sees ${alive} of ${expected} nodes alive; replication ${replication}`,
     '',
     ...table([HEADINGS, ...nodes.map(rowOf)]),
+    ...(departed.length > 0 ? ['', ...departed.map(describeDeparted)] : []),
   ]);
 }
 
-function excerptOf({ uptimeMs, progress, memory, entries, lookups }: NodeStats): NodeStatus['stats'] {
-  return { uptimeMs, progress, memory, entries, lookups };
+function describeDeparted({ id, address, state, at }: Departed): string {
+  return state === 'left'
+    ? `${id} (${address}) left at ${at}`
+    : `${id} (${address}) went down at ${at}, and was removed`;
 }
 
-function rowOf({ id, state, zone, address, partitions, stats }: NodeStatus): string[] {
-  const place = [id, state, zone || '-', address, String(partitions)];
-  if (stats === null) return [...place, '-', '-', '-', '-'];
-  const { entries, memory, lookups } = stats;
+function excerptOf(stats: NodeStats): NodeStatus['stats'] {
+  const { uptimeMs, progress, isStranded, memory, disk, lookups } = stats;
+  const entries = { ...stats.entries, artifacts: artifactsOn(stats) };
+  return { uptimeMs, progress, isStranded, memory, entries, disk, lookups };
+}
+
+function rowOf({ id, state, zone, address, partitions, version, stats }: NodeStatus): string[] {
+  const place = [id, stats?.isStranded ? 'stranded' : state, zone || '-', address, String(partitions)];
+  if (stats === null) return [...place, ...HEADINGS.slice(place.length).map(() => '-')];
+  const { entries, memory, disk, lookups } = stats;
   const hits = lookups.value.hits + lookups.artifact.hits;
   const asked = hits + lookups.value.misses + lookups.artifact.misses;
   return [
@@ -62,6 +97,8 @@ function rowOf({ id, state, zone, address, partitions, stats }: NodeStatus): str
     String(entries.values),
     String(entries.artifacts),
     `${formatSize(memory.storeUsedBytes)} of ${formatSize(memory.storeMaxBytes)}`,
+    disk ? `${formatSize(disk.usedBytes)} of ${formatSize(disk.maxBytes)}` : '-',
     asked === 0 ? '-' : `${((100 * hits) / asked).toFixed(1)}%`,
+    version ?? 'older',
   ];
 }

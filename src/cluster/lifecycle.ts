@@ -1,5 +1,6 @@
 import type { Runtime } from '../base/runtime.js';
 import type { Membership } from './membership.js';
+import type { Placement } from './placement.js';
 import { isInView, type Status } from './status.js';
 import { SEAL_WAIT_MS, SUSPECT_MS } from './timing.js';
 import type { Member } from './types.js';
@@ -64,10 +65,32 @@ export class Lifecycle {
     return lease.isHeld(this.runtime.nowMs()) ? 'ready' : 'no-majority';
   }
 
+  get isStranded(): boolean {
+    return this.membership.self.leaving && this.drainResult() === 'stranded';
+  }
+
+  /** All partitions change hands in one view, so until then this goes by how far the others are with fetching. */
   partitionsToHandOver(): number {
     const { self, placement } = this.membership;
+    if (!placement || placement.selfIndex < 0) return 0;
+    const { view, shares, selfIndex } = placement;
     // The view learns of a drain a moment after it begins.
-    return (self.leaving ? placement?.shares[placement.selfIndex] : placement?.outgoing()) ?? 0;
+    if (self.leaving && (!view.members[selfIndex].leaving || this.isStranded)) return shares[selfIndex];
+    const outgoing = self.leaving ? shares[selfIndex] : placement.outgoing();
+    return outgoing === 0 ? 0 : Math.max(1, Math.ceil(outgoing * this.unfetchedShare(placement)));
+  }
+
+  private unfetchedShare(placement: Placement): number {
+    const { view, selfIndex } = placement;
+    let [all, left] = [0, 0];
+    for (const [index, count] of placement.fetches().entries()) {
+      if (index === selfIndex) continue;
+      const status = this.membership.contacts.at(view.members[index].address)?.status;
+      all += count;
+      if (!isInView(status, view)) left += count;
+      else if (status.caughtUpIn !== view.number) left += status.toFetch ?? count;
+    }
+    return all === 0 ? 1 : left / all;
   }
 
   /** Members that were drained earlier are leaving already, and may be about to get their signal too. */

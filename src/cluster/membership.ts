@@ -37,6 +37,7 @@ export interface MembershipEvents {
   reviewed(): void;
   lastWriteAtMs(): number;
   needsAll(): boolean;
+  partitionsToFetch(): number;
   readonly versions: VersionClock;
   /** Undefined on a node with no snapshot folder. */
   past(): Past | undefined;
@@ -54,6 +55,8 @@ export class Membership {
   sealed = false;
   /** It took writes that the formation which it is joining knows nothing of. */
   diverged = false;
+  /** When its formation began, on this node's clock. */
+  formedAtMs = 0;
   readonly contacts: Contacts;
   readonly lease = new Lease();
 
@@ -62,10 +65,10 @@ export class Membership {
   private readonly seeds: Seeds;
   private readonly outages: OutageLog;
   private readonly replicationLog: ReplicationLog;
+  private readonly watchers: (() => void)[] = [];
   private sequence = 0;
   private caughtUpIn = 0;
   private connectedAtMs = 0;
-  private formedAtMs = 0;
   private removalSeenAtMs = 0;
   private enteredAtMs = 0;
   private coolUntilMs = -Infinity;
@@ -129,6 +132,11 @@ export class Membership {
     this.contacts.stop();
   }
 
+  /** `watcher` runs after each change of view and each look at the cluster. It may only read. */
+  watch(watcher: () => void): void {
+    this.watchers.push(watcher);
+  }
+
   /** Whether this node is the very member, in the very view, that a message was meant for. */
   admits(fence: Fence): boolean {
     const view = this.placement?.view;
@@ -183,6 +191,7 @@ export class Membership {
     const nowMs = this.runtime.nowMs();
     const silent = view?.members.filter((member) => !this.isReachable(member)) ?? [];
     const past = this.events.past();
+    const toFetch = this.events.partitionsToFetch();
     const isDelaying =
       !view &&
       past !== undefined &&
@@ -208,6 +217,7 @@ export class Membership {
       replication: this.options.replication,
       version: this.events.versions.next(),
       ...(past && { claim: past.claim }),
+      ...(toFetch > 0 && { toFetch }),
     };
   }
 
@@ -287,6 +297,7 @@ export class Membership {
     const members = view.members.map(({ id }) => id);
     this.options.log.info({ formation: view.formation, view: view.number, members }, 'entered a new view');
     this.events.viewChanged(placement, previous);
+    this.tellWatchers();
     this.announce();
   }
 
@@ -304,6 +315,11 @@ export class Membership {
     this.lease.end();
     this.agreement.end();
     this.events.viewChanged(undefined, undefined);
+    this.tellWatchers();
+  }
+
+  private tellWatchers(): void {
+    for (const watcher of this.watchers) watcher();
   }
 
   private checkConnection(): void {
@@ -331,6 +347,7 @@ export class Membership {
     this.checkConnection();
     if (!this.sealed) this.decide();
     this.events.reviewed();
+    this.tellWatchers();
   }
 
   private decide(): void {

@@ -1,5 +1,5 @@
 import type { Member, Route } from './types.js';
-import { GONE, indexIn, majority, type View, votersOf } from './view.js';
+import { fetchersOf, GONE, indexIn, majority, type View, votersOf } from './view.js';
 
 export interface RankedRoute extends Route {
   /** Indexes into `members` in the order to ask them: this node, then those after it, which keeps batches full. */
@@ -36,6 +36,7 @@ export class Placement {
   readonly routes: RankedRoute[];
   /** By member, the partitions that it owns. */
   readonly shares: number[];
+  private fetchCounts: number[] | undefined;
 
   constructor(
     readonly view: View,
@@ -58,6 +59,16 @@ export class Placement {
   otherOwnersNeeded(partition: number): number {
     const { ownersNeeded, ownerMask, selfAt } = this.routes[partition];
     return selfAt >= 0 && ownerMask & (1 << selfAt) ? ownersNeeded - 1 : ownersNeeded;
+  }
+
+  /** By member, the partitions that it must fetch in this view. */
+  fetches(): readonly number[] {
+    if (this.fetchCounts) return this.fetchCounts;
+    const { view } = this;
+    const counts = view.members.map(() => 0);
+    for (const partition of view.owners.keys()) for (const index of fetchersOf(view, partition)) counts[index]++;
+    this.fetchCounts = counts;
+    return counts;
   }
 
   /** Partitions that this node will own and does not yet. */

@@ -33,6 +33,8 @@ export interface Status {
   leased: boolean;
   /** The number of the view whose moves it has caught up with. */
   caughtUpIn: number;
+  /** The partitions that it has yet to fetch in its view, if any. The first release does not say. */
+  toFetch?: number;
   /** The members that do not answer it: incarnation, and milliseconds of silence. */
   silent: [number, number][];
   /** Nobody may found a cluster yet: the one that it left may still be serving, or a restore is not ready. */

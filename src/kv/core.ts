@@ -81,6 +81,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     versions,
     lastWriteAtMs: () => replica.lastWriteAtMs,
     needsAll: () => markRoom.isRunningOut,
+    partitionsToFetch: () => catchUp.partitionsLeft,
     prepareToVote: () => Math.max(grantor.close(), near.close()),
   });
   const lifecycle = new Lifecycle(runtime, membership);
@@ -104,7 +105,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
   const markRoom: MarkRoom = new MarkRoom(coordinator, network, log, rest.markRoomBytes ?? MARK_ROOM_BYTES);
   const purger: Purger = new Purger(coordinator, store, exchange, markRoom);
   const kinds: Replicated[] = [new ValueSync(runtime, store, network, membership, puller)];
-  const catchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
+  const catchUp: CatchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
   const repair = new BackgroundRepair(runtime, network, membership, kinds);
   network.handle<Batch | PackedBatch>('values', (message) => {
     const batch = Array.isArray(message) ? unpackBatch(message) : message;
@@ -119,6 +120,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
   return {
     store,
     topology: new ClusterTopology(membership, options),
+    membership,
     values: coordinator,
     near,
     versions,
@@ -156,6 +158,9 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     }),
     get draining() {
       return membership.self.leaving;
+    },
+    get isStranded() {
+      return lifecycle.isStranded;
     },
     drain(isStopping = false) {
       near.endAll();

@@ -1,7 +1,8 @@
 import { DrainingError, ForbiddenError, TooLargeError } from '../base/errors.js';
 import { IdList } from '../base/id-list.js';
-import { partitionOf, valueId } from '../base/ids.js';
+import { databaseOfKeyspace, partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
+import type { PurgeLog, Purger } from '../cluster/history/history.js';
 import type { Network } from '../cluster/network.js';
 import { Draft } from './atomic/draft.js';
 import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lease-waiters.js';
@@ -54,6 +55,7 @@ export class Values {
     private readonly core: Core,
     network: Network,
     runtime: Runtime,
+    private readonly history: PurgeLog = { recordPurge: (_caller, _target, work) => work },
   ) {
     this.browser = new KeyBrowser(core, network, runtime);
     this.queue = new WriteQueue(core.values);
@@ -167,6 +169,7 @@ export class Values {
     keyspace: Keyspace,
     target: { prefix: string } | { tag: string },
     consistency: Consistency,
+    caller: Purger,
   ): Promise<void> {
     check(
       'tag' in target ? tagsFault([target.tag]) : (prefixFault(target.prefix) ?? accessFault(keyspace, target.prefix)),
@@ -176,9 +179,19 @@ export class Values {
     if (this.draining) throw new DrainingError();
     const name =
       'tag' in target ? tagMark(valueId(tenant, ''), target.tag) : prefixMark(valueId(tenant, target.prefix));
-    await this.core.purge(name, consistency);
+    const db = databaseOfKeyspace(tenant);
+    await this.history.recordPurge(caller, { what: 'keys', db, ...target }, this.core.purge(name, consistency));
   }
 
+  /** Empties one of the caller's databases, or all of them. */
+  async flush(keyspaces: readonly Keyspace[], caller: Purger): Promise<void> {
+    const [{ tenant, keyPrefix: prefix }] = keyspaces;
+    const db = keyspaces.length === 1 ? databaseOfKeyspace(tenant) : undefined;
+    const work = Promise.all(keyspaces.map((keyspace) => this.purgeAll(keyspace)));
+    await this.history.recordPurge(caller, { what: 'keys', db, prefix }, work);
+  }
+
+  /** For the node's own entries: it leaves no record in the history. */
   async purgeAll({ tenant, keyPrefix = '' }: Keyspace): Promise<void> {
     if (this.draining) throw new DrainingError();
     await this.core.purge(prefixMark(valueId(tenant, keyPrefix)), 'quorum');

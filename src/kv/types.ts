@@ -1,5 +1,6 @@
 import type { IdList } from '../base/id-list.js';
 import type { DrainResult, NodeProgress } from '../cluster/lifecycle.js';
+import type { Membership } from '../cluster/membership.js';
 import type { Consistency } from '../cluster/tally.js';
 import type { ValueSpan } from '../store/types.js';
 import type { ReplicaHost } from '../sync/types.js';
@@ -151,6 +152,8 @@ export interface CoreCounts {
 
 /** A node without its listeners: what the simulator runs, and what production builds on. */
 export interface Core extends ReplicaHost {
+  /** For those who watch it. */
+  readonly membership: Membership;
   readonly values: ReplicatedValues;
   readonly near: NearService;
   /** Deletes every value that a mark of this name (see `purge/marks.ts`) covers. Rejects with `UnavailableError`. */
@@ -164,6 +167,8 @@ export interface Core extends ReplicaHost {
   counts(): CoreCounts;
   /** True from the first call of `drain` on. */
   readonly draining: boolean;
+  /** It is draining, and no node can take its share now. */
+  readonly isStranded: boolean;
   /** Hands this node's share over and leaves the view. `isStopping` says that `save` and the process's end follow. */
   drain(isStopping?: boolean): Promise<DrainResult>;
   /** Writes the snapshot, if this node keeps one. Never rejects. */

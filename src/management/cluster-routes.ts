@@ -1,8 +1,11 @@
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
+import type { History } from '../cluster/history/history.js';
 import { PLACES_PER_POINT, RING_POINTS_PER_NODE } from '../cluster/ring.js';
 import type { MemberState, Topology } from '../cluster/types.js';
 import { guard, identityOf } from '../net/http/guard.js';
+import { integerOf } from '../protocols/rest/parameters.js';
+import { reportHistory } from './history.js';
 import type { Stats } from './stats/types.js';
 import { withOwnTeams } from './teams.js';
 
@@ -48,7 +51,7 @@ export function describeMembers(topology: Topology): MembersReport {
   };
 }
 
-export function createClusterRouter(topology: Topology, stats: Stats, auth: Authenticator): Router {
+export function createClusterRouter(topology: Topology, stats: Stats, history: History, auth: Authenticator): Router {
   const router = new Router();
   router.get('/cluster/members', guard(auth, 'read'), (context) => {
     context.body = describeMembers(topology);
@@ -57,6 +60,10 @@ export function createClusterRouter(topology: Topology, stats: Stats, auth: Auth
     context.set('Cache-Control', 'no-store');
     const identity = identityOf(context);
     context.body = withOwnTeams(identity, await stats.cluster(identity.tenant));
+  });
+  router.get('/cluster/history', guard(auth, 'read'), (context) => {
+    context.set('Cache-Control', 'no-store');
+    context.body = reportHistory(history, identityOf(context), integerOf(context.querystring, 'limit', 1));
   });
   return router;
 }

@@ -1,6 +1,8 @@
 import type { Log } from '../base/log.js';
+import type { History } from '../cluster/history/history.js';
 import type { DrainResult, NodeProgress } from '../cluster/lifecycle.js';
 import type { Core } from '../kv/types.js';
+import type { DrainPlanner } from './drain-plan.js';
 
 export type DrainOutcome = DrainResult | 'failed';
 
@@ -12,14 +14,18 @@ export interface DrainReport extends NodeProgress {
 
 /** The one drain of a node, whether a route or a signal asks for it, and however often. */
 export class Drain {
+  readonly planner: DrainPlanner;
   readonly #core: Core;
+  readonly #history: History;
   readonly #log: Log;
   #announced = false;
   #ended: Promise<void> | undefined;
   #outcome: DrainOutcome | undefined;
 
-  constructor(core: Core, log: Log) {
+  constructor(core: Core, planner: DrainPlanner, history: History, log: Log) {
     this.#core = core;
+    this.planner = planner;
+    this.#history = history;
     this.#log = log;
   }
 
@@ -42,16 +48,25 @@ export class Drain {
 
   report(): DrainReport {
     const progress = this.#core.progress();
-    // A stranded node still leaves if another turns up.
-    const outcome = progress.phase === 'drained' ? 'left' : this.#outcome;
+    // A stranded node goes on, and leaves, if another turns up.
+    const isUnderWayAgain = this.#outcome === 'stranded' && !this.#core.isStranded;
+    const outcome = progress.phase === 'drained' ? 'left' : isUnderWayAgain ? undefined : this.#outcome;
     const phase = this.#announced && progress.phase !== 'drained' ? 'draining' : progress.phase;
     return { draining: this.#announced || this.#core.draining, outcome, ...progress, phase };
+  }
+
+  /** A signal cannot be asked whether it means it, so the log is where its sender learns the cost. */
+  async #warnOfShortfalls(): Promise<void> {
+    const { shortfalls } = await this.planner.plan();
+    for (const shortfall of shortfalls) this.#log.warn(shortfall, 'the nodes that stay lack room, and will evict');
   }
 
   async #run(isStopping: boolean): Promise<void> {
     this.#log.info({}, 'draining');
     try {
+      void this.#warnOfShortfalls();
       this.#outcome = await this.#core.drain(isStopping);
+      if (this.#outcome === 'stranded') this.#history.recordStranded();
       if (this.#outcome === 'left') this.#log.info({}, 'drained');
       else if (this.#outcome === 'sealed') this.#log.info({}, 'every member is stopping, and the cluster is sealed');
       else this.#log.warn({}, 'no other node can take the share of this one');

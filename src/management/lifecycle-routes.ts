@@ -1,7 +1,8 @@
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
 import type { Log } from '../base/log.js';
-import { guard } from '../net/http/guard.js';
+import { guard, identityOf } from '../net/http/guard.js';
+import { queryParameter } from '../net/http/query.js';
 import { audit } from './audit.js';
 import type { Drain } from './drain.js';
 
@@ -18,6 +19,10 @@ export function createLifecycleRouter({ drain, auth, log }: { drain: Drain; auth
   });
   router.get('/drain', guard(auth, 'read'), (context) => {
     context.body = drain.report();
+  });
+  router.get('/drain/plan', guard(auth, 'admin'), async (context) => {
+    context.set('Cache-Control', 'no-store');
+    context.body = await drain.planner.plan(queryParameter(context.querystring, 'node'), identityOf(context).tenant);
   });
   router.post('/drain', audit(log, 'drain'), guard(auth, 'admin'), (context) => {
     void drain.begin();

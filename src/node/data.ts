@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { createArtifacts } from '../artifacts/service.js';
 import { openCredentials } from '../artifacts/tiers/bucket/credentials/open.js';
 import { openBucket } from '../artifacts/tiers/bucket/open.js';
@@ -10,7 +11,9 @@ import { SettingError } from '../base/errors.js';
 import { PARTITION_COUNT } from '../base/ids.js';
 import type { Log } from '../base/log.js';
 import { systemRuntime as runtime } from '../base/runtime.js';
+import { History } from '../cluster/history/history.js';
 import type { Network } from '../cluster/network.js';
+import type { TableHost } from '../cluster/shared-table.js';
 import { createCore } from '../kv/core.js';
 import { Values } from '../kv/service.js';
 import type { Core } from '../kv/types.js';
@@ -35,6 +38,8 @@ export interface Storage {
 export interface Data {
   core: Core;
   network: Network;
+  tables: TableHost;
+  history: History;
   values: Values;
   artifacts: Artifacts;
   disk: OpenDisk['disk'] | undefined;
@@ -74,11 +79,14 @@ export function createData(settings: Settings, storage: Storage, network: Networ
     seeds: () => resolveSeeds(seeds),
     snapshot: storage.snapshots && { folder: storage.snapshots.folder, waitMs: settings.snapshotWaitMs },
   });
-  const values = new Values(core, network, runtime);
+  const tables = { run: randomUUID(), network, runtime, versions: core.versions };
+  const history = new History(tables, core.membership);
+  const values = new Values(core, network, runtime, history);
   const { diskPath, artifactAgeMsMax: ageMsMax } = settings;
   const disk = storage.diskTier?.disk;
   const held = new HeldArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax, disk });
   const tier = storage.s3 && openBucket(storage.s3, diskPath, runtime, log);
   const bucket = tier && new BucketTransfer({ tier, held, core, ageMsMax, network, runtime, log });
-  return { core, network, values, artifacts: createArtifacts({ held, bucket, ageMsMax, runtime }), disk, bucket };
+  const artifacts = createArtifacts({ held, bucket, ageMsMax, runtime });
+  return { core, network, tables, history, values, artifacts, disk, bucket };
 }

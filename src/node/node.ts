@@ -2,7 +2,7 @@ import type { RequestListener } from 'node:http';
 import { openAccess } from '../auth/access.js';
 import type { Log } from '../base/log.js';
 import { systemRuntime as runtime, sleep, within } from '../base/runtime.js';
-import { Drain } from '../management/drain.js';
+import type { Drain } from '../management/drain.js';
 import { createPeerRouter } from '../management/peer-routes.js';
 import { createApp } from '../net/http/app.js';
 import { createListener, type Listener } from '../net/http/listener.js';
@@ -14,6 +14,7 @@ import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
 import { NearSockets } from '../protocols/rest/near.js';
 import { formatAddress } from '../settings/address.js';
 import { connectionsOf, peerQueueBytesOf } from '../settings/groups/memory.js';
+import { readManifest } from '../settings/package.js';
 import type { Configuration } from '../settings/read.js';
 import { advertisedAddressOf, bind, warnOfExposure } from './addresses.js';
 import { createData, openStorage } from './data.js';
@@ -65,8 +66,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   const data = createData(settings, storage, network, address, log);
   const { core, bucket } = data;
   access.follow(({ quotas }) => core.store.setQuotas(quotas));
-  const drain = new Drain(core, log);
-  const routes = createRoutes({ settings, data, auth, tuist, drain, log });
+  const routes = createRoutes({ settings, data, auth, tuist, log });
+  const { drain } = routes;
   const forClients = { connectionsMax: connectionsOf(settings.memoryBytesMax), tls: tls.client, log };
   const client = createListener({
     ...routes.client,
@@ -92,7 +93,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     core.near.endAll();
     // Requests in flight may still need the peers, and nodes that restart at once must see that this one is not done.
     await Promise.all([core.save(), client.close(graceMs), resp?.close(graceMs)]);
-    await bucket?.flush(graceMs);
+    await Promise.all([bucket?.flush(graceMs), within(runtime, OPERATOR_GRACE_MS, routes.passOn())]);
     bucket?.close();
     routes.close();
     access.close();
@@ -111,7 +112,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
       ...(resp && { resp: await bind(resp, configuration, 'respAddress') }),
     };
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
-    log.info({ ...addresses, advertised: address, storeBytes: storage.storeBytes }, 'listening');
+    const { version } = readManifest();
+    log.info({ version, ...addresses, advertised: address, storeBytes: storage.storeBytes }, 'listening');
     access.follow(({ allowsAnonymous }) => {
       if (allowsAnonymous) warnOfExposure(settings, bound, log);
     });

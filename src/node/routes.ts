@@ -4,11 +4,13 @@ import type { Log } from '../base/log.js';
 import { systemRuntime as runtime } from '../base/runtime.js';
 import { createClusterRouter } from '../management/cluster-routes.js';
 import { createConsoleRouter } from '../management/console/router.js';
-import type { Drain } from '../management/drain.js';
+import { Drain } from '../management/drain.js';
+import { DrainPlanner } from '../management/drain-plan.js';
 import { createHyperCacheRoutes } from '../management/hypercache/routes.js';
 import { createLifecycleRouter } from '../management/lifecycle-routes.js';
 import { createMetricsRouter } from '../management/metrics/routes.js';
 import { createStats } from '../management/stats/stats.js';
+import { TeamLedger } from '../management/stats/team-ledger.js';
 import type { Stats } from '../management/stats/types.js';
 import { Admission } from '../net/admission.js';
 import { createApp, wrapApp } from '../net/http/app.js';
@@ -30,7 +32,6 @@ export interface RoutesOptions {
   data: Data;
   auth: Authenticator;
   tuist: Delegation | undefined;
-  drain: Drain;
   log: Log;
 }
 
@@ -38,6 +39,9 @@ export interface RoutesOptions {
 export interface Routes extends Record<'client' | 'management', Pick<ListenerOptions, 'handler' | 'lane' | 'isBusy'>> {
   /** What the Redis listener shares with them. */
   shared: { admission: Admission; observer: RequestObserver; stats: Stats };
+  drain: Drain;
+  /** Leaves this node's history and counts with the others. */
+  passOn(): Promise<unknown>;
   close(): void;
 }
 
@@ -52,8 +56,8 @@ function partitionsOf(core: Data['core']): Partitions {
   };
 }
 
-export function createRoutes({ settings, data, auth, tuist, drain, log }: RoutesOptions): Routes {
-  const { core, network, values, artifacts, disk, bucket } = data;
+export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions): Routes {
+  const { core, network, tables, history, values, artifacts, disk, bucket } = data;
   const { nodeId, valueBytesMax, memoryBytesMax } = settings;
 
   const limits = { transitBytes: transitBytesOf(memoryBytesMax), connectionsMax: connectionsOf(memoryBytesMax) };
@@ -62,35 +66,43 @@ export function createRoutes({ settings, data, auth, tuist, drain, log }: Routes
   const rest = restRoutes({ values, partitions: partitionsOf(core), nodeId, valueBytesMax, log });
   const usage = new BuildUsage();
   const observer = new RequestObserver(log, settings.slowRequestMs);
-  const tools = createAdapters({ ...services, artifacts, usage }, tuist);
+  const tools = createAdapters({ ...services, artifacts, usage, history }, tuist);
   const clientApp = createApp(log, createRouter(rest, services), ...tools.routers);
   const match = createMatcher([...rest, ...tools.routes]);
   const lane = settings.fastLane ? { match, services, observer } : undefined;
 
+  const ledger = new TeamLedger(tables, core.membership, usage);
   const stats = createStats({
     core,
     network,
     runtime,
     memorySettingBytes: memoryBytesMax,
     requests: observer.counts,
+    fineLatency: observer.fineLatency,
+    run: tables.run,
+    history,
     usage,
+    ledger,
     disk,
     bucket,
   });
-  const hyperCache = createHyperCacheRoutes({ core, values, stats, auth, runtime, log });
+  const drain = new Drain(core, new DrainPlanner(core, stats, runtime), history, log);
+  const hyperCache = createHyperCacheRoutes({ core, values, stats, history, auth, runtime, log });
   const managementApp = createApp(
     log,
     createLifecycleRouter({ drain, auth, log }),
     createMetricsRouter(core.topology, stats, auth),
-    createConsoleRouter({ rest, services, values, artifacts, core, network, drain }),
+    createConsoleRouter({ rest, services, values, artifacts, core, network, drain, history }),
     hyperCache.router,
-    createClusterRouter(core.topology, stats, auth),
+    createClusterRouter(core.topology, stats, history, auth),
   );
 
   return {
     client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane, isBusy: () => admission.isBusy },
     management: { handler: wrapApp(managementApp, returnIdOnError).callback(), lane: undefined },
     shared: { admission, observer, stats },
+    drain,
+    passOn: () => Promise.all([history.send(), ledger.send()]),
     close: () => hyperCache.close(),
   };
 }

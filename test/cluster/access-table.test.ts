@@ -88,6 +88,7 @@ const TABLE = `
   management  GET     /cluster/members          read
   management  GET     /metrics                  read
   management  GET     /cluster/stats            read
+  management  GET     /cluster/history          read
   management  GET     /                         nothing
   management  GET     /console/main.js          nothing
   management  GET     /console/main.css         nothing
@@ -113,6 +114,7 @@ const TABLE = `
   management  POST    /trigger-expiration       admin
   management  POST    /clear                    admin
   management  GET     /drain                    read
+  management  GET     /drain/plan               admin
   peer        GET     /health                   read
   management  POST    /drain                    admin
   peer        POST    /dist/drain               admin

@@ -105,6 +105,10 @@ test('a cluster of the first release is upgraded node by node under load, with n
     load.expectFlawless('at the end');
     expect(nodes.flatMap((node) => node.logs()).filter(({ level }) => level === 'error')).toEqual([]);
 
+    const { events } = (await nodes[2].management('/cluster/history')).json;
+    const ofLast = events.filter(({ node, event }) => node === 'node-3' && event !== 'purge');
+    expect(ofLast.map(({ event }) => event)).toEqual(['draining', 'left', 'joined']);
+
     // Versions, deadlines, tags and purges have come through three hand-overs too.
     const inherited = await read(nodes[1], 'heirloom');
     expect(inherited).toMatchObject({ value: heirloom.value, version: heirloom.version });

@@ -3,6 +3,7 @@
 import { UnavailableError } from '../../src/base/errors.js';
 import { partitionOf, valueId } from '../../src/base/ids.js';
 import type { Log } from '../../src/base/log.js';
+import type { Network } from '../../src/cluster/network.js';
 import type { Shape } from '../../src/cluster/ring.js';
 import { replaceIf } from '../../src/kv/atomic/updates.js';
 import { createCore } from '../../src/kv/core.js';
@@ -36,7 +37,7 @@ export interface WorldOptions {
   /** Receives the nodes' logs and all that is done to them. */
   trace?: (line: string) => void;
   /** Called with each new core, before it starts. */
-  tamper?: (core: Core) => void;
+  tamper?: (core: Core, parts: { network: Network; runtime: SimProcess }) => void;
 }
 
 export interface NodeOptions {
@@ -111,9 +112,10 @@ export class SimNode {
       world.restores.hear(message, fields, world.now);
     };
     const log: Log = { debug() {}, info: write, warn: write, error: write };
+    const network = world.wires.attach(address, this.process);
     this.core = createCore({
       runtime: this.process,
-      network: world.wires.attach(address, this.process),
+      network,
       log,
       node: { id, address, zone: this.options.zone ?? '' },
       replication: this.replication ?? world.options.replication ?? 3,
@@ -125,7 +127,7 @@ export class SimNode {
       seeds: async () => this.options.seeds ?? world.active.map((node) => node.address),
     });
     world.cores.push(this.core);
-    tamper?.(this.core);
+    tamper?.(this.core, { network, runtime: this.process });
     this.core.start();
   }
 

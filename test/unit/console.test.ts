@@ -4,6 +4,8 @@ import { bytes, duration } from '../../src/management/console/browser/format.js'
 import { quantileMs, sampleBetween } from '../../src/management/console/browser/samples.js';
 import { bytesOfHex, hexOf, isPlainText, layOutJson, textOf } from '../../src/management/console/browser/values.js';
 
+import { FINE_BOUNDS_MS, fineBucketOf, newFineLatency } from '../../src/net/http/fine-latency.js';
+
 const laidOut = (json: string) =>
   layOutJson(json)
     .map(({ text }) => text)
@@ -43,6 +45,14 @@ test('a quantile lies within its bucket, and past the last bound it is that boun
   expect(quantileMs([0, 0, 0], [1, 3], 0.5)).toBeUndefined();
 });
 
+test('the median is within a quarter, from 10 µs to ten minutes', () => {
+  for (let ms = 0.01; ms < 600_000; ms *= 1.01) {
+    const counts = newFineLatency().key;
+    counts[fineBucketOf(ms * 1.001)] = 5;
+    expect(Math.abs(quantileMs(counts, FINE_BOUNDS_MS, 0.5) / ms - 1)).toBeLessThan(0.25);
+  }
+});
+
 test('a node that restarts or arrives between two snapshots makes no spike', () => {
   const node = (id: string, uptimeMs: number, count: number) => ({
     id,
@@ -52,7 +62,7 @@ test('a node that restarts or arrives between two snapshots makes no spike', () 
     removals: { evicted: count / 10, expired: 0 },
     lookups: { value: { hits: 3 * count, misses: count }, artifact: { hits: 0, misses: 0 } },
   });
-  const snapshot = (...nodes) => ({ node: 'a', latencyBoundsMs: [1], nodes, partialNodes: [] });
+  const snapshot = (...nodes) => ({ node: 'a', fineLatencyBoundsMs: [1], nodes, partialNodes: [] });
   const earlier = snapshot(node('a', 1000, 100), node('b', 9000, 5000));
   const later = snapshot(node('a', 3000, 300), node('b', 500, 10), node('c', 9000, 7000));
   expect(sampleBetween(earlier, later, 0)).toMatchObject({

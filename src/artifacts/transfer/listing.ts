@@ -9,6 +9,7 @@ import {
   type ArtifactQuery,
   LIST_LIMIT_MAX,
   type ListedArtifact,
+  type TeamFilter,
 } from '../types.js';
 import type { ArtifactContext } from './context.js';
 import { type Listed, toWire } from './messages.js';
@@ -25,6 +26,8 @@ interface ScanRequest {
   tenant: string;
   kind: string | null;
   team: string | null;
+  /** The first release does not heed it. */
+  within?: readonly TeamFilter[] | null;
   prefix: string;
   /** An id, or empty. */
   after: string;
@@ -61,22 +64,26 @@ export class ArtifactListing {
   }
 
   async list<Meta>(query: ArtifactQuery): Promise<ArtifactPage<Meta>> {
-    const { tenant, kind = null, team = null, prefix = '', limit } = query;
+    const { tenant, kind = null, team = null, within = null, prefix = '', limit } = query;
     if (!Number.isInteger(limit) || limit < 1 || limit > LIST_LIMIT_MAX) {
       throw new RangeError(`a page has 1 to ${LIST_LIMIT_MAX} artifacts`);
     }
     const artifacts: ListedArtifact<Meta>[] = [];
     const tenantPrefix = tenantPrefixOf(tenant);
     let lastId = query.after ? tenantPrefix + Buffer.from(query.after, 'base64url').toString() : '';
+    const firstId = lastId;
     const { isStopped, partialNodes } = await this.listing.walk({
       consistency: 'one',
       after: lastId,
-      requestFor: (after, round) =>
-        round < ROUNDS_MAX && artifacts.length < limit ? { tenant, kind, team, prefix, after } : undefined,
+      requestFor(after, round) {
+        const mayGoOn = (round < ROUNDS_MAX || lastId === firstId) && artifacts.length < limit;
+        return mayGoOn ? { tenant, kind, team, within, prefix, after } : undefined;
+      },
       visit: async (rows) => {
         for (const { key: id, copies } of rows) {
           const record = copies.map(({ entry }) => entry.record).reduce((a, b) => (isNewer(b, a) ? b : a));
           const name = nameOf(tenant, id);
+          if (!isWithin(name, within)) continue;
           if (record.live && record.version > (await this.purges.purgedUpTo(name))) {
             if (artifacts.length === limit) return false;
             artifacts.push({ name, ...infoOf<Meta>(record) });
@@ -90,7 +97,7 @@ export class ArtifactListing {
     return { artifacts, next, partialNodes };
   }
 
-  private async scanHere({ tenant, kind, team, prefix, after }: ScanRequest): Promise<ScanReply> {
+  private async scanHere({ tenant, kind, team, within = null, prefix, after }: ScanRequest): Promise<ScanReply> {
     const { copies, runtime } = this.context;
     const idPrefix = tenantPrefixOf(tenant) + (kind === null ? '' : `${kind}\0`);
     const { keys: ids, more } = await this.scanner.lowest({
@@ -99,7 +106,7 @@ export class ArtifactListing {
       keysIn: (partition, wants) => copies.ids(partition).filter((id) => id.startsWith(idPrefix) && wants(id)),
       matches(id) {
         const name = nameOf(tenant, id);
-        return (team === null || name.team === team) && name.key.startsWith(prefix);
+        return (team === null || name.team === team) && name.key.startsWith(prefix) && isWithin(name, within);
       },
     });
     const entries: Listed[] = [];
@@ -112,6 +119,12 @@ export class ArtifactListing {
     }
     return { entries, more };
   }
+}
+
+function isWithin(name: ArtifactName, filters: readonly TeamFilter[] | null): boolean {
+  const covers = ({ kind, team, isPrefix }: TeamFilter): boolean =>
+    name.kind === kind && (isPrefix ? name.team.startsWith(team) : name.team === team);
+  return filters?.some(covers) ?? true;
 }
 
 function tenantPrefixOf(tenant: string): string {

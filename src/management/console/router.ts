@@ -2,6 +2,7 @@ import Router from '@koa/router';
 import type { Context, Middleware } from 'koa';
 import type { Artifacts } from '../../artifacts/types.js';
 import type { Identity, Scope } from '../../auth/types.js';
+import type { PurgeLog } from '../../cluster/history/history.js';
 import type { Network } from '../../cluster/network.js';
 import type { Values } from '../../kv/service.js';
 import type { Core } from '../../kv/types.js';
@@ -30,6 +31,7 @@ export interface ConsoleOptions {
   core: Core;
   network: Network;
   drain: Drain;
+  history: PurgeLog;
 }
 
 /** The console's files, and what it asks for beyond `/cluster/members`. Call it before the core starts. */
@@ -62,8 +64,9 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
   async function removeArtifact(identity: Identity, context: Context): Promise<object> {
     const name = nameInQuery(identity, context.querystring);
     auditTarget(context, { kind: name.kind, team: name.team, key: name.key });
-    await deleteArtifact(artifacts, name);
-    return { deleted: true };
+    const target = { what: 'artifacts', tool: name.kind, team: name.team, key: name.key } as const;
+    const found = await options.history.recordPurge(identity, target, deleteArtifact(artifacts, name));
+    return { deleted: true, found };
   }
 
   function drainMember(_identity: Identity, context: Context): Promise<object> {

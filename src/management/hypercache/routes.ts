@@ -4,6 +4,7 @@ import { isIdentity } from '../../auth/identity.js';
 import type { Authenticator } from '../../auth/types.js';
 import type { Log } from '../../base/log.js';
 import type { Runtime } from '../../base/runtime.js';
+import type { PurgeLog } from '../../cluster/history/history.js';
 import type { Values } from '../../kv/service.js';
 import type { Core } from '../../kv/types.js';
 import { guard, identityOf } from '../../net/http/guard.js';
@@ -20,6 +21,7 @@ export interface HyperCacheOptions {
   core: Core;
   values: Values;
   stats: Stats;
+  history: PurgeLog;
   auth: Authenticator;
   runtime: Runtime;
   log: Log;
@@ -64,7 +66,7 @@ export function createHyperCacheRoutes(options: HyperCacheOptions): { router: Ro
     });
   }
   router.post('/clear', audit(log, 'clear'), guard(auth, 'admin'), async (context) => {
-    await forgetAllValues(store, runtime);
+    await options.history.recordPurge(identityOf(context), { what: 'copies' }, forgetAllValues(store, runtime));
     await core.near.recallAll();
     context.status = 200;
   });

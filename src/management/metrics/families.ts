@@ -2,13 +2,15 @@ import type { BucketStats } from '../../artifacts/tiers/bucket/stats.js';
 import type { DiskStats } from '../../artifacts/tiers/disk/stats.js';
 import type { NodeProgress } from '../../cluster/lifecycle.js';
 import type { MemberReport, MemberState } from '../../cluster/types.js';
-import { LATENCY_BOUNDS_MS, type Latency } from '../../net/http/request-counts.js';
+import { FINE_BOUNDS_MS, latencyGroupOf } from '../../net/http/fine-latency.js';
+import { LATENCY_BOUNDS_MS, type Latency, OPERATIONS } from '../../net/http/request-counts.js';
 import type { NodeStats } from '../stats/types.js';
 import { by, counter, type Family, family, gauge, type Sample } from './family.js';
 
 export function familiesOf(stats: NodeStats, members: readonly MemberReport[]): Family[] {
   return [
     ...requestFamilies(stats),
+    fineLatencyFamily(stats),
     ...storeFamilies(stats),
     ...clusterFamilies(stats, members),
     ...nearFamilies(stats),
@@ -31,7 +33,9 @@ function requestFamilies({ requests, lookups, tools, reads, writes, quorumFailur
       'histogram',
       'request_duration_seconds',
       'Time from the start of a request to its reply.',
-      operations.flatMap(([operation, { latency }]) => latencySamples(operation, latency)),
+      operations.flatMap(([operation, { latency }]) =>
+        histogramSamples('request_duration_seconds', { operation }, LATENCY_BOUNDS_MS, latency),
+      ),
     ),
     counter(
       'lookups',
@@ -73,18 +77,38 @@ function nearFamilies({ near }: NodeStats): Family[] {
   ];
 }
 
-function latencySamples(operation: string, { counts, sumMs }: Latency): Sample[] {
-  const name = 'shoal_request_duration_seconds';
+function fineLatencyFamily({ fineLatency, requests }: NodeStats): Family {
+  const name = 'request_latency_seconds';
+  const samples = Object.entries(fineLatency ?? {}).flatMap(([kind, counts]) => {
+    const operations = OPERATIONS.filter((operation) => latencyGroupOf(operation) === kind);
+    const sumMs = operations.reduce((sum, operation) => sum + requests[operation].latency.sumMs, 0);
+    return histogramSamples(name, { kind }, FINE_BOUNDS_MS, { counts, sumMs });
+  });
+  return family(
+    'histogram',
+    name,
+    'Time from the start of a request to its reply, in buckets that are at most a quarter apart.',
+    samples,
+  );
+}
+
+function histogramSamples(
+  shortName: string,
+  labels: Sample['labels'],
+  boundsMs: readonly number[],
+  { counts, sumMs }: Latency,
+): Sample[] {
+  const name = `shoal_${shortName}`;
   let total = 0;
   const buckets = counts.map((count, index) => {
     total += count;
-    const le = index < LATENCY_BOUNDS_MS.length ? String(LATENCY_BOUNDS_MS[index] / 1000) : '+Inf';
-    return { metricName: `${name}_bucket`, labels: { operation, le }, value: total };
+    const le = index < boundsMs.length ? String(Math.round(boundsMs[index] * 1000) / 1e6) : '+Inf';
+    return { metricName: `${name}_bucket`, labels: { ...labels, le }, value: total };
   });
   return [
     ...buckets,
-    { metricName: `${name}_sum`, labels: { operation }, value: sumMs / 1000 },
-    { metricName: `${name}_count`, labels: { operation }, value: total },
+    { metricName: `${name}_sum`, labels, value: sumMs / 1000 },
+    { metricName: `${name}_count`, labels, value: total },
   ];
 }
 
@@ -147,10 +171,11 @@ function clusterFamilies(stats: NodeStats, members: readonly MemberReport[]): Fa
   ];
 }
 
-function processFamilies({ uptimeMs }: NodeStats): Family[] {
+function processFamilies({ uptimeMs, version = '' }: NodeStats): Family[] {
   const { user, system } = process.cpuUsage();
   const busyMs = performance.eventLoopUtilization().active;
   return [
+    gauge('build_info', 'Always 1. The label gives the version of shoal.', [{ labels: { version }, value: 1 }]),
     gauge('uptime_seconds', 'Time since the node started.', uptimeMs / 1000),
     counter('cpu_seconds', 'Processor time of the process.', (user + system) / 1e6),
     counter('event_loop_busy_seconds', 'Time in which the thread that serves requests was not idle.', busyMs / 1000),

@@ -1,8 +1,13 @@
 import type { BuildUsage, Lookups } from '../../artifacts/usage.js';
 import type { Runtime } from '../../base/runtime.js';
+import type { History } from '../../cluster/history/history.js';
 import type { Network } from '../../cluster/network.js';
 import type { Core } from '../../kv/types.js';
+import { FINE_BOUNDS_MS, type FineLatency } from '../../net/http/fine-latency.js';
 import { LATENCY_BOUNDS_MS, type Latency, newLatency, type RequestCounts } from '../../net/http/request-counts.js';
+import { readManifest } from '../../settings/package.js';
+import { departedIn } from '../departed.js';
+import type { TeamLedger } from './team-ledger.js';
 import type { NodeStats, Stats } from './types.js';
 
 /** Fields may be added within one version. */
@@ -15,7 +20,11 @@ export interface StatsOptions {
   runtime: Runtime;
   memorySettingBytes: number;
   requests: RequestCounts;
+  fineLatency: FineLatency;
+  run: string;
+  history: History;
   usage: BuildUsage;
+  ledger: TeamLedger;
   disk: { stats(): NodeStats['disk'] } | undefined;
   bucket: { stats(): NodeStats['bucket'] } | undefined;
 }
@@ -25,6 +34,7 @@ export function createStats(options: StatsOptions): Stats {
   const { core, network, runtime, usage } = options;
   const { topology } = core;
   const startedAtMs = runtime.nowMs();
+  const { version } = readManifest();
 
   function local(tenant?: string): NodeStats {
     const { usedBytes, maxBytes, values, artifacts, ghosts, removals, tenants } = core.store.stats();
@@ -34,8 +44,11 @@ export function createStats(options: StatsOptions): Stats {
     return {
       id: topology.self.id,
       zone: topology.self.zone,
+      version,
+      run: options.run,
       uptimeMs: Math.round(runtime.nowMs() - startedAtMs),
       progress: core.progress(),
+      isStranded: core.isStranded,
       memory: {
         settingBytes: options.memorySettingBytes,
         storeUsedBytes: usedBytes,
@@ -46,6 +59,7 @@ export function createStats(options: StatsOptions): Stats {
       removals: { ...removals },
       requests: structuredClone(options.requests),
       latency: totalLatency(options.requests),
+      fineLatency: structuredClone(options.fineLatency),
       lookups: { value: lookups, artifact: totalLookups(Object.values(tools)) },
       ...counts,
       drains: Number(core.draining),
@@ -78,7 +92,16 @@ export function createStats(options: StatsOptions): Stats {
       });
       await Promise.all(asks);
       nodes.sort((a, b) => (a.id < b.id ? -1 : 1));
-      return { node: own.id, latencyBoundsMs: LATENCY_BOUNDS_MS, nodes, partialNodes: partialNodes.sort() };
+      const memberIds = topology.members().map(({ id }) => id);
+      return {
+        node: own.id,
+        latencyBoundsMs: LATENCY_BOUNDS_MS,
+        fineLatencyBoundsMs: FINE_BOUNDS_MS,
+        nodes,
+        partialNodes: partialNodes.sort(),
+        departed: departedIn(options.history.changes(), memberIds, runtime.wallUs() / 1000),
+        teams: tenant === undefined ? [] : options.ledger.totals(tenant, nodes),
+      };
     },
   };
 }

@@ -1,8 +1,10 @@
 import type { BucketStats } from '../../artifacts/tiers/bucket/stats.js';
 import type { DiskStats } from '../../artifacts/tiers/disk/stats.js';
 import type { BuildStats, Lookups, TeamStats } from '../../artifacts/usage.js';
+import type { Departed } from '../../cluster/history/types.js';
 import type { NodeProgress } from '../../cluster/lifecycle.js';
 import type { CoreCounts } from '../../kv/types.js';
+import type { FineLatency } from '../../net/http/fine-latency.js';
 import type { Latency, OperationName, OperationStats } from '../../net/http/request-counts.js';
 import type { RemovalCause } from '../../store/types.js';
 
@@ -14,21 +16,28 @@ export interface TenantStats {
 
 /**
  * One node's figures. Counts rise from its start. Requests, look-ups and writes count on the node that the client
- * asked, so they add up across nodes; memory, entries and removals count every copy.
+ * asked, so they add up across nodes; memory, entries and removals count every copy. A node of the first release
+ * lacks the optional fields.
  */
 export interface NodeStats extends Omit<CoreCounts, 'lookups'> {
   id: string;
   /** Empty for none. */
   zone: string;
+  version?: string;
+  /** New with each start. */
+  run?: string;
   uptimeMs: number;
   progress: NodeProgress;
+  /** It is draining, and no node can take its share now. */
+  isStranded?: boolean;
   memory: { settingBytes: number; storeUsedBytes: number; storeMaxBytes: number; residentBytes: number };
-  /** Ghosts include tombstones. */
+  /** In memory. Ghosts include tombstones. */
   entries: { values: number; artifacts: number; ghosts: number };
   removals: Record<RemovalCause, number>;
   requests: Record<OperationName, OperationStats>;
   /** All operations together. */
   latency: Latency;
+  fineLatency?: FineLatency;
   /** By key, so a batch counts many times. `artifact` is the sum of `tools`. */
   lookups: { value: Lookups; artifact: Lookups };
   /** 1 once this node has begun to drain, which it does only once. */
@@ -49,10 +58,14 @@ export interface ClusterStats {
   /** The id of the node that gathered them. */
   node: string;
   latencyBoundsMs: readonly number[];
+  fineLatencyBoundsMs: readonly number[];
   /** By id. */
   nodes: NodeStats[];
   /** Members that did not answer in time. */
   partialNodes: string[];
+  departed: Departed[];
+  /** The asking tenant's, over all nodes and their earlier runs. */
+  teams: TeamStats[];
 }
 
 export interface Stats {

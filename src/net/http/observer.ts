@@ -1,6 +1,7 @@
 import type { Middleware } from 'koa';
 import { type Log, limitLog } from '../../base/log.js';
 import { systemRuntime } from '../../base/runtime.js';
+import { fineBucketOf, latencyGroupOf, newFineLatency } from './fine-latency.js';
 import { countRequest, newRequestCounts, type OperationName } from './request-counts.js';
 import { type Identifiable, requestIdOf, returnIdOnError } from './request-id.js';
 import type { Request } from './route.js';
@@ -13,6 +14,7 @@ type Observed = Identifiable & Pick<Request, 'method' | 'socket'>;
 /** Counts the requests of the client listener, whichever way they come in, and logs the slow and the failed ones. */
 export class RequestObserver {
   readonly counts = newRequestCounts();
+  readonly fineLatency = newFineLatency();
   private readonly slowMs: number;
   private readonly warnSlow: Log['warn'];
   private readonly warnFailed: Log['warn'];
@@ -43,6 +45,7 @@ export class RequestObserver {
   /** `status` is 0 for a request that was cut off. */
   record(operation: OperationName, request: Observed, status: number, elapsedMs: number, count = 1): void {
     countRequest(this.counts[operation], status, elapsedMs, count);
+    this.fineLatency[latencyGroupOf(operation)][fineBucketOf(elapsedMs)] += count;
     // A caller of a lease has asked to wait.
     if (status < 500 && (elapsedMs < this.slowMs || operation === 'lease')) return;
     // No path and no query: a key can be a secret, such as the id of a session.

@@ -1,6 +1,7 @@
 import type Router from '@koa/router';
 import type { Artifacts } from '../../artifacts/types.js';
 import type { BuildUsage } from '../../artifacts/usage.js';
+import type { PurgeLog } from '../../cluster/history/history.js';
 import type { Services } from '../../net/http/exchange.js';
 import type { Route } from '../../net/http/route.js';
 
@@ -9,6 +10,7 @@ export interface AdapterDependencies extends Services {
   artifacts: Artifacts;
   /** Where hits and misses are counted, if anywhere. */
   usage?: BuildUsage | undefined;
+  history?: PurgeLog | undefined;
 }
 
 /** A tool's rows of the route table, and what its koa router does before and after them with other spellings. */

@@ -95,7 +95,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
 
     async purge(request, caller) {
       const consistency = beginAtomic(request);
-      await values.purge(keyspaceIn(request.query, caller), purgeTargetIn(request.body), consistency);
+      await values.purge(keyspaceIn(request.query, caller), purgeTargetIn(request.body), consistency, caller);
       return jsonReply(JSON.stringify({ purged: true, node: nodeId }));
     },
   };

@@ -7,7 +7,7 @@ import type { Folder } from './folder.js';
 import type { Label } from './format.js';
 import { hasExpired } from './labels.js';
 
-const HIGH_SHARE = 0.85;
+export const HIGH_SHARE = 0.85;
 export const LOW_SHARE = 0.7;
 /** Between the two shares can lie tens of thousands of files, and every read and write would queue behind them. */
 export const EVICTIONS_AT_ONCE = 64;

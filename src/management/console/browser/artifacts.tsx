@@ -1,19 +1,38 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { artifactsOn } from '../../stats/held.js';
 import { KINDS } from '../kinds.js';
 import type { ArtifactList, ArtifactRow, ArtifactSummary, Caller } from '../types.js';
 import { getJson, send } from './api.js';
 import { BuildGroups, BuildTiles, toolName } from './builds.js';
 import { Dialog } from './dialog.js';
+import { useFollowed } from './followed.js';
 import { age, bytes, count, duration, sum } from './format.js';
-import { goTo, useLoaded, useReload, useTyped } from './hooks.js';
+import { goTo, useReload, useTyped } from './hooks.js';
+import { LastContact } from './last-contact.js';
 import type { Live } from './live.js';
 import { Pager, usePages } from './pages.js';
 import { Button, Empty, Failure, Notice, onSubmit } from './parts.js';
 
 const PAGE_ARTIFACTS = 25;
 
-function ArtifactTable({ rows, onDelete }: { rows: ArtifactRow[]; onDelete?(row: ArtifactRow): void }): VNode {
+/** Changes when an artifact comes, goes or is replaced, and when a node does. */
+function stampOf({ stats }: Live): string {
+  const figures = stats?.nodes.map((node) => [
+    node.id,
+    artifactsOn(node),
+    node.requests.artifact_write.statuses['2xx'],
+  ]);
+  return String(figures);
+}
+
+interface TableProps {
+  rows: ArtifactRow[];
+  loadedAtMs: number;
+  onDelete?(row: ArtifactRow): void;
+}
+
+function ArtifactTable({ rows, loadedAtMs, onDelete }: TableProps): VNode {
   return (
     <table aria-label="Artifacts">
       <thead>
@@ -25,7 +44,7 @@ function ArtifactTable({ rows, onDelete }: { rows: ArtifactRow[]; onDelete?(row:
           <th class="number">Stored</th>
           <th class="number">Task time</th>
           <th>Tier</th>
-          {onDelete && <th aria-label="Actions" />}
+          {onDelete && <th class="action" aria-label="Actions" />}
         </tr>
       </thead>
       <tbody>
@@ -42,7 +61,7 @@ function ArtifactTable({ rows, onDelete }: { rows: ArtifactRow[]; onDelete?(row:
               {row.sharedKey ? 'shared' : bytes(row.size)}
             </td>
             <td data-label="Stored" class="number">
-              {age(row.ageMs)}
+              {age(row.ageMs + Date.now() - loadedAtMs)}
             </td>
             <td data-label="Task time" class="number">
               {duration(row.taskMs)}
@@ -67,7 +86,14 @@ function DeleteDialog({ row, onDeleted, onClose }: { row: ArtifactRow; onDeleted
   const remove = (): Promise<void> =>
     send('console/api/artifacts', { kind, team, key }, { method: 'DELETE' }).then(onDeleted);
   return (
-    <Dialog title="Delete this artifact?" action="Delete" isDangerous onConfirm={remove} onClose={onClose}>
+    <Dialog
+      title="Delete this artifact?"
+      action="Delete"
+      subject={key}
+      isDangerous
+      onConfirm={remove}
+      onClose={onClose}
+    >
       <p class="key">{key}</p>
       <p>
         It goes from every tier, so the next {KINDS.get(kind)?.tool} build of {team} runs the task again. Machines that
@@ -84,25 +110,24 @@ export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: L
   const pages = usePages(query);
   const [reloads, reload] = useReload();
   const [doomed, setDoomed] = useState<ArtifactRow>();
-  const summary = useLoaded(
+  const stamp = stampOf(live);
+  const summary = useFollowed(
     () => getJson<ArtifactSummary>('console/api/artifacts/summary', { kind, team }),
     [kind, team, reloads],
+    live,
+    stamp,
   );
-  const { data, error, isLoading } = useLoaded(
-    () =>
-      getJson<ArtifactList>('console/api/artifacts', {
-        kind,
-        team,
-        prefix,
-        after: pages.cursor,
-        limit: PAGE_ARTIFACTS,
-      }),
+  const search = { kind, team, prefix, after: pages.cursor, limit: PAGE_ARTIFACTS };
+  const { data, error, isLoading, loadedAtMs } = useFollowed(
+    () => getJson<ArtifactList>('console/api/artifacts', search),
     [kind, team, prefix, pages.cursor, reloads],
+    live,
+    stamp,
   );
   const groups = summary.data?.groups ?? [];
-  const uses = (live.stats?.nodes ?? [])
-    .flatMap((node) => node.teams)
-    .filter((use) => KINDS.has(use.tool) && (!kind || use.tool === kind) && (!team || use.team === team));
+  const uses = (live.stats?.teams ?? []).filter(
+    (use) => KINDS.has(use.tool) && (!kind || use.tool === kind) && (!team || use.team === team),
+  );
   const isFiltered = Boolean(kind || team || prefix);
   const isEmpty = data?.artifacts.length === 0 && !data.next && pages.index === 0;
 
@@ -110,7 +135,7 @@ export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: L
     if (wanted.kind === kind && wanted.team === team && wanted.prefix === prefix) reload();
     else goTo('artifacts', wanted);
   }
-  const typed = { kind, team: typedTeam.value, prefix: typedPrefix.value };
+  const typed = { kind, team: typedTeam.value.trim(), prefix: typedPrefix.value.trim() };
 
   return (
     <>
@@ -127,7 +152,12 @@ export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: L
             </option>
           ))}
         </select>
-        <input aria-label="Team" placeholder={caller.teams?.[0] ?? 'All teams'} list="teams" {...typedTeam} />
+        <input
+          aria-label="Team"
+          placeholder={caller.teams ? 'All your teams' : 'All teams'}
+          list="teams"
+          {...typedTeam}
+        />
         <datalist id="teams">
           {[...new Set(groups.map((group) => group.team))].map((each) => (
             <option key={each} value={each} />
@@ -144,10 +174,11 @@ export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: L
         <button type="submit">Search</button>
         {isFiltered && <Button onClick={() => goTo('artifacts', {})}>Clear</Button>}
       </form>
+      <LastContact live={live} />
       {data && data.partialNodes.length > 0 && (
         <Notice tone="warn">
-          This list is partial: no answer from {data.partialNodes.join(', ')}. Artifacts may be missing; search again
-          once every node is up.
+          This list is partial: no answer from {data.partialNodes.join(', ')}. Artifacts may be missing until every node
+          is up.
         </Notice>
       )}
       {summary.data?.cut && (
@@ -157,7 +188,9 @@ export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: L
         </Notice>
       )}
       {summary.error && !error && <Notice tone="bad">{summary.error} Search again to get the totals.</Notice>}
-      {summary.data && <BuildTiles groups={groups} uses={uses} isCut={summary.data.cut} />}
+      {summary.data && (
+        <BuildTiles groups={groups} uses={uses} isCut={summary.data.cut} isOld={live.error !== undefined} />
+      )}
       {!prefix && groups.length + uses.length > 0 && (
         <section class="card" aria-busy={summary.isLoading}>
           <BuildGroups groups={groups} uses={uses} />
@@ -171,22 +204,25 @@ export function ArtifactsPage({ caller, live, query }: { caller: Caller; live: L
         )}
         {!error && !data && <Empty title="Searching every node…" />}
         {isEmpty && (
-          <Empty title={isFiltered || caller.teams ? 'No artifact matches' : 'No artifacts yet'}>
-            {isFiltered || caller.teams
+          <Empty title={isFiltered ? 'No artifact matches' : 'No artifacts yet'}>
+            {isFiltered
               ? 'Try another tool or team, or a shorter key. What only the bucket holds is not listed.'
               : 'Point a build tool at the client port and run a build. For turbo, set TURBO_API, TURBO_TOKEN and TURBO_TEAM.'}
           </Empty>
         )}
         {data && !isEmpty && (
           <>
-            <ArtifactTable rows={data.artifacts} onDelete={caller.scopes.includes('write') ? setDoomed : undefined} />
+            <ArtifactTable
+              rows={data.artifacts}
+              loadedAtMs={loadedAtMs}
+              onDelete={caller.scopes.includes('write') ? setDoomed : undefined}
+            />
             <Pager
               pages={pages}
               next={isLoading ? undefined : data.next}
               isEmpty={!isLoading && !data.artifacts.length}
             >
               Page {pages.index + 1}
-              {caller.teams && !team && ` of the team ${caller.teams[0]}`}
             </Pager>
           </>
         )}

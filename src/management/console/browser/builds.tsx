@@ -21,17 +21,16 @@ const savedMsOf = (uses: readonly TeamStats[]): number => sum(uses, (use) => use
 
 interface BuildsProps {
   groups: readonly ArtifactGroup[];
-  /** Every node's counts. */
   uses: readonly TeamStats[];
 }
 
-export function BuildTiles({ groups, uses, isCut }: BuildsProps & { isCut: boolean }): VNode {
+export function BuildTiles({ groups, uses, isCut, isOld }: BuildsProps & { isCut: boolean; isOld: boolean }): VNode {
   const more = isCut ? '+' : '';
   const localSavedMs = sum(uses, (use) => use.localSavedMs);
   return (
-    <dl class="card tiles">
+    <dl class={`card tiles ${isOld ? 'old' : ''}`}>
       <Tile label="Build time saved" value={duration(savedMsOf(uses) || undefined)}>
-        {localSavedMs > 0 ? `${duration(localSavedMs)} of it by local hits` : 'since the nodes started'}
+        {localSavedMs > 0 ? `${duration(localSavedMs)} of it by local hits` : 'since the cluster started'}
       </Tile>
       <Tile label="Hit rate" value={percent(hitRateOf(uses))}>
         of {count(lookupsOf(uses))} look-ups

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { clockTime } from './clock.js';
 import { duration } from './format.js';
 import type { Sample } from './samples.js';
 
@@ -21,6 +22,8 @@ interface ChartProps {
   top?: number;
   /** Says why there is no line. */
   idle: string;
+  /** No samples are coming, so the last is not of now. */
+  isOld: boolean;
 }
 
 /** A round number that also halves roundly. */
@@ -39,7 +42,7 @@ function runsOf(samples: readonly Sample[], { of }: Series): Sample[][] {
   return runs.filter((run) => run.length > 0);
 }
 
-export function Chart({ title, samples, series, format, top: fixedTop, idle }: ChartProps): VNode {
+export function Chart({ title, samples, series, format, top: fixedTop, idle, isOld }: ChartProps): VNode {
   const [pointedShare, setPointedShare] = useState<number>();
   const endMs = samples.at(-1)?.atMs ?? 0;
   const spanMs = Math.max(SPAN_MS_MIN, endMs - (samples[1]?.atMs ?? endMs));
@@ -92,8 +95,8 @@ export function Chart({ title, samples, series, format, top: fixedTop, idle }: C
         {values.length === 0 && <span class="muted">{samples.length < 2 ? 'Measuring…' : idle}</span>}
       </div>
       <div class="times" aria-hidden="true">
-        <span>{duration(spanMs)} ago</span>
-        <span>{pointed ? new Date(pointed.atMs).toLocaleTimeString() : 'now'}</span>
+        <span>{isOld ? clockTime(endMs - spanMs) : `${duration(spanMs)} ago`}</span>
+        <span>{pointed || isOld ? clockTime(pointed?.atMs ?? endMs) : 'now'}</span>
       </div>
     </figure>
   );

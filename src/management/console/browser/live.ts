@@ -5,9 +5,9 @@ import { getJson, messageOf } from './api.js';
 import { type Sample, sampleBetween } from './samples.js';
 
 const POLL_MS = 1500;
-const POLL_TIMEOUT_MS = 8000;
+/** A node answers within two seconds, whatever its peers do. */
+const POLL_TIMEOUT_MS = 5000;
 const HISTORY_MS = 5 * 60_000;
-const DEPARTED_MAX = 8;
 
 export interface Member {
   ID: string;
@@ -15,6 +15,8 @@ export interface Member {
   phase: MemberState | 'left' | 'lost';
   zone: string;
   partitions: number;
+  /** When one that has departed left or went down. */
+  since?: string;
 }
 
 interface Membership {
@@ -24,7 +26,9 @@ interface Membership {
 
 export interface Live extends Membership {
   stats?: ClusterStats;
-  /** Members that went while this page was open. Without a row, a dead node would just vanish. */
+  /** When `stats` came, on the clock of `Date.now`. */
+  heardAtMs: number;
+  /** Members that went lately. Without a row, a dead node would just vanish. */
   departed: Member[];
   samples: Sample[];
   /** By node: the most partitions that it had left to move, in the move that is under way. */
@@ -34,19 +38,22 @@ export interface Live extends Membership {
 
 export const isDown = ({ phase }: Member): boolean => phase === 'suspect' || phase === 'dead' || phase === 'lost';
 
-function advance(live: Live, { replication, members }: Membership, stats: ClusterStats): Live {
+function advance(live: Live, membership: Membership, stats: ClusterStats): Live {
   const nowMs = Date.now();
   const sample = live.stats && !live.error ? sampleBetween(live.stats, stats, nowMs) : { atMs: nowMs };
-  const departed = [...live.departed, ...live.members]
-    .filter(({ ID }) => !members.some((member) => member.ID === ID))
-    .map((member): Member => ({ ...member, phase: isDown(member) ? 'lost' : 'left', partitions: 0 }));
+  // The two answers are not of the same moment.
+  const members = membership.members.filter(({ ID }) => !stats.departed.some(({ id }) => id === ID));
+  const departed = stats.departed.map(({ id, address, state, at }): Member => {
+    return { ID: id, Address: address, phase: state, zone: '', partitions: 0, since: at };
+  });
   const moveSizes = new Map<string, number>();
   for (const { id, progress } of stats.nodes) {
     const left = progress.partitionsToFetch + progress.partitionsToHandOver;
-    if (left > 0) moveSizes.set(id, Math.max(left, live.moveSizes.get(id) ?? 0));
+    const share = progress.phase === 'draining' ? members.find(({ ID }) => ID === id)?.partitions : 0;
+    if (left > 0) moveSizes.set(id, Math.max(left, share ?? 0, live.moveSizes.get(id) ?? 0));
   }
   const samples = [...live.samples.filter(({ atMs }) => nowMs - atMs < HISTORY_MS), sample];
-  return { replication, members, stats, departed: departed.slice(-DEPARTED_MAX), samples, moveSizes };
+  return { replication: membership.replication, members, stats, heardAtMs: nowMs, departed, samples, moveSizes };
 }
 
 /** Follows the cluster for as long as it is mounted, one request of each kind at a time. */
@@ -54,6 +61,7 @@ export function useLive(): Live {
   const [live, setLive] = useState<Live>({
     replication: 0,
     members: [],
+    heardAtMs: 0,
     departed: [],
     samples: [],
     moveSizes: new Map(),

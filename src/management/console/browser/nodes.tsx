@@ -1,13 +1,14 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { artifactsOn } from '../../stats/held.js';
 import type { NodeStats } from '../../stats/types.js';
-import { send } from './api.js';
-import { Dialog } from './dialog.js';
+import { clockTime } from './clock.js';
+import { DrainDialog } from './drain-dialog.js';
 import { bytes, compact, count, counted, duration, percent, ratio, sum } from './format.js';
 import type { Live, Member } from './live.js';
-import { Badge, Bar, Button, Notice, type Tone } from './parts.js';
+import { Badge, Bar, Button, type Tone } from './parts.js';
 
-const STATES: Record<Member['phase'] | 'cut-off', [Tone, string]> = {
+const STATES: Record<Member['phase'] | 'cut-off' | 'stranded', [Tone, string]> = {
   alive: ['good', 'Up'],
   joining: ['busy', 'Joining'],
   draining: ['busy', 'Draining'],
@@ -16,44 +17,59 @@ const STATES: Record<Member['phase'] | 'cut-off', [Tone, string]> = {
   lost: ['bad', 'Down, removed'],
   left: ['quiet', 'Left'],
   'cut-off': ['warn', 'No majority'],
+  stranded: ['warn', 'Stranded'],
 };
 
 function stateOf({ phase }: Member, stats: NodeStats | undefined): [Tone, string] {
+  if (stats?.isStranded) return STATES.stranded;
   if (phase !== 'alive') return STATES[phase];
   if (stats?.progress.phase === 'no-majority') return STATES['cut-off'];
   return STATES[stats?.progress.phase === 'joining' ? 'joining' : phase];
 }
 
-function Move({ stats: { id, progress }, size }: { stats: NodeStats; size: number }): VNode {
+function State({ member, stats, live }: { member: Member; stats: NodeStats | undefined; live: Live }): VNode {
+  const [tone, state] = stateOf(member, stats);
+  if (!live.error) return <Badge tone={tone}>{state}</Badge>;
+  return member.ID === live.stats?.node ? (
+    <Badge tone="bad">No answer</Badge>
+  ) : (
+    <Badge tone="quiet">Was {state.toLowerCase()}</Badge>
+  );
+}
+
+function Gauge({ usedBytes, maxBytes }: { usedBytes: number; maxBytes: number }): VNode {
+  return (
+    <span class="gauge">
+      <Bar share={usedBytes / maxBytes} />
+      <span>
+        {bytes(usedBytes)} <span class="muted">of {bytes(maxBytes)}</span>
+      </span>
+    </span>
+  );
+}
+
+function Move({ stats: { id, progress, isStranded }, size }: { stats: NodeStats; size: number }): VNode {
+  if (isStranded) {
+    return (
+      <p class="move" role="status">
+        <span>
+          <b>{id}</b> cannot finish its drain: no other node can take its share. It refuses writes of keys until a node
+          joins or it is restarted.
+        </span>
+      </p>
+    );
+  }
+  const isDraining = progress.phase === 'draining';
   const left = progress.partitionsToFetch + progress.partitionsToHandOver;
-  const what = progress.partitionsToFetch > 0 ? 'is catching up' : 'is handing over';
+  const what = isDraining ? 'is draining' : progress.partitionsToFetch > 0 ? 'is catching up' : 'is handing over';
   return (
     <div class="move">
       <span>
         <b>{id}</b> {what}
       </span>
-      {/* A hand-over may end all at once, and a bar that stood at nought would look stuck. */}
-      <progress aria-label={`${id} ${what}`} {...(left < size && { max: size, value: size - left })} />
+      <progress aria-label={`${id} ${what}`} max={size} value={size - left} />
       <span class="muted">{counted(left, 'partition')} to go</span>
     </div>
-  );
-}
-
-function DrainDialog({ id, live, onClose }: { id: string; live: Live; onClose(): void }): VNode {
-  const staying = live.members.filter((member) => member.ID !== id && member.phase === 'alive').length;
-  const drain = (): Promise<unknown> => send('console/api/drain', { node: id }, { method: 'POST' });
-  return (
-    <Dialog title={`Drain ${id}?`} action="Drain" isDangerous onConfirm={drain} onClose={onClose}>
-      <p>It hands its data to the other nodes and leaves the cluster. Only a restart brings it back.</p>
-      {staying < live.replication && (
-        <Notice tone="warn">
-          {staying === 0
-            ? 'No other node is up to take its data, and it will refuse writes of keys from now on.'
-            : `That leaves ${counted(staying, 'node')} up, too few to keep ${live.replication} copies. Add a node first if you can.`}
-        </Notice>
-      )}
-      {id === live.stats?.node && <p class="muted">This node serves the console. Open another's before you stop it.</p>}
-    </Dialog>
   );
 }
 
@@ -61,47 +77,43 @@ export function Nodes({ live, mayDrain }: { live: Live; mayDrain: boolean }): VN
   const [draining, setDraining] = useState<string>();
   const rows = [...live.members, ...live.departed].sort((a, b) => a.ID.localeCompare(b.ID, 'en', { numeric: true }));
   const partitions = sum(rows, (member) => member.partitions);
+  const nodes = live.stats?.nodes ?? [];
+  const hasDisks = nodes.some(({ disk }) => disk);
 
   function row(member: Member): VNode {
-    const stats = live.stats?.nodes.find(({ id }) => id === member.ID);
-    const [tone, state] = stateOf(member, stats);
-    const share = ratio(member.partitions, partitions);
+    const stats = nodes.find(({ id }) => id === member.ID);
+    const about = [member.Address, member.zone, stats && (stats.version ?? 'older release')].filter(Boolean);
     return (
       <tr key={member.ID}>
-        <th scope="row">
-          {member.ID} <small class="muted">{member.Address}</small>
+        <th scope="row" class="wraps">
+          {member.ID} <small class="muted">{about.join(' · ')}</small>
         </th>
         <td data-label="State">
-          <Badge tone={tone}>{state}</Badge>
+          <State member={member} stats={stats} live={live} />
+          {member.since && <small class="muted">since {clockTime(member.since)}</small>}
         </td>
-        <td data-label="Zone">{member.zone || '–'}</td>
         <td data-label="Memory">
-          {stats ? (
-            <span class="gauge">
-              <Bar share={stats.memory.storeUsedBytes / stats.memory.storeMaxBytes} />
-              <span>
-                {bytes(stats.memory.storeUsedBytes)} <span class="muted">of {bytes(stats.memory.storeMaxBytes)}</span>
-              </span>
-            </span>
-          ) : (
-            '–'
-          )}
+          {stats ? <Gauge usedBytes={stats.memory.storeUsedBytes} maxBytes={stats.memory.storeMaxBytes} /> : '–'}
         </td>
-        <td data-label="Entries" class="number">
-          {stats ? count(stats.entries.values + stats.entries.artifacts) : '–'}
+        {hasDisks && <td data-label="Disk">{stats?.disk ? <Gauge {...stats.disk} /> : '–'}</td>}
+        <td data-label="Values" class="number">
+          {stats ? count(stats.entries.values) : '–'}
         </td>
-        <td data-label="Share of ring" class="number" title={counted(member.partitions, 'partition')}>
-          {percent(share)}
+        <td data-label="Artifacts" class="number">
+          {stats ? count(artifactsOn(stats)) : '–'}
+        </td>
+        <td data-label="Share" class="number" title={counted(member.partitions, 'partition')}>
+          {percent(ratio(member.partitions, partitions))}
         </td>
         <td data-label="Requests/s" class="number">
-          {compact(live.samples.at(-1)?.requestsByNode?.get(member.ID))}
+          {compact(live.error ? undefined : live.samples.at(-1)?.requestsByNode?.get(member.ID))}
         </td>
         <td data-label="Uptime" class="number">
           {duration(stats?.uptimeMs)}
         </td>
         {mayDrain && (
           <td class="action">
-            {(member.phase === 'alive' || member.phase === 'joining') && (
+            {!live.error && (member.phase === 'alive' || member.phase === 'joining') && (
               <Button look="small" label={`Drain ${member.ID}`} onClick={() => setDraining(member.ID)}>
                 Drain
               </Button>
@@ -113,28 +125,32 @@ export function Nodes({ live, mayDrain }: { live: Live; mayDrain: boolean }): VN
   }
 
   return (
-    <section class="card">
+    <section class={`card nodes ${live.error ? 'old' : ''}`}>
       <table aria-label="Nodes">
         <thead>
           <tr>
             <th>Node</th>
             <th>State</th>
-            <th>Zone</th>
             <th>Memory</th>
-            <th class="number">Entries</th>
-            <th class="number">Share of ring</th>
+            {hasDisks && <th>Disk</th>}
+            <th class="number">Values</th>
+            <th class="number">Artifacts</th>
+            <th class="number">Share</th>
             <th class="number">Requests/s</th>
             <th class="number">Uptime</th>
-            {mayDrain && <th aria-label="Actions" />}
+            {mayDrain && <th class="action" aria-label="Actions" />}
           </tr>
         </thead>
         <tbody>{rows.map(row)}</tbody>
       </table>
-      {live.stats?.nodes.map((stats) => {
-        const size = live.moveSizes.get(stats.id);
-        return size && <Move key={stats.id} stats={stats} size={size} />;
-      })}
-      {draining && <DrainDialog id={draining} live={live} onClose={() => setDraining(undefined)} />}
+      {!live.error &&
+        nodes.map((stats) => {
+          const size = live.moveSizes.get(stats.id);
+          return size && <Move key={stats.id} stats={stats} size={size} />;
+        })}
+      {draining && (
+        <DrainDialog id={draining} isOwn={draining === live.stats?.node} onClose={() => setDraining(undefined)} />
+      )}
     </section>
   );
 }

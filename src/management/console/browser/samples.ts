@@ -43,15 +43,19 @@ export function sampleBetween(earlier: ClusterStats, later: ClusterStats, atMs: 
     return ratio(hits, hits + rate(({ lookups }) => lookups[kind].misses));
   };
   const requests: Counter = ({ latency }) => sum(latency.counts, (count) => count);
-  const counts = pairs[0].now.latency.counts.map((_, index) => rate(({ latency }) => latency.counts[index]));
+  // Only a node of the first release lacks the fine buckets, and its own are too coarse to mix in.
+  const finely = (index: number): number =>
+    rate(({ fineLatency }) => sum(Object.values(fineLatency ?? {}), (counts) => counts[index]));
+  const boundsMs = later.fineLatencyBoundsMs;
+  const counts = Array.from({ length: boundsMs.length + 1 }, (_, index) => finely(index));
   return {
     atMs,
     requests: rate(requests),
     errors: rate((node) => sum(Object.values(node.requests), ({ statuses }) => statuses['5xx'])),
     valueHitRate: hitRate('value'),
     artifactHitRate: hitRate('artifact'),
-    medianMs: quantileMs(counts, later.latencyBoundsMs, 0.5),
-    p99Ms: quantileMs(counts, later.latencyBoundsMs, 0.99),
+    medianMs: quantileMs(counts, boundsMs, 0.5),
+    p99Ms: quantileMs(counts, boundsMs, 0.99),
     evicted: rate(({ removals }) => removals.evicted),
     expired: rate(({ removals }) => removals.expired),
     requestsByNode: new Map(pairs.map((pair) => [pair.now.id, rateOn(pair, requests)])),

@@ -2,6 +2,7 @@ import type { RouterContext } from '@koa/router';
 import type { ArtifactName, Artifacts } from '../../../artifacts/types.js';
 import type { Identity } from '../../../auth/types.js';
 import type { Admission } from '../../../net/admission.js';
+import { identityOf } from '../../../net/http/guard.js';
 import { JSON_HEADERS } from '../../../net/http/reply.js';
 import type { Request, Route } from '../../../net/http/route.js';
 import { readManifest } from '../../../settings/package.js';
@@ -25,7 +26,7 @@ const namespaceOf = ({ tenant }: Identity, query: string): Namespace => ({ tenan
 
 /** A Tuist cache node. */
 export function tuistAdapter(dependencies: AdapterDependencies, delegation: Delegation | undefined): Adapter {
-  const { artifacts, admission, auth } = dependencies;
+  const { artifacts, admission, auth, history } = dependencies;
 
   const route = (method: string, path: string, scope: Action, serve: Serve): Route => ({
     method,
@@ -49,6 +50,12 @@ export function tuistAdapter(dependencies: AdapterDependencies, delegation: Dele
       refusal,
     });
 
+  const cleanOnRecord: Serve = (context, namespace) => {
+    const target = { what: 'artifacts', tool: 'tuist', team: namespace.team } as const;
+    const work = clean(context, namespace, artifacts);
+    return history?.recordPurge(identityOf(context), target, work) ?? work;
+  };
+
   const greeting = `UP! Version: ${readManifest().version}`;
   const greet = (context: RouterContext): void => {
     context.body = greeting;
@@ -66,7 +73,7 @@ export function tuistAdapter(dependencies: AdapterDependencies, delegation: Dele
     route('POST', '/api/cache/module/complete', 'write', completeUpload),
     download('/api/cache/gradle/:id', (namespace, { path }) => blobName(namespace, KINDS.gradle, path)),
     route('PUT', '/api/cache/gradle/:id', 'write', putGradle),
-    route('DELETE', '/api/cache/clean', 'write', clean),
+    route('DELETE', '/api/cache/clean', 'write', cleanOnRecord),
   ];
   return { routes };
 }

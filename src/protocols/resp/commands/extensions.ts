@@ -34,10 +34,12 @@ function planTag([, key, ...words]: Words, session: Session): Plan {
   });
 }
 
-function planPurge([, kind, word]: Words, { keyspace, services }: Session): Plan {
+function planPurge([, kind, word]: Words, session: Session): Plan {
+  const { keyspace, services } = session;
+  const caller = session.caller();
   if (!/^(tag|prefix)$/.test(lower(kind))) throw SYNTAX;
   const target = lower(kind) === 'tag' ? { tag: textOf(word) } : { prefix: textOf(word) };
-  return new Task(() => services.values.purge(keyspace, target, 'quorum').then(() => OK));
+  return new Task(() => services.values.purge(keyspace, target, 'quorum', caller).then(() => OK));
 }
 
 function leaseTimesOf(words: Words): { ttlMs: number; waitMs: number } {

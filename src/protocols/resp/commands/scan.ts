@@ -159,8 +159,9 @@ function flushing(keyspacesOf: (session: Session) => Keyspace[]): Spec {
   function plan(words: Words, session: Session): Plan {
     if (words.length > 2 || (words.length === 2 && !/^a?sync$/.test(lower(words[1])))) throw SYNTAX;
     const keyspaces = keyspacesOf(session);
+    const caller = session.caller();
     return new Task(async () => {
-      await Promise.all(keyspaces.map((keyspace) => session.services.values.purgeAll(keyspace)));
+      await session.services.values.flush(keyspaces, caller);
       return OK;
     });
   }

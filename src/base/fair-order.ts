@@ -1,0 +1,23 @@
+/**
+ * Lets groups take turns, so that cutting the list costs the largest group first. Each of `groupings` divides the groups
+ * of the one before it. Within a group the order stays.
+ */
+export function inFairOrder<Item>(items: readonly Item[], groupings: readonly ((item: Item) => string)[]): Item[] {
+  const [groupOf, ...finer] = groupings;
+  if (groupOf === undefined) return [...items];
+  const groups = new Map<string, Item[]>();
+  for (const item of items) {
+    const name = groupOf(item);
+    const group = groups.get(name);
+    if (group) group.push(item);
+    else groups.set(name, [item]);
+  }
+  const turns: Item[][] = [];
+  for (const group of groups.values()) {
+    for (const [turn, item] of inFairOrder(group, finer).entries()) {
+      turns[turn] ??= [];
+      turns[turn].push(item);
+    }
+  }
+  return turns.flat();
+}
