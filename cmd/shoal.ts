@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { Command } from 'commander';
 import { SettingError } from '../src/base/errors.js';
+import { artifactsCommand } from '../src/cli/artifacts.js';
 import { examples } from '../src/cli/command.js';
 import { configCommand } from '../src/cli/config.js';
 import { delCommand } from '../src/cli/del.js';
@@ -32,6 +33,7 @@ program.addCommand(delCommand());
 program.addCommand(keysCommand());
 program.addCommand(exportCommand());
 program.addCommand(importCommand());
+program.addCommand(artifactsCommand());
 program.addCommand(ownersCommand());
 program.addCommand(statusCommand());
 program.addCommand(drainCommand());

@@ -132,7 +132,7 @@ test.concurrent('every command has an example in its help', async () => {
       .matchAll(/^ {2}(?!help)(\w+)/gm),
   ].map(([, n]) => n);
   expect(names).toContain('drain');
-  for (const name of [...names, 'config check']) {
+  for (const name of [...names, 'config check', 'artifacts list', 'artifacts delete']) {
     expect((await shoal([...name.split(' '), '--help'])).out).toMatch(new RegExp(`Examples?:\n  shoal ${name}`));
   }
 });
@@ -188,7 +188,7 @@ test.concurrent('what token prints lets its holder in, over TLS', async () => {
 test('status, keys and drain follow a cluster that loses its nodes', async () => {
   const [first, second, third] = cluster.nodes;
   expect((await shoal(['status'])).out).toMatch(
-    /3 of 3 nodes alive.*\n\nNODE.*\n(node-\d +alive .* 4096 +5\d{4} .*\n){3}$/,
+    /3 of 3 nodes alive.*\n\nNODE.*\n(node-\d +alive .* 4096 +5\d{4} .* \d+\.\d+\.\d+\S*\n){3}$/,
   );
 
   third.pause();

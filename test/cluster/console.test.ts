@@ -1,13 +1,16 @@
 // The console's routes. Who may call each is in the access table, and the page itself is tested in a browser.
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { readManifest } from '../../src/settings/package.js';
 import { binaryEntry, keyList } from '../support/buck.js';
 import { type Cluster, eventually } from '../support/cluster.js';
+import { runCommand } from '../support/command.js';
 import { as, startConsoleCluster } from '../support/console-cluster.js';
+import { connect } from '../support/resp.js';
 
 let cluster: Cluster;
 let stop: () => Promise<void>;
 beforeAll(async () => {
-  [cluster, stop] = await startConsoleCluster({ size: 4 });
+  [cluster, stop] = await startConsoleCluster({ size: 4, resp: true });
 });
 afterAll(() => stop?.());
 
@@ -71,7 +74,10 @@ test('artifacts are listed, counted and deleted within the tenant and the teams'
   await client('/api/cache/gradle/dd?account_handle=acme&project_handle=app', { method: 'PUT', body: 'jar' });
   expect(await listed('viewer')).toEqual(['acme/app/dd', 'secret/cc', 'web/aa', 'web/ab']);
   expect(await listed('neighbour')).toEqual([]);
-  expect(await listed('web')).toEqual(['web/aa', 'web/ab']);
+  expect(await listed('web')).toEqual(['acme/app/dd', 'web/aa', 'web/ab']);
+  expect(await listed('web', { prefix: ' dd ' })).toEqual(['acme/app/dd']);
+  const { next } = (await call('web', 'GET', 'artifacts', { limit: 1 })).json;
+  expect(Buffer.from(next, 'base64url').toString()).toBe('tuist-gradle\0acme/app\0dd');
   expect(await listed('web', { kind: 'tuist-gradle', team: 'acme/app' })).toEqual(['acme/app/dd']);
   const first = (await call('viewer', 'GET', 'artifacts', { team: 'web', limit: 1 })).json;
   expect(first.artifacts).toMatchObject([{ kind: 'turbo', key: 'aa', size: 3, taskMs: 1500, tier: 'memory' }]);
@@ -106,6 +112,62 @@ test("deleting one of a Buck entry's rule keys takes the bytes from the others t
   await call('operator', 'DELETE', 'artifacts', { kind: 'buck', team: 'default', key: keys[0] });
   expect((await client(`/artifacts/key/${keys[1]}`)).status).toBe(404);
   expect(await listed('viewer', { kind: 'buck-shared' })).toEqual([]);
+});
+
+test('the command lists artifacts, and deletes only one that it is sure of', async () => {
+  const env = { SHOAL_MGMT_URL: cluster.nodes[0].mgmtUrl, SHOAL_TOKEN: 'operator-token' };
+  const shoal = (...args: string[]) => runCommand(['artifacts', ...args], env);
+  const paths = ['f1?slug=web', 'f1?slug=app', 'f12?slug=web'].map((path) => `/v8/artifacts/${path}`);
+  for (const path of paths) await client(path, { method: 'PUT', body: 'tar' });
+  const [table, unsure] = await Promise.all([shoal('list', 'f1', '--team', 'web'), shoal('delete', 'f12', 'f1')]);
+  expect(table.out).toMatch(/^TOOL.*KEY\nturbo +web +3 B .* memory +f1\nturbo .* f12\n$/);
+  expect(unsure).toMatchObject({ code: 2, out: '', err: expect.stringContaining('--tool turbo --team app') });
+  expect(await shoal('delete', 'f1', 'f', '--team', 'web')).toMatchObject({
+    code: 1,
+    out: 'deleted f1 (turbo, web)\n',
+    err: expect.stringContaining('no artifact has the key f;'),
+  });
+  expect(await listed('viewer', { prefix: 'f' })).toEqual(['app/f1', 'web/f12']);
+});
+
+test('the history names who purged what by every route, to those whom it concerns', async () => {
+  const purgesFor = async (id: string) =>
+    (await cluster.nodes[3].management('/cluster/history', as(id))).json.events
+      .filter(({ event }) => event === 'purge')
+      .map(({ at, event, outcome, ...rest }) => rest);
+  const sharedAt = (await purgesFor('viewer')).length;
+  const redis = await connect(cluster.nodes[1].ports.resp, { password: 'uploader-token' });
+  await client('/v1/purge?db=2', { json: { prefix: 'page:' } });
+  await client('/v1/purge', as('viewer', { json: { tag: 'refused' } }));
+  for (const words of ['SHOAL.PURGE TAG red', 'SELECT 3', 'FLUSHDB', 'FLUSHALL']) await redis.send(...words.split(' '));
+  redis.close();
+  await client('/api/cache/clean?account_handle=acme&project_handle=app', { method: 'DELETE' });
+  await cluster.nodes[1].management('/clear', { method: 'POST' });
+  const expected = [
+    { by: 'operator', what: 'keys', db: 2, prefix: 'page:' },
+    { by: 'uploader', what: 'keys', db: 0, tag: 'red' },
+    { by: 'uploader', what: 'keys', db: 3 },
+    { by: 'uploader', what: 'keys' },
+    { by: 'operator', what: 'artifacts', tool: 'tuist', team: 'acme/app' },
+    { by: 'operator', what: 'copies' },
+  ].map((purge) => ({ node: 'node-2', ...purge }));
+  await eventually(async () => expect((await purgesFor('viewer')).slice(sharedAt)).toEqual(expected), 5000);
+
+  const secret = { node: 'node-1', what: 'artifacts', tool: 'turbo', team: 'secret', key: 'cc' };
+  expect(await purgesFor('viewer')).toContainEqual({ ...secret, by: 'operator' });
+  expect(JSON.stringify(await purgesFor('web'))).toMatch(/^(?!.*secret).*acme\/app/);
+  expect(await purgesFor('neighbour')).toEqual([
+    { ...secret, by: 'neighbour' },
+    { node: 'node-2', what: 'copies' },
+  ]);
+});
+
+test('the stats, the log and the metrics give the version', async () => {
+  const [node] = cluster.nodes;
+  const { version } = readManifest();
+  expect((await node.management('/cluster/stats')).json.nodes).toMatchObject(Array(4).fill({ version }));
+  expect(node.logs()).toContainEqual(expect.objectContaining({ msg: 'listening', version }));
+  expect((await node.management('/metrics')).text).toContain(`shoal_build_info{version="${version}"} 1\n`);
 });
 
 test('another member is drained, with an audit line', async () => {

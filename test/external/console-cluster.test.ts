@@ -155,7 +155,9 @@ test('a crash is read back after a reload, and on another node once the serving 
   await shown('node-4 was removed');
   const lines = (await story()).filter((line) => /node-4 (went|was)|tag/.test(line));
   expect(lines).toEqual(
-    [/node-4 was removed/, /node-4 went down/, /operator purged the tag <img/].map((line) => expect.stringMatching(line)),
+    [/node-4 was removed/, /node-4 went down/, /operator purged the tag <img/].map((line) =>
+      expect.stringMatching(line),
+    ),
   );
   for (const line of lines) expect(line).toMatch(TIME);
   expect((await shoal(second, 'status')).out).toMatch(/3 of 4 nodes alive.*node-4 .* went down at \d{4}-/s);
