@@ -1,5 +1,5 @@
-// Transpiles cmd/ and src/ into dist/, file for file, and bundles the console's page into dist/console/.
-// The client gets type declarations too, and a copy as CommonJS in dist/cjs/. Types are checked by `npm run typecheck`.
+// Bundles the command and the console's page into dist/. The client is transpiled file for file, with type
+// declarations, and a copy as CommonJS in dist/cjs/. Types are checked by `npm run typecheck`.
 import { execFileSync } from 'node:child_process';
 import {
   chmodSync,
@@ -20,32 +20,24 @@ import { build } from 'esbuild';
 const root = fileURLToPath(new URL('..', import.meta.url));
 const dist = join(root, 'dist');
 const BROWSER = 'src/management/console/browser';
-const sources = ['cmd', 'src']
-  .flatMap((folder) => readdirSync(join(root, folder), { recursive: true }).map((name) => join(folder, name)))
-  .filter((path) => path.endsWith('.ts') && !path.startsWith(join(BROWSER)));
-const server = await build({
-  absWorkingDir: root,
-  entryPoints: sources,
+const forNode = { absWorkingDir: root, platform: 'node', target: 'node20', logLevel: 'warning', write: false };
+// Loading the source's files one by one would take nearly half of a start. What is imported on demand stays apart.
+const command = await build({
+  ...forNode,
+  entryPoints: ['cmd/shoal.ts', 'src/cli/tether.ts'],
   outdir: 'dist',
   outbase: '.',
-  platform: 'node',
+  chunkNames: 'parts/[name]-[hash]',
+  bundle: true,
+  splitting: true,
+  packages: 'external',
   format: 'esm',
-  target: 'node20',
-  logLevel: 'warning',
-  write: false,
 });
-const client = sources.filter((path) => path.startsWith(join('src/client/')));
-const commonJs = await build({
-  absWorkingDir: root,
-  entryPoints: client,
-  outdir: 'dist/cjs',
-  outbase: 'src/client',
-  platform: 'node',
-  format: 'cjs',
-  target: 'node20',
-  logLevel: 'warning',
-  write: false,
-});
+const client = readdirSync(join(root, 'src/client'), { recursive: true })
+  .map((name) => join('src/client', name))
+  .filter((path) => path.endsWith('.ts'));
+const clientAs = (format, outdir) => build({ ...forNode, entryPoints: client, outdir, outbase: 'src/client', format });
+const [modules, commonJs] = await Promise.all([clientAs('esm', 'dist/src/client'), clientAs('cjs', 'dist/cjs')]);
 const commonJsMark = { path: join(dist, 'cjs/package.json'), contents: Buffer.from('{ "type": "commonjs" }\n') };
 const page = await build({
   absWorkingDir: root,
@@ -61,7 +53,7 @@ const page = await build({
   logLevel: 'warning',
   write: false,
 });
-const outputFiles = [...server.outputFiles, ...commonJs.outputFiles, commonJsMark, ...page.outputFiles];
+const outputFiles = [...[command, modules, commonJs, page].flatMap((result) => result.outputFiles), commonJsMark];
 
 // Nodes may be starting from dist/ right now, so no file is ever missing or half written.
 for (const { path, contents } of outputFiles) {

@@ -2,14 +2,15 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { packageFile } from '../settings/package.js';
 import type { Environment, Flags } from '../settings/read.js';
 import { variableOf } from '../settings/setting.js';
 import { type SettingKey, type Settings, TABLE } from '../settings/table.js';
 import { PortPicker } from './dev-ports.js';
 
 const NODE_COUNT = 3;
-const SHOAL = fileURLToPath(new URL('../../cmd/shoal.js', import.meta.url));
-const TETHER = new URL('./tether.js', import.meta.url).href;
+const SHOAL = fileURLToPath(packageFile('dist/cmd/shoal.js'));
+const TETHER = packageFile('dist/src/cli/tether.js').href;
 
 /** `startNodes` gives these their values, so the user has no flag for them. */
 export const CHOSEN_SETTINGS: readonly SettingKey[] = [

@@ -6,6 +6,7 @@ import { eventually } from '../support/cluster.js';
 import { manifest, packedApp, run } from '../support/packed-app.js';
 import { reservePorts } from '../support/ports.js';
 import { TestProcess } from '../support/processes.js';
+import { connect } from '../support/resp.js';
 
 const { app, install, remove } = packedApp();
 const installed = join(app, 'node_modules/shoal-cache');
@@ -67,11 +68,13 @@ test('the console carries the licence of the library that is bundled into it', (
 });
 
 test('it finds the Lua interpreter, which is a file of another package', async () => {
-  const program = `
-    const { loadLua } = await import('./node_modules/shoal-cache/dist/src/protocols/resp/lua/engine.js');
-    const script = { sha: '', source: Buffer.from('return _VERSION') };
-    console.log(String((await loadLua()).run({ tenant: '', script, keys: [], args: [] }).reply));`;
-  expect(await run(app, process.execPath, '--input-type=module', '--eval', program)).toBe('Lua 5.1\n');
+  const { api, mgmt, peer, resp } = await reserve();
+  const addresses = Object.entries({ api, mgmt, dist: peer, resp });
+  start(['serve', ...addresses.map(([name, port]) => `--${name}-addr=127.0.0.1:${port}`)]);
+  await eventually(() => textAt(`http://127.0.0.1:${mgmt}/ready`));
+  const client = await connect(resp);
+  onTestFinished(() => client.close());
+  expect(await client.send('EVAL', 'return _VERSION', 0)).toBe('Lua 5.1');
 });
 
 test('`shoal serve` runs, and a TypeScript program uses it through the client and Keyv', async () => {
