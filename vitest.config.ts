@@ -1,19 +1,24 @@
-import { defineConfig } from 'vitest/config';
+import type { TestUserConfig, ViteUserConfig } from 'vitest/config';
+import { BUNDLES, bundleTests } from './test/support/bundle-tests.js';
 
-/** What every suite has in common. */
-export const shared = {
-  globalSetup: ['test/support/build.ts'],
-  // Most of the time goes on waiting for nodes, but more workers than this starve those of a small machine.
-  maxWorkers: 2,
-  // Tests wait for conditions, so these limits only end a test that has already failed.
-  testTimeout: 120_000,
-  hookTimeout: 120_000,
-};
+/** What every suite has in common, with its own options on top. */
+export function suite(options: TestUserConfig): ViteUserConfig {
+  return {
+    plugins: [bundleTests],
+    test: {
+      globalSetup: ['test/support/build.ts'],
+      server: { deps: { external: [BUNDLES] } },
+      // More workers than this starve the nodes of a small machine.
+      maxWorkers: 2,
+      // Tests wait for conditions, so these limits only end a test that has already failed.
+      testTimeout: 120_000,
+      hookTimeout: 120_000,
+      ...options,
+    },
+  };
+}
 
-export default defineConfig({
-  test: {
-    ...shared,
-    include: ['test/**/*.test.ts'],
-    exclude: ['test/external/**', 'test/slow/**', 'test/fixtures/**'],
-  },
+export default suite({
+  include: ['test/**/*.test.ts'],
+  exclude: ['test/external/**', 'test/slow/**', 'test/fixtures/**'],
 });

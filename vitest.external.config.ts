@@ -1,4 +1,3 @@
-import { defineConfig } from 'vitest/config';
-import { shared } from './vitest.config.js';
+import { suite } from './vitest.config.js';
 
-export default defineConfig({ test: { ...shared, include: ['test/external/**/*.test.ts'] } });
+export default suite({ include: ['test/external/**/*.test.ts'], testTimeout: 300_000 });

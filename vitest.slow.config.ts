@@ -1,4 +1,3 @@
-import { defineConfig } from 'vitest/config';
-import { shared } from './vitest.config.js';
+import { suite } from './vitest.config.js';
 
-export default defineConfig({ test: { ...shared, include: ['test/slow/**/*.test.ts'], testTimeout: 600_000 } });
+export default suite({ include: ['test/slow/**/*.test.ts'], testTimeout: 600_000 });

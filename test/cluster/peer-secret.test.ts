@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { peerTrustOf } from '../../src/net/peer/trust.js';
 import { readSettings } from '../../src/settings/read.js';
@@ -22,6 +23,7 @@ test('the peer secret is rotated under load with no failed request', () =>
         const written = await busy[0].request(path, { method: 'PUT', body: `value-${rounds}` });
         const read = await busy[1].request(path);
         if (written.status !== 200 || read.text !== `value-${rounds}`) failures.push(`${written.text} ${read.text}`);
+        await sleep(10);
       }
       busy = [];
     }

@@ -30,9 +30,8 @@ export interface PurgeRecord {
   formation?: string;
 }
 
-function isPurgedBefore(write: WriteRecord, purge: PurgeRecord, time: number): boolean {
-  if (purge.formation !== write.formation || purge.startedAt <= write.ackedAt || purge.ackedAt >= time) return false;
-  return purge.tag === undefined ? write.key.startsWith(purge.prefix ?? '') : (write.tags ?? []).includes(purge.tag);
+function covers({ tag, prefix = '' }: PurgeRecord, write: WriteRecord): boolean {
+  return tag === undefined ? write.key.startsWith(prefix) : (write.tags ?? []).includes(tag);
 }
 
 export interface Violation {
@@ -52,6 +51,7 @@ export class History {
   violations(ttlSlack = 1): Violation[] {
     const byValue = new Map(this.writes.map((write) => [write.value, write]));
     const replacements = this.firstReplacements();
+    const purgedAt = this.firstPurges();
     const found: Violation[] = [];
     for (const read of this.reads) {
       if (read.value === undefined) continue;
@@ -62,13 +62,34 @@ export class History {
         found.push({ kind: 'never written', read, write });
       } else if ((replacements.get(write)?.ackedAt ?? Infinity) < read.startedAt) {
         found.push({ kind: 'stale', read, write, replacedBy: replacements.get(write) });
-      } else if (this.purges.some((purge) => isPurgedBefore(write, purge, read.startedAt))) {
+      } else if (purgedAt(write) < read.startedAt) {
         found.push({ kind: 'purged', read, write });
       } else if (write.ttlMs && write.ackedAt + write.ttlMs * ttlSlack < read.startedAt) {
         found.push({ kind: 'expired', read, write });
       }
     }
     return found;
+  }
+
+  /** For a write, when the first purge was acknowledged that covers it and began after it had ended. */
+  private firstPurges(): (write: WriteRecord) => number {
+    // A long run repeats few tags and prefixes, so most purges need no look.
+    const byTarget = new Map<string, PurgeRecord[]>();
+    for (const purge of this.purges) {
+      const target = JSON.stringify([purge.formation, purge.tag, purge.prefix]);
+      if (!byTarget.get(target)?.push(purge)) byTarget.set(target, [purge]);
+    }
+    const groups = [...byTarget.values()];
+    const known = new Map<WriteRecord, number>();
+    const find = (write: WriteRecord): number =>
+      groups
+        .filter(([purge]) => purge.formation === write.formation && covers(purge, write))
+        .flatMap((group) => group.filter((purge) => purge.startedAt > write.ackedAt))
+        .reduce((first, purge) => Math.min(first, purge.ackedAt), Infinity);
+    return (write) => {
+      if (!known.has(write)) known.set(write, find(write));
+      return known.get(write) as number;
+    };
   }
 
   /** For each acknowledged write, the first to be acknowledged among those that began after it had ended. */

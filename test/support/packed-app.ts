@@ -18,7 +18,7 @@ export async function run(cwd: string, command: string, ...args: string[]) {
 async function packCopy(folder: string) {
   const copy = join(folder, 'source');
   for (const name of readdirSync('.')) {
-    if (!['.git', 'dist', 'node_modules'].includes(name))
+    if (!['.cache', '.git', 'dist', 'node_modules'].includes(name))
       cpSync(name, join(copy, name), { recursive: true, filter: (path) => !path.endsWith('node_modules') });
   }
   symlinkSync(resolve('node_modules'), join(copy, 'node_modules'));

@@ -1,6 +1,6 @@
 // An earlier version of shoal, built from this repository's own history.
 import { execFile } from 'node:child_process';
-import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { commandIn, THIS_CHECKOUT } from './processes.js';
@@ -8,6 +8,8 @@ import { commandIn, THIS_CHECKOUT } from './processes.js';
 export const FIRST_RELEASE = '90fb8f72cbec10c42fa13cf38ee678b1225b3aca';
 
 const RELEASES = join(THIS_CHECKOUT, '.cache/releases');
+/** Lent by this checkout: the older version's own development packages take a minute to install. */
+const BUILD_TOOLS = ['esbuild', 'preact', 'typescript'];
 
 function run(folder: string, program: string, ...args: string[]): Promise<unknown> {
   return promisify(execFile)(program, args, { cwd: folder, maxBuffer: 16 << 20 });
@@ -33,7 +35,10 @@ export async function builtRelease(commit: string): Promise<string> {
   try {
     await run(THIS_CHECKOUT, 'git', 'archive', `--output=${join(attempt, 'source.tar')}`, commit);
     await run(attempt, 'tar', '-xf', 'source.tar');
-    await run(attempt, 'npm', 'ci', '--include=dev', '--prefix', attempt);
+    await run(attempt, 'npm', 'ci', '--omit=dev', '--ignore-scripts', '--no-audit', '--prefix', attempt);
+    for (const name of BUILD_TOOLS) {
+      symlinkSync(join(THIS_CHECKOUT, 'node_modules', name), join(attempt, 'node_modules', name));
+    }
     await run(attempt, process.execPath, 'scripts/build.mjs');
     if (!existsSync(commandIn(folder))) renameSync(attempt, folder);
   } finally {
