@@ -75,6 +75,7 @@ function checkOptions({ password, id, file, scopes, tenant, teams, keyPrefix, ex
   }
   if (password && id?.includes(':')) throw new Failure('a user name cannot hold a colon');
   if (password && expires) throw new Failure('--expires is for tokens, not passwords');
+  if (keyPrefix !== keyPrefix?.trim()) throw new Failure('--key-prefix starts or ends with a space');
   if (keyPrefix && scopes?.includes('admin')) throw new Failure('--key-prefix cannot limit the admin scope');
 }
 
@@ -110,6 +111,8 @@ async function hashOf(password: Buffer): Promise<string> {
 /** Takes what the file does, or the time from now. */
 function expiry(text: string): string {
   const lifeMs = /^\d{1,5}d$/.test(text) ? Number.parseInt(text, 10) * DAY_MS : parseDuration(text);
+  if (lifeMs === undefined && !/^\d{4}-/.test(text))
+    throw new Error('expected a duration such as 90d or 12h, or a date such as 2030-01-31');
   const ms = lifeMs === undefined ? parseExpiry(text) : Math.ceil((Date.now() + lifeMs) / 1000) * 1000;
   if ((lifeMs ?? ms - Date.now()) <= 0) throw new Error('expected a time in the future');
   return formatExpiry(ms);

@@ -83,6 +83,20 @@ test('the file holds no token, and its hash is none', async () => {
   expect((await send(/[\da-f]{64}/.exec(text)[0], 'GET /v1/me')).status).toBe(401);
 });
 
+test('shoal token names a bad expiry or prefix, and adds nothing', async () => {
+  const before = readFileSync(file, 'utf8');
+  const cases = [
+    ['--expires', '1w', 'such as 90d'],
+    ['--expires', '2020-01-01', 'in the future'],
+    ['--key-prefix', 'shop:*', 'without *'],
+  ];
+  for (const [flag, value, cause] of cases) {
+    const outcome = await runCommand(['token', '--id', 'a', '--file', file, flag, value], {});
+    expect(outcome).toMatchObject({ code: 2, out: '', err: expect.stringContaining(cause) });
+  }
+  expect(readFileSync(file, 'utf8')).toBe(before);
+});
+
 test.each([
   'GET /v1/cache/KEY',
   'GET /v1/cache?key=KEY',

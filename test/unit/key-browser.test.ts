@@ -53,8 +53,10 @@ function scripted({ held, live, broken = [], frozen = [] }) {
     protocolOf: () => 1,
     async call(address, _method, request) {
       if (broken.includes(address)) throw new CallError('unreachable');
+      // The first release knows of no such field.
+      const { keyPrefix: _, ...understood } = request;
       if (!frozen.includes(address))
-        return createKeyScanner(coreOf(stores['abc'.indexOf(address)]), systemRuntime)(request);
+        return createKeyScanner(coreOf(stores['abc'.indexOf(address)]), systemRuntime)(understood);
       silent.add(address);
       return new Promise(() => {});
     },
@@ -103,6 +105,12 @@ test('a long scan lets other work run, and gives up at its deadline', async () =
     keys,
     more: false,
   });
+});
+
+test('a key prefix holds beside members that ignore it', async () => {
+  const keys = [...Array.from({ length: 1500 }, (_, index) => `a${index}`), 'm:1', 'm:2', 'z'];
+  const { list } = scripted({ held: [keys, keys, keys], live: keys });
+  expect(await list({ keyPrefix: 'm:', pattern: '*', limit: 1 })).toMatchObject({ keys: ['m:1'], matched: 2 });
 });
 
 test('only a key that a minority holds is confirmed, and a deleted one is not listed', async () => {
