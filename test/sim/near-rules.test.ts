@@ -284,9 +284,9 @@ const RULES: Record<string, Rule> = {
 
   'vouch for the same write': {
     breakIt: () =>
-      replace(NearClients, 'vouchFor', function (vouchFor, prefix, [key]) {
-        const record = this.store.values.get(prefix + key, -1);
-        return vouchFor(prefix, [key, record.version, record.origin]);
+      replace(NearClients, 'vouchFor', function (vouchFor, session, [key]) {
+        const record = this.store.values.get(session.prefix + key, -1);
+        return vouchFor(session, [key, record.version, record.origin]);
       }),
     async schedule() {
       const scene = await worldWithNearCopy();
