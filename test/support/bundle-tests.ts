@@ -13,7 +13,7 @@ export const BUNDLES = /\/\.cache\/tests\//;
 const keepModuleUrls: Plugin = {
   name: 'keep-module-urls',
   setup: (bundler) =>
-    bundler.onLoad({ filter: /\.ts$/ }, ({ path }) => ({
+    bundler.onLoad({ filter: /\.(ts|mjs)$/ }, ({ path }) => ({
       contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', JSON.stringify(pathToFileURL(path))),
       loader: 'ts',
     })),
