@@ -23,7 +23,7 @@ beforeEach(() => {
   nowMs = 0;
   Object.assign(server, { calls: [], answers: new Map(), route: '/api/cache/access' });
   const clock = { nowMs: () => nowMs, wallUs: () => (START_S * 1000 + nowMs) * 1000 };
-  delegate = new Delegate(new TuistServer(server.url, log), SECRET, clock);
+  delegate = new Delegate(new TuistServer(server.url, log), { secret: SECRET }, clock);
 });
 
 async function status(token = 't', action = 'write', project = 'acme/app') {

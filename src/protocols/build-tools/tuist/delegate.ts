@@ -1,19 +1,24 @@
 import { hash } from 'node:crypto';
-import { jwtVerify } from 'jose';
 import { LRUCache } from 'lru-cache';
 import type { Runtime } from '../../../base/runtime.js';
 import { type Action, accountOf, type Finding, findIn, grantsOf } from './grants.js';
-import type { TuistServer } from './server.js';
+import type { ServerAnswer, TuistServer } from './server.js';
+import { cacheTokenIn, type TokenKeys, verifiedClaims } from './tokens.js';
 
 const LONG_MS = 600_000;
 const SHORT_MS = 3000;
 const FALLBACK_MS = 1_500_000;
 const DECISIONS_MAX = 10_000;
 const FALLBACKS_PER_TOKEN_MAX = 256;
-const ALGORITHMS = ['HS256', 'HS384', 'HS512'];
+const EXPIRED = { status: 401, message: 'this cache token has expired' };
+const UNCHECKED = {
+  status: 401,
+  message:
+    'this node cannot check this cache token: it needs SHOAL_TUIST_CLIENT_ID and SHOAL_TUIST_CLIENT_SECRET, or the key that signed it in SHOAL_TUIST_JWT_PUBLIC_KEY',
+};
 
 export interface Question {
-  /** The whole header, which starts with `Bearer `. */
+  /** The whole header, which starts with the scheme `Bearer`. */
   authorization: string;
   /** `account/project`, in lower case. */
   project: string;
@@ -33,6 +38,8 @@ interface Kept {
   untilMs: number;
 }
 
+const tokenIn = (authorization: string): string => authorization.slice('Bearer'.length).trim();
+
 function decisionOf(finding: Finding, project: string): Decision {
   if (finding === 'allowed') return finding;
   if (finding === 'unpaid') return { status: 402, message: `the account ${accountOf(project)} is out of Tuist quota` };
@@ -47,15 +54,12 @@ export class Delegate {
     maxSize: DECISIONS_MAX,
     sizeCalculation: (kept) => Math.max(1, kept.size),
   });
-  private readonly jwtKey: Uint8Array | undefined;
 
   constructor(
-    private readonly server: Pick<TuistServer, 'ask'>,
-    jwtSecret: string | undefined,
+    private readonly server: Pick<TuistServer, 'ask' | 'introspects'>,
+    private readonly keys: TokenKeys,
     private readonly clock: Pick<Runtime, 'nowMs' | 'wallUs'>,
-  ) {
-    this.jwtKey = jwtSecret === undefined ? undefined : Buffer.from(jwtSecret);
-  }
+  ) {}
 
   async decide(question: Question): Promise<Decision> {
     const token = hash('sha256', question.authorization, 'base64');
@@ -69,11 +73,8 @@ export class Delegate {
 
   /** Undefined leaves it to the server. */
   private async byClaims({ authorization, project, action }: Question): Promise<Ruling | undefined> {
-    if (this.jwtKey === undefined) return undefined;
-    const rules = { issuer: 'tuist', algorithms: ALGORITHMS, currentDate: new Date(this.clock.wallUs() / 1000) };
-    const verified = await jwtVerify(authorization.slice('Bearer '.length), this.jwtKey, rules).catch(() => undefined);
-    if (!verified) return undefined;
-    const claims = verified.payload;
+    const claims = await verifiedClaims(tokenIn(authorization), this.keys, new Date(this.clock.wallUs() / 1000));
+    if (!claims) return undefined;
     const grants = grantsOf(claims.cache_grants, claims.projects, claims.cache_payment_required);
     const finding = findIn(grants, project, action);
     const decision = decisionOf(finding, project);
@@ -84,8 +85,23 @@ export class Delegate {
     return isFinal ? { decision, keepMs: SHORT_MS } : undefined;
   }
 
+  /** No answer about a cache token outlives it, in an outage either. */
   private async byServer(question: Question, token: string, subject: string): Promise<Ruling> {
-    const answer = await this.server.ask(question.authorization, question.requestId);
+    const sent = tokenIn(question.authorization);
+    const cacheToken = cacheTokenIn(sent);
+    const lifeMs = (): number => (cacheToken?.expiresAtMs ?? Infinity) - this.clock.wallUs() / 1000;
+    if (lifeMs() <= 0) return { decision: EXPIRED, keepMs: SHORT_MS };
+    const answer = await this.server.ask({
+      token: sent,
+      isCacheToken: cacheToken !== undefined,
+      requestId: question.requestId,
+    });
+    if (answer === 401 && cacheToken && !this.server.introspects) return { decision: UNCHECKED, keepMs: SHORT_MS };
+    const { decision, keepMs } = this.byAnswer(answer, question, token, subject);
+    return { decision, keepMs: Math.min(keepMs, lifeMs()) };
+  }
+
+  private byAnswer(answer: ServerAnswer, question: Question, token: string, subject: string): Ruling {
     if (answer === 'down') return this.byFallback(token, subject);
     if (typeof answer === 'number') {
       if (answer === 401) this.fallbacks.delete(token);

@@ -1,4 +1,4 @@
-import { hash } from 'node:crypto';
+import { hash, type KeyObject } from 'node:crypto';
 import { decodeJwt } from 'jose';
 import { LRUCache } from 'lru-cache';
 import type { Access } from '../../../auth/access.js';
@@ -9,9 +9,11 @@ import type { Log } from '../../../base/log.js';
 import { systemRuntime } from '../../../base/runtime.js';
 import type { Configuration } from '../../../settings/read.js';
 import { Delegate } from './delegate.js';
-import { TuistServer } from './server.js';
+import { readPublicKeys } from './public-keys.js';
+import { type TuistClient, TuistServer } from './server.js';
 
 const FORMER_TOKENS_MAX = 10_000;
+const NEEDING_URL = ['tuistJwtSecret', 'tuistJwtPublicKey', 'tuistClientId', 'tuistClientSecret'] as const;
 
 /** Present when a Tuist server decides on the tokens that are not shoal's. */
 export interface Delegation {
@@ -22,15 +24,25 @@ export interface Delegation {
 
 /** `peerSecrets` are all that this node shows or accepts. Throws a `SettingError`. */
 export function openDelegation(
-  { settings, sources }: Configuration,
+  configuration: Configuration,
   access: Pick<Access, 'follow'>,
   peerSecrets: readonly (string | undefined)[],
   log: Log,
 ): Delegation | undefined {
+  const { settings, sources } = configuration;
   const { tuistUrl, tuistJwtSecret, authToken, oidcIssuer } = settings;
   if (tuistUrl === undefined) {
-    if (tuistJwtSecret === undefined) return undefined;
-    throw new SettingError(`${sources.tuistJwtSecret} needs ${sources.tuistUrl}`);
+    const given = NEEDING_URL.find((key) => settings[key] !== undefined);
+    if (given === undefined) return undefined;
+    throw new SettingError(`${sources[given]} needs ${sources.tuistUrl}`);
+  }
+  const server = new TuistServer(tuistUrl, log, clientOf(configuration));
+  const keys = { secret: tuistJwtSecret, publicKeys: publicKeysOf(configuration) };
+  if (!server.introspects && keys.secret === undefined && keys.publicKeys === undefined) {
+    log.warn(
+      {},
+      `Tuist's CLI sends cache tokens, which are refused without ${sources.tuistClientId} or ${sources.tuistJwtPublicKey}`,
+    );
   }
   const secrets = new Set([authToken, ...peerSecrets].flatMap((secret) => (secret ? bearerHeaderOf(secret) : [])));
   // A token that has left the auth file is still sent by some client, and may be valid on another node.
@@ -41,7 +53,7 @@ export function openDelegation(
     tokens = policy.tokens;
   });
   return {
-    delegate: new Delegate(new TuistServer(tuistUrl, log), tuistJwtSecret, systemRuntime),
+    delegate: new Delegate(server, keys, systemRuntime),
     mayPassOn(authorization) {
       const token = /^Bearer +(\S+)$/.exec(authorization)?.[1];
       if (token === undefined) return false;
@@ -50,6 +62,21 @@ export function openDelegation(
       return oidcIssuer === undefined || !isIssuedBy(token, oidcIssuer);
     },
   };
+}
+
+function clientOf({ settings, sources }: Configuration): TuistClient | undefined {
+  const { tuistClientId: id, tuistClientSecret: secret } = settings;
+  if (id !== undefined && secret !== undefined) return { id, secret };
+  if (id === undefined && secret === undefined) return undefined;
+  throw new SettingError(`${sources.tuistClientId} and ${sources.tuistClientSecret} go together`);
+}
+
+function publicKeysOf({ settings, sources }: Configuration): KeyObject[] | undefined {
+  try {
+    return settings.tuistJwtPublicKey === undefined ? undefined : readPublicKeys(settings.tuistJwtPublicKey);
+  } catch (error) {
+    throw new SettingError(`${sources.tuistJwtPublicKey}: ${(error as Error).message}`);
+  }
 }
 
 function isIssuedBy(token: string, issuer: string): boolean {

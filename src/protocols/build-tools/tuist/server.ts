@@ -10,35 +10,71 @@ const OUTAGE_STATUSES = [500, 502, 503, 504];
 /** The token's grants, the status with which the server refused, or 'down'. */
 export type ServerAnswer = Grants | number | 'down';
 
+/** The credential with which a cache node introspects tokens. */
+export interface TuistClient {
+  id: string;
+  secret: string;
+}
+
+export interface ServerQuestion {
+  token: string;
+  isCacheToken: boolean;
+  requestId: string | undefined;
+}
+
 /** Asks the Tuist server what a token may do. */
 export class TuistServer {
-  /** By Authorization header. */
+  /** By token. */
   private readonly calls = new Map<string, Promise<ServerAnswer>>();
   private isDown = false;
 
   constructor(
     private readonly url: string,
     private readonly log: Log,
+    private readonly client?: TuistClient,
   ) {}
 
+  get introspects(): boolean {
+    return this.client !== undefined;
+  }
+
   /** Callers with one token share a call. It never rejects. */
-  ask(authorization: string, requestId: string | undefined): Promise<ServerAnswer> {
-    let call = this.calls.get(authorization);
+  ask({ token, isCacheToken, requestId }: ServerQuestion): Promise<ServerAnswer> {
+    let call = this.calls.get(token);
     if (call) return call;
     if (this.calls.size >= CALLS_MAX) return Promise.resolve('down');
-    call = this.call({ authorization, ...(requestId && { 'x-request-id': requestId }) })
+    const headers = requestId ? { 'x-request-id': requestId } : {};
+    call = (isCacheToken && this.client ? this.introspect(token, this.client, headers) : this.askAccess(token, headers))
       .then(
         (answer) => this.noteUp(answer),
         (error) => this.noteDown(error),
       )
-      .finally(() => this.calls.delete(authorization));
-    this.calls.set(authorization, call);
+      .finally(() => this.calls.delete(token));
+    this.calls.set(token, call);
     return call;
   }
 
-  private async call(headers: Record<string, string>): Promise<Grants | number> {
-    // A redirect would take the token to a place that the operator did not name.
-    const options = { headers, redirect: 'manual', signal: AbortSignal.timeout(TIMEOUT_MS) } as const;
+  /** RFC 7662. A refusal here is of this node's credential, and says nothing of the token. */
+  private async introspect(token: string, { id, secret }: TuistClient, headers: object): Promise<Grants | number> {
+    const response = await fetch(`${this.url}/oauth2/introspect`, {
+      ...optionsWith(headers),
+      method: 'POST',
+      body: new URLSearchParams({ client_id: id, client_secret: secret, token }),
+    });
+    const { status } = response;
+    if (status !== 200) {
+      await response.body?.cancel();
+      const hint =
+        status === 400 || status === 401 ? ': check SHOAL_TUIST_CLIENT_ID and SHOAL_TUIST_CLIENT_SECRET' : '';
+      throw new Error(`it answered ${status} to /oauth2/introspect${hint}`);
+    }
+    const body = await jsonOf(response);
+    if (typeof body?.active !== 'boolean') throw new Error('its reply does not say whether the token is active');
+    return body.active ? grantsOf(body.cache_grants ?? {}, [], body.cache_payment_required) : 401;
+  }
+
+  private async askAccess(token: string, headers: object): Promise<Grants | number> {
+    const options = optionsWith({ ...headers, authorization: `Bearer ${token}` });
     let response = await fetch(`${this.url}/api/cache/access`, options);
     if (response.status === 404) {
       // An older server has only this route.
@@ -46,7 +82,7 @@ export class TuistServer {
       response = await fetch(`${this.url}/api/projects`, options);
     }
     const { status } = response;
-    if (status === 200) return grantsIn(await textOf(response));
+    if (status === 200) return grantsIn(await jsonOf(response));
     await response.body?.cancel();
     if (status < 400 || OUTAGE_STATUSES.includes(status)) throw new Error(`it answered ${status}`);
     return status;
@@ -66,19 +102,23 @@ export class TuistServer {
   }
 }
 
-async function textOf(response: Response): Promise<string> {
-  const tooLong = (): Error => new Error(`its reply is longer than ${REPLY_BYTES_MAX} bytes`);
-  return (await readAtMost(response.body, REPLY_BYTES_MAX, tooLong)).toString();
+/** A redirect would take the token to a place that the operator did not name. */
+function optionsWith(headers: object): RequestInit {
+  return { headers: { ...headers }, redirect: 'manual', signal: AbortSignal.timeout(TIMEOUT_MS) };
 }
 
-function grantsIn(text: string): Grants {
-  let body: Record<string, unknown> | null;
+async function jsonOf(response: Response): Promise<Record<string, unknown> | null> {
+  const tooLong = (): Error => new Error(`its reply is longer than ${REPLY_BYTES_MAX} bytes`);
+  const text = (await readAtMost(response.body, REPLY_BYTES_MAX, tooLong)).toString();
   try {
-    body = JSON.parse(text);
+    return JSON.parse(text);
   } catch {
     // The parser's message quotes the reply, which could repeat the token.
     throw new Error('its reply is not JSON');
   }
+}
+
+function grantsIn(body: Record<string, unknown> | null): Grants {
   if (!body?.cache_grants && !Array.isArray(body?.projects)) throw new Error('its reply lists no projects');
   return grantsOf(body.cache_grants, body.projects, body.payment_required);
 }
