@@ -76,7 +76,7 @@ paths:
           description: A duration such as 500ms, 30s or 2h30m. Absent, empty or 0 means no expiry. Reads do not extend it.
           schema: { type: string }
       requestBody:
-        description: Any bytes, or none, of any Content-Type. A gzip Content-Encoding is stored inflated.
+        description: Any bytes, or none, of any Content-Type. A gzip Content-Encoding is stored inflated, and a part of a value is refused.
         content:
           application/octet-stream: {}
       responses:
@@ -102,7 +102,7 @@ paths:
         Needs the read scope. To read a key named "keys", give it in the query.
       responses:
         "200":
-          description: The bytes, or an envelope if Accept contains application/json.
+          description: The bytes, or an envelope if Accept prefers application/json.
           headers:
             ETag: { $ref: "#/components/headers/ETag" }
             X-Cache-Tags: { $ref: "#/components/headers/CacheTags" }
@@ -726,6 +726,8 @@ paths:
       description: >-
         Needs the write scope. An upload that is cut short stores nothing.
       parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
         - name: x-artifact-duration
           in: header
           description: Milliseconds that the task took.
@@ -754,7 +756,9 @@ paths:
         "400": { $ref: "#/components/responses/TurboError" }
         "401": { $ref: "#/components/responses/TurboError" }
         "403": { $ref: "#/components/responses/TurboError" }
+        "412": { $ref: "#/components/responses/TurboError" }
         "413": { $ref: "#/components/responses/TurboError" }
+        "415": { $ref: "#/components/responses/TurboError" }
         "503": { $ref: "#/components/responses/TurboError" }
     get:
       operationId: getArtifact
@@ -763,6 +767,8 @@ paths:
       description: >-
         Needs the read scope.
       parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
         - { $ref: "#/components/parameters/Range" }
         - { $ref: "#/components/parameters/IfRange" }
       responses:
@@ -776,10 +782,12 @@ paths:
           content:
             application/octet-stream: {}
         "206": { $ref: "#/components/responses/ArtifactRange" }
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/TurboError" }
         "401": { $ref: "#/components/responses/TurboError" }
         "403": { $ref: "#/components/responses/TurboError" }
         "404": { $ref: "#/components/responses/TurboError" }
+        "412": { $ref: "#/components/responses/TurboError" }
         "416": { $ref: "#/components/responses/TurboError" }
         "503": { $ref: "#/components/responses/TurboError" }
     head:
@@ -788,6 +796,9 @@ paths:
       summary: Check for an artifact
       description: >-
         Needs the read scope.
+      parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
       responses:
         "200":
           description: It exists. Content-Length is its size.
@@ -796,10 +807,12 @@ paths:
             x-artifact-tag: { $ref: "#/components/headers/ArtifactTag" }
             x-artifact-sha: { $ref: "#/components/headers/ArtifactSha" }
             x-artifact-dirty-hash: { $ref: "#/components/headers/ArtifactDirtyHash" }
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/TurboError" }
         "401": { $ref: "#/components/responses/TurboError" }
         "403": { $ref: "#/components/responses/TurboError" }
         "404": { $ref: "#/components/responses/TurboError" }
+        "412": { $ref: "#/components/responses/TurboError" }
         "503": { $ref: "#/components/responses/TurboError" }
     options:
       operationId: preflightArtifact
@@ -824,6 +837,8 @@ paths:
       summary: Store an entry under its rule keys
       description: Needs the write scope. An entry that fails its CRC-32 is not stored.
       parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
         - { $ref: "#/components/parameters/BuckTeam" }
       requestBody:
         content:
@@ -834,8 +849,10 @@ paths:
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
+        "412": { $ref: "#/components/responses/PreconditionFailed" }
         "413":
           description: BAD_REQUEST. The entry is over the size limit of an artifact.
+        "415": { $ref: "#/components/responses/UnknownEncoding" }
         "503": { $ref: "#/components/responses/Unavailable" }
   /artifacts/key/{key}:
     get:
@@ -844,6 +861,8 @@ paths:
       summary: Download an entry
       description: Needs the read scope.
       parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
         - { $ref: "#/components/parameters/Range" }
         - { $ref: "#/components/parameters/IfRange" }
         - { $ref: "#/components/parameters/BuckTeam" }
@@ -854,10 +873,12 @@ paths:
           content:
             application/octet-stream: {}
         "206": { $ref: "#/components/responses/ArtifactRange" }
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
         "404": { $ref: "#/components/responses/NotFound" }
+        "412": { $ref: "#/components/responses/PreconditionFailed" }
         "416": { $ref: "#/components/responses/BadRequest" }
         "503": { $ref: "#/components/responses/Unavailable" }
   /hybrid_thrift:
@@ -883,6 +904,7 @@ paths:
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
+        "415": { $ref: "#/components/responses/UnknownEncoding" }
   /v2/user:
     get:
       operationId: getUser
@@ -910,6 +932,7 @@ paths:
         "400": { $ref: "#/components/responses/TurboError" }
         "401": { $ref: "#/components/responses/TurboError" }
         "403": { $ref: "#/components/responses/TurboError" }
+        "503": { $ref: "#/components/responses/TurboError" }
   /v2/teams/{id}:
     get:
       operationId: getTeam
@@ -940,6 +963,7 @@ paths:
   /gradle/{key}:
     $ref: "#/components/pathItems/PlainEntry"
   /bazel/ac/{key}:
+    description: An instance name may follow /bazel. Each instance has its own action results, and all share the blobs.
     $ref: "#/components/pathItems/PlainEntry"
   /bazel/cas/{key}:
     $ref: "#/components/pathItems/PlainEntry"
@@ -964,6 +988,9 @@ paths:
       operationId: getTuistCas
       tags: [Tuist]
       summary: Download a CAS artifact
+      parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
       responses:
         "200":
           description: The bytes.
@@ -971,11 +998,13 @@ paths:
         "206":
           description: The range that was asked for.
           content: { application/octet-stream: {} }
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/TuistError" }
         "401": { $ref: "#/components/responses/TuistError" }
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
         "404": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "416": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
@@ -984,6 +1013,8 @@ paths:
       tags: [Tuist]
       summary: Store a CAS artifact
       parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
         - { name: tuist-checksum-sha256, in: header, schema: { type: string, pattern: "^[0-9a-fA-F]{64}$" } }
       requestBody:
         required: true
@@ -996,7 +1027,9 @@ paths:
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
         "408": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "413": { $ref: "#/components/responses/TuistError" }
+        "415": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
   /api/cache/keyvalue:
@@ -1007,6 +1040,9 @@ paths:
       operationId: putTuistKeyValue
       tags: [Tuist]
       summary: Replace a list of values
+      parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
       requestBody:
         required: true
         content:
@@ -1036,7 +1072,9 @@ paths:
         "401": { $ref: "#/components/responses/TuistError" }
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "413": { $ref: "#/components/responses/TuistError" }
+        "415": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
   /api/cache/keyvalue/{id}:
@@ -1048,6 +1086,9 @@ paths:
       operationId: getTuistKeyValue
       tags: [Tuist]
       summary: Read a list of values
+      parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
       responses:
         "200":
           description: The values, in their order.
@@ -1070,11 +1111,13 @@ paths:
                     },
                 },
             }
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/TuistError" }
         "401": { $ref: "#/components/responses/TuistError" }
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
         "404": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
   /api/cache/module/{id}:
@@ -1089,20 +1132,28 @@ paths:
       operationId: headTuistModule
       tags: [Tuist]
       summary: Check for a module
+      parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
       responses:
         "204":
           description: It is stored.
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/TuistError" }
         "401": { $ref: "#/components/responses/TuistError" }
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
         "404": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
     get:
       operationId: getTuistModule
       tags: [Tuist]
       summary: Download a module
+      parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
       responses:
         "200":
           description: The bytes.
@@ -1110,11 +1161,13 @@ paths:
         "206":
           description: The range that was asked for.
           content: { application/octet-stream: {} }
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/TuistError" }
         "401": { $ref: "#/components/responses/TuistError" }
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
         "404": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "416": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
@@ -1169,6 +1222,7 @@ paths:
         "404": { $ref: "#/components/responses/TuistError" }
         "408": { $ref: "#/components/responses/TuistError" }
         "413": { $ref: "#/components/responses/TuistError" }
+        "415": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
   /api/cache/module/complete:
@@ -1203,6 +1257,7 @@ paths:
         "403": { $ref: "#/components/responses/TuistError" }
         "404": { $ref: "#/components/responses/TuistError" }
         "413": { $ref: "#/components/responses/TuistError" }
+        "415": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
   /api/cache/gradle/{id}:
@@ -1214,6 +1269,9 @@ paths:
       operationId: getTuistGradle
       tags: [Tuist]
       summary: Download a Gradle artifact
+      parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
       responses:
         "200":
           description: The bytes.
@@ -1221,11 +1279,13 @@ paths:
         "206":
           description: The range that was asked for.
           content: { application/octet-stream: {} }
+        "304": { $ref: "#/components/responses/ArtifactNotModified" }
         "400": { $ref: "#/components/responses/TuistError" }
         "401": { $ref: "#/components/responses/TuistError" }
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
         "404": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "416": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
@@ -1234,6 +1294,8 @@ paths:
       tags: [Tuist]
       summary: Store a Gradle artifact
       parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
         - { name: tuist-checksum-sha256, in: header, schema: { type: string, pattern: "^[0-9a-fA-F]{64}$" } }
       requestBody:
         required: true
@@ -1248,7 +1310,9 @@ paths:
         "402": { $ref: "#/components/responses/TuistError" }
         "403": { $ref: "#/components/responses/TuistError" }
         "408": { $ref: "#/components/responses/TuistError" }
+        "412": { $ref: "#/components/responses/TuistError" }
         "413": { $ref: "#/components/responses/TuistError" }
+        "415": { $ref: "#/components/responses/TuistError" }
         "422": { $ref: "#/components/responses/TuistError" }
         "503": { $ref: "#/components/responses/TuistError" }
   /api/cache/clean:
@@ -1273,6 +1337,8 @@ components:
   pathItems:
     PlainEntry:
       parameters:
+        - { $ref: "#/components/parameters/IfMatch" }
+        - { $ref: "#/components/parameters/IfNoneMatch" }
         - name: key
           in: path
           required: true
@@ -1285,7 +1351,7 @@ components:
       put:
         tags: [Other build tools]
         summary: Store an entry
-        description: Needs the write scope. Under /nx every refusal but 401 has the status 403.
+        description: Needs the write scope. Under /nx a refusal has the status 403, unless it is of the credentials (401), a condition, a range or a coding.
         requestBody:
           content:
             application/octet-stream: {}
@@ -1294,7 +1360,9 @@ components:
           "400": { $ref: "#/components/responses/PlainText" }
           "401": { $ref: "#/components/responses/PlainText" }
           "403": { $ref: "#/components/responses/PlainText" }
+          "412": { $ref: "#/components/responses/PlainText" }
           "413": { $ref: "#/components/responses/PlainText" }
+          "415": { $ref: "#/components/responses/PlainText" }
           "503": { $ref: "#/components/responses/PlainText" }
       get:
         tags: [Other build tools]
@@ -1303,10 +1371,12 @@ components:
         responses:
           "200": { description: The bytes as they were uploaded. }
           "206": { description: The part that Range asked for. }
+          "304": { $ref: "#/components/responses/ArtifactNotModified" }
           "400": { $ref: "#/components/responses/PlainText" }
           "401": { $ref: "#/components/responses/PlainText" }
           "403": { $ref: "#/components/responses/PlainText" }
           "404": { $ref: "#/components/responses/PlainText" }
+          "412": { $ref: "#/components/responses/PlainText" }
           "416": { $ref: "#/components/responses/PlainText" }
       head:
         tags: [Other build tools]
@@ -1314,10 +1384,12 @@ components:
         description: Needs the read scope.
         responses:
           "200": { description: It exists. Content-Length is its size. }
+          "304": { $ref: "#/components/responses/ArtifactNotModified" }
           "400": { $ref: "#/components/responses/PlainText" }
           "401": { $ref: "#/components/responses/PlainText" }
           "403": { $ref: "#/components/responses/PlainText" }
           "404": { $ref: "#/components/responses/PlainText" }
+          "412": { $ref: "#/components/responses/PlainText" }
       delete:
         tags: [Other build tools]
         summary: Delete an entry
@@ -1327,6 +1399,7 @@ components:
           "400": { $ref: "#/components/responses/PlainText" }
           "401": { $ref: "#/components/responses/PlainText" }
           "403": { $ref: "#/components/responses/PlainText" }
+          "412": { $ref: "#/components/responses/PlainText" }
           "503": { $ref: "#/components/responses/PlainText" }
 
   securitySchemes:
@@ -1472,6 +1545,8 @@ components:
       description: The cause, in words.
       content:
         text/plain: {}
+    ArtifactNotModified:
+      description: If-None-Match names the present upload.
     ArtifactRange:
       description: The bytes that Content-Range names.
       content:

@@ -1,7 +1,7 @@
 import type { Runtime } from '../base/runtime.js';
 import type { BucketTransfer } from './transfer/bucket/bucket.js';
 import type { HeldArtifacts } from './transfer/held.js';
-import type { ArtifactInfo, ArtifactName, ArtifactQuery, Artifacts } from './types.js';
+import { type ArtifactInfo, type ArtifactName, type ArtifactQuery, type Artifacts, idOf } from './types.js';
 
 export interface ArtifactsOptions {
   held: HeldArtifacts;
@@ -45,6 +45,7 @@ export function createArtifacts({ held, bucket, ageMsMax, runtime }: ArtifactsOp
       await held.delete(name);
       await bucket?.queueRemoval('delete', name);
     },
+    lock: (name) => held.locks.lock(idOf(name)),
     async list<Meta>(query: ArtifactQuery) {
       const page = await held.listing.list<Meta>(query);
       return { ...page, artifacts: page.artifacts.filter(isYoung) };

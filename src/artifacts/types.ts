@@ -104,6 +104,8 @@ export interface Artifacts {
   peek<Meta>(name: ArtifactName): Promise<PeekedArtifact<Meta> | undefined>;
   open<Meta>(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
   delete(name: ArtifactName): Promise<void>;
+  /** Waits for the others who have locked this name, through any node. Always call the function that it gives. */
+  lock(name: ArtifactName): Promise<() => void>;
   /** One page of the live artifacts on the nodes. It costs every member a scan, and counts as no use of them. */
   list<Meta>(query: ArtifactQuery): Promise<ArtifactPage<Meta>>;
   /** Deletes all of a team's artifacts of one kind, those on nodes that are away too. Their room comes back later. */

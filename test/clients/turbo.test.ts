@@ -43,10 +43,10 @@ describe('once node 1 is killed', () => {
     expect(tasks).toMatchObject(Array(3).fill({ cache: { remote: true, status: 'HIT' } }));
   });
 
-  test('turbo 2 links to the default team', async () => {
-    await workspaces[2].turbo(cluster.nodes[1].apiUrl, ['link', '--yes', '--scope=default'], { TURBO_TEAM: undefined });
+  test.each(['default', 'fixture'])('turbo 2 links to the team %s', async (team) => {
+    await workspaces[2].turbo(cluster.nodes[1].apiUrl, ['link', '--yes', `--scope=${team}`], { TURBO_TEAM: undefined });
     const config = JSON.parse(await readFile(workspaces[2].path('.turbo', 'config.json'), 'utf8'));
-    expect(config.teamId).toBe('team_default');
+    expect(config.teamId).toBe(`team_${team}`);
   });
 });
 

@@ -122,6 +122,7 @@ const TABLE = `
 /** Routes given as regular expressions, which only answer preflights, refuse, or pass on to a route above. */
 const CATCH_ALLS = [
   String.raw`/^\/(?:nx|ccache|sccache|gradle|bazel)(?:\/@[^/]|(?:\/.*)?\/\/).*$/`,
+  String.raw`/^\/bazel\/(.+)((?:\/ac\/|\/cas\/)[^/]+)$/`,
   String.raw`/^\/+(?:v8\/artifacts|artifacts|v2\/user|v2\/teams)(?:\/.*)?$/`,
 ];
 

@@ -76,7 +76,9 @@ describe('routes', () => {
     expect((await nodes[0].request('//v2/user')).json.user).toMatchObject({ id: text, username: text, email: text });
     const team = (await nodes[0].request('/v2/teams/team_default')).json;
     expect(team).toMatchObject({ id: 'team_default', slug: 'default', membership: { role: 'MEMBER' } });
-    expect((await nodes[0].request('/v2/teams?limit=100')).json).toEqual({ teams: [team] });
+    await nodes[1].request('/v8/artifacts/aa?slug=linked', { method: 'PUT', body: 'x' });
+    const linked = { ...team, id: 'team_linked', slug: 'linked', name: 'linked' };
+    expect((await nodes[0].request('/v2/teams?limit=100')).json.teams).toEqual(expect.arrayContaining([team, linked]));
   });
 
   test.each(['/v8/artifacts/01', '//artifacts/events'])('a preflight of %s needs no team', async (path) => {

@@ -1,5 +1,5 @@
 import { type ClientHttp2Session, type ClientHttp2Stream, connect, type OutgoingHttpHeaders } from 'node:http2';
-import { request } from 'node:https';
+import { type Agent, request } from 'node:https';
 import type { ConnectionOptions } from 'node:tls';
 
 export interface SecureAnswer {
@@ -37,11 +37,16 @@ export function overHttp2(session: ClientHttp2Session, path: string, options: Se
   return answerOf(stream);
 }
 
-/** HTTP/1.1, on a connection of its own. */
-export function overHttps(port: number, tls: ConnectionOptions, path: string, options: SecureRequest = {}) {
+/** HTTP/1.1, on a connection of its own unless `tls` has an agent. */
+export function overHttps(
+  port: number,
+  tls: ConnectionOptions & { agent?: Agent },
+  path: string,
+  options: SecureRequest = {},
+) {
   const { method, headers, body } = options;
   return new Promise<SecureAnswer>((resolve, reject) => {
-    const target = { ...tls, host: '127.0.0.1', port, path, method, agent: false };
+    const target = { agent: false, ...tls, host: '127.0.0.1', port, path, method };
     request({ ...target, headers: { connection: 'keep-alive', ...headers } }, (response) => {
       response.toArray().then((chunks) => {
         resolve({ status: Number(response.statusCode), headers: response.headers, body: Buffer.concat(chunks) });

@@ -2,9 +2,12 @@
 import { once } from 'node:events';
 import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import type { Artifacts } from '../../src/artifacts/types.js';
+import { BuildUsage } from '../../src/artifacts/usage.js';
 import type { Identity } from '../../src/auth/types.js';
 import { createApp } from '../../src/net/http/app.js';
+import { uploadOf } from '../../src/protocols/build-tools/tuist/uploads.js';
 import { adaptersWith } from '../support/adapters.js';
 import { ArtifactNodes } from '../support/artifact-nodes.js';
 import { type RequestOptions, request } from '../support/request.js';
@@ -14,16 +17,20 @@ const identities: Record<string, Identity> = {
   writer,
   reader: { ...writer, id: 'laptop', scopes: ['read'] },
   teamless: { ...writer, teams: [] },
+  anyTeam: { ...writer, tenant: 'open', teams: undefined },
+  uploader: { ...writer, tenant: 'open', teams: undefined, scopes: ['write'] },
   stranger: { ...writer, tenant: 'other' },
 };
 let server: Server;
+let artifacts: Artifacts;
 
 beforeAll(async () => {
   const cluster = new ArtifactNodes({ size: 1 });
   cluster.owners = [0];
   const log = { debug() {}, info() {}, warn: console.warn, error: console.error };
   const auth = { identify: ({ authorization: header = '' }) => identities[header.replace('Bearer ', '')] };
-  const { routers } = adaptersWith({ artifacts: cluster.nodes[0].artifacts, auth, log });
+  artifacts = cluster.nodes[0].artifacts;
+  const { routers } = adaptersWith({ artifacts, auth, log, usage: new BuildUsage() });
   server = createApp(log, ...routers).listen(0, '127.0.0.1');
   await once(server, 'listening');
   await send('writer', '/v8/artifacts/aa', { method: 'PUT', body: 'one' });
@@ -70,4 +77,18 @@ test("linking lists the token's teams", async () => {
     { id: 'team_acme', slug: 'acme', membership: { role: 'VIEWER' } },
     { id: 'team_labs', slug: 'labs' },
   ]);
+});
+
+test("a token for any team is offered its tenant's teams, without a walk of all their artifacts", async () => {
+  const store = (team: string, key: string, kind = 'turbo') =>
+    artifacts.put({ tenant: 'open', kind, team, key }, uploadOf(Buffer.from('x'), {}));
+  await Promise.all(Array.from({ length: 1100 }, (_, index) => store('big', `h${index}`)));
+  await Promise.all([store('big one', 'h'), store('ü', 'h'), store('a', 'h'), store('other-tool', 'h', 'nx')]);
+  await send('anyTeam', '/v8/artifacts/miss?slug=asked');
+  const list = vi.spyOn(artifacts, 'list');
+  const slugsFor = async (token: string) => (await send(token, '/v2/teams')).json.teams.map(({ slug }) => slug);
+  expect(await slugsFor('anyTeam')).toEqual(['default', 'a', 'asked', 'big', 'big one', 'ü']);
+  // The second page begins past all of the big team.
+  expect(list.mock.settledResults.map(({ value }) => value.artifacts.length)).toEqual([1000, 2]);
+  expect(await slugsFor('uploader')).toEqual(['default']);
 });

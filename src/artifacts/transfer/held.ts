@@ -11,6 +11,7 @@ import { WriteBackoff } from './backoff.js';
 import type { ArtifactContext } from './context.js';
 import { Handles } from './handles.js';
 import { ArtifactListing } from './listing.js';
+import { ArtifactLocks } from './locks.js';
 import { type Located, Lookup } from './lookup.js';
 import { infoOf } from './meta.js';
 import { sendWhole } from './outgoing.js';
@@ -41,6 +42,7 @@ export class HeldArtifacts {
   readonly sizeMax: number;
   readonly put: Uploader;
   readonly purges: ArtifactPurges;
+  readonly locks: ArtifactLocks;
   readonly listing: ArtifactListing;
   private readonly context: ArtifactContext;
   private readonly lookup: Lookup;
@@ -69,6 +71,7 @@ export class HeldArtifacts {
     this.sizeMax = room.sizeMax;
     this.put = createUploader(this.context);
     this.lookup = new Lookup(this.context);
+    this.locks = new ArtifactLocks(this.context);
     this.purges = new ArtifactPurges(this.context);
     this.listing = new ArtifactListing(this.context, network, this.purges);
     serveReads(this.context);

@@ -58,6 +58,8 @@ export interface ArtifactCalls {
   admit: Call<{ handle: string; id: string; admission: Admission; bytes: number; sentBytes: number }, Progress>;
   write: Call<{ handle: string; offset: number; bytes: Uint8Array }, Progress>;
   publish: Call<{ handle: string; id: string; size: number; stamp: WireStamp }, Progress>;
+  /** Whether the handle now holds the id's lock, until its `end`. From protocol 2. */
+  lock: Call<{ handle: string; id: string }, boolean>;
   renew: Call<{ handle: string }, null>;
   end: Call<{ handle: string }, null>;
   /** One page of records in order of id, without metadata. Empty if the digests are equal. */

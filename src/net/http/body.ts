@@ -4,6 +4,7 @@ import { gunzip } from 'node:zlib';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../admission.js';
+import { isGzipped, notGzip } from './content.js';
 import { badRequest, HttpError } from './errors.js';
 
 const DRAIN_BYTES_MAX = 64 * 1024 * 1024;
@@ -33,27 +34,24 @@ export async function readBody(
   bytesMax: number,
   takePermit: (bytes: number) => Promise<Permit>,
 ): Promise<Buffer> {
-  const encoding = request.headers['content-encoding']?.toLowerCase() || 'identity';
-  if (encoding !== 'identity' && encoding !== 'gzip' && encoding !== 'x-gzip') {
-    throw new HttpError(415, 'BAD_REQUEST', 'Content-Encoding must be gzip or identity');
-  }
+  const isPlain = !isGzipped(request.headers);
   const declaredBytes = Number(request.headers['content-length']);
   if (declaredBytes > bytesMax) throw bodyTooLarge(bytesMax);
   let permit: Permit | undefined;
   const admit = async (): Promise<Permit> => {
-    permit ??= await takePermit((encoding === 'identity' && declaredBytes) || bytesMax);
+    permit ??= await takePermit((isPlain && declaredBytes) || bytesMax);
     return permit;
   };
   const sent = await collect(request, declaredBytes, bytesMax, admit);
   permit?.resume();
-  if (encoding === 'identity' || sent.length === 0) return sent;
+  if (isPlain || sent.length === 0) return sent;
   await admit();
   try {
     const body = await inflate(sent, { maxOutputLength: bytesMax });
     noteGarbage(2 * body.length);
     return body;
   } catch (error) {
-    throw error instanceof RangeError ? bodyTooLarge(bytesMax) : badRequest('the body is not valid gzip');
+    throw error instanceof RangeError ? bodyTooLarge(bytesMax) : notGzip();
   }
 }
 

@@ -11,7 +11,14 @@ import type { Log } from '../../base/log.js';
 import { JSON_HEADERS, type Reply } from './reply.js';
 
 export type ErrorCode =
-  'BAD_REQUEST' | 'UNAUTHORIZED' | 'FORBIDDEN' | 'NOT_FOUND' | 'DRAINING' | 'UNAVAILABLE' | 'INTERNAL';
+  | 'BAD_REQUEST'
+  | 'UNAUTHORIZED'
+  | 'FORBIDDEN'
+  | 'NOT_FOUND'
+  | 'PRECONDITION_FAILED'
+  | 'DRAINING'
+  | 'UNAVAILABLE'
+  | 'INTERNAL';
 
 export const RETRY_AFTER: readonly string[] = ['Retry-After', '1'];
 const RETRY_HEADERS = [...JSON_HEADERS, ...RETRY_AFTER];
@@ -46,8 +53,9 @@ export function toHttpError(error: unknown, log: Log): HttpError {
   return new HttpError(500, 'INTERNAL', 'internal error; the log of this node has the cause');
 }
 
-/** A 401 has to say how to sign in. */
+/** A 401 has to say how to sign in, and a 415 which coding would do. */
 export function headersFor(status: number, headers: readonly string[] = JSON_HEADERS): readonly string[] {
+  if (status === 415) return [...headers, 'Accept-Encoding', 'gzip'];
   return status === 401 ? [...headers, 'WWW-Authenticate', 'Bearer realm="shoal"'] : headers;
 }
 

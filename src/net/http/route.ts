@@ -67,6 +67,8 @@ export interface WholeRoute extends RouteBase {
 /** It reads its own body, under limits of its own, and so is for koa alone. */
 export interface StreamRoute extends RouteBase {
   body: 'stream';
+  /** Its body is a part by design, so a Content-Range is no fault. */
+  takesParts?: boolean;
   handle(context: RouterContext, caller: Identity): void | Promise<void>;
 }
 

@@ -8,6 +8,7 @@ import { SMALL_BYTES_MAX } from '../admission.js';
 import type { Recipient } from '../pour.js';
 import { PACE_MS, readBody } from './body.js';
 import { waitingForMemory } from './connection/memory-waits.js';
+import { checkWhole } from './content.js';
 import { Exchange, failureReply, heldBytes, identify, type Services } from './exchange.js';
 import { DeferredReply } from './large-reply.js';
 import { type Reply, sendReply } from './reply.js';
@@ -23,12 +24,14 @@ export function createRouter(routes: readonly Route[], services: Services, route
 /** The caller is known before any of the body is read, so that none is held in memory for a stranger. */
 export function serveRoute(route: Route, services: Services): RouterMiddleware {
   const word = route.isAmongKeys ? route.path.slice(route.path.lastIndexOf('/')) : undefined;
+  const needsWhole = takesContent(route);
   return async (context, next) => {
     if (word && !context.path.replace(/\/$/, '').endsWith(word)) return next();
     context.state.metric = route.metric;
     try {
       const caller = await identify(route, services.auth, headersOf(context), context.req.socket, context.querystring);
       context.state.identity = caller;
+      if (needsWhole) checkWhole(context.headers);
       if (route.body === 'stream') await route.handle(context, caller);
       else await new KoaExchange(route, services, context).serve(caller);
     } catch (error) {
@@ -36,6 +39,11 @@ export function serveRoute(route: Route, services: Services): RouterMiddleware {
       sendReply(context, failureReply(route, error, logFor(services.log, context)));
     }
   };
+}
+
+function takesContent(route: Route): boolean {
+  if (route.body !== 'stream') return route.body === 'value' || route.body === 'batch';
+  return (route.method === 'PUT' || route.method === 'POST') && !route.takesParts;
 }
 
 /** Only Set-Cookie is ever an array, and no route reads it. */

@@ -6,6 +6,7 @@ import { failureReply } from '../../net/http/exchange.js';
 import { headReply, type Reply } from '../../net/http/reply.js';
 import { logFor } from '../../net/http/request-id.js';
 import type { Request, WholeRoute } from '../../net/http/route.js';
+import { notModified } from './preconditions.js';
 import { type ByteRange, entityTag, requestedRange } from './range.js';
 import { type OpenReply, StreamedReply } from './streamed-reply.js';
 import type { AdapterDependencies } from './types.js';
@@ -58,19 +59,27 @@ export function downloadRoute<Meta>(
       );
       return { ...refusal, headers: [...refusal.headers, 'Content-Range', `bytes */${size}`] };
     }
-    const headers = [...headersOf(info.meta), 'Accept-Ranges', 'bytes', 'ETag', tag];
+    const headers = [
+      ...headersOf(info.meta),
+      'X-Content-Type-Options',
+      'nosniff',
+      'Accept-Ranges',
+      'bytes',
+      'ETag',
+      tag,
+    ];
     if (range === undefined) return { status: 200, headers, start: 0, end: size };
     headers.push('Content-Range', `bytes ${range.start}-${range.end - 1}/${size}`);
     return { status: 206, headers, ...range };
   }
 
-  /** The range is chosen for the version that is opened, which may be newer than the one first seen. */
+  /** Preconditions and the range are judged for the version that is opened, which may be newer than the one first seen. */
   async function open(request: Request, name: ArtifactName): Promise<OpenReply | Reply> {
     const artifact = await source.open(name);
     if (!artifact) return miss;
     let opened: OpenReply | undefined;
     try {
-      const part = partOf(request, artifact);
+      const part = notModified(request.headers, artifact) ?? partOf(request, artifact);
       if ('body' in part) return part;
       const { status, headers, start, end } = part;
       const body = { size: end - start, chunks: () => artifact.chunks(start, end), close: () => artifact.close() };
@@ -99,13 +108,16 @@ export function downloadRoute<Meta>(
     const name = nameOf(request, caller);
     if (request.method === 'HEAD') {
       const info = await source.stat(name);
-      return info ? headReply(200, partOf(request, info).headers, info.size) : miss;
+      if (!info) return miss;
+      return notModified(request.headers, info) ?? headReply(200, partOf(request, info).headers, info.size);
     }
     const found = await source.peek(name);
     if (!found) {
       usage?.miss(name);
       return miss;
     }
+    const notSent = notModified(request.headers, found);
+    if (notSent) return notSent;
     if (!resumesDownload(request)) usage?.hit(name, taskMsOf?.(found.meta));
     if (!found.bytes || !request.ticket.tryHoldValue(found.size)) return streamed(request, name, found.size);
     const part = partOf(request, found);

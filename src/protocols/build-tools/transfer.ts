@@ -1,13 +1,15 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { Context } from 'koa';
-import type { ArtifactInfo, ArtifactName, Artifacts } from '../../artifacts/types.js';
+import type { ArtifactInfo, ArtifactName, Artifacts, Upload } from '../../artifacts/types.js';
 import { TooLargeError } from '../../base/errors.js';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
 import type { Admission } from '../../net/admission.js';
 import { drainBody, PACE_BYTES, PACE_MS, parseJson, readBody, tooSlow } from '../../net/http/body.js';
+import { inflated, isGzipped } from '../../net/http/content.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
+import { preconditionOf, putIf } from './preconditions.js';
 
 const DROPPED_BYTES_MAX = 1024 * 1024 * 1024;
 /** The bytes, their text, and that parsed. */
@@ -27,29 +29,45 @@ export async function receiveJson(context: Context, admission: Admission, bytesM
   }
 }
 
-/** Streams the request's body into the cluster. `meta` is asked for after the last byte. */
+export type Content = Pick<Upload<unknown>, 'body' | 'size'>;
+/** Gives what is to be stored of a body. Throws an `HttpError` for a Content-Encoding that it does not take. */
+export type Decoder = (headers: IncomingHttpHeaders, sent: Content) => Content;
+
+export const decodeContent: Decoder = (headers, sent) =>
+  isGzipped(headers) ? { body: inflated(sent.body), size: undefined } : sent;
+
+/** The request's body, still in its socket. */
+export function contentOf(request: IncomingMessage, pace: Pace, decode: Decoder = decodeContent): Content {
+  const length = request.headers['content-length'];
+  return decode(request.headers, {
+    body: bodyOf(request, pace),
+    size: length === undefined ? undefined : Number(length),
+  });
+}
+
+/** Streams the request's body into the cluster, if its preconditions hold. `meta` is asked for after the last byte. */
 export async function receiveArtifact<Meta>(
   context: Context,
   artifacts: Artifacts,
   name: ArtifactName,
   meta: () => Meta,
+  decode?: Decoder,
 ): Promise<ArtifactInfo<Meta>> {
   const { req: request, res: response } = context;
-  const length = request.headers['content-length'];
-  const size = length === undefined ? undefined : Number(length);
+  const put = putIf(preconditionOf(request.headers), artifacts);
   const leaving = new AbortController();
   const onClose = (): void => leaving.abort(cutShort());
   response.once('close', onClose);
   const pace = new Pace('upload');
   try {
-    return await artifacts
-      .put(name, { body: bodyOf(request, pace), size, meta, signal: leaving.signal })
-      .finally(() => pace.end());
+    return await put(name, { ...contentOf(request, pace, decode), meta, signal: leaving.signal });
   } catch (error) {
-    // Such a body is longer than most that are refused.
-    if (error instanceof TooLargeError) await dropBody(context);
+    pace.end();
+    // Such a body may be longer than most that are refused.
+    if (error instanceof TooLargeError || (error instanceof HttpError && error.status === 412)) await dropBody(context);
     throw error;
   } finally {
+    pace.end();
     response.off('close', onClose);
   }
 }

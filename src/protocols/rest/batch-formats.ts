@@ -4,6 +4,7 @@ import { type ByteWriter, Phrase } from '../../base/bytes.js';
 import type { IdList } from '../../base/id-list.js';
 import { hasTags } from '../../kv/metadata.js';
 import type { Hit } from '../../kv/types.js';
+import { NEGOTIATED } from '../../net/http/accept.js';
 import { JSON_HEADERS } from '../../net/http/reply.js';
 import type { Request } from '../../net/http/route.js';
 import { acceptsMsgpack, MSGPACK_HEADERS, pack } from './batch-msgpack.js';
@@ -68,7 +69,7 @@ function jsonFormat(nodeId: string): BatchFormat {
     else out.jsonString(keys.key(index));
   }
   return {
-    headers: JSON_HEADERS,
+    headers: [...JSON_HEADERS, ...NEGOTIATED],
     resultBytes: 256,
     valueBytes: (bytes) => Math.ceil(bytes / 3) * 4,
     opening: (out) => out.phrase(opening),

@@ -1,11 +1,16 @@
 // MessagePack for the batch routes. Requests are checked before they are unpacked, since msgpackr has no limits.
 import { isUtf8 } from 'node:buffer';
 import { isNativeAccelerationEnabled, Packr, Unpackr } from 'msgpackr';
+import { NEGOTIATED, preference } from '../../net/http/accept.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import type { Request } from '../../net/http/route.js';
 
-export const MSGPACK_HEADERS: readonly string[] = ['Content-Type', 'application/msgpack'];
-const MSGPACK = /(?:^|,)\s*application\/(?:x-|vnd\.)?msgpack\s*(?:$|,|;(?!\s*q=0(?:\.0*)?\s*(?:$|,)))/i;
+export const MSGPACK_HEADERS: readonly string[] = ['Content-Type', 'application/msgpack', ...NEGOTIATED];
+const MSGPACK = /^application\/(?:x-|vnd\.)?msgpack\s*(?:$|[,;])/i;
+const prefersMsgpack = preference(
+  ['application/msgpack', 'application/x-msgpack', 'application/vnd.msgpack'],
+  'application/json',
+);
 const DEPTH_MAX = 16;
 /** The largest batch has about 90,000 parts, and its tags. */
 const PARTS_MAX = 200_000;
@@ -41,9 +46,8 @@ const packr = new Packr({ useRecords: false, encodeUndefinedAsNil: true, variabl
 // Copies, because a value may still be on its way to a peer when the request's buffer is given back.
 const unpackr = new Unpackr({ useRecords: false, int64AsType: 'number', structuredClone: false, copyBuffers: true });
 
-export const sendsMsgpack = (headers: Request['headers']): boolean => names(headers['content-type']);
-export const acceptsMsgpack = (headers: Request['headers']): boolean => names(headers.accept);
-const names = (header: string | undefined): boolean => header !== undefined && MSGPACK.test(header);
+export const sendsMsgpack = (headers: Request['headers']): boolean => MSGPACK.test(headers['content-type'] ?? '');
+export const acceptsMsgpack = (headers: Request['headers']): boolean => prefersMsgpack(headers.accept);
 
 export const pack = (value: unknown): Buffer => packr.pack(value);
 

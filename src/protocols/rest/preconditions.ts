@@ -1,16 +1,16 @@
 import type { Condition } from '../../kv/atomic/updates.js';
-import { badRequest } from '../../net/http/errors.js';
+import { type EntityTags, entityTagsIn } from '../../net/http/entity-tags.js';
 import { JSON_HEADERS, type Reply } from '../../net/http/reply.js';
 import type { Request } from '../../net/http/route.js';
 
 type Headers = Request['headers'];
 type Versions = number[] | 'any';
 
-/** One member of a list, which may be empty, and the commas after it. */
-const MEMBER = /(?:(W\/)?"([!#-~\x80-\xff]*)"[ \t]*)?(?:,[ \t,]*|$)/y;
 const VERSION = /^[1-9]\d{0,15}$/;
 /** No entry has this version. */
 const NO_VERSION = 0;
+/** A 304 repeats the Vary of the value that it stands for. */
+const VARY = ['Vary', 'Accept'];
 
 /** Races are ordinary, so their losers do not pay for an Error and its stack. */
 function failure(error: string): Reply {
@@ -26,29 +26,20 @@ const LEASE_ENDED = failure(
 
 const versionOf = (text: string): number => (VERSION.test(text) ? Number(text) : NO_VERSION);
 
-function versionsIn(header: string | undefined, name: string, takesWeak: boolean): Versions | undefined {
-  if (header === undefined) return undefined;
-  if (header === '*') return 'any';
-  const versions: number[] = [];
-  for (MEMBER.lastIndex = 0; MEMBER.lastIndex < header.length; ) {
-    const member = MEMBER.exec(header);
-    if (member === null) throw malformed(name);
-    const [, weak, opaque] = member;
-    if (opaque !== undefined) versions.push(weak && !takesWeak ? NO_VERSION : versionOf(opaque));
-  }
-  // An unset variable in a script must not turn a conditional write into a plain one.
-  if (versions.length === 0) throw malformed(name);
-  return versions;
-}
-
-const malformed = (name: string): Error => badRequest(`${name} must be * or a list of ETags, each in double quotes`);
+const versionsOf = (tags: EntityTags | undefined): Versions | undefined => {
+  if (!Array.isArray(tags)) return tags;
+  return tags.length === 0 ? [NO_VERSION] : tags.map(versionOf);
+};
 
 /** Undefined for a plain read. */
 export function readConditionOf(headers: Headers): Condition | undefined {
   const match = headers['if-match'];
   const noneMatch = headers['if-none-match'];
   if (match === undefined && noneMatch === undefined) return undefined;
-  return { matches: versionsIn(match, 'If-Match', false), matchesNone: versionsIn(noneMatch, 'If-None-Match', true) };
+  return {
+    matches: versionsOf(entityTagsIn(match, 'If-Match')),
+    matchesNone: versionsOf(entityTagsIn(noneMatch, 'If-None-Match')),
+  };
 }
 
 /** Undefined for a plain write. */
@@ -61,7 +52,7 @@ export function writeConditionOf(headers: Headers): Condition | undefined {
 /** The reply that takes the place of a value with this version, if the condition rules it out. */
 export function readRefusal({ matches, matchesNone }: Condition, version: number): Reply | undefined {
   if (matches && matches !== 'any' && !matches.includes(version)) return NOT_MATCHED;
-  if (matchesNone === 'any' || matchesNone?.includes(version)) return { status: 304, headers: [], body: '', version };
+  if (matchesNone === 'any' || matchesNone?.includes(version)) return { status: 304, headers: VARY, body: '', version };
   return undefined;
 }
 

@@ -6,6 +6,7 @@ import type { Keyspace } from '../../kv/rules.js';
 import { keysOf, type Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadMode, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
+import { NEGOTIATED, preference } from '../../net/http/accept.js';
 import { LargeReply } from '../../net/http/large-reply.js';
 import { headerText, JSON_HEADERS, type Reply } from '../../net/http/reply.js';
 import { LENT_BYTES_MAX, type Request, type Responder } from '../../net/http/route.js';
@@ -17,11 +18,12 @@ import { readRefusal } from './preconditions.js';
 const JSON_COPIES = 2.5;
 /** Common clients and proxies refuse a reply whose head is over 16 KB, and the value must still get through. */
 const TAGS_HEADER_BYTES_MAX = 8192;
-const ACCEPTS_JSON = /application\/json/i;
+const prefersJson = preference(['application/json'], 'application/octet-stream');
 const [KEY, VALUE, VALUE_END] = ['{"key":', ',"value":"', '",'].map((text) => Buffer.from(text));
 const out = new ByteWriter();
 
-export const BYTES_HEADERS = ['Content-Type', 'application/octet-stream'];
+export const BYTES_HEADERS = ['Content-Type', 'application/octet-stream', ...NEGOTIATED];
+const ENVELOPE_HEADERS = [...JSON_HEADERS, ...NEGOTIATED];
 // Misses are ordinary, so they do not pay for an Error and its stack.
 export const MISS: Reply = { status: 404, headers: JSON_HEADERS, body: '{"error":"key not found","code":"NOT_FOUND"}' };
 
@@ -39,7 +41,7 @@ export interface Wanted {
 }
 
 export function acceptsJson({ accept }: Request['headers']): boolean {
-  return accept !== undefined && ACCEPTS_JSON.test(accept);
+  return prefersJson(accept);
 }
 
 /** Without tags or a type it gives the same list, whose text the lane has ready. */
@@ -115,6 +117,6 @@ class ValueSink implements ReadSink {
     out.bytes(VALUE_END);
     writeEntryFields(out, hit);
     out.text(`,"node":${JSON.stringify(wanted.nodeId)}}`);
-    return { status: 200, headers: withLabels(JSON_HEADERS, meta), body: out.take(), version };
+    return { status: 200, headers: withLabels(ENVELOPE_HEADERS, meta), body: out.take(), version };
   }
 }

@@ -1,4 +1,4 @@
-import type { IncomingHttpHeaders, RequestListener, ServerResponse } from 'node:http';
+import type { RequestListener, ServerResponse } from 'node:http';
 import * as http2 from 'node:http2';
 import type { TLSSocket } from 'node:tls';
 import {
@@ -9,7 +9,7 @@ import {
   refusalBody,
   type Timeouts,
 } from './connection.js';
-import { Http2Request, Http2Response } from './http2-messages.js';
+import { type Http2Head, Http2Request, Http2Response } from './http2-messages.js';
 import { waitingForMemory } from './memory-waits.js';
 
 /** Clients are told this, and queue the rest themselves. */
@@ -64,7 +64,7 @@ interface Exchange {
 export class Http2Connection implements Connection {
   private readonly session: http2.ServerHttp2Session;
   private readonly exchanges = new Map<http2.ServerHttp2Stream, Exchange>();
-  private readonly held = new Map<http2.ServerHttp2Stream, IncomingHttpHeaders>();
+  private readonly held = new Map<http2.ServerHttp2Stream, Http2Head>();
   private isDispatchPlanned = false;
   /** The streams whose bodies are still arriving. */
   private readonly uploads = new Set<http2.ServerHttp2Stream>();
@@ -80,7 +80,9 @@ export class Http2Connection implements Connection {
   ) {
     this.session = http2.performServerHandshake(socket, SESSION_OPTIONS);
     this.session.on('error', () => socket.destroy());
-    this.session.on('stream', (stream, fields) => this.onStream(stream, fields));
+    this.session.on('stream', (stream, fields, _flags, rawHeaders: string[] = []) =>
+      this.onStream(stream, { fields, rawHeaders }),
+    );
     this.session.on('localSettings', () => this.planFit());
     if (!this.session.destroyed) this.session.setLocalWindowSize(SESSION_WINDOW_BYTES);
   }
@@ -125,7 +127,7 @@ export class Http2Connection implements Connection {
     return count;
   }
 
-  private onStream(stream: http2.ServerHttp2Stream, fields: IncomingHttpHeaders): void {
+  private onStream(stream: http2.ServerHttp2Stream, head: Http2Head): void {
     const { uploads } = this.context;
     // Errors are resets by either side, which routes learn of through 'close'.
     stream.on('error', () => {}).on('close', () => this.onClose(stream));
@@ -134,7 +136,7 @@ export class Http2Connection implements Connection {
       this.uploads.add(stream);
       this.planFit();
     }
-    this.held.set(stream, fields);
+    this.held.set(stream, head);
     this.context.active.add(this);
     this.dispatch(this.share);
   }
@@ -177,10 +179,10 @@ export class Http2Connection implements Connection {
 
   /** Beyond `runningMax`, a few more start in each turn for as long as nothing has to wait. */
   private dispatch(runningMax: number): void {
-    for (const [stream, fields] of this.held) {
+    for (const [stream, head] of this.held) {
       if (this.exchanges.size >= runningMax) break;
       this.held.delete(stream);
-      if (!stream.closed && !stream.destroyed) this.serve(stream, fields);
+      if (!stream.closed && !stream.destroyed) this.serve(stream, head);
     }
     if (this.held.size === 0 || this.isDispatchPlanned || this.context.isBusy()) return;
     this.isDispatchPlanned = true;
@@ -191,9 +193,9 @@ export class Http2Connection implements Connection {
     });
   }
 
-  private serve(stream: http2.ServerHttp2Stream, fields: IncomingHttpHeaders): void {
+  private serve(stream: http2.ServerHttp2Stream, head: Http2Head): void {
     const { handler, timeouts, uploads } = this.context;
-    const request = new Http2Request(this.socket, stream, fields);
+    const request = new Http2Request(this.socket, stream, head);
     const response = new Http2Response(stream);
     this.idleMs = 0;
     this.context.running.add(stream);
@@ -206,7 +208,7 @@ export class Http2Connection implements Connection {
       if (stream.writableLength > 0 || response.writableEnded) response.destroy();
     });
 
-    const expectation = fields.expect?.toLowerCase();
+    const expectation = head.fields.expect?.toLowerCase();
     if (this.turnedAway !== undefined) {
       refuse(response, 503, this.turnedAway);
       this.drain();

@@ -5,6 +5,12 @@ import { Http2ServerResponse, type ServerHttp2Stream } from 'node:http2';
 import type { TLSSocket } from 'node:tls';
 import { escapeRawBytes } from '../query.js';
 
+export interface Http2Head {
+  fields: IncomingHttpHeaders;
+  /** Names and values in turn, with the repeats that `fields` drops or joins. */
+  rawHeaders: string[];
+}
+
 /**
  * node:http2's own request ends normally, and calls itself complete, when the client resets the stream, so half an
  * upload would be stored. Its socket is also a stand-in that loses the client's certificate once the stream closes.
@@ -15,7 +21,7 @@ export class Http2Request extends IncomingMessage {
   constructor(
     socket: TLSSocket,
     private readonly stream: ServerHttp2Stream,
-    fields: IncomingHttpHeaders,
+    { fields, rawHeaders }: Http2Head,
   ) {
     super(socket);
     this.httpVersion = '2.0';
@@ -25,6 +31,7 @@ export class Http2Request extends IncomingMessage {
     this.url = escapeRawBytes(String(fields[':path'] ?? ''));
     this.headers = Object.fromEntries(Object.entries(fields).filter(([name]) => !name.startsWith(':')));
     this.headers.host = (fields[':authority'] as string | undefined) ?? fields.host;
+    this.rawHeaders = rawHeaders;
     if (stream.endAfterHeaders) {
       this.finish();
       stream.resume();

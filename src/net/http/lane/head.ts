@@ -13,6 +13,7 @@ const CONTENT_LENGTH = /^content-length: ?\d{1,9}$/i;
 const SPECIAL_FIELDS = new Set([
   'transfer-encoding',
   'content-encoding',
+  'content-range',
   'expect',
   'upgrade',
   'proxy-connection',

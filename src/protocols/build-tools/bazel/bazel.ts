@@ -6,8 +6,9 @@ const HASHES: KeyRule = { pattern: HASH_PATTERN, rule: 'a SHA-1, SHA-256, SHA-38
 
 export const bazel: PlainTool = {
   name: 'bazel',
+  takesInstances: true,
   collections: [
-    { kind: 'bazel-action', path: '/ac/', keys: HASHES, checked: completeActions },
+    { kind: 'bazel-action', path: '/ac/', keys: HASHES, isPerInstance: true, checked: completeActions },
     { kind: BLOB_KIND, path: '/cas/', keys: HASHES, checked: verifiedBlobs },
   ],
 };

@@ -1,6 +1,7 @@
 import type { Context } from 'koa';
 import type { Limiter } from '../../../base/limiter.js';
 import { badRequest } from '../../../net/http/errors.js';
+import { preconditionOf } from '../preconditions.js';
 import { int32 } from './bytes.js';
 import type { Entries, Space } from './entries.js';
 import { CRC_BYTES, checkKey, ENTRY_KEYS_MAX, HEAD_BYTES_MAX, parseHead } from './entry-head.js';
@@ -23,7 +24,8 @@ export async function storeBinary(context: Context, entries: Entries, space: Spa
     const unlisted = keys.find((key) => !listed.has(key));
     if (unlisted !== undefined) throw badRequest(`the entry's metadata does not list the rule key ${unlisted}`);
     const claims = { crc32: head.readUInt32LE(head.length - CRC_BYTES) };
-    await entries.store(space, { keys, head, data: reader.rest(), dataBytes: incoming.bytesLeft, claims, signal });
+    const entry = { keys, head, data: reader.rest(), dataBytes: incoming.bytesLeft, claims, signal };
+    await entries.storeIf(preconditionOf(context.headers), space, entry);
   } catch (error) {
     await incoming.refuse();
     throw error;

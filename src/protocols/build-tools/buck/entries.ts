@@ -5,6 +5,7 @@ import { crc32 } from 'node:zlib';
 import type { ArtifactInfo, ArtifactName, Artifacts, OpenArtifact, PeekedArtifact } from '../../../artifacts/types.js';
 import { badRequest } from '../../../net/http/errors.js';
 import type { ArtifactSource } from '../download.js';
+import { ConditionalChange, type Precondition } from '../preconditions.js';
 import { PrefixReader } from './bytes.js';
 import { CRC_BYTES, LENGTH_BYTES, parseHead } from './entry-head.js';
 import type { Metadata } from './thrift/messages.js';
@@ -125,6 +126,14 @@ export class Entries implements ArtifactSource<EntryMeta> {
     await inWaves(keys, (key) =>
       this.artifacts.put<LinkMeta>(nameOfKey(space, key), { body: noBytes(), size: 0, meta: () => ({ sharedKey }) }),
     );
+  }
+
+  /** The precondition has to hold for each of the entry's keys. */
+  storeIf(precondition: Precondition | undefined, space: Space, entry: NewEntry): Promise<void> {
+    if (precondition === undefined) return this.store(space, entry);
+    const names = [...new Set(entry.keys)].sort().map((key) => nameOfKey(space, key));
+    const change = new ConditionalChange(precondition, this.artifacts, names, this);
+    return change.upload(entry.data, (data) => this.store(space, { ...entry, data }));
   }
 
   /** A shared entry goes with the last of its keys. */

@@ -3,7 +3,7 @@ import type { Limiter, Permit } from '../../../base/limiter.js';
 import { PACE_MS } from '../../../net/http/body.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { Pace } from '../pace.js';
-import { bodyOf, cutShort, dropBody } from '../transfer.js';
+import { contentOf, cutShort, dropBody } from '../transfer.js';
 import { PrefixReader } from './bytes.js';
 
 const FREE_BYTES = 16 * 1024;
@@ -24,20 +24,27 @@ export class Incoming {
   private readonly pace = new Pace('upload');
   private readonly leaving = new AbortController();
   readonly signal = this.leaving.signal;
+  private readonly size: number | undefined;
   private permit: Permit | undefined;
 
   constructor(
     private readonly context: Context,
     private readonly longHeads: Limiter,
   ) {
-    this.reader = new PrefixReader(bodyOf(context.req, this.pace));
+    try {
+      const { body, size } = contentOf(context.req, this.pace);
+      this.reader = new PrefixReader(body);
+      this.size = size;
+    } catch (error) {
+      this.pace.end();
+      throw error;
+    }
     context.res.once('close', this.onClose);
   }
 
   /** Undefined if the client did not say. */
   get bytesLeft(): number | undefined {
-    const length = this.context.headers['content-length'];
-    return length === undefined ? undefined : Number(length) - this.reader.bytesRead;
+    return this.size === undefined ? undefined : this.size - this.reader.bytesRead;
   }
 
   /** Call it at most once. */

@@ -10,17 +10,15 @@ import { storeBinary } from './binary-store.js';
 import { Entries, type EntryMeta, nameOfKey, type Space } from './entries.js';
 import { checkKey } from './entry-head.js';
 import { serveHybrid } from './hybrid.js';
+import { settleRepeats, TEAM_HEADER, withoutRepeat } from './repeated-headers.js';
 
-const TEAM_HEADER = 'x-shoal-team';
 /** For long metadata that arrives, and as much again for replies. Either is held for as long as its data flows. */
 const METADATA_SHARE = 1 / 8;
 
 /** Buck can be given headers, but no query. */
 function spaceOf(identity: Identity, teamHeader: string | undefined, query: string): Space {
-  return {
-    tenant: identity.tenant,
-    team: teamHeader ? allowedTeam(identity, teamHeader) : teamOfQuery(identity, query),
-  };
+  const team = teamHeader && withoutRepeat(teamHeader);
+  return { tenant: identity.tenant, team: team ? allowedTeam(identity, team) : teamOfQuery(identity, query) };
 }
 
 const spaceIn = (context: Context, identity: Identity): Space =>
@@ -28,7 +26,7 @@ const spaceIn = (context: Context, identity: Identity): Space =>
 
 /** Buck's binary and hybrid Thrift caches. */
 export function buckAdapter(dependencies: AdapterDependencies): Adapter {
-  const { artifacts, admission, log, usage } = dependencies;
+  const { artifacts, admission, auth, log, usage } = dependencies;
   const entries = new Entries(artifacts);
   const longHeads = admission.share(METADATA_SHARE);
   const cache = { entries, usage, longHeads, longReplies: admission.share(METADATA_SHARE) };
@@ -61,5 +59,5 @@ export function buckAdapter(dependencies: AdapterDependencies): Adapter {
         serveHybrid(context, cache, identity, spaceIn(context, identity), logFor(log, context)),
     },
   ];
-  return { routes };
+  return { routes, before: (router) => router.use(settleRepeats(auth)) };
 }

@@ -1,24 +1,25 @@
 import type { IncomingMessage } from 'node:http';
-import type Router from '@koa/router';
 import type { RouterContext } from '@koa/router';
 import type { ArtifactName } from '../../../artifacts/types.js';
 import type { Identity } from '../../../auth/types.js';
+import { ContentError } from '../../../net/http/content.js';
 import { badRequest, HttpError } from '../../../net/http/errors.js';
 import { requireScope } from '../../../net/http/guard.js';
 import { percentDecode, queryParameter } from '../../../net/http/query.js';
 import { type Reply, sendReply } from '../../../net/http/reply.js';
 import type { Route } from '../../../net/http/route.js';
 import { downloadRoute } from '../download.js';
+import { deleteIf, preconditionOf } from '../preconditions.js';
 import { allowedTeam } from '../teams.js';
 import { bodyOf, receiveArtifact } from '../transfer.js';
 import type { Adapter, AdapterDependencies } from '../types.js';
 import { DONE, failedRead, MISS, textReply } from './replies.js';
+import { instanceIn, respell } from './respell.js';
 import type { Collection, PlainTool } from './tool.js';
 
 const DISCARD_BYTES_MAX = 4 * 1024 ** 3;
 const DISCARD_MS_MAX = 300_000;
-const TEAM_IN_PATH = /^(\/[^/]+)\/@([^/]+)/;
-/** A team or a doubled slash is left to koa, which respells it. */
+/** A team, an instance or a doubled slash is left to koa, which respells it. */
 const PLAIN_KEY = /^[\w-]+(?:\/[\w-]+)*$/;
 
 type Answer = (context: RouterContext, identity: Identity) => Reply | Promise<Reply>;
@@ -40,7 +41,14 @@ function routesOf(dependencies: AdapterDependencies, tool: PlainTool, collection
   function nameOf(path: string, query: string, identity: Identity): ArtifactName {
     const key = percentDecode(path.slice(prefix.length), 'the key');
     if (!keys.pattern.test(key)) throw badRequest(`a key under ${prefix} is ${keys.rule}`);
-    return { tenant: identity.tenant, kind, team: allowedTeam(identity, queryParameter(query, 'team')), key };
+    const team = allowedTeam(identity, queryParameter(query, 'team'));
+    const instance = tool.takesInstances ? instanceIn(query) : undefined;
+    return {
+      tenant: identity.tenant,
+      kind,
+      team,
+      key: instance && collection.isPerInstance ? `${instance}/${key}` : key,
+    };
   }
 
   function route(method: string, path: string, scope: Route['scope'], metric: Route['metric'], answer: Answer): Route {
@@ -50,8 +58,7 @@ function routesOf(dependencies: AdapterDependencies, tool: PlainTool, collection
       scope,
       metric,
       body: 'stream',
-      refusal: ({ status, message }) =>
-        textReply((method === 'PUT' && tool.refusalStatus?.(status)) || status, message),
+      refusal: (error) => textReply(method === 'PUT' ? uploadStatus(tool, error) : error.status, error.message),
       handle: async (context, identity) => sendReply(context, await answer(context, identity)),
     };
   }
@@ -67,7 +74,7 @@ function routesOf(dependencies: AdapterDependencies, tool: PlainTool, collection
     }
   };
   const remove: Answer = async (context, identity) => {
-    await artifacts.delete(nameOf(context.path, context.querystring, identity));
+    await deleteIf(preconditionOf(context.headers), artifacts, nameOf(context.path, context.querystring, identity));
     return DONE;
   };
   const extras = (collection === tool.collections[0] && tool.extraRoutes) || [];
@@ -92,22 +99,11 @@ function routesOf(dependencies: AdapterDependencies, tool: PlainTool, collection
   ];
 }
 
-function respell(router: Router, tools: readonly PlainTool[]): void {
-  const dispatch = router.routes();
-  // A tool takes a base URL and no query, so a team arrives in the path, and a slash at the base's end arrives doubled.
-  const respelled = new RegExp(`^/(?:${tools.map(({ name }) => name).join('|')})(?:/@[^/]|(?:/.*)?//).*$`);
-  router.all(respelled, (context) => {
-    const path = context.path.replace(/\/{2,}/g, '/');
-    const team = TEAM_IN_PATH.exec(path)?.[2];
-    if (team !== undefined) {
-      if (context.state.hasTeam) throw badRequest('the path names more than one team');
-      context.state.hasTeam = true;
-      context.querystring = `team=${team.replace(/[&+]/g, encodeURIComponent)}`;
-    }
-    context.path = path.replace(TEAM_IN_PATH, '$1');
-    // Its `next` would be the routes that matched the old spelling.
-    return dispatch(context, () => Promise.reject(new HttpError(404, 'NOT_FOUND', 'no such route')));
-  });
+/** A header that the tool never sends comes from a client that knows HTTP's own statuses. */
+function uploadStatus({ refusalStatus }: PlainTool, error: HttpError): number {
+  return !refusalStatus || error instanceof ContentError || error.status === 412
+    ? error.status
+    : refusalStatus(error.status);
 }
 
 /** A connection that closes under an upload can fail a build, so a known caller gets longer than others to finish. */

@@ -11,6 +11,8 @@ export interface PlainTool {
   collections: readonly Collection[];
   /** The status of an upload that was not stored, if the usual one would fail the tool's build. */
   refusalStatus?(status: number): number;
+  /** A base URL may end in an instance name, which then stands before a collection's path. */
+  takesInstances?: boolean;
   extraRoutes?: readonly ExtraRoute[];
 }
 
@@ -20,6 +22,8 @@ export interface Collection {
   /** What stands between the tool's name and the key, with both slashes. */
   path: string;
   keys: KeyRule;
+  /** Each instance has entries of its own. Otherwise all share them. */
+  isPerInstance?: boolean;
   /** `application/octet-stream` unless given. */
   contentType?: string;
   /** The artifacts as this collection sees them, if it looks inside its entries. */

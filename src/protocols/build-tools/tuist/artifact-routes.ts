@@ -2,6 +2,9 @@ import type { RouterContext } from '@koa/router';
 import type { Artifacts } from '../../../artifacts/types.js';
 import type { Admission } from '../../../net/admission.js';
 import { HttpError } from '../../../net/http/errors.js';
+import { sendReply } from '../../../net/http/reply.js';
+import { checkChange, notModified, preconditionOf, putIf } from '../preconditions.js';
+import { entityTag } from '../range.js';
 import { dropBody, receiveJson } from '../transfer.js';
 import { CHECKSUM_HEADER, declaredChecksum } from './checksum.js';
 import { unprocessable } from './errors.js';
@@ -24,8 +27,10 @@ async function storeOnce(
 ): Promise<boolean> {
   const name = blobName(namespace, kind, context.path);
   const sha256 = declaredChecksum(context.headers[CHECKSUM_HEADER], CHECKSUM_HEADER);
-  if (await artifacts.stat(name)) {
+  const found = await artifacts.stat(name);
+  if (found) {
     await dropBody(context, limit.bytesMax);
+    checkChange(preconditionOf(context.headers), found);
     return false;
   }
   await receiveBody(context, artifacts, name, { ...limit, sha256 });
@@ -58,14 +63,17 @@ export async function putKeyValue(
     throw unprocessable('entries must be an array of objects, each with text named value');
   }
   const reply = Buffer.from(JSON.stringify({ entries: entries.map(({ value }) => ({ value })) }));
-  await artifacts.put(name, uploadOf(reply, { sha256: null }));
+  await putIf(preconditionOf(context.headers), artifacts)(name, uploadOf(reply, { sha256: null }));
   context.status = 204;
 }
 
 export async function headModule(context: RouterContext, namespace: Namespace, artifacts: Artifacts): Promise<void> {
   const info = await artifacts.stat(moduleName(namespace, context.querystring));
   if (!info) throw new HttpError(404, 'NOT_FOUND', MISS_MESSAGE);
-  context.status = 204;
+  sendReply(
+    context,
+    notModified(context.headers, info) ?? { status: 204, headers: ['ETag', entityTag(info)], body: '' },
+  );
 }
 
 export async function clean(context: RouterContext, { tenant, team }: Namespace, artifacts: Artifacts): Promise<void> {

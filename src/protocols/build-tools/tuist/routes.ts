@@ -4,7 +4,7 @@ import type { Identity } from '../../../auth/types.js';
 import type { Admission } from '../../../net/admission.js';
 import { identityOf } from '../../../net/http/guard.js';
 import { JSON_HEADERS } from '../../../net/http/reply.js';
-import type { Request, Route } from '../../../net/http/route.js';
+import type { Request, Route, StreamRoute } from '../../../net/http/route.js';
 import { readManifest } from '../../../settings/package.js';
 import { BYTES_HEADERS, downloadRoute } from '../download.js';
 import type { Adapter, AdapterDependencies } from '../types.js';
@@ -28,7 +28,7 @@ const namespaceOf = ({ tenant }: Identity, query: string): Namespace => ({ tenan
 export function tuistAdapter(dependencies: AdapterDependencies, delegation: Delegation | undefined): Adapter {
   const { artifacts, admission, auth, history } = dependencies;
 
-  const route = (method: string, path: string, scope: Action, serve: Serve): Route => ({
+  const route = (method: string, path: string, scope: Action, serve: Serve): StreamRoute => ({
     method,
     path,
     scope,
@@ -69,7 +69,7 @@ export function tuistAdapter(dependencies: AdapterDependencies, delegation: Dele
     route('HEAD', '/api/cache/module/:id', 'read', headModule),
     download('/api/cache/module/:id', (namespace, { query }) => moduleName(namespace, query)),
     route('POST', '/api/cache/module/start', 'write', startUpload),
-    route('POST', '/api/cache/module/part', 'write', receivePart),
+    { ...route('POST', '/api/cache/module/part', 'write', receivePart), takesParts: true },
     route('POST', '/api/cache/module/complete', 'write', completeUpload),
     download('/api/cache/gradle/:id', (namespace, { path }) => blobName(namespace, KINDS.gradle, path)),
     route('PUT', '/api/cache/gradle/:id', 'write', putGradle),

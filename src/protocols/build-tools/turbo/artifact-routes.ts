@@ -6,9 +6,10 @@ import { percentDecode } from '../../../net/http/query.js';
 import { teamOfQuery } from '../teams.js';
 import { receiveArtifact, receiveJson } from '../transfer.js';
 import type { AdapterDependencies } from '../types.js';
+import { decodeArchive } from './archive.js';
 import { ARTIFACT_HEADERS, batchEntry, metaOfHeaders, type TurboMeta } from './metadata.js';
 
-const KIND = 'turbo';
+export const KIND = 'turbo';
 const JSON_BYTES_MAX = 1024 * 1024;
 const BATCH_HASHES_MAX = 10_000;
 /** turbo's hashes are hex, but other clients of these routes have their own. */
@@ -42,7 +43,7 @@ export async function putArtifact(
   const name = nameInPath(context.path, context.querystring, identity);
   if (name.key === 'status' || name.key === 'events') throw badRequest(`${name.key} is a route, and cannot be a hash`);
   const meta = metaOfHeaders(context.headers);
-  await receiveArtifact(context, artifacts, name, () => meta);
+  await receiveArtifact(context, artifacts, name, () => meta, decodeArchive);
   const path = `/v8/artifacts/${encodeURIComponent(name.key)}?slug=${encodeURIComponent(name.team)}`;
   context.body = { urls: [`${context.protocol}://${context.host}${path}`] };
 }

@@ -1,0 +1,52 @@
+import { UnavailableError } from '../../base/errors.js';
+import { sleep } from '../../base/runtime.js';
+import { CallError } from '../../cluster/network.js';
+import type { Member } from '../../cluster/types.js';
+import type { ArtifactContext } from './context.js';
+
+/** Outlasts the handle of a holder that has died. */
+const WAIT_MS_MAX = 20_000;
+const RETRY_MS = { first: 5, most: 250 };
+const LOCKS_PROTOCOL = 2;
+
+/**
+ * Lets one conditional change of an artifact run at a time. The first owner that answers keeps the lock, so it holds
+ * among nodes that agree on who that is. Plain uploads take none.
+ */
+export class ArtifactLocks {
+  /** The holder's handle, by artifact id. */
+  private readonly holders = new Map<string, string>();
+
+  constructor(private readonly context: ArtifactContext) {
+    context.peers.handle('lock', ({ handle, id }) => {
+      if (!this.holders.has(id)) {
+        context.handles.add(handle, { close: () => this.holders.delete(id) });
+        this.holders.set(id, handle);
+      }
+      return this.holders.get(id) === handle;
+    });
+  }
+
+  /** Gives the function that unlocks. */
+  async lock(id: string): Promise<() => void> {
+    const { peers, runtime } = this.context;
+    const handle = peers.newHandle();
+    const giveUpMs = runtime.nowMs() + WAIT_MS_MAX;
+    for (let pauseMs = RETRY_MS.first; runtime.nowMs() < giveUpMs; pauseMs = Math.min(2 * pauseMs, RETRY_MS.most)) {
+      const keeper = this.keeperOf(id);
+      try {
+        if (await peers.callOnce(keeper, 'lock', { handle, id })) return peers.hold(keeper, handle);
+      } catch (error) {
+        if (!(error instanceof CallError)) throw error;
+      }
+      await sleep(runtime, pauseMs * (0.5 + runtime.random()));
+    }
+    throw new UnavailableError('other conditional changes of this artifact took too long');
+  }
+
+  private keeperOf(id: string): Member {
+    const { peers } = this.context;
+    const keepsLocks = (owner: Member): boolean => peers.isSelf(owner) || peers.protocolOf(owner) >= LOCKS_PROTOCOL;
+    return peers.reachableSettledOwners(id).find(keepsLocks) ?? peers.self;
+  }
+}
