@@ -253,7 +253,7 @@ test("Tuist's cache tokens work by a public key, and by introspection", async ()
   const otherKey = generateKeyPairSync('ec', { namedCurve: 'P-256' }).privateKey;
   const [local, asked, inactive] = await Promise.all([tuistKeys.privateKey, otherKey, otherKey].map(sign));
   tuist.answers.set(asked, { active: true, ...grants([], ['acme/app']) });
-  const as = (token: string) => ({ authorization: `Bearer ${token}` });
+  const as = (token: string) => ({ authorization: `${token === asked ? 'bearer' : 'Bearer'} ${token}` });
   const { path, body } = entryOf('/api/cache/cas/*');
   expect([await status('POST', path, as(local), body), tuist.calls]).toEqual([204, []]);
   expect((await send('GET', path, as(asked))).body.equals(body)).toBe(true);

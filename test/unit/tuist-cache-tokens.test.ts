@@ -119,7 +119,7 @@ test("a wrong credential is the node's fault, is logged without a secret, and le
 test('a node that cannot check a cache token says what it needs', async () => {
   const message = expect.stringMatching(/SHOAL_TUIST_CLIENT_ID.*SHOAL_TUIST_JWT_PUBLIC_KEY/);
   expect(await nodeWith({}).decide(await sign(APP))).toEqual({ status: 401, message });
-  expect(checkConfiguration({}, { SHOAL_TUIST_URL: server.url }).warnings).toContainEqual(message);
+  expect((await checkConfiguration({}, { SHOAL_TUIST_URL: server.url })).warnings).toContainEqual(message);
 });
 
 test('keys come as text, as one line or in a file', ({ onTestFinished }) => {
@@ -138,8 +138,8 @@ test.each([
   ['no file', { SHOAL_TUIST_JWT_PUBLIC_KEY: '/no/such/keys.pem' }, /no such file/],
   ['half a credential', { SHOAL_TUIST_CLIENT_ID: 'cache_node' }, /go together/],
   ['no server', { SHOAL_TUIST_JWT_PUBLIC_KEY: PEM, SHOAL_TUIST_URL: '' }, /PUBLIC_KEY needs SHOAL_TUIST_URL/],
-])('%s stops the start', (_name, env, error) => {
-  expect(checkConfiguration({}, { SHOAL_TUIST_URL: server.url, ...env }).errors).toEqual([
+])('%s stops the start', async (_name, env, error) => {
+  expect((await checkConfiguration({}, { SHOAL_TUIST_URL: server.url, ...env })).errors).toEqual([
     expect.stringMatching(error),
   ]);
 });

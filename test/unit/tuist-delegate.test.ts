@@ -130,11 +130,18 @@ test('claims count only with the right signature, and only until they expire', a
 test("none of shoal's secrets may be passed on, even those that let nobody in", async () => {
   const issuer = 'http://127.0.0.1:1/issuer';
   const env = { SHOAL_TUIST_URL: server.url, SHOAL_AUTH_TOKEN: 'unlisted', SHOAL_OIDC_ISSUER: issuer };
-  const follow = (apply) => ['revoked', 'listed'].map((token) => apply(policyOfToken(token, false)));
+  const policyOf = (name: string) => ({
+    ...policyOfToken(name, false),
+    oidcIssuers: [{ url: `https://${name}.test/` }],
+  });
+  const follow = (apply) => ['revoked', 'listed'].map((name) => apply(policyOf(name)));
   const { mayPassOn } = openDelegation(readSettings({}, env), { follow }, ['peer'], log);
-  const own = ['unlisted', 'revoked', 'listed', ' listed', 'peer', await sign({ iss: issuer, exp: 1 })];
-  expect([...own.map((token) => `Bearer ${token}`), 'Basic YTpi', ''].filter(mayPassOn)).toEqual([]);
-  expect(['Bearer tuist_abc', `Bearer ${await sign({})}`].map(mayPassOn)).toEqual([true, true]);
+  const jwts = [issuer, 'https://revoked.test', 'https://listed.test/'].map((iss) => sign({ iss, exp: 1 }));
+  const own = ['unlisted', 'revoked', 'listed', ' listed', 'peer', ...(await Promise.all(jwts))];
+  expect(
+    [...own.flatMap((token) => [`Bearer ${token}`, `bEARER\t${token}`]), 'Basic YTpi', ''].filter(mayPassOn),
+  ).toEqual([]);
+  expect(['bearer tuist_abc', `Bearer ${await sign({})}`].map(mayPassOn)).toEqual([true, true]);
 });
 
 test('a JWT secret without a server is refused at the start', () => {

@@ -3,6 +3,7 @@ import { decodeJwt } from 'jose';
 import { LRUCache } from 'lru-cache';
 import type { Access } from '../../../auth/access.js';
 import { bearerHeaderOf } from '../../../auth/identity.js';
+import { withoutFinalSlash } from '../../../auth/issuer-keys.js';
 import type { Policy } from '../../../auth/policy.js';
 import { SettingError } from '../../../base/errors.js';
 import type { Log } from '../../../base/log.js';
@@ -13,6 +14,7 @@ import { readPublicKeys } from './public-keys.js';
 import { type TuistClient, TuistServer } from './server.js';
 
 const FORMER_TOKENS_MAX = 10_000;
+const ISSUERS_MAX = 1000;
 const NEEDING_URL = ['tuistJwtSecret', 'tuistJwtPublicKey', 'tuistClientId', 'tuistClientSecret'] as const;
 
 /** Present when a Tuist server decides on the tokens that are not shoal's. */
@@ -48,18 +50,23 @@ export function openDelegation(
   // A token that has left the auth file is still sent by some client, and may be valid on another node.
   const formerTokens = new LRUCache<string, true>({ max: FORMER_TOKENS_MAX });
   let tokens: Policy['tokens'] = new Map();
+  // Former ones too.
+  const issuers = new LRUCache<string, true>({ max: ISSUERS_MAX });
   access.follow((policy) => {
+    for (const url of [oidcIssuer, ...policy.oidcIssuers.map((issuer) => issuer.url)]) {
+      if (url !== undefined) issuers.set(withoutFinalSlash(url), true);
+    }
     for (const header of tokens.keys()) if (!policy.tokens.has(header)) formerTokens.set(hash('sha256', header), true);
     tokens = policy.tokens;
   });
   return {
     delegate: new Delegate(server, keys, systemRuntime),
     mayPassOn(authorization) {
-      const token = /^Bearer +(\S+)$/.exec(authorization)?.[1];
+      const token = /^Bearer[ \t]+(\S+)$/i.exec(authorization)?.[1];
       if (token === undefined) return false;
       const header = `Bearer ${token}`;
       if (secrets.has(header) || tokens.has(header) || formerTokens.has(hash('sha256', header))) return false;
-      return oidcIssuer === undefined || !isIssuedBy(token, oidcIssuer);
+      return !issuers.has(issuerOf(token));
     },
   };
 }
@@ -79,10 +86,11 @@ function publicKeysOf({ settings, sources }: Configuration): KeyObject[] | undef
   }
 }
 
-function isIssuedBy(token: string, issuer: string): boolean {
+/** Empty if it names none. */
+function issuerOf(token: string): string {
   try {
-    return decodeJwt(token).iss?.replace(/\/$/, '') === issuer.replace(/\/$/, '');
+    return withoutFinalSlash(decodeJwt(token).iss ?? '');
   } catch {
-    return false;
+    return '';
   }
 }
