@@ -308,6 +308,10 @@ paths:
       description: >-
         Needs the write scope. It covers the keys of the caller's tenant in one database, and no artifacts.
       parameters:
+        - name: audit
+          in: query
+          description: Its audit line is written however many purges come. Others get 10 lines in 10 seconds.
+          schema: { type: boolean, default: false }
         - { $ref: "#/components/parameters/Database" }
       requestBody:
         required: true
@@ -452,6 +456,14 @@ paths:
             A prefix, or a glob for the whole key if it holds *, ? or [. * and ? never match a slash, [a-c] and [^a]
             are classes, and a backslash escapes.
           schema: { type: string, maxLength: 1024 }
+        - name: prefix
+          in: query
+          description: Only keys that begin with this plain text.
+          schema: { type: string, maxLength: 1024 }
+        - name: tag
+          in: query
+          description: Only keys with this tag. It is 503 while a node runs the first release.
+          schema: { type: string, maxLength: 128 }
         - name: after
           in: query
           description: Only keys above this one match. With the last key of each page, it walks a list of any length.
@@ -511,6 +523,39 @@ paths:
           content:
             application/json:
               schema: { $ref: "#/components/schemas/ScanPage" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/count:
+    get:
+      operationId: countKeys
+      tags: [Cluster]
+      summary: Count the live keys with a prefix or a tag
+      description: >-
+        Needs the read scope. It walks as /v1/scan does, for about half a second. Add up the counts until next_cursor
+        is empty.
+      parameters:
+        - name: prefix
+          in: query
+          description: Plain text, never a glob.
+          schema: { type: string, maxLength: 1024 }
+        - name: tag
+          in: query
+          description: Only keys with this tag.
+          schema: { type: string, maxLength: 128 }
+        - name: cursor
+          in: query
+          description: The next_cursor of the part before.
+          schema: { type: string }
+        - { $ref: "#/components/parameters/Consistency" }
+        - { $ref: "#/components/parameters/Database" }
+      responses:
+        "200":
+          description: One part of the count.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/CountPart" }
         "400": { $ref: "#/components/responses/BadRequest" }
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
@@ -1833,6 +1878,19 @@ components:
           type: array
           description: Nodes that gave no answer. Keys that cannot be vouched for without them are left out.
           items: { type: string }
+        prefix:
+          { type: string, description: As it was asked for. A node of the first release ignores it and leaves it out. }
+        tag:
+          { type: string, description: As it was asked for. A node of the first release ignores it and leaves it out. }
+    CountPart:
+      type: object
+      required: [count, examples, next_cursor, progress, node]
+      properties:
+        count: { type: integer, description: The keys of this part alone. }
+        examples: { type: array, maxItems: 5, items: { type: string } }
+        next_cursor: { type: string, description: Empty in the last part. }
+        progress: { type: number, minimum: 0, maximum: 1, description: The share of the walk that is done. }
+        node: { $ref: "#/components/schemas/Node" }
     ScanPage:
       type: object
       required: [entries, next_cursor, progress, formation, node]

@@ -23,6 +23,15 @@ export function readStandardInput(bytesMax: number): Promise<Buffer> {
   return readAll(standardInput(), 'standard input', bytesMax);
 }
 
+/** Asks at the terminal. Anything but a yes is a no, the end of input too. */
+export async function askYes(question: string): Promise<boolean> {
+  process.stderr.write(`${question} [y/N] `);
+  const reader = createInterface({ input: process.stdin, terminal: false });
+  const { value = '' } = await reader[Symbol.asyncIterator]().next();
+  reader.close();
+  return /^y(es)?$/i.test(value.trim());
+}
+
 /** Asks at the terminal, and shows nothing of the answers. */
 export async function askSecrets(prompts: readonly string[]): Promise<string[]> {
   const silent = new Writable({ write: (_chunk, _encoding, done) => done() });

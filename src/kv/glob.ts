@@ -7,7 +7,7 @@ export type KeyMatcher = (key: string) => boolean;
 type Token = '*' | ((codePoint: number) => boolean);
 
 const SLASH = 0x2f;
-const isGlob = (pattern: string): boolean => /[*?[]/.test(pattern);
+export const isGlob = (pattern: string): boolean => /[*?[]/.test(pattern);
 
 /**
  * A pattern is a prefix, unless it holds `*`, `?` or `[`. Then it is a glob for the whole key, in which `*` and `?`

@@ -5,8 +5,8 @@ import { type Runtime, sleep } from '../base/runtime.js';
 import { Listing, type Row } from '../cluster/listing.js';
 import type { Network } from '../cluster/network.js';
 import { isQuorum } from '../cluster/tally.js';
-import { compilePattern } from './glob.js';
 import { KEYS_PER_SPAN, KeyCount } from './key-count.js';
+import { compileFilter, hasTag, type KeyFilter, patternAround } from './key-filter.js';
 import { KeyOutlines, type Outline } from './key-outlines.js';
 import { createKeyScanner, type ScanReply, type ScanRequest } from './key-scan.js';
 import type { Consistency, Core } from './types.js';
@@ -18,12 +18,8 @@ const VIEW_POLL_MS = 250;
 /** Long enough for a membership lease that lapsed in a pause to be renewed. */
 const VIEW_PATIENCE_MS = 2000;
 
-export interface KeyQuery {
+export interface KeyQuery extends KeyFilter {
   tenant: string;
-  /** Only keys that start with this text match. */
-  keyPrefix?: string | undefined;
-  /** See `compilePattern`. */
-  pattern: string;
   /** Only keys above this one match. */
   after?: string | undefined;
   /** The page is `limit` keys from `offset` on, out of the first `max` that match. */
@@ -68,9 +64,11 @@ export class KeyBrowser {
   /** Rejects with a `PatternError` or an `UnavailableError`. */
   async list({ after = '', ...rest }: KeyQuery): Promise<KeyPage> {
     const query = { ...rest, after };
-    const { tenant, keyPrefix = '', pattern, limit, max, consistency } = query;
+    const { tenant, pattern, isAlsoText, prefix, tag, limit, max, consistency } = query;
+    const filter = { pattern, isAlsoText, prefix, tag };
     // A malformed pattern would otherwise look like a failure of every member.
-    compilePattern(pattern);
+    const matches = compileFilter(filter);
+    let isUpgraded = true;
     let outline: Outline | undefined;
     let count = new KeyCount(query, undefined);
     const { partialNodes } = await this.listing.walk({
@@ -78,21 +76,32 @@ export class KeyBrowser {
       after,
       requestFor: async (reached, round) => {
         if (round === 0 && consistency !== 'one') await this.awaitConfirmedView();
-        if (round === 0 && max > limit + KEYS_PER_SPAN && this.isUpgraded()) {
+        if (round === 0 && max > limit + KEYS_PER_SPAN && !tag && this.outdatedIds().length === 0) {
           outline = await this.outlines.take(query);
           count = new KeyCount(query, outline?.spans);
         }
+        const outdated = this.outdatedIds();
+        isUpgraded = outdated.length === 0;
+        if (tag && !isUpgraded) {
+          const names = outdated.join(', ');
+          throw new UnavailableError(`a search by tag needs every node upgraded; still on the first release: ${names}`);
+        }
         const isFreshStart = round === 0 || compareKeys(count.position, reached) > 0;
-        const keysPerMember = this.roundSize(count.keysWanted, isFreshStart);
-        return { tenant, keyPrefix, pattern, after: isFreshStart ? count.position : reached, count: keysPerMember };
+        const from = isFreshStart ? count.position : reached;
+        // Where each round reads all of a member's keys, one should do.
+        const keysPerMember =
+          isUpgraded && !tag
+            ? this.roundSize(count.keysWanted, isFreshStart)
+            : Math.max(count.keysWanted, KEYS_PER_ROUND.least);
+        const asked = isUpgraded ? { pattern, filter } : { pattern: patternAround(filter) };
+        return { tenant, ...asked, after: from, count: keysPerMember };
       },
-      visit: async (allRows, failedIds) => {
-        // A member of the first release ignores the prefix.
-        const rows = keyPrefix === '' ? allRows : allRows.filter(({ key }) => key.startsWith(keyPrefix));
+      visit: async (given, failedIds) => {
+        const rows = isUpgraded ? given : given.filter(({ key }) => matches(key));
         const doubtful = new Set(consistency === 'one' ? [] : rows.filter((row) => !this.isHeldByQuorum(tenant, row)));
         const gone = new Set<Row<string>>();
         await Promise.all(
-          [...doubtful].map(async (row) => (await this.isLive(tenant, row, failedIds)) || gone.add(row)),
+          [...doubtful].map(async (row) => (await this.isLive(query, row, failedIds)) || gone.add(row)),
         );
         for (const row of rows) if (!gone.has(row)) count.take(row.key, doubtful.has(row));
         return !count.isDone;
@@ -105,18 +114,17 @@ export class KeyBrowser {
 
   /** How many keys to ask of each member, to get `wanted` in all. */
   private roundSize(wanted: number, isFreshStart: boolean): number {
-    if (!this.isUpgraded()) return Math.max(wanted, KEYS_PER_ROUND.least);
     const { topology } = this.core;
     const share = Math.min(1, (1.25 * topology.replication) / topology.members().length);
     const size = Math.ceil(wanted * share) + KEYS_PER_ROUND.spare;
     return Math.min(KEYS_PER_ROUND.most, isFreshStart ? size : Math.max(size, KEYS_PER_ROUND.least));
   }
 
-  /** A member of the first release scans all its keys in every round, and logs no changes. */
-  private isUpgraded(): boolean {
+  /** A member of the first release scans all its keys in every round, takes only a pattern, and logs no changes. */
+  private outdatedIds(): string[] {
     const { topology } = this.core;
     const peers = topology.members().filter((member) => member.id !== topology.self.id && topology.isReachable(member));
-    return peers.every(({ address }) => this.network.protocolOf(address) >= 2);
+    return peers.filter(({ address }) => this.network.protocolOf(address) < 2).map(({ id }) => id);
   }
 
   /** Without one, the members that this node knows of may be any part of the cluster, and their keys not the whole. */
@@ -135,10 +143,15 @@ export class KeyBrowser {
     return this.areQuorum(valueId(tenant, key), (memberId) => copies.some((copy) => copy.memberId === memberId));
   }
 
-  private async isLive(tenant: string, { key }: Row<string>, failedIds: readonly string[]): Promise<boolean> {
+  private async isLive(
+    { tenant, tag }: KeyQuery,
+    { key }: Row<string>,
+    failedIds: readonly string[],
+  ): Promise<boolean> {
     const id = valueId(tenant, key);
     try {
-      return (await this.core.values.head(id, 'quorum')) !== undefined;
+      const found = await this.core.values.head(id, 'quorum');
+      return found !== undefined && hasTag(found.meta, tag);
     } catch (error) {
       // The listing already says that it is partial without these members.
       if (error instanceof UnavailableError && !this.areQuorum(id, (one) => !failedIds.includes(one))) return false;

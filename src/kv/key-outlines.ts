@@ -1,9 +1,9 @@
 import { compareKeys } from '../base/key-order.js';
 import { CallError, type Network } from '../cluster/network.js';
 import type { Member } from '../cluster/types.js';
-import { prefixOfPattern } from './glob.js';
 import { type ChangesReply, type ChangesRequest, KeyChanges, type LogPoint } from './key-changes.js';
 import type { Span } from './key-count.js';
+import { type KeyFilter, prefixOfFilter } from './key-filter.js';
 import type { Consistency, Core } from './types.js';
 
 const METHOD = 'keys.changes';
@@ -11,10 +11,9 @@ const METHOD = 'keys.changes';
 const TIMEOUT_MS = 500;
 const KEPT = { outlines: 16, characters: 1024 * 1024 };
 
-interface Subject {
+/** It has no tag: a write that only changes a key's tags is not logged. */
+interface Subject extends Omit<KeyFilter, 'tag'> {
   tenant: string;
-  keyPrefix?: string | undefined;
-  pattern: string;
   after: string;
   max: number;
   consistency: Consistency;
@@ -48,16 +47,18 @@ export class KeyOutlines {
   }
 
   /** What is known from `after` on, which may be nothing. Undefined if a member does not answer. */
-  async take({ tenant, keyPrefix, pattern, after, max, consistency }: Subject): Promise<Outline | undefined> {
+  async take(subject: Subject): Promise<Outline | undefined> {
+    const { tenant, after, max, consistency } = subject;
     const { topology } = this.core;
     const { formation, view } = this.core.progress();
     const members = topology.members();
     const asked = members.filter((member) => topology.isReachable(member));
     const silent = members.filter((member) => !asked.includes(member)).map(({ id }) => id);
     const incarnations = asked.map(({ incarnation }) => incarnation);
-    const name = JSON.stringify([tenant, keyPrefix, pattern, max, consistency, formation, view, incarnations]);
+    const filter = [subject.pattern, subject.isAlsoText, subject.prefix];
+    const name = JSON.stringify([tenant, filter, max, consistency, formation, view, incarnations]);
     const old = this.takeNearest(name, after);
-    const prefix = prefixOfPattern(pattern);
+    const prefix = prefixOfFilter(subject);
     const replies = await Promise.all(
       asked.map((member, place) => this.ask(member, { tenant, prefix, since: old?.points[place] ?? null })),
     ).catch((error: unknown) => {

@@ -1,18 +1,19 @@
 import { valueId } from '../base/ids.js';
 import { CHARACTERS_MAX, compareKeys, isBefore, sortKeys } from '../base/key-order.js';
 import type { Runtime } from '../base/runtime.js';
-import { Scanner } from '../cluster/scan.js';
+import { type LowestQuery, Scanner } from '../cluster/scan.js';
 import { SCAN_TIMEOUT_MS } from '../cluster/timing.js';
-import { compilePattern, prefixOfPattern } from './glob.js';
-import { narrowerPrefix } from './rules.js';
+import { compileFilter, hasTag, type KeyFilter, prefixOfFilter } from './key-filter.js';
 import type { Core } from './types.js';
 
 type Scanned = Pick<Core, 'store' | 'isHidden'>;
 
 export interface ScanRequest {
   tenant: string;
-  keyPrefix?: string;
+  /** All that the first release reads. */
   pattern: string;
+  /** Takes the pattern's place. */
+  filter?: KeyFilter;
   /** Only keys above this one; empty for all. */
   after: string;
   count: number;
@@ -25,19 +26,36 @@ export interface ScanReply {
   more: boolean;
 }
 
-/** Finds the first live keys of this node that match. It reads only the ranges of the store in which they lie. */
+/** Finds the first live keys of this node that match. Without a tag, it reads only the ranges in which they lie. */
 export function createKeyScanner(core: Scanned, runtime: Runtime): (request: ScanRequest) => Promise<ScanReply> {
   const scanner = new Scanner(runtime, core.store.partitionCount, SCAN_TIMEOUT_MS);
-  return async (request) => scanner.run(findFirst(core, request));
+  return async (request) => {
+    const filter = request.filter ?? { pattern: request.pattern };
+    return filter.tag ? scanner.lowest(byTag(core, request, filter)) : scanner.run(findFirst(core, request, filter));
+  };
 }
 
-function* findFirst(core: Scanned, request: ScanRequest): Generator<undefined, ScanReply> {
-  const { tenant, pattern, after, count } = request;
-  const keyPrefix = narrowerPrefix(prefixOfPattern(pattern), request.keyPrefix);
-  if (keyPrefix === undefined) return { keys: [], more: false };
-  const matches = compilePattern(pattern);
+/** A tag may be anywhere, and a pass over the metadata costs a fraction of reading every id in order. */
+function byTag(core: Scanned, { tenant, after, count }: ScanRequest, filter: KeyFilter): LowestQuery {
   const keyStart = valueId(tenant, '').length;
-  const prefix = valueId(tenant, keyPrefix);
+  const prefix = valueId(tenant, prefixOfFilter(filter));
+  const isTagged = (meta: Uint8Array): boolean => hasTag(meta, filter.tag);
+  function keysIn(partition: number, wants: (key: string) => boolean): string[] {
+    const keys: string[] = [];
+    core.store.values.scanByMeta(partition, isTagged, (id, version, meta) => {
+      const key = id.slice(keyStart);
+      if (id.startsWith(prefix) && wants(key) && !core.isHidden(id, version, meta)) keys.push(key);
+    });
+    return keys;
+  }
+  return { after, count, keysIn, matches: compileFilter(filter) };
+}
+
+function* findFirst(core: Scanned, request: ScanRequest, filter: KeyFilter): Generator<undefined, ScanReply> {
+  const { tenant, after, count } = request;
+  const matches = compileFilter(filter);
+  const keyStart = valueId(tenant, '').length;
+  const prefix = valueId(tenant, prefixOfFilter(filter));
   const next = valueId(tenant, `${after}\0`);
   const from = compareKeys(next, prefix) > 0 ? next : prefix;
   const isTooLow = isBefore(from);

@@ -5,6 +5,7 @@ import { type Runtime, sleep } from '../base/runtime.js';
 import { CallError, type Network } from '../cluster/network.js';
 import { isQuorum } from '../cluster/tally.js';
 import type { Member, Route } from '../cluster/types.js';
+import { hasTag } from './key-filter.js';
 import { REQUEST_MS } from './limits.js';
 import {
   confirmedView,
@@ -23,6 +24,8 @@ const RETRY_MS = 250;
 const PATIENCE_MS = 2000;
 /** Keys that are being confirmed at a time. */
 const HEADS_MAX = 512;
+/** One call of `count` begins no page after `ms`, so that its caller can show progress and give up. */
+const COUNT = { keysPerPage: 5000, ms: 500, examples: 5 };
 
 export interface WalkQuery {
   tenant: string;
@@ -30,6 +33,7 @@ export interface WalkQuery {
   everyDatabase?: boolean;
   /** Plain text; empty for all keys. */
   prefix: string;
+  tag?: string | undefined;
   /** 0, or the `cursor` of the page before. It holds no state, so any node takes it, at any time. */
   cursor: number;
   /** About how many keys are wanted. */
@@ -46,6 +50,14 @@ export interface WalkPage {
   progress: number;
   /** If it changes during a walk, the cluster has started anew. */
   formation: string;
+}
+
+export type CountQuery = Omit<WalkQuery, 'count' | 'everyDatabase'>;
+
+/** The keys of some pages of a walk. */
+export interface WalkCount extends Pick<WalkPage, 'cursor' | 'progress'> {
+  count: number;
+  examples: string[];
 }
 
 /** By incarnation. */
@@ -92,6 +104,23 @@ export class KeyWalk {
     }
   }
 
+  async count(query: CountQuery): Promise<WalkCount> {
+    const endMs = this.runtime.nowMs() + COUNT.ms;
+    const total: WalkCount = { count: 0, examples: [], cursor: query.cursor, progress: 0 };
+    do {
+      const { entries, cursor, progress } = await this.page({
+        ...query,
+        cursor: total.cursor,
+        count: COUNT.keysPerPage,
+      });
+      total.examples.push(...entries.slice(0, COUNT.examples - total.examples.length).map(({ key }) => key));
+      total.count += entries.length;
+      total.cursor = cursor;
+      total.progress = progress;
+    } while (total.cursor !== 0 && this.runtime.nowMs() < endMs);
+    return total;
+  }
+
   private async gatherPatiently(query: WalkQuery): Promise<Holdings> {
     const { runtime } = this;
     for (const endMs = runtime.nowMs() + PATIENCE_MS; ; await sleep(runtime, RETRY_MS)) {
@@ -103,7 +132,7 @@ export class KeyWalk {
 
   /** Gives the reason if it cannot. */
   private async gather(query: WalkQuery): Promise<Holdings | string> {
-    const { tenant, everyDatabase = false, prefix, cursor, count, consistency } = query;
+    const { tenant, everyDatabase = false, prefix, tag, cursor, count, consistency } = query;
     const { core, network } = this;
     const { topology } = core;
     const view = confirmedView(core.progress());
@@ -121,6 +150,7 @@ export class KeyWalk {
       tenant,
       everyDatabase,
       prefix,
+      tag,
       from: cursor,
       count: Math.ceil(count * share),
     };
@@ -165,7 +195,10 @@ export class KeyWalk {
   }
 
   /** An acknowledged delete reached a majority, so a key that a majority holds is not deleted. Any other may be. */
-  private async liveAmong(rows: Holdings['rows'], { tenant, consistency }: WalkQuery): Promise<WalkPage['entries']> {
+  private async liveAmong(
+    rows: Holdings['rows'],
+    { tenant, tag, consistency }: WalkQuery,
+  ): Promise<WalkPage['entries']> {
     const entries: WalkPage['entries'] = [];
     const doubtful: string[] = [];
     for (const [key, { size, route, holders }] of rows) {
@@ -175,7 +208,9 @@ export class KeyWalk {
     while (doubtful.length > 0) {
       const keys = doubtful.splice(0, HEADS_MAX);
       const heads = await Promise.all(keys.map((key) => this.core.values.head(stemOf(tenant) + key, 'quorum')));
-      for (const [index, found] of heads.entries()) if (found) entries.push(entryOf(keys[index], found.size));
+      for (const [index, found] of heads.entries()) {
+        if (found && hasTag(found.meta, tag)) entries.push(entryOf(keys[index], found.size));
+      }
     }
     return entries;
   }

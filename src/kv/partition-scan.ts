@@ -3,6 +3,7 @@ import { Limiter } from '../base/limiter.js';
 import { Pacer } from '../base/pacer.js';
 import type { Runtime } from '../base/runtime.js';
 import type { NodeProgress } from '../cluster/lifecycle.js';
+import { hasTag } from './key-filter.js';
 import type { Core } from './types.js';
 
 /** A reply ends with the partition that reaches this, so that a rare prefix gives short pages and not slow ones. */
@@ -19,6 +20,7 @@ export interface PartitionScanRequest {
   /** Walks all databases of `tenant`, which is then a tenant's own name. */
   everyDatabase: boolean;
   prefix: string;
+  tag: string | undefined;
   /** The lowest position that is wanted. */
   from: number;
   count: number;
@@ -52,7 +54,7 @@ export function createPartitionScanner(
   const { store } = core;
   const scans = new Limiter(runtime, SCANS);
 
-  function keysIn(partition: number, { tenant, everyDatabase, prefix, from }: PartitionScanRequest) {
+  function keysIn(partition: number, { tenant, everyDatabase, prefix, tag, from }: PartitionScanRequest) {
     const stem = stemOf(tenant);
     const wanted = `\0${prefix}`;
     const found: { key: string; size: number; position: number }[] = [];
@@ -60,7 +62,7 @@ export function createPartitionScanner(
       if (!live || !id.startsWith(stem)) return;
       const database = id.charCodeAt(stem.length);
       if (database > 0 && !(everyDatabase && database < DATABASE_COUNT)) return;
-      if (!id.startsWith(wanted, stem.length + (database > 0 ? 1 : 0))) return;
+      if (!id.startsWith(wanted, stem.length + (database > 0 ? 1 : 0)) || !hasTag(meta, tag)) return;
       const position = positionOf(id, store.partitionCount);
       if (position < from || core.isHidden(id, version, meta)) return;
       found.push({ key: id.slice(stem.length), size, position });

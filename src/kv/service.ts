@@ -6,10 +6,19 @@ import type { PurgeLog, Purger } from '../cluster/history/history.js';
 import type { Network } from '../cluster/network.js';
 import { Draft } from './atomic/draft.js';
 import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lease-waiters.js';
-import { type Condition, type Counted, increment, replaceIf, touch, type Update } from './atomic/updates.js';
-import { HASH_TAG } from './hash.js';
+import {
+  type Condition,
+  type Counted,
+  increment,
+  replaceIf,
+  revise,
+  type Stored,
+  touch,
+  type Update,
+} from './atomic/updates.js';
+import { HASH_TAG, isHash as hasHashTag, userTags } from './hash.js';
 import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
-import { KeyWalk, type WalkPage, type WalkQuery } from './key-walk.js';
+import { type CountQuery, KeyWalk, type WalkCount, type WalkPage, type WalkQuery } from './key-walk.js';
 import { prefixMark, tagMark } from './purge/marks.js';
 import {
   accessFault,
@@ -32,6 +41,12 @@ export interface KeyWrite extends Content {
   key: string;
   /** The value is in the form of `hash.ts`. */
   isHash?: boolean;
+}
+
+/** What is left out stays as it is. `isHash` goes with `value`. */
+export interface KeyRevision extends Partial<Stored> {
+  key: string;
+  isHash?: boolean | undefined;
 }
 
 /** A list for a caller's keys. `source` holds those that will be added as bytes. */
@@ -122,6 +137,20 @@ export class Values {
     return this.updateId(id, replaceIf(condition, value ? { value, ttlMs, tags } : undefined), consistency);
   }
 
+  /** Changes parts of the entry with this version. Gives the new version, or undefined if the key has no such entry. */
+  async revise(keyspace: Keyspace, change: KeyRevision, version: number): Promise<number | undefined> {
+    const { key, value, ttlMs, tags } = change;
+    const id = idOf(keyspace, key);
+    check(tagsFault(tags ?? []));
+    if (value) this.checkRoom(keyspace, key, value.length, tags ?? []);
+    const update = revise(version, (entry) => ({
+      value,
+      ttlMs,
+      tags: storedTags({ tags: tags ?? userTags(entry.tags), isHash: value ? change.isHash : hasHashTag(entry.tags) }),
+    }));
+    return this.updateId(id, update, 'quorum');
+  }
+
   /** `ttlMs` and `tags` are for a counter that this call creates. */
   async increment(
     keyspace: Keyspace,
@@ -202,8 +231,9 @@ export class Values {
     return this.core.topology.route(partitionOf(idOf(keyspace, key), this.core.store.partitionCount)).ownerIds;
   }
 
-  list({ tenant, keyPrefix }: Keyspace, query: Omit<KeyQuery, keyof Keyspace>): Promise<KeyPage> {
-    return this.browser.list({ ...query, tenant, keyPrefix });
+  async list(keyspace: Keyspace, query: Omit<KeyQuery, 'tenant'>): Promise<KeyPage> {
+    const within = confine(keyspace, query);
+    return within ? this.browser.list(within) : { keys: [], matched: 0, truncated: false, partialNodes: [] };
   }
 
   /** Any whole number below this is a cursor for `scan`. */
@@ -212,11 +242,16 @@ export class Values {
   }
 
   /** A page of a walk over all keys. Unlike `list`, it keeps no order, and costs only what it covers. */
-  async scan({ tenant, keyPrefix }: Keyspace, query: Omit<WalkQuery, 'tenant'>): Promise<WalkPage> {
-    if (query.prefix !== '') check(prefixFault(query.prefix));
-    const prefix = narrowerPrefix(query.prefix, keyPrefix);
-    if (prefix !== undefined) return this.walk.page({ ...query, tenant, prefix });
+  async scan(keyspace: Keyspace, query: Omit<WalkQuery, 'tenant'>): Promise<WalkPage> {
+    const within = confine(keyspace, query);
+    if (within) return this.walk.page(within);
     return { entries: [], cursor: 0, progress: 1, formation: this.core.progress().formation ?? '' };
+  }
+
+  /** Counts the keys of as many pages of `scan` as a moment allows. */
+  async count(keyspace: Keyspace, query: Omit<CountQuery, 'tenant'>): Promise<WalkCount> {
+    const within = confine(keyspace, query);
+    return within ? this.walk.count(within) : { count: 0, examples: [], cursor: 0, progress: 1 };
   }
 
   /** An entry that is evicted as it comes would let every caller win, and every counter stay at 1. */
@@ -237,7 +272,18 @@ export function idOf(keyspace: Keyspace, key: string): string {
   return valueId(keyspace.tenant, key);
 }
 
-function storedTags({ tags, isHash }: KeyWrite): readonly string[] {
+/** The query for the keyspace's own keys, or undefined if its prefix rules them all out. Throws for a bad one. */
+function confine<Query extends Pick<KeyQuery, 'prefix' | 'tag'>>(
+  { tenant, keyPrefix }: Keyspace,
+  query: Query,
+): (Query & { tenant: string; prefix: string }) | undefined {
+  if (query.prefix) check(prefixFault(query.prefix));
+  if (query.tag) check(tagsFault([query.tag]));
+  const prefix = narrowerPrefix(query.prefix ?? '', keyPrefix);
+  return prefix === undefined ? undefined : { ...query, tenant, prefix };
+}
+
+function storedTags({ tags, isHash }: Pick<KeyWrite, 'tags' | 'isHash'>): readonly string[] {
   return isHash ? [...tags, HASH_TAG] : tags;
 }
 

@@ -1,6 +1,6 @@
 import type { Context, Middleware } from 'koa';
 import type { Identity } from '../auth/types.js';
-import { DrainingError, UnavailableError } from '../base/errors.js';
+import { DrainingError, ForbiddenError, InvalidError, UnavailableError } from '../base/errors.js';
 import { type Log, limitLog } from '../base/log.js';
 import { systemRuntime } from '../base/runtime.js';
 import { HttpError } from '../net/http/errors.js';
@@ -11,7 +11,11 @@ const TARGET_CHARACTERS_MAX = 512;
 
 /** Says what the action is aimed at, such as a key or a team. Never give it a value or a secret. */
 export function auditTarget(context: Pick<Context, 'state'>, target: Record<string, string | undefined>): void {
-  context.state.auditTarget = Object.fromEntries(
+  context.state.auditTarget = targetOf(target);
+}
+
+export function targetOf(target: Record<string, string | undefined>): object {
+  return Object.fromEntries(
     Object.entries(target).map(([name, text]) => [name, text?.slice(0, TARGET_CHARACTERS_MAX)]),
   );
 }
@@ -29,8 +33,7 @@ export function audit(log: Log, action: string): Middleware {
       await next();
       status = context.status;
     } catch (error) {
-      if (error instanceof HttpError) status = error.status;
-      else if (error instanceof UnavailableError || error instanceof DrainingError) status = 503;
+      status = statusOf(error);
       throw error;
     } finally {
       const caller: Identity | undefined = context.state.caller;
@@ -52,7 +55,14 @@ export function audit(log: Log, action: string): Middleware {
   };
 }
 
-function outcomeOf(status: number): string {
+export function statusOf(error: unknown): number {
+  if (error instanceof HttpError) return error.status;
+  if (error instanceof InvalidError) return 400;
+  if (error instanceof ForbiddenError) return 403;
+  return error instanceof UnavailableError || error instanceof DrainingError ? 503 : 500;
+}
+
+export function outcomeOf(status: number): string {
   if (status === 401 || status === 403) return 'refused';
   return status < 400 ? 'done' : 'failed';
 }

@@ -9,6 +9,7 @@ import { DrainPlanner } from '../management/drain-plan.js';
 import { createHyperCacheRoutes } from '../management/hypercache/routes.js';
 import { createLifecycleRouter } from '../management/lifecycle-routes.js';
 import { createMetricsRouter } from '../management/metrics/routes.js';
+import { withPurgeAudit } from '../management/purge-audit.js';
 import { createStats } from '../management/stats/stats.js';
 import { TeamLedger } from '../management/stats/team-ledger.js';
 import type { Stats } from '../management/stats/types.js';
@@ -63,7 +64,9 @@ export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions
   const limits = { transitBytes: transitBytesOf(memoryBytesMax), connectionsMax: connectionsOf(memoryBytesMax) };
   const admission = new Admission(runtime, limits);
   const services = { auth, admission, bodyBytesMax: valueBytesMax, log };
-  const rest = restRoutes({ values, partitions: partitionsOf(core), nodeId, valueBytesMax, log });
+  const rest = restRoutes({ values, partitions: partitionsOf(core), nodeId, valueBytesMax, log }).map((route) =>
+    route.metric === 'purge' ? withPurgeAudit(route, log) : route,
+  );
   const usage = new BuildUsage();
   const observer = new RequestObserver(log, settings.slowRequestMs);
   const tools = createAdapters({ ...services, artifacts, usage, history }, tuist);

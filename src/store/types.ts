@@ -101,6 +101,12 @@ export interface ValueStore {
       deadlineMs: number,
     ) => void,
   ): void;
+  /** Visits the partition's live records whose metadata passes `wants`. The others cost far less than in `scan`. */
+  scanByMeta(
+    partition: number,
+    wants: (meta: Uint8Array) => boolean,
+    visit: (id: string, version: number, meta: Uint8Array) => void,
+  ): void;
   /**
    * Goes through the ids in ascending ranges of a few hundred, from the one that holds `from`. It visits a range's live
    * records in no order, and then yields the id at which the next begins. In between it yields undefined, so that the

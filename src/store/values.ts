@@ -103,6 +103,19 @@ export class Values implements ValueStore {
     });
   }
 
+  scanByMeta(
+    partition: number,
+    wants: (meta: Uint8Array) => boolean,
+    visit: (id: string, version: number, meta: Uint8Array) => void,
+  ): void {
+    const { memory } = this;
+    const { records } = memory;
+    this.table.forEach(partition, (ref) => {
+      const meta = records.meta(ref);
+      if (meta && wants(meta) && memory.isLive(ref)) visit(records.id(ref), records.f64(ref, Field.version), meta);
+    });
+  }
+
   scanInOrder(
     from: string,
     visit: (id: string, version: number, meta: Uint8Array | undefined) => void,

@@ -29,6 +29,7 @@ const TABLE = `
   api         POST    /v1/lease{/:key}          read+write
   api         POST    /v1/purge                 write
   api         GET     /v1/scan                  read
+  api         GET     /v1/count                 read
   api         GET     /v1/owners{/:key}         read
   api         GET     /v1/partitions            read
   api         GET     /v1/near                  read
@@ -98,7 +99,10 @@ const TABLE = `
   management  GET     /console/api/copies       read
   management  GET     /console/api/value        read
   management  PUT     /console/api/value        write
+  management  PATCH   /console/api/value        write
   management  DELETE  /console/api/value        write
+  management  GET     /console/api/count        read
+  management  POST    /console/api/purge        write
   management  GET     /console/api/artifacts    read
   management  GET     /console/api/artifacts/summary read
   management  DELETE  /console/api/artifacts    write

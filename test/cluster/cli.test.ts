@@ -15,9 +15,9 @@ const shoal = (args: string[], env = {}, options?: CommandOptions) =>
   runCommand(args, { ...envOf(cluster.nodes[0]), ...env }, options);
 const failed = (text: string, code = 2) => ({ code, out: '', err: expect.stringContaining(text) });
 
-async function store(keys: string[]) {
+async function store(keys: string[], tags?: string[]) {
   const answer = await cluster.nodes[0].request('/v1/cache/batch/put', {
-    json: { items: keys.map((key) => ({ key })) },
+    json: { items: keys.map((key) => ({ key, tags })) },
   });
   expect(answer.json.results.filter(({ stored }: { stored: boolean }) => !stored)).toEqual([]);
 }
@@ -62,6 +62,35 @@ describe('keys and values', () => {
     const { code, out, err } = await shoal(['keys', 'many:']);
     expect({ code, err, isWhole: out === `${keys.join('\n')}\n` }).toEqual({ code: 0, err: '', isWhole: true });
   }, 120_000);
+
+  test('purge counts more keys than a listing does, and purges only when told to', async () => {
+    const asked = await shoal(['purge', '--prefix', 'many:', '--json']);
+    expect(asked).toMatchObject({
+      code: 2,
+      err: expect.stringMatching(/^found 50,100 keys .*\n {2}many:.*add --yes/s),
+    });
+    expect(JSON.parse(asked.out)).toEqual({ purged: false, prefix: 'many:', db: 0, matched: 50_100, exact: true });
+
+    await store(['many:00001', 'other'], ['doomed']);
+    expect((await shoal(['keys', '--tag', 'doomed'])).out).toBe('many:00001\nother\n');
+    expect((await shoal(['purge', '--tag', 'doomed', '--yes'])).out).toBe('purged 2 keys with the tag "doomed"\n');
+    expect((await cluster.nodes[1].request('/v1/cache/keys?q=many:0000')).json.total_matched).toBe(9);
+    const line = { msg: 'audit', action: 'purge', outcome: 'done', target: { tag: 'doomed' } };
+    await eventually(() => expect(cluster.nodes[0].logs()).toContainEqual(expect.objectContaining(line)));
+    expect(await shoal(['purge', '--prefix', '', '--yes'])).toMatchObject(failed('not empty'));
+  });
+
+  test('a pattern that finds nothing as a glob is taken as text', async () => {
+    await store(['arr[0]:name', 'arr1:name', 'GET /items?ids[]=1']);
+    const patterns = ['arr[0]:name', 'arr[0-9]:name', 'GET /items?ids[]', 'arr1 ', 'none['];
+    expect(await Promise.all(patterns.map((pattern) => shoal(['keys', pattern])))).toMatchObject([
+      { out: 'arr[0]:name\n' },
+      { out: 'arr1:name\n' },
+      { out: 'GET /items?ids[]=1\n' },
+      failed('a space at one end', 0),
+      failed('a [ without a ]'),
+    ]);
+  });
 
   test('a page of long keys ends early, and the listing goes on', async () => {
     const keys = Array.from({ length: 1700 }, (_, index) => `long:${1000 + index}`.padEnd(1024, 'x'));

@@ -52,11 +52,56 @@ test('a page of keys has their details, within the tenant alone', async () => {
   expect(copies.map(({ holds }) => holds)).toEqual(['nothing', 'nothing', 'nothing']);
 });
 
+test('an edit changes only what it names, in a large hash too, and an earlier purge of a new tag spares it', async () => {
+  const body = JSON.stringify({ field: 'x'.repeat(100_000) });
+  await client('/v1/cache/edited?ttl=1h', { method: 'PUT', body, headers: { 'x-cache-type': 'hash' } });
+  await client('/v1/purge', { json: { tag: 'late' } });
+  const head = async () => (await client('/v1/cache/edited', { method: 'HEAD' })).headers;
+  const before = await head();
+  const edit = (node, query: string, headers) =>
+    node.management(`/console/api/value?key=edited&keep=value${query}`, { method: 'PATCH', headers });
+  // One of the four nodes is no owner.
+  for (const node of cluster.nodes) {
+    expect((await edit(node, '', { 'if-match': (await head()).etag, 'x-cache-tags': 'late' })).status).toBe(200);
+  }
+  const after = await head();
+  expect(after).toMatchObject({ 'x-cache-type': 'hash', 'x-cache-tags': 'late' });
+  expect(Number(after['x-cache-ttl-ms'])).toBeLessThanOrEqual(Number(before['x-cache-ttl-ms']));
+  expect((await edit(cluster.nodes[0], '&ttl=0', { 'if-match': before.etag })).status).toBe(412);
+  await edit(cluster.nodes[0], '&ttl=0', { 'if-match': after.etag, 'x-cache-tags': '' });
+  expect(
+    Object.keys(await head())
+      .filter((name) => /ttl|tags|type/.test(name))
+      .sort(),
+  ).toEqual(['content-type', 'x-cache-type']);
+  expect((await client('/v1/cache/edited')).json).toEqual(JSON.parse(body));
+});
+
+test('a purge is refused if the page shows another tenant or the caller may not write, and all are audited', async () => {
+  await client('/v1/cache/spared', { method: 'PUT', body: 'v' });
+  const purge = (id: string, tenant: string) =>
+    cluster.nodes[0].management(
+      '/console/api/purge?audit=true',
+      as(id, { json: { prefix: 'spared' }, headers: { 'x-console-tenant': tenant } }),
+    );
+  expect([(await purge('operator', 'other')).status, (await purge('viewer', 'shop')).status]).toEqual([409, 403]);
+  expect((await client('/v1/cache/spared')).status).toBe(200);
+  // An application's purges cannot crowd out an operator's.
+  for (let n = 0; n < 20; n++) await cluster.nodes[0].request('/v1/purge', as('web', { json: { tag: 'busy' } }));
+  await purge('operator', 'shop');
+  const lines = (who: string) => audits().filter((line) => line.action === 'purge' && line.who === who);
+  await eventually(() => expect(lines('operator')).toMatchObject([{ outcome: 'done', target: { prefix: 'spared' } }]));
+  expect(lines('viewer')).toMatchObject([{ outcome: 'refused' }]);
+  expect(lines('web').length).toBeGreaterThanOrEqual(10);
+});
+
 test.each([
   ['PUT', 'value', {}, 'the key is empty'],
   ['PUT', 'value', { key: 'a', ttl: 'soon' }, 'ttl must be'],
   ['GET', 'copies', { key: 'k'.repeat(1025) }, 'longer than'],
-  ['GET', 'keys', { q: '[' }, 'q is malformed'],
+  ['GET', 'keys', { tag: 'a,b' }, 'must not hold a comma'],
+  ['GET', 'count', { tag: 't'.repeat(129) }, 'longer than'],
+  ['PATCH', 'value', { key: 'a' }, 'needs If-Match'],
   ['GET', 'artifacts', { kind: 'value' }, 'kind must be'],
   ['DELETE', 'artifacts', { kind: 'turbo', team: 'a\0b', key: 'c' }, 'control characters'],
   ['DELETE', 'artifacts', { kind: 'turbo' }, 'needs kind, team and key'],

@@ -167,6 +167,16 @@ test('a scan and an export hold only its keys', async () => {
   expect([code, [...new Set(out.match(/(?<="key":")[^"]+/g))].sort()]).toEqual([0, OWN]);
 });
 
+test('a count and a search by tag hold only its keys, and the console edits no other', async () => {
+  const count = async (query: string) => (await send(token, `GET /console/api/count?${query}`)).json;
+  expect(await count('prefix=h')).toMatchObject({ count: 0, next_cursor: '' });
+  const purge = await runCommand(['purge', '--tag', 'all', '--json'], { SHOAL_URL: node.apiUrl, SHOAL_TOKEN: token });
+  expect(JSON.parse(purge.out).matched).toBe(OWN.length);
+  expect((await send(token, 'GET /v1/cache/keys?tag=all')).json.keys).toEqual(OWN);
+  const headers = { authorization: `Bearer ${token}`, 'if-match': '"1"' };
+  expect((await node.management('/console/api/value?key=hidden', { method: 'PATCH', headers })).status).toBe(403);
+});
+
 test('it purges within its prefix, and neither a tag nor a node', async () => {
   for (const target of [{ prefix: 'shop' }, { prefix: 'h' }, { tag: 'all' }]) {
     expect((await send(token, 'POST /v1/purge', target)).status).toBe(403);

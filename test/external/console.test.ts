@@ -3,7 +3,7 @@ import type { Browser, Page } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { launchBrowser } from '../support/browser.js';
 import { type Cluster, eventually, withCluster } from '../support/cluster.js';
-import { startConsoleCluster } from '../support/console-cluster.js';
+import { as, setGuest, startConsoleCluster } from '../support/console-cluster.js';
 
 const HOSTILE_KEY = '<img src=x onerror=alert(1)>#?&/../';
 const HOSTILE_VALUE = '</pre><script>alert(2)</script><img src=y>';
@@ -56,8 +56,15 @@ const valueIs = (text: string) =>
 const stored = (key: string, options?) => cluster.nodes[1].request(`/v1/cache/${encodeURIComponent(key)}`, options);
 const put = (key: string, body: string | Uint8Array) => stored(key, { method: 'PUT', body });
 
+const putAll = (keys: string[], fields = {}) =>
+  cluster.nodes[1].request('/v1/cache/batch/put', { json: { items: keys.map((key) => ({ key, ...fields })) } });
+const envelope = async (key: string) => (await stored(key, { headers: { accept: 'application/json' } })).json;
+const numbered = (count: number, prefix: string) => Array.from({ length: count }, (_, n) => `${prefix}${100 + n}`);
+const inDialog = (name: string) => page.getByRole('dialog').getByRole('button', { name, exact: true });
+const focused = () => page.evaluate('document.activeElement.textContent');
+
 async function confirm(action: string) {
-  await page.getByRole('dialog').getByRole('button', { name: action }).click();
+  await inDialog(action).click();
   await page.getByRole('dialog').waitFor({ state: 'detached' });
 }
 
@@ -89,7 +96,7 @@ test('a key is found, viewed, edited and deleted, and hostile text stays text', 
   await put(HOSTILE_KEY, 'by someone else');
   await button('Save').click();
   await shown('has changed since you opened it');
-  await confirm('Save');
+  await confirm('Save over it');
   await valueIs('edited');
   expect((await stored(HOSTILE_KEY)).text).toBe('edited');
   expect(Number((await stored(HOSTILE_KEY, { method: 'HEAD' })).headers['x-cache-ttl-ms'])).toBeGreaterThan(3_000_000);
@@ -104,7 +111,7 @@ test('saving replaces only the version that was seen, and keeps its tags', async
   const tagged = { method: 'PUT', body: 'first', headers: { 'x-cache-tags': 'prices,caf%C3%A9' } };
   await stored('raced', tagged);
   await signIn('operator', 'keys?key=raced');
-  await shown('prices, café');
+  await link('café').waitFor();
   await button('Edit').click();
   await page.getByLabel('Value').fill('mine');
   // The other write comes when no check before the page's own write could see it.
@@ -116,20 +123,220 @@ test('saving replaces only the version that was seen, and keeps its tags', async
   await button('Save').click();
   await shown('has changed since you opened it');
   expect((await stored('raced')).text).toBe('theirs');
-  await confirm('Save');
+  await confirm('Save over it');
   await valueIs('mine');
 
   await button('Edit').click();
   await cluster.nodes[1].request('/v1/purge', { json: { tag: 'café' } });
   await button('Save').click();
-  await shown('has just gone');
+  await shown('This key has gone');
   expect((await stored('raced')).status).toBe(404);
-  await confirm('Save');
+  await confirm('Store it anew');
+  expect((await envelope('raced')).tags).toEqual(['prices', 'café']);
+});
 
+test('a new key replaces an old one only by a step of its own, and Delete notices a newer value', async () => {
+  await put('taken', 'old');
+  await signIn('operator', 'keys');
   await button('New key').click();
-  await enter('Key', 'raced');
-  await shown('This key exists');
-  expect((await stored('raced')).text).toBe('mine');
+  await page.getByLabel('Value').fill('new');
+  await page.getByLabel('Key', { exact: true }).fill('taken');
+  for (let presses = 0; presses < 3; presses++) {
+    await Promise.all([page.waitForResponse('**/console/api/copies*'), page.keyboard.press('Enter')]);
+    await shown('This key exists: a string of 3 B');
+  }
+  expect((await stored('taken')).text).toBe('old');
+  await confirm('Replace it');
+  await valueIs('new');
+
+  await button('Delete').click();
+  await put('taken', 'newer');
+  await inDialog('Delete').click();
+  await shown('has changed since you opened it');
+  expect((await stored('taken')).text).toBe('newer');
+  await confirm('Delete the newer value');
+  expect((await stored('taken')).status).toBe(404);
+});
+
+test('an edit keeps what was not edited, and the TTL counts down', async () => {
+  await putAll(['timed'], { ttl: '60s', tags: [' spaced ', 'old'] });
+  await signIn('operator', 'keys?q=timed&key=timed');
+  await button('Edit').click();
+  for (const read of [
+    () => page.getByLabel('TTL').inputValue(),
+    () => page.locator('.facts').textContent(),
+    () => page.getByRole('row', { name: 'timed' }).textContent(),
+  ]) {
+    const before = await read();
+    await eventually(async () => expect(await read()).not.toBe(before));
+  }
+  const { ttl_ms: leftMs } = await envelope('timed');
+  await page.getByLabel('TTL').click();
+  await page.getByLabel('Value').fill('one');
+  await confirm('Save');
+  await valueIs('one');
+  expect((await envelope('timed')).ttl_ms).toBeLessThanOrEqual(leftMs);
+
+  await button('Edit').click();
+  await cluster.nodes[1].request('/v1/touch/timed?ttl=2h', { method: 'POST' });
+  await page.getByLabel('Tags').fill('spaced, new');
+  await confirm('Save');
+  await link('new').waitFor();
+  const hoursLeft = async () => Math.round((await envelope('timed')).ttl_ms / 3_600_000);
+  expect([await hoursLeft(), (await stored('timed')).text]).toEqual([2, 'one']);
+
+  await button('Edit').click();
+  await page.getByLabel('TTL').fill('1d');
+  await confirm('Save');
+  await page
+    .locator('.facts')
+    .getByText(/1 d|23 h/)
+    .waitFor();
+  expect(await hoursLeft()).toBe(24);
+
+  await button('Edit').click();
+  await page.getByLabel('Value').fill('two');
+  await cluster.nodes[1].request('/v1/touch/timed?ttl=1ms', { method: 'POST' });
+  await eventually(async () => (await stored('timed')).status === 404);
+  await button('Save').click();
+  await confirm('Store it anew');
+  expect([await hoursLeft(), (await envelope('timed')).tags]).toEqual([24, [' spaced ', 'new']]);
+});
+
+test('a tag is searched for, counted and purged, and so is a prefix', async () => {
+  await putAll(numbered(300, 'story:'), { tags: ['news'] });
+  await putAll(numbered(7, 'story:untagged:'));
+  await signIn('operator', 'keys');
+  await button('Tag').click();
+  await enter('Search keys', 'news');
+  await shown('1–25 of 300');
+  await button('Purge…').click();
+  await shown('300 keys match.');
+  await page.keyboard.press('Enter');
+  await shown('300 keys match.');
+  expect((await stored('story:100')).status).toBe(200);
+  await confirm('Purge');
+  await shown('Purged 300 keys with the tag “news”');
+  await shown('No key matches');
+  expect([(await stored('story:100')).status, (await stored('story:untagged:100')).status]).toEqual([404, 200]);
+  const line = { msg: 'audit', action: 'purge', who: 'operator', outcome: 'done', target: { tag: 'news' } };
+  await eventually(() => expect(cluster.nodes[0].logs()).toContainEqual(expect.objectContaining(line)));
+
+  await button('Purge…').click();
+  await inDialog('Prefix').click();
+  await page.getByLabel('Prefix').fill('story:');
+  expect(await inDialog('Purge').isEnabled()).toBe(false);
+  await page.keyboard.press('Enter');
+  await shown('7 keys match.');
+  await confirm('Purge');
+  expect((await stored('story:untagged:100')).status).toBe(404);
+});
+
+test('a key is found by its very text, also with spaces around it, and a glob still works', async () => {
+  await putAll(['arr[0]:name', 'arr1:name', 'GET /items?ids[]=1', ' indented']);
+  await signIn('viewer', 'keys');
+  for (const [search, key] of [
+    ['arr[0]:name', 'arr[0]:name'],
+    ['GET /items?ids[]=1', 'GET /items?ids[]=1'],
+    ['  arr[0]:name ', 'arr[0]:name'],
+    [' ind', 'indented'],
+    ['arr[0-9]:*', 'arr1:name'],
+  ]) {
+    await enter('Search keys', search);
+    await link(key).waitFor();
+    await shown('1–1 of 1');
+  }
+});
+
+test('the page outlasts a reload, Next keeps the focus, and an emptied page gives way to the one before', async () => {
+  await putAll(numbered(76, 'row:'));
+  await signIn('operator', 'keys?q=row:');
+  await shown('1–25 of 76');
+  await button('Next').focus();
+  for (const range of ['26–50', '51–75', '76–76']) {
+    await page.keyboard.press('Enter');
+    await shown(`${range} of 76`);
+    expect(await focused()).toBe('Next');
+  }
+  await page.reload();
+  await link('row:175').click();
+  await button('Delete').click();
+  await confirm('Delete');
+  await shown('51–75 of 75');
+  await page.goto(`${cluster.nodes[0].mgmtUrl}/#/keys?q=row:10&page=90`);
+  await shown('1–10 of 10');
+
+  await page.setViewportSize({ width: 860, height: 700 });
+  await link('Cluster').click();
+  const { x, width } = await button('Drain node-3').boundingBox();
+  expect(x + width).toBeLessThan(860 - 24);
+});
+
+test('a token that moves shows its new tenant, and one that loses read gets the form', async () => {
+  await put('moving', 'of the shop');
+  await stored('moving-in', as('neighbour', { method: 'PUT', body: 'theirs' }));
+  await setGuest(cluster, { scopes: ['read', 'write'], tenant: 'shop' });
+  await signIn('guest', 'keys?q=moving&key=moving');
+  await valueIs('of the shop');
+  await setGuest(cluster, { scopes: ['read', 'write'], tenant: 'other' });
+  await shown('has moved from the tenant shop to other');
+  await link('moving-in').waitFor();
+  expect(await page.getByText('of the shop').count()).toBe(0);
+
+  await setGuest(cluster, { scopes: ['write'], tenant: 'other' });
+  await shown('have lost the read scope');
+  expect([await button('Sign in').count(), await page.getByText('moving').count()]).toEqual([1, 0]);
+});
+
+test('a Delete or Save that is cancelled while two nodes are paused may still happen, and the page finds out', async () => {
+  const paused = cluster.nodes.slice(1);
+  await signIn('operator', 'keys');
+  for (const [opener, action] of [
+    ['Edit', 'Save'],
+    ['Delete', 'Delete'],
+  ]) {
+    const key = `paused-${action}`;
+    await put(key, 'before');
+    await page.goto(`${cluster.nodes[0].mgmtUrl}/#/keys?q=${key}&key=${key}`);
+    await valueIs('before');
+    await button(opener).click();
+    if (action === 'Save') await page.getByLabel('Value').fill('after');
+    for (const node of paused) node.pause();
+    try {
+      await inDialog(action).click();
+      await confirm('Cancel');
+      await shown(`${action} ${key}. It may still happen`);
+    } finally {
+      for (const node of paused) node.resume();
+    }
+    // On a slow machine the request may have failed before the nodes came back.
+    await eventually(async () => {
+      const { status, text } = await stored(key);
+      const notice = await page
+        .getByRole('status')
+        .filter({ hasText: `${action} ${key}.` })
+        .textContent();
+      expect(notice).not.toContain(text === 'before' ? 'did happen' : 'did not happen');
+      expect(notice).not.toContain('may still happen: the request');
+      expect(await page.getByLabel('Key', { exact: true }).textContent()).toContain(
+        status === 404 ? 'has no value' : text,
+      );
+    });
+  }
+  await cluster.waitReady();
+});
+
+test('a change whose answer is lost is not called a failure', async () => {
+  await put('unheard', 'before');
+  await signIn('operator', 'keys?key=unheard');
+  await button('Edit').click();
+  await page.getByLabel('Value').fill('after');
+  await page.route('**/console/api/value*', (route) => route.fetch().then(() => route.abort()), { times: 1 });
+  await button('Save').click();
+  await page.getByRole('dialog').getByText('It may still happen').waitFor();
+  await confirm('Cancel');
+  await shown('Save unheard. It may still happen');
+  await valueIs('after');
 });
 
 test('a hash in another database is shown as one and stays one, and a long counter is shown whole', async () => {
@@ -155,7 +362,7 @@ test('a hash in another database is shown as one and stays one, and a long count
 
   await button('New key').click();
   await enter('Key', 'cart');
-  await shown('This key exists, as a hash. Save again to replace it with a string');
+  await shown('This key exists: a hash');
   await page.keyboard.press('Escape');
   await button('Delete').click();
   await confirm('Delete');
@@ -197,7 +404,7 @@ test('a read-only caller is offered no writes, and no page overflows a narrow wi
   await signIn('viewer', 'cluster');
   await page.setViewportSize({ width: 360, height: 700 });
   const check = async () => {
-    expect(await page.getByRole('button', { name: /Drain|New key|Edit|Delete/ }).count()).toBe(0);
+    expect(await page.getByRole('button', { name: /Drain|New key|Purge…|Edit|Delete/ }).count()).toBe(0);
     expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(360);
   };
   await nodeIs('node-3', 'Up');

@@ -1,6 +1,7 @@
 // The rolling upgrade of docs/operations.md, from the first release to this build.
 import { beforeAll, expect, test } from 'vitest';
 import { type TestNode, withCluster } from '../support/cluster.js';
+import { runCommand } from '../support/command.js';
 import { expectValues, storeValues } from '../support/contents.js';
 import { MixedLoad } from '../support/mixed-load.js';
 import { THIS_CHECKOUT } from '../support/processes.js';
@@ -65,6 +66,30 @@ async function useRedis(nodes: TestNode[], stage: number) {
   }
 }
 
+/** With one node upgraded. What needs them all says so, and the rest works. */
+async function searchAndPurge([upgraded, outdated]: TestNode[]) {
+  const items = ['mixed[0]', 'mixed0'].map((key) => ({ key, tags: ['mixed'] }));
+  await outdated.request('/v1/cache/batch/put', { json: { items } });
+  const search = async (query: string) => (await upgraded.management(`/console/api/keys?${query}`)).json;
+  expect((await search('q=mixed[')).keys).toMatchObject([{ key: 'mixed[0]' }]);
+  expect((await search('tag=mixed')).error).toContain('needs every node upgraded');
+  const shoal = (node: TestNode, ...args: string[]) =>
+    runCommand(args, { SHOAL_URL: node.apiUrl, SHOAL_TOKEN: env.SHOAL_AUTH_TOKEN });
+  const err = expect.stringContaining('still on the first release');
+  expect(
+    await Promise.all([
+      shoal(outdated, 'keys', '--tag', 'mixed'),
+      shoal(outdated, 'purge', '--prefix', 'heir', '--db', '1', '--yes'),
+      shoal(upgraded, 'purge', '--tag', 'mixed', '--yes'),
+    ]),
+  ).toMatchObject([
+    { code: 2, out: '', err },
+    { code: 2, out: '', err },
+    { code: 0, out: expect.stringContaining('an unknown number'), err },
+  ]);
+  expect((await read(outdated, 'mixed0')).found).toBe(false);
+}
+
 test('a cluster of the first release is upgraded node by node under load, with no error and no lost key', () =>
   withCluster({ size: 3, env, checkout: release, resp: true }, async (cluster) => {
     const { nodes } = cluster;
@@ -96,6 +121,7 @@ test('a cluster of the first release is upgraded node by node under load, with n
         load.start(node);
         await stay(`with ${index + 1} of 3 nodes upgraded`);
         await useRedis(nodes, index + 1);
+        if (index === 0) await searchAndPurge(nodes);
       }
     } finally {
       await load.stop();

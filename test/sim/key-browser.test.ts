@@ -182,3 +182,26 @@ test('a walk goes on when a member dies, and names it', async () => {
     });
   }
 });
+
+test('a listing by tag follows a change of tags, also past a copy that is behind', async () => {
+  const { world, list } = await worldWith(numbered(500));
+  const [first, , third] = world.nodes;
+  await world.finish(Promise.all(first.writeBatch(['a', 'b'].map((key) => ({ key, value: 'v', tags: ['t'] })))));
+  await world.run(100);
+  expect((await list(first, { tag: 't' })).keys).toEqual(['a', 'b']);
+  world.wires.add(({ to, method }) => (to === third.address && method.startsWith('values') ? Infinity : undefined));
+  await world.finish(first.write('a', 'untagged'));
+  expect(await list(first, { tag: 't' })).toMatchObject({ keys: ['b'], matched: 1 });
+});
+
+test.each([false, true])('text that looks like a glob is found; with the first release: %s', async (isMixed) => {
+  const { world, list } = await worldWith(['a[0]', 'a[0]/b', 'a0', 'a1', 'a[', 'b[0]']);
+  if (isMixed) world.wires.firstRelease.add('n2');
+  const keys = async (query) => (await list(world.nodes[0], query)).keys;
+  expect(await keys({ pattern: 'a[0]' })).toEqual(['a0']);
+  expect(await keys({ pattern: 'a[0]', isAlsoText: true })).toEqual(['a0', 'a[0]', 'a[0]/b']);
+  expect(await keys({ pattern: 'a[', isAlsoText: true })).toEqual(['a[', 'a[0]', 'a[0]/b']);
+  expect(await keys({ prefix: 'a[0]' })).toEqual(['a[0]', 'a[0]/b']);
+  expect(await keys({ prefix: 'a[', pattern: '*]' })).toEqual(['a[0]']);
+  if (isMixed) await expect(keys({ tag: 't' })).rejects.toThrow('still on the first release: n2');
+});

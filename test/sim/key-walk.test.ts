@@ -40,7 +40,11 @@ async function worldWith(keys: string[], { size = 3, ...options }: WorldOptions 
     } while (cursor !== 0);
     return pages;
   }
-  return { world, page, walk };
+  async function count(query: Partial<WalkQuery>) {
+    const usual = { tenant: 'default', prefix: '', cursor: 0, consistency: 'quorum' };
+    return world.finish(walks.get(world.nodes[0].core).count({ ...usual, ...query }));
+  }
+  return { world, page, walk, count };
 }
 
 test('a walk gives each key once, and reads each record about once however many pages it has', async () => {
@@ -92,6 +96,19 @@ test('a prefix is plain text, and other tenants, purged keys and keys that one o
   expect(third.holds('a*deleted')).toBe('v');
   expect((await walk({ prefix: 'a*' })).flat()).toEqual(['a*1']);
   expect((await walk({ tenant: 'other' })).flat()).toEqual(['a*2']);
+});
+
+test('a count by tag takes each key once, and not by the tag of a copy that is behind', async () => {
+  const { world, count } = await worldWith(numbered(200, 'plain'));
+  const [first, , third] = world.nodes;
+  await world.finish(Promise.all(first.writeBatch(numbered(50, 'k').map((key) => ({ key, value: 'v', tags: ['t'] })))));
+  await world.run(100);
+  world.wires.add(({ to, method }) => (to === third.address && method.startsWith('values') ? Infinity : undefined));
+  await world.finish(first.write('k0', 'untagged'));
+  await world.finish(first.write('late', 'v', { tags: ['other', 't'] }));
+  expect(third.holds('k0')).toBe('v');
+  expect(await count({ tag: 't', prefix: 'k' })).toMatchObject({ count: 49, cursor: 0, progress: 1 });
+  expect([(await count({ tag: 't' })).count, (await count({})).count]).toEqual([50, 251]);
 });
 
 test('a walk fails if it could lack keys, though most nodes answer', async () => {

@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { bytes, duration } from '../../src/management/console/browser/format.js';
 import { quantileMs, sampleBetween } from '../../src/management/console/browser/samples.js';
+import { parseTtl } from '../../src/management/console/browser/ttl.js';
 import { bytesOfHex, hexOf, isPlainText, layOutJson, textOf } from '../../src/management/console/browser/values.js';
 
 import { FINE_BOUNDS_MS, fineBucketOf, newFineLatency } from '../../src/net/http/fine-latency.js';
@@ -37,6 +38,18 @@ test('figures round into the next unit', () => {
     '1 d 1 h',
   ]);
   expect([0, 1536, 2 ** 30].map(bytes)).toEqual(['0 B', '1.5 KiB', '1 GiB']);
+});
+
+test('a TTL is taken in every form that the page shows or the API takes, and in days', () => {
+  fc.assert(
+    fc.property(fc.integer({ min: 1, max: 2 ** 42 }), (ms) => duration(parseTtl(duration(ms))) === duration(ms)),
+    { seed: 1 },
+  );
+  const forms = ['', 'no expiry', '0', ' 1D ', '1.5 days', '1 d 1 h', '2h30m', '1 min 30 s', '1us'];
+  expect(forms.map(parseTtl)).toEqual([0, 0, 0, 86_400_000, 129_600_000, 90_000_000, 9_000_000, 90_000, 1]);
+  for (const text of ['60', 'soon', '-1s', '1 w', '1..5s', '1h 5', 'ran out']) {
+    expect(() => parseTtl(text), text).toThrow('must be a duration');
+  }
 });
 
 test('a quantile lies within its bucket, and past the last bound it is that bound', () => {

@@ -141,6 +141,21 @@ export function touch(ttlMs: number): Update<number | undefined> {
   };
 }
 
+/**
+ * Changes the parts of an entry that `changesOf` gives, if it has this revision, and keeps the rest, its deadline too.
+ * Gives the new revision, or undefined if the key is absent or has another.
+ */
+export function revise(revision: number, changesOf: (entry: Entry) => Partial<Stored>): Update<number | undefined> {
+  return (entry, step) => {
+    const present = valueIn(entry);
+    if (present?.revision !== revision) return [entry, undefined];
+    const { value = present.value, tags = present.tags, ttlMs } = changesOf(present);
+    const life = ttlMs === undefined ? { ttlMs: present.ttlMs, isSameLife: present.isSameLife } : { ttlMs };
+    // It is a new entry, or an earlier purge of a tag that it gains would cover it.
+    return [{ ...entryOf({ value: NO_BYTES, ttlMs: 0, tags }, step), value, ...life }, step.revision];
+  };
+}
+
 /** `ttlMs` is above 0 and at most `LEASE_TTL_MS_MAX`. */
 export function takeLease(ttlMs: number): Update<Leased> {
   return (entry, step) => {

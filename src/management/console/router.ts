@@ -12,18 +12,18 @@ import { guard, identityOf } from '../../net/http/guard.js';
 import { queryParameter } from '../../net/http/query.js';
 import type { WholeRoute } from '../../net/http/route.js';
 import { serveRoute } from '../../net/http/router.js';
-import { listKeys } from '../../protocols/rest/list-keys.js';
 import { keyInQuery, keyspaceIn } from '../../protocols/rest/parameters.js';
 import { audit, auditTarget } from '../audit.js';
 import type { Drain } from '../drain.js';
 import { deleteArtifact, listArtifacts, nameInQuery, summarise } from './artifacts.js';
 import { browserHeaders, serveFiles } from './files.js';
-import { detailsOf, withKeyInQuery } from './keys.js';
+import { detailsOf, editRoute, searchKeys, withKeyInQuery } from './keys.js';
 import { Members } from './members.js';
-import type { Caller, KeyCopies, KeyList } from './types.js';
+import { checkTenant } from './tenant.js';
+import type { Caller, KeyCopies } from './types.js';
 
 export interface ConsoleOptions {
-  /** The REST API's routes, of which the console mounts those for one value. */
+  /** The REST API's routes, of which the console mounts those for one value, the count and the purge. */
   rest: readonly WholeRoute[];
   services: Services;
   values: Values;
@@ -47,11 +47,10 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
     router.register(`/console/api/${path}`, [method], [browserHeaders, ...audited, guard(auth, scope), serve]);
   }
 
-  async function keyPage(identity: Identity, { querystring }: Context): Promise<KeyList> {
-    const page = await listKeys(values, core.topology.self.id, identity, querystring);
-    const keyspace = keyspaceIn(querystring, identity);
-    const keys = await Promise.all(page.keys.map((key) => detailsOf(values, keyspace, key)));
-    return { ...page, keys };
+  function mount(path: string, each: WholeRoute): void {
+    const handle: WholeRoute['handle'] = (request, caller) =>
+      each.handle(request, checkTenant(caller, request.headers));
+    router.register(`/console/api/${path}`, [each.method], [browserHeaders, serveRoute({ ...each, handle }, services)]);
   }
 
   async function copies(identity: Identity, { querystring }: Context): Promise<KeyCopies> {
@@ -76,16 +75,20 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
     return members.drain(node);
   }
 
-  const me = ({ id, scopes, tenant, teams }: Identity): Caller => ({ id, scopes, tenant, teams });
+  const me = ({ id, scopes, tenant, teams, keyPrefix }: Identity): Caller => ({ id, scopes, tenant, teams, keyPrefix });
+  const keys = json((identity, { querystring }) => searchKeys(values, core.topology.self.id, identity, querystring));
   const list = json((identity, { querystring }) => listArtifacts(artifacts, identity, querystring));
   const summary = json((identity, { querystring }) => summarise(artifacts, identity, querystring));
 
   route('GET', 'me', undefined, json(me));
-  route('GET', 'keys', 'read', json(keyPage));
+  route('GET', 'keys', 'read', keys);
   route('GET', 'copies', 'read', json(copies));
-  for (const each of rest.filter(({ metric }) => ['get', 'put', 'delete'].includes(metric))) {
-    router.register('/console/api/value', [each.method], [browserHeaders, serveRoute(withKeyInQuery(each), services)]);
+  for (const each of rest) {
+    if (['get', 'put', 'delete'].includes(each.metric)) mount('value', withKeyInQuery(each));
+    if (each.path === '/v1/count') mount('count', each);
+    if (each.path === '/v1/purge') mount('purge', each);
   }
+  mount('value', editRoute(values, services.bodyBytesMax));
   route('GET', 'artifacts', 'read', list);
   route('GET', 'artifacts/summary', 'read', summary);
   route('DELETE', 'artifacts', 'write', json(removeArtifact), 'artifact.delete');
@@ -95,6 +98,6 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
 
 function json(answer: (identity: Identity, context: Context) => object | Promise<object>): Middleware {
   return async (context) => {
-    context.body = await answer(identityOf(context), context);
+    context.body = await answer(checkTenant(identityOf(context), context.headers), context);
   };
 }

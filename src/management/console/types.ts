@@ -5,7 +5,11 @@ export interface Caller {
   scopes: readonly ('read' | 'write' | 'admin')[];
   tenant: string;
   teams?: readonly string[];
+  keyPrefix?: string;
 }
+
+/** The page names the tenant that it shows in this header, percent-encoded, and gets 409 if the caller's is another. */
+export const TENANT_HEADER = 'x-console-tenant';
 
 export interface KeyDetails {
   key: string;
@@ -27,6 +31,16 @@ export interface KeyList {
   total_matched: number;
   truncated: boolean;
   partial_nodes?: string[];
+  /** The text or tag, without spaces around it if they were dropped. */
+  searched: string;
+}
+
+/** A part of a count, which goes on from `next_cursor`. */
+export interface KeyCountPart {
+  count: number;
+  examples: string[];
+  next_cursor: string;
+  progress: number;
 }
 
 /** What one owner's own store holds. */

@@ -6,6 +6,7 @@ import type { Handler, WholeRoute } from '../../net/http/route.js';
 import { packageFile } from '../../settings/package.js';
 import { atomicHandlers } from './atomic.js';
 import { type BatchOptions, batchHandlers } from './batch.js';
+import { countHandler } from './count.js';
 import { listKeys } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
 import { NEAR_PATH, needsUpgrade } from './near.js';
@@ -57,6 +58,7 @@ export function restRoutes(options: RestOptions): WholeRoute[] {
     route('POST', '/v1/lease{/:key}', 'write', 'lease', 'none', atomic.lease),
     route('POST', '/v1/purge', 'write', 'purge', 'batch', atomic.purge),
     route('GET', '/v1/scan', 'read', 'keys', 'none', scanHandler(values, nodeId)),
+    route('GET', '/v1/count', 'read', 'keys', 'none', countHandler(values, nodeId)),
     route('GET', '/v1/owners{/:key}', 'read', 'other', 'none', single.owners),
     route('GET', '/v1/partitions', 'read', 'other', 'none', partitionsHandler(partitions, nodeId)),
     route('GET', NEAR_PATH, 'read', 'other', 'none', needsUpgrade),

@@ -116,7 +116,7 @@ function leaseTimesOf(request: Request): { ttlMs: number; waitMs: number } {
   return { ttlMs, waitMs };
 }
 
-function purgeTargetIn(body: Uint8Array): { prefix: string } | { tag: string } {
+export function purgeTargetIn(body: Uint8Array): { prefix: string } | { tag: string } {
   const { prefix = null, tag = null } = Object(parseJson(body));
   if ((prefix === null) === (tag === null))
     throw badRequest('the body must be a JSON object with exactly one of prefix and tag');

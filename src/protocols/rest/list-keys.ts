@@ -1,4 +1,5 @@
 import { PatternError } from '../../kv/glob.js';
+import type { KeyFilter } from '../../kv/key-filter.js';
 import { isTooLong, KEY_CHARACTERS_MAX, type Keyspace } from '../../kv/rules.js';
 import type { Values } from '../../kv/service.js';
 import { badRequest } from '../../net/http/errors.js';
@@ -15,11 +16,24 @@ export interface KeyListing {
   truncated: boolean;
   node: string;
   partial_nodes: string[] | undefined;
+  /** As they were asked for. The first release ignores both, and this tells its answer apart. */
+  prefix: string | undefined;
+  tag: string | undefined;
 }
 
-export async function listKeys(values: Values, nodeId: string, caller: Keyspace, query: string): Promise<KeyListing> {
+export function filterIn(query: string): KeyFilter {
   const pattern = queryParameter(query, 'q') ?? '';
   if (isTooLong(pattern)) throw badRequest(`q is longer than ${KEY_CHARACTERS_MAX} characters`);
+  return { pattern, prefix: queryParameter(query, 'prefix'), tag: queryParameter(query, 'tag') };
+}
+
+export async function listKeys(
+  values: Values,
+  nodeId: string,
+  caller: Keyspace,
+  query: string,
+  filter = filterIn(query),
+): Promise<KeyListing> {
   const after = queryParameter(query, 'after');
   if (after !== undefined && isTooLong(after))
     throw badRequest(`after is longer than ${KEY_CHARACTERS_MAX} characters`);
@@ -28,7 +42,7 @@ export async function listKeys(values: Values, nodeId: string, caller: Keyspace,
   const limit = Math.min(integerOf(query, 'limit', 1) ?? PAGE_KEYS.usual, limitMax);
   const max = Math.min(integerOf(query, 'max', 1) ?? MATCHED_KEYS.usual, MATCHED_KEYS.most);
   const { keys, matched, truncated, partialNodes } = await values
-    .list(keyspaceIn(query, caller), { pattern, after, offset, limit, max, consistency: consistencyOf(query) })
+    .list(keyspaceIn(query, caller), { ...filter, after, offset, limit, max, consistency: consistencyOf(query) })
     .catch((error: unknown) => {
       throw error instanceof PatternError ? badRequest(`q is malformed: ${error.message}`) : error;
     });
@@ -39,5 +53,7 @@ export async function listKeys(values: Values, nodeId: string, caller: Keyspace,
     truncated,
     node: nodeId,
     partial_nodes: partialNodes.length > 0 ? partialNodes : undefined,
+    prefix: filter.prefix,
+    tag: filter.tag,
   };
 }

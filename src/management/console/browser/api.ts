@@ -1,3 +1,6 @@
+import { TENANT_HEADER } from '../types.js';
+
+export const CALLER_PATH = 'console/api/me';
 const TOKEN_ITEM = 'shoal.token';
 /** A scan of a large cluster may take this long. */
 const USUAL_TIMEOUT_MS = 60_000;
@@ -33,10 +36,18 @@ export function setToken(token: string | undefined): void {
   else sessionStorage.setItem(TOKEN_ITEM, token);
 }
 
-let onUnauthorized = (): void => {};
+let shownTenant: string | undefined;
 
-export function whenUnauthorized(listener: () => void): void {
-  onUnauthorized = listener;
+/** The node then refuses requests that would go to another. */
+export function setTenant(tenant: string | undefined): void {
+  shownTenant = tenant;
+}
+
+let onRefused = (): void => {};
+
+/** The caller may no longer be who the page takes it for. */
+export function whenRefused(listener: () => void): void {
+  onRefused = listener;
 }
 
 export function queryText(query: Query): string {
@@ -51,6 +62,7 @@ export async function send(path: string, query: Query, options: Options = {}): P
   const headers = { ...init.headers };
   // A header holds one character for each byte.
   if (token !== null) headers.authorization = String.fromCharCode(...new TextEncoder().encode(`Bearer ${token}`));
+  if (shownTenant !== undefined && path !== CALLER_PATH) headers[TENANT_HEADER] = encodeURIComponent(shownTenant);
   const isChange = init.method !== undefined && init.method !== 'GET';
   const signal = AbortSignal.timeout(timeoutMs);
   const response = await fetch(path + queryText(query), { ...init, headers, signal }).catch(() => {
@@ -58,7 +70,7 @@ export async function send(path: string, query: Query, options: Options = {}): P
   });
   if (response.ok) return response;
   const { status } = response;
-  if (status === 401) onUnauthorized();
+  if ([401, 403, 409].includes(status)) onRefused();
   const body = await response.json().catch(() => undefined);
   const isSure =
     status < 500 || body?.code === 'DRAINING' || (isAtomic && body?.code === 'UNAVAILABLE' && !body.outcome);

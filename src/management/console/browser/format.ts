@@ -29,7 +29,6 @@ export function duration(ms: number | undefined): string {
 }
 
 export const age = (ms: number): string => (ms < 1000 ? 'just now' : `${duration(ms)} ago`);
-export const timeToLive = (ttlMs: number | undefined): string => (ttlMs === undefined ? 'no expiry' : duration(ttlMs));
 
 /** A version is the microsecond of its write. */
 export const writtenAt = (version: number): string =>

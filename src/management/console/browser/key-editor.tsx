@@ -1,18 +1,16 @@
 import type { VNode } from 'preact';
-import { useRef, useState } from 'preact/hooks';
-import type { KeyDetails } from '../types.js';
-import { ApiError, getJson, messageOf, send } from './api.js';
+import { useState } from 'preact/hooks';
+import { messageOf } from './api.js';
+import { timeLeft, useTicks } from './countdown.js';
 import { Dialog } from './dialog.js';
 import { bytes } from './format.js';
 import { useTyped } from './hooks.js';
+import { createKey, type Entry, editKey, type Stored } from './key-changes.js';
 import { Choice, Notice } from './parts.js';
+import { parseTtl } from './ttl.js';
 import { bytesOfHex, hexOf, isPlainText, textOf } from './values.js';
 
 const TYPED_BYTES_MAX = 256 * 1024;
-
-export interface Stored extends KeyDetails {
-  value: Uint8Array<ArrayBuffer>;
-}
 
 type Format = 'Text' | 'Hex' | 'File';
 
@@ -45,10 +43,46 @@ async function convert(draft: Draft, format: Format): Promise<Draft> {
   return natural;
 }
 
-/** The write holds only over that very version. It keeps the tags, or a purge would miss the edited value. */
-function headersToReplace(seen: KeyDetails | undefined): Record<string, string> {
-  if (seen?.version === undefined) return { 'if-none-match': '*' };
-  return { 'if-match': `"${seen.version}"`, 'x-cache-tags': (seen.tags ?? []).map(encodeURIComponent).join(',') };
+/** A field shows no line break, and spaces around a comma mean nothing. */
+const shownTag = (tag: string): string => tag.replace(/[\r\n]/g, '').trim();
+const shownTags = (tags: readonly string[] = []): string => tags.map(shownTag).join(', ');
+
+/** A tag that is left as it was shown keeps its exact text. */
+function tagsOf(text: string, known: readonly string[] = []): string[] {
+  return text
+    .split(',')
+    .map(shownTag)
+    .filter(Boolean)
+    .flatMap((tag) => {
+      const exact = known.filter((each) => shownTag(each) === tag);
+      return exact.length > 0 ? exact : [tag];
+    });
+}
+
+interface TtlProps {
+  deadlineMs: number | undefined;
+  /** Undefined until the field is edited. */
+  typed: string | undefined;
+  onType(text: string): void;
+}
+
+function TtlField({ deadlineMs, typed, onType }: TtlProps): VNode {
+  /** It stands still under the caret. */
+  const [held, hold] = useState<string>();
+  const isCounting = deadlineMs !== undefined && typed === undefined;
+  useTicks(isCounting);
+  return (
+    <label class="field">
+      TTL
+      <input
+        placeholder="No expiry; or 30s, 5 min, 2h30m, 1d"
+        value={typed ?? held ?? (isCounting ? timeLeft(deadlineMs) : '')}
+        onFocus={({ currentTarget }) => hold(currentTarget.value)}
+        onBlur={() => hold(undefined)}
+        onInput={({ currentTarget }) => onType(currentTarget.value)}
+      />
+    </label>
+  );
 }
 
 interface EditorProps {
@@ -64,26 +98,21 @@ export function KeyEditor({ db, stored, onSaved, onClose }: EditorProps): VNode 
   const [draft, setDraft] = useState(() => draftOf(stored?.value ?? new Uint8Array()));
   const [fault, setFault] = useState<string>();
   const typedKey = useTyped('');
-  const ttl = useTyped(stored?.ttlMs === undefined ? '' : `${Math.ceil(stored.ttlMs / 1000)}s`);
-  /** What the user has seen of a key, or has been warned of. */
-  const known = useRef<KeyDetails | undefined>(stored);
+  const typedTags = useTyped(shownTags(stored?.tags));
+  const [typedTtl, typeTtl] = useState<string>();
   const key = stored?.key ?? typedKey.value;
 
   async function save(): Promise<void> {
-    const headers = headersToReplace(known.current?.key === key ? known.current : undefined);
-    if (stored?.type) headers['x-cache-type'] = stored.type;
-    const body = await bytesOf(draft);
-    try {
-      await send('console/api/value', { db, key, ttl: ttl.value.trim() }, { method: 'PUT', headers, body });
-    } catch (error) {
-      if (!(error instanceof ApiError) || error.status !== 412) throw error;
-      known.current = await getJson<KeyDetails>('console/api/copies', { db, key });
-      if (known.current.state === 'absent') throw new Error('this key has just gone. Save again to store it anew');
-      const cause = stored ? 'the value has changed since you opened it' : 'this key exists';
-      const loss = known.current.type === stored?.type ? '' : ` with a ${stored?.type ?? 'string'}`;
-      throw new Error(`${cause}${loss && `, as a ${known.current.type ?? 'string'}`}. Save again to replace it${loss}`);
-    }
-    onSaved(key);
+    const ttlMs = parseTtl(typedTtl ?? '');
+    const tags = tagsOf(typedTags.value, stored?.tags);
+    const value = await bytesOf(draft);
+    if (!stored) return createKey({ db, key }, { value, ttlMs, tags });
+    const edits: Partial<Entry> = {};
+    if (value.length !== stored.value.length || value.some((byte, at) => byte !== stored.value[at]))
+      edits.value = value;
+    if (typedTtl !== undefined) edits.ttlMs = ttlMs;
+    if (typedTags.value !== shownTags(stored.tags)) edits.tags = tags;
+    return editKey(db, stored, edits);
   }
 
   async function choose(format: Format): Promise<void> {
@@ -99,7 +128,9 @@ export function KeyEditor({ db, stored, onSaved, onClose }: EditorProps): VNode 
     <Dialog
       title={stored ? `Edit ${stored.type ?? 'key'}` : `New key${db && ` in database ${db}`}`}
       action="Save"
+      subject={key}
       onConfirm={save}
+      onDone={() => onSaved(key)}
       onClose={onClose}
     >
       {stored ? (
@@ -140,10 +171,12 @@ export function KeyEditor({ db, stored, onSaved, onClose }: EditorProps): VNode 
         </small>
       )}
       {fault && <Notice tone="warn">{fault}</Notice>}
+      <TtlField deadlineMs={stored?.deadlineMs} typed={typedTtl} onType={typeTtl} />
       <label class="field">
-        TTL
-        <input placeholder="No expiry; or 30s, 5m, 2h30m" {...ttl} />
+        Tags
+        <input placeholder="None; or user:42, news" spellcheck={false} {...typedTags} />
       </label>
+      {stored && <small class="muted">What you do not edit stays as it is, the deadline too.</small>}
     </Dialog>
   );
 }

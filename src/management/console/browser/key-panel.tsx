@@ -1,15 +1,20 @@
 import type { VNode } from 'preact';
-import { useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import type { Copy, KeyCopies } from '../types.js';
 import { ApiError, getJson, send } from './api.js';
+import { deadlineOf, timeLeft, useTicks } from './countdown.js';
 import { Dialog } from './dialog.js';
-import { bytes, timeToLive, writtenAt } from './format.js';
-import { useLoaded } from './hooks.js';
-import { KeyEditor, type Stored } from './key-editor.js';
+import { bytes, writtenAt } from './format.js';
+import { linkTo, useLoaded } from './hooks.js';
+import { deleteKey, type Stored } from './key-changes.js';
+import { KeyEditor } from './key-editor.js';
 import { Badge, Button, Empty, Failure, Notice, type Tone } from './parts.js';
 import { ValueView } from './value-view.js';
 
 const DOWNLOAD_GRACE_MS = 60_000;
+/** A key that is kept alive by short TTLs is read no more often than this. */
+const REREAD_GAP_MS = 1000;
+const TIMER_MS_MAX = 2 ** 31 - 1;
 
 interface PanelProps {
   /** Empty for database 0. */
@@ -25,9 +30,10 @@ interface PanelProps {
 async function load(db: string, key: string): Promise<{ details: KeyCopies; stored?: Stored }> {
   const details = await getJson<KeyCopies>('console/api/copies', { db, key });
   if (details.state !== 'live') return { details };
+  const deadlineMs = deadlineOf(details.ttlMs);
   try {
     const value = new Uint8Array(await (await send('console/api/value', { db, key })).arrayBuffer());
-    return { details, stored: { ...details, value } };
+    return { details, stored: { ...details, value, deadlineMs } };
   } catch (error) {
     if (error instanceof ApiError && error.status === 404) return { details: { ...details, state: 'absent' } };
     throw error;
@@ -69,24 +75,37 @@ function Copies({ details }: { details: KeyCopies }): VNode {
   );
 }
 
+export function TimeLeft({ deadlineMs }: { deadlineMs: number | undefined }): VNode {
+  useTicks(deadlineMs !== undefined);
+  return <span class={deadlineMs === undefined ? 'muted' : undefined}>{timeLeft(deadlineMs)}</span>;
+}
+
 export function KeyPanel({ db, name, mayWrite, reloads, reload, onClose }: PanelProps): VNode {
-  const { data, error, isLoading } = useLoaded(() => load(db, name), [db, name, reloads]);
-  const [dialog, setDialog] = useState<'edit' | 'delete'>();
+  const [expiries, setExpiries] = useState(0);
+  const { data, error, isLoading } = useLoaded(
+    () => load(db, name),
+    [db, name, reloads, expiries],
+    ({ details }) => details.state === 'unknown',
+  );
+  /** A dialog keeps what it opened on, whatever the panel reads meanwhile. */
+  const [dialog, setDialog] = useState<{ kind: 'edit' | 'delete'; seen: Stored }>();
   const heading = useRef<HTMLHeadingElement>(null);
   const opener = useRef(document.activeElement as HTMLElement | null);
   useLayoutEffect(() => heading.current?.focus(), []);
   const stored = data?.stored;
+  const deadlineMs = stored?.deadlineMs;
+  // Only a read tells whether the key has gone, or was given more time.
+  useEffect(() => {
+    if (deadlineMs === undefined) return;
+    const waitMs = Math.min(Math.max(deadlineMs - Date.now(), REREAD_GAP_MS), TIMER_MS_MAX);
+    const timer = setTimeout(() => setExpiries((number) => number + 1), waitMs);
+    return () => clearTimeout(timer);
+  }, [deadlineMs]);
 
   function close(): void {
     onClose();
     // The list may be hidden until the panel has gone.
     addEventListener('hashchange', () => setTimeout(() => opener.current?.focus()), { once: true });
-  }
-
-  async function remove(): Promise<void> {
-    await send('console/api/value', { db, key: name }, { method: 'DELETE' });
-    close();
-    reload();
   }
 
   return (
@@ -127,11 +146,19 @@ export function KeyPanel({ db, name, mayWrite, reloads, reload, onClose }: Panel
             <dt>Size</dt>
             <dd>{bytes(stored.value.length)}</dd>
             <dt>TTL</dt>
-            <dd>{timeToLive(stored.ttlMs)}</dd>
+            <dd>
+              <TimeLeft deadlineMs={deadlineMs} />
+            </dd>
             {Boolean(stored.tags?.length) && (
               <>
                 <dt>Tags</dt>
-                <dd class="wraps">{stored.tags?.join(', ')}</dd>
+                <dd class="tags">
+                  {stored.tags?.map((tag) => (
+                    <a key={tag} href={linkTo('keys', { db, tag })}>
+                      {tag}
+                    </a>
+                  ))}
+                </dd>
               </>
             )}
             <dt>Written</dt>
@@ -141,11 +168,11 @@ export function KeyPanel({ db, name, mayWrite, reloads, reload, onClose }: Panel
           </dl>
           <ValueView value={stored.value} />
           <div class="row">
-            {mayWrite && <Button onClick={() => setDialog('edit')}>Edit</Button>}
+            {mayWrite && <Button onClick={() => setDialog({ kind: 'edit', seen: stored })}>Edit</Button>}
             <Button onClick={() => download(stored)}>Download</Button>
             <span class="grow" />
             {mayWrite && (
-              <Button look="risky" onClick={() => setDialog('delete')}>
+              <Button look="risky" onClick={() => setDialog({ kind: 'delete', seen: stored })}>
                 Delete
               </Button>
             )}
@@ -158,15 +185,25 @@ export function KeyPanel({ db, name, mayWrite, reloads, reload, onClose }: Panel
           <Copies details={data.details} />
         </>
       )}
-      {dialog === 'edit' && stored && (
-        <KeyEditor db={db} stored={stored} onSaved={reload} onClose={() => setDialog(undefined)} />
+      {dialog?.kind === 'edit' && (
+        <KeyEditor
+          db={db}
+          stored={stored && stored.version === dialog.seen.version ? stored : dialog.seen}
+          onSaved={reload}
+          onClose={() => setDialog(undefined)}
+        />
       )}
-      {dialog === 'delete' && (
+      {dialog?.kind === 'delete' && (
         <Dialog
           title="Delete this key?"
           action="Delete"
           isDangerous
-          onConfirm={remove}
+          subject={name}
+          onConfirm={() => deleteKey({ db, key: name }, dialog.seen.version)}
+          onDone={() => {
+            close();
+            reload();
+          }}
           onClose={() => setDialog(undefined)}
         >
           <p class="key">{name}</p>

@@ -1,24 +1,27 @@
 import type { VNode } from 'preact';
-import { useState } from 'preact/hooks';
+import { useLayoutEffect, useMemo, useState } from 'preact/hooks';
 import type { Caller, KeyDetails, KeyList } from '../types.js';
 import { getJson, type Query } from './api.js';
-import { bytes, count, timeToLive } from './format.js';
+import { deadlineOf } from './countdown.js';
+import { bytes, count } from './format.js';
 import { goTo, linkTo, useLoaded, useReload, useTyped } from './hooks.js';
 import { KeyEditor } from './key-editor.js';
-import { KeyPanel } from './key-panel.js';
+import { KeyPanel, TimeLeft } from './key-panel.js';
+import { PurgeDialog } from './key-purge.js';
 import { Pager, usePages } from './pages.js';
-import { Button, Empty, Failure, Notice, onSubmit } from './parts.js';
+import { Button, Choice, Empty, Failure, Notice, onSubmit } from './parts.js';
 
 const PAGE_KEYS = 25;
 /** As the address and the routes name them. */
 const DATABASES = Array.from({ length: 16 }, (_, number) => (number === 0 ? '' : String(number)));
 
-function Row({ details, filter, isOpen }: { details: KeyDetails; filter: Query; isOpen: boolean }): VNode {
+function Row({ details, place, isOpen }: { details: KeyDetails; place: Query; isOpen: boolean }): VNode {
   const { key, state, type, size, ttlMs, version, owners } = details;
+  const deadlineMs = useMemo(() => deadlineOf(ttlMs), [details]);
   return (
     <tr class={isOpen ? 'chosen' : undefined}>
       <th scope="row" class="name">
-        <a href={linkTo('keys', { ...filter, key })} title={key} aria-current={isOpen}>
+        <a href={linkTo('keys', { ...place, key })} title={key} aria-current={isOpen}>
           {key}
         </a>
       </th>
@@ -26,8 +29,8 @@ function Row({ details, filter, isOpen }: { details: KeyDetails; filter: Query; 
         {type && <span class="muted">{type}, </span>}
         {bytes(size)}
       </td>
-      <td data-label="TTL" class={`number ${ttlMs === undefined ? 'muted' : ''}`}>
-        {state === 'live' ? timeToLive(ttlMs) : { absent: 'gone', unknown: 'no answer' }[state]}
+      <td data-label="TTL" class={`number ${state === 'live' ? '' : 'muted'}`}>
+        {state === 'live' ? <TimeLeft deadlineMs={deadlineMs} /> : { absent: 'gone', unknown: 'no answer' }[state]}
       </td>
       <td data-label="Version" class="number muted extra">
         {version ?? '–'}
@@ -39,57 +42,84 @@ function Row({ details, filter, isOpen }: { details: KeyDetails; filter: Query; 
   );
 }
 
+type SearchBy = 'Key' | 'Tag';
+
+function adviceFor(by: SearchBy, search: string, db: string, mayWrite: boolean): string {
+  if (by === 'Tag') return 'A tag must match whole, and in the same case.';
+  if (search) return 'Try a shorter prefix. A glob must match the whole key, and its * stops at a slash.';
+  return `${mayWrite ? 'Choose New key, or store' : 'Store'} one with PUT /v1/cache/KEY${db && `?db=${db}`} on the client port.`;
+}
+
 export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchParams }): VNode {
-  const search = query.get('q') ?? '';
+  const by: SearchBy = query.get('tag') ? 'Tag' : 'Key';
+  const search = query.get('tag') || (query.get('q') ?? '');
   const db = DATABASES.find((name) => name === query.get('db')) ?? '';
-  const filter = { db, q: search, page: query.get('page') ?? '' };
+  const filter = { db, [by === 'Tag' ? 'tag' : 'q']: search };
+  const pages = usePages(query, PAGE_KEYS);
+  const place = { ...filter, page: pages.index && pages.index + 1 };
   const openKey = query.get('key') || undefined;
   const mayWrite = caller.scopes.includes('write');
-  const pages = usePages(query, PAGE_KEYS);
   const [reloads, reload] = useReload();
-  const [isCreating, setCreating] = useState(false);
+  const [dialog, setDialog] = useState<'new' | 'purge'>();
+  const [report, setReport] = useState<string>();
   const { data, error, isLoading } = useLoaded(
-    () => getJson<KeyList>('console/api/keys', { ...filter, cursor: pages.cursor, limit: PAGE_KEYS }),
-    [db, search, pages.cursor, reloads],
+    async () => {
+      const list = await getJson<KeyList>('console/api/keys', { ...filter, cursor: pages.cursor, limit: PAGE_KEYS });
+      return { ...list, first: pages.index * PAGE_KEYS };
+    },
+    [db, by, search, pages.cursor, reloads],
+    ({ keys }) => keys.some(({ state }) => state === 'unknown'),
   );
   const typed = useTyped(search);
-  const first = pages.index * PAGE_KEYS;
+  const [typedBy, chooseBy] = useState(by);
+  useLayoutEffect(() => {
+    chooseBy(by);
+    setReport(undefined);
+  }, [db, by, search]);
+  const isSearched = typedBy === by && typed.value === search;
 
-  function find(q: string): void {
-    if (q === search) reload();
-    else goTo('keys', { db, q });
+  function find(inDb: string): void {
+    if (isSearched && inDb === db && pages.index === 0) reload();
+    else goTo('keys', { db: inDb, [typedBy === 'Tag' ? 'tag' : 'q']: typed.value });
   }
 
   return (
     <>
-      <form class="row" onSubmit={onSubmit((field) => find(field('q')))}>
-        <select
-          aria-label="Database"
-          value={db}
-          onChange={({ currentTarget }) => goTo('keys', { db: currentTarget.value, q: typed.value })}
-        >
+      <form class="row" onSubmit={onSubmit(() => find(db))}>
+        <select aria-label="Database" value={db} onChange={({ currentTarget }) => find(currentTarget.value)}>
           {DATABASES.map((name) => (
             <option key={name} value={name}>
               Database {name || 0}
             </option>
           ))}
         </select>
+        <Choice<SearchBy> label="Search by" options={['Key', 'Tag']} chosen={typedBy} onChoose={chooseBy} />
         <input
-          name="q"
           type="search"
           class="grow"
           aria-label="Search keys"
-          placeholder="A prefix or a glob, such as user: or user:*:cart"
+          placeholder={typedBy === 'Tag' ? 'A tag, such as news' : 'A prefix or a glob, such as user: or user:*:cart'}
           spellcheck={false}
           {...typed}
         />
         <button type="submit">Search</button>
         {mayWrite && (
-          <Button look="primary" onClick={() => setCreating(true)}>
-            New key
-          </Button>
+          <span class="row">
+            <Button look="risky" onClick={() => setDialog('purge')}>
+              Purge…
+            </Button>
+            <Button look="primary" onClick={() => setDialog('new')}>
+              New key
+            </Button>
+          </span>
         )}
       </form>
+      {caller.keyPrefix && (
+        <p class="muted">
+          Your token reaches only the keys that begin with <code>{caller.keyPrefix}</code>
+        </p>
+      )}
+      {report && <Notice tone="good">{report}</Notice>}
       {data?.partial_nodes && (
         <Notice tone="warn">
           This list is partial: no answer from {data.partial_nodes.join(', ')}. Keys may be missing; search again once
@@ -98,23 +128,20 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
       )}
       {data?.truncated && (
         <Notice tone="warn">
-          This list is cut at the first {count(data.total_matched)} keys. Search for a longer prefix to see the rest.
+          This list is cut at the first {count(data.total_matched)} keys. Search for a{by === 'Key' && ' longer'} prefix
+          to see the rest.
         </Notice>
       )}
       <div class={openKey ? 'split' : undefined}>
         <section class="card" aria-busy={isLoading}>
           {error && (
             <Failure error={error} retry={reload}>
-              Check the pattern, and the nodes on the Cluster page.
+              Check the search, and the nodes on the Cluster page.
             </Failure>
           )}
           {!error && !data && <Empty title="Searching every node…" />}
           {data?.total_matched === 0 && (
-            <Empty title={search ? 'No key matches' : 'No keys yet'}>
-              {search
-                ? 'Try a shorter prefix. A glob must match the whole key, and its * stops at a slash.'
-                : `${mayWrite ? 'Choose New key, or store' : 'Store'} one with PUT /v1/cache/KEY${db && `?db=${db}`} on the client port.`}
-            </Empty>
+            <Empty title={search ? 'No key matches' : 'No keys yet'}>{adviceFor(by, search, db, mayWrite)}</Empty>
           )}
           {data && data.total_matched > 0 && (
             <>
@@ -130,16 +157,17 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
                 </thead>
                 <tbody>
                   {data.keys.map((details) => (
-                    <Row key={details.key} details={details} filter={filter} isOpen={details.key === openKey} />
+                    <Row key={details.key} details={details} place={place} isOpen={details.key === openKey} />
                   ))}
                 </tbody>
               </table>
               <Pager
                 pages={pages}
                 next={isLoading ? undefined : data.next_cursor}
-                isEmpty={!isLoading && !data.keys.length}
+                isEmpty={!isLoading && data.keys.length === 0}
+                lastIndex={Math.ceil(data.total_matched / PAGE_KEYS) - 1}
               >
-                {data.keys.length > 0 ? `${count(first + 1)}–${count(first + data.keys.length)}` : 'No more'} of{' '}
+                {data.keys.length > 0 ? `${count(data.first + 1)}–${count(data.first + data.keys.length)}` : 'None'} of{' '}
                 {count(data.total_matched)}
                 {data.truncated && '+'}
               </Pager>
@@ -154,16 +182,30 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
             mayWrite={mayWrite}
             reloads={reloads}
             reload={reload}
-            onClose={() => goTo('keys', filter)}
+            onClose={() => goTo('keys', place)}
           />
         )}
       </div>
-      {isCreating && (
+      {dialog === 'purge' && (
+        <PurgeDialog
+          db={db}
+          first={{
+            by: typedBy === 'Tag' ? 'Tag' : 'Prefix',
+            text: isSearched && !isLoading && data ? data.searched : typed.value,
+          }}
+          onPurged={(text) => {
+            setReport(text);
+            reload();
+          }}
+          onClose={() => setDialog(undefined)}
+        />
+      )}
+      {dialog === 'new' && (
         <KeyEditor
           db={db}
-          onClose={() => setCreating(false)}
+          onClose={() => setDialog(undefined)}
           onSaved={(key) => {
-            goTo('keys', { ...filter, key });
+            goTo('keys', { ...place, key });
             reload();
           }}
         />

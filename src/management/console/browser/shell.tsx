@@ -52,7 +52,14 @@ function focusSearch(event: KeyboardEvent): void {
   search?.select();
 }
 
-export function Shell({ caller, signOut, signIn }: { caller: Caller; signOut?(): void; signIn(): void }): VNode {
+interface ShellProps {
+  caller: Caller;
+  formerTenant: string | undefined;
+  signOut?(): void;
+  signIn(): void;
+}
+
+export function Shell({ caller, formerTenant, signOut, signIn }: ShellProps): VNode {
   const live = useLive();
   const place = usePlace();
   const page = PAGES.has(place.page) ? place.page : 'cluster';
@@ -93,6 +100,11 @@ export function Shell({ caller, signOut, signIn }: { caller: Caller; signOut?():
           {live.error ? <Badge tone="bad">Offline</Badge> : live.stats && <Badge tone="good">Connected</Badge>}
         </div>
         {live.error && <Notice tone="bad">{live.error} The page keeps trying, and shows what it last heard.</Notice>}
+        {formerTenant !== undefined && (
+          <Notice tone="warn">
+            Your token has moved from the tenant {formerTenant} to {caller.tenant}, which the console now shows.
+          </Notice>
+        )}
         <Outcomes />
         {page === 'cluster' && <ClusterPage live={live} caller={caller} />}
         {page === 'keys' && <KeysPage caller={caller} query={place.query} />}
