@@ -88,12 +88,10 @@ test('pages turn by keyboard and outlast a reload, and the last row takes its pa
   await shown('Page 3');
 });
 
-test('the Cluster page counts artifacts on disk, fits 860 px, and gives the latency within a quarter', async () => {
+test('the Cluster page counts artifacts on disk, and gives the latency within a quarter', async () => {
   await open('operator', 'cluster');
-  await page.setViewportSize({ width: 860, height: 700 });
   await shown(`0 values, ${3 * 78} artifacts`);
   expect(await rowOf('node-1').locator('[data-label=Disk]').textContent()).toMatch(/^\d+ KiB of 64 MiB$/);
-  expect(await page.locator('.nodes').evaluate((card) => card.scrollWidth - card.clientWidth)).toBe(0);
 
   const headers = { authorization: 'Bearer operator-token', 'content-length': 2 };
   const slow = httpRequest(`${cluster.nodes[1].apiUrl}/gradle/slow`, { method: 'PUT', headers, agent: false });
@@ -153,6 +151,8 @@ test('a crash is read back after a reload, and on another node once the serving 
   await page.reload();
   await shown('3 of 4');
   await shown('node-4 was removed');
+  await page.setViewportSize({ width: 860, height: 700 });
+  expect(await page.locator('.nodes').evaluate((card) => card.scrollWidth - card.clientWidth)).toBe(0);
   const lines = (await story()).filter((line) => /node-4 (went|was)|tag/.test(line));
   expect(lines).toEqual(
     [/node-4 was removed/, /node-4 went down/, /operator purged the tag <img/].map((line) =>

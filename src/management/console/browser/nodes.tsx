@@ -29,11 +29,13 @@ function stateOf({ phase }: Member, stats: NodeStats | undefined): [Tone, string
 
 function State({ member, stats, live }: { member: Member; stats: NodeStats | undefined; live: Live }): VNode {
   const [tone, state] = stateOf(member, stats);
-  if (!live.error) return <Badge tone={tone}>{state}</Badge>;
+  if (!live.error || member.since) return <Badge tone={tone}>{state}</Badge>;
   return member.ID === live.stats?.node ? (
     <Badge tone="bad">No answer</Badge>
   ) : (
-    <Badge tone="quiet">Was {state.toLowerCase()}</Badge>
+    <Badge tone="quiet">
+      {state === 'No majority' ? 'Had' : 'Was'} {state.toLowerCase()}
+    </Badge>
   );
 }
 
@@ -82,11 +84,20 @@ export function Nodes({ live, mayDrain }: { live: Live; mayDrain: boolean }): VN
 
   function row(member: Member): VNode {
     const stats = nodes.find(({ id }) => id === member.ID);
-    const about = [member.Address, member.zone, stats && (stats.version ?? 'older release')].filter(Boolean);
+    const about = [
+      member.Address,
+      member.zone,
+      stats && (stats.version ? `v${stats.version}` : 'older release'),
+    ].filter(Boolean);
     return (
       <tr key={member.ID}>
         <th scope="row" class="wraps">
-          {member.ID} <small class="muted">{about.join(' · ')}</small>
+          {member.ID}{' '}
+          <small class="muted">
+            {about.map((fact) => (
+              <span key={fact}>{fact} </span>
+            ))}
+          </small>
         </th>
         <td data-label="State">
           <State member={member} stats={stats} live={live} />
@@ -102,13 +113,13 @@ export function Nodes({ live, mayDrain }: { live: Live; mayDrain: boolean }): VN
         <td data-label="Artifacts" class="number">
           {stats ? count(artifactsOn(stats)) : '–'}
         </td>
-        <td data-label="Share" class="number" title={counted(member.partitions, 'partition')}>
+        <td data-label="Share" class="number minor" title={counted(member.partitions, 'partition')}>
           {percent(ratio(member.partitions, partitions))}
         </td>
-        <td data-label="Requests/s" class="number">
+        <td data-label="Requests/s" class="number minor">
           {compact(live.error ? undefined : live.samples.at(-1)?.requestsByNode?.get(member.ID))}
         </td>
-        <td data-label="Uptime" class="number">
+        <td data-label="Uptime" class="number minor">
           {duration(stats?.uptimeMs)}
         </td>
         {mayDrain && (
@@ -135,9 +146,9 @@ export function Nodes({ live, mayDrain }: { live: Live; mayDrain: boolean }): VN
             {hasDisks && <th>Disk</th>}
             <th class="number">Values</th>
             <th class="number">Artifacts</th>
-            <th class="number">Share</th>
-            <th class="number">Requests/s</th>
-            <th class="number">Uptime</th>
+            <th class="number minor">Share</th>
+            <th class="number minor">Requests/s</th>
+            <th class="number minor">Uptime</th>
             {mayDrain && <th class="action" aria-label="Actions" />}
           </tr>
         </thead>
