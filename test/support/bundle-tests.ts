@@ -6,7 +6,8 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 import { build, type Plugin } from 'esbuild';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-const NEEDS_RUNNER = /\bvi\.(mock|resetModules)\(/;
+/** Such a test replaces modules, or looks for their names in a stack. */
+const NEEDS_RUNNER = /\bvi\.(mock|resetModules)\(|Error\(\)\.stack/;
 
 export const BUNDLES = /\/\.cache\/tests\//;
 
