@@ -1,4 +1,3 @@
-import { storeBytesOf } from '../../src/settings/groups/memory.js';
 import { runCacheAside, zipf } from '../../test/sim/cache-aside.js';
 import { type TestNode, withCluster } from '../../test/support/cluster.js';
 import type { Scenario } from '../scenario.js';
@@ -67,7 +66,8 @@ export const hitRateLive: Scenario = {
           `one node ${one.toFixed(1)}%   three ${three.toFixed(1)}%   at ${Math.round(perSecond)} reads a second`,
         );
         const storedPerTtlBytes = perSecond * (1 - three / 100) * LIVE.value.length * (LIVE.ttlMs / 1000);
-        if (storedPerTtlBytes < storeBytesOf(128 * 2 ** 20)) throw new Error('The load was too slow to fill the nodes');
+        const storeBytes = Number(single.logs().find(({ msg }) => msg === 'listening')?.storeBytes);
+        if (storedPerTtlBytes < storeBytes) throw new Error('The load was too slow to fill the nodes');
         if (one - three > POINTS_LOST_MAX) throw new Error(`Three nodes lose more than ${POINTS_LOST_MAX} points`);
       }),
     );

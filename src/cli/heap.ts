@@ -11,6 +11,8 @@ export function fitHeapTo(memoryBytes: number): void {
   // The sizes themselves are fixed once V8 runs, but these two are read whenever the heap would grow.
   if (memoryBytes < SMALL_BUDGET_BYTES) setFlagsFromString('--semi-space-growth-factor=1');
   setFlagsFromString(`--heap-growing-percent=${memoryBytes < SMALL_BUDGET_BYTES ? 30 : 100}`);
+  // Node.js 22 added this middle compiler, whose working memory stays with the process: 14 MiB under load.
+  if (memoryBytes < SMALL_BUDGET_BYTES) setFlagsFromString('--no-maglev');
   // One stall makes V8 take the objects of requests for long-lived, for good. Writes then cost half as much again.
   setFlagsFromString('--no-allocation-site-pretenuring');
   collectBuffersWithin(garbageBytesOf(memoryBytes));

@@ -20,7 +20,8 @@ import type { Core } from '../kv/types.js';
 import { resolveSeeds } from '../net/peer/seeds.js';
 import { formatAddress } from '../settings/address.js';
 import { diskIndexBytesOf } from '../settings/groups/disk.js';
-import { storeBytesOf } from '../settings/groups/memory.js';
+import { memoryBytesNeededBy, runtimeBytesOf, storeBytesOf } from '../settings/groups/memory.js';
+import { MIB } from '../settings/parsers.js';
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';
 import { type OpenSnapshotFolder, openSnapshotFolder } from './snapshot-folder.js';
@@ -29,6 +30,8 @@ import { type OpenSnapshotFolder, openSnapshotFolder } from './snapshot-folder.j
 export interface Storage {
   /** The budget for entries, less what the disk's index takes. */
   storeBytes: number;
+  /** The share of Node.js, as measured. */
+  runtimeBytes: number;
   diskTier: OpenDisk | undefined;
   s3: S3Options | undefined;
   snapshots: OpenSnapshotFolder | undefined;
@@ -52,17 +55,28 @@ export async function openStorage(configuration: Configuration, log: Log): Promi
   const { diskPath: path, diskBytesMax: bytesMax, nodeId, bucketUrl: url, bucketTimeoutMs: timeoutMs } = settings;
   const s3 =
     url === undefined ? undefined : { url, timeoutMs, ...(await openCredentials(url, process.env, runtime, log)) };
-  const entryBytes = storeBytesOf(settings.memoryBytesMax);
+  const runtimeBytes = measureRuntime(configuration, log);
+  const entryBytes = storeBytesOf(settings.memoryBytesMax, runtimeBytes);
   const snapshots = await openSnapshotFolder(configuration);
-  if (path === undefined) return { storeBytes: entryBytes, diskTier: undefined, s3, snapshots };
+  if (path === undefined) return { storeBytes: entryBytes, runtimeBytes, diskTier: undefined, s3, snapshots };
   const indexBytesMax = diskIndexBytesOf(entryBytes, bytesMax);
   const options = { path, bytesMax, indexBytesMax, nodeId, partitionCount: PARTITION_COUNT, runtime, log };
   try {
-    return { storeBytes: entryBytes - indexBytesMax, diskTier: await openDisk(options), s3, snapshots };
+    return { storeBytes: entryBytes - indexBytesMax, runtimeBytes, diskTier: await openDisk(options), s3, snapshots };
   } catch (error) {
     await snapshots?.close();
     throw new SettingError(`${sources.diskPath}: cannot use ${path}: ${(error as Error).message}`);
   }
+}
+
+/** Call it when all code is loaded, and before any data is. */
+function measureRuntime({ settings, sources }: Configuration, log: Log): number {
+  const runtimeBytes = runtimeBytesOf(process.memoryUsage.rss());
+  const neededBytes = memoryBytesNeededBy(runtimeBytes);
+  if (neededBytes > settings.memoryBytesMax) {
+    log.warn({}, `${sources.memoryBytesMax} is too small for this Node.js; the node needs ${neededBytes / MIB}MiB`);
+  }
+  return runtimeBytes;
 }
 
 /** `address` is what peers dial. The caller starts the core. */

@@ -113,7 +113,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     };
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
     const { version } = readManifest();
-    log.info({ version, ...addresses, advertised: address, storeBytes: storage.storeBytes }, 'listening');
+    const { storeBytes, runtimeBytes } = storage;
+    log.info({ version, ...addresses, advertised: address, storeBytes, runtimeBytes }, 'listening');
     access.follow(({ allowsAnonymous }) => {
       if (allowsAnonymous) warnOfExposure(settings, bound, log);
     });

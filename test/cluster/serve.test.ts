@@ -21,6 +21,15 @@ describe('the start', () => {
     expect(run.stderr).toMatch(/^shoal: --replication="three": .*\nshoal: HYPERCACHE_MAX_MEMORY="12": .*\n$/);
   });
 
+  test('what the process holds already is not given to entries, and a setting that cannot hold it is named', async () => {
+    const ballast = '--import=data:text/javascript,globalThis.ballast=Buffer.alloc(128*2**20,1)';
+    const run = serve([], { NODE_OPTIONS: ballast, SHOAL_MAX_MEMORY: '192MiB' });
+    await eventually(() => expect(run.stderr).toContain('"listening"'));
+    expect(Number(/"storeBytes":(\d+)/.exec(run.stderr)?.[1])).toBeLessThanOrEqual(16 * 2 ** 20);
+    expect(Number(/"runtimeBytes":(\d+)/.exec(run.stderr)?.[1])).toBeGreaterThan(192 * 2 ** 20);
+    expect(run.stderr).toMatch(/SHOAL_MAX_MEMORY is too small for this Node.js; the node needs 2\d\dMiB/);
+  });
+
   test.each(Object.keys(ANY_PORTS))('a port in use stops it, and names %s', async (variable) => {
     const ports = await reservePorts();
     const occupant = createServer().listen(ports.api, '127.0.0.1');

@@ -5,9 +5,8 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { parseEnv, promisify } from 'node:util';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { parse } from 'yaml';
 import { readSettings } from '../../src/settings/read.js';
-import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
+import { type Cluster, eventually, startCluster, type TestNode, withCluster } from '../support/cluster.js';
 import { FakeAws } from '../support/fake-aws.js';
 import { commandIn, THIS_CHECKOUT } from '../support/processes.js';
 import { toolPath } from '../support/tools.js';
@@ -31,14 +30,15 @@ async function shell(script: string, env: object = {}) {
 
 const asOperator = () => ({ authorization: `Bearer ${SHOAL_TOKEN}` });
 
+const { execPath } = process;
+
 beforeAll(async () => {
   // The nodes are started with it.
   process.execPath = toolPath('node');
   await aws.start();
   mkdirSync(join(folder, 'bin'));
   symlinkSync(commandIn(THIS_CHECKOUT), join(folder, 'bin/shoal'));
-  await shell(makeFiles);
-  SHOAL_TOKEN = parse(readFileSync(join(folder, 'auth.yaml'), 'utf8')).tokens[0].token;
+  SHOAL_TOKEN = (await shell(makeFiles)).trim();
   const text = readFileSync(join(folder, 'shoal.env'), 'utf8');
   variables = parseEnv(text) as typeof variables;
   const nodeEnv = (index: number, nodes: readonly TestNode[]) => ({
@@ -56,6 +56,7 @@ beforeAll(async () => {
   await cluster.grow(3);
 });
 afterAll(async () => {
+  process.execPath = execPath;
   await cluster?.stop();
   aws.stop();
   rmSync(folder, { recursive: true });
@@ -97,3 +98,14 @@ test('each node gets its kind of role, and values and artifacts outlast a killed
   expect((await third.request('/v8/artifacts/a', { headers })).body.equals(body)).toBe(true);
   for (const { output } of cluster.nodes) expect(output).not.toMatch(/^[^{\n]|hidden/m);
 });
+
+test('a small node that is full stays at its memory setting', () =>
+  withCluster({ size: 1, env: { SHOAL_MAX_MEMORY: '144MiB' } }, async ({ nodes: [node] }) => {
+    const value = 'x'.repeat(1000);
+    for (let batch = 0; batch < 150; batch++) {
+      const items = Array.from({ length: 500 }, (_, index) => ({ key: `${batch}-${index}`, value }));
+      expect((await node.request('/v1/cache/batch/put', { json: { items } })).status).toBe(200);
+    }
+    const peakMib = Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${node.pid}/status`, 'utf8'))?.[1]) / 1024;
+    expect(peakMib / 144).toBeLessThan(1.06);
+  }));

@@ -198,5 +198,6 @@ test('every setting is in one group, under a name of its own', () => {
 test('docs/settings.md is up to date (npm run docs)', () => {
   const page = readFileSync(new URL('../../docs/settings.md', import.meta.url), 'utf8');
   expect(page).toBe(withSettingsTables(page));
-  expect(page).toContain(`${storeBytesOf(256 * MIB) / MIB} MiB of 256 MiB, and ${storeBytesOf(1024 * MIB) / MIB} MiB`);
+  const [small, large] = [256, 1024].map((mib) => storeBytesOf(mib * MIB, 104 * MIB) / MIB);
+  expect(page).toContain(`With a share of 104 MiB, they get ${small} MiB of 256 MiB, and ${large} MiB of 1 GiB`);
 });

@@ -4,8 +4,8 @@ import type { SettingGroup } from '../setting.js';
 /** The most that a node can be set to take. */
 export const VALUE_BYTES_MAX = 32 * MIB;
 const MEMORY_BYTES_MIN = 128 * MIB;
-/** Node.js with this program loaded and busy, and the buffers of artifacts that stream through it. */
-const RUNTIME_BYTES = 96 * MIB;
+/** What work adds to a node that has only loaded: compiled code, a larger heap, and artifacts that stream through it. */
+const WORKING_BYTES = 22 * MIB;
 const STORE_BYTES_MIN = 16 * MIB;
 
 /** `limitBytes` is the container's limit; 0 or undefined for none. */
@@ -13,9 +13,19 @@ export function defaultMemoryBytes(limitBytes: number | undefined): number {
   return Math.max(MEMORY_BYTES_MIN, Math.min(1024 * MIB, Math.floor((limitBytes || Infinity) / 2)));
 }
 
-/** What is left for entries. Node.js takes a fixed part, and transfers and garbage grow with the rest. */
-export function storeBytesOf(memoryBytes: number): number {
-  return Math.max(STORE_BYTES_MIN, Math.floor(((memoryBytes - RUNTIME_BYTES) * 7) / 8));
+/** The share of Node.js, from the resident memory of a node that has loaded its code and holds no data. */
+export function runtimeBytesOf(loadedBytes: number): number {
+  return Math.ceil(loadedBytes / MIB) * MIB + WORKING_BYTES;
+}
+
+/** What is left for entries. Node.js takes its share, and transfers and garbage grow with the rest. */
+export function storeBytesOf(memoryBytes: number, runtimeBytes: number): number {
+  return Math.max(STORE_BYTES_MIN, Math.floor(((memoryBytes - runtimeBytes) * 7) / 8));
+}
+
+/** The least setting that holds Node.js and the smallest store. */
+export function memoryBytesNeededBy(runtimeBytes: number): number {
+  return runtimeBytes + Math.ceil((STORE_BYTES_MIN * 8) / 7 / MIB) * MIB;
 }
 
 /** For large key-value bodies in flight, and as much again for large replies. */
