@@ -560,6 +560,33 @@ paths:
         "401": { $ref: "#/components/responses/Unauthorized" }
         "403": { $ref: "#/components/responses/Forbidden" }
         "503": { $ref: "#/components/responses/Unavailable" }
+  /v1/insights:
+    get:
+      operationId: getInsights
+      tags: [Cluster]
+      summary: Tell what is in the cache, and how it is used
+      description: >-
+        Needs the read scope. It covers the caller's tenant on all nodes, with copies counted once. The admin scope adds
+        every tenant's totals.
+      parameters:
+        - name: prefix
+          in: query
+          description: Plain text. All figures are then for the keys that start with it, and prefixes is one level down.
+          schema: { type: string, maxLength: 1024 }
+        - name: db
+          in: query
+          description: A database from 0 to 15, or all.
+          schema: { type: string, pattern: "^([0-9]|1[0-5]|all)$", default: all }
+      responses:
+        "200":
+          description: The figures of the nodes that answered.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Insights" }
+        "400": { $ref: "#/components/responses/BadRequest" }
+        "401": { $ref: "#/components/responses/Unauthorized" }
+        "403": { $ref: "#/components/responses/Forbidden" }
+        "503": { $ref: "#/components/responses/Unavailable" }
   /v1/owners/{key}:
     get:
       operationId: getOwners
@@ -1908,6 +1935,127 @@ components:
         progress: { type: number, minimum: 0, maximum: 1, description: The share of the walk that is done. }
         formation: { type: string, description: "If it changes during a walk, the whole cluster has started anew." }
         node: { $ref: "#/components/schemas/Node" }
+    Usage:
+      type: object
+      required: [keys, bytes, memory_bytes, hits, misses, hit_rate, evictions]
+      properties:
+        keys: { type: integer }
+        bytes: { type: integer, description: Of the values alone. }
+        memory_bytes: { type: integer, description: "What one copy takes, with keys and overhead." }
+        hits: { type: integer }
+        misses: { type: integer }
+        hit_rate: { type: [number, "null"], minimum: 0, maximum: 1 }
+        evictions: { type: integer }
+    Insights:
+      type: object
+      required:
+        [
+          tenant,
+          prefix,
+          total,
+          hot,
+          big,
+          prefixes,
+          other_prefixes,
+          miss_causes,
+          curve,
+          window_seconds,
+          hot_window_seconds,
+          estimated,
+          node,
+          partial_nodes,
+        ]
+      properties:
+        tenant: { type: string }
+        prefix: { type: string }
+        total: { $ref: "#/components/schemas/Usage" }
+        hot:
+          type: array
+          description: The keys with the most reads and writes, hottest first.
+          items:
+            type: object
+            required: [key, db, reads, writes, per_second]
+            properties:
+              key: { type: string }
+              db: { type: integer }
+              reads: { type: integer }
+              writes: { type: integer }
+              per_second: { type: number }
+        big:
+          type: array
+          description: The largest values, largest first.
+          items:
+            type: object
+            required: [key, db, bytes]
+            properties: { key: { type: string }, db: { type: integer }, bytes: { type: integer } }
+        prefixes:
+          type: array
+          description: >-
+            The largest and the busiest, up to and with the next colon or slash, largest first. The row whose prefix is
+            the query's own has the keys with neither.
+          items:
+            type: object
+            required: [prefix, db, bytes, keys, memory_bytes, hits, misses, hit_rate, evictions]
+            properties:
+              prefix: { type: string }
+              db: { type: integer }
+              bytes: { type: integer }
+              keys: { type: integer }
+              memory_bytes: { type: integer }
+              hits: { type: integer }
+              misses: { type: integer }
+              hit_rate: { type: [number, "null"] }
+              evictions: { type: integer }
+        other_prefixes:
+          description: The sum of those that are not listed.
+          oneOf: [{ $ref: "#/components/schemas/Usage" }, { type: "null" }]
+        miss_causes:
+          type: object
+          description: They add up to the total's misses.
+          required: [never_stored, expired, evicted, purged, deleted, unknown]
+          properties:
+            never_stored: { type: integer }
+            expired: { type: integer }
+            evicted: { type: integer }
+            purged: { type: integer }
+            deleted: { type: integer }
+            unknown: { type: integer }
+        curve:
+          type: array
+          description: The hit rate with less and more memory, least first. Empty if the sample is too small.
+          items:
+            type: object
+            required: [scale, memory_bytes, hit_rate]
+            properties:
+              scale: { type: number, description: A multiple of the present memory. }
+              memory_bytes: { type: integer, description: "Each node's memory for entries, or the tenant's quota." }
+              hit_rate: { type: number, minimum: 0, maximum: 1 }
+        tenants:
+          type: array
+          description: Only with the admin scope. Memory includes artifacts.
+          items:
+            type: object
+            required: [tenant, quota_bytes, keys, memory_bytes, hits, misses, hit_rate, evictions]
+            properties:
+              tenant: { type: string }
+              quota_bytes: { type: [integer, "null"], description: On each node. }
+              keys: { type: integer }
+              memory_bytes: { type: integer }
+              hits: { type: integer }
+              misses: { type: integer }
+              hit_rate: { type: [number, "null"] }
+              evictions: { type: integer }
+        window_seconds: { type: integer, description: How far back reads and evictions are counted. }
+        hot_window_seconds: { type: integer, description: The same for hot. }
+        estimated:
+          type: array
+          description: The parts that rest on a sample.
+          items: { enum: [keys, big, hot, reads, evictions, miss_causes, curve, tenants] }
+        node: { $ref: "#/components/schemas/Node" }
+        partial_nodes:
+          type: array
+          description: Members that gave no answer, or run a release without insights.
+          items: { type: string }
     Capability:
       type: string
       enum: [cache.read, cache.write, cache.admin]

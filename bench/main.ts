@@ -19,6 +19,8 @@ import { entries } from './scenarios/entries.js';
 import { exportImport } from './scenarios/export.js';
 import { failover } from './scenarios/failover.js';
 import { hitRate, hitRateLive } from './scenarios/hit-rate.js';
+import { insightCost } from './scenarios/insight-cost.js';
+import { insightCurve } from './scenarios/insight-curve.js';
 import { memory, memoryTenfold } from './scenarios/memory.js';
 import { mix } from './scenarios/mix.js';
 import { overload } from './scenarios/overload.js';
@@ -55,6 +57,8 @@ const SCENARIOS: readonly Scenario[] = [
   hitRateLive,
   traces,
   sizes,
+  insightCurve,
+  insightCost,
   scale,
 ];
 

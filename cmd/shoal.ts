@@ -20,6 +20,7 @@ import { putCommand } from '../src/cli/put.js';
 import { serveCommand } from '../src/cli/serve.js';
 import { statusCommand } from '../src/cli/status.js';
 import { tokenCommand } from '../src/cli/token.js';
+import { topCommand } from '../src/cli/top.js';
 import { explainMistakes } from '../src/cli/usage.js';
 import { readManifest } from '../src/settings/package.js';
 
@@ -38,6 +39,7 @@ program.addCommand(importCommand());
 program.addCommand(artifactsCommand());
 program.addCommand(ownersCommand());
 program.addCommand(statusCommand());
+program.addCommand(topCommand());
 program.addCommand(drainCommand());
 program.addCommand(tokenCommand());
 program.addCommand(configCommand());

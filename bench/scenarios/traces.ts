@@ -4,11 +4,11 @@ import { gunzipSync } from 'node:zlib';
 import { lruMissPercent, storeMissPercent } from '../../test/support/replay.js';
 import type { Scenario } from '../scenario.js';
 
-const CAPACITIES = [300, 1200, 3000];
+export const CAPACITIES = [300, 1200, 3000];
 const RATIO_MAX = 1.02;
 const MEAN_RATIO_MAX = 0.96;
 /** LRU's miss percentages identify each trace and check the replay. */
-const TRACES = [
+export const TRACES = [
   { name: 'web12', lruPercents: ['50.99', '33.15', '23.52'] },
   { name: 'orm-busy-300k', lruPercents: ['28.43', '21.20', '18.54'] },
   { name: 'orm-night-300k', lruPercents: ['46.13', '26.31', '22.36'] },
@@ -16,7 +16,7 @@ const TRACES = [
 
 const mean = (values: number[]): number => values.reduce((a, b) => a + b) / values.length;
 
-function readTrace(path: string): number[] {
+export function readTrace(path: string): number[] {
   try {
     return gunzipSync(readFileSync(path)).toString('latin1').trim().split('\n').map(Number);
   } catch (cause) {

@@ -129,6 +129,9 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
       replica.marks.coversRecord(id, version, meta) ||
       (isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true),
     purgeStamp: () => replica.marks.stamp,
+    observeTraffic(observer) {
+      coordinator.traffic = observer;
+    },
     replicate: (kind) => void kinds.push(kind),
     start() {
       void snapshots?.load();

@@ -89,6 +89,18 @@ export interface ReplicatedValues {
 
 export type Indexes = readonly number[];
 
+/** Hears of the keys that clients ask this node for, once each, wherever they are then served from. */
+export interface TrafficObserver {
+  /** All of `ids` belong to one tenant. */
+  of(ids: IdList): TenantTraffic;
+  updated(id: string): void;
+}
+
+export interface TenantTraffic {
+  read(ids: IdList, index: number, isHit: boolean): void;
+  wrote(ids: IdList, indexes: Indexes): void;
+}
+
 /** A node's side of one near client's connection. */
 export interface NearConnection {
   receive(message: ClientMessage): void;
@@ -162,6 +174,8 @@ export interface Core extends ReplicaHost {
   isHidden(id: string, version: number, meta: Uint8Array | undefined): boolean;
   /** Changes with each purge that this node learns of. 0 while it remembers none. */
   purgeStamp(): number;
+  /** There is one observer at most. */
+  observeTraffic(observer: TrafficObserver | undefined): void;
   start(): void;
   progress(): NodeProgress;
   counts(): CoreCounts;

@@ -15,6 +15,8 @@ import { History } from '../cluster/history/history.js';
 import type { Network } from '../cluster/network.js';
 import type { TableHost } from '../cluster/shared-table.js';
 import { createCore } from '../kv/core.js';
+import { insightBytesOf } from '../kv/insights/budget.js';
+import { Insights } from '../kv/insights/insights.js';
 import { Values } from '../kv/service.js';
 import type { Core } from '../kv/types.js';
 import { resolveSeeds } from '../net/peer/seeds.js';
@@ -24,14 +26,16 @@ import { memoryBytesNeededBy, runtimeBytesOf, storeBytesOf } from '../settings/g
 import { MIB } from '../settings/parsers.js';
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';
+import { busyMeter } from './busy-meter.js';
 import { type OpenSnapshotFolder, openSnapshotFolder } from './snapshot-folder.js';
 
 /** Where a node may keep entries. */
 export interface Storage {
-  /** The budget for entries, less what the disk's index takes. */
+  /** The budget for entries, less what insights and the disk's index take. */
   storeBytes: number;
   /** The share of Node.js, as measured. */
   runtimeBytes: number;
+  insightBytes: number;
   diskTier: OpenDisk | undefined;
   s3: S3Options | undefined;
   snapshots: OpenSnapshotFolder | undefined;
@@ -44,6 +48,7 @@ export interface Data {
   tables: TableHost;
   history: History;
   values: Values;
+  insights: Insights;
   artifacts: Artifacts;
   disk: OpenDisk['disk'] | undefined;
   bucket: BucketTransfer | undefined;
@@ -57,12 +62,21 @@ export async function openStorage(configuration: Configuration, log: Log): Promi
     url === undefined ? undefined : { url, timeoutMs, ...(await openCredentials(url, process.env, runtime, log)) };
   const runtimeBytes = measureRuntime(configuration, log);
   const entryBytes = storeBytesOf(settings.memoryBytesMax, runtimeBytes);
+  const insightBytes = insightBytesOf(entryBytes);
   const snapshots = await openSnapshotFolder(configuration);
-  if (path === undefined) return { storeBytes: entryBytes, runtimeBytes, diskTier: undefined, s3, snapshots };
+  const inMemory = {
+    storeBytes: entryBytes - insightBytes,
+    runtimeBytes,
+    insightBytes,
+    diskTier: undefined,
+    s3,
+    snapshots,
+  };
+  if (path === undefined) return inMemory;
   const indexBytesMax = diskIndexBytesOf(entryBytes, bytesMax);
   const options = { path, bytesMax, indexBytesMax, nodeId, partitionCount: PARTITION_COUNT, runtime, log };
   try {
-    return { storeBytes: entryBytes - indexBytesMax, runtimeBytes, diskTier: await openDisk(options), s3, snapshots };
+    return { ...inMemory, storeBytes: inMemory.storeBytes - indexBytesMax, diskTier: await openDisk(options) };
   } catch (error) {
     await snapshots?.close();
     throw new SettingError(`${sources.diskPath}: cannot use ${path}: ${(error as Error).message}`);
@@ -96,11 +110,12 @@ export function createData(settings: Settings, storage: Storage, network: Networ
   const tables = { run: randomUUID(), network, runtime, versions: core.versions };
   const history = new History(tables, core.membership);
   const values = new Values(core, network, runtime, history);
+  const insights = new Insights(core, network, runtime, { bytes: storage.insightBytes, busyShare: busyMeter() });
   const { diskPath, artifactAgeMsMax: ageMsMax } = settings;
   const disk = storage.diskTier?.disk;
   const held = new HeldArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax, disk });
   const tier = storage.s3 && openBucket(storage.s3, diskPath, runtime, log);
   const bucket = tier && new BucketTransfer({ tier, held, core, ageMsMax, network, runtime, log });
   const artifacts = createArtifacts({ held, bucket, ageMsMax, runtime });
-  return { core, network, tables, history, values, artifacts, disk, bucket };
+  return { core, network, tables, history, values, insights, artifacts, disk, bucket };
 }

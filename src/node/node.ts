@@ -97,6 +97,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     bucket?.close();
     routes.close();
     access.close();
+    data.insights.stop();
     core.stop();
     network.close();
     tls.close();

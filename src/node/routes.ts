@@ -58,14 +58,14 @@ function partitionsOf(core: Data['core']): Partitions {
 }
 
 export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions): Routes {
-  const { core, network, tables, history, values, artifacts, disk, bucket } = data;
+  const { core, network, tables, history, values, insights, artifacts, disk, bucket } = data;
   const { nodeId, valueBytesMax, memoryBytesMax } = settings;
 
   const limits = { transitBytes: transitBytesOf(memoryBytesMax), connectionsMax: connectionsOf(memoryBytesMax) };
   const admission = new Admission(runtime, limits);
   const services = { auth, admission, bodyBytesMax: valueBytesMax, log };
-  const rest = restRoutes({ values, partitions: partitionsOf(core), nodeId, valueBytesMax, log }).map((route) =>
-    route.metric === 'purge' ? withPurgeAudit(route, log) : route,
+  const rest = restRoutes({ values, insights, partitions: partitionsOf(core), nodeId, valueBytesMax, log }).map(
+    (route) => (route.metric === 'purge' ? withPurgeAudit(route, log) : route),
   );
   const usage = new BuildUsage();
   const observer = new RequestObserver(log, settings.slowRequestMs);
@@ -94,7 +94,7 @@ export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions
   const managementApp = createApp(
     log,
     createLifecycleRouter({ drain, auth, log }),
-    createMetricsRouter(core.topology, stats, auth),
+    createMetricsRouter(core.topology, stats, insights, auth),
     createConsoleRouter({ rest, services, values, artifacts, core, network, drain, history }),
     hyperCache.router,
     createClusterRouter(core.topology, stats, history, auth),

@@ -9,7 +9,7 @@
 import { History } from './history.js';
 import { Field, IN_MAIN_QUEUE, WARMTH, WARMTH_STEP } from './layout.js';
 import { NONE, type Ref } from './pages.js';
-import type { Records } from './records.js';
+import type { Headers } from './queue.js';
 import { SizedQueue, weightOf } from './sized-queue.js';
 
 /** A new entry always gets time for its first use, and a scan never gets everything. */
@@ -38,7 +38,7 @@ export class EvictionOrder {
 
   /** `budgetBytes` is that of the whole store. */
   constructor(
-    private readonly records: Records,
+    private readonly records: Headers,
     budgetBytes: number,
   ) {
     this.probation = new SizedQueue(records, budgetBytes);

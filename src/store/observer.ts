@@ -1,7 +1,8 @@
+import { tenantOf } from '../base/ids.js';
 import { ARTIFACT, Field } from './layout.js';
 import { NONE, type Ref } from './pages.js';
 import type { Records } from './records.js';
-import type { ObservedEntry, RemovalCause, StoreObserver } from './types.js';
+import type { ObservedEntry, RemovalCause, Stamp, StoreObserver } from './types.js';
 
 /** The one place that learns of every entry that comes or goes. It counts the removals, and tells the observers. */
 export class Changes implements ObservedEntry {
@@ -30,6 +31,21 @@ export class Changes implements ObservedEntry {
     return this.ref === NONE ? this.unstoredId : this.records.id(this.ref);
   }
 
+  tenant(): string {
+    return this.ref === NONE ? tenantOf(this.unstoredId) : this.records.tenant(this.ref);
+  }
+
+  size(): number {
+    return this.ref === NONE ? 0 : this.records.i32(this.ref, Field.size);
+  }
+
+  stamp(): Omit<Stamp, 'origin'> {
+    const { records, ref } = this;
+    if (ref === NONE) return { version: 0, deadlineMs: Infinity, meta: undefined };
+    const version = records.f64(ref, Field.version);
+    return { version, deadlineMs: records.f64(ref, Field.deadlineMs), meta: records.meta(ref) };
+  }
+
   isPlain(): boolean {
     return this.ref !== NONE && !this.isPastDeadline(this.ref) && this.records.meta(this.ref) === undefined;
   }
@@ -47,6 +63,10 @@ export class Changes implements ObservedEntry {
     for (const observer of this.observers) observer.removed(this, cause);
   }
 
+  deleted(hash: number): void {
+    for (const observer of this.observers) observer.deleted?.(hash);
+  }
+
   /** An entry for which there was no room is evicted as it comes, having cost nothing. */
   turnedAway(id: string, hash: number, isArtifact: boolean): void {
     this.removals.evicted++;
@@ -54,10 +74,11 @@ export class Changes implements ObservedEntry {
     for (const observer of this.observers) observer.removed(this, 'evicted');
   }
 
-  private show(ref: Ref, costBytes: number): void {
+  show(ref: Ref, costBytes: number): ObservedEntry {
     this.ref = ref;
     this.costBytes = costBytes;
     this.hash = this.records.i32(ref, Field.hash);
     this.isArtifact = (this.records.flags(ref) & ARTIFACT) !== 0;
+    return this;
   }
 }

@@ -2,6 +2,9 @@ import { Field } from './layout.js';
 import { NONE, type Ref } from './pages.js';
 import type { Records } from './records.js';
 
+/** All that queues and the eviction order need of records. */
+export type Headers = Pick<Records, 'i32' | 'setI32' | 'flags' | 'setU8' | 'costBytes'>;
+
 /** Records in order of arrival, linked through their headers. */
 export class Queue {
   oldest = NONE;
@@ -9,7 +12,7 @@ export class Queue {
   length = 0;
   private newest = NONE;
 
-  constructor(private readonly records: Records) {}
+  constructor(private readonly records: Headers) {}
 
   push(ref: Ref, costBytes: number): void {
     this.join(this.newest, ref);

@@ -1,6 +1,6 @@
 import { copyBytes } from '../base/bytes.js';
 import type { IdList } from '../base/id-list.js';
-import { DEFAULT_TENANT, endsTenant, tenantOf } from '../base/ids.js';
+import { DEFAULT_TENANT, endsTenant, hashStep, tenantOf } from '../base/ids.js';
 import {
   BOOKKEEPING_BYTES,
   EXTENDED,
@@ -28,6 +28,14 @@ const idBytesOf = (idLength: number, flags: number): number => (flags & WIDE_ID 
 /** In a size class with more slots than this, a piece would save too little. */
 const PIECED_SLOTS_PER_PAGE_MAX = 3;
 
+const TENANTS_KEPT = 256;
+
+function spells(text: string, bytes: Uint8Array, start: number, end: number): boolean {
+  if (text.length !== end - start) return false;
+  for (let at = start; at < end; at++) if (bytes[at] !== text.charCodeAt(at - start)) return false;
+  return true;
+}
+
 function writeLabel(id: string, flags: number, meta: Uint8Array | undefined, target: Uint8Array, at: number): void {
   if (flags & WIDE_ID) Buffer.from(target.buffer, target.byteOffset + at, id.length * 2).write(id, 'utf16le');
   else for (let index = 0; index < id.length; index++) target[at + index] = id.charCodeAt(index);
@@ -37,6 +45,8 @@ function writeLabel(id: string, flags: number, meta: Uint8Array | undefined, tar
 /** Reads and writes the bytes of records. */
 export class Records {
   private readonly pieces: Pieces;
+  /** Names that were read lately, so that a write makes no string for its tenant. */
+  private readonly tenants = new Array<string>(TENANTS_KEPT).fill('');
 
   constructor(
     private readonly pages: Pages,
@@ -224,16 +234,20 @@ export class Records {
 
   /** The same as `tenantOf` the id, but it seldom has to read all of that. */
   tenant(ref: Ref): string {
-    const flags = this.flags(ref);
-    if (!(flags & WIDE_ID) && this.labelChain(ref) === NONE) {
-      const { bytes } = this.pages.segment(ref);
+    const { bytes } = this.pages.segment(ref);
+    const flags = bytes[this.pages.offset(ref) + Field.flags];
+    if (!(flags & WIDE_ID) && (!(flags & EXTENDED) || this.labelChain(ref) === NONE)) {
       const start = this.bodyOffset(ref, flags);
+      if (endsTenant(bytes[start + 1])) return DEFAULT_TENANT;
       const end = start + this.u16(ref, Field.idLength);
-      let tenant = '';
-      for (let at = start + 1; at < end; at++) {
-        if (endsTenant(bytes[at])) return tenant || DEFAULT_TENANT;
-        tenant += String.fromCharCode(bytes[at]);
+      let at = start + 1;
+      let hash = 0;
+      while (at < end && !endsTenant(bytes[at])) hash = hashStep(hash, bytes[at++]);
+      const cell = (hash >>> 8) % TENANTS_KEPT;
+      if (!spells(this.tenants[cell], bytes, start + 1, at)) {
+        this.tenants[cell] = this.readLabel(ref, 1, at - start).toString('latin1');
       }
+      return this.tenants[cell];
     }
     return tenantOf(this.id(ref));
   }

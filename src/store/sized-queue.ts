@@ -1,7 +1,6 @@
 import { Field } from './layout.js';
 import { NONE, type Ref } from './pages.js';
-import { Queue } from './queue.js';
-import type { Records } from './records.js';
+import { type Headers, Queue } from './queue.js';
 
 /** Below 1 KiB, and then one for each factor of four, up to 256 KiB and more. */
 const BANDS = 6;
@@ -28,7 +27,7 @@ export class SizedQueue {
   private ticks = 0;
 
   constructor(
-    private readonly records: Records,
+    private readonly records: Headers,
     budgetBytes: number,
   ) {
     this.bands = Array.from({ length: BANDS }, () => new Queue(records));

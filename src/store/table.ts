@@ -80,6 +80,10 @@ export class Table {
     this.index.forEach(partition, visit);
   }
 
+  forEachWithHash(hash: number, visit: (ref: Ref) => void): void {
+    this.index.forEachWithHash(hash, visit);
+  }
+
   forEachInOrder(from: string, visit: (id: string, ref: Ref) => void): Generator<string | undefined, void> {
     this.ranges ??= new RangeIndex(this.index, this.records, this.partitionCount);
     return this.ranges.read(from, visit);

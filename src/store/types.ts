@@ -116,6 +116,10 @@ export interface ValueStore {
     from: string,
     visit: (id: string, version: number, meta: Uint8Array | undefined) => void,
   ): Generator<string | undefined, void>;
+  /** Shows the partition's live entries, and makes nothing for those that `visit` passes over. It must not call the store. */
+  survey(partition: number, visit: (entry: ObservedEntry) => void): void;
+  /** The same for the entries with this hash. */
+  surveyHash(hash: number, visit: (entry: ObservedEntry) => void): void;
   /** Records in the partition, live or not. */
   count(partition: number): number;
   /** A 32-bit sum over the id, version and origin of the partition's live records, kept up to date; 0 for none. */
@@ -198,6 +202,10 @@ export interface ObservedEntry {
   /** What it counts in the budget. */
   readonly costBytes: number;
   id(): string;
+  tenant(): string;
+  /** Bytes in the value. */
+  size(): number;
+  stamp(): Omit<Stamp, 'origin'>;
   /** It has no metadata, and has not expired. */
   isPlain(): boolean;
 }
@@ -206,6 +214,8 @@ export interface ObservedEntry {
 export interface StoreObserver {
   stored(entry: ObservedEntry): void;
   removed(entry: ObservedEntry, cause: RemovalCause): void;
+  /** A value was deleted, whether or not the store held it. */
+  deleted?(hash: number): void;
 }
 
 export interface TenantUsage {

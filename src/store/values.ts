@@ -2,10 +2,10 @@ import { bucketOf, partitionOfHash } from '../base/ids.js';
 import { Cursor } from './cursor.js';
 import { Field, LIVE, SIZE_MAX } from './layout.js';
 import type { Memory } from './memory.js';
-import { NONE } from './pages.js';
+import { NONE, type Ref } from './pages.js';
 import type { Reclaimer } from './reclaimer.js';
 import type { Table } from './table.js';
-import type { Stamp, StoreOptions, ValueRecord, ValueStore } from './types.js';
+import type { ObservedEntry, Stamp, StoreOptions, ValueRecord, ValueStore } from './types.js';
 
 /** Reads remove nothing, so a record and a floor that are read in one turn agree, in whichever order. */
 export class Values implements ValueStore {
@@ -53,6 +53,7 @@ export class Values implements ValueStore {
       const keepsConfirmation =
         accepted && value !== undefined && old !== NONE && stamp.version > memory.records.f64(old, Field.version);
       memory.write({ id, kind, stamp, shape, ghostEndMs, keepsConfirmation, valueChain, valueEnd: value }, old, cause);
+      if (!value) memory.changes.deleted(table.hash(id));
       return true;
     }
     reclaimer.writeGhost(id, stamp, ghostEndMs, old, cause);
@@ -126,6 +127,14 @@ export class Values implements ValueStore {
     });
   }
 
+  survey(partition: number, visit: (entry: ObservedEntry) => void): void {
+    this.table.forEach(partition, this.showingLive(visit));
+  }
+
+  surveyHash(hash: number, visit: (entry: ObservedEntry) => void): void {
+    this.table.forEachWithHash(hash, this.showingLive(visit));
+  }
+
   count(partition: number): number {
     return this.table.count(partition);
   }
@@ -170,5 +179,14 @@ export class Values implements ValueStore {
     this.table.forEach(partition, (ref) => ids.push(this.memory.records.id(ref)));
     for (const id of ids) this.reclaimer.drop(this.table.find(id), 'dropped');
     this.onRoom();
+  }
+
+  private showingLive(visit: (entry: ObservedEntry) => void): (ref: Ref) => void {
+    const { records, changes } = this.memory;
+    const nowMs = this.options.runtime.nowMs();
+    return (ref) => {
+      const isLive = records.flags(ref) & LIVE && records.f64(ref, Field.deadlineMs) > nowMs;
+      if (isLive) visit(changes.show(ref, records.costBytes(ref)));
+    };
   }
 }

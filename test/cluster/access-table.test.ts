@@ -30,6 +30,7 @@ const TABLE = `
   api         POST    /v1/purge                 write
   api         GET     /v1/scan                  read
   api         GET     /v1/count                 read
+  api         GET     /v1/insights              read
   api         GET     /v1/owners{/:key}         read
   api         GET     /v1/partitions            read
   api         GET     /v1/near                  read
@@ -96,6 +97,7 @@ const TABLE = `
   management  GET     /console/icon.svg         nothing
   management  GET     /console/api/me           identity
   management  GET     /console/api/keys         read
+  management  GET     /console/api/insights     read
   management  GET     /console/api/copies       read
   management  GET     /console/api/value        read
   management  PUT     /console/api/value        write

@@ -286,6 +286,7 @@ describe('the description', () => {
     await call(0, 'GET', '/up');
     await call(0, 'GET', '/v1/scan');
     await call(0, 'GET', '/v1/count');
+    await call(0, 'GET', '/v1/insights');
     await call(0, 'GET', '/v2/user');
     const { teams } = (await call(0, 'GET', '/v2/teams')).json;
     await call(0, 'GET', `/v2/teams/${teams[0].id}`);

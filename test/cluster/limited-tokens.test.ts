@@ -167,6 +167,14 @@ test('a scan and an export hold only its keys', async () => {
   expect([code, [...new Set(out.match(/(?<="key":")[^"]+/g))].sort()]).toEqual([0, OWN]);
 });
 
+test('insights hold only its keys, and metrics nothing of its tenant', async () => {
+  const { json, text } = await send(token, 'GET /v1/insights');
+  expect(json.big.map(({ key }) => key).sort()).toEqual(OWN);
+  expect(text).not.toMatch(/hidden|z:/);
+  expect((await send(token, 'GET /console/api/insights?prefix=h')).status).toBe(403);
+  expect((await send(token, 'GET /metrics')).text).not.toContain('tenant="');
+});
+
 test('a count and a search by tag hold only its keys, and the console edits no other', async () => {
   const count = async (query: string) => (await send(token, `GET /console/api/count?${query}`)).json;
   expect(await count('prefix=h')).toMatchObject({ count: 0, next_cursor: '' });

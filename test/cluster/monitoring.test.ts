@@ -123,7 +123,8 @@ test('saved time counts once, and only its tenant sees it by team', async () => 
   expect(JSON.stringify(await clusterStats(node, 'guest'))).not.toMatch(/payments|"web"/);
   const { text } = await node.management('/metrics');
   expect(text).toContain('shoal_build_saved_seconds_total{tool="turbo",source="remote"} 4\n');
-  expect(text).not.toMatch(/payments|"web"/);
+  expect(text).not.toContain('payments');
+  expect((await node.management('/metrics', { headers: as('guest') })).text).not.toMatch(/payments|"web"/);
 });
 
 test("Buck's build time is saved by a fetch in either protocol", async () => {

@@ -122,6 +122,9 @@ test('a cluster of the first release is upgraded node by node under load, with n
         await stay(`with ${index + 1} of 3 nodes upgraded`);
         await useRedis(nodes, index + 1);
         if (index === 0) await searchAndPurge(nodes);
+        const { total, partial_nodes } = (await node.request('/v1/insights')).json;
+        expect(partial_nodes).toEqual(nodes.slice(index + 1).map(({ id }) => id));
+        expect(total.keys).toBeGreaterThan(KEPT_COUNT);
       }
     } finally {
       await load.stop();

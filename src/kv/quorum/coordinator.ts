@@ -23,6 +23,7 @@ import type {
   ReadMode,
   ReadSink,
   ReplicatedValues,
+  TrafficObserver,
   WriteSink,
 } from '../types.js';
 import { type Context, Group, ONLY_KEY } from './attempt.js';
@@ -40,6 +41,7 @@ export class Coordinator implements ReplicatedValues, Context {
   readonly reads = { local: 0, quorum: 0 };
   readonly writes = { attempted: 0, acknowledged: 0 };
   readonly quorumFailures = { reads: 0, writes: 0 };
+  traffic: TrafficObserver | undefined = undefined;
   private readonly outboxes = new Map<Member, Outbox>();
   private outboxesFor: Placement | undefined;
   private readonly createdAtMs: number;
@@ -59,7 +61,8 @@ export class Coordinator implements ReplicatedValues, Context {
 
   readMany(ids: IdList, indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
     const nowMs = this.runtime.nowMs();
-    const read = new Read(this, ids, mode, consistency, nowMs, sink, indexes.length);
+    const traffic = mode === 'get' && indexes.length > 0 ? this.traffic?.of(ids) : undefined;
+    const read = new Read(this, ids, mode, consistency, nowMs, sink, indexes.length, traffic);
     const { placement, diverged } = this.membership;
     const rest = placement && !diverged ? readLocally(read, indexes, placement, nowMs) : indexes;
     if (indexes.length === 0) sink.done();
@@ -76,6 +79,7 @@ export class Coordinator implements ReplicatedValues, Context {
     const nowMs = this.runtime.nowMs();
     const write = new Write(this, ids, contents, consistency, nowMs, sink, indexes.length);
     this.writes.attempted += indexes.length;
+    if (indexes.length > 0) this.traffic?.of(ids).wrote(ids, indexes);
     if (indexes.length === 0) sink.done();
     else this.begin(new Group(write, indexes), nowMs);
   }
@@ -88,6 +92,7 @@ export class Coordinator implements ReplicatedValues, Context {
 
   update<Result>(id: string, update: Update<Result>, consistency: Consistency = 'quorum'): Promise<Result> {
     this.writes.attempted++;
+    this.traffic?.updated(id);
     const result = this.propose(id, update, consistency);
     result.then(
       () => this.writes.acknowledged++,

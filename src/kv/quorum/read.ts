@@ -1,7 +1,7 @@
 import { UnavailableError } from '../../base/errors.js';
 import type { IdList } from '../../base/id-list.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
-import type { Consistency, Hit, Indexes, Miss, ReadMode, ReadSink } from '../types.js';
+import type { Consistency, Hit, Indexes, Miss, ReadMode, ReadSink, TenantTraffic } from '../types.js';
 import type { Context, Group, Request } from './attempt.js';
 import { COUNT_USE, WANT_VALUE } from './messages.js';
 import { ReadAttempt, type Reading } from './read-attempt.js';
@@ -28,6 +28,7 @@ export class Read implements Request, Reading {
     readonly startedAtMs: number,
     readonly sink: ReadSink,
     private keysLeft: number,
+    private readonly traffic: TenantTraffic | undefined,
   ) {
     this.flags = FLAGS[mode];
     this.isRepair = mode === 'copy' || mode === 'check';
@@ -43,12 +44,14 @@ export class Read implements Request, Reading {
 
   hit(index: number, hit: Hit, isLocal: boolean): void {
     this.count('hits', isLocal);
+    this.traffic?.read(this.ids, index, true);
     this.sink.hit(index, hit);
     this.settled();
   }
 
   miss(index: number, isLocal: boolean, learned?: Miss): void {
     this.count('misses', isLocal);
+    this.traffic?.read(this.ids, index, false);
     this.sink.miss(index, learned);
     this.settled();
   }

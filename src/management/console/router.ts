@@ -86,6 +86,7 @@ export function createConsoleRouter(options: ConsoleOptions): Router {
   for (const each of rest) {
     if (['get', 'put', 'delete'].includes(each.metric)) mount('value', withKeyInQuery(each));
     if (each.path === '/v1/count') mount('count', each);
+    if (each.path === '/v1/insights') mount('insights', each);
     if (each.path === '/v1/purge') mount('purge', each);
   }
   mount('value', editRoute(values, services.bodyBytesMax));

@@ -13,7 +13,7 @@ export interface Family {
   values: Sample[];
 }
 
-/** Every label's values come from a list that is fixed in the code, never from a client. */
+/** Every label's values come from a list that is fixed in the code, never from a client. Tenants are the exception. */
 export function by(label: string, values: Readonly<Record<string, number>>, others: Sample['labels'] = {}): Sample[] {
   return Object.entries(values).map(([name, value]) => ({ labels: { ...others, [label]: name }, value }));
 }

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import type { Scope } from '../../auth/types.js';
+import type { Insights } from '../../kv/insights/insights.js';
 import { jsonReply, type Reply } from '../../net/http/reply.js';
 import type { OperationName } from '../../net/http/request-counts.js';
 import type { Handler, WholeRoute } from '../../net/http/route.js';
@@ -7,6 +8,7 @@ import { packageFile } from '../../settings/package.js';
 import { atomicHandlers } from './atomic.js';
 import { type BatchOptions, batchHandlers } from './batch.js';
 import { countHandler } from './count.js';
+import { insightsFor } from './insights.js';
 import { listKeys } from './list-keys.js';
 import { checkCapability, describeCaller } from './me.js';
 import { NEAR_PATH, needsUpgrade } from './near.js';
@@ -16,6 +18,7 @@ import { singleKeyHandlers } from './single-key.js';
 
 export interface RestOptions extends BatchOptions {
   partitions: Partitions;
+  insights: Insights;
 }
 
 const HEALTHY: Reply = { status: 200, headers: ['Content-Type', 'text/plain; charset=utf-8'], body: 'ok' };
@@ -44,6 +47,8 @@ export function restRoutes(options: RestOptions): WholeRoute[] {
   };
   const keys: Handler = async ({ query }, caller) =>
     jsonReply(JSON.stringify(await listKeys(values, nodeId, caller, query)));
+  const insights: Handler = async ({ query }, caller) =>
+    jsonReply(JSON.stringify(await insightsFor(options.insights, caller, query)));
   return [
     route('HEAD', '/v1/cache{/:key}', 'read', 'head', 'none', single.head),
     { ...route('GET', '/v1/cache/keys', 'read', 'keys', 'none', keys), isAmongKeys: true },
@@ -59,6 +64,7 @@ export function restRoutes(options: RestOptions): WholeRoute[] {
     route('POST', '/v1/purge', 'write', 'purge', 'batch', atomic.purge),
     route('GET', '/v1/scan', 'read', 'keys', 'none', scanHandler(values, nodeId)),
     route('GET', '/v1/count', 'read', 'keys', 'none', countHandler(values, nodeId)),
+    route('GET', '/v1/insights', 'read', 'other', 'none', insights),
     route('GET', '/v1/owners{/:key}', 'read', 'other', 'none', single.owners),
     route('GET', '/v1/partitions', 'read', 'other', 'none', partitionsHandler(partitions, nodeId)),
     route('GET', NEAR_PATH, 'read', 'other', 'none', needsUpgrade),

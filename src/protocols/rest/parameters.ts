@@ -33,9 +33,13 @@ function decodeKey(text: string, encoding: string | undefined): string {
 
 /** What `Values` takes for the caller, in the database that `db` names. */
 export function keyspaceIn(query: string, caller: Keyspace): Keyspace {
+  return inDatabase(caller, databaseIn(query) ?? 0);
+}
+
+export function databaseIn(query: string): number | undefined {
   const text = queryParameter(query, 'db');
-  if (text === undefined) return caller;
-  if (/^\d+$/.test(text) && Number(text) < DATABASE_COUNT) return inDatabase(caller, Number(text));
+  if (text === undefined) return undefined;
+  if (/^\d+$/.test(text) && Number(text) < DATABASE_COUNT) return Number(text);
   throw badRequest(`db must be a whole number from 0 to ${DATABASE_COUNT - 1}`);
 }
 

@@ -4,6 +4,7 @@ import type { Caller } from '../types.js';
 import { ArtifactsPage } from './artifacts.js';
 import { ClusterPage } from './cluster.js';
 import { linkTo, usePlace } from './hooks.js';
+import { InsightsPage } from './insights.js';
 import { KeysPage } from './keys.js';
 import { useLive } from './live.js';
 import { Outcomes } from './outcomes.js';
@@ -12,6 +13,7 @@ import { Badge, Button, Notice } from './parts.js';
 const PAGES = new Map([
   ['cluster', 'Cluster'],
   ['keys', 'Keys'],
+  ['insights', 'Insights'],
   ['artifacts', 'Artifacts'],
 ]);
 const THEME_ITEM = 'shoal.theme';
@@ -108,6 +110,7 @@ export function Shell({ caller, formerTenant, signOut, signIn }: ShellProps): VN
         <Outcomes />
         {page === 'cluster' && <ClusterPage live={live} caller={caller} />}
         {page === 'keys' && <KeysPage caller={caller} query={place.query} />}
+        {page === 'insights' && <InsightsPage query={place.query} />}
         {page === 'artifacts' && <ArtifactsPage caller={caller} live={live} query={place.query} />}
       </main>
     </>
