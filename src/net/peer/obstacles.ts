@@ -34,18 +34,26 @@ export function obstaclesOf(configuration: Configuration, { isolation, certifica
   const others = [...byAddress.values()];
   const remote = others.filter(({ host }) => !isLoopback(host));
 
-  function obstacle(seeds: Address[], cause: string | undefined): Obstacle[] {
+  // Names may stand for addresses on loopback, which is likely only where the operator put the node there too.
+  const mayBeLocal = settings.peerAddress !== undefined && remote.every(({ host }) => isIP(host) === 0);
+
+  function obstacle(seeds: Address[], cause: string | undefined, doubt?: string): Obstacle[] {
     if (seeds.length === 0 || cause === undefined) return [];
     const [first] = seeds;
     const mayBeSelf = seeds.length === 1 && isIP(first.host) === 0 && first.port === self.port;
-    const unless = mayBeSelf ? `unless ${formatAddress(first)} is this node alone, ` : '';
-    return [{ isCertain: !mayBeSelf, message: `${unless}the cluster can never form: ${cause}` }];
+    const unless = mayBeSelf ? `${formatAddress(first)} is this node alone` : doubt;
+    const message = `the cluster can never form: ${cause}`;
+    return [{ isCertain: unless === undefined, message: unless ? `unless ${unless}, ${message}` : message }];
   }
 
   return [
     ...obstacle(others, isolation && `${isolation}. Give every node the same one, as from \`shoal token\``),
     ...obstacle(others, certificates && missingUsage(configuration, certificates)),
-    ...obstacle(remote, loopbackOnly(configuration, bound, self)),
+    ...obstacle(
+      remote,
+      loopbackOnly(configuration, bound, self),
+      mayBeLocal ? 'all seeds are on this machine' : undefined,
+    ),
     ...mistakenPorts(configuration, others, self),
   ];
 }
