@@ -4,12 +4,13 @@
 export const NEGOTIATED: readonly string[] = ['Vary', 'Accept', 'X-Content-Type-Options', 'nosniff'];
 
 const QUOTED = /"(?:[^"\\]|\\.)*"?/g;
-const WEIGHT = /^q\s*=\s*(\d*\.?\d*)$/;
+const WEIGHT = /^q\s*=\s*([\d.]+)$/;
 const REMEMBERED = { headers: 64, characters: 256 };
 
 /**
- * Tells whether an Accept header asks for a type in place of the `usual` one: it gives it more weight, or names it and
- * gives it as much. `names` are the spellings of that type.
+ * Tells whether an Accept header asks for a type in place of the `usual` one: it names it with at least as much weight,
+ * or allows it and refuses the usual one. A wildcard alone is not enough, since its sender may never have heard of the
+ * type. `names` are the spellings of that type.
  */
 export function preference(names: readonly string[], usual: string): (accept: string | undefined) => boolean {
   // Clients send few different headers, so a request costs one look-up.
@@ -22,10 +23,11 @@ export function preference(names: readonly string[], usual: string): (accept: st
     const named = names.flatMap((name) => weights.get(name) ?? []);
     const weight = named.length > 0 ? Math.max(...named) : weightOf(weights, names[0]);
     const usualWeight = weightOf(weights, usual);
-    prefers = weight > usualWeight || (weight === usualWeight && weight > 0 && named.length > 0);
+    prefers = weight > 0 && (named.length > 0 ? weight >= usualWeight : usualWeight === 0);
+    if (accept.length > REMEMBERED.characters) return prefers;
     if (known.size === REMEMBERED.headers) known.clear();
     // A slice of a request's head would keep all of that head in memory.
-    if (accept.length <= REMEMBERED.characters) known.set(Buffer.from(accept).toString(), prefers);
+    known.set(Buffer.from(accept).toString(), prefers);
     return prefers;
   };
 }
