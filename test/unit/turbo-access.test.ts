@@ -6,6 +6,7 @@ import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import type { Artifacts } from '../../src/artifacts/types.js';
 import { BuildUsage } from '../../src/artifacts/usage.js';
 import type { Identity } from '../../src/auth/types.js';
+import { UnavailableError } from '../../src/base/errors.js';
 import { createApp } from '../../src/net/http/app.js';
 import { uploadOf } from '../../src/protocols/build-tools/tuist/uploads.js';
 import { adaptersWith } from '../support/adapters.js';
@@ -91,4 +92,6 @@ test("a token for any team is offered its tenant's teams, without a walk of all 
   // The second page begins past all of the big team.
   expect(list.mock.settledResults.map(({ value }) => value.artifacts.length)).toEqual([1000, 2]);
   expect(await slugsFor('uploader')).toEqual(['default']);
+  list.mockRejectedValueOnce(new UnavailableError('8 listings are already running'));
+  expect(await slugsFor('anyTeam')).toEqual(['default', 'asked']);
 });
