@@ -26,6 +26,7 @@ tokens:
   - { id: ci, token: all-scopes, scopes: [read, write, admin] }
   - { id: laptop, token: reads-only, scopes: [read] }
   - { id: uploader, token: writes-only, scopes: [write] }
+  - { id: stager, token: staging-only, scopes: [read, write], teams: [staging] }
 `;
 const ca = await createAuthority();
 const trusting = { ca: ca.cert };
@@ -313,6 +314,10 @@ describe('Buck, which sends its write headers and then its read headers', () => 
     ],
     [
       ['Bearer writes-only', 'Bearer reads-only'],
+      ['staging', 'web'],
+    ],
+    [
+      ['Bearer staging-only', 'Bearer reads-only'],
       ['staging', 'web'],
     ],
     [['Bearer revoked', 'Bearer reads-only'], ['web, web']],

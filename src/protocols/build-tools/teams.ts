@@ -12,11 +12,17 @@ function slugOf(slugOrId: string): string {
   return slugOrId.startsWith(ID_PREFIX) ? slugOrId.slice(ID_PREFIX.length) : slugOrId;
 }
 
+export function mayUseTeam({ teams }: Identity, slugOrId: string): boolean {
+  const slug = slugOf(slugOrId);
+  return teams?.some((team) => slugOf(team) === slug) ?? true;
+}
+
 /** The slug of the team, if the caller may use it. With no team, the caller's default. */
 export function allowedTeam(identity: Identity, slugOrId: string | undefined): string {
-  const slug = slugOf(slugOrId ?? identity.teams?.[0] ?? DEFAULT_TEAM);
+  const team = slugOrId ?? identity.teams?.[0] ?? DEFAULT_TEAM;
+  const slug = slugOf(team);
   if (!TEAM_PATTERN.test(slug)) throw badRequest('a team has 1 to 256 characters, and no control characters');
-  if (identity.teams?.some((team) => slugOf(team) === slug) === false) {
+  if (!mayUseTeam(identity, team)) {
     throw new HttpError(403, 'FORBIDDEN', `these credentials may not use the team ${slug}`);
   }
   return slug;

@@ -4,6 +4,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Middleware } from 'koa';
 import { ANONYMOUS, isIdentity } from '../../../auth/identity.js';
 import type { Authenticator } from '../../../auth/types.js';
+import { mayUseTeam } from '../teams.js';
 
 export const TEAM_HEADER = 'x-shoal-team';
 /** What is left of credentials whose variable is not set. */
@@ -31,11 +32,13 @@ function valuesOf({ rawHeaders }: IncomingMessage, name: string): string[] {
   return rawHeaders.filter((_, at) => at % 2 === 1 && rawHeaders[at - 1].toLowerCase() === name);
 }
 
-/** The write credentials if they may read, since a fetch then sees what was stored with them. Else the read ones. */
+/** The write credentials if they may read the team, since a fetch then sees what was stored with them. Else the read ones. */
 async function chooseCredentials(auth: Authenticator, request: IncomingMessage, sent: string[]): Promise<string> {
   const given = sent.filter((value) => !BLANK_CREDENTIALS.test(value));
   const [forWrites = '', forReads = forWrites] = given;
   if (forWrites === forReads || request.method === 'PUT') return forWrites;
   const verdict = await auth.identify({ ...request.headers, authorization: forWrites }, request.socket);
-  return isIdentity(verdict) && verdict !== ANONYMOUS && verdict.scopes.includes('read') ? forWrites : forReads;
+  if (!isIdentity(verdict) || verdict === ANONYMOUS || !verdict.scopes.includes('read')) return forReads;
+  const team = withoutRepeat(String(request.headers[TEAM_HEADER] ?? ''));
+  return team === '' || mayUseTeam(verdict, team) ? forWrites : forReads;
 }
