@@ -78,6 +78,10 @@ test('a public key lets no other token in', async () => {
   }
 });
 
+test("a new token counts on a node whose clock is behind the server's", async () => {
+  expect(await nodeWith({ pem: PEM }).status(await sign({ ...APP, nbf: START_S + 5 }))).toBe(200);
+});
+
 test.each([
   [{ active: false, ...APP }, 401],
   [{ active: true }, 403],
@@ -114,6 +118,18 @@ test("a wrong credential is the node's fault, is logged without a secret, and le
   expect([logged.includes('mistyped'), logged.includes(token)]).toEqual([false, false]);
   server.answers.set('tuist_project_token', APP);
   expect(await node.status('tuist_project_token')).toBe(200);
+  expect([await node.status(token), log.warn.mock.calls.length]).toEqual([503, 1]);
+});
+
+test('a wrong credential is logged after an outage too', async () => {
+  const client = { ...server.client };
+  const node = nodeWith({ client });
+  const token = await sign(APP);
+  server.answers.set(token, 500);
+  await node.status(token);
+  client.secret = 'withdrawn';
+  await node.status(token);
+  expect(log.warn.mock.calls.map(([{ cause }]) => cause.includes('SHOAL_TUIST_CLIENT_ID'))).toEqual([false, true]);
 });
 
 test('a node that cannot check a cache token says what it needs', async () => {

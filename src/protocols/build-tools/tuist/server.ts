@@ -5,6 +5,7 @@ import { type Grants, grantsOf } from './grants.js';
 const TIMEOUT_MS = 3000;
 const CALLS_MAX = 128;
 const REPLY_BYTES_MAX = 1024 * 1024;
+const CAUSES_MAX = 16;
 const OUTAGE_STATUSES = [500, 502, 503, 504];
 
 /** The token's grants, the status with which the server refused, or 'down'. */
@@ -26,7 +27,8 @@ export interface ServerQuestion {
 export class TuistServer {
   /** By token. */
   private readonly calls = new Map<string, Promise<ServerAnswer>>();
-  private isDown = false;
+  /** The causes that were logged since each kind of call last worked. One kind can fail while the other works. */
+  private readonly faults = { introspection: new Set<string>(), access: new Set<string>() };
 
   constructor(
     private readonly url: string,
@@ -44,10 +46,12 @@ export class TuistServer {
     if (call) return call;
     if (this.calls.size >= CALLS_MAX) return Promise.resolve('down');
     const headers = requestId ? { 'x-request-id': requestId } : {};
-    call = (isCacheToken && this.client ? this.introspect(token, this.client, headers) : this.askAccess(token, headers))
+    const client = isCacheToken ? this.client : undefined;
+    const faults = client ? this.faults.introspection : this.faults.access;
+    call = (client ? this.introspect(token, client, headers) : this.askAccess(token, headers))
       .then(
-        (answer) => this.noteUp(answer),
-        (error) => this.noteDown(error),
+        (answer) => this.noteUp(faults, answer),
+        (error) => this.noteDown(faults, error),
       )
       .finally(() => this.calls.delete(token));
     this.calls.set(token, call);
@@ -88,16 +92,18 @@ export class TuistServer {
     return status;
   }
 
-  private noteUp(answer: ServerAnswer): ServerAnswer {
-    if (this.isDown) this.log.info({ url: this.url }, 'the Tuist server answers again');
-    this.isDown = false;
+  private noteUp(faults: Set<string>, answer: ServerAnswer): ServerAnswer {
+    if (faults.size > 0) this.log.info({ url: this.url }, 'the Tuist server answers again');
+    faults.clear();
     return answer;
   }
 
-  private noteDown(error: Error): ServerAnswer {
+  private noteDown(faults: Set<string>, error: Error): ServerAnswer {
     const cause = (error.cause instanceof Error ? error.cause : error).message;
-    if (!this.isDown) this.log.warn({ url: this.url, cause }, 'the Tuist server gives no usable answer');
-    this.isDown = true;
+    if (!faults.has(cause) && faults.size < CAUSES_MAX) {
+      faults.add(cause);
+      this.log.warn({ url: this.url, cause }, 'the Tuist server gives no usable answer');
+    }
     return 'down';
   }
 }

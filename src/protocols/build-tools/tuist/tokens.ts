@@ -1,6 +1,8 @@
 import type { KeyObject } from 'node:crypto';
 import { decodeJwt, type JWTPayload, type JWTVerifyOptions, jwtVerify } from 'jose';
 
+/** For `nbf` only. The CLI uses a token at once, and the server's clock may be ahead. */
+const CLOCK_TOLERANCE_S = 30;
 const BY_SECRET = { issuer: 'tuist', algorithms: ['HS256', 'HS384', 'HS512'] };
 /** The server keeps this pair for cache tokens alone, so the key says who issued one. */
 const BY_PUBLIC_KEY = { algorithms: ['ES256'], requiredClaims: ['exp'] };
@@ -13,8 +15,8 @@ export interface TokenKeys {
 /** Undefined unless one of the keys has signed the token, and it is valid at that time. */
 export async function verifiedClaims(token: string, keys: TokenKeys, now: Date): Promise<JWTPayload | undefined> {
   const verify = (key: KeyObject | Uint8Array, rules: JWTVerifyOptions): Promise<JWTPayload | undefined> =>
-    jwtVerify(token, key, { ...rules, currentDate: now }).then(
-      ({ payload }) => payload,
+    jwtVerify(token, key, { ...rules, currentDate: now, clockTolerance: CLOCK_TOLERANCE_S }).then(
+      ({ payload }) => (now.getTime() < (payload.exp ?? Infinity) * 1000 ? payload : undefined),
       () => undefined,
     );
   for (const key of keys.publicKeys ?? []) {
