@@ -45,7 +45,7 @@ export function createArtifacts({ held, bucket, ageMsMax, runtime }: ArtifactsOp
       await held.delete(name);
       await bucket?.queueRemoval('delete', name);
     },
-    lock: (name) => held.locks.lock(idOf(name)),
+    lock: (name, signal) => held.locks.lock(idOf(name), signal),
     async list<Meta>(query: ArtifactQuery) {
       const page = await held.listing.list<Meta>(query);
       return { ...page, artifacts: page.artifacts.filter(isYoung) };

@@ -50,6 +50,8 @@ export interface Upload<Meta> {
   size: number | undefined;
   /** Asked for after the last byte. If it throws, nothing is stored. */
   meta: () => Meta;
+  /** The last step before it is stored, when a long upload has all its room. If it rejects, nothing is stored. */
+  beforePublish?: (() => Promise<void>) | undefined;
   /** For scratch data, which goes by itself after this long and never to a bucket. */
   ttlMs?: number;
   signal?: AbortSignal;
@@ -105,7 +107,7 @@ export interface Artifacts {
   open<Meta>(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
   delete(name: ArtifactName): Promise<void>;
   /** Waits for the others who have locked this name, through any node. Always call the function that it gives. */
-  lock(name: ArtifactName): Promise<() => void>;
+  lock(name: ArtifactName, signal?: AbortSignal): Promise<() => void>;
   /** One page of the live artifacts on the nodes. It costs every member a scan, and counts as no use of them. */
   list<Meta>(query: ArtifactQuery): Promise<ArtifactPage<Meta>>;
   /** Deletes all of a team's artifacts of one kind, those on nodes that are away too. Their room comes back later. */

@@ -1,5 +1,5 @@
 import { UnavailableError } from '../../base/errors.js';
-import { sleep } from '../../base/runtime.js';
+import { ignore, sleep } from '../../base/runtime.js';
 import { CallError } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
 import type { ArtifactContext } from './context.js';
@@ -14,30 +14,32 @@ const LOCKS_PROTOCOL = 2;
  * among nodes that agree on who that is. Plain uploads take none.
  */
 export class ArtifactLocks {
-  /** The holder's handle, by artifact id. */
-  private readonly holders = new Map<string, string>();
+  /** Artifact ids. */
+  private readonly locked = new Set<string>();
 
   constructor(private readonly context: ArtifactContext) {
     context.peers.handle('lock', ({ handle, id }) => {
-      if (!this.holders.has(id)) {
-        context.handles.add(handle, { close: () => this.holders.delete(id) });
-        this.holders.set(id, handle);
-      }
-      return this.holders.get(id) === handle;
+      if (this.locked.has(id)) return false;
+      context.handles.add(handle, { close: () => this.locked.delete(id) });
+      this.locked.add(id);
+      return true;
     });
   }
 
   /** Gives the function that unlocks. */
-  async lock(id: string): Promise<() => void> {
+  async lock(id: string, signal?: AbortSignal): Promise<() => void> {
     const { peers, runtime } = this.context;
-    const handle = peers.newHandle();
     const giveUpMs = runtime.nowMs() + WAIT_MS_MAX;
     for (let pauseMs = RETRY_MS.first; runtime.nowMs() < giveUpMs; pauseMs = Math.min(2 * pauseMs, RETRY_MS.most)) {
+      signal?.throwIfAborted();
       const keeper = this.keeperOf(id);
+      const handle = peers.newHandle();
       try {
         if (await peers.callOnce(keeper, 'lock', { handle, id })) return peers.hold(keeper, handle);
       } catch (error) {
         if (!(error instanceof CallError)) throw error;
+        // A keeper that was only paused grants the lock when it wakes, and nobody would hold it.
+        peers.callOnce(keeper, 'end', { handle }).catch(ignore);
       }
       await sleep(runtime, pauseMs * (0.5 + runtime.random()));
     }

@@ -43,6 +43,7 @@ export function createUploader(context: ArtifactContext): Uploader {
 
     async function publish(send: (contents: Contents) => Promise<number>): Promise<ArtifactInfo<Meta>> {
       const meta = upload.meta();
+      await upload.beforePublish?.();
       const ttlMs = lifeMs === Infinity ? null : lifeMs;
       const version = await send({ meta: packMeta(meta, storedAtMs), ttlMs, version: age.version });
       return { version, size: reader.bytesRead, meta, storedAtMs, tier: copies.tier };

@@ -51,7 +51,6 @@ export function checkChange(precondition: Precondition | undefined, found: Found
 /** One change that is made only if its precondition holds for every name that it replaces or deletes. */
 export class ConditionalChange {
   private readonly unlocks: (() => void)[] = [];
-  private isOver = false;
 
   constructor(
     private readonly precondition: Precondition,
@@ -61,32 +60,26 @@ export class ConditionalChange {
     private readonly source: { stat(name: ArtifactName): Promise<Found> } = artifacts,
   ) {}
 
-  /** A doomed upload is refused before its body is read. The check that counts comes after the last byte. */
+  /**
+   * A doomed upload is refused before its body is read. The lock comes only at the end, since an upload that held it
+   * while it waited for room could wait for one that has the room and wants the lock.
+   */
   async upload<Result>(
-    body: AsyncIterable<Uint8Array>,
-    store: (body: AsyncIterable<Uint8Array>) => Promise<Result>,
+    signal: AbortSignal | undefined,
+    store: (beforePublish: () => Promise<void>) => Promise<Result>,
   ): Promise<Result> {
     await this.check();
-    return store(this.checkedAtEnd(body)).finally(() => this.end());
+    return store(() => this.lockAndCheck(signal)).finally(() => this.unlock());
   }
 
   run(change: () => Promise<void>): Promise<void> {
     return this.lockAndCheck()
       .then(change)
-      .finally(() => this.end());
+      .finally(() => this.unlock());
   }
 
-  private async *checkedAtEnd(body: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
-    yield* body;
-    await this.lockAndCheck();
-  }
-
-  private async lockAndCheck(): Promise<void> {
-    for (const name of this.names) {
-      this.unlocks.push(await this.artifacts.lock(name));
-      // The upload may have failed while this waited.
-      if (this.isOver) this.end();
-    }
+  private async lockAndCheck(signal?: AbortSignal): Promise<void> {
+    for (const name of this.names) this.unlocks.push(await this.artifacts.lock(name, signal));
     await this.check();
   }
 
@@ -95,9 +88,8 @@ export class ConditionalChange {
     for (const found of all) checkChange(this.precondition, found);
   }
 
-  private end(): void {
-    this.isOver = true;
-    for (const unlock of this.unlocks.splice(0)) unlock();
+  private unlock(): void {
+    for (const unlock of this.unlocks) unlock();
   }
 }
 
@@ -105,8 +97,8 @@ export class ConditionalChange {
 export function putIf(precondition: Precondition | undefined, artifacts: Artifacts): Artifacts['put'] {
   if (precondition === undefined) return artifacts.put;
   return (name, upload) =>
-    new ConditionalChange(precondition, artifacts, [name]).upload(upload.body, (body) =>
-      artifacts.put(name, { ...upload, body }),
+    new ConditionalChange(precondition, artifacts, [name]).upload(upload.signal, (beforePublish) =>
+      artifacts.put(name, { ...upload, beforePublish }),
     );
 }
 

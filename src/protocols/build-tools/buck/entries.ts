@@ -40,6 +40,7 @@ export interface NewEntry {
   claims: { crc32?: number; md5?: string };
   details?: EntryMeta['details'];
   signal: AbortSignal;
+  beforePublish?: () => Promise<void>;
 }
 
 export type Space = Pick<ArtifactName, 'tenant' | 'team'>;
@@ -115,7 +116,8 @@ export class Entries implements ArtifactSource<EntryMeta> {
       return { headBytes: head.length, crc32: crc, md5: digest, ...(details && { details }) };
     }
 
-    const upload = { body: body(), size: dataBytes === undefined ? undefined : head.length + dataBytes, meta, signal };
+    const size = dataBytes === undefined ? undefined : head.length + dataBytes;
+    const upload = { body: body(), size, meta, signal, beforePublish: entry.beforePublish };
     if (keys.length === 1) {
       await this.artifacts.put(nameOfKey(space, keys[0]), upload);
       return;
@@ -133,7 +135,7 @@ export class Entries implements ArtifactSource<EntryMeta> {
     if (precondition === undefined) return this.store(space, entry);
     const names = [...new Set(entry.keys)].sort().map((key) => nameOfKey(space, key));
     const change = new ConditionalChange(precondition, this.artifacts, names, this);
-    return change.upload(entry.data, (data) => this.store(space, { ...entry, data }));
+    return change.upload(entry.signal, (beforePublish) => this.store(space, { ...entry, beforePublish }));
   }
 
   /** A shared entry goes with the last of its keys. */
