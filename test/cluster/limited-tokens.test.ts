@@ -169,7 +169,8 @@ test('a scan and an export hold only its keys', async () => {
 
 test('insights hold only its keys, and metrics nothing of its tenant', async () => {
   const { json, text } = await send(token, 'GET /v1/insights');
-  expect(json.big.map(({ key }) => key).sort()).toEqual(OWN);
+  // A key may be in several databases.
+  expect(new Set(json.big.map(({ key }) => key))).toEqual(new Set(OWN));
   expect(text).not.toMatch(/hidden|z:/);
   expect((await send(token, 'GET /console/api/insights?prefix=h')).status).toBe(403);
   expect((await send(token, 'GET /metrics')).text).not.toContain('tenant="');
@@ -192,6 +193,15 @@ test('it purges within its prefix, and neither a tag nor a node', async () => {
   expect((await send(token, 'POST /clear')).status).toBe(403);
   expect((await send(token, 'POST /v1/purge', { prefix: 'shop:' })).status).toBe(200);
   expect(await stateOf(OWN)).toMatchObject([{ found: false }, { found: false }]);
+});
+
+test('the history shows it no purge of other keys', async () => {
+  await send('root', 'POST /v1/purge', { prefix: 'private:' });
+  const historyOf = async (as: string) =>
+    (await node.management('/cluster/history', { headers: { authorization: `Bearer ${as}` } })).text;
+  await eventually(async () => (await historyOf('root')).includes('private:'));
+  expect(await historyOf(token)).toContain('"events"');
+  expect(await historyOf(token)).not.toContain('private:');
 });
 
 test('without teams it has no artifacts', async () => {

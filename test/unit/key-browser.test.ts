@@ -54,7 +54,7 @@ function scripted({ held, live, broken = [], frozen = [] }) {
     async call(address, _method, request) {
       if (broken.includes(address)) throw new CallError('unreachable');
       // The first release knows of no such field.
-      const { keyPrefix: _, ...understood } = request;
+      const { filter: _, ...understood } = request;
       if (!frozen.includes(address))
         return createKeyScanner(coreOf(stores['abc'.indexOf(address)]), systemRuntime)(understood);
       silent.add(address);
@@ -110,7 +110,7 @@ test('a long scan lets other work run, and gives up at its deadline', async () =
 test('a key prefix holds beside members that ignore it', async () => {
   const keys = [...Array.from({ length: 1500 }, (_, index) => `a${index}`), 'm:1', 'm:2', 'z'];
   const { list } = scripted({ held: [keys, keys, keys], live: keys });
-  expect(await list({ keyPrefix: 'm:', pattern: '*', limit: 1 })).toMatchObject({ keys: ['m:1'], matched: 2 });
+  expect(await list({ prefix: 'm:', pattern: '*', limit: 1 })).toMatchObject({ keys: ['m:1'], matched: 2 });
 });
 
 test('only a key that a minority holds is confirmed, and a deleted one is not listed', async () => {
