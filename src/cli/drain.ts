@@ -1,4 +1,3 @@
-import { createInterface } from 'node:readline/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import type { DrainReport } from '../management/drain.js';
@@ -6,6 +5,7 @@ import { type DrainPlan, warningsOf } from '../management/drain-warnings.js';
 import { duration } from '../settings/parsers.js';
 import { examples, parsedBy, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
+import { askYes } from './input.js';
 import { printable, printJson, printLines, warn } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
@@ -84,13 +84,7 @@ async function reportPlan(node: string, plan: DrainPlan | undefined, { json }: D
 /** A script has nobody to ask, and goes on after the warning. */
 async function confirm(id: string): Promise<void> {
   if (!process.stdin.isTTY || !process.stderr.isTTY) return;
-  const reader = createInterface({ input: process.stdin, output: process.stderr });
-  const answer = await new Promise<string>((resolve) => {
-    reader.on('close', () => resolve(''));
-    reader.question(printable(`Drain ${id} all the same? [y/N] `)).then(resolve, () => resolve(''));
-  });
-  reader.close();
-  if (!/^y(es)?$/i.test(answer.trim())) throw new Failure('cancelled; nothing was changed');
+  if (!(await askYes(printable(`Drain ${id} all the same?`)))) throw new Failure('cancelled; nothing was changed');
 }
 
 function describe({ partitionsToHandOver: left }: Progress, total: number): string {
