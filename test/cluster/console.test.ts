@@ -188,6 +188,7 @@ test('the history names who purged what by every route, to those whom it concern
   redis.close();
   await client('/api/cache/clean?account_handle=acme&project_handle=app', { method: 'DELETE' });
   await cluster.nodes[1].management('/clear', { method: 'POST' });
+  await cluster.nodes[1].management('/console/api/purge', as('web', { json: { tag: 'blue' } }));
   const expected = [
     { by: 'operator', what: 'keys', db: 2, prefix: 'page:' },
     { by: 'uploader', what: 'keys', db: 0, tag: 'red' },
@@ -195,6 +196,7 @@ test('the history names who purged what by every route, to those whom it concern
     { by: 'uploader', what: 'keys' },
     { by: 'operator', what: 'artifacts', tool: 'tuist', team: 'acme/app' },
     { by: 'operator', what: 'copies' },
+    { by: 'web', what: 'keys', db: 0, tag: 'blue' },
   ].map((purge) => ({ node: 'node-2', ...purge }));
   await eventually(async () => expect((await purgesFor('viewer')).slice(sharedAt)).toEqual(expected), 5000);
 
