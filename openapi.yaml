@@ -1,7 +1,7 @@
 openapi: 3.1.0
 info:
   title: shoal
-  version: 0.1.0
+  version: 0.2.0
   summary: The client listener of a shoal node.
   description: >-
     Any node answers for any key or artifact. The /v1 routes ignore case and a trailing slash. An unknown route gives
