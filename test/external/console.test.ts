@@ -211,9 +211,9 @@ test('a tag is searched for, counted and purged, and so is a prefix', async () =
   await enter('Search keys', 'news');
   await shown('1–25 of 300');
   await button('Purge…').click();
-  await shown('300 keys match.');
+  await shown(/^300 keys match/);
   await page.keyboard.press('Enter');
-  await shown('300 keys match.');
+  await shown(/^300 keys match/);
   expect((await stored('story:100')).status).toBe(200);
   await confirm('Purge');
   await shown('Purged 300 keys with the tag “news”');
@@ -227,7 +227,7 @@ test('a tag is searched for, counted and purged, and so is a prefix', async () =
   await page.getByLabel('Prefix').fill('story:');
   expect(await inDialog('Purge').isEnabled()).toBe(false);
   await page.keyboard.press('Enter');
-  await shown('7 keys match.');
+  await shown(/^7 keys match/);
   await confirm('Purge');
   expect((await stored('story:untagged:100')).status).toBe(404);
 });
@@ -301,6 +301,14 @@ test('a Delete or Save that is cancelled while two nodes are paused may still ha
     await valueIs('before');
     await button(opener).click();
     if (action === 'Save') await page.getByLabel('Value').fill('after');
+    // On a slow machine the refusal could otherwise come before Cancel.
+    let release: () => void;
+    const released = new Promise<void>((resolve) => (release = resolve));
+    await page.route(
+      '**/console/api/value*',
+      (route) => Promise.all([route.fetch(), released]).then(([response]) => route.fulfill({ response })),
+      { times: 1 },
+    );
     for (const node of paused) node.pause();
     try {
       await inDialog(action).click();
@@ -308,7 +316,9 @@ test('a Delete or Save that is cancelled while two nodes are paused may still ha
       await shown(`${action} ${key}. It may still happen`);
     } finally {
       for (const node of paused) node.resume();
+      release();
     }
+    await cluster.waitReady();
     // On a slow machine the request may have failed before the nodes came back.
     await eventually(async () => {
       const { status, text } = await stored(key);
@@ -323,7 +333,6 @@ test('a Delete or Save that is cancelled while two nodes are paused may still ha
       );
     });
   }
-  await cluster.waitReady();
 });
 
 test('a change whose answer is lost is not called a failure', async () => {

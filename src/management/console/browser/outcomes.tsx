@@ -43,7 +43,7 @@ export function followChange(name: string, change: Promise<unknown>): void {
     .then(lookAgain);
 }
 
-export function Outcomes(): VNode {
+export function Outcomes(): VNode | null {
   const [outcomes, setOutcomes] = useState<Outcome[]>([]);
   const without = (list: Outcome[], { change }: Outcome): Outcome[] => list.filter((each) => each.change !== change);
   useEffect(() => {
@@ -54,8 +54,9 @@ export function Outcomes(): VNode {
     addEventListener(OUTCOME_EVENT, add);
     return () => removeEventListener(OUTCOME_EVENT, add);
   }, []);
+  if (outcomes.length === 0) return null;
   return (
-    <>
+    <div class="stack outcomes">
       {outcomes.map((outcome, place) => (
         <div key={place} class={`notice row ${outcome.tone}`} role="status">
           <p class="grow">
@@ -66,6 +67,6 @@ export function Outcomes(): VNode {
           </Button>
         </div>
       ))}
-    </>
+    </div>
   );
 }
