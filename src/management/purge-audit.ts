@@ -1,11 +1,12 @@
 import { type Log, limitLog } from '../base/log.js';
 import { systemRuntime } from '../base/runtime.js';
+import { HttpError } from '../net/http/errors.js';
 import { requireScope } from '../net/http/guard.js';
 import { LOG_LIMIT } from '../net/http/observer.js';
 import { queryParameter } from '../net/http/query.js';
 import type { Reply } from '../net/http/reply.js';
 import { requestIdOf } from '../net/http/request-id.js';
-import type { WholeRoute } from '../net/http/route.js';
+import type { Request, WholeRoute } from '../net/http/route.js';
 import { purgeTargetIn } from '../protocols/rest/atomic.js';
 import { flagOf } from '../protocols/rest/parameters.js';
 import { outcomeOf, statusOf, targetOf } from './audit.js';
@@ -25,12 +26,10 @@ export function withPurgeAudit(route: WholeRoute, log: Log): WholeRoute {
     scope: 'any',
     async handle(request, caller) {
       let status = 500;
-      let target: object | undefined;
       let isAsked = false;
       try {
         requireScope(caller, 'write');
         isAsked = flagOf(request.query, 'audit');
-        target = targetOf({ ...purgeTargetIn(request.body), db: queryParameter(request.query, 'db') });
         const reply = (await route.handle(request, caller)) as Reply;
         status = reply.status;
         return reply;
@@ -41,9 +40,20 @@ export function withPurgeAudit(route: WholeRoute, log: Log): WholeRoute {
         const outcome = outcomeOf(status);
         const { id: who, tenant } = caller;
         const from = request.socket.remoteAddress;
+        const target = targetIn(request);
         const fields = { action: 'purge', outcome, status, who, tenant, from, target, requestId: requestIdOf(request) };
         (isAsked ? log : limited)[outcome === 'done' ? 'info' : 'warn'](fields, 'audit');
       }
     },
   };
+}
+
+/** Undefined if the request names none. The route has said what is wrong with it. */
+function targetIn({ body, query }: Request): object | undefined {
+  try {
+    return targetOf({ ...purgeTargetIn(body), db: queryParameter(query, 'db') });
+  } catch (error) {
+    if (error instanceof HttpError) return undefined;
+    throw error;
+  }
 }
