@@ -71,9 +71,9 @@ test('an edit changes only what it names, in a large hash too, and an earlier pu
   await edit(cluster.nodes[0], '&ttl=0', { 'if-match': after.etag, 'x-cache-tags': '' });
   expect(
     Object.keys(await head())
-      .filter((name) => /ttl|tags|type/.test(name))
+      .filter((name) => /^x-cache-(ttl|tags|type)/.test(name))
       .sort(),
-  ).toEqual(['content-type', 'x-cache-type']);
+  ).toEqual(['x-cache-type']);
   expect((await client('/v1/cache/edited')).json).toEqual(JSON.parse(body));
 });
 
