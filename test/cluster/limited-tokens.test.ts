@@ -30,7 +30,7 @@ async function addToken(...args: string[]): Promise<string> {
 function send(as: string, line: string, body?: unknown) {
   const [method, path] = line.split(' ');
   const options = { method, headers: { authorization: `Bearer ${as}` }, body: body && JSON.stringify(body) };
-  return /^\/(console|dist|clear)/.test(path) ? node.management(path, options) : node.request(path, options);
+  return /^\/(console|dist|clear|metrics)/.test(path) ? node.management(path, options) : node.request(path, options);
 }
 
 async function redis(password: string) {
@@ -173,7 +173,8 @@ test('insights hold only its keys, and metrics nothing of its tenant', async () 
   expect(new Set(json.big.map(({ key }) => key))).toEqual(new Set(OWN));
   expect(text).not.toMatch(/hidden|z:/);
   expect((await send(token, 'GET /console/api/insights?prefix=h')).status).toBe(403);
-  expect((await send(token, 'GET /metrics')).text).not.toContain('tenant="');
+  const metrics = await send(token, 'GET /metrics');
+  expect([metrics.status, metrics.text.includes('tenant="')]).toEqual([200, false]);
 });
 
 test('a count and a search by tag hold only its keys, and the console edits no other', async () => {
