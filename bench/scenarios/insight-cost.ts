@@ -10,7 +10,7 @@ import { Recorder } from '../../src/kv/insights/recorder.js';
 import { Values } from '../../src/kv/service.js';
 import { Admission } from '../../src/net/admission.js';
 import { RequestObserver } from '../../src/net/http/observer.js';
-import { busyMeter } from '../../src/node/busy-meter.js';
+import { loadMeter } from '../../src/node/load-meter.js';
 import { RespListener } from '../../src/protocols/resp/listener.js';
 import { createServices, type NodeFacts } from '../../src/protocols/resp/services.js';
 import { Chance } from '../../test/sim/chance.js';
@@ -20,7 +20,7 @@ import type { Scenario } from '../scenario.js';
 const COST_MAX = 0.03;
 const VALUE = 'v'.repeat(100);
 const PIPELINE = 256;
-const PIPELINES = { prepared: 2000, perTurn: 8 };
+const PIPELINES = { prepared: 2000, perTurn: 8, warmUp: { GET: 16_000, SET: 4000 } };
 const REPLY_BYTES = { GET: `$100\r\n${VALUE}\r\n`.length, SET: '+OK\r\n'.length };
 const LOADS = [
   { label: 'reads of 100,000 keys', command: 'GET', keys: 100_000, maxBytes: 256 << 20 },
@@ -59,7 +59,7 @@ async function startNode(maxBytes: number) {
     deadAfterMs: 60_000,
     seeds: async () => [],
   });
-  const options = { bytes: insightBytesOf(maxBytes), busyShare: busyMeter() };
+  const options = { bytes: insightBytesOf(maxBytes), load: loadMeter() };
   // Two nodes would differ by more than is measured, in how their memory lies. So one node has its recorder at times.
   const store = { ...core.store, observe: () => ignore };
   const recorder = new Recorder({ ...core, store }, network, runtime, options);
@@ -121,7 +121,8 @@ export const insightCost: Scenario = {
           pipelineOf('SET', (at) => first + at),
         );
       }
-      for (const pipeline of pipelines) await node.send(command, pipeline);
+      // A node that has just started samples much more than it will.
+      for (let at = 0; at < PIPELINES.warmUp[command]; at++) await node.send(command, pipelines[at % pipelines.length]);
       // The turns are short, so that whatever else the machine does hits both alike.
       const turnsUs: number[][] = [[], []];
       const endMs = runtime.nowMs() + seconds * runs * 1000;

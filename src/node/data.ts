@@ -26,7 +26,7 @@ import { memoryBytesNeededBy, runtimeBytesOf, storeBytesOf } from '../settings/g
 import { MIB } from '../settings/parsers.js';
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';
-import { busyMeter } from './busy-meter.js';
+import { loadMeter } from './load-meter.js';
 import { type OpenSnapshotFolder, openSnapshotFolder } from './snapshot-folder.js';
 
 /** Where a node may keep entries. */
@@ -110,7 +110,7 @@ export function createData(settings: Settings, storage: Storage, network: Networ
   const tables = { run: randomUUID(), network, runtime, versions: core.versions };
   const history = new History(tables, core.membership);
   const values = new Values(core, network, runtime, history);
-  const insights = new Insights(core, network, runtime, { bytes: storage.insightBytes, busyShare: busyMeter() });
+  const insights = new Insights(core, network, runtime, { bytes: storage.insightBytes, load: loadMeter() });
   const { diskPath, artifactAgeMsMax: ageMsMax } = settings;
   const disk = storage.diskTier?.disk;
   const held = new HeldArtifacts({ core, network, runtime, log, sizeMax: settings.artifactBytesMax, disk });

@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { ForbiddenError } from '../../src/base/errors.js';
 import { keyspaceOf } from '../../src/base/ids.js';
 import { increment } from '../../src/kv/atomic/updates.js';
+import { keysOf } from '../../src/kv/service.js';
 import { zipf } from './cache-aside.js';
 import { Chance } from './chance.js';
 import { curveAgainstStore, type Entry, InsightWorld, read, store } from './insights.js';
@@ -215,6 +216,29 @@ test('a load beyond all bounds is estimated, and says so, and its hot key and bi
   const below = await world.report({ prefix: 'few:' });
   expect(below.prefixes).toHaveLength(50);
   expect(below.other_prefixes?.keys).toEqual(near(15_000, 0.05));
+});
+
+test('a busy node follows fewer keys, and more again once it is quiet', async () => {
+  const load = { busyShare: 1, cpuShare: 1 };
+  const world = await InsightWorld.start({ size: 1 }, undefined, load);
+  const [node] = world.nodes;
+  const keys = keysOf({ tenant: 'default' });
+  for (const key of numbered(1000, 'k')) keys.addText(key);
+  const indexes = [...keys.hashes.keys()];
+  const sink = { wants: () => false, hit() {}, miss() {}, fail() {}, done() {} };
+  const { sample } = world.insightsOf(node).recorder;
+  for (let batch = 0; batch < 700; batch++) {
+    node.core.values.readMany(keys, indexes, 'get', 'quorum', sink);
+    await world.run(10);
+    // A burst changes nothing.
+    if (batch === 400) expect(sample.level).toBe(0);
+  }
+  const busyLevel = sample.level;
+  expect(100_000 / 2 ** busyLevel).toBeLessThan(800);
+  expect(await world.report()).toMatchObject({ total: { misses: 700_000 }, curve: [] });
+  load.busyShare = 0;
+  await world.run(900_000);
+  expect(sample.level).toBeLessThan(busyLevel);
 });
 
 describe('the curve is within 3 points of nodes with half and twice the memory', () => {

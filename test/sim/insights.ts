@@ -3,7 +3,7 @@
 import { ignore } from '../../src/base/runtime.js';
 import type { Network } from '../../src/cluster/network.js';
 import { Insights } from '../../src/kv/insights/insights.js';
-import type { InsightsQuery, InsightsReport } from '../../src/kv/insights/types.js';
+import type { InsightsQuery, InsightsReport, Load } from '../../src/kv/insights/types.js';
 import { keysOf } from '../../src/kv/service.js';
 import type { Core } from '../../src/kv/types.js';
 import type { SimProcess } from './process.js';
@@ -29,11 +29,15 @@ export class InsightWorld extends World {
     super(options);
   }
 
-  static async start({ size = 3, ...options }: WorldOptions, insightBytes = INSIGHT_BYTES_MIN): Promise<InsightWorld> {
+  static async start(
+    { size = 3, ...options }: WorldOptions,
+    insightBytes = INSIGHT_BYTES_MIN,
+    load: Load = { busyShare: 0, cpuShare: 0 },
+  ): Promise<InsightWorld> {
     const byCore = new Map<Core, Insights>();
     let attached: [Network, SimProcess];
     const tamper = (core: Core): void =>
-      void byCore.set(core, new Insights(core, ...attached, { bytes: insightBytes, busyShare: () => 0 }));
+      void byCore.set(core, new Insights(core, ...attached, { bytes: insightBytes, load: () => load }));
     const shape = { partitionCount: 64, ringPointsPerNode: 8 };
     const world = new InsightWorld({ shape, replication: Math.min(size, 3), ...options, size: 0, tamper }, byCore);
     const attach = world.wires.attach.bind(world.wires);

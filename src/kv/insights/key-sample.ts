@@ -10,11 +10,12 @@ import type { Core } from '../types.js';
 import { CAUSES, Cause, REAL_SCALE, SCALES } from './columns.js';
 import { Departures } from './departures.js';
 import { MODEL_BYTES_PER_KEY, Models } from './models.js';
+import type { Load } from './types.js';
 
 const DEPARTURE_BYTES_PER_KEY = 48;
 const LEVEL_MAX = 24;
 /** More events in a second halve the sample. Each takes some microseconds, which only an idle node can spare. */
-const EVENTS = { idle: 32_000, busy: 500 };
+const EVENTS = { idle: 32_000, busy: 400, least: 20 };
 /** A burst of this many reads and writes, sampled or not, halves nothing. */
 const BURST = 500_000;
 /** A sampled value stands for many. One huge one must not empty a miniature, as it would not the store. */
@@ -132,12 +133,11 @@ export class KeySample {
     this.setLevel(this.level);
   }
 
-  /** The node was at work for `busyShare` of that second. */
-  everySecond(busyShare: number): void {
+  everySecond({ busyShare, cpuShare }: Load): void {
     this.wasBusy ||= this.events > this.eventsPerSecond / 2;
     const spare = Math.max(0, this.eventsPerSecond - this.events);
     this.burstLeft = Math.min(BURST, this.burstLeft + spare * 2 ** this.level);
-    this.eventsPerSecond = Math.max(EVENTS.busy, EVENTS.idle * (1 - busyShare) ** 3);
+    this.eventsPerSecond = Math.max(EVENTS.least, EVENTS.busy * cpuShare, EVENTS.idle * (1 - busyShare) ** 6);
     this.events = 0;
     this.models.removeExpired(this.runtime.nowMs());
   }

@@ -11,7 +11,7 @@ import { LARGE_BYTES } from './large-values.js';
 import { Relay } from './relay.js';
 import { TallyRoom } from './tally.js';
 import { type Tenant, Tenants } from './tenants.js';
-import type { InsightsOptions } from './types.js';
+import type { InsightsOptions, Load } from './types.js';
 
 const TICK_MS = 1000;
 const HOT_PERIOD_MS = 60_000;
@@ -58,7 +58,7 @@ export class Recorder implements TrafficObserver, StoreObserver {
   partitionsOwned = 0;
   private readonly relay: Relay;
   private readonly stopObserving: () => void;
-  private readonly busyShare: () => number;
+  private readonly load: () => Load;
   private cancelTick: () => void;
   private view = '';
   private primaryShare = 1;
@@ -70,9 +70,9 @@ export class Recorder implements TrafficObserver, StoreObserver {
     private readonly core: Core,
     network: Network,
     private readonly runtime: Runtime,
-    { bytes, busyShare }: InsightsOptions,
+    { bytes, load }: InsightsOptions,
   ) {
-    this.busyShare = busyShare;
+    this.load = load;
     this.window = new Window(runtime, PERIOD_MS);
     this.hotWindow = new Window(runtime, HOT_PERIOD_MS);
     this.sample = new KeySample(core, runtime, bytes * SHARES.curve, (id, column, weight) =>
@@ -166,7 +166,7 @@ export class Recorder implements TrafficObserver, StoreObserver {
     const artifactBytes = tenants.reduce((sum, tenant) => sum + tenant.artifactBytes, 0);
     this.followView();
     this.sample.fitTo(this.core.store.stats(), { valueBytes, artifactBytes }, this.primaryShare);
-    this.sample.everySecond(this.busyShare());
+    this.sample.everySecond(this.load());
     if (this.hotWindow.advance()) for (const { uses } of tenants) uses.rotate();
     if (!this.window.advance()) return;
     for (const { lookups, evicted, outcomes } of tenants)

@@ -6,7 +6,7 @@ import type { Runtime } from '../../base/runtime.js';
 
 const KEYS_MAX = 4096;
 /** After so many samples the stride doubles, which bounds the time spent on a few keys in heavy use. */
-const SAMPLES = { exact: 16_384, perStride: 2048 };
+const SAMPLES = { exact: 16_384, perStride: 1536 };
 
 /** A map's cell, a string and an array. */
 const bytesOf = (id: string, counts: readonly number[]): number => 128 + 2 * id.length + 8 * counts.length;
@@ -137,7 +137,7 @@ export class Tally {
 
   /** A load seldom changes with the period, so most of the way to its stride is spared. */
   private begin(): Sample {
-    return new Sample(Math.max(1, (this.previous?.stride ?? 1) / 8));
+    return new Sample(Math.max(1, (this.previous?.stride ?? 1) / 4));
   }
 
   private zeros(): number[] {

@@ -1,11 +1,17 @@
 /** The first peer protocol whose nodes keep insights. */
 export const INSIGHTS_PROTOCOL = 2;
 
+/** Shares of the time. They differ on a node that waits for a processor. */
+export interface Load {
+  busyShare: number;
+  cpuShare: number;
+}
+
 export interface InsightsOptions {
   /** From `insightBytesOf`. */
   bytes: number;
-  /** The share of the time since the last call in which the node was at work. */
-  busyShare(): number;
+  /** Since the last call. */
+  load(): Load;
 }
 
 export interface InsightsQuery {
