@@ -68,13 +68,14 @@ export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions
     (route) => (route.metric === 'purge' ? withPurgeAudit(route, log) : route),
   );
   const usage = new BuildUsage();
+  const ledger = new TeamLedger(tables, core.membership, usage);
+  const sharedUsage = (tenant: string) => ledger.totals(tenant, []);
   const observer = new RequestObserver(log, settings.slowRequestMs);
-  const tools = createAdapters({ ...services, artifacts, usage, history }, tuist);
+  const tools = createAdapters({ ...services, artifacts, usage, sharedUsage, history }, tuist);
   const clientApp = createApp(log, createRouter(rest, services), ...tools.routers);
   const match = createMatcher([...rest, ...tools.routes]);
   const lane = settings.fastLane ? { match, services, observer } : undefined;
 
-  const ledger = new TeamLedger(tables, core.membership, usage);
   const stats = createStats({
     core,
     network,

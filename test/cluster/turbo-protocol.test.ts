@@ -5,7 +5,7 @@ import { connect } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { bytesOf, digestOf, KIB, MIB } from '../support/artifact-nodes.js';
-import { type Answer, type Cluster, startCluster, type TestNode } from '../support/cluster.js';
+import { type Answer, type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
 
 const TOKEN = 'turbo-test-token';
 const authorization = `Bearer ${TOKEN}`;
@@ -79,6 +79,12 @@ describe('routes', () => {
     await nodes[1].request('/v8/artifacts/aa?slug=linked', { method: 'PUT', body: 'x' });
     const linked = { ...team, id: 'team_linked', slug: 'linked', name: 'linked' };
     expect((await nodes[0].request('/v2/teams?limit=100')).json.teams).toEqual(expect.arrayContaining([team, linked]));
+  });
+
+  test('linking finds a team that has only missed, through another node', async () => {
+    await nodes[1].request('/v8/artifacts/aa?slug=asked');
+    const slugs = async () => (await nodes[0].request('/v2/teams')).json.teams.map(({ slug }) => slug);
+    await eventually(async () => expect(await slugs()).toContain('asked'));
   });
 
   test.each(['/v8/artifacts/01', '//artifacts/events'])('a preflight of %s needs no team', async (path) => {

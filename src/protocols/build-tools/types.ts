@@ -1,6 +1,6 @@
 import type Router from '@koa/router';
 import type { Artifacts } from '../../artifacts/types.js';
-import type { BuildUsage } from '../../artifacts/usage.js';
+import type { BuildUsage, TeamStats } from '../../artifacts/usage.js';
 import type { PurgeLog } from '../../cluster/history/history.js';
 import type { Services } from '../../net/http/exchange.js';
 import type { Route } from '../../net/http/route.js';
@@ -10,6 +10,8 @@ export interface AdapterDependencies extends Services {
   artifacts: Artifacts;
   /** Where hits and misses are counted, if anywhere. */
   usage?: BuildUsage | undefined;
+  /** The counts that all nodes have shared, which are a moment behind. */
+  sharedUsage?(tenant: string): TeamStats[];
   history?: PurgeLog | undefined;
 }
 

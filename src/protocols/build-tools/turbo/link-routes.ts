@@ -26,11 +26,13 @@ export async function getTeams(
   context.body = { teams: [...slugs].map((slug) => describeTeam(identity, slug)) };
 }
 
-/** Those that hold artifacts anywhere, and those that have asked this node for one. */
-async function teamsInUse({ tenant }: Identity, { artifacts, usage }: AdapterDependencies): Promise<string[]> {
+/** Those that hold artifacts, and those that have asked for one. */
+async function teamsInUse({ tenant }: Identity, dependencies: AdapterDependencies): Promise<string[]> {
+  const { artifacts, usage, sharedUsage } = dependencies;
   const deadlineMs = performance.now() + SEARCH_MS_MAX;
   const holding = await teamsHolding(artifacts, tenant, KIND, () => performance.now() > deadlineMs);
-  const asking = (usage?.teamsOf(tenant) ?? []).filter(({ tool }) => tool === KIND).map(({ team }) => team);
+  const counts = [...(usage?.teamsOf(tenant) ?? []), ...(sharedUsage?.(tenant) ?? [])];
+  const asking = counts.filter(({ tool }) => tool === KIND).map(({ team }) => team);
   return [...holding, ...asking].sort();
 }
 
