@@ -4,6 +4,7 @@ import type { ArtifactInfo, ArtifactName, Artifacts, Upload } from '../../artifa
 import { TooLargeError } from '../../base/errors.js';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
+import { ignore } from '../../base/runtime.js';
 import type { Admission } from '../../net/admission.js';
 import { drainBody, PACE_BYTES, PACE_MS, parseJson, readBody, tooSlow } from '../../net/http/body.js';
 import { inflated, isGzipped } from '../../net/http/content.js';
@@ -45,6 +46,11 @@ export function contentOf(request: IncomingMessage, pace: Pace, decode: Decoder 
   });
 }
 
+/** Frees the inflater of a body that was not read to its end. The rest stays in the socket. */
+export function closeContent({ body }: Content): void {
+  body[Symbol.asyncIterator]().return?.().catch(ignore);
+}
+
 /** Streams the request's body into the cluster, if its preconditions hold. `meta` is asked for after the last byte. */
 export async function receiveArtifact<Meta>(
   context: Context,
@@ -60,7 +66,8 @@ export async function receiveArtifact<Meta>(
   response.once('close', onClose);
   const pace = new Pace('upload');
   try {
-    return await put(name, { ...contentOf(request, pace, decode), meta, signal: leaving.signal });
+    const content = contentOf(request, pace, decode);
+    return await put(name, { ...content, meta, signal: leaving.signal }).finally(() => closeContent(content));
   } catch (error) {
     pace.end();
     // Such a body may be longer than most that are refused.

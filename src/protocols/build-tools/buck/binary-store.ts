@@ -1,15 +1,19 @@
 import type { Context } from 'koa';
-import type { Limiter } from '../../../base/limiter.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { preconditionOf } from '../preconditions.js';
 import { int32 } from './bytes.js';
 import type { Entries, Space } from './entries.js';
 import { CRC_BYTES, checkKey, ENTRY_KEYS_MAX, HEAD_BYTES_MAX, parseHead } from './entry-head.js';
-import { Incoming } from './incoming.js';
+import { Incoming, type IncomingLimits } from './incoming.js';
 
 /** The body is a list of rule keys, and then the entry to serve under each. */
-export async function storeBinary(context: Context, entries: Entries, space: Space, longHeads: Limiter): Promise<void> {
-  const incoming = new Incoming(context, longHeads);
+export async function storeBinary(
+  context: Context,
+  entries: Entries,
+  space: Space,
+  limits: IncomingLimits,
+): Promise<void> {
+  const incoming = new Incoming(context, limits);
   try {
     const { reader, signal } = incoming;
     const keys: string[] = [];

@@ -14,7 +14,7 @@ import { int32 } from './bytes.js';
 import { type Entries, nameOfKey, type Space } from './entries.js';
 import { checkCount, checkKey, formatHead, HEAD_BYTES_MAX } from './entry-head.js';
 import { Fetch, type Hit } from './fetch.js';
-import { Incoming } from './incoming.js';
+import { Incoming, type IncomingLimits } from './incoming.js';
 import { decode, encode } from './thrift/codec.js';
 import {
   CONTAINS_RESULTS,
@@ -32,7 +32,7 @@ const REQUEST_KEYS_MAX = 10_000;
 interface Cache {
   entries: Entries;
   usage: BuildUsage | undefined;
-  longHeads: Limiter;
+  limits: IncomingLimits;
   longReplies: Limiter;
 }
 
@@ -50,14 +50,14 @@ type Answer = ThriftResponse & { hits?: Hit[] };
 /** A failure is a 200 whose struct says so, unless the caller is refused or the encoding is unknown. */
 export async function serveHybrid(
   context: Context,
-  { entries, usage, longHeads, longReplies }: Cache,
+  { entries, usage, limits, longReplies }: Cache,
   identity: Identity,
   space: Space,
   log: Log,
 ): Promise<void> {
   const encoding = context.get('x-thrift-protocol').toLowerCase() || 'compact';
   if (encoding !== 'compact' && encoding !== 'binary') throw badRequest('X-Thrift-Protocol must be compact or binary');
-  const incoming = new Incoming(context, longHeads);
+  const incoming = new Incoming(context, limits);
   const fetch = new Fetch(entries, context, usage, longReplies);
   let type: number | undefined;
   let answer: Answer;

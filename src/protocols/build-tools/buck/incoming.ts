@@ -1,14 +1,23 @@
 import type { Context } from 'koa';
 import type { Limiter, Permit } from '../../../base/limiter.js';
 import { PACE_MS } from '../../../net/http/body.js';
+import { isGzipped } from '../../../net/http/content.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { Pace } from '../pace.js';
-import { contentOf, cutShort, dropBody } from '../transfer.js';
+import { type Content, closeContent, contentOf, cutShort, dropBody } from '../transfer.js';
 import { PrefixReader } from './bytes.js';
 
 const FREE_BYTES = 16 * 1024;
 /** The bytes, the strings that they hold, and those encoded again. */
 const COPIES = 4;
+/** zlib's window and state, and a chunk on either side of it. */
+const INFLATER_BYTES = 192 * 1024;
+
+export interface IncomingLimits {
+  longHeads: Limiter;
+  /** The metadata is read before an upload waits for its turn, so nothing else bounds how many are being inflated. */
+  inflaters: Limiter;
+}
 
 /** Takes a permit unless `bytes` of metadata are few. A client that keeps others waiting for it is cut off. */
 export async function permitFor(limiter: Limiter, bytes: number, context: Context): Promise<Permit | undefined> {
@@ -24,17 +33,17 @@ export class Incoming {
   private readonly pace = new Pace('upload');
   private readonly leaving = new AbortController();
   readonly signal = this.leaving.signal;
-  private readonly size: number | undefined;
+  private readonly content: Content;
   private permit: Permit | undefined;
 
   constructor(
     private readonly context: Context,
-    private readonly longHeads: Limiter,
+    private readonly limits: IncomingLimits,
   ) {
     try {
       const { body, size } = contentOf(context.req, this.pace);
-      this.reader = new PrefixReader(body);
-      this.size = size;
+      this.content = { body: isGzipped(context.headers) ? this.withInflaterPermit(body) : body, size };
+      this.reader = new PrefixReader(this.content.body);
     } catch (error) {
       this.pace.end();
       throw error;
@@ -44,19 +53,21 @@ export class Incoming {
 
   /** Undefined if the client did not say. */
   get bytesLeft(): number | undefined {
-    return this.size === undefined ? undefined : this.size - this.reader.bytesRead;
+    const { size } = this.content;
+    return size === undefined ? undefined : size - this.reader.bytesRead;
   }
 
   /** Call it at most once. */
   async readMetadata(size: number, what: string): Promise<Buffer> {
     if (size > (this.bytesLeft ?? size)) throw badRequest(`the body ends within ${what}`);
-    this.permit = await permitFor(this.longHeads, size, this.context);
+    this.permit = await permitFor(this.limits.longHeads, size, this.context);
     return this.reader.read(size, what);
   }
 
   /** No more of the body is wanted, so a wait from here on is not one for memory. */
   stopReading(): void {
     this.pace.end();
+    closeContent(this.content);
   }
 
   /** Call it before a failure is reported. */
@@ -69,6 +80,15 @@ export class Incoming {
     this.stopReading();
     this.permit?.release();
     this.context.res.off('close', this.onClose);
+  }
+
+  private async *withInflaterPermit(body: Content['body']): AsyncGenerator<Uint8Array> {
+    const permit = await this.limits.inflaters.take(INFLATER_BYTES, this.context.state.identity?.tenant, this.signal);
+    try {
+      yield* body;
+    } finally {
+      permit.release();
+    }
   }
 
   private readonly onClose = (): void => this.leaving.abort(cutShort());

@@ -14,6 +14,7 @@ import { settleRepeats, TEAM_HEADER, withoutRepeat } from './repeated-headers.js
 
 /** For long metadata that arrives, and as much again for replies. Either is held for as long as its data flows. */
 const METADATA_SHARE = 1 / 8;
+const INFLATERS_SHARE = 1 / 8;
 
 /** Buck can be given headers, but no query. */
 function spaceOf(identity: Identity, teamHeader: string | undefined, query: string): Space {
@@ -28,8 +29,8 @@ const spaceIn = (context: Context, identity: Identity): Space =>
 export function buckAdapter(dependencies: AdapterDependencies): Adapter {
   const { artifacts, admission, auth, log, usage } = dependencies;
   const entries = new Entries(artifacts);
-  const longHeads = admission.share(METADATA_SHARE);
-  const cache = { entries, usage, longHeads, longReplies: admission.share(METADATA_SHARE) };
+  const limits = { longHeads: admission.share(METADATA_SHARE), inflaters: admission.share(INFLATERS_SHARE) };
+  const cache = { entries, usage, limits, longReplies: admission.share(METADATA_SHARE) };
   const routes: Route[] = [
     downloadRoute<EntryMeta>(dependencies, {
       path: '/artifacts/key/:key',
@@ -46,7 +47,7 @@ export function buckAdapter(dependencies: AdapterDependencies): Adapter {
       scope: 'write',
       metric: 'artifact_write',
       body: 'stream',
-      handle: (context, identity) => storeBinary(context, entries, spaceIn(context, identity), longHeads),
+      handle: (context, identity) => storeBinary(context, entries, spaceIn(context, identity), limits),
     },
     {
       method: 'POST',

@@ -1,10 +1,10 @@
 // A Turborepo artifact is a compressed tar. Some clients name that compression in Content-Encoding, yet sign the
 // compressed bytes and want them back.
-import { constants, gunzipSync } from 'node:zlib';
+import { Readable } from 'node:stream';
 import { codingOf, inflated } from '../../../net/http/content.js';
 import { type Decoder, decodeContent } from '../transfer.js';
 
-/** Enough gzip for the first header of a tar. It inflates to 1 MiB at most. */
+/** Enough gzip for the first header of a tar. */
 const PROBE_BYTES = 1024;
 const TAR_MAGIC = { text: 'ustar', at: 257 };
 
@@ -27,14 +27,18 @@ async function* inflatedUnlessTar(body: AsyncIterable<Uint8Array>): AsyncGenerat
     yield start;
     yield* { [Symbol.asyncIterator]: () => chunks };
   }
-  yield* holdsTar(start.subarray(0, PROBE_BYTES)) ? whole() : inflated(whole());
+  yield* (await holdsTar(start.subarray(0, PROBE_BYTES))) ? whole() : inflated(whole());
 }
 
-function holdsTar(gzip: Buffer): boolean {
+/** It inflates only the first chunk, since even the probe can hold a MiB. */
+async function holdsTar(gzip: Buffer): Promise<boolean> {
+  const { text, at } = TAR_MAGIC;
   try {
-    const { text, at } = TAR_MAGIC;
-    return gunzipSync(gzip, { finishFlush: constants.Z_SYNC_FLUSH }).toString('latin1', at, at + text.length) === text;
+    for await (const chunk of inflated(Readable.from([gzip]))) {
+      return Buffer.from(chunk.subarray(at, at + text.length)).toString('latin1') === text;
+    }
   } catch {
-    return false;
+    // Inflating the whole reports the fault.
   }
+  return false;
 }
