@@ -7,6 +7,8 @@ export function suite(options: TestUserConfig): ViteUserConfig {
     plugins: [bundleTests],
     test: {
       globalSetup: ['test/support/build.ts'],
+      // A node that has a bucket and no keys would ask a real metadata address for its role.
+      env: { AWS_EC2_METADATA_DISABLED: 'true' },
       server: { deps: { external: [BUNDLES] } },
       // More workers than this starve the nodes of a small machine.
       maxWorkers: 2,

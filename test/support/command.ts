@@ -19,7 +19,10 @@ export interface CommandOptions {
 
 /** Runs a short `shoal` command to its end, with no settings but those given. */
 export function runCommand(args: readonly string[], env: Env, options: CommandOptions = {}): Promise<Outcome> {
-  const child = spawn(process.execPath, [SHOAL_PATH, ...args], { env, timeout: 60_000 });
+  const child = spawn(process.execPath, [SHOAL_PATH, ...args], {
+    env: { AWS_EC2_METADATA_DISABLED: 'true', ...env },
+    timeout: 60_000,
+  });
   const chunks: Buffer[] = [];
   let err = '';
   child.stdout.on('data', (chunk) => chunks.push(chunk));
