@@ -1,7 +1,7 @@
 export type Claims = Readonly<Record<string, unknown>>;
 
 /** OAuth and Entra send these lists as one text. Any other claim may hold spaces that its bearer chose. */
-const SPACED_LISTS = ['scope', 'scp'];
+export const SPACED_LISTS = ['scope', 'scp'];
 
 /** `realm_access.roles` is `roles` within `realm_access`. A name may hold dots itself, as in `kubernetes.io.namespace`. */
 export function claimAt(claims: unknown, path: string): unknown {

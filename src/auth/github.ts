@@ -17,8 +17,18 @@ const OWNER_CLAIMS = new Map([
   // Newer subjects are like repo:acme@123/web@456:pull_request, and an owner can choose other parts.
   ['sub', /^(repo|repository_owner|repository_owner_id|repository_id):[^*/@:]+([/@:]|$)/],
 ]);
-/** An outsider's pull request or comment starts these, and their `ref` is still the default branch. */
-const OUTSIDERS_EVENTS = ['pull_request_target', 'issue_comment', 'workflow_run'];
+/** Anyone can start these in a public repository, and their `ref` is still the default branch. */
+const OUTSIDERS_EVENTS = [
+  'pull_request_target',
+  'workflow_run',
+  'issues',
+  'issue_comment',
+  'discussion',
+  'discussion_comment',
+  'gollum',
+  'fork',
+  'watch',
+];
 
 type Wanted = ReadonlyMap<string, readonly string[]>;
 
@@ -28,7 +38,13 @@ export function admitsAnyOwner(issuer: string, wanted: Wanted): boolean {
   return ![...wanted].some(([name, globs]) => globs.every((glob) => OWNER_CLAIMS.get(name)?.test(glob)));
 }
 
-/** The token's event, if it may be running an outsider's code and the rule does not spell it out. */
+/** A workflow file says `main` where its token says `refs/heads/main`. */
+export function hasShortRef(issuer: string, wanted: Wanted): boolean {
+  const isShort = (glob: string): boolean => !glob.startsWith('refs/') && !/^(refs)?\*/.test(glob);
+  return ISSUER.test(issuer) && (wanted.get('ref')?.some(isShort) ?? false);
+}
+
+/** The token's event, if an outsider may have started it and the rule does not spell it out. */
 export function unnamedRiskyEvent(claims: Claims, wanted: Wanted): string | undefined {
   const event = OUTSIDERS_EVENTS.find((each) => each === claims.event_name);
   return event !== undefined && wanted.get('event_name')?.includes(event) ? undefined : event;

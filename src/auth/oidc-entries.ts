@@ -1,5 +1,7 @@
 // The auth file's `oidc_issuers` and `oidc_rules`.
+import { SettingError } from '../base/errors.js';
 import { duration, serverUrl, token } from '../settings/parsers.js';
+import { SPACED_LISTS } from './claims.js';
 import { LIMITS, rightsOf, setOf } from './entry-fields.js';
 import { withoutFinalSlash } from './issuer-keys.js';
 import type { OidcRule, TrustedIssuer } from './oidc-rules.js';
@@ -22,7 +24,9 @@ export function ruleEntry(entry: Field): OidcRule {
   addClaims(wanted, fields.claims, []);
   const issuer = wanted.get('iss')?.parsed(serverUrl);
   wanted.delete('iss');
-  const claims = new Map([...wanted].map(([path, field]) => [path, oneOrMore(field)]));
+  const claims = new Map(
+    [...wanted].map(([path, field]) => [path, oneOrMore(field, SPACED_LISTS.includes(path) ? oneWord : token)]),
+  );
   return { line: entry.line, issuer, claims, rights: rightsOf(fields) };
 }
 
@@ -32,6 +36,7 @@ function addClaims(wanted: Map<string, Field>, map: Field, outer: readonly strin
   const pairs = map.pairs();
   if (pairs.length === 0) map.fail('is empty');
   for (const [name, field] of pairs) {
+    if (name === '<<') field.fail('is a merge key, which this file does not take; write the claims out');
     const path = [...outer, name];
     if (field.isMap) addClaims(wanted, field, path);
     else if (wanted.has(path.join('.'))) field.fail('is given twice');
@@ -39,6 +44,12 @@ function addClaims(wanted: Map<string, Field>, map: Field, outer: readonly strin
   }
 }
 
-function oneOrMore(field: Field): string[] {
-  return field.isList ? setOf(field, token) : [field.parsed(token)];
+function oneOrMore(field: Field, parse = token): string[] {
+  return field.isList ? setOf(field, parse) : [field.parsed(parse)];
+}
+
+/** A token's scopes are matched one by one, so `read write` would match none. */
+function oneWord(text: string): string {
+  if (text.includes(' ')) throw new SettingError('expected one scope, or a list such as [a, b] for any of several');
+  return token(text);
 }

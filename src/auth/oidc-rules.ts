@@ -1,6 +1,6 @@
 import { SettingError } from '../base/errors.js';
 import { type Claims, matchesGlob, valuesAt } from './claims.js';
-import { admitsAnyOwner } from './github.js';
+import { admitsAnyOwner, hasShortRef } from './github.js';
 import { isSameIssuer } from './issuer-keys.js';
 import type { Rights } from './types.js';
 
@@ -42,5 +42,6 @@ export function checkRules(rules: readonly OidcRule[], issuers: readonly string[
         'would match the workflows of any GitHub account; name the owner, as in repository: acme/web or "acme/*"',
       );
     }
+    if (hasShortRef(issuer, claims)) throw fault('needs its ref in full, as in refs/heads/main or "refs/tags/*"');
   }
 }

@@ -60,11 +60,19 @@ test.each([
   ['acme/web', 'push', 'refs/tags/refs/heads/main', 'denied'],
   ['acme/web2', 'push', undefined, 'denied'],
   ['not-acme/web', 'pull_request', undefined, 'denied'],
-  ['acme/web', 'pull_request_target', undefined, 'read'],
-  ['acme/web', 'issue_comment', undefined, 'read'],
-  ['acme/web', 'workflow_run', undefined, 'read'],
+  ['acme/web', 'schedule', undefined, 'read,write'],
+  ['acme/web', 'workflow_dispatch', undefined, 'read,write'],
 ])('%s on %s of %s gets %s', async (repository, event, ref, expected) => {
   expect(await open(TWO_LINES).verdictOn(githubClaims(repository, event, ref))).toBe(expected);
+});
+
+test('no event that outsiders can start writes as main', async () => {
+  const { verdictOn } = open(TWO_LINES);
+  const events =
+    'pull_request_target workflow_run issues issue_comment discussion discussion_comment gollum fork watch';
+  for (const event of events.split(' ')) {
+    expect([event, await verdictOn(githubClaims('acme/web', event))]).toEqual([event, 'read']);
+  }
 });
 
 test('an event that outsiders can start writes only under a rule that spells it out', async () => {
@@ -201,6 +209,7 @@ test.each([
   'repository: acme/*',
   'repository: [acme/web, labs/*]',
   'repository_owner_id: 11, ref: "*"',
+  'repository: acme/web, ref: [refs/heads/main, "*/release-*"]',
   'sub: "repo:acme/web:*"',
   'sub: "repo:acme@*/web@*:pull_request"',
 ])('a rule for GitHub may have %s', (claims) => {
@@ -219,6 +228,20 @@ test.each([
   'job_workflow_ref: acme/web/.github/workflows/build.yml@refs/heads/main',
 ])('a rule for GitHub with only %s is refused', (claims) => {
   expect(check(claims)).toThrow('line 3: this rule would match the workflows of any GitHub account');
+});
+
+test.each([
+  ['ref: main', 'line 3: this rule needs its ref in full'],
+  ['ref: [refs/heads/main, "v*"]', 'line 3: this rule needs its ref in full'],
+  ['scope: read write', 'expected one scope'],
+  ['scp: [a, b c]', 'expected one scope'],
+  ['<<: { ref: refs/heads/main }', 'line 3: an entry of claims is a merge key'],
+])('a rule with %s, which no token has, is refused', (claims, cause) => {
+  expect(check(`repository: acme/web, ${claims}`)).toThrow(cause);
+});
+
+test("another issuer's ref may be short, as GitLab's is", () => {
+  expect(check('project_path: acme/web, ref: main', ['https://gitlab.test'])).not.toThrow();
 });
 
 test('a rule that is unclear about its issuer or its claims is refused', () => {
