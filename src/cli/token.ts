@@ -53,7 +53,7 @@ export function tokenCommand(): Command {
 }
 
 async function makeCredential(options: TokenOptions): Promise<void> {
-  const { json, password, id, file } = options;
+  const { json, password, id, file, expires } = options;
   checkOptions(options);
   const secret = password ? await hashOf(await readPassword()) : randomBytes(TOKEN_BYTES).toString('hex');
   const credential = password ? { username: id, password_bcrypt: secret } : { token: secret };
@@ -63,8 +63,12 @@ async function makeCredential(options: TokenOptions): Promise<void> {
   const entry = entryOf(options, credential);
   if (file === undefined) return json ? printJson(entry) : printLines([`${list}:`, ...blockLinesOf(entry, '  ')]);
 
-  await addToAuthFile(file, list, password ? entry : entryOf(options, { token_sha256: digestOf(secret) }));
-  warn(`added ${id} to ${file}${password ? '' : '; it holds only a hash, so keep the token now'}`);
+  const stored = password ? entry : entryOf(options, { token_sha256: digestOf(secret) });
+  const olderCount = await addToAuthFile(file, list, stored);
+  // Someone may take 6m for months.
+  const until = expires === undefined ? '' : `, until ${expires}`;
+  warn(`added ${id} to ${file}${until}${password ? '' : '; it holds only a hash, so keep the token now'}`);
+  if (olderCount > 0) warn(`${id} was there already; an older entry holds until it expires or you remove it`);
   if (json) await printJson(entry);
   else if (!password) await printLines([secret]);
 }

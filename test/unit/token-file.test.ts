@@ -12,9 +12,10 @@ import {
 } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { afterEach, beforeEach, expect, test } from 'vitest';
+import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { readAuthFile } from '../../src/auth/auth-file.js';
 import { addToAuthFile } from '../../src/cli/auth-file/add.js';
+import { tokenCommand } from '../../src/cli/token.js';
 
 let folder: string;
 let path: string;
@@ -98,4 +99,48 @@ test.each([
   writeFileSync(path, file);
   await expect(add()).rejects.toThrow(cause);
   expect([readFileSync(path, 'utf8'), readdirSync(folder)]).toEqual([file, ['auth.yaml']]);
+});
+
+/** `shoal token --id a --file`, in this process. */
+async function runToken(...args: string[]) {
+  const outcome = { code: 0, out: '', err: '' };
+  const into = (name: 'out' | 'err') => (text: string, done?: () => void) => {
+    outcome[name] += text;
+    done?.();
+    return true;
+  };
+  vi.spyOn(process.stdout, 'write').mockImplementation(into('out'));
+  vi.spyOn(process.stderr, 'write').mockImplementation(into('err'));
+  const exit = new Error('exit');
+  vi.spyOn(process, 'exit').mockImplementation((code) => {
+    outcome.code = Number(code);
+    throw exit;
+  });
+  onTestFinished(() => void vi.restoreAllMocks());
+  const parsing = tokenCommand().parseAsync(['--id', 'a', '--file', path, ...args], { from: 'user' });
+  await parsing.catch((error) => expect(error).toBe(exit));
+  return outcome;
+}
+
+test.each([
+  ['--expires', '1w', 'such as 90d'],
+  ['--expires', '2020-01-01', 'in the future'],
+  ['--key-prefix', 'shop:*', 'without *'],
+])('shoal token names the fault in %s %s, and adds nothing', async (flag, value, cause) => {
+  expect(await runToken(flag, value)).toEqual({ code: 2, out: '', err: expect.stringContaining(cause) });
+  expect(readdirSync(folder)).toEqual([]);
+});
+
+test('shoal token says when a token ends, and that an older one of its id still holds', async () => {
+  vi.setSystemTime('2030-01-31T18:00:00Z');
+  onTestFinished(() => void vi.useRealTimers());
+  const first = await runToken('--expires', '6m');
+  expect(first.err).toContain('until 2030-01-31T18:06:00Z');
+  expect(first.err).not.toContain('older');
+  const second = await runToken();
+  expect(second.err).toContain('an older entry holds');
+  expect([first, second].map(({ out }) => readAuthFile(path).tokens.get(`Bearer ${out.trim()}`))).toMatchObject([
+    { id: 'a', expiresAtMs: Date.parse('2030-01-31T18:06:00Z') },
+    { id: 'a', expiresAtMs: undefined },
+  ]);
 });

@@ -16,7 +16,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { AUTH_FILE_BYTES_MAX, parseAuthFile } from '../../auth/auth-file.js';
 import { mayBeContent, readSecretFile } from '../../auth/secret-file.js';
 import { Failure } from '../failure.js';
-import { type Entry, isBlank, withEntry } from './insert.js';
+import { countWithId, type Entry, isBlank, withEntry } from './insert.js';
 
 const LOCK = { tries: 100, waitMs: 50 };
 const CAUSES: Readonly<Record<string, string>> = {
@@ -28,14 +28,18 @@ const CAUSES: Readonly<Record<string, string>> = {
   ENOSPC: 'the disk is full',
 };
 
-/** Makes the file if there is none. A node that reads it meanwhile sees all of the old one, or all of the new. */
-export async function addToAuthFile(path: string, list: string, entry: Entry): Promise<void> {
+/**
+ * Makes the file if there is none. A node that reads it meanwhile sees all of the old one, or all of the new. Gives the
+ * number of older entries with the same id.
+ */
+export async function addToAuthFile(path: string, list: string, entry: Entry): Promise<number> {
   if (path === '' || mayBeContent(path)) throw new Failure('--file takes the path of a file');
   try {
     // A link stays a link.
     const target = lstatSync(path, { throwIfNoEntry: false }) ? realpathSync(path) : path;
     const lock = `${target}.lock`;
-    replace(target, lock, await take(lock), list, entry);
+    const written = replace(target, lock, await take(lock), list, entry);
+    return countWithId(written, list, entry.id) - 1;
   } catch (error) {
     const { code = '', message } = error as NodeJS.ErrnoException;
     throw new Failure(`${path} was not changed: ${CAUSES[code] ?? message}`);
@@ -55,14 +59,13 @@ async function take(lock: string): Promise<number> {
   throw new Error(`another command is changing it; if none is, remove ${lock}`);
 }
 
-function replace(target: string, lock: string, descriptor: number, list: string, entry: Entry): void {
+function replace(target: string, lock: string, descriptor: number, list: string, entry: Entry): Buffer {
   try {
+    let content: Buffer;
     try {
       const old = statSync(target, { throwIfNoEntry: false });
-      writeFileSync(
-        descriptor,
-        extended(old ? readSecretFile(target, AUTH_FILE_BYTES_MAX) : Buffer.alloc(0), list, entry),
-      );
+      content = extended(old ? readSecretFile(target, AUTH_FILE_BYTES_MAX) : Buffer.alloc(0), list, entry);
+      writeFileSync(descriptor, content);
       const own = fstatSync(descriptor);
       // After sudo, the node's user must still be able to read it.
       if (old && (old.uid !== own.uid || old.gid !== own.gid)) fchownSync(descriptor, old.uid, old.gid);
@@ -72,6 +75,7 @@ function replace(target: string, lock: string, descriptor: number, list: string,
       closeSync(descriptor);
     }
     renameSync(lock, target);
+    return content;
   } catch (error) {
     rmSync(lock, { force: true });
     throw error;

@@ -112,6 +112,12 @@ function addsOnly(before: Buffer, after: Buffer, list: string, entry: Entry): bo
   return isDeepStrictEqual(next.toJS(), { ...content, [list]: [...entries, entry] });
 }
 
+/** How many entries of the list have this id. The file must be valid. */
+export function countWithId(file: Buffer, list: string, id: unknown): number {
+  const entries: Entry[] = parse(textOf(file)).toJS()[list];
+  return entries.filter((entry) => entry.id === id).length;
+}
+
 /** Whether it holds only comments, which a node refuses but is a fair start. */
 export function isBlank(file: Buffer): boolean {
   return (
