@@ -60,7 +60,7 @@ export class PolicyAuthenticator implements Authenticator {
     if (Date.now() < expiresAtMs) return holder;
     const cause = `it expired at ${formatExpiry(expiresAtMs)}`;
     this.refusals?.known(cause, { id });
-    return invalidToken(cause);
+    return { ...invalidToken(cause), hasExpired: true };
   }
 
   private afterBasic(user: Verdict, headers: CallerHeaders, socket: Socket): Verdict | Promise<Verdict> {

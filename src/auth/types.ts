@@ -28,6 +28,8 @@ export interface Refusal {
    */
   refused: 'invalid' | 'denied' | 'unchecked' | 'foreign';
   reason: string;
+  /** It is a static token past its `expires`. */
+  hasExpired?: true;
 }
 
 /** Undefined if the caller showed nothing that is known here. */

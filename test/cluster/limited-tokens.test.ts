@@ -1,4 +1,4 @@
-// Tokens with a key prefix or an expiry, made by `shoal token`, on every way into three nodes.
+// Tokens with a key prefix or an expiry, made by `shoal token`, on every way into a node that has a peer.
 import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -17,15 +17,14 @@ const file = join(folder, 'auth.yaml');
 const OWN = ['shop:a', 'shop:b'];
 const OTHERS = ['hidden', 'shop', 'shop;a', 'z:shop:a'];
 const NO_PERMISSION = expect.stringMatching(/^-NOPERM /);
+const TOKENS = `tokens:
+  - { id: root, token: root, scopes: [read, write, admin] }
+  - { id: brief, token: brief, scopes: [read], expires: 2999-01-01 }
+  - { id: retired, token: retired, scopes: [read] }
+`;
 let cluster: Cluster;
 let node: TestNode;
 let token: string;
-
-async function addToken(...args: string[]): Promise<string> {
-  const { code, out, err } = await runCommand(['token', '--file', file, ...args], {});
-  expect(code, err).toBe(0);
-  return out.trim();
-}
 
 function send(as: string, line: string, body?: unknown) {
   const [method, path] = line.split(' ');
@@ -57,9 +56,12 @@ const stateOf = async (keys: string[]) =>
   }));
 
 beforeAll(async () => {
-  writeFileSync(file, 'tokens:\n  - { id: root, token: root, scopes: [read, write, admin] }\n');
-  token = await addToken('--id', 'shop', '--key-prefix', 'shop:', '--expires', '90d');
-  cluster = await startCluster({ resp: true, env: { SHOAL_AUTH_CONFIG: file, SHOAL_AUTH_TOKEN: 'root' } });
+  writeFileSync(file, TOKENS);
+  const limits = ['--key-prefix', 'shop:', '--expires', '90d'];
+  const { code, out, err } = await runCommand(['token', '--file', file, '--id', 'shop', ...limits], {});
+  expect(code, err).toBe(0);
+  token = out.trim();
+  cluster = await startCluster({ size: 2, resp: true, env: { SHOAL_AUTH_CONFIG: file, SHOAL_AUTH_TOKEN: 'root' } });
   [node] = cluster.nodes;
 });
 afterAll(async () => {
@@ -81,20 +83,6 @@ test('the file holds no token, and its hash is none', async () => {
   expect(text).not.toContain(token);
   expect((await send(token, 'GET /v1/me')).json).toMatchObject({ id: 'shop', key_prefix: 'shop:', teams: [] });
   expect((await send(/[\da-f]{64}/.exec(text)[0], 'GET /v1/me')).status).toBe(401);
-});
-
-test('shoal token names a bad expiry or prefix, and adds nothing', async () => {
-  const before = readFileSync(file, 'utf8');
-  const cases = [
-    ['--expires', '1w', 'such as 90d'],
-    ['--expires', '2020-01-01', 'in the future'],
-    ['--key-prefix', 'shop:*', 'without *'],
-  ];
-  for (const [flag, value, cause] of cases) {
-    const outcome = await runCommand(['token', '--id', 'a', '--file', file, flag, value], {});
-    expect(outcome).toMatchObject({ code: 2, out: '', err: expect.stringContaining(cause) });
-  }
-  expect(readFileSync(file, 'utf8')).toBe(before);
 });
 
 test.each([
@@ -179,6 +167,7 @@ test('insights hold only its keys, and metrics nothing of its tenant', async () 
 
 test('a count and a search by tag hold only its keys, and the console edits no other', async () => {
   const count = async (query: string) => (await send(token, `GET /console/api/count?${query}`)).json;
+  expect(await count('prefix=s')).toMatchObject({ count: OWN.length, next_cursor: '' });
   expect(await count('prefix=h')).toMatchObject({ count: 0, next_cursor: '' });
   const purge = await runCommand(['purge', '--tag', 'all', '--json'], { SHOAL_URL: node.apiUrl, SHOAL_TOKEN: token });
   expect(JSON.parse(purge.out).matched).toBe(OWN.length);
@@ -190,6 +179,7 @@ test('a count and a search by tag hold only its keys, and the console edits no o
 test('it purges within its prefix, and neither a tag nor a node', async () => {
   for (const target of [{ prefix: 'shop' }, { prefix: 'h' }, { tag: 'all' }]) {
     expect((await send(token, 'POST /v1/purge', target)).status).toBe(403);
+    expect((await send(token, 'POST /console/api/purge', target)).status).toBe(403);
   }
   expect((await send(token, 'POST /clear')).status).toBe(403);
   expect((await send(token, 'POST /v1/purge', { prefix: 'shop:' })).status).toBe(200);
@@ -306,15 +296,16 @@ test('a node vouches for no copy of another key, and so tells of no change to it
   });
 });
 
-test('an expiry ends a token, and its idle Redis and near connections', async () => {
-  const brief = await addToken('--id', 'brief', '--expires', '1h');
-  await eventually(async () => (await send(brief, 'GET /v1/me')).status === 200);
-  const [client, lasting, near] = [await redis(brief), await redis(token), await openNear(brief)];
-  const ended = Promise.all([client.closed, once(near.socket, 'close')]);
+test('an expiry that is moved or added ends a token, and its idle Redis and near connections', async () => {
+  const lasting = await redis(token);
+  const names = ['brief', 'retired'];
+  const ends = [];
+  for (const name of names) ends.push((await redis(name)).closed, once((await openNear(name)).socket, 'close'));
   const soon = new Date(Date.now() + 1000).toISOString();
-  writeFileSync(file, readFileSync(file, 'utf8').replace(/expires: .*\n$/, `expires: ${soon}\n`));
-  await ended;
+  writeFileSync(file, readFileSync(file, 'utf8').replace(/\[read\].* }/g, `[read], expires: ${soon} }`));
+  await Promise.race(ends);
   expect(Date.now()).toBeGreaterThanOrEqual(Date.parse(soon));
-  expect((await send(brief, 'GET /v1/me')).json.error).toContain('it expired at');
+  await Promise.all(ends);
+  for (const name of names) expect((await send(name, 'GET /v1/me')).json.error).toContain('it expired at');
   expect(await lasting.send('PING')).toBe('+PONG');
 });

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { ANONYMOUS, isIdentity } from '../../auth/identity.js';
+import { isJwt } from '../../auth/jwt.js';
 import type { CallerHeaders, Identity, Scope, Verdict } from '../../auth/types.js';
 import { inDatabase, type Keyspace } from '../../kv/rules.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
@@ -38,8 +39,8 @@ export class Session {
   /** As of the last `identify`. */
   verdict: Verdict;
   private credentials = NO_CREDENTIALS;
-  /** It signed in with a static token that has an expiry. */
-  private tokenExpires = false;
+  /** A reload may give such a token an expiry at any time. */
+  private hasStaticToken = false;
   private selected: { caller: Identity; database: number; keyspace: Keyspace } | undefined;
 
   constructor(
@@ -74,16 +75,15 @@ export class Session {
       });
     }
     this.verdict = verdict;
-    if (isIdentity(verdict)) this.tokenExpires = verdict.expiresAtMs !== undefined;
+    if (isIdentity(verdict) && verdict.expiresAtMs !== undefined) this.hasStaticToken = true;
     return undefined;
   }
 
   /** What to tell a client whose token has run out, which may be idle and never ask. */
   expiryNotice(): Failure | undefined {
-    if (!this.tokenExpires) return undefined;
-    // A reload may have moved the expiry. A static token is checked at once, and refused only if it has expired.
-    void this.identify();
-    return this.verdict !== undefined && !this.identity ? EXPIRED : undefined;
+    if (!this.hasStaticToken) return undefined;
+    const verdict = this.services.auth.identify(this.credentials, this.socket, AS_PASSWORD);
+    return verdict && 'hasExpired' in verdict ? EXPIRED : undefined;
   }
 
   /** A token or a JWT is the password of any user. Rejects with a `CommandError`, and then changes nothing. */
@@ -99,12 +99,13 @@ export class Session {
       throw new CommandError(`WRONGPASS invalid username-password pair or user is disabled.${reason}`);
     }
     // In this form, checking a token again is one look-up.
-    const bearer = { authorization: `Bearer ${password.toString('latin1')}` };
+    const token = password.toString('latin1');
+    const bearer = { authorization: `Bearer ${token}` };
     const isToken = verdict !== ANONYMOUS && (await auth.identify(bearer, this.socket)) === verdict;
     if (verdict === ANONYMOUS && bytes > UNKNOWN_BYTES_MAX) this.credentials = NO_CREDENTIALS;
     else this.credentials = isToken ? bearer : basic;
     this.verdict = verdict;
-    this.tokenExpires = verdict.expiresAtMs !== undefined;
+    this.hasStaticToken = verdict.expiresAtMs !== undefined || (isToken && !isJwt(token));
   }
 
   /** Throws if the caller is unknown, or lacks a scope that `command` needs. */
@@ -134,6 +135,6 @@ export class Session {
     this.name = null;
     this.transaction = this.watch = undefined;
     this.credentials = NO_CREDENTIALS;
-    this.tokenExpires = false;
+    this.hasStaticToken = false;
   }
 }
