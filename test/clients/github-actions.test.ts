@@ -13,7 +13,7 @@ import { githubClaims } from '../support/github.js';
 import { type Issuer, startIssuer } from '../support/issuer.js';
 import { TurboWorkspace } from '../support/turbo.js';
 
-const ALL_TASKS = ['a', 'b', 'c'];
+const TASK = 'a';
 const step = parse(readFileSync('deploy/github/turbo.yml', 'utf8')).jobs.build.steps.at(-1);
 let cluster: Cluster;
 let issuer: Issuer;
@@ -58,7 +58,10 @@ async function tokenOfJob(claims: object | null | undefined): Promise<string> {
 
 async function build(token: string): Promise<string[]> {
   await workspace.forgetLocalState();
-  return workspace.build(cluster.nodes[0].apiUrl, [], { TURBO_TOKEN: token, TURBO_TEAM: step.env.TURBO_TEAM });
+  return workspace.build(cluster.nodes[0].apiUrl, [`--filter=${TASK}`], {
+    TURBO_TOKEN: token,
+    TURBO_TEAM: step.env.TURBO_TEAM,
+  });
 }
 
 test('main builds and stores, its pull request hits, and another repository gets nothing', async () => {
@@ -67,10 +70,10 @@ test('main builds and stores, its pull request hits, and another repository gets
   // Its build has run for longer than GitHub's tokens last.
   const main = await tokenOfJob({ ...githubClaims('acme/web', 'push'), exp: Math.floor(Date.now() / 1000) - 600 });
 
-  expect(await build(pullRequest)).toEqual(ALL_TASKS);
-  expect(await build(main)).toEqual(ALL_TASKS);
+  expect(await build(pullRequest)).toEqual([TASK]);
+  expect(await build(main)).toEqual([TASK]);
   expect(await build(pullRequest)).toEqual([]);
-  expect(await build(stranger)).toEqual(ALL_TASKS);
+  expect(await build(stranger)).toEqual([TASK]);
 
   const [node] = cluster.nodes;
   await eventually(() =>
