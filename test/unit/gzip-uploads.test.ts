@@ -4,25 +4,27 @@ import type { Server } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Gunzip, gzipSync } from 'node:zlib';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
+import { STREAMS_MAX } from '../../src/artifacts/transfer/upload.js';
+import type { Artifacts } from '../../src/artifacts/types.js';
 import { withAllScopes } from '../../src/auth/identity.js';
-import { systemRuntime } from '../../src/base/runtime.js';
-import { Admission } from '../../src/net/admission.js';
 import { createApp } from '../../src/net/http/app.js';
 import { adaptersWith } from '../support/adapters.js';
 import { ArtifactNodes, MIB } from '../support/artifact-nodes.js';
 import { binaryEntry, keyList } from '../support/buck.js';
+import { eventually } from '../support/cluster.js';
 import { request } from '../support/request.js';
 
 const ZEROS = gzipSync(Buffer.alloc(MIB));
 let server: Server;
+let artifacts: Artifacts;
 
 beforeAll(async () => {
   const cluster = new ArtifactNodes({ size: 1, maxBytes: 4 * MIB });
   cluster.owners = [0];
   const log = { debug() {}, info() {}, warn: console.warn, error: console.error };
   const auth = { identify: () => withAllScopes('ci') };
-  const admission = new Admission(systemRuntime, { transitBytes: 4 * MIB });
-  const { routers } = adaptersWith({ artifacts: cluster.nodes[0].artifacts, auth, admission, log });
+  artifacts = cluster.nodes[0].artifacts;
+  const { routers } = adaptersWith({ artifacts, auth, log });
   server = createApp(log, ...routers).listen(0, '127.0.0.1');
   await once(server, 'listening');
 });
@@ -65,9 +67,19 @@ test('the look into a Turborepo archive inflates only its start', async () => {
   expect(bytes).toSatisfy((count) => count > 0 && count < MIB / 4);
 });
 
-test("Buck's uploads take turns at inflating", async () => {
+test("Buck's long uploads that wait for their turn are not read", async () => {
   const inflaters = watchInflaters();
+  const { put } = artifacts;
+  let resume = () => {};
+  const resumed = new Promise<void>((resolve) => {
+    resume = resolve;
+  });
+  const waiting = vi.spyOn(artifacts, 'put').mockImplementation((...call) => resumed.then(() => put(...call)));
+  let arrived = 0;
+  server.on('request', () => arrived++);
   const body = gzipSync(Buffer.concat([keyList(['k']), binaryEntry(['k'], Buffer.alloc(100_000))]));
-  const statuses = await Promise.all(Array.from({ length: 10 }, () => upload('/artifacts/key', body)));
-  expect([new Set(statuses), inflaters.openMax <= 2]).toEqual([new Set([202]), true]);
+  const uploads = Array.from({ length: STREAMS_MAX + 8 }, () => upload('/artifacts/key', body));
+  await eventually(() => arrived === uploads.length && waiting.mock.calls.length >= STREAMS_MAX);
+  resume();
+  expect([new Set(await Promise.all(uploads)), inflaters.openMax]).toEqual([new Set([202]), STREAMS_MAX]);
 });

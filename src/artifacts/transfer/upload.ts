@@ -8,7 +8,7 @@ import { type Contents, Outgoing, sendWhole } from './outgoing.js';
 
 // The store's budget does not see the buffers that uploads pass through, so these bound them.
 /** Uploads that stream through one node at once. The others wait, with their bytes still in their sockets. */
-const STREAMS_MAX = 32;
+export const STREAMS_MAX = 32;
 /** Shared among the streams, so that a few have a whole window each, and many have one chunk each. */
 const SPARE_CHUNKS_MAX = 4 * (WINDOW_CHUNKS - 1);
 /** For bodies of a known size within one chunk, which should not queue behind long ones. */

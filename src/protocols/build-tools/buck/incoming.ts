@@ -1,7 +1,7 @@
 import type { Context } from 'koa';
+import { CHUNK_BYTES } from '../../../artifacts/transfer/messages.js';
 import type { Limiter, Permit } from '../../../base/limiter.js';
 import { PACE_MS } from '../../../net/http/body.js';
-import { isGzipped } from '../../../net/http/content.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { Pace } from '../pace.js';
 import { type Content, closeContent, contentOf, cutShort, dropBody } from '../transfer.js';
@@ -10,13 +10,11 @@ import { PrefixReader } from './bytes.js';
 const FREE_BYTES = 16 * 1024;
 /** The bytes, the strings that they hold, and those encoded again. */
 const COPIES = 4;
-/** zlib's window and state, and a chunk on either side of it. */
-const INFLATER_BYTES = 192 * 1024;
 
 export interface IncomingLimits {
   longHeads: Limiter;
-  /** The metadata is read before an upload waits for its turn, so nothing else bounds how many are being inflated. */
-  inflaters: Limiter;
+  /** Counts bodies that may be long. Once its metadata is read, one that waits holds chunks and perhaps an inflater. */
+  longBodies: Limiter;
 }
 
 /** Takes a permit unless `bytes` of metadata are few. A client that keeps others waiting for it is cut off. */
@@ -42,7 +40,7 @@ export class Incoming {
   ) {
     try {
       const { body, size } = contentOf(context.req, this.pace);
-      this.content = { body: isGzipped(context.headers) ? this.withInflaterPermit(body) : body, size };
+      this.content = { body: size !== undefined && size <= CHUNK_BYTES ? body : this.whenAdmitted(body), size };
       this.reader = new PrefixReader(this.content.body);
     } catch (error) {
       this.pace.end();
@@ -82,8 +80,8 @@ export class Incoming {
     this.context.res.off('close', this.onClose);
   }
 
-  private async *withInflaterPermit(body: Content['body']): AsyncGenerator<Uint8Array> {
-    const permit = await this.limits.inflaters.take(INFLATER_BYTES, this.context.state.identity?.tenant, this.signal);
+  private async *whenAdmitted(body: Content['body']): AsyncGenerator<Uint8Array> {
+    const permit = await this.limits.longBodies.take(1, this.context.state.identity?.tenant, this.signal);
     try {
       yield* body;
     } finally {

@@ -1,5 +1,8 @@
 import type { Context } from 'koa';
+import { STREAMS_MAX } from '../../../artifacts/transfer/upload.js';
 import type { Identity } from '../../../auth/types.js';
+import { Limiter } from '../../../base/limiter.js';
+import { systemRuntime } from '../../../base/runtime.js';
 import { errorReply, HttpError } from '../../../net/http/errors.js';
 import { logFor } from '../../../net/http/request-id.js';
 import type { Route } from '../../../net/http/route.js';
@@ -14,7 +17,6 @@ import { settleRepeats, TEAM_HEADER, withoutRepeat } from './repeated-headers.js
 
 /** For long metadata that arrives, and as much again for replies. Either is held for as long as its data flows. */
 const METADATA_SHARE = 1 / 8;
-const INFLATERS_SHARE = 1 / 8;
 
 /** Buck can be given headers, but no query. */
 function spaceOf(identity: Identity, teamHeader: string | undefined, query: string): Space {
@@ -29,7 +31,10 @@ const spaceIn = (context: Context, identity: Identity): Space =>
 export function buckAdapter(dependencies: AdapterDependencies): Adapter {
   const { artifacts, admission, auth, log, usage } = dependencies;
   const entries = new Entries(artifacts);
-  const limits = { longHeads: admission.share(METADATA_SHARE), inflaters: admission.share(INFLATERS_SHARE) };
+  const limits = {
+    longHeads: admission.share(METADATA_SHARE),
+    longBodies: new Limiter(systemRuntime, { capacity: STREAMS_MAX }),
+  };
   const cache = { entries, usage, limits, longReplies: admission.share(METADATA_SHARE) };
   const routes: Route[] = [
     downloadRoute<EntryMeta>(dependencies, {
