@@ -45,4 +45,15 @@ export class TokenTable implements Tokens {
   keys(): ReturnType<Tokens['keys']> {
     return this.byHeader.keys();
   }
+
+  unseenDigests(): Iterable<string> {
+    return this.unseenByDigest.keys();
+  }
+}
+
+export const digestOfHeader = (header: string): string => digestOf(Buffer.from(header.slice(BEARER.length), 'latin1'));
+
+export function digestsOf(tokens: Tokens): Set<string> {
+  const unseen = tokens instanceof TokenTable ? tokens.unseenDigests() : [];
+  return new Set([...[...tokens.keys()].map(digestOfHeader), ...unseen]);
 }

@@ -1,6 +1,7 @@
 import { SignJWT } from 'jose';
 import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
 import { policyOfToken } from '../../src/auth/policy.js';
+import { digestOf, TokenTable } from '../../src/auth/tokens.js';
 import { Delegate } from '../../src/protocols/build-tools/tuist/delegate.js';
 import { openDelegation } from '../../src/protocols/build-tools/tuist/delegation.js';
 import { TuistServer } from '../../src/protocols/build-tools/tuist/server.js';
@@ -134,10 +135,13 @@ test("none of shoal's secrets may be passed on, even those that let nobody in", 
     ...policyOfToken(name, false),
     oidcIssuers: [{ url: `https://${name}.test/` }],
   });
-  const follow = (apply) => ['revoked', 'listed'].map((name) => apply(policyOf(name)));
+  const hashed = new TokenTable();
+  hashed.add({ digest: digestOf('never-shown') }, { id: 'ci', scopes: ['read'], tenant: 'default' });
+  const policies = [{ ...policyOf('revoked'), tokens: hashed }, policyOf('revoked'), policyOf('listed')];
+  const follow = (apply) => policies.map((policy) => apply(policy));
   const { mayPassOn } = openDelegation(readSettings({}, env), { follow }, ['peer'], log);
   const jwts = [issuer, 'https://revoked.test', 'https://listed.test/'].map((iss) => sign({ iss, exp: 1 }));
-  const own = ['unlisted', 'revoked', 'listed', ' listed', 'peer', ...(await Promise.all(jwts))];
+  const own = ['unlisted', 'never-shown', 'revoked', 'listed', ' listed', 'peer', ...(await Promise.all(jwts))];
   expect(
     [...own.flatMap((token) => [`Bearer ${token}`, `bEARER\t${token}`]), 'Basic YTpi', ''].filter(mayPassOn),
   ).toEqual([]);

@@ -1,10 +1,10 @@
-import { hash, type KeyObject } from 'node:crypto';
+import type { KeyObject } from 'node:crypto';
 import { decodeJwt } from 'jose';
 import { LRUCache } from 'lru-cache';
 import type { Access } from '../../../auth/access.js';
 import { bearerHeaderOf } from '../../../auth/identity.js';
 import { withoutFinalSlash } from '../../../auth/issuer-keys.js';
-import type { Policy } from '../../../auth/policy.js';
+import { digestOfHeader, digestsOf } from '../../../auth/tokens.js';
 import { SettingError } from '../../../base/errors.js';
 import type { Log } from '../../../base/log.js';
 import { systemRuntime } from '../../../base/runtime.js';
@@ -49,15 +49,16 @@ export function openDelegation(
   const secrets = new Set([authToken, ...peerSecrets].flatMap((secret) => (secret ? bearerHeaderOf(secret) : [])));
   // A token that has left the auth file is still sent by some client, and may be valid on another node.
   const formerTokens = new LRUCache<string, true>({ max: FORMER_TOKENS_MAX });
-  let tokens: Policy['tokens'] = new Map();
+  let digests = new Set<string>();
   // Former ones too.
   const issuers = new LRUCache<string, true>({ max: ISSUERS_MAX });
   access.follow((policy) => {
     for (const url of [oidcIssuer, ...policy.oidcIssuers.map((issuer) => issuer.url)]) {
       if (url !== undefined) issuers.set(withoutFinalSlash(url), true);
     }
-    for (const header of tokens.keys()) if (!policy.tokens.has(header)) formerTokens.set(hash('sha256', header), true);
-    tokens = policy.tokens;
+    const current = digestsOf(policy.tokens);
+    for (const digest of digests) if (!current.has(digest)) formerTokens.set(digest, true);
+    digests = current;
   });
   return {
     delegate: new Delegate(server, keys, systemRuntime),
@@ -65,7 +66,8 @@ export function openDelegation(
       const token = /^Bearer[ \t]+(\S+)$/i.exec(authorization)?.[1];
       if (token === undefined) return false;
       const header = `Bearer ${token}`;
-      if (secrets.has(header) || tokens.has(header) || formerTokens.has(hash('sha256', header))) return false;
+      const digest = digestOfHeader(header);
+      if (secrets.has(header) || digests.has(digest) || formerTokens.has(digest)) return false;
       return !issuers.has(issuerOf(token));
     },
   };
