@@ -47,6 +47,7 @@ export class Records {
   private readonly pieces: Pieces;
   /** Names that were read lately, so that a write makes no string for its tenant. */
   private readonly tenants = new Array<string>(TENANTS_KEPT).fill('');
+  private lastTenant = '';
 
   constructor(
     private readonly pages: Pages,
@@ -239,6 +240,9 @@ export class Records {
     if (!(flags & WIDE_ID) && (!(flags & EXTENDED) || this.labelChain(ref) === NONE)) {
       const start = this.bodyOffset(ref, flags);
       if (endsTenant(bytes[start + 1])) return DEFAULT_TENANT;
+      const { lastTenant } = this;
+      const lastEnd = start + 1 + lastTenant.length;
+      if (spells(lastTenant, bytes, start + 1, lastEnd) && endsTenant(bytes[lastEnd])) return lastTenant;
       const end = start + this.u16(ref, Field.idLength);
       let at = start + 1;
       let hash = 0;
@@ -247,7 +251,8 @@ export class Records {
       if (!spells(this.tenants[cell], bytes, start + 1, at)) {
         this.tenants[cell] = this.readLabel(ref, 1, at - start).toString('latin1');
       }
-      return this.tenants[cell];
+      this.lastTenant = this.tenants[cell];
+      return this.lastTenant;
     }
     return tenantOf(this.id(ref));
   }

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Tally, TallyRoom } from '../../src/kv/insights/tally.js';
+import { Picker, Tally, TallyRoom } from '../../src/kv/insights/tally.js';
 import { Chance } from '../sim/chance.js';
 
 function roomOf(bytes: number) {
@@ -17,7 +17,7 @@ test('long keys in any number stay within the room, which all comes back', () =>
   let most = 0;
   for (let at = 0; at < 100_000; at++) {
     const tally = tallies[at % tallies.length];
-    if (tally.count(0)) tally.sample(String(at).padEnd(1000, '.'), 0);
+    tally.add(String(at).padEnd(1000, '.'), 0, 1);
     most = Math.max(most, room.bytes);
   }
   const kept = tallies.flatMap((tally) => [...tally.entries()]);
@@ -29,15 +29,16 @@ test('long keys in any number stay within the room, which all comes back', () =>
 });
 
 test('few of many events are sampled, and a load that repeats itself is not mistaken', () => {
-  const tally = new Tally(roomOf(1 << 20), 1);
+  const room = roomOf(1 << 20);
+  const [tally, picker] = [new Tally(room, 1), new Picker(room.runtime)];
   let samples = 0;
   for (let at = 0; at < 4_000_000; at++) {
-    if (!tally.count(0)) continue;
-    tally.sample(at % 4 === 0 ? 'quarter' : 'rest', 0);
+    if (--picker.left > 0) continue;
+    tally.add(at % 4 === 0 ? 'quarter' : 'rest', 0, picker.pick(tally.wantedWeight));
     samples++;
   }
   expect(samples).toBeLessThan(40_000);
-  expect(tally.totals()).toEqual([4_000_000]);
+  expect(tally.totals()[0] / 4_000_000).toBeCloseTo(1, 1);
   expect(sumOf(tally, 'quarter') / 1_000_000).toBeCloseTo(1, 1);
 });
 

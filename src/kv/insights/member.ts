@@ -68,8 +68,8 @@ function hotIn({ uses }: Tenant, selection: Selection): Row[] {
   return largest(hot, ROWS.hot, ([, counts]) => magnitudeOf(counts));
 }
 
-function totalsOf({ name, keys, valueBytes, artifactBytes, lookups, evicted }: Tenant): Row {
-  return [name, [keys, 0, valueBytes + artifactBytes, ...lookups.totals(), ...evicted.totals()]];
+function totalsOf(tenant: Tenant): Row {
+  return [tenant.name, [tenant.keys, 0, tenant.valueBytes + tenant.artifactBytes, ...tenant.recentCounts()]];
 }
 
 export async function answer(
@@ -95,7 +95,7 @@ export async function answer(
   for (const row of groups.values()) addTo(total, row);
   // The totals of a row that several tenants share are not this tenant's.
   const hasTotals = selection.isWholeTenant && tenant.name === request.tenant;
-  if (hasTotals) total.splice(Figure.hits, FIGURES, ...lookups.totals(), ...evicted.totals());
+  if (hasTotals) total.splice(Figure.hits, FIGURES, ...tenant.recentCounts());
   const outcomeSums = hasTotals ? outcomes.totals() : zeros(OUTCOMES);
   if (!hasTotals) for (const [, counts] of selected(outcomes, selection)) addTo(outcomeSums, counts);
 

@@ -5,7 +5,6 @@ import type { Network } from '../../cluster/network.js';
 import type { ObservedEntry, RemovalCause, StoreObserver } from '../../store/types.js';
 import type { Core, TrafficObserver } from '../types.js';
 import { SHARES } from './budget.js';
-import { Use } from './columns.js';
 import { isSampled, KeySample } from './key-sample.js';
 import { LARGE_BYTES } from './large-values.js';
 import { Relay } from './relay.js';
@@ -62,6 +61,9 @@ export class Recorder implements TrafficObserver, StoreObserver {
   private cancelTick: () => void;
   private view = '';
   private primaryShare = 1;
+  /** The entry that is stored next takes the place of this one, so its tenant is known. */
+  private replacedIn: Tenant | undefined = undefined;
+  private replacedHash = 0;
   private lastPrefix = '';
   private lastTenant = '';
 
@@ -96,13 +98,13 @@ export class Recorder implements TrafficObserver, StoreObserver {
   }
 
   updated(id: string): void {
-    const { uses } = this.tenants.of(tenantOf(id));
-    if (uses.count(Use.write)) uses.sample(id, Use.write);
+    this.tenants.of(tenantOf(id)).updated(id);
   }
 
   stored(entry: ObservedEntry): void {
     const { hash, costBytes } = entry;
-    const tenant = this.tenants.of(entry.tenant());
+    const tenant = (hash === this.replacedHash && this.replacedIn) || this.tenants.of(entry.tenant());
+    this.replacedIn = undefined;
     if (entry.isArtifact) {
       tenant.artifactBytes += costBytes;
       return;
@@ -116,6 +118,8 @@ export class Recorder implements TrafficObserver, StoreObserver {
   removed(entry: ObservedEntry, cause: RemovalCause): void {
     const { hash, costBytes } = entry;
     const tenant = this.tenants.of(entry.tenant());
+    this.replacedIn = cause === 'replaced' ? tenant : undefined;
+    this.replacedHash = hash;
     if (entry.isArtifact) {
       tenant.artifactBytes -= costBytes;
       return;
@@ -125,10 +129,7 @@ export class Recorder implements TrafficObserver, StoreObserver {
     tenant.valueBytes -= costBytes;
     if (costBytes >= LARGE_BYTES) tenant.large.removed(hash, entry.size());
     // Owners evict alike, so the primary counts for all.
-    if (cause === 'evicted' && this.sample.isPrimaryOf(hash)) {
-      tenant.evictions++;
-      if (tenant.evicted.count(0)) tenant.evicted.sample(entry.id(), 0);
-    }
+    if (cause === 'evicted' && this.sample.isPrimaryOf(hash)) tenant.evict(entry);
     if (isSampled(hash, this.sample.level)) this.sample.removed(entry, cause);
   }
 
@@ -167,10 +168,10 @@ export class Recorder implements TrafficObserver, StoreObserver {
     this.followView();
     this.sample.fitTo(this.core.store.stats(), { valueBytes, artifactBytes }, this.primaryShare);
     this.sample.everySecond(this.load());
-    if (this.hotWindow.advance()) for (const { uses } of tenants) uses.rotate();
+    if (this.hotWindow.advance()) for (const tenant of tenants) tenant.rotateUses();
     if (!this.window.advance()) return;
-    for (const { lookups, evicted, outcomes } of tenants)
-      for (const each of [lookups, evicted, outcomes]) each.rotate();
+    for (const tenant of tenants) tenant.rotateTheRest();
+    this.replacedIn = undefined;
     this.tenants.forgetIdle();
     this.sample.relax();
     this.relay.forgetPeers();

@@ -30,7 +30,7 @@ interface Peer {
 export class Relay implements SampledReads {
   private readonly peers = new Map<string, Peer>();
   /** The lowest of any member. */
-  private level = 0;
+  level = 0;
   private ownLevel = 0;
   private cancelFlush: (() => void) | undefined;
 
@@ -47,10 +47,6 @@ export class Relay implements SampledReads {
       }
       return sample.level;
     });
-  }
-
-  wants(hash: number): boolean {
-    return isSampled(hash, this.level);
   }
 
   read(id: string, hash: number, isHit: boolean): void {

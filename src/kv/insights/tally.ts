@@ -71,13 +71,29 @@ export class TallyRoom {
   }
 }
 
+/** Picks one event in a stride, so that the others cost only `--left`. */
+export class Picker {
+  left = 1;
+  private stride = 1;
+
+  constructor(private readonly runtime: Runtime) {}
+
+  /** Gives the weight of the event just picked, and sets the way to the next. */
+  pick(nextStride: number): number {
+    const weight = this.stride;
+    this.stride = nextStride;
+    // Even gaps could keep step with a load that repeats itself.
+    this.left = (1 + this.runtime.random() * (2 * nextStride - 1)) | 0;
+    return weight;
+  }
+}
+
 /** It covers the period since `rotate` was last called, and the one before. */
 export class Tally {
   private current: Sample | undefined;
   private previous: Sample | undefined;
   private currentTotals: number[];
   private previousTotals: number[];
-  private eventsToSample = 1;
 
   constructor(
     private readonly room: TallyRoom,
@@ -96,28 +112,21 @@ export class Tally {
     return !this.current && !this.previous;
   }
 
-  /** Counts an event. If true, the caller must name its key to `sample`. */
-  count(column: number): boolean {
-    this.currentTotals[column]++;
-    return --this.eventsToSample === 0;
-  }
-
-  sample(id: string, column: number): void {
-    this.current ??= this.begin();
-    this.record(this.current, id, column, this.current.stride);
-    // Even gaps could keep step with a load that repeats itself.
-    this.eventsToSample = 1 + Math.floor(this.room.runtime.random() * (2 * this.current.stride - 1));
+  /** The weight below which `add` may pass an event over. */
+  get wantedWeight(): number {
+    // A load seldom changes with the period, so most of the way to its stride is spared.
+    return this.current?.stride ?? Math.max(1, (this.previous?.stride ?? 1) / 4);
   }
 
   /** Counts an event that stands for several, or for fewer than none. */
   add(id: string, column: number, weight: number): void {
     this.currentTotals[column] += weight;
-    this.current ??= this.begin();
+    this.current ??= new Sample(this.wantedWeight);
     const share = Math.min(1, Math.abs(weight) / this.current.stride);
     if (this.room.runtime.random() < share) this.record(this.current, id, column, weight / share);
   }
 
-  /** By column, with no sampling. */
+  /** By column, all that was added. */
   totals(): number[] {
     return this.currentTotals.map((total, column) => total + this.previousTotals[column]);
   }
@@ -132,12 +141,6 @@ export class Tally {
     this.room.release(this.previous);
     [this.previous, this.current] = [this.current, undefined];
     [this.previousTotals, this.currentTotals] = [this.currentTotals, this.zeros()];
-    this.eventsToSample = 1;
-  }
-
-  /** A load seldom changes with the period, so most of the way to its stride is spared. */
-  private begin(): Sample {
-    return new Sample(Math.max(1, (this.previous?.stride ?? 1) / 4));
   }
 
   private zeros(): number[] {

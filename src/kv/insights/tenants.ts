@@ -1,8 +1,9 @@
 import type { IdList } from '../../base/id-list.js';
 import type { Indexes, TenantTraffic } from '../types.js';
-import { Lookup, OUTCOMES, Use } from './columns.js';
+import { Lookup, OUTCOMES, Use, zeros } from './columns.js';
+import { isSampled } from './key-sample.js';
 import { LargeValues } from './large-values.js';
-import { Tally, type TallyRoom } from './tally.js';
+import { Picker, Tally, type TallyRoom } from './tally.js';
 import type { TenantCounts } from './types.js';
 
 /** A row with all its parts, but for the keys in its tallies. */
@@ -12,7 +13,7 @@ export const OTHER_TENANTS = '';
 
 /** Takes the reads of the hashed sample. */
 export interface SampledReads {
-  wants(hash: number): boolean;
+  readonly level: number;
   read(id: string, hash: number, isHit: boolean): void;
 }
 
@@ -29,6 +30,11 @@ export class Tenant implements TenantTraffic, TenantCounts {
   readonly lookups: Tally;
   readonly evicted: Tally;
   readonly outcomes: Tally;
+  private readonly readPicker: Picker;
+  private readonly writePicker: Picker;
+  private readonly evictionPicker: Picker;
+  /** The counts as the period before this one began, and as this one did. */
+  private countsAtStarts = [zeros(3), zeros(3)];
 
   constructor(
     readonly name: string,
@@ -39,6 +45,9 @@ export class Tenant implements TenantTraffic, TenantCounts {
     this.lookups = new Tally(room, Object.keys(Lookup).length);
     this.evicted = new Tally(room, 1);
     this.outcomes = new Tally(room, OUTCOMES);
+    this.readPicker = new Picker(room.runtime);
+    this.writePicker = new Picker(room.runtime);
+    this.evictionPicker = new Picker(room.runtime);
   }
 
   get holdsNothing(): boolean {
@@ -50,16 +59,62 @@ export class Tenant implements TenantTraffic, TenantCounts {
   }
 
   read(ids: IdList, index: number, isHit: boolean): void {
-    const column = isHit ? Lookup.hit : Lookup.miss;
     if (isHit) this.hits++;
     else this.misses++;
-    if (this.uses.count(Use.read)) this.uses.sample(ids.id(index), Use.read);
-    if (this.lookups.count(column)) this.lookups.sample(ids.id(index), column);
-    if (this.sampled.wants(ids.hashes[index])) this.sampled.read(ids.id(index), ids.hashes[index], isHit);
+    const hash = ids.hashes[index];
+    if (--this.readPicker.left === 0) this.tallyRead(ids.id(index), isHit);
+    if (isSampled(hash, this.sampled.level)) this.sampled.read(ids.id(index), hash, isHit);
   }
 
   wrote(ids: IdList, indexes: Indexes): void {
-    for (const index of indexes) if (this.uses.count(Use.write)) this.uses.sample(ids.id(index), Use.write);
+    for (const index of indexes) if (--this.writePicker.left === 0) this.tallyWrite(ids.id(index));
+  }
+
+  updated(id: string): void {
+    if (--this.writePicker.left === 0) this.tallyWrite(id);
+  }
+
+  evict(entry: { id(): string }): void {
+    this.evictions++;
+    if (--this.evictionPicker.left > 0) return;
+    this.evicted.add(entry.id(), 0, this.evictionPicker.pick(this.evicted.wantedWeight));
+  }
+
+  /** The exact hits, misses and evictions of the time that the tallies cover. */
+  recentCounts(): number[] {
+    return [this.hits, this.misses, this.evictions].map((count, at) => count - this.countsAtStarts[0][at]);
+  }
+
+  rotateUses(): void {
+    this.uses.rotate();
+    this.restartPickers();
+  }
+
+  rotateTheRest(): void {
+    for (const tally of [this.lookups, this.evicted, this.outcomes]) tally.rotate();
+    this.countsAtStarts = [this.countsAtStarts[1], [this.hits, this.misses, this.evictions]];
+    this.restartPickers();
+  }
+
+  private get readStride(): number {
+    return Math.min(this.uses.wantedWeight, this.lookups.wantedWeight);
+  }
+
+  /** Or a load that has become light would wait long for its next pick. */
+  private restartPickers(): void {
+    this.readPicker.pick(this.readStride);
+    this.writePicker.pick(this.uses.wantedWeight);
+    this.evictionPicker.pick(this.evicted.wantedWeight);
+  }
+
+  private tallyRead(id: string, isHit: boolean): void {
+    const weight = this.readPicker.pick(this.readStride);
+    this.uses.add(id, Use.read, weight);
+    this.lookups.add(id, isHit ? Lookup.hit : Lookup.miss, weight);
+  }
+
+  private tallyWrite(id: string): void {
+    this.uses.add(id, Use.write, this.writePicker.pick(this.uses.wantedWeight));
   }
 }
 
@@ -69,6 +124,8 @@ export class Tenants {
   private readonly byName = new Map<string, Tenant>();
   private readonly rowsMax: number;
   private last: Tenant;
+  /** The caller's own string, which it will mostly give again, and which then compares at once. */
+  private lastName = OTHER_TENANTS;
 
   constructor(
     bytesMax: number,
@@ -81,7 +138,9 @@ export class Tenants {
 
   /** The row that counts the tenant, which is made if there is room. */
   of(name: string): Tenant {
-    if (name !== this.last.name) this.last = this.byName.get(name) ?? this.add(name);
+    if (name === this.lastName && this.last !== this.others) return this.last;
+    this.lastName = name;
+    this.last = this.byName.get(name) ?? this.add(name);
     return this.last;
   }
 
