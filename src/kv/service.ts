@@ -96,6 +96,12 @@ export class Values {
     this.core.values.readMany(keys, indexes, mode, consistency, sink);
   }
 
+  /** One read has also answered this many more requests for the key, which insights are to count. */
+  noteRepeats(keys: IdList, index: number, isHit: boolean, repeats: number): void {
+    const traffic = this.core.values.traffic?.of(keys);
+    for (let left = repeats; traffic && left > 0; left--) traffic.read(keys, index, isHit);
+  }
+
   /** Of several writes to one key only the last is made, since they would race each other. All get its result. */
   writeMany(keyspace: Keyspace, writes: readonly KeyWrite[], consistency: Consistency, sink: WriteSink): void {
     const draining = this.draining ? new DrainingError() : undefined;

@@ -74,6 +74,7 @@ export interface Found extends Omit<Hit, keyof ValueSpan> {
  * `indexes` picks the ids to act on, and for a write picks none twice.
  */
 export interface ReplicatedValues {
+  readonly traffic?: TrafficObserver | undefined;
   readMany(ids: IdList, indexes: Indexes, mode: ReadMode, consistency: Consistency, sink: ReadSink): void;
   writeMany(
     ids: IdList,

@@ -74,14 +74,23 @@ export class Groups {
     const keys = keysOf(keyspace);
     for (const { key } of lanes) keys.addText(key);
     const isRepeat = kind === 'get' && lanes[0].parkedBytes > 0;
+    const answer = (index: number, draft: Draft, isHit: boolean): void => {
+      const lane = lanes[index];
+      const outcome = this.runIfRoom(lane, draft);
+      if (typeof outcome !== 'number' && outcome.length > 1) {
+        const gets = lane.jobs.slice(0, outcome.length).filter(({ operation }) => operation.access === 'get');
+        if (gets.length > 1) this.services.values.noteRepeats(keys, index, isHit, gets.length - 1);
+      }
+      this.conclude(lane, outcome);
+    };
     this.services.values.readMany(keys, isRepeat ? 'again' : kind, 'quorum', {
       wants: (index, { size }) =>
         lanes[index].hasRoom || lanes[index].jobs[0].running.request.batch.ticket.tryHoldValue(size),
       hit: (index, hit) => {
         if (kind === 'get' && !hit.bytes) this.lanes.park(lanes[index], hit.size);
-        else this.conclude(lanes[index], this.runIfRoom(lanes[index], draftOf(hit)));
+        else answer(index, draftOf(hit), true);
       },
-      miss: (index) => this.conclude(lanes[index], this.runIfRoom(lanes[index], new Draft())),
+      miss: (index) => answer(index, new Draft(), false),
       fail: (index, error) => this.fail(lanes[index], failureOf(error, this.services.log)),
       done() {},
     });
