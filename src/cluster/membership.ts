@@ -67,6 +67,7 @@ export class Membership {
   private readonly replicationLog: ReplicationLog;
   private readonly watchers: (() => void)[] = [];
   private sequence = 0;
+  private formerIncarnation = 0;
   private caughtUpIn = 0;
   private connectedAtMs = 0;
   private removalSeenAtMs = 0;
@@ -218,6 +219,7 @@ export class Membership {
       version: this.events.versions.next(),
       ...(past && { claim: past.claim }),
       ...(toFetch > 0 && { toFetch }),
+      ...(this.formerIncarnation > 0 && { formerly: this.formerIncarnation }),
     };
   }
 
@@ -305,6 +307,7 @@ export class Membership {
   private startAfresh(reason: string): void {
     if (this.isMember) {
       this.options.log.warn({ reason }, 'dropping all values to join anew');
+      this.formerIncarnation = this.self.incarnation;
       this.coolUntilMs = this.runtime.nowMs() + this.leaseMs * LEASE_MARGIN;
     }
     // One that has left could otherwise meet an older view that still lists it, and vote there a second time.

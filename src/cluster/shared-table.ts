@@ -75,6 +75,8 @@ export class SharedTable<Row> {
   /** By incarnation. */
   private readonly peers = new Map<number, Peer>();
   private ownVersion = 0;
+  /** Own rows above this wait for the next `send`, so that a stream of them goes out in batches. */
+  private dueVersion = 0;
   private losses = 0;
 
   constructor(
@@ -130,6 +132,7 @@ export class SharedTable<Row> {
   async send(): Promise<void> {
     const { runtime } = this.host;
     const peers = [...this.peers.values()];
+    this.dueVersion = this.ownVersion;
     for (const peer of peers) {
       if (peer.sending || !this.isBehind(peer) || runtime.nowMs() < peer.retryAtMs) continue;
       peer.sending = this.update(peer);
@@ -138,7 +141,7 @@ export class SharedTable<Row> {
   }
 
   private isBehind({ run, ownRowsUpTo }: Peer): boolean {
-    return this.byId.size > 0 && (run === undefined || ownRowsUpTo < this.ownVersion);
+    return this.byId.size > 0 && (run === undefined || ownRowsUpTo < this.dueVersion);
   }
 
   private async update(peer: Peer): Promise<void> {

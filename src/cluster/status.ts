@@ -15,6 +15,8 @@ export interface Claim {
 /** What a node says about itself in every ping and in every answer to one. */
 export interface Status {
   member: Member;
+  /** The incarnation that this process last gave up, which tells that from a restart. The first release does not say. */
+  formerly?: number;
   /** Grows with each status that a process gives, so that a late one is known. */
   sequence: number;
   /** A fresh node has no view. An outsider follows a view that does not list it: it is joining, or has left. A sealed member has as good as left. */

@@ -8,6 +8,7 @@ import { TeamLedger } from '../../src/management/stats/team-ledger.js';
 import { type SimNode, World, type WorldOptions } from './world.js';
 
 const SEEDS = [1, 2];
+const SEEN_BY_ANY = ['values-lost', 'majority-back'];
 const reader = (tenant = 'shop', more = {}) => ({ id: 'reader', scopes: ['read'], tenant, ...more });
 
 async function formed(options: WorldOptions, firstRelease: string[] = []) {
@@ -36,7 +37,7 @@ async function formed(options: WorldOptions, firstRelease: string[] = []) {
     await world.run(2000);
     const [first, ...others] = world.active.filter((node) => node.process.alive && partsOf(node));
     for (const node of others) expect(eventsAt(node)).toEqual(eventsAt(first));
-    const lines = eventsAt(first).map(({ node, event }) => `${node} ${event}`);
+    const lines = eventsAt(first).map(({ node, event }) => (SEEN_BY_ANY.includes(event) ? event : `${node} ${event}`));
     expect(lines.slice(0, founding.length).sort()).toEqual(founding);
     return lines.slice(founding.length);
   }
@@ -112,17 +113,58 @@ describe.each(SEEDS)('each event comes once, on every node (seed %i)', (seed) =>
     for (const node of nodes.slice(1)) node.start();
     await world.run(1000);
     await world.settle();
-    const lines = (await story()).map((line) => line.replace(/n\d values/, 'values'));
+    const lines = await story();
     expect(lines.slice(0, 3).sort()).toEqual(['n1 majority-lost', 'n2 down', 'n3 down']);
-    expect(lines.slice(3).sort()).toEqual(['n1 majority-back', 'n2 up', 'n3 up', 'values-lost']);
+    expect(lines.slice(3).sort()).toEqual(['majority-back', 'n2 up', 'n3 up', 'values-lost']);
   });
 
   test('a majority that was only paused loses no values', async () => {
     const { world, nodes, story } = await formed({ seed, size: 4 });
     for (const node of nodes.slice(2)) node.pause(5000);
     await world.run(8000);
-    const lines = ['n1 majority-back', 'n1 majority-lost', 'n3 down', 'n3 up', 'n4 down', 'n4 up'];
+    const lines = ['majority-back', 'n1 majority-lost', 'n3 down', 'n3 up', 'n4 down', 'n4 up'];
     expect((await story()).sort()).toEqual(lines);
+  });
+
+  test.each([0, 8000])('the survivors of a majority that is lost for %i ms do not put each other down', async (ms) => {
+    const { world, nodes, story } = await formed({ seed, size: 4 });
+    for (const node of nodes.slice(0, 2)) node.crash();
+    await world.run(ms);
+    for (const node of nodes.slice(0, 2)) node.start();
+    await world.run(1000);
+    await world.settle();
+    const lines = ['majority-back', 'n1 down', 'n1 up', 'n2 down', 'n2 up', 'n3 majority-lost', 'values-lost'];
+    expect((await story()).sort()).toEqual(lines);
+  });
+
+  test('an even split loses the majority once', async () => {
+    const { world, nodes, story } = await formed({ seed, size: 4 });
+    const mend = world.isolate(nodes[0], nodes[1]);
+    await world.run(6000);
+    mend();
+    await world.settle();
+    const events = (await story()).map((line) => line.split(' ').at(-1));
+    expect(events.filter((event) => !/^(down|up)$/.test(event))).toEqual(['majority-lost', 'cut-off', 'majority-back']);
+  });
+
+  test('the majority is back though the node that told of its loss has died', async () => {
+    const { world, nodes, story } = await formed({ seed, size: 5 });
+    for (const node of nodes.slice(2)) node.pause(7000);
+    await world.run(4000);
+    nodes[0].crash();
+    await world.run(5000);
+    expect((await story()).filter((line) => line.includes('majority'))).toEqual(['n1 majority-lost', 'majority-back']);
+  });
+
+  test('a rolling restart loses nothing, and nobody is missed after it', async () => {
+    const { world, nodes, story, departedAt } = await formed({ seed });
+    for (const node of nodes) {
+      await world.finish(node.terminate());
+      node.start();
+      await world.settle();
+    }
+    expect(await story()).toEqual(nodes.flatMap(({ id }) => [`${id} draining`, `${id} left`, `${id} joined`]));
+    expect(departedAt(nodes[0])).toEqual([]);
   });
 });
 
@@ -198,6 +240,19 @@ test("a flood of purges pushes out only its sender's own", async () => {
     expect(events.map(({ tag }) => tag)).not.toContain('theirs');
     expect(eventsAt(node, reader('other')).slice(3)).toMatchObject([{ by: 'bob', tag: 'theirs' }]);
   }
+});
+
+test('a stream of purges goes to the peers in a few batches', async () => {
+  const { world, nodes, eventsAt, purge } = await formed({});
+  let calls = 0;
+  world.wires.add(({ method, isReply }) => void (!isReply && method === 'history.purges.rows' && calls++));
+  for (let count = 0; count < 200; count++) {
+    await purge(nodes[0], 'app', 'shop', { tag: `${count}` });
+    await world.run(5);
+  }
+  await world.run(300);
+  expect(eventsAt(nodes[2])).toHaveLength(3 + 200);
+  expect(calls).toSatisfy((count) => count > 0 && count <= 16);
 });
 
 test('a reader with a key prefix sees only the purges that surely touch its keys', async () => {

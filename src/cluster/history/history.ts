@@ -1,6 +1,7 @@
 import { UnavailableError } from '../../base/errors.js';
 import type { Membership } from '../membership.js';
 import { SharedTable, type TableHost } from '../shared-table.js';
+import { TICK_MS } from '../timing.js';
 import type { Fact } from './facts.js';
 import { type Change, timelineOf } from './timeline.js';
 import type { PurgeChange, PurgeTarget } from './types.js';
@@ -44,6 +45,7 @@ export class History implements PurgeLog {
   private readonly purgeTable: SharedTable<PurgeRecord>;
   private readonly witness: Witness;
   private purgeCount = 0;
+  private lastPurgeAtMs = -Infinity;
 
   constructor(
     private readonly host: TableHost,
@@ -110,6 +112,9 @@ export class History implements PurgeLog {
       target: Object.fromEntries(fields),
       outcome,
     });
-    void this.purgeTable.send();
+    // A lone purge goes out at once, and those that follow it closely with the next tick.
+    const nowMs = this.host.runtime.nowMs();
+    if (nowMs - this.lastPurgeAtMs >= TICK_MS) void this.purgeTable.send();
+    this.lastPurgeAtMs = nowMs;
   }
 }

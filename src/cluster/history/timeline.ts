@@ -45,7 +45,7 @@ export function timelineOf(facts: readonly Stamped<Fact>[]): Change[] {
   const states = new Map<string, { incarnation: number; state: 'up' | 'down' | 'left' }>();
   /** Incarnations of which a late witness has nothing to add. */
   const ended = new Set<number>();
-  const withoutMajority = new Set<string>();
+  let hasMajority = true;
 
   function changesBy(fact: Fact, version: number): MemberChange[] {
     const { node, incarnation } = fact;
@@ -77,10 +77,14 @@ export function timelineOf(facts: readonly Stamped<Fact>[]): Change[] {
       }
       case 'majority-lost':
         if (wasAbsent(node, version)) return [{ event: 'cut-off', silent: fact.silent }];
-        withoutMajority.add(node);
+        // Each side of an even split tells of the same loss.
+        if (!hasMajority) return last?.state === 'down' ? [{ event: 'cut-off', silent: fact.silent }] : [];
+        hasMajority = false;
         return [{ event: 'majority-lost', silent: fact.silent }];
       case 'majority-back':
-        return withoutMajority.delete(node) ? [{ event: 'majority-back' }] : [];
+        if (hasMajority) return [];
+        hasMajority = true;
+        return [{ event: 'majority-back' }];
       case 'values-lost':
         return [{ event: 'values-lost', share: fact.share }];
       case 'draining':

@@ -19,7 +19,6 @@ export class Witness {
   private readonly down = new Set<number>();
   private served: { formation: string; atMs: number } | undefined;
   private hasMajority = true;
-  private hasToldOfLoss = false;
   private checkedRevision = 0;
 
   constructor(
@@ -103,9 +102,14 @@ export class Witness {
     }
     if (!isLeased) return;
     this.refute(view);
-    if (this.hasToldOfLoss) this.note(membership.self, { kind: 'majority-back' }, this.uniqueName());
-    this.hasToldOfLoss = false;
+    if (!this.hasMajority) this.noteMajorityBack();
     this.hasMajority = true;
+  }
+
+  /** Every node that lacked it says so, since the one that told of the loss may be gone by now. */
+  private noteMajorityBack(): void {
+    const loss = this.facts.rows().findLast(({ row }) => row.kind === 'majority-lost');
+    if (loss) this.note(this.membership.self, { kind: 'majority-back' }, loss.row.id);
   }
 
   /** Those who saw this node go down may be gone before it is back. */
@@ -133,7 +137,6 @@ export class Witness {
     // The first of those that are left speaks for them all.
     const isAble = ({ address }: Member): boolean => this.facts.isKeptBy(address);
     if (view.members.find((member) => !silent.includes(member) && isAble(member))?.address !== self.address) return;
-    this.hasToldOfLoss = true;
     this.note(self, { kind: 'majority-lost', silent: silent.map(({ id }) => id) }, this.uniqueName());
   }
 
@@ -144,7 +147,14 @@ export class Witness {
 
   private silentIn(members: readonly Member[]): Member[] {
     const { membership } = this;
-    return members.filter((member) => member.address !== membership.self.address && !membership.isReachable(member));
+    // Survivors give up a lost formation one by one, and the first has not gone down by that.
+    const givenUp = new Set(membership.peers().map(({ formerly }) => formerly));
+    return members.filter(
+      (member) =>
+        member.address !== membership.self.address &&
+        !membership.isReachable(member) &&
+        !givenUp.has(member.incarnation),
+    );
   }
 
   private lastTurnOf({ incarnation }: Member): Extract<Fact, { turn: number }> | undefined {

@@ -60,7 +60,7 @@ function describe(event: HistoryEvent): [Tone, string, ComponentChildren] {
     case 'majority-lost':
       return ['bad', 'The majority was lost:', `${node} had no answer from ${event.silent.join(', ')}`];
     case 'majority-back':
-      return ['good', 'The majority was back', `for ${node}`];
+      return ['good', 'The majority', 'was back'];
     case 'values-lost':
       return event.share === 1
         ? ['bad', 'All values were lost:', 'the cluster started again empty']
