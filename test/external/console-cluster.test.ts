@@ -11,7 +11,7 @@ import { type Cluster, eventually, type TestNode } from '../support/cluster.js';
 import { runCommand } from '../support/command.js';
 import { startConsoleCluster } from '../support/console-cluster.js';
 
-const HOSTILE_TAG = '<img src=x onerror=alert(1)>';
+const HOSTILE_TAG = '<img src=x onerror=alert(1)>\u202e';
 const TIME = /\d:\d\d:\d\d/;
 
 let cluster: Cluster;
@@ -35,12 +35,19 @@ afterEach(async () => {
   expect(mishaps.splice(0)).toEqual([]);
 });
 
-async function open(id: string, place: string, node = cluster.nodes[0]) {
+/** The page rests 1.5 s between its looks at the cluster, which would be most of these tests' time. */
+const SHORT_RESTS = `{
+  const wait = setTimeout;
+  window.setTimeout = (action, ms) => wait(action, ms === 1500 ? 400 : ms);
+}`;
+
+async function open(id: string, place: string, { node = cluster.nodes[0], isHurried = true } = {}) {
   page = await (await browser.newContext()).newPage();
   page.setDefaultTimeout(30_000);
   page.on('pageerror', (error) => mishaps.push(error.message));
   page.on('dialog', (dialog) => mishaps.push(dialog.message()) && dialog.dismiss());
   await page.addInitScript(`sessionStorage.setItem('shoal.token', '${id}-token')`);
+  if (isHurried) await page.addInitScript(SHORT_RESTS);
   await page.goto(`${node.mgmtUrl}/#/${place}`);
 }
 
@@ -89,7 +96,8 @@ test('pages turn by keyboard and outlast a reload, and the last row takes its pa
 });
 
 test('the Cluster page counts artifacts on disk, and gives the latency within a quarter', async () => {
-  await open('operator', 'cluster');
+  // The median shows only until the next look.
+  await open('operator', 'cluster', { isHurried: false });
   await shown(`0 values, ${3 * 78} artifacts`);
   expect(await rowOf('node-1').locator('[data-label=Disk]').textContent()).toMatch(/^\d+ KiB of 64 MiB$/);
 
@@ -106,17 +114,17 @@ test('the Cluster page counts artifacts on disk, and gives the latency within a 
 
 test('a drain whose data will not fit is warned of, with both sizes, on the page and by the command', async () => {
   const [node] = cluster.nodes;
-  expect(await shoal(node, 'drain', '--dry-run')).toMatchObject({ code: 0, err: '' });
+  const [fitting] = await Promise.all([shoal(node, 'drain', '--dry-run'), open('operator', 'cluster')]);
+  expect(fitting).toMatchObject({ code: 0, err: '' });
   const { storeMaxBytes } = (await node.management('/cluster/stats')).json.nodes[0].memory;
   const body = Buffer.alloc(100_000);
   for (let index = 0; index * body.length * 3 < 0.8 * 4 * storeMaxBytes; index++) {
     await node.request(`/v1/cache/fill:${index}`, { method: 'PUT', body });
   }
   const warning = /would hold [\d.]+ MiB in memory, and have room for [\d.]+ MiB/;
-  await open('operator', 'cluster');
   await button('Drain node-2').click();
-  await shown(warning);
-  expect(await shoal(node, 'drain', '--dry-run')).toMatchObject({ code: 2, err: expect.stringMatching(warning) });
+  const [overfull] = await Promise.all([shoal(node, 'drain', '--dry-run'), shown(warning)]);
+  expect(overfull).toMatchObject({ code: 2, err: expect.stringMatching(warning) });
   await node.request('/v1/purge', { json: { prefix: 'fill:' } });
 });
 
@@ -138,7 +146,7 @@ test('a crash is read back after a reload, and on another node once the serving 
   const [first, second, , fourth] = cluster.nodes;
   await fourth.request('/v1/purge', { json: { tag: HOSTILE_TAG } });
   await eventually(async () => (await first.management('/cluster/history')).text.includes('onerror'));
-  await open('operator', 'cluster', fourth);
+  await open('operator', 'cluster', { node: fourth });
   await nodeIs('node-4', 'Up');
   await fourth.kill();
   await nodeIs('node-4', 'No answer');
@@ -148,7 +156,7 @@ test('a crash is read back after a reload, and on another node once the serving 
 
   await page.goto(`${first.mgmtUrl}/#/cluster`);
   await nodeIs('node-4', 'Down, removed');
-  await page.reload();
+  const [status] = await Promise.all([shoal(second, 'status'), page.reload()]);
   await shown('3 of 4');
   await shown('node-4 was removed');
   await page.setViewportSize({ width: 860, height: 700 });
@@ -160,15 +168,18 @@ test('a crash is read back after a reload, and on another node once the serving 
     ),
   );
   for (const line of lines) expect(line).toMatch(TIME);
-  expect((await shoal(second, 'status')).out).toMatch(/3 of 4 nodes alive.*node-4 .* went down at \d{4}-/s);
+  const tag = page.locator('code', { hasText: 'onerror' });
+  expect(await tag.evaluate((code) => getComputedStyle(code).unicodeBidi)).toBe('isolate');
+  expect(status.out).toMatch(/3 of 4 nodes alive.*node-4 .* went down at \d{4}-/s);
 
   await page.getByRole('link', { name: 'Artifacts', exact: true }).click();
   await rowOf('Turborepo · web').getByText('17 s').waitFor();
 });
 
 test('a drain shows its outcome, also when no node is left to take the share', async () => {
+  const drains = cluster.nodes.slice(1, 3).map((node) => shoal(node, 'drain'));
   await open('operator', 'cluster');
-  for (const node of cluster.nodes.slice(1, 3)) expect((await shoal(node, 'drain')).code).toBe(0);
+  expect(await Promise.all(drains)).toMatchObject([{ code: 0 }, { code: 0 }]);
   await nodeIs('node-3', 'Left');
   await button('Drain node-1').click();
   await shown('No other node is up');
