@@ -5,12 +5,13 @@ import { type DrainPlan, warningsOf } from '../management/drain-warnings.js';
 import { duration } from '../settings/parsers.js';
 import { examples, parsedBy, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
-import { askYes } from './input.js';
 import { printable, printJson, printLines, warn } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 const POLL_MS = 250;
+const PROGRESS_STEPS = 10;
+const SECOND_THOUGHTS_MS = 10_000;
 const SHORTFALLS = {
   stranded: 'no other node can take its share. It refuses writes until a node joins or it is restarted',
   failed: 'the drain failed, and its log has the cause',
@@ -31,7 +32,7 @@ export function drainCommand(): Command {
   return remoteCommand('drain', 'have a node hand over its share and leave; only a restart undoes it', 'management')
     .addOption(wait)
     .option('--dry-run', 'only say whether the data would fit, and fail if it would not')
-    .option('-y, --yes', 'do not ask at a terminal, though the data will not fit')
+    .option('-y, --yes', 'begin at once at a terminal, though the data will not fit')
     .addHelpText('after', examples('shoal drain --mgmt-url http://node-3.internal:8081'))
     .action(drain);
 }
@@ -39,20 +40,20 @@ export function drainCommand(): Command {
 async function drain(options: DrainOptions): Promise<void> {
   const remote = new Remote('management', options);
   const node = remote.target.url.origin;
-  const plan = await planOf(remote);
-  for (const warning of plan ? warningsOf(plan) : []) warn(warning);
-  if (options.dryRun) return reportPlan(node, plan, options);
-  if (plan && !fits(plan) && !options.yes) await confirm(plan.node);
+  if (options.dryRun) return reportPlan(node, await planOf(remote), options);
+  // The plan is only advice. Whatever stands in the way of the drain itself, its own request will meet.
+  const plan = await planOf(remote).catch(() => undefined);
+  if (plan && !fits(plan) && !options.yes) await leaveTimeToCancel(plan.node);
 
   const deadlineMs = performance.now() + options.wait;
   let progress: Progress = await remote.json<DrainReport>('/drain', 'draining', { method: 'POST' });
   let total = 0;
-  let shown = '';
+  let shownStep = -1;
   while (progress.outcome === undefined && performance.now() < deadlineMs) {
     total = Math.max(total, progress.partitionsToHandOver ?? 0);
-    const line = `draining ${node}: ${describe(progress, total)}`;
-    if (line !== shown) process.stderr.write(`${printable(line)}\n`);
-    shown = line;
+    const step = total && Math.floor((PROGRESS_STEPS * (total - (progress.partitionsToHandOver ?? total))) / total);
+    if (step > shownStep) process.stderr.write(`${printable(`draining ${node}: ${describe(progress, total)}`)}\n`);
+    shownStep = Math.max(shownStep, step);
     await sleep(POLL_MS);
     progress = await progressOf(remote);
   }
@@ -68,10 +69,13 @@ async function drain(options: DrainOptions): Promise<void> {
 
 const fits = ({ staying, shortfalls }: DrainPlan): boolean => staying > 0 && shortfalls.length === 0;
 
-/** Undefined from a node of the first release. */
+/** Prints its warnings. Undefined from a node of the first release. */
 async function planOf(remote: Remote): Promise<DrainPlan | undefined> {
   const answer = await remote.send('/drain/plan');
-  return answer.status === 404 ? undefined : remote.bodyOf<DrainPlan>(answer, 'shortfalls');
+  if (answer.status === 404) return undefined;
+  const plan = remote.bodyOf<DrainPlan>(answer, 'shortfalls');
+  for (const warning of warningsOf(plan)) warn(warning);
+  return plan;
 }
 
 async function reportPlan(node: string, plan: DrainPlan | undefined, { json }: DrainOptions): Promise<void> {
@@ -81,10 +85,11 @@ async function reportPlan(node: string, plan: DrainPlan | undefined, { json }: D
   if (!json) await printLines([`the other nodes have room for what ${plan.node} holds; nothing was changed`]);
 }
 
-/** A script has nobody to ask, and goes on after the warning. */
-async function confirm(id: string): Promise<void> {
+/** Not a question: a script that is run from a terminal has one too, and must go on by itself. */
+async function leaveTimeToCancel(id: string): Promise<void> {
   if (!process.stdin.isTTY || !process.stderr.isTTY) return;
-  if (!(await askYes(printable(`Drain ${id} all the same?`)))) throw new Failure('cancelled; nothing was changed');
+  warn(`${id} begins to drain in ${SECOND_THOUGHTS_MS / 1000} s; press Ctrl-C to keep it`);
+  await sleep(SECOND_THOUGHTS_MS);
 }
 
 function describe({ partitionsToHandOver: left }: Progress, total: number): string {

@@ -64,7 +64,7 @@ export class Drain {
   async #run(isStopping: boolean): Promise<void> {
     this.#log.info({}, 'draining');
     try {
-      void this.#warnOfShortfalls();
+      this.#warnOfShortfalls().catch((error) => this.#log.warn({ err: error }, 'could not tell whether the data fits'));
       this.#outcome = await this.#core.drain(isStopping);
       if (this.#outcome === 'stranded') this.#history.recordStranded();
       if (this.#outcome === 'left') this.#log.info({}, 'drained');

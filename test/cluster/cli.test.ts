@@ -1,5 +1,8 @@
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
 import { existsSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { type Authority, createAuthority } from '../support/certificates.js';
@@ -212,6 +215,36 @@ test.concurrent('what token prints lets its holder in, over TLS', async () => {
     await node.kill();
     node.ports.release();
   }
+});
+
+describe('drain goes on with nobody to answer', () => {
+  const AT_A_TERMINAL_WITH_NO_WAITS = `
+    import { syncBuiltinESMExports } from 'node:module';
+    import timers from 'node:timers/promises';
+    process.stdin.isTTY = process.stderr.isTTY = true;
+    timers.setTimeout = async () => {};
+    syncBuiltinESMExports();`;
+  const NODE_OPTIONS = `--import=data:text/javascript,${encodeURIComponent(AT_A_TERMINAL_WITH_NO_WAITS)}`;
+  const shortfalls = [{ tier: 'memory', neededBytes: 2048, roomBytes: 1024 }];
+
+  test.each([
+    ['when the data will not fit', 200, /room for 1 KiB.*\n.*begins to drain in 10 s/],
+    ['when a proxy lets only the drain itself through', 403, /^draining/],
+  ])('%s', async (_, planStatus, warning) => {
+    let partitionsToHandOver = 41;
+    const server = createServer(({ url }, response) => {
+      const plan = { node: 'a', replication: 3, staying: 3, shortfalls, partialNodes: [] };
+      if (url === '/drain/plan') response.writeHead(planStatus).end(JSON.stringify(plan));
+      else if (--partitionsToHandOver > 0) response.end(JSON.stringify({ draining: true, partitionsToHandOver }));
+      else response.end(JSON.stringify({ draining: true, outcome: 'left' }));
+    });
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    const SHOAL_MGMT_URL = `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
+    const drain = await runCommand(['drain'], { SHOAL_MGMT_URL, NODE_OPTIONS }).finally(() => server.close());
+    expect(drain).toMatchObject({ code: 0, out: expect.stringContaining('has left') });
+    expect(drain.err).toMatch(warning);
+    expect(drain.err.match(/\d+(?= of 40 partitions)/g).join(' ')).toBe('0 4 8 12 16 20 24 28 32 36');
+  });
 });
 
 test('status, keys and drain follow a cluster that loses its nodes', async () => {
