@@ -26,6 +26,9 @@ export class FakeAws {
   providerFault: Answer | undefined;
   /** The only one for which S3 takes a signature. */
   region = 'us-east-1';
+  /** Listings show nothing while this is set, like those of a store that is only eventually consistent. */
+  isListingBehind = false;
+  listings = 0;
   port = 0;
   #issued = 0;
   #identityToken = '';
@@ -125,6 +128,8 @@ export class FakeAws {
     if (!isVirtualHosted && url.pathname === '/') return [200, '<ListAllMyBucketsResult/>'];
     const key = url.pathname.slice(isVirtualHosted ? 1 : '/my-bucket/'.length);
     if (url.searchParams.has('list-type')) {
+      this.listings++;
+      if (this.isListingBehind) return [200, '<ListBucketResult></ListBucketResult>'];
       // Like the stores that list the whole bucket whatever the path, so a wrong listing is empty and no error.
       const keys = [...this.objects.keys()].filter((each) => each.startsWith(url.searchParams.get('prefix') ?? ''));
       return [200, `<ListBucketResult>${keys.map((each) => `<Key>${each}</Key>`).join('')}</ListBucketResult>`];

@@ -154,6 +154,13 @@ test('keys win over a role, which takes over when their session token has expire
   expect(await alone.read()).toMatch(/ExpiredToken; check .*AWS_SESSION_TOKEN/);
 });
 
+test('keys that work are not held up by a fault of the role that would follow them', async () => {
+  const env = environment('web identity', { ...KEYS, AWS_SESSION_TOKEN: 'token', AWS_ROLE_ARN: '' });
+  const { errors, warnings } = await checkConfiguration({ bucketUrl: `${aws.origin}/my-bucket` }, env);
+  expect(errors).toEqual([]);
+  expect(warnings).toContain('AWS_WEB_IDENTITY_TOKEN_FILE needs AWS_ROLE_ARN');
+});
+
 test.each<[RegExp, RoleKind | undefined, Record<string, string>]>([
   [/or a role. AWS_EC2_METADATA_DISABLED rules out/, undefined, {}],
   [/only one is set/, 'instance', { AWS_ACCESS_KEY_ID: 'hidden' }],
@@ -176,6 +183,8 @@ test.each([
   ['bucket.vpce-1a2b-3c4d.s3.us-east-2.vpce.amazonaws.com', 'us-east-2'],
   ['eu-west-1.s3.amazonaws.com', undefined],
   ['minio-1.elb.eu-west-1.amazonaws.com', undefined],
+  ['s3-proxy-1a2b.elb.eu-west-1.amazonaws.com', undefined],
+  ['ci-123456789012.s3-accesspoint.eu-west-1.amazonaws.com', 'eu-west-1'],
   ['s3.eu-west-1.example.test', undefined],
 ])('the region in %s is %s', (host, region) => {
   expect(regionInHost(host)).toBe(region);

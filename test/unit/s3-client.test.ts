@@ -183,6 +183,13 @@ test('archived objects are misses that can be replaced, with no outage and only 
   expect([objects.breaker.isAvailable, warnings.length]).toEqual([true, 10]);
 });
 
+test('a listing that fails at both paths is blamed on the refusal, not on the wrong path', async () => {
+  const store = await storeThat(({ url }) =>
+    url?.startsWith('/?') ? refusal(403, 'AccessDenied') : refusal(404, 'NoSuchKey'),
+  );
+  await expect(store.list()).rejects.toThrow('403 AccessDenied');
+});
+
 test('a listing goes on past an empty page, and a page that is no listing is an error', async () => {
   const pages = {
     first: '<IsTruncated>true</IsTruncated><NextContinuationToken>a&#x2B;&amp;=</NextContinuationToken>',

@@ -1,4 +1,4 @@
-import { seemsVirtualHosted } from '../../artifacts/tiers/bucket/endpoint.js';
+import { bucketRootOf, seemsVirtualHosted } from '../../artifacts/tiers/bucket/endpoint.js';
 import { SettingError } from '../../base/errors.js';
 import { duration } from '../parsers.js';
 import type { SettingGroup } from '../setting.js';
@@ -26,7 +26,7 @@ function bucketUrl(text: string): string {
       `expected a bucket and prefix of up to ${PREFIX_LENGTH_MAX} letters, digits and ". _ = - /"`,
     );
   }
-  return url.origin + path;
+  return bucketRootOf(url) + path;
 }
 
 export const bucket = {

@@ -9,6 +9,8 @@ const WRITE_TIMEOUT_MS = 15_000;
 const PART_BYTES = 64 * 1024 * 1024;
 const PARTS_MAX = 10_000;
 const CONFLICT_CODES = ['ConditionalRequestConflict', 'NoSuchKey', 'PreconditionFailed'];
+/** What a store says to a listing at the wrong path. */
+const WRONG_PATH_CODES = ['BadAnswer', 'NoSuchBucket', 'NoSuchKey'];
 
 export interface S3Options extends BucketAccess {
   /** `http(s)://host/bucket/prefix` or `http(s)://bucket.host/prefix`, with no slash at its end. */
@@ -41,6 +43,11 @@ export type Expected = string | null | undefined;
 export function isConflict(error: unknown): boolean {
   if (!(error instanceof BucketError)) return false;
   return error.status === 412 || CONFLICT_CODES.includes(error.code);
+}
+
+/** The store's listing does not show an object yet. */
+export function isLagging(error: unknown): boolean {
+  return error instanceof BucketError && error.code === 'NotListed';
 }
 
 /** The few S3 calls that shoal needs. Keys are relative to the prefix, and hold nothing that needs escaping. */
@@ -123,16 +130,17 @@ export class S3Client {
 
   /** A listing at the wrong path can succeed and be empty, so only one that shows the object counts. */
   private async findAddressing(knownKey: string): Promise<Addressing> {
-    const failures: unknown[] = [];
+    const failures: BucketError[] = [];
     for (const addressing of this.addressings) {
       try {
         if ((await this.listBy(addressing, knownKey, 1).next()).value === knownKey) return addressing;
-        failures.push(new BucketError('its listing lacks an object that it holds', 'BadAnswer'));
+        failures.push(new BucketError('its listing lacks an object that it holds', 'NotListed'));
       } catch (error) {
+        if (!(error instanceof BucketError)) throw error;
         failures.push(error);
       }
     }
-    throw failures[0];
+    throw failures.find(isLagging) ?? failures.find(({ code }) => !WRONG_PATH_CODES.includes(code)) ?? failures[0];
   }
 
   private async *listBy(addressing: Addressing, prefix: string, pageKeysMax: number): AsyncGenerator<string> {

@@ -8,7 +8,7 @@ import { CallError } from '../../../cluster/network.js';
 import type { Member } from '../../../cluster/types.js';
 import type { Breaker } from '../../tiers/bucket/breaker.js';
 import { type Change, changeIdOf } from '../../tiers/bucket/queue.js';
-import { isConflict } from '../../tiers/bucket/s3-client.js';
+import { isConflict, isLagging } from '../../tiers/bucket/s3-client.js';
 import { BucketError, isPassing } from '../../tiers/bucket/s3-http.js';
 import { idOf } from '../../types.js';
 import type { BucketContext } from './context.js';
@@ -18,6 +18,8 @@ const WRITES_MAX = 4;
 const TICK_MS = 1000;
 const REMIND_MS = 5000;
 const PASSING_FAILURES_MAX = 2;
+/** About two minutes, for a store's listing to catch up with its objects. */
+const LAGGING_TRIES_MAX = 8;
 const RETRY_MS_MAX = 30_000;
 /** About two minutes, for the nodes that hold an artifact to come back. */
 const ABSENCES_MAX = 8;
@@ -170,6 +172,8 @@ export class Outbox {
   private noteFailure(error: unknown, earlierTries: number): void {
     const { counters, log } = this.context;
     if (this.isClosed || isConflict(error)) return;
+    // The purge's mark is written and hides the objects, so only their removal waits.
+    if (isLagging(error) && earlierTries < LAGGING_TRIES_MAX) return;
     counters.writeErrors++;
     if (!(error instanceof BucketError)) {
       log.debug({ err: error }, 'an upload to the bucket lost its source, and is tried again');

@@ -23,7 +23,11 @@ export async function openCredentials(url: string, env: Variables, runtime: Runt
   const keys = keysIn(env);
   if (keys && keys.sessionToken === undefined) return { region, credentials: fixedCredentials(keys) };
 
-  const named = await namedRole(env, ownRegion ?? region);
+  const named = await namedRole(env, ownRegion ?? region).catch((error): undefined => {
+    // The keys work, so a fault of the role that would follow them does not stop the start.
+    if (!keys || !(error instanceof SettingError)) throw error;
+    log.warn({}, error.message);
+  });
   const renewing = named && new RenewingCredentials(named, runtime, log);
   if (keys && !renewing)
     log.warn({}, 'AWS_SESSION_TOKEN cannot be renewed, so the bucket is lost when it expires; use a role');
