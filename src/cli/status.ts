@@ -60,14 +60,15 @@ async function status(options: RemoteOptions): Promise<void> {
     })
     .sort((a, b) => a.id.localeCompare(b.id, 'en', { numeric: true }));
   // A node that has drained is no member, and may have no figures.
-  const phase = (await remote.send('/ready')).body.toString();
+  const [phase, advice] = (await remote.send('/ready')).body.toString().split('\n');
   const { departed = [] } = cluster;
-  if (options.json) return printJson({ node: cluster.node, phase, replication, nodes, departed });
+  if (options.json) return printJson({ node: cluster.node, phase, advice, replication, nodes, departed });
 
   const alive = nodes.filter(({ state }) => state === 'alive').length;
   const expected = nodes.length + departed.filter(({ state }) => state === 'lost').length;
   return printLines([
     `${cluster.node} (${phase}) sees ${alive} of ${expected} nodes alive; replication ${replication}`,
+    ...(advice ? [advice] : []),
     '',
     ...table([HEADINGS, ...nodes.map(rowOf)]),
     ...(departed.length > 0 ? ['', ...departed.map(describeDeparted)] : []),

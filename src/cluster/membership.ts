@@ -337,6 +337,11 @@ export class Membership {
     if (wasConnected) this.connectedAtMs = this.runtime.nowMs();
   }
 
+  /** Set once the node has waited for a majority of its seeds for some time. */
+  get formingAdvice(): string | undefined {
+    return this.outages.advice;
+  }
+
   private reviewSoon(): void {
     if (this.reviewPlanned) return;
     this.reviewPlanned = true;
@@ -371,7 +376,7 @@ export class Membership {
 
   private logOutages(): void {
     if (this.self.leaving) return;
-    if (!this.placement) this.outages.whileForming(this.seeds.silent());
+    if (!this.placement) this.outages.whileForming(this.seeds.silent(), this.seeds.count(this.self));
     else if (this.isMember) {
       const silent = this.placement.view.members.filter((member) => !member.leaving && !this.isReachable(member));
       const ids = silent.map(({ id }) => id);

@@ -1,13 +1,21 @@
 import Router from '@koa/router';
 import type { Authenticator } from '../auth/types.js';
 import type { Log } from '../base/log.js';
+import type { Membership } from '../cluster/membership.js';
 import { guard, identityOf } from '../net/http/guard.js';
 import { queryParameter } from '../net/http/query.js';
 import { audit } from './audit.js';
 import type { Drain } from './drain.js';
 
+interface Options {
+  drain: Drain;
+  membership: Pick<Membership, 'formingAdvice'>;
+  auth: Authenticator;
+  log: Log;
+}
+
 /** Health, readiness and drain, on the management listener. */
-export function createLifecycleRouter({ drain, auth, log }: { drain: Drain; auth: Authenticator; log: Log }): Router {
+export function createLifecycleRouter({ drain, membership, auth, log }: Options): Router {
   const router = new Router();
   router.get('/health', (context) => {
     context.body = 'ok';
@@ -15,7 +23,8 @@ export function createLifecycleRouter({ drain, auth, log }: { drain: Drain; auth
   router.get('/ready', (context) => {
     const { phase } = drain.report();
     context.status = phase === 'ready' ? 200 : 503;
-    context.body = phase;
+    const advice = phase === 'forming' && membership.formingAdvice;
+    context.body = advice ? `${phase}\n${advice}\n` : phase;
   });
   router.get('/drain', guard(auth, 'read'), (context) => {
     context.body = drain.report();

@@ -94,7 +94,7 @@ export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions
   const hyperCache = createHyperCacheRoutes({ core, values, stats, history, auth, runtime, log });
   const managementApp = createApp(
     log,
-    createLifecycleRouter({ drain, auth, log }),
+    createLifecycleRouter({ drain, membership: core.membership, auth, log }),
     createMetricsRouter(core.topology, stats, insights, auth),
     createConsoleRouter({ rest, services, values, artifacts, core, network, drain, history }),
     hyperCache.router,

@@ -1,11 +1,12 @@
 import { expect, test } from 'vitest';
+import { createLifecycleRouter } from '../../src/management/lifecycle-routes.js';
 import { World } from './world.js';
 
 /** What n1 logs about whom it does not reach. */
 function watch() {
   const lines: string[] = [];
   const trace = (line: string) => {
-    const [, message, silent] = / n1: (.*) \{"silent":(.*)\}$/.exec(line) ?? [];
+    const [, message, silent] = / n1: (.*) \{"silent":(\[.*?\])/.exec(line) ?? [];
     if (message) lines.push(`${message}: ${JSON.parse(silent)}`);
   };
   return { lines, trace };
@@ -61,4 +62,31 @@ test('a node that cannot form names the seeds that do not answer', async () => {
   expect(lines).toEqual([]);
   await world.run(60_000);
   expect(lines).toEqual(['waiting for seeds: misspelt,n2']);
+});
+
+test('a node without a majority of its seeds says what it needs, on /ready too, until it has one', async () => {
+  const logged: string[] = [];
+  const world = new World({ trace: (line) => logged.push(line), size: 0 });
+  const seeds = ['n1', 'n2', 'n3'];
+  world.add(1, { seeds });
+  const { core } = world.nodes[0];
+  const drain = { report: () => core.progress() };
+  const router = createLifecycleRouter({ drain, membership: core.membership, auth: {}, log: {} } as never);
+  function ready(): string {
+    const context = { status: 0, body: '' };
+    router.match('/ready', 'GET').pathAndMethod[0].stack[0](context as never, async () => {});
+    return `${context.status} ${context.body}`;
+  }
+  await world.run(9000);
+  expect(ready()).toBe('503 forming');
+  await world.run(2000);
+  expect(ready()).toMatch(
+    /^503 forming\nA new cluster needs 2 of the 3 seeds, .* has 1\. .*single replica.*SHOAL_SEEDS/,
+  );
+  expect(logged).toContainEqual(expect.stringContaining(`"advice":"${ready().split('\n')[1]}"`));
+  world.add(1, { seeds });
+  await world.run(3000);
+  expect(ready()).not.toContain('\n');
+  await world.settle();
+  expect(ready()).toBe('200 ready');
 });
