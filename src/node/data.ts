@@ -22,7 +22,7 @@ import type { Core } from '../kv/types.js';
 import { resolveSeeds } from '../net/peer/seeds.js';
 import { formatAddress } from '../settings/address.js';
 import { diskIndexBytesOf } from '../settings/groups/disk.js';
-import { memoryBytesNeededBy, runtimeBytesOf, storeBytesOf } from '../settings/groups/memory.js';
+import { memoryBytesAdvised, runtimeBytesOf, storeBytesOf } from '../settings/groups/memory.js';
 import { MIB } from '../settings/parsers.js';
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';
@@ -86,8 +86,8 @@ export async function openStorage(configuration: Configuration, log: Log): Promi
 /** Call it when all code is loaded, and before any data is. */
 function measureRuntime({ settings, sources }: Configuration, log: Log): number {
   const runtimeBytes = runtimeBytesOf(process.memoryUsage.rss());
-  const neededBytes = memoryBytesNeededBy(runtimeBytes);
-  if (neededBytes > settings.memoryBytesMax) {
+  const neededBytes = memoryBytesAdvised(settings.memoryBytesMax, runtimeBytes);
+  if (neededBytes !== undefined) {
     log.warn({}, `${sources.memoryBytesMax} is too small for this Node.js; the node needs ${neededBytes / MIB}MiB`);
   }
   return runtimeBytes;

@@ -54,7 +54,7 @@ export function readSettings(flags: Flags, env: Environment): Configuration {
   const known = new Set(Object.values(TABLE).map((setting) => setting.name));
   const ignored = Object.keys(env)
     .filter((variable) => env[variable] && PREFIX.test(variable) && !known.has(variable.replace(PREFIX, '')))
-    .filter((variable) => !FOR_CLIENTS.test(variable) && !isServiceLink(variable, env[variable] ?? ''))
+    .filter((variable) => !FOR_CLIENTS.test(variable) && !isServiceLink(variable, env))
     .sort();
   for (const variable of ignored.filter((each) => UNSAFE_TO_IGNORE.test(each.replace(PREFIX, '')))) {
     faults.push(

@@ -15,8 +15,13 @@ const FORMS: readonly [ending: RegExp, fits: (text: string) => boolean][] = [
 
 /**
  * Kubernetes gives a pod such variables for every Service of its namespace, so `shoal-auth` makes `SHOAL_AUTH_PORT`.
- * The value must fit too, so that a user's own `SHOAL_PORT=8080` is still reported.
+ * The value must fit, and the Service's host and port must be set too, so that a user's own `SHOAL_PORT=8080` or
+ * `SHOAL_SERVICE_PORT=8080` is still reported.
  */
-export function isServiceLink(variable: string, text: string): boolean {
-  return FORMS.some(([ending, fits]) => ending.test(variable) && fits(text));
+export function isServiceLink(variable: string, env: Readonly<Record<string, string | undefined>>): boolean {
+  return FORMS.some(([ending, fits]) => {
+    if (!ending.test(variable) || !fits(env[variable] ?? '')) return false;
+    const service = variable.replace(ending, '');
+    return isAddress(env[`${service}_SERVICE_HOST`] ?? '') && Boolean(env[`${service}_PORT`]);
+  });
 }

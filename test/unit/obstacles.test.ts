@@ -38,6 +38,8 @@ test.each([
   [/^unless cache:7946 .*SHOAL_PEER_SECRET is not/, { ...THREE, SHOAL_SEEDS: 'cache:7946', SHOAL_AUTH_CONFIG }],
   [/a:8080 has the port of the client listener.*7946/, { ...THREE, ...TOKEN, SHOAL_SEEDS: 'a:8080,b:8080' }],
   [/^unless all seeds are on this machine/, { SHOAL_SEEDS: THREE.SHOAL_SEEDS, SHOAL_DIST_ADDR: '127.0.0.2:7946' }],
+  [/^unless all seeds are on this machine/, { SHOAL_SEEDS: 'a.localhost:7946,b.localhost:7947,c.localhost:7948' }],
+  [/^unless the seeds on this machine are enough/, { SHOAL_SEEDS: '127.0.0.1:7946,127.0.0.1:7947,192.0.2.2:7946' }],
   [/takes no peers$/, { SHOAL_AUTH_CONFIG }],
 ])('what depends on names or on other nodes is a warning: %s', async (cause, env) => {
   expect(await checkConfiguration({}, env)).toMatchObject({ valid: true, warnings: [expect.stringMatching(cause)] });

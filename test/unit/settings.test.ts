@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { withSettingsTables } from '../../scripts/settings-page.js';
 import { dialableHost } from '../../src/settings/address.js';
 import { bindAddressOf } from '../../src/settings/binding.js';
-import { defaultMemoryBytes, storeBytesOf } from '../../src/settings/groups/memory.js';
+import { defaultMemoryBytes, memoryBytesAdvised, storeBytesOf } from '../../src/settings/groups/memory.js';
 import { readSettings } from '../../src/settings/read.js';
 import { GROUPS, type SettingKey, TABLE } from '../../src/settings/table.js';
 
@@ -142,6 +142,22 @@ test.each(['shoal', 'shoal-auth', 'shoal-oidc-proxy', 'shoal-api-tls', 'shoal-pe
     expect(() => readSettings({}, { ...links, SHOAL_AUTH_SERVICE_HOST: 'auth.test' })).toThrow('no such setting');
   },
 );
+
+test.each([
+  ['SHOAL_SERVICE_PORT', '8080'],
+  ['SHOAL_SERVICE_HOST', '0.0.0.0'],
+  ['SHOAL_API_PORT', 'tcp://0.0.0.0:8080'],
+])("a user's own %s is reported, though it has the form of one of Kubernetes'", (variable, text) => {
+  expect(readSettings({}, { [variable]: text }).ignored).toEqual([variable]);
+});
+
+test('the memory that a start advises is enough at the next, whose share may be larger', () => {
+  expect(memoryBytesAdvised(128 * MIB, 109 * MIB)).toBeUndefined();
+  for (let share = 110; share < 150; share++) {
+    const advised = memoryBytesAdvised(128 * MIB, share * MIB) ?? 0;
+    expect(memoryBytesAdvised(advised, (share + 4) * MIB)).toBeUndefined();
+  }
+});
 
 test.each(['HYPERCACHE_API_TLS_CRT', 'HYPERCACHE_OIDC_ISUER', 'SHOAL_AUTH_FILE'])(
   '%s is never silently ignored',

@@ -1,6 +1,7 @@
 // Settings that are each valid, and together keep a node from ever meeting its seeds.
 import { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
+import { hasSeedMajority } from '../../cluster/formation.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from '../../settings/address.js';
 import { bindAddressOf } from '../../settings/binding.js';
 import type { Configuration } from '../../settings/read.js';
@@ -34,14 +35,24 @@ export function obstaclesOf(configuration: Configuration, { isolation, certifica
   const others = [...byAddress.values()];
   const remote = others.filter(({ host }) => !isLoopback(host));
 
-  // Names may stand for addresses on loopback, which is likely only where the operator put the node there too.
-  const mayBeLocal = settings.peerAddress !== undefined && remote.every(({ host }) => isIP(host) === 0);
+  // Names may stand for addresses on loopback. That is likely where the operator put the node there too, or gave each
+  // seed a port of its own.
+  const hasOwnPorts = others.length > 1 && new Set(others.map(({ port }) => port)).size === others.length;
+  const mayBeLocal =
+    (settings.peerAddress !== undefined || hasOwnPorts) && remote.every(({ host }) => isIP(host) === 0);
+  // The seeds on this machine may be a majority without the others.
+  const needsRemote = !hasSeedMajority({ answering: 1 + others.length - remote.length, total: 1 + others.length });
+  const doubt = mayBeLocal
+    ? 'all seeds are on this machine'
+    : needsRemote
+      ? undefined
+      : 'the seeds on this machine are enough';
 
-  function obstacle(seeds: Address[], cause: string | undefined, doubt?: string): Obstacle[] {
+  function obstacle(seeds: Address[], cause: string | undefined, condition?: string): Obstacle[] {
     if (seeds.length === 0 || cause === undefined) return [];
     const [first] = seeds;
     const mayBeSelf = seeds.length === 1 && isIP(first.host) === 0 && first.port === self.port;
-    const unless = mayBeSelf ? `${formatAddress(first)} is this node alone` : doubt;
+    const unless = mayBeSelf ? `${formatAddress(first)} is this node alone` : condition;
     const message = `the cluster can never form: ${cause}`;
     return [{ isCertain: unless === undefined, message: unless ? `unless ${unless}, ${message}` : message }];
   }
@@ -49,11 +60,7 @@ export function obstaclesOf(configuration: Configuration, { isolation, certifica
   return [
     ...obstacle(others, isolation && `${isolation}. Give every node the same one, as from \`shoal token\``),
     ...obstacle(others, certificates && missingUsage(configuration, certificates)),
-    ...obstacle(
-      remote,
-      loopbackOnly(configuration, bound, self),
-      mayBeLocal ? 'all seeds are on this machine' : undefined,
-    ),
+    ...obstacle(remote, loopbackOnly(configuration, bound, self), doubt),
     ...mistakenPorts(configuration, others, self),
   ];
 }

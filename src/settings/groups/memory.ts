@@ -6,6 +6,8 @@ export const VALUE_BYTES_MAX = 32 * MIB;
 const MEMORY_BYTES_MIN = 128 * MIB;
 /** What work adds to a node that has only loaded: compiled code, a larger heap, and artifacts that stream through it. */
 const WORKING_BYTES = 22 * MIB;
+/** How much the share differs from start to start, by what the loader's threads leave with the allocator. */
+const RUNTIME_SPREAD_BYTES = 4 * MIB;
 const STORE_BYTES_MIN = 16 * MIB;
 
 /** `limitBytes` is the container's limit; 0 or undefined for none. */
@@ -23,9 +25,11 @@ export function storeBytesOf(memoryBytes: number, runtimeBytes: number): number 
   return Math.max(STORE_BYTES_MIN, Math.floor(((memoryBytes - runtimeBytes) * 7) / 8));
 }
 
-/** The least setting that holds Node.js and the smallest store. */
-export function memoryBytesNeededBy(runtimeBytes: number): number {
-  return runtimeBytes + Math.ceil((STORE_BYTES_MIN * 8) / 7 / MIB) * MIB;
+/** A setting that holds Node.js and the smallest store at the next start too. Undefined if this one holds them. */
+export function memoryBytesAdvised(memoryBytes: number, runtimeBytes: number): number | undefined {
+  const neededBytes = runtimeBytes + (STORE_BYTES_MIN * 8) / 7;
+  if (neededBytes <= memoryBytes) return undefined;
+  return Math.ceil((neededBytes + RUNTIME_SPREAD_BYTES) / (16 * MIB)) * 16 * MIB;
 }
 
 /** For large key-value bodies in flight, and as much again for large replies. */
