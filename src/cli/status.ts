@@ -60,7 +60,7 @@ async function status(options: RemoteOptions): Promise<void> {
     })
     .sort((a, b) => a.id.localeCompare(b.id, 'en', { numeric: true }));
   // A node that has drained is no member, and may have no figures.
-  const [phase, advice] = (await remote.send('/ready')).body.toString().split('\n');
+  const [phase, advice] = (await remote.send('/ready?verbose')).body.toString().split('\n');
   const { departed = [] } = cluster;
   if (options.json) return printJson({ node: cluster.node, phase, advice, replication, nodes, departed });
 

@@ -23,7 +23,8 @@ export function createLifecycleRouter({ drain, membership, auth, log }: Options)
   router.get('/ready', (context) => {
     const { phase } = drain.report();
     context.status = phase === 'ready' ? 200 : 503;
-    const advice = phase === 'forming' && membership.formingAdvice;
+    // Scripts compare the plain answer with one word.
+    const advice = phase === 'forming' && context.querystring === 'verbose' && membership.formingAdvice;
     context.body = advice ? `${phase}\n${advice}\n` : phase;
   });
   router.get('/drain', guard(auth, 'read'), (context) => {

@@ -72,8 +72,8 @@ test('a node without a majority of its seeds says what it needs, on /ready too, 
   const { core } = world.nodes[0];
   const drain = { report: () => core.progress() };
   const router = createLifecycleRouter({ drain, membership: core.membership, auth: {}, log: {} } as never);
-  function ready(): string {
-    const context = { status: 0, body: '' };
+  function ready(querystring = 'verbose'): string {
+    const context = { status: 0, body: '', querystring };
     router.match('/ready', 'GET').pathAndMethod[0].stack[0](context as never, async () => {});
     return `${context.status} ${context.body}`;
   }
@@ -83,6 +83,7 @@ test('a node without a majority of its seeds says what it needs, on /ready too, 
   expect(ready()).toMatch(
     /^503 forming\nA new cluster needs 2 of the 3 seeds, .* has 1\. .*single replica.*SHOAL_SEEDS/,
   );
+  expect(ready('')).toBe('503 forming');
   expect(logged).toContainEqual(expect.stringContaining(`"advice":"${ready().split('\n')[1]}"`));
   world.add(1, { seeds });
   await world.run(3000);
