@@ -10,6 +10,7 @@ import {
   type Condition,
   type Counted,
   increment,
+  type Revised,
   replaceIf,
   revise,
   type Stored,
@@ -143,17 +144,16 @@ export class Values {
     return this.updateId(id, replaceIf(condition, value ? { value, ttlMs, tags } : undefined), consistency);
   }
 
-  /** Changes parts of the entry with this version. Gives the new version, or undefined if the key has no such entry. */
-  async revise(keyspace: Keyspace, change: KeyRevision, version: number): Promise<number | undefined> {
+  /** Changes parts of the entry with this version. Gives its next version, or undefined if the key has no such entry. */
+  async revise(keyspace: Keyspace, change: KeyRevision, version: number): Promise<Revised> {
     const { key, value, ttlMs, tags } = change;
     const id = idOf(keyspace, key);
     check(tagsFault(tags ?? []));
     if (value) this.checkRoom(keyspace, key, value.length, tags ?? []);
-    const update = revise(version, (entry) => ({
-      value,
-      ttlMs,
-      tags: storedTags({ tags: tags ?? userTags(entry.tags), isHash: value ? change.isHash : hasHashTag(entry.tags) }),
-    }));
+    const update = revise(version, (entry) => {
+      const isHash = value ? change.isHash : hasHashTag(entry.tags);
+      return { value, ttlMs, tags: (value || tags) && storedTags({ tags: tags ?? userTags(entry.tags), isHash }) };
+    });
     return this.updateId(id, update, 'quorum');
   }
 

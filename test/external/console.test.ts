@@ -179,8 +179,10 @@ test('an edit keeps what was not edited, and the TTL counts down', async () => {
 
   await button('Edit').click();
   await cluster.nodes[1].request('/v1/touch/timed?ttl=2h', { method: 'POST' });
+  await cluster.nodes[1].request('/v1/purge', { json: { tag: 'new' } });
   await page.getByLabel('Tags').fill('spaced, new');
-  await confirm('Save');
+  await button('Save').click();
+  await confirm('Write the value anew');
   await link('new').waitFor();
   const hoursLeft = async () => Math.round((await envelope('timed')).ttl_ms / 3_600_000);
   expect([await hoursLeft(), (await stored('timed')).text]).toEqual([2, 'one']);
@@ -226,10 +228,24 @@ test('a tag is searched for, counted and purged, and so is a prefix', async () =
   await inDialog('Prefix').click();
   await page.getByLabel('Prefix').fill('story:');
   expect(await inDialog('Purge').isEnabled()).toBe(false);
+  // As in a large cluster, the count comes in parts.
+  let release: () => void;
+  const secondPart = new Promise<void>((resolve) => (release = resolve));
+  await page.route('**/console/api/count*', async (route) => {
+    if (!route.request().url().endsWith('cursor=0')) return secondPart.then(() => route.continue());
+    await route.fulfill({ json: { count: 0, examples: [], next_cursor: '1', progress: 0.01 } });
+  });
   await page.keyboard.press('Enter');
+  await shown('Still counting: 1%');
+  expect(await inDialog('Purge').isEnabled()).toBe(false);
+  release();
   await shown(/^7 keys match/);
   await confirm('Purge');
   expect((await stored('story:untagged:100')).status).toBe(404);
+
+  await button('Purge…').click();
+  await page.goto(`${cluster.nodes[0].mgmtUrl}/#/keys?db=1&tag=news`);
+  await page.getByRole('dialog').waitFor({ state: 'detached' });
 });
 
 test('a key is found by its very text, also with spaces around it, and a glob still works', async () => {

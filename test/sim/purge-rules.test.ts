@@ -3,7 +3,7 @@
 import { expect, test } from 'vitest';
 import { Promises } from '../../src/kv/atomic/promises.js';
 import { Round } from '../../src/kv/atomic/round.js';
-import { increment, replaceIf, takeLease, touch } from '../../src/kv/atomic/updates.js';
+import { increment, replaceIf, revise, takeLease, touch } from '../../src/kv/atomic/updates.js';
 import { Purger } from '../../src/kv/purge/purger.js';
 import { ACCEPTED, INFORMED } from '../../src/kv/quorum/messages.js';
 import { Replica } from '../../src/kv/quorum/replica.js';
@@ -146,4 +146,19 @@ test('a mark that covers neither leaves it at one trip', async () => {
   world.wires.sent.clear();
   expect((await count([])(world)).value).toBe(2n);
   expect(world.wires.sent.get('values')).toBe(2);
+});
+
+test.each([{ ttlMs: 60_000 }, { tags: ['red', 'blue'] }])('an edit of %o does not outrun a purge', async (changes) => {
+  const world = await worldWithOldValue({}, RED);
+  const [a, b, c] = world.nodes;
+  const { version } = await world.finish(c.core.values.head(idOf('k'), 'quorum'));
+  delay(world, 40, (m) => m.method === 'marks');
+  lose(world, (m) => isRound(m) && m.to === a.address);
+  const purged = a.purge({ tag: 'red' });
+  // The first node has made the mark, which is still on its way to the others.
+  await world.run(90);
+  const edit = revise(version, () => changes);
+  expect(await update(world, c, edit)).toBeGreaterThanOrEqual(version);
+  expect(await world.finish(purged)).toBe(true);
+  expect(await world.finish(b.read('k'))).toBeUndefined();
 });

@@ -60,6 +60,7 @@ export interface Stored {
 }
 
 export type Counted = { value: bigint; revision: number; ttlMs: number } | { refused: 'not an integer' | 'overflow' };
+export type Revised = number | undefined | 'tag purged';
 export type Leased = { lease: number } | { refused: 'present' } | { refused: 'held'; ttlMs: number };
 
 const INTEGER = /^-?\d{1,19}$/;
@@ -143,16 +144,26 @@ export function touch(ttlMs: number): Update<number | undefined> {
 
 /**
  * Changes the parts of an entry that `changesOf` gives, if it has this revision, and keeps the rest, its deadline too.
- * Gives the new revision, or undefined if the key is absent or has another.
+ * Gives its revision after that, or undefined if the key is absent or has another.
  */
-export function revise(revision: number, changesOf: (entry: Entry) => Partial<Stored>): Update<number | undefined> {
+export function revise(revision: number, changesOf: (entry: Entry) => Partial<Stored>): Update<Revised> {
   return (entry, step) => {
     const present = valueIn(entry);
     if (present?.revision !== revision) return [entry, undefined];
-    const { value = present.value, tags = present.tags, ttlMs } = changesOf(present);
-    const life = ttlMs === undefined ? { ttlMs: present.ttlMs, isSameLife: present.isSameLife } : { ttlMs };
-    // It is a new entry, or an earlier purge of a tag that it gains would cover it.
-    return [{ ...entryOf({ value: NO_BYTES, ttlMs: 0, tags }, step), value, ...life }, step.revision];
+    const { value, tags, ttlMs } = changesOf(present);
+    if (!value && !tags) return ttlMs === undefined ? [entry, revision] : touch(ttlMs)(entry, step);
+    // It keeps its `since`, or the old value would outlive a purge that is on its way here.
+    const next: Entry = {
+      ...present,
+      ...(ttlMs !== undefined && { ttlMs, isSameLife: false }),
+      value: value ?? present.value,
+      tags: tags ?? present.tags,
+      revision: step.revision,
+      origin: step.origin,
+    };
+    if (!step.isPurged(next.tags, next.since)) return [next, step.revision];
+    // An earlier purge of a tag that it gains covers the old value, but not one that is written now.
+    return value ? [{ ...next, since: step.revision }, step.revision] : [entry, 'tag purged'];
   };
 }
 

@@ -1,7 +1,7 @@
 import { UnavailableError } from '../../base/errors.js';
 import type { Keyspace } from '../../kv/rules.js';
 import type { KeyRevision, KeyWrite, Values } from '../../kv/service.js';
-import { badRequest } from '../../net/http/errors.js';
+import { badRequest, HttpError } from '../../net/http/errors.js';
 import { queryParameter } from '../../net/http/query.js';
 import { versionedReply } from '../../net/http/reply.js';
 import type { WholeRoute } from '../../net/http/route.js';
@@ -11,7 +11,9 @@ import { beginAtomic, keyInQuery, keyspaceIn, tagsInHeader } from '../../protoco
 import { readConditionOf, writeRefusal } from '../../protocols/rest/preconditions.js';
 import { CACHE_PREFIX } from '../../protocols/rest/single-key.js';
 import { ttlMsOf } from '../../protocols/rest/ttl.js';
-import type { KeyDetails, KeyList } from './types.js';
+import { type KeyDetails, type KeyList, TAG_PURGED_STATUS } from './types.js';
+
+const TAG_PURGED = 'a tag that you added was purged after this value was written, so adding it would delete the key';
 
 /** A browser resolves `.` and `..` in a path however they are encoded, so the console's keys travel in the query. */
 export function withKeyInQuery(route: WholeRoute): WholeRoute {
@@ -51,6 +53,7 @@ export function editRoute(values: Values, valueBytesMax: number): WholeRoute {
       }
       const version = await values.revise(keyspaceIn(query, caller), change, matches[0]);
       if (version === undefined) return writeRefusal({ matches });
+      if (version === 'tag purged') throw new HttpError(TAG_PURGED_STATUS, 'BAD_REQUEST', TAG_PURGED);
       return versionedReply(JSON.stringify({ key, stored: true }), version);
     },
   };

@@ -10,6 +10,8 @@ export interface Caller {
 
 /** The page names the tenant that it shows in this header, percent-encoded, and gets 409 if the caller's is another. */
 export const TENANT_HEADER = 'x-console-tenant';
+/** The answer to an edit that only a value written anew can take. */
+export const TAG_PURGED_STATUS = 422;
 
 export interface KeyDetails {
   key: string;

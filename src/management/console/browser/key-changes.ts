@@ -1,5 +1,5 @@
 // The page's writes. Each holds only over the version that the user has seen, and objects to any other.
-import type { KeyDetails } from '../types.js';
+import { type KeyDetails, TAG_PURGED_STATUS } from '../types.js';
 import { ApiError, getJson, type Query, send } from './api.js';
 import { Objection } from './dialog.js';
 import { bytes, duration, writtenAt } from './format.js';
@@ -65,7 +65,12 @@ export async function createKey(address: Address, entry: Entry, replaced?: numbe
 /** What `edits` leaves out stays as the cluster has it. */
 export async function editKey(db: string, seen: Stored, edits: Partial<Entry>, version = seen.version): Promise<void> {
   const address = { db, key: seen.key };
-  const current = await attempt('PATCH', address, version, { ...edits, type: seen.type });
+  const current = await attempt('PATCH', address, version, { ...edits, type: seen.type }).catch((error: unknown) => {
+    // Over a newer version, the page does not have the value.
+    if (!(error instanceof ApiError) || error.status !== TAG_PURGED_STATUS || version !== seen.version) throw error;
+    const again = (): Promise<void> => editKey(db, seen, { ...edits, value: seen.value });
+    throw new Objection(error.message, 'Write the value anew', again);
+  });
   if (!current) return;
   if (current.state === 'live') {
     const message = `the key has changed since you opened it, and is now ${about(current)}. What you did not edit would stay`;

@@ -108,7 +108,7 @@ export function PurgeDialog({ db, first, onPurged, onClose }: PurgeProps): VNode
       action="Purge"
       subject={`the keys ${what}`}
       isDangerous
-      isWaiting={!matches}
+      isWaiting={!matches || !(isWhole(matches) || matches.error)}
       onConfirm={() => send('console/api/purge', { db, audit: 'true' }, { method: 'POST', body, isAtomic: true })}
       onDone={() =>
         onPurged(`Purged ${matches && isWhole(matches) ? counted(matches.count, 'key') : 'all keys'} ${what}.`)

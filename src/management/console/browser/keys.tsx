@@ -76,6 +76,8 @@ export function KeysPage({ caller, query }: { caller: Caller; query: URLSearchPa
     chooseBy(by);
     setReport(undefined);
   }, [db, by, search]);
+  // Back and Forward work under a dialog, and what was counted or typed for one database is not for another.
+  useLayoutEffect(() => setDialog(undefined), [db]);
   const isSearched = typedBy === by && typed.value === search;
 
   function find(inDb: string): void {
