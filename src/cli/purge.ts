@@ -4,11 +4,10 @@ import { consistencyOption, databaseOption, examples, remoteCommand } from './co
 import { Failure, PassingFailure } from './failure.js';
 import { askYes } from './input.js';
 import { printable, printJson, printLines, warn } from './output.js';
-import { parseObject, Remote } from './remote.js';
+import { OUTDATED, parseObject, Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 const EXAMPLES_MAX = 5;
-const OUTDATED = 'still on the first release';
 
 interface PurgeOptions extends RemoteOptions {
   prefix?: string;
@@ -45,10 +44,6 @@ async function purge(options: PurgeOptions): Promise<void> {
   const remote = new Remote('client', options);
   const matches = await countMatches(remote, target, db);
   const { count, fault } = matches;
-  if (fault?.includes(OUTDATED) && Number(db) > 0) {
-    // Behind a load balancer, such a node could get the purge.
-    throw new Failure(`${fault}. Such a node takes every database for 0, so nothing was purged`);
-  }
   const what = `with the ${prefix ? 'prefix' : 'tag'} ${JSON.stringify(prefix || tag)}${db ? ` in database ${db}` : ''}`;
   const keys = describe(matches);
   const report = (purged: boolean, line: string): Promise<void> =>

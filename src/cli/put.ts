@@ -36,6 +36,7 @@ async function put(key: string, text: string | undefined, options: PutOptions): 
     method: 'PUT',
     query: { ttl: options.ttl, db: options.db, consistency: options.consistency },
     headers: options.hash ? { 'x-cache-type': 'hash' } : {},
+    hasHash: options.hash,
     body: await readValue(text, options.file),
   });
   await (options.json ? printJson(stored) : printLines([`stored ${key} (${stored.bytes} B)`]));

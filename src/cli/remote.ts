@@ -13,6 +13,9 @@ import { Failure, PassingFailure } from './failure.js';
 import { type ListenerKind, type RemoteOptions, type Target, targetOf } from './target.js';
 
 const ANSWER_BYTES_MAX = 2 ** 27;
+export const BUSY_STATUSES = [429, 502, 503, 504];
+/** How a node, and this program, say that the cluster is not all upgraded. */
+export const OUTDATED = 'still on the first release';
 const UNTRUSTED = /^(UNABLE_TO_(VERIFY|GET_ISSUER)|(DEPTH_ZERO_)?SELF_SIGNED)/;
 
 export interface Call {
@@ -23,6 +26,8 @@ export interface Call {
   accept?: string;
   headers?: Record<string, string>;
   body?: Buffer;
+  /** It stores a hash, by a header or in its body. */
+  hasHash?: boolean | undefined;
 }
 
 export interface Answer {
@@ -34,6 +39,7 @@ export interface Answer {
 /** One listener of one node. Every method rejects with a `Failure` that says what to look at. */
 export class Remote {
   readonly target: Target;
+  private isKnownUpgraded = false;
 
   constructor(kind: ListenerKind, options: RemoteOptions) {
     this.target = targetOf(kind, options, process.env);
@@ -52,6 +58,7 @@ export class Remote {
 
   async send(path: string, call: Call = {}): Promise<Answer> {
     const { key } = call;
+    if (!this.isKnownUpgraded && (call.hasHash || Number(call.query?.db) > 0)) await this.requireUpgraded();
     const query = Object.entries(call.query ?? {})
       .flatMap(([name, text]) => (text ? `${name}=${encodeURIComponent(text)}` : []))
       .join('&');
@@ -60,6 +67,25 @@ export class Remote {
     if (isPlain(key) || !missedKey(answer)) return answer;
     if (isRewritable(key) && (await this.exchange(PATH_CHECK, {})).status === 404) throw new Failure(PATH_ADVICE);
     return this.exchange(pathTarget(path, key, query), call);
+  }
+
+  /**
+   * A node of the first release takes every database for 0 and a hash for a string, and does not say so. It has no scan,
+   * and a newer one refuses to scan beside it, so this also finds one that a load balancer might choose next.
+   */
+  private async requireUpgraded(): Promise<void> {
+    const answer = await this.exchange('/v1/scan?limit=1&consistency=one', {});
+    const { code, error } = parseObject(answer.body);
+    const { url, urlAdvice } = this.target;
+    const lack = 'Such a node has only database 0 and no hashes, so nothing was sent; upgrade the cluster';
+    if (code === 'NOT_FOUND') throw new Failure(`${url.origin} seems to be ${OUTDATED}. ${lack}, or ${urlAdvice}`);
+    const [, names] = String(error).split(OUTDATED);
+    if (names) throw new Failure(`a node is ${OUTDATED}${names}. ${lack}`);
+    // Only a node that has the route refuses it so.
+    this.isKnownUpgraded = answer.status === 200 || code === 'FORBIDDEN' || code === 'UNAVAILABLE';
+    if (this.isKnownUpgraded) return;
+    const refusal = this.refusal(answer);
+    throw BUSY_STATUSES.includes(answer.status) ? new PassingFailure(refusal.message) : refusal;
   }
 
   /** The path goes out as it is given. `fetch` would drop the keys `.` and `..` from it. */

@@ -80,11 +80,13 @@ async function searchAndPurge([upgraded, outdated]: TestNode[]) {
     await Promise.all([
       shoal(outdated, 'keys', '--tag', 'mixed'),
       shoal(outdated, 'purge', '--prefix', 'heir', '--db', '1', '--yes'),
+      shoal(outdated, 'del', 'heir', '--db', '1'),
+      shoal(outdated, 'put', 'heir', '{"a":"b"}', '--hash'),
+      shoal(upgraded, 'get', 'heir', '--db', '1'),
       shoal(upgraded, 'purge', '--tag', 'mixed', '--yes'),
     ]),
   ).toMatchObject([
-    { code: 2, out: '', err },
-    { code: 2, out: '', err },
+    ...Array(5).fill({ code: 2, out: '', err }),
     { code: 0, out: expect.stringContaining('an unknown number'), err },
   ]);
   expect((await read(outdated, 'mixed0')).found).toBe(false);

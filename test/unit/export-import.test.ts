@@ -138,12 +138,22 @@ test('entries of mixed databases and types go in by the batch, and come out as t
   expect(await exported('mixed:')).toEqual(byKey(entries));
 });
 
-test.each([{ db: 1 }, { type: 'hash' }])('a node that would ignore %j is sent nothing', async (field) => {
-  const firstRelease = retrierWith(async (path) =>
-    path === '/v1/scan' ? answerOf(404, { code: 'NOT_FOUND' }) : expect.unreachable(),
-  );
-  await expect(store([{ ...entry('old'), ...field }], firstRelease)).rejects.toThrow('upgrade the cluster');
-});
+test.each([{ db: 1 }, { type: 'hash' }])(
+  'a cluster with a node that would ignore %j is sent nothing',
+  async (field) => {
+    const error = 'a scan needs every node upgraded; still on the first release: b';
+    const exchange = vi.spyOn(Remote.prototype, 'exchange');
+    for (const answer of [answerOf(404, { code: 'NOT_FOUND' }), answerOf(503, { code: 'UNAVAILABLE', error })]) {
+      for (const count of [1, 2]) {
+        exchange.mockClear().mockResolvedValue(answer);
+        await expect(store(many('old:', count).map((each) => ({ ...each, ...field })))).rejects.toThrow(
+          'upgrade the cluster',
+        );
+        expect(exchange.mock.calls.map(([path]) => path.split('?')[0])).toEqual(['/v1/scan']);
+      }
+    }
+  },
+);
 
 test('an export is no use of the entries', async () => {
   await store(many('cold:', 10));

@@ -38,7 +38,6 @@ export class Importer {
   private pending: Item[] = [];
   /** It shrinks to what the node takes. */
   private batchBytesMax = BATCH_BYTES_MAX;
-  private isKnownUpgraded = false;
 
   constructor(
     private readonly retrier: Retrier,
@@ -85,7 +84,6 @@ export class Importer {
     this.pending = live;
     if (live.length === 0) return;
     const due = live.filter(({ entry }) => entry.db === live[0].entry.db);
-    if (!this.isKnownUpgraded && due.some(({ entry }) => entry.db || entry.type)) return this.checkUpgraded();
     let count = 1;
     for (let bytes = bytesOf(due[0].entry); count < due.length; count++) {
       bytes += bytesOf(due[count].entry);
@@ -106,20 +104,6 @@ export class Importer {
     if (failed.length > 0) throw new PassingFailure(results[items.indexOf(failed[0])].error ?? 'it was not stored');
   }
 
-  /**
-   * A node of the first release would put every entry in database 0, as a string. It has no scan, and a newer one
-   * refuses to scan beside it.
-   */
-  private async checkUpgraded(): Promise<void> {
-    const query = { limit: '1', consistency: this.options.consistency };
-    const answer = await this.retrier.send('/v1/scan', { query });
-    if (answer.status === 404 && parseObject(answer.body).code === 'NOT_FOUND') {
-      const { url, urlAdvice } = this.retrier.remote.target;
-      throw new Failure(`${url.origin} takes no hashes and has only database 0; upgrade the cluster, or ${urlAdvice}`);
-    }
-    this.isKnownUpgraded = true;
-  }
-
   /** Undefined if the batch was too large, and a smaller one is due. */
   private async putMany(batch: Item[], nowMs: number): Promise<Result[] | undefined> {
     const { retrier, options } = this;
@@ -135,6 +119,7 @@ export class Importer {
       method: 'POST',
       query: { db: batch[0].entry.db?.toString(), consistency: options.consistency },
       body: Buffer.from(JSON.stringify({ items })),
+      hasHash: items.some(({ type }) => type),
     };
     const answer = await retrier.send('/v1/cache/batch/put', call);
     if (answer.status === 413) {
@@ -158,6 +143,7 @@ export class Importer {
         ...(entry.type && { 'x-cache-type': entry.type }),
       },
       body: entry.value,
+      hasHash: entry.type !== undefined,
     });
     const { error, code } = parseObject(answer.body);
     if (answer.status === 413 || (answer.status === 400 && code === 'BAD_REQUEST')) {

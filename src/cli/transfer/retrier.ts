@@ -1,9 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure, PassingFailure } from '../failure.js';
-import type { Answer, Call, Remote } from '../remote.js';
+import { type Answer, BUSY_STATUSES, type Call, type Remote } from '../remote.js';
 
 const PAUSE_MS = { first: 50, most: 1000 };
-const BUSY_STATUSES = [429, 502, 503, 504];
 
 /** Carries a long command over a node that restarts or is busy. Each step gets `--timeout` to succeed. */
 export class Retrier {
