@@ -6,18 +6,11 @@ import { systemRuntime } from '../base/runtime.js';
 import { HttpError } from '../net/http/errors.js';
 import { LOG_LIMIT } from '../net/http/observer.js';
 import { REQUEST_ID_HEADER, requestIdOf } from '../net/http/request-id.js';
-
-const TARGET_CHARACTERS_MAX = 512;
+import { clipTarget, type Outcome, type Target } from '../protocols/purge-audit.js';
 
 /** Says what the action is aimed at, such as a key or a team. Never give it a value or a secret. */
-export function auditTarget(context: Pick<Context, 'state'>, target: Record<string, string | undefined>): void {
-  context.state.auditTarget = targetOf(target);
-}
-
-export function targetOf(target: Record<string, string | undefined>): object {
-  return Object.fromEntries(
-    Object.entries(target).map(([name, text]) => [name, text?.slice(0, TARGET_CHARACTERS_MAX)]),
-  );
+export function auditTarget(context: Pick<Context, 'state'>, target: Target): void {
+  context.state.auditTarget = clipTarget(target);
 }
 
 /** Logs who tried `action` and how it ended. Put it before the route's `guard`, so that it sees refusals too. */
@@ -62,7 +55,7 @@ export function statusOf(error: unknown): number {
   return error instanceof UnavailableError || error instanceof DrainingError ? 503 : 500;
 }
 
-export function outcomeOf(status: number): string {
+export function outcomeOf(status: number): Outcome {
   if (status === 401 || status === 403) return 'refused';
   return status < 400 ? 'done' : 'failed';
 }

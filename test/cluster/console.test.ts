@@ -52,10 +52,10 @@ test('a page of keys has their details, within the tenant alone', async () => {
   expect(copies.map(({ holds }) => holds)).toEqual(['nothing', 'nothing', 'nothing']);
 });
 
-test('an edit changes only what it names, in a large hash too, and an earlier purge of a new tag spares it', async () => {
+test('an edit changes only what it names, in a large hash too, and a tag that was purged needs the value anew', async () => {
   const body = JSON.stringify({ field: 'x'.repeat(100_000) });
   await client('/v1/cache/edited?ttl=1h', { method: 'PUT', body, headers: { 'x-cache-type': 'hash' } });
-  await client('/v1/purge', { json: { tag: 'late' } });
+  await client('/v1/purge', { json: { tag: 'purged' } });
   const head = async () => (await client('/v1/cache/edited', { method: 'HEAD' })).headers;
   const before = await head();
   const edit = (node, query: string, headers) =>
@@ -65,6 +65,11 @@ test('an edit changes only what it names, in a large hash too, and an earlier pu
     expect((await edit(node, '', { 'if-match': (await head()).etag, 'x-cache-tags': 'late' })).status).toBe(200);
   }
   const after = await head();
+  const gaining = { 'if-match': after.etag, 'x-cache-tags': 'purged' };
+  expect((await edit(cluster.nodes[0], '', gaining)).json.error).toContain('would delete the key');
+  for (const query of ['', '&ttl=59m']) {
+    expect((await edit(cluster.nodes[0], query, { 'if-match': after.etag })).headers.etag).toBe(after.etag);
+  }
   expect(after).toMatchObject({ 'x-cache-type': 'hash', 'x-cache-tags': 'late' });
   expect(Number(after['x-cache-ttl-ms'])).toBeLessThanOrEqual(Number(before['x-cache-ttl-ms']));
   expect((await edit(cluster.nodes[0], '&ttl=0', { 'if-match': before.etag })).status).toBe(412);
@@ -175,7 +180,7 @@ test('the command lists artifacts, and deletes only one that it is sure of', asy
   expect(await listed('viewer', { prefix: 'f' })).toEqual(['app/f1', 'web/f12']);
 });
 
-test('the history names who purged what by every route, to those whom it concerns', async () => {
+test('the history and the log name who purged what by every route, to those whom it concerns', async () => {
   const purgesFor = async (id: string) =>
     (await cluster.nodes[3].management('/cluster/history', as(id))).json.events
       .filter(({ event }) => event === 'purge')
@@ -186,6 +191,19 @@ test('the history names who purged what by every route, to those whom it concern
   await client('/v1/purge', as('viewer', { json: { tag: 'refused' } }));
   for (const words of ['SHOAL.PURGE TAG red', 'SELECT 3', 'FLUSHDB', 'FLUSHALL']) await redis.send(...words.split(' '));
   redis.close();
+  const reader = await connect(cluster.nodes[1].ports.resp, { password: 'viewer-token' });
+  await reader.send('FLUSHALL');
+  reader.close();
+  const redisAudits = () => cluster.nodes[1].logs().filter(({ msg, command }) => msg === 'audit' && command);
+  const done = { action: 'purge', outcome: 'done', who: 'uploader', tenant: 'shop', from: '127.0.0.1' };
+  await eventually(() =>
+    expect(redisAudits()).toMatchObject([
+      { ...done, command: 'shoal.purge', target: { tag: 'red', db: '0' } },
+      { ...done, command: 'flushdb', target: { db: '3' } },
+      { ...done, command: 'flushall', target: { db: 'all' } },
+      { ...done, command: 'flushall', outcome: 'refused', who: 'viewer' },
+    ]),
+  );
   await client('/api/cache/clean?account_handle=acme&project_handle=app', { method: 'DELETE' });
   await cluster.nodes[1].management('/clear', { method: 'POST' });
   await cluster.nodes[1].management('/console/api/purge', as('web', { json: { tag: 'blue' } }));

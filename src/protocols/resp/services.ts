@@ -2,6 +2,7 @@ import type { Authenticator } from '../../auth/types.js';
 import type { Log } from '../../base/log.js';
 import type { Values } from '../../kv/service.js';
 import { type Admission, SMALL_BYTES_MAX } from '../../net/admission.js';
+import { createPurgeAudit, type PurgeAudit } from '../purge-audit.js';
 import { Scripts } from './scripts.js';
 
 /** What INFO tells about this node. */
@@ -33,12 +34,16 @@ export interface Services {
   replyBytesMax: number;
   facts(): NodeFacts;
   log: Log;
+  auditPurge: PurgeAudit;
 }
 
-export function createServices(parts: Omit<Services, 'scripts' | 'commandBytesMax' | 'replyBytesMax'>): Services {
+export function createServices(
+  parts: Omit<Services, 'scripts' | 'auditPurge' | 'commandBytesMax' | 'replyBytesMax'>,
+): Services {
   const { values, admission, valueBytesMax } = parts;
   return {
     ...parts,
+    auditPurge: createPurgeAudit(parts.log),
     scripts: new Scripts(values, valueBytesMax),
     commandBytesMax: Math.max(valueBytesMax + SMALL_BYTES_MAX, Math.floor(admission.largeBodies.capacity / 2)),
     replyBytesMax: admission.readBytesMax(valueBytesMax) + SMALL_BYTES_MAX,

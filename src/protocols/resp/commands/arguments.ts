@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { DURATION_MS_MAX } from '../../../settings/duration.js';
 import { CommandError, NOT_INTEGER } from '../failures.js';
 
@@ -49,4 +50,9 @@ export function expiryOf(word: Buffer, unit: TimeUnit, command: string, mayBePas
   }
   const timeMs = Number(ms);
   return () => Math.min(isSpan ? timeMs : timeMs - Date.now(), DURATION_MS_MAX);
+}
+
+export function textOf(word: Buffer): string {
+  if (!isUtf8(word)) throw new CommandError('ERR a tag or a prefix must be UTF-8 text');
+  return word.toString();
 }

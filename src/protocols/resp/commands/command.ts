@@ -24,6 +24,8 @@ export interface Spec {
   /** In a transaction it runs at once, or is refused. Any other is queued. */
   inTransaction?: 'runs' | 'refused';
   isForScripts?: boolean;
+  /** A known caller lacks one of its `scopes`. */
+  onRefused?(words: Words, session: Session, name: string): void;
   /** Throws an error that is meant for the caller. */
   plan(words: Words, session: Session, name: string): Plan;
 }
@@ -48,8 +50,14 @@ export const hasArity = ({ arity }: Spec, { length }: Words): boolean =>
   arity < 0 ? length >= -arity : length === arity;
 
 /** Throws if the caller may not run it. */
-export function authorize({ scopes, moreScopes, name, keys }: Command, words: Words, session: Session): void {
-  if (scopes !== 'none') session.caller(scopes, name);
+export function authorize(command: Command, words: Words, session: Session): void {
+  const { scopes, moreScopes, name, keys } = command;
+  try {
+    if (scopes !== 'none') session.caller(scopes, name);
+  } catch (error) {
+    if (session.identity) command.onRefused?.(words, session, name);
+    throw error;
+  }
   if (moreScopes) session.caller(moreScopes(words), name);
   if (keys && session.keyspace.keyPrefix !== undefined) checkKeys(keys, words, session);
 }

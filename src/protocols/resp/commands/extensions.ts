@@ -1,25 +1,18 @@
-// What shoal has and Redis lacks: tags, purges and refill leases.
-import { isUtf8 } from 'node:buffer';
+// What shoal has and Redis lacks: tags and refill leases.
 import { DrainingError } from '../../../base/errors.js';
 import { userTags } from '../../../kv/hash.js';
 import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../../kv/limits.js';
 import { check, tagsFault } from '../../../kv/rules.js';
 import { CommandError, SYNTAX } from '../failures.js';
 import { type Plan, Task, Work } from '../plan.js';
-import { OK } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
-import { integerOf, lower } from './arguments.js';
+import { integerOf, lower, textOf } from './arguments.js';
 import { BOTH, keyed, keyOf, onKey, READ, type Specs, WRITE } from './command.js';
 import { getOperation } from './strings.js';
 
 /** A value can be gone again before it is read. A caller whose wait is over asks anew only so often. */
 const LEASE_ASKS_MIN = 3;
-
-function textOf(word: Buffer): string {
-  if (!isUtf8(word)) throw new CommandError('ERR a tag or a prefix must be UTF-8 text');
-  return word.toString();
-}
 
 function planTag([, key, ...words]: Words, session: Session): Plan {
   if (words.length === 0) return onKey(session, key, 'head', ({ entry }) => (entry ? userTags(entry.tags) : null));
@@ -32,14 +25,6 @@ function planTag([, key, ...words]: Words, session: Session): Plan {
     draft.amend({ tags });
     return 1;
   });
-}
-
-function planPurge([, kind, word]: Words, session: Session): Plan {
-  const { keyspace, services } = session;
-  const caller = session.caller();
-  if (!/^(tag|prefix)$/.test(lower(kind))) throw SYNTAX;
-  const target = lower(kind) === 'tag' ? { tag: textOf(word) } : { prefix: textOf(word) };
-  return new Task(() => services.values.purge(keyspace, target, 'quorum', caller).then(() => OK));
 }
 
 function leaseTimesOf(words: Words): { ttlMs: number; waitMs: number } {
@@ -88,7 +73,6 @@ function planLease(words: Words, session: Session): Plan {
 
 export const extensionCommands: Specs = {
   'shoal.tag': { ...keyed(-2, [], 'touch', planTag), moreScopes: (words) => (words.length === 2 ? READ : WRITE) },
-  'shoal.purge': { arity: 3, scopes: WRITE, metric: 'purge', plan: planPurge },
   'shoal.lease': {
     arity: -2,
     scopes: BOTH,

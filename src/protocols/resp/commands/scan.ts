@@ -1,21 +1,20 @@
 // The commands for a whole database.
 
 import { ByteWriter } from '../../../base/bytes.js';
-import { DATABASE_COUNT } from '../../../base/ids.js';
 import { Pacer } from '../../../base/pacer.js';
 import { systemRuntime } from '../../../base/runtime.js';
 import { bytesOfKey } from '../../../kv/key-bytes.js';
-import { inDatabase, type Keyspace } from '../../../kv/rules.js';
+import type { Keyspace } from '../../../kv/rules.js';
 import type { Values } from '../../../kv/service.js';
 import { SMALL_BYTES_MAX } from '../../../net/admission.js';
 import { CommandError, SYNTAX } from '../failures.js';
 import { compileGlob, prefixOfGlob } from '../glob.js';
 import { type Operation, type Plan, Task, type TaskContext, Work } from '../plan.js';
-import { Encoded, Failure, OK, type Reply } from '../reply.js';
+import { Encoded, Failure, type Reply } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
 import { integerOf, lower } from './arguments.js';
-import { READ, type Spec, type Specs, WRITE } from './command.js';
+import { READ, type Specs } from './command.js';
 import { typeOf } from './entries.js';
 
 /** Each page asks every node, so a client's usual 10 would waste most of the trip. */
@@ -155,26 +154,9 @@ function planRandomKey(_words: Words, { keyspace, services: { values } }: Sessio
   });
 }
 
-function flushing(keyspacesOf: (session: Session) => Keyspace[]): Spec {
-  function plan(words: Words, session: Session): Plan {
-    if (words.length > 2 || (words.length === 2 && !/^a?sync$/.test(lower(words[1])))) throw SYNTAX;
-    const keyspaces = keyspacesOf(session);
-    const caller = session.caller();
-    return new Task(async () => {
-      await session.services.values.flush(keyspaces, caller);
-      return OK;
-    });
-  }
-  return { arity: -1, scopes: WRITE, metric: 'purge', plan };
-}
-
 export const databaseCommands: Specs = {
   scan: { arity: -2, scopes: READ, metric: 'keys', plan: planScan },
   keys: { arity: 2, scopes: READ, metric: 'keys', plan: planKeys },
   dbsize: { arity: 1, scopes: READ, metric: 'keys', plan: planSize },
   randomkey: { arity: 1, scopes: READ, metric: 'keys', plan: planRandomKey },
-  flushdb: flushing(({ keyspace }) => [keyspace]),
-  flushall: flushing((session) =>
-    Array.from({ length: DATABASE_COUNT }, (_, database) => inDatabase(session.caller(), database)),
-  ),
 };

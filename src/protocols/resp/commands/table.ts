@@ -12,6 +12,7 @@ import { hashCommands } from './hashes.js';
 import { introspectionCommands } from './introspection.js';
 import { keyCommands } from './keys.js';
 import { hintFor } from './left-out.js';
+import { purgeCommands } from './purges.js';
 import { databaseCommands } from './scan.js';
 import { scriptCommands } from './scripting.js';
 import { serverCommands } from './server.js';
@@ -35,6 +36,7 @@ for (const [name, spec] of Object.entries({
   ...keyCommands,
   ...hashCommands,
   ...databaseCommands,
+  ...purgeCommands,
   ...transactionCommands((words, session) => planNow(commandOf(words) as Command, words, session)),
   ...scriptCommands(commandOf),
   ...extensionCommands,
