@@ -2,9 +2,10 @@ import { readFileSync } from 'node:fs';
 import type { Browser, Page } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
 import { launchBrowser } from '../support/browser.js';
-import { type Cluster, eventually, withCluster } from '../support/cluster.js';
+import { type Cluster, eventually, type TestNode, withCluster } from '../support/cluster.js';
 import { as, setGuest, startConsoleCluster } from '../support/console-cluster.js';
 
+const WINDOW = { width: 1280, height: 720 };
 const HOSTILE_KEY = '<img src=x onerror=alert(1)>#?&/../';
 const HOSTILE_VALUE = '</pre><script>alert(2)</script><img src=y>';
 
@@ -14,25 +15,42 @@ let browser: Browser;
 let page: Page;
 /** Whatever the policy refused, the page threw, or a value made it do. */
 const mishaps: string[] = [];
+/** The only one that the page may talk to. */
+let origin: string;
 
+// One tab serves all tests, since starting one costs more than most of them do.
 beforeAll(async () => {
   [browser, [cluster, stop]] = await Promise.all([launchBrowser(), startConsoleCluster()]);
-});
-afterAll(() => Promise.all([browser?.close(), stop?.()]));
-afterEach(async () => {
-  await page.context().close();
-  expect(mishaps.splice(0)).toEqual([]);
-});
-
-async function open(url: string) {
-  page = await (await browser.newContext()).newPage();
+  page = await browser.newPage({ viewport: WINDOW });
   page.setDefaultTimeout(60_000);
   await page.exposeFunction('noteMishap', (text: string) => mishaps.push(text));
   await page.addInitScript(`addEventListener('securitypolicyviolation', (e) => noteMishap(e.effectiveDirective))`);
   page.on('pageerror', (error) => mishaps.push(error.message));
   page.on('dialog', (dialog) => mishaps.push(dialog.message()) && dialog.dismiss());
-  page.on('request', (request) => new URL(request.url()).origin === new URL(url).origin || mishaps.push(request.url()));
-  await page.goto(url);
+  page.on('request', (request) => new URL(request.url()).origin === origin || mishaps.push(request.url()));
+});
+afterAll(() => Promise.all([browser?.close(), stop?.()]));
+afterEach(async () => {
+  await Promise.all([page.unrouteAll({ behavior: 'ignoreErrors' }), page.setViewportSize(WINDOW)]);
+  expect(mishaps.splice(0)).toEqual([]);
+});
+
+/** Loads the console afresh, in a tab that holds this token or none. */
+async function open({ mgmtUrl }: TestNode, place: string, token?: string) {
+  if (origin !== mgmtUrl) {
+    await page.goto('about:blank');
+    origin = mgmtUrl;
+    await page.goto(mgmtUrl);
+  }
+  await page.evaluate(
+    ([place, token]) => {
+      sessionStorage.clear();
+      if (token) sessionStorage.setItem('shoal.token', token);
+      history.replaceState(null, '', `#/${place}`);
+    },
+    [place, token],
+  );
+  await page.reload();
 }
 
 async function enter(label: string, text: string) {
@@ -41,8 +59,7 @@ async function enter(label: string, text: string) {
 }
 
 async function signIn(id: string, place: string) {
-  await open(`${cluster.nodes[0].mgmtUrl}/#/${place}`);
-  await enter('Token', `${id}-token`);
+  await open(cluster.nodes[0], place, `${id}-token`);
   await button('Sign out').waitFor();
 }
 
@@ -162,14 +179,16 @@ test('an edit keeps what was not edited, and the TTL counts down', async () => {
   await putAll(['timed'], { ttl: '60s', tags: [' spaced ', 'old'] });
   await signIn('operator', 'keys?q=timed&key=timed');
   await button('Edit').click();
-  for (const read of [
-    () => page.getByLabel('TTL').inputValue(),
-    () => page.locator('.facts').textContent(),
-    () => page.getByRole('row', { name: 'timed' }).textContent(),
-  ]) {
-    const before = await read();
-    await eventually(async () => expect(await read()).not.toBe(before));
-  }
+  await Promise.all(
+    [
+      () => page.getByLabel('TTL').inputValue(),
+      () => page.locator('.facts').textContent(),
+      () => page.getByRole('row', { name: 'timed' }).textContent(),
+    ].map(async (read) => {
+      const before = await read();
+      await eventually(async () => expect(await read()).not.toBe(before));
+    }),
+  );
   const { ttl_ms: leftMs } = await envelope('timed');
   await page.getByLabel('TTL').click();
   await page.getByLabel('Value').fill('one');
@@ -447,13 +466,13 @@ test('a read-only caller is offered no writes, and no page overflows a narrow wi
 });
 
 test('a token is checked, lasts through a reload, and goes at sign-out', async () => {
-  await open(cluster.nodes[0].mgmtUrl);
+  await open(cluster.nodes[0], 'keys?q=unused');
   await enter('Token', 'wröng');
   await shown('does not accept that token');
   await enter('Token', 'uploader-token');
   await shown('lack the read scope');
   await enter('Token', 'viewer-token');
-  await button('Sign out').waitFor();
+  await shown('No key matches');
   await page.reload();
   await button('Sign out').click();
   await button('Sign in').waitFor();
@@ -485,7 +504,7 @@ test('a killed node goes down and comes back, and a drain waits for its confirma
 
 test('an open node asks for no token, and the page says when its node is gone', () =>
   withCluster({ size: 1 }, async ({ nodes: [node] }) => {
-    await open(`${node.mgmtUrl}/#/keys`);
+    await open(node, 'keys');
     await shown('No keys yet');
     await node.kill();
     await shown('This node does not answer');
