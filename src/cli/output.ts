@@ -1,6 +1,6 @@
 import { EXIT_ERROR } from './failure.js';
 
-const CONTROL = /\p{Cc}/gu;
+const CONTROL = /[\p{Cc}\p{Bidi_Control}]/gu;
 
 /** A reader that has seen enough, such as `head`, ends the command quietly. Any other failure to write is an error. */
 export function exitWhenOutputFails(): void {
