@@ -99,7 +99,7 @@ const command = new Command('npm run bench --')
   .option('--traces <folder>', 'the recorded workloads for the traces scenario')
   .option('--checkout <folder>', 'run the nodes from another built checkout', builtCheckout)
   .option('--against <folder>', 'compare each throughput row with the nodes of another built checkout', builtCheckout)
-  .option('--write', 'store the figures and their chart in docs/performance.md')
+  .option('--write', 'store the figures and their chart in docs/internals/performance.md')
   .parse();
 const options = command.opts<Options>();
 const rows = new Map<string, Row>();

@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { BURST_TITLES, type BurstRow, burstCells } from './burst-results.js';
 import { cellsOf, number, type Row, targetText, verdict } from './results.js';
 
-const PAGE = 'docs/performance.md';
+const PAGE = 'docs/internals/performance.md';
 const FIGURES = /(<!-- figures: .*-->\n)[\s\S]*(<!-- end of figures -->)/;
 const CHART = { width: 860, top: 64, rowHeight: 30, barsLeft: 420, targetWidth: 130, marginMax: 2 };
 
@@ -111,7 +111,7 @@ export function publish(
     table(['Row', ...BURST_TITLES], bursts, order),
   ].join('\n\n');
   writeFileSync(
-    'docs/performance.svg',
+    'docs/internals/performance.svg',
     chart(order.map((name) => ratios.get(name)).filter((lines) => lines !== undefined)),
   );
   writeFileSync(

@@ -1,5 +1,5 @@
-// Rewrites the tables of docs/settings.md.
+// Rewrites the tables of docs/operate/settings.md.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { withSettingsTables } from './settings-page.js';
 
-writeFileSync('docs/settings.md', withSettingsTables(readFileSync('docs/settings.md', 'utf8')));
+writeFileSync('docs/operate/settings.md', withSettingsTables(readFileSync('docs/operate/settings.md', 'utf8')));

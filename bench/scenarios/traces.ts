@@ -29,7 +29,7 @@ export const traces: Scenario = {
   name: 'traces',
   async run({ report, tracesDir }) {
     if (tracesDir === undefined) {
-      report('not run', 'give the folder with --traces DIR; docs/eviction.md says what goes in it');
+      report('not run', 'give the folder with --traces DIR; docs/internals/eviction.md says what goes in it');
       return;
     }
     const allRatios: number[] = [];

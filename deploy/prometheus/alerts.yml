@@ -1,4 +1,4 @@
-# docs/monitoring.md says what each alert means and what to do about it.
+# docs/operate/monitoring.md says what each alert means and what to do about it.
 groups:
   - name: shoal
     rules:

@@ -1,4 +1,4 @@
-// Every wait for memory is a wait in a `Limiter`. docs/limits.md gives the one order in which they are taken.
+// Every wait for memory is a wait in a `Limiter`. docs/operate/limits.md gives the one order in which they are taken.
 import { UnavailableError } from './errors.js';
 import { invariant } from './invariant.js';
 import { type Linked, List } from './list.js';

@@ -1,4 +1,4 @@
-// To add settings, write a group and name it in both lists. `npm run docs` then rewrites docs/settings.md.
+// To add settings, write a group and name it in both lists. `npm run docs` then rewrites docs/operate/settings.md.
 import { auth } from './groups/auth.js';
 import { bucket } from './groups/bucket.js';
 import { cluster } from './groups/cluster.js';

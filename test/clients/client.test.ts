@@ -327,7 +327,7 @@ describe('getOrLoad', () => {
 
 describe('the package', () => {
   test('the examples in the manual print what they say, and their process ends by itself', async () => {
-    const blocks = [...readFileSync('docs/client.md', 'utf8').matchAll(/```js\n(.*?)```/gs)];
+    const blocks = [...readFileSync('docs/apps/client.md', 'utf8').matchAll(/```js\n(.*?)```/gs)];
     const source = blocks.map((block) => block[1]).join('');
     const promised = [...source.matchAll(/console\.log.*; \/\/ (.*)/g)].map((line) => line[1]);
     expect(promised.length).toBe(source.split('console.log').length - 1);

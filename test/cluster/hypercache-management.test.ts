@@ -72,7 +72,7 @@ test('the metrics are the 62 that the monitor knows, and count what happens', as
 });
 
 test('the migration guide accounts for every metric, and lists those that are always 0', () => {
-  const guide = readFileSync(new URL('../../docs/migrating.md', import.meta.url), 'utf8');
+  const guide = readFileSync(new URL('../../docs/start/from-hypercache.md', import.meta.url), 'utf8');
   const [real, zero] = guide.split('### Metrics')[1].split('always 0');
   const namesIn = (text: string) => expand((text.match(/^\| `.*?\|/gm) ?? []).join(' ')).sort();
   expect(namesIn(zero)).toEqual([...ZERO_METRICS].sort());

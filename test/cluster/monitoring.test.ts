@@ -153,7 +153,7 @@ test('the rules, the dashboard and the manual name only what a node serves', asy
       for (const value of values.split('|')) expect(own, selector).toMatch(new RegExp(`${label}="${value}"`));
     }
   }
-  const manual = readFileSync(new URL('../../docs/monitoring.md', import.meta.url), 'utf8');
+  const manual = readFileSync(new URL('../../docs/operate/monitoring.md', import.meta.url), 'utf8');
   for (const [name] of manual.matchAll(/shoal_\w+/g))
     expect(
       series.some((line) => line.startsWith(name)),

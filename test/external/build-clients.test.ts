@@ -1,4 +1,4 @@
-// Real nx, ccache and sccache, set up as in docs/build-tools. Each run starts with no local cache.
+// Real nx, ccache and sccache, set up as in docs/builds/tools.md. Each run starts with no local cache.
 import { readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';

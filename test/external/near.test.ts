@@ -9,7 +9,7 @@ import { startNginx } from '../support/nginx.js';
 import { THIS_CHECKOUT } from '../support/processes.js';
 import { builtRelease, FIRST_RELEASE } from '../support/release.js';
 
-const UPGRADE = /```nginx\n(.*?)```/s.exec(readFileSync('docs/client.md', 'utf8'))?.[1] as string;
+const UPGRADE = /```nginx\n(.*?)```/s.exec(readFileSync('docs/apps/client.md', 'utf8'))?.[1] as string;
 
 let cluster: Cluster;
 beforeAll(async () => {

@@ -12,7 +12,7 @@ import { commandIn, THIS_CHECKOUT } from '../support/processes.js';
 import { toolPath } from '../support/tools.js';
 
 const [makeFiles, install, use] = [
-  ...readFileSync('docs/deployment.md', 'utf8').matchAll(/^ {3}```sh\n(.*?)^ {3}```/gms),
+  ...readFileSync('docs/operate/deployment.md', 'utf8').matchAll(/^ {3}```sh\n(.*?)^ {3}```/gms),
 ].map(([, block]) => block.replace(/^ {3}/gm, ''));
 const unit = Object.fromEntries(
   [...readFileSync('deploy/systemd/shoal.service', 'utf8').matchAll(/^(\w+)=(.*)/gm)].map((match) => match.slice(1)),

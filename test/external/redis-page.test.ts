@@ -1,4 +1,4 @@
-// Runs the examples of docs/redis.md. A comment after a line that prints is what it prints.
+// Runs the examples of docs/apps/redis.md. A comment after a line that prints is what it prints.
 import { execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { promisify } from 'node:util';
@@ -7,7 +7,7 @@ import { type Cluster, startCluster } from '../support/cluster.js';
 import { toolPath } from '../support/tools.js';
 
 const run = promisify(execFile);
-const page = readFileSync('docs/redis.md', 'utf8');
+const page = readFileSync('docs/apps/redis.md', 'utf8');
 const examplesIn = (language: string): string[] =>
   [...page.matchAll(/^```(\w+)\n(.*?)^```/gms)].filter((match) => match[1] === language).map((match) => match[2]);
 const comments = (code: string, pattern: RegExp): string =>

@@ -1,4 +1,4 @@
-// The rolling upgrade of docs/operations.md, from the first release to this build.
+// The rolling upgrade of docs/operate/operations.md, from the first release to this build.
 import { beforeAll, expect, test } from 'vitest';
 import { type TestNode, withCluster } from '../support/cluster.js';
 import { runCommand } from '../support/command.js';

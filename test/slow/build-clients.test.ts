@@ -1,4 +1,4 @@
-// Real Gradle and Bazel, set up as in docs/build-tools. Outputs are random, so only a hit repeats them.
+// Real Gradle and Bazel, set up as in docs/builds/tools.md. Outputs are random, so only a hit repeats them.
 import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';

@@ -28,7 +28,7 @@ test("the package's command is on the path, and is what the image runs", () => {
 
 test("the folder at which the manual mounts a volume belongs to the image's user", () => {
   const [user, group] = argumentsOf('USER')[0].split(':');
-  const folder = /-v shoal:(\S+) -e SHOAL_DISK_PATH=\1`/.exec(read('docs/deployment.md'))?.[1];
+  const folder = /-v shoal:(\S+) -e SHOAL_DISK_PATH=\1`/.exec(read('docs/operate/deployment.md'))?.[1];
   expect(argumentsOf('RUN')).toContain(`install -d -o ${user} -g ${group} ${folder}`);
 });
 

@@ -34,8 +34,8 @@ test('every link leads to a file, and to a heading in it', () => {
   expect(dead.map(({ page, link }) => `${page}: ${link}`)).toEqual([]);
 });
 
-test('the README lists every page, but for those that the page on build tools lists', () => {
-  const listed = ['README.md', 'docs/build-tools.md'].flatMap(linksOf).map(({ file }) => file);
+test('the README lists every page', () => {
+  const listed = linksOf('README.md').map(({ file }) => file);
   expect(pages.filter((page) => page !== 'README.md' && !listed.includes(page))).toEqual([]);
 });
 
@@ -47,7 +47,7 @@ test('every npm script that a page names exists', () => {
 });
 
 test('the page on Redis lists just the commands that there are', () => {
-  const [table] = matches(read('docs/redis.md'), /^## Commands\n(.*?)^#/gms);
+  const [table] = matches(read('docs/apps/redis.md'), /^## Commands\n(.*?)^#/gms);
   const listed = matches(table, /`([^`]+)`/g).map((name) => name.toLowerCase().replace(' ', '|'));
   expect(listed.sort()).toEqual([...COMMANDS.keys()].sort());
 });

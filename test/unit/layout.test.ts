@@ -1,4 +1,4 @@
-// Holds the source to the map in docs/architecture.md.
+// Holds the source to the map in docs/internals/architecture.md.
 import { readdirSync, readFileSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -84,7 +84,9 @@ function outsideWorldIn(source: string) {
 
 test('every file is in a layer, and the map lists the layers in this order', () => {
   expect(new Set(files.map(layerOf))).toEqual(new Set([...LAYERS, CLIENT]));
-  const listed = [...read('docs/architecture.md').matchAll(/^\| `((?:cmd|src)[^`]*)`/gm)].map(([, path]) => path);
+  const listed = [...read('docs/internals/architecture.md').matchAll(/^\| `((?:cmd|src)[^`]*)`/gm)].map(
+    ([, path]) => path,
+  );
   expect(listed.map(layerOf)).toEqual([...LAYERS, CLIENT]);
 });
 

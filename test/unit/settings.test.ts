@@ -211,8 +211,8 @@ test('every setting is in one group, under a name of its own', () => {
   expect(new Set(Object.values(TABLE).map(({ name }) => name)).size).toBe(Object.keys(TABLE).length);
 });
 
-test('docs/settings.md is up to date (npm run docs)', () => {
-  const page = readFileSync(new URL('../../docs/settings.md', import.meta.url), 'utf8');
+test('docs/operate/settings.md is up to date (npm run docs)', () => {
+  const page = readFileSync(new URL('../../docs/operate/settings.md', import.meta.url), 'utf8');
   expect(page).toBe(withSettingsTables(page));
   const [small, large] = [256, 1024].map((mib) => storeBytesOf(mib * MIB, 104 * MIB) / MIB);
   expect(page).toContain(`With a share of 104 MiB, they get ${small} MiB of 256 MiB, and ${large} MiB of 1 GiB`);

@@ -1,4 +1,4 @@
-// One entry as one line of JSON. docs/export.md describes it, and test/fixtures/export-1 must always import.
+// One entry as one line of JSON. docs/operate/cli.md describes it, and test/fixtures/export-1 must always import.
 
 import { isUtf8 } from 'node:buffer';
 import { InvalidError } from '../../base/errors.js';

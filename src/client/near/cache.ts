@@ -11,7 +11,7 @@ const OFFERED_SHARE = 1 / 4;
 const REPORT_EVERY_MS = 1000;
 const TEND_EVERY_MS = 20;
 
-/** Copies that their owners have vouched for. docs/consistency.md has the rules. */
+/** Copies that their owners have vouched for. docs/internals/consistency.md has the rules. */
 export class NearCache<Value> implements Keeper<Value> {
   private readonly copies: LRUCache<string, Held<Value>>;
   private readonly links: Links<Value>;

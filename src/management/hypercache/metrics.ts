@@ -5,7 +5,7 @@ function named(prefix: string, ...suffixes: string[]): string[] {
   return suffixes.map((suffix) => prefix + suffix);
 }
 
-/** HyperCache's monitor requires these, and shoal has no count that fits them. docs/migrating.md says why. */
+/** HyperCache's monitor requires these, and shoal has no count that fits them. docs/start/from-hypercache.md says why. */
 export const ZERO_METRICS: readonly string[] = [
   ...named('Forward', 'Get', 'Set', 'Remove'),
   ...named('Replica', 'FanoutSet', 'FanoutRemove', 'GetMiss'),

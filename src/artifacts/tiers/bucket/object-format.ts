@@ -1,4 +1,4 @@
-// The objects in the bucket, as docs/bucket.md describes them. Later releases must open what this one wrote.
+// The objects in the bucket, as docs/operate/storage.md describes them. Later releases must open what this one wrote.
 import { createHash } from 'node:crypto';
 import { Packr } from 'msgpackr';
 import { ExactReader } from '../../exact-reader.js';

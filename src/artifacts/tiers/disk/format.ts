@@ -1,4 +1,4 @@
-// One file holds one version of an artifact, or a tombstone. docs/storage.md describes the layout.
+// One file holds one version of an artifact, or a tombstone. docs/operate/storage.md describes the layout.
 import { fstatSync, readSync } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
