@@ -1,4 +1,22 @@
-// Every wait for memory is a wait in a `Limiter`. docs/operate/limits.md gives the one order in which they are taken.
+// Every wait for memory is a wait in a `Limiter`. They are taken in this order, and whoever holds one waits only for a
+// later one, so no circle of waiting can form. A fraction is of SHOAL_MAX_MEMORY.
+//
+//   0  TLS records over 4 KiB whose requests are not yet admitted: 1/64
+//   1  Heads over 4 KiB, and bodies up to 64 KiB, as they arrive: 1/64
+//   2  Larger bodies, with their copies: 1/16. Buck's uploads over 256 KiB or of unknown size: 32 at a time, and then
+//      its metadata: 1/128
+//   3  Requests at work: 1/32, for at most 4,096 keys
+//   4  Replies with a value over 64 KiB, and those that found no room among the small ones (1/32): 1/16. Buck's
+//      replies, and then Bazel's action results: 1/128 each
+//   5  Artifacts on their way through a node. Uploads up to 256 KiB: 8 MiB. Longer ones: 32 at a time. Copies for
+//      catch-up and repair: 8 MiB
+//   6  An upload's claim on its tenant's quota
+//   7  Its claim on the node's room: three quarters of the store's room for artifacts, or of the disk's
+//   8  The store's line for the quota, and then its own. One upload at a time evicts for its room, and 4,096 wait
+//   9  Bucket look-ups: 64 at a time. Scans and disk flushes: one at a time each
+//
+// An upload takes 6 to 8 on one owner after the other, in order of node id. One of unknown size starts on a loan from a
+// part of the room that claims never use. It never waits for a loan, and makes its claims when one is refused.
 import { UnavailableError } from './errors.js';
 import { invariant } from './invariant.js';
 import { type Linked, List } from './list.js';

@@ -1,5 +1,5 @@
 // Admission comes before work: a request gets its memory first, and until then most of it stays in its socket.
-// docs/operate/limits.md has the shares, and the order in which they are taken.
+// `base/limiter.ts` has the shares, and the order in which they are taken.
 import { Limiter, type Refusal } from '../base/limiter.js';
 import type { Runtime } from '../base/runtime.js';
 

@@ -214,6 +214,10 @@ test('every setting is in one group, under a name of its own', () => {
 test('docs/operate/settings.md is up to date (npm run docs)', () => {
   const page = readFileSync(new URL('../../docs/operate/settings.md', import.meta.url), 'utf8');
   expect(page).toBe(withSettingsTables(page));
+});
+
+test("docs/operate/limits.md has the entries' part of the memory", () => {
+  const page = readFileSync(new URL('../../docs/operate/limits.md', import.meta.url), 'utf8').replaceAll('\n', ' ');
   const [small, large] = [256, 1024].map((mib) => storeBytesOf(mib * MIB, 104 * MIB) / MIB);
   expect(page).toContain(`With a share of 104 MiB, they get ${small} MiB of 256 MiB, and ${large} MiB of 1 GiB`);
 });

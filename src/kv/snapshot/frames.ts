@@ -1,6 +1,7 @@
 // The file is "SHOALSNP", the format's version, and frames. A frame is its length, a checksum, its bytes and a checksum.
 // Each checksum covers the lengths and bytes of all frames so far, so none can be lost, moved or taken from another
 // file. The first lets a reader trust a length before it allocates that much. An empty frame ends the file.
+// Later releases must load test/fixtures/snapshot-1.
 
 import { asBuffer, ByteReader, NO_BYTES } from '../../base/bytes.js';
 import type { FileReader, SnapshotFolder } from './folder.js';

@@ -1,4 +1,13 @@
-// The objects in the bucket, as docs/operate/storage.md describes them. Later releases must open what this one wrote.
+// The objects in the bucket. Later releases must open test/fixtures/bucket-1.
+// Numbers are big-endian. The parts, in order:
+//
+//   8 bytes      "SHOALOBJ"
+//   2            the format
+//   4            the length of the fields
+//   that length  `Fields`, as a MessagePack map
+//   32           the header's digest: SHA-256 of all the above
+//   each block   up to 64 KiB of the artifact, then the SHA-256 of the header's digest, the block's index from 0 in
+//                4 bytes, and the block
 import { createHash } from 'node:crypto';
 import { Packr } from 'msgpackr';
 import { ExactReader } from '../../exact-reader.js';

@@ -1,3 +1,5 @@
+// The journal, `bucket-queue`, is its head line and then a JSON array on each line: "+" for queued or "-" for done, then
+// "put", "delete" or "purge", the tenant, kind, team, key and version. A line that a power cut has damaged is left out.
 import { appendFileSync, closeSync, fsyncSync, mkdirSync, openSync, readFileSync, renameSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { SettingError } from '../../../base/errors.js';

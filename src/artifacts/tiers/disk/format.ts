@@ -1,4 +1,12 @@
-// One file holds one version of an artifact, or a tombstone. docs/operate/storage.md describes the layout.
+// One file holds one version of an artifact, or a tombstone. Later releases must open test/fixtures/disk-1.
+// Numbers are big-endian. The parts, in order:
+//
+//   4 bytes      "SHOL"
+//   4            the format
+//   each block   up to 256 KiB of the artifact, then their CRC-32, started from the block's number
+//   any          the label, in JSON
+//   4            the label's length
+//   4            the label's CRC-32
 import { fstatSync, readSync } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
@@ -13,15 +21,17 @@ const HEADER = Buffer.concat([Buffer.from('SHOL'), uint32(FORMAT_VERSION)]);
 
 /** What a file says about itself. It comes last, because a version is chosen after the last byte. */
 export interface Label {
+  /** `a` and the tenant (nothing for the default one), kind, team and key, with NUL between the four. */
   id: string;
+  /** Of two files with one id, the higher version wins, and then the higher origin. */
   version: number;
   origin: string;
-  /** False for a tombstone. */
+  /** False for a tombstone or purge mark, which has no blocks. */
   live: boolean;
   size: number;
   /** On the wall clock, since no other runs while the node is down. */
   expiresAtMs: number | null;
-  /** Base64. */
+  /** Base64 of the byte 2, the upload's time in milliseconds (6 bytes) and the tool's metadata in MessagePack. */
   meta: string | null;
 }
 
