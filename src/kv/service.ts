@@ -38,6 +38,12 @@ import { WriteQueue } from './write-queue.js';
 const LINEAGE_BYTES_MAX = 2048;
 const TAG_BEYOND_PREFIX = 'a tag may be on any key, so credentials with a key_prefix cannot purge one; purge a prefix';
 
+export interface MergedUses {
+  hits: number;
+  misses: number;
+  writes: number;
+}
+
 export interface KeyWrite extends Content {
   key: string;
   /** The value is in the form of `hash.ts`. */
@@ -97,10 +103,14 @@ export class Values {
     this.core.values.readMany(keys, indexes, mode, consistency, sink);
   }
 
-  /** One read has also answered this many more requests for the key, which insights are to count. */
-  noteRepeats(keys: IdList, index: number, isHit: boolean, repeats: number): void {
-    const traffic = this.core.values.traffic?.of(keys);
-    for (let left = repeats; traffic && left > 0; left--) traffic.read(keys, index, isHit);
+  /** Tells insights of requests for a key that shared another's read or write, and so never came to the core. */
+  noteMerged(keyspace: Keyspace, key: string, { hits, misses, writes }: MergedUses): void {
+    const ids = keysOf(keyspace);
+    ids.addText(key);
+    const traffic = this.core.values.traffic?.of(ids);
+    if (!traffic) return;
+    for (let at = 0; at < hits + misses; at++) traffic.read(ids, 0, at >= misses);
+    traffic.wrote(ids, new Array(writes).fill(0));
   }
 
   /** Of several writes to one key only the last is made, since they would race each other. All get its result. */
@@ -118,7 +128,11 @@ export class Values {
       else indexes.push(index);
     }
     const repeats = indexes.length > 1 ? repeatsAmong(writes, indexes) : undefined;
-    if (repeats) indexes = [...repeats.keys()];
+    if (repeats) {
+      const overtaken = indexes.filter((index) => !repeats.has(index));
+      this.core.values.traffic?.of(ids).wrote(ids, overtaken);
+      indexes = [...repeats.keys()];
+    }
     const contents = hasHashes ? writes.map((write) => ({ ...write, tags: storedTags(write) })) : writes;
     this.queue.add(ids, indexes, contents, consistency, repeats ? repeating(sink, repeats) : sink);
   }

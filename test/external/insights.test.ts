@@ -96,6 +96,25 @@ test('shoal top prints once into a pipe, as text that cannot steer a terminal or
   expect(JSON.parse(json.out).prefixes).toMatchObject([{ prefix: 'product:eu:', keys: 200 }, { keys: 100 }]);
 });
 
+test('commands that a pipeline merges into one read, write or round are each counted', async () => {
+  const redis = await connect(cluster.nodes[0].ports.resp, { password: 'neighbour-token' });
+  const times = (count: number, ...commands: string[]) =>
+    new Array<string[]>(count).fill(commands).flatMap((each) => each.map((command) => command.split(' ')));
+  await redis.pipeline(...times(90, 'SET m:set v'));
+  await redis.pipeline(...times(80, 'INCR m:counter', 'GET m:counter', 'TTL m:counter'));
+  await redis.pipeline(...times(20, 'DEL m:gone', 'GET m:gone'));
+  await redis.pipeline(['INCR', 'other'], ...times(70, 'SET m:behind v'));
+  redis.close();
+  const { hot, total } = (await insights('neighbour', '?prefix=m:')).json;
+  expect(hot).toMatchObject([
+    { key: 'm:counter', reads: 80, writes: 80 },
+    { key: 'm:set', reads: 0, writes: 90 },
+    { key: 'm:behind', reads: 0, writes: 70 },
+    { key: 'm:gone', reads: 20, writes: 20 },
+  ]);
+  expect(total).toMatchObject({ hits: 80, misses: 20 });
+});
+
 test('at a terminal it follows the load, and q gives the screen back', async () => {
   const command = `"${process.execPath}" dist/cmd/shoal.js top --interval 500ms --prefix live:`;
   const terminal = spawn('script', ['-qec', command, '/dev/null'], { env: { ...process.env, ...envOf('viewer') } });

@@ -26,6 +26,8 @@ export interface Job {
   operation: Operation;
   running: Running;
   index: number;
+  /** Whether the key had a value when the operation last ran. */
+  isHit: boolean;
 }
 
 export interface Lane {
@@ -74,23 +76,14 @@ export class Groups {
     const keys = keysOf(keyspace);
     for (const { key } of lanes) keys.addText(key);
     const isRepeat = kind === 'get' && lanes[0].parkedBytes > 0;
-    const answer = (index: number, draft: Draft, isHit: boolean): void => {
-      const lane = lanes[index];
-      const outcome = this.runIfRoom(lane, draft);
-      if (typeof outcome !== 'number' && outcome.length > 1) {
-        const gets = lane.jobs.slice(0, outcome.length).filter(({ operation }) => operation.access === 'get');
-        if (gets.length > 1) this.services.values.noteRepeats(keys, index, isHit, gets.length - 1);
-      }
-      this.conclude(lane, outcome);
-    };
     this.services.values.readMany(keys, isRepeat ? 'again' : kind, 'quorum', {
       wants: (index, { size }) =>
         lanes[index].hasRoom || lanes[index].jobs[0].running.request.batch.ticket.tryHoldValue(size),
       hit: (index, hit) => {
         if (kind === 'get' && !hit.bytes) this.lanes.park(lanes[index], hit.size);
-        else answer(index, draftOf(hit), true);
+        else this.conclude(lanes[index], this.runIfRoom(lanes[index], draftOf(hit)));
       },
-      miss: (index) => answer(index, new Draft(), false),
+      miss: (index) => this.conclude(lanes[index], this.runIfRoom(lanes[index], new Draft())),
       fail: (index, error) => this.fail(lanes[index], failureOf(error, this.services.log)),
       done() {},
     });
@@ -114,7 +107,7 @@ export class Groups {
       writes.push(write);
     }
     this.services.values.writeMany(keyspace, writes, 'quorum', {
-      written: (index) => this.lanes.finish(lanes[index], replies[index]),
+      written: (index) => this.conclude(lanes[index], replies[index]),
       fail: (index, error) => this.fail(lanes[index], failureOfWrite(error, this.services.log)),
       done() {},
     });
@@ -152,7 +145,24 @@ export class Groups {
 
   private conclude(lane: Lane, outcome: Reply[] | number): void {
     if (typeof outcome === 'number') this.lanes.park(lane, outcome);
-    else this.lanes.finish(lane, outcome);
+    else {
+      if (outcome.length > 1) this.noteMerged(lane, outcome.length);
+      this.lanes.finish(lane, outcome);
+    }
+  }
+
+  /** The core has counted a group as one use of its key: the first that does more than look. */
+  private noteMerged({ key, jobs }: Lane, done: number): void {
+    const merged = { hits: 0, misses: 0, writes: 0 };
+    let uses = 0;
+    for (let at = 0; at < done; at++) {
+      const { operation, isHit } = jobs[at];
+      if (operation.access === 'head' || uses++ === 0) continue;
+      if (operation.access !== 'get') merged.writes++;
+      else if (isHit) merged.hits++;
+      else merged.misses++;
+    }
+    if (uses > 1) this.services.values.noteMerged(jobs[0].operation.keyspace, key, merged);
   }
 
   /** It may stop early. The rest then go in the next group. */
@@ -163,6 +173,7 @@ export class Groups {
       const { operation } = jobs[at];
       if (replyBytes > SMALL_BYTES_MAX || valueBytes > GROUP_BYTES_MAX) break;
       if (operation.scriptsOf !== undefined && services.scripts.waitMsOf(operation.scriptsOf) > 0) break;
+      jobs[at].isHit = draft.entry !== undefined;
       const reply = perform(operation, draft, services);
       replies.push(reply);
       if (at + 1 === atWork) break;

@@ -63,7 +63,7 @@ export class Lanes {
     const { operations } = work;
     const running: Running = { request, work, replies: [], repliesLeft: operations.length, replyBytes: 0, done };
     for (let index = 0; index < operations.length; index++) {
-      const job = { operation: operations[index], running, index };
+      const job = { operation: operations[index], running, index, isHit: false };
       const { key } = job.operation;
       if (this.lanes.get(key)?.jobs.push(job)) continue;
       const lane = { key, jobs: [job], atWork: 0, parkedBytes, hasRoom: false };
