@@ -7,6 +7,7 @@ import type { Network } from '../../src/cluster/network.js';
 import { createCore } from '../../src/kv/core.js';
 import { insightBytesOf } from '../../src/kv/insights/budget.js';
 import { Recorder } from '../../src/kv/insights/recorder.js';
+import type { Load } from '../../src/kv/insights/types.js';
 import { Values } from '../../src/kv/service.js';
 import { Admission } from '../../src/net/admission.js';
 import { RequestObserver } from '../../src/net/http/observer.js';
@@ -20,7 +21,7 @@ import type { Scenario } from '../scenario.js';
 const COST_MAX = 0.03;
 const VALUE = 'v'.repeat(100);
 const PIPELINE = 256;
-const PIPELINES = { prepared: 2000, perTurn: 8, warmUp: { GET: 16_000, SET: 4000 } };
+const PIPELINES = { prepared: 2000, perTurn: 8, warmUp: 16_000 };
 const REPLY_BYTES = { GET: `$100\r\n${VALUE}\r\n`.length, SET: '+OK\r\n'.length };
 const LOADS = [
   { label: 'reads of 100,000 keys', command: 'GET', keys: 100_000, maxBytes: 256 << 20 },
@@ -59,7 +60,13 @@ async function startNode(maxBytes: number) {
     deadAfterMs: 60_000,
     seeds: async () => [],
   });
-  const options = { bytes: insightBytesOf(maxBytes), load: loadMeter() };
+  const meter = loadMeter();
+  // The recorder is on for half the time, so a whole second's allowance of samples would be charged twice.
+  const load = (): Load => {
+    const { busyShare, cpuShare } = meter();
+    return { busyShare, cpuShare: cpuShare / 2 };
+  };
+  const options = { bytes: insightBytesOf(maxBytes), load };
   // Two nodes would differ by more than is measured, in how their memory lies. So one node has its recorder at times.
   const store = { ...core.store, observe: () => ignore };
   const recorder = new Recorder({ ...core, store }, network, runtime, options);
@@ -122,7 +129,7 @@ export const insightCost: Scenario = {
         );
       }
       // A node that has just started samples much more than it will.
-      for (let at = 0; at < PIPELINES.warmUp[command]; at++) await node.send(command, pipelines[at % pipelines.length]);
+      for (let at = 0; at < PIPELINES.warmUp; at++) await node.send(command, pipelines[at % pipelines.length]);
       // The turns are short, so that whatever else the machine does hits both alike.
       const turnsUs: number[][] = [[], []];
       const endMs = runtime.nowMs() + seconds * runs * 1000;
