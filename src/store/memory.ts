@@ -147,9 +147,9 @@ export class Memory {
       charge(quota, kind, shape.costBytes);
     }
     this.queueOf(kind | standing, quota)?.push(ref, shape.costBytes);
-    this.account(ref, shape.costBytes, 1);
+    this.account(ref, hash, kind, shape.costBytes, 1);
     this.onScheduled(this.schedule.add(ref));
-    if (kind & LIVE) this.changes.stored(ref, shape.costBytes);
+    if (kind & LIVE) this.changes.stored(ref, hash, kind, shape.costBytes);
   }
 
   erase(ref: Ref, cause: RemovalCause): void {
@@ -210,15 +210,14 @@ export class Memory {
     return ref;
   }
 
-  private account(ref: Ref, costBytes: number, sign: 1 | -1): void {
+  private account(ref: Ref, hash: number, flags: number, costBytes: number, sign: 1 | -1): void {
     const { records, budget } = this;
-    const kind = records.flags(ref) & (LIVE | ARTIFACT);
+    const kind = flags & (LIVE | ARTIFACT);
     this.counts[kind] += sign;
     budget.usedBytes += sign * costBytes;
     if (!(kind & LIVE)) budget.remnantBytes += sign * costBytes;
     if (kind === 0) return;
     // Nodes compare digests, so this sum is part of the peer protocol.
-    const hash = records.i32(ref, Field.hash);
     const version = records.f64(ref, Field.version);
     const originHash = this.origins.hash(records.u16(ref, Field.origin));
     const term = mix(mix(mix(mix(kind, hash), version | 0), (version / 2 ** 32) | 0), originHash);
@@ -230,12 +229,13 @@ export class Memory {
     const { records } = this;
     const costBytes = records.costBytes(ref);
     const flags = records.flags(ref);
-    if (flags & LIVE) this.changes.removed(ref, costBytes, cause);
+    const hash = records.i32(ref, Field.hash);
+    if (flags & LIVE) this.changes.removed(ref, hash, flags, costBytes, cause);
     const quota = this.quotas.holderOf(ref);
     if (quota) charge(quota, flags, -costBytes);
     this.queueOf(flags, quota)?.remove(ref, costBytes);
     this.schedule.remove(ref);
-    this.account(ref, costBytes, -1);
+    this.account(ref, hash, flags, costBytes, -1);
     this.origins.release(records.u16(ref, Field.origin));
     records.freePiece(ref);
     this.pages.freeChain(records.labelChain(ref));

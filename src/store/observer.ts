@@ -50,17 +50,18 @@ export class Changes implements ObservedEntry {
     return this.ref !== NONE && !this.isPastDeadline(this.ref) && this.records.meta(this.ref) === undefined;
   }
 
-  stored(ref: Ref, costBytes: number): void {
-    if (this.observers.length === 0) return;
-    this.show(ref, costBytes);
-    for (const observer of this.observers) observer.stored(this);
+  /** This and the next run for every write, so they take what the caller has read already. */
+  stored(ref: Ref, hash: number, flags: number, costBytes: number): void {
+    const { observers } = this;
+    this.point(ref, hash, flags, costBytes);
+    for (let at = 0; at < observers.length; at++) observers[at].stored(this);
   }
 
-  removed(ref: Ref, costBytes: number, cause: RemovalCause): void {
+  removed(ref: Ref, hash: number, flags: number, costBytes: number, cause: RemovalCause): void {
+    const { observers } = this;
     this.removals[cause]++;
-    if (this.observers.length === 0) return;
-    this.show(ref, costBytes);
-    for (const observer of this.observers) observer.removed(this, cause);
+    this.point(ref, hash, flags, costBytes);
+    for (let at = 0; at < observers.length; at++) observers[at].removed(this, cause);
   }
 
   deleted(hash: number): void {
@@ -75,10 +76,14 @@ export class Changes implements ObservedEntry {
   }
 
   show(ref: Ref, costBytes: number): ObservedEntry {
+    this.point(ref, this.records.i32(ref, Field.hash), this.records.flags(ref), costBytes);
+    return this;
+  }
+
+  private point(ref: Ref, hash: number, flags: number, costBytes: number): void {
     this.ref = ref;
     this.costBytes = costBytes;
-    this.hash = this.records.i32(ref, Field.hash);
-    this.isArtifact = (this.records.flags(ref) & ARTIFACT) !== 0;
-    return this;
+    this.hash = hash;
+    this.isArtifact = (flags & ARTIFACT) !== 0;
   }
 }

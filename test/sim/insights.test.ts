@@ -190,6 +190,33 @@ describe('tenants', () => {
   });
 });
 
+test('an eviction counts once and for its own tenant, as tenants and nodes come', async () => {
+  const world = await InsightWorld.start({ size: 1, replication: 3, maxBytes: 1 << 20 });
+  const [first] = world.nodes;
+  const rows = () => world.insightsOf(first).tenants();
+  await fill(world, numbered(200, 'a'), { bytes: 10_000 });
+  const evictedAlone = first.core.store.stats().removals.evicted;
+  expect(evictedAlone).toBeGreaterThan(90);
+  expect(rows()).toMatchObject([{ evictions: evictedAlone, keys: 200 - evictedAlone }]);
+
+  world.add(2);
+  await world.settle();
+  await fill(world, numbered(600, 'b'), { bytes: 10_000, keyspace: 'other' });
+  const { tenants = [] } = await world.report({ withTenants: true });
+  const { keys, evictions } = tenants.find(({ tenant }) => tenant === 'other') ?? { keys: 0, evictions: 0 };
+  expect(Math.abs(keys + evictions - 600)).toBeLessThan(30);
+  expect(rows()[0].keys + rows()[1].keys).toBe(first.core.store.stats().values);
+});
+
+test('an idle cluster sends nothing for insights', async () => {
+  const world = await shop({ size: 3 });
+  await world.run(1000);
+  world.wires.sent.clear();
+  await world.run(10_000);
+  expect(world.wires.sent.size).toBeGreaterThan(0);
+  expect([...world.wires.sent.keys()].filter((method) => method.startsWith('insights'))).toEqual([]);
+});
+
 test('a load beyond all bounds is estimated, and says so, and its hot key and big key are still found', async () => {
   const world = await InsightWorld.start({ size: 1, maxBytes: 32 << 20 });
   const chance = new Chance(5);

@@ -117,7 +117,8 @@ export class Recorder implements TrafficObserver, StoreObserver {
 
   removed(entry: ObservedEntry, cause: RemovalCause): void {
     const { hash, costBytes } = entry;
-    const tenant = this.tenants.of(entry.tenant());
+    // Reading the name of an entry that has gone cold misses the processor's cache.
+    const tenant = (costBytes > 0 && this.tenants.sole) || this.tenants.of(entry.tenant());
     this.replacedIn = cause === 'replaced' ? tenant : undefined;
     this.replacedHash = hash;
     if (entry.isArtifact) {

@@ -11,6 +11,9 @@ const SAMPLES = { exact: 16_384, perStride: 1536 };
 /** A map's cell, a string and an array. */
 const bytesOf = (id: string, counts: readonly number[]): number => 128 + 2 * id.length + 8 * counts.length;
 
+/** A slice of a request would keep all of that request in memory. V8 copies a joined string before it slices it. */
+const copyOf = (id: string): string => `${id} `.slice(0, -1);
+
 export function magnitudeOf(counts: readonly number[]): number {
   let sum = 0;
   for (const count of counts) sum += Math.abs(count);
@@ -92,13 +95,15 @@ export class Picker {
 export class Tally {
   private current: Sample | undefined;
   private previous: Sample | undefined;
+  private readonly noCounts: readonly number[];
   private currentTotals: number[];
   private previousTotals: number[];
 
   constructor(
     private readonly room: TallyRoom,
-    private readonly columns: number,
+    columns: number,
   ) {
+    this.noCounts = Array.from({ length: columns }, () => 0);
     this.currentTotals = this.zeros();
     this.previousTotals = this.zeros();
   }
@@ -144,7 +149,7 @@ export class Tally {
   }
 
   private zeros(): number[] {
-    return new Array(this.columns).fill(0);
+    return this.noCounts.slice();
   }
 
   private record(sample: Sample, id: string, column: number, weight: number): void {
@@ -153,8 +158,7 @@ export class Tally {
     else {
       counts = this.zeros();
       counts[column] = weight;
-      // A slice of a request would keep all of that request in memory.
-      sample.byId.set(Buffer.from(id).toString(), counts);
+      sample.byId.set(copyOf(id), counts);
       this.room.grow(sample, bytesOf(id, counts));
     }
     if (++sample.taken >= (sample.stride === 1 ? SAMPLES.exact : SAMPLES.perStride)) this.room.coarsen(sample);

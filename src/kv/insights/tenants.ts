@@ -67,7 +67,8 @@ export class Tenant implements TenantTraffic, TenantCounts {
   }
 
   wrote(ids: IdList, indexes: Indexes): void {
-    for (const index of indexes) if (--this.writePicker.left === 0) this.tallyWrite(ids.id(index));
+    if (this.writePicker.left > indexes.length) this.writePicker.left -= indexes.length;
+    else for (const index of indexes) if (--this.writePicker.left === 0) this.tallyWrite(ids.id(index));
   }
 
   updated(id: string): void {
@@ -121,6 +122,8 @@ export class Tenant implements TenantTraffic, TenantCounts {
 /** A bounded table of tenants. */
 export class Tenants {
   readonly others: Tenant;
+  /** The row of every entry in the store, while there is only one. */
+  sole: Tenant | undefined = undefined;
   private readonly byName = new Map<string, Tenant>();
   private readonly rowsMax: number;
   private last: Tenant;
@@ -157,6 +160,11 @@ export class Tenants {
   forgetIdle(): void {
     for (const [name, row] of this.byName) if (row.holdsNothing && row.isIdle) this.byName.delete(name);
     this.last = this.others;
+    this.findSole();
+  }
+
+  private findSole(): void {
+    this.sole = this.byName.size === 1 && this.others.holdsNothing ? [...this.byName.values()][0] : undefined;
   }
 
   private add(name: string): Tenant {
@@ -164,6 +172,7 @@ export class Tenants {
     if (this.byName.size >= this.rowsMax || !this.others.holdsNothing) return this.others;
     const row = new Tenant(Buffer.from(name).toString(), this.room, this.sampled);
     this.byName.set(row.name, row);
+    this.findSole();
     return row;
   }
 }
