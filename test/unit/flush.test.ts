@@ -7,6 +7,7 @@ import type { AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { afterEach, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
+import { fixedCredentials } from '../../src/artifacts/tiers/bucket/credentials/fixed.js';
 import { Disk } from '../../src/artifacts/tiers/disk/disk.js';
 import { flushToDisk } from '../../src/artifacts/tiers/flush.js';
 import type { Artifacts } from '../../src/artifacts/types.js';
@@ -68,7 +69,8 @@ test.each(Object.entries(REMOVALS))("a %s waits for the bucket's queue to be flu
   await once(bucket, 'listening');
   const [node] = bucketNodes({
     url: `http://127.0.0.1:${(bucket.address() as AddressInfo).port}/bucket`,
-    credentials: { accessKeyId: 'id', secretAccessKey: 'key', region: 'us-east-1' },
+    region: 'us-east-1',
+    credentials: fixedCredentials({ accessKeyId: 'id', secretAccessKey: 'key' }),
     diskPath: path,
     runtime,
   });
