@@ -4,7 +4,7 @@ import type { Tally } from '../test/support/burst/tally.js';
 import type { Health } from '../test/support/burst/watch.js';
 import { number } from './results.js';
 
-const PEAK_RATIO_MAX = 1.25;
+export const PEAK_RATIO_MAX = 1.25;
 const SERVED_SHARE_MIN = 0.99;
 
 export interface BurstRow extends ReadBack {
@@ -18,9 +18,9 @@ export interface BurstRow extends ReadBack {
 }
 
 /** Rounded down, so that only all is 100%. */
-const percent = (share: number): string => `${Math.floor(share * 1000) / 10}%`;
+export const percent = (share: number): string => `${Math.floor(share * 1000) / 10}%`;
 
-const peakRatio = ({ peakBytes }: Health): number => peakBytes / SETTING_BYTES;
+export const peakRatio = ({ peakBytes }: Health): number => peakBytes / SETTING_BYTES;
 const upsetsText = ({ upsets }: Health): string => upsets.join(', ') || 'no majority lost, no view change';
 
 function burstVerdict({ health, tally, lost, p99MsMax = Infinity }: BurstRow): string {
@@ -32,22 +32,6 @@ function burstVerdict({ health, tally, lost, p99MsMax = Infinity }: BurstRow): s
     p99: tally.timeMs(0.99) > p99MsMax,
   }).flatMap(([name, isMissed]) => (isMissed ? [name] : []));
   return misses.length === 0 ? 'met' : `missed (${misses.join(', ')})`;
-}
-
-export const BURST_TITLES = ['Load', 'Peak ÷ setting', 'Served', 'Refused', 'p99', 'Cluster', 'Targets'];
-
-export function burstCells(row: BurstRow): string[] {
-  const { label, health, tally } = row;
-  const shares = [tally.servedShare, tally.refusedShare].map(percent);
-  const cluster = health.upsets.join(', ') || 'steady';
-  return [
-    label,
-    peakRatio(health).toFixed(2),
-    ...shares,
-    `${number(tally.timeMs(0.99))} ms`,
-    cluster,
-    burstVerdict(row),
-  ];
 }
 
 export const describeHealth = (health: Health): string =>

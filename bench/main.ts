@@ -9,7 +9,7 @@ import { type BurstRow, describeBurst } from './burst-results.js';
 import { CONNECTIONS } from './load.js';
 import { stopPeers } from './peers.js';
 import { profile } from './profile.js';
-import { isPublishedUnder, publish } from './publish.js';
+import { publish, publishedFigures } from './publish.js';
 import { describeRow, number, type Row } from './results.js';
 import type { Bench, Scenario } from './scenario.js';
 import { artifacts } from './scenarios/artifacts.js';
@@ -62,6 +62,8 @@ const SCENARIOS: readonly Scenario[] = [
   scale,
 ];
 
+const NAME_WIDTH = Math.max(...SCENARIOS.map(({ name }) => name.length));
+
 interface Options {
   seconds: number;
   runs: number;
@@ -89,17 +91,26 @@ function builtCheckout(folder: string): string {
   return resolve(folder);
 }
 
+function helpOf({ name, about, rows, onlyByName }: Scenario, command: Command): string {
+  const text = [about, rows && `Rows: ${rows.join(', ')}.`, onlyByName && 'Runs only when named.'];
+  const help = command.createHelp();
+  return help.formatItem(name, NAME_WIDTH, text.filter(Boolean).join(' '), help);
+}
+
 const names = SCENARIOS.flatMap(({ name, rows = [] }) => [name, ...rows]);
 const command = new Command('npm run bench --')
   .addArgument(new Argument('[name...]', 'scenarios or single rows; every row unless named').choices(names))
   .option('--seconds <count>', 'the length of one run', count, 3)
   .option('--runs <count>', 'runs for each figure', count, 5)
   .option('--entries <count>', 'the size that all data sets are scaled by', entryCount, 1_000_000)
-  .option('--profile <folder>', 'add a run to each row, of which the nodes write CPU profiles')
+  .option('--profile <folder>', 'add an unmeasured run to each row, of which the nodes write CPU profiles')
   .option('--traces <folder>', 'the recorded workloads for the traces scenario')
   .option('--checkout <folder>', 'run the nodes from another built checkout', builtCheckout)
   .option('--against <folder>', 'compare each throughput row with the nodes of another built checkout', builtCheckout)
-  .option('--write', 'store the figures and their chart in docs/internals/performance.md')
+  .option('--write', 'store the figures and their chart in docs/internals/performance.md; with names, only those rows')
+  // The list of scenarios takes the place of the argument's choices.
+  .configureHelp({ argumentDescription: ({ description }) => description })
+  .addHelpText('after', ({ command }) => `\nScenarios:\n${SCENARIOS.map((each) => helpOf(each, command)).join('\n')}`)
   .parse();
 const options = command.opts<Options>();
 const rows = new Map<string, Row>();
@@ -163,7 +174,7 @@ const conditions = [
   `Medians of ${options.runs} × ${options.seconds} s over ${CONNECTIONS} connections, at \`--entries ${options.entries}\`.`,
 ].join('\n');
 console.log(conditions);
-if (options.write && command.args.length > 0 && !isPublishedUnder(conditions)) {
+if (options.write && command.args.length > 0 && publishedFigures().conditions !== conditions) {
   command.error('The other figures were taken on another machine or with other options, so --write takes no names.');
 }
 
@@ -177,8 +188,6 @@ for (const scenario of chosen) {
 if (options.write && process.exitCode) command.error('Nothing was written, because a row failed.');
 if (options.write)
   publish(
-    rows,
-    burstRows,
-    conditions,
+    { conditions, rows, burstRows },
     SCENARIOS.flatMap(({ rows = [] }) => rows),
   );

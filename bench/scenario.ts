@@ -28,9 +28,11 @@ export interface Bench {
   report(label: string, figure: string): void;
 }
 
-/** One file of bench/scenarios. It starts and stops its own nodes, and throws if they answer wrongly. */
+/** One file of bench/scenarios, listed in main.ts. It starts and stops its own nodes, and throws if they answer wrongly. */
 export interface Scenario {
   name: string;
+  /** What it does, for `--help`. */
+  about: string;
   /** The rows that it measures. Each can be named alone. */
   rows?: readonly string[];
   /** Too long to run with the others. */

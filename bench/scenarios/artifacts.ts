@@ -85,9 +85,10 @@ function large(bench: Bench, nodes: TestNode[]): Promise<void> {
   });
 }
 
-/** Build artifacts over Turborepo's routes. */
 export const artifacts: Scenario = {
   name: 'artifacts',
+  about:
+    "Turborepo's routes: 1,000 artifacts of 10 KB beside turborepo-remote-cache on local files, and four of 20 MB beside one nginx process with sendfile.",
   rows: [...SMALL_ROWS, LARGE_ROW],
   async run(bench) {
     if (bench.wants(...SMALL_ROWS)) await withNodes(bench, 3, (nodes) => small(bench, nodes));

@@ -37,9 +37,10 @@ function measure(bench: Bench, [name, label, loads]: Burst): Promise<BurstRow> {
   });
 }
 
-/** Each load arrives all at once at one of three full nodes, which are started afresh for it. */
 export const burst: Scenario = {
   name: 'burst',
+  about:
+    'All connections open, and then send at once to one of three full nodes. Each row gets new nodes and runs once. Its peak depends on when garbage is collected, so repeat a row that is near the bound.',
   rows: BURSTS.map(([name]) => name),
   async run(bench) {
     for (const each of BURSTS) await bench.burstRow(each[0], () => measure(bench, each));

@@ -80,7 +80,7 @@ async function compare(bench: Bench, node: TestNode, writes: boolean): Promise<R
   }
   const [subject, yardstick] = sides.map((side, at) => figureOf(side, runs[at]));
   const ratio = median(runs[0].map((run, round) => run.rate / runs[1][round].rate));
-  const label = `Client ${writes ? 'writes' : 'reads'}, ${CALLS_IN_FLIGHT} in flight`;
+  const label = `TypeScript client ${writes ? 'writes' : 'reads'}, one node`;
   return { label, unit: 'a second', subject, yardstick, ratio, target: { bound: 0.7 } };
 }
 
@@ -114,13 +114,13 @@ async function compareNear(bench: Bench, node: TestNode, other: 'plain' | 'redis
   }
   const [subject, yardstick] = sides.map((side, at) => figureOf(side, runs[at]));
   const ratio = median(runs[0].map((run, round) => run.rate / runs[1][round].rate));
-  const label = `Near reads of ${number(HOT_KEYS)} keys, beside ${yardstick.name}`;
+  const label = `Near-cache reads of ${number(HOT_KEYS)} keys`;
   return { label, unit: 'a second', subject, yardstick, ratio, target: { bound: NEAR_TARGETS[other] } };
 }
 
-/** One node beside one Redis, each through its client with default settings, from this process. */
 export const client: Scenario = {
   name: 'client',
+  about: 'One node beside one Redis, each through its Node.js client with default settings and 256 calls in flight.',
   rows: ROWS,
   run: (bench) =>
     withNodes(bench, 1, async ([node]) => {

@@ -26,7 +26,7 @@ async function entryBytes(node: TestNode, count: number): Promise<Row> {
   const subject = await growthOf('shoal', node.pid, count, () => fill(node, count));
   await reads([node], count).verify();
   return {
-    label: `Resident bytes per entry, at ${number(count)}`,
+    label: `Memory per entry, at ${number(count)}`,
     unit: 'bytes',
     subject,
     yardstick,
@@ -52,7 +52,7 @@ async function measure(bench: Bench, large: TestNode): Promise<void> {
       await fill(small, few);
       await contest(bench, {
         name: 'many-entries',
-        label: `Read, one node of ${number(many)} entries`,
+        label: `HTTP reads, one node of ${number(many)} entries`,
         unit: 'a second',
         ratioMin: 0.8,
         nodes: [large],
@@ -63,9 +63,9 @@ async function measure(bench: Bench, large: TestNode): Promise<void> {
   );
 }
 
-/** What entries cost one node, in memory and in speed. */
 export const entries: Scenario = {
   name: 'entries',
+  about: 'What entries cost one node: the growth of its resident memory from empty, and its speed with 5 million.',
   rows: ['entry-bytes', 'many-entries'],
   run: (bench) => withNodes(bench, 1, ([node]) => measure(bench, node), ROOM_FOR_ALL),
 };

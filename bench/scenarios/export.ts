@@ -8,9 +8,9 @@ import { number } from '../results.js';
 import type { Scenario } from '../scenario.js';
 import { fill } from '../traffic.js';
 
-/** `shoal export` to a file, then `shoal import` of it, through one of three nodes. */
 export const exportImport: Scenario = {
   name: 'export',
+  about: 'The time of shoal export to a file and of shoal import of it, for a million entries on three nodes.',
   onlyByName: true,
   run: (bench) =>
     withCluster({ size: 3, env: { SHOAL_MAX_MEMORY: '1GiB' } }, async ({ nodes: [node] }) => {

@@ -22,8 +22,8 @@ interface Case {
 }
 
 const CASES: Case[] = Object.entries({ three: 3, five: 5 }).flatMap(([word, size]): Case[] => [
-  { name: `kill-${word}`, label: `one of ${word} killed`, size, fault: (node) => node.kill() },
-  { name: `pause-${word}`, label: `one of ${word} paused`, size, fault: (node) => node.pause() },
+  { name: `kill-${word}`, label: `one node of ${word} killed`, size, fault: (node) => node.kill() },
+  { name: `pause-${word}`, label: `one node of ${word} paused`, size, fault: (node) => node.pause() },
 ]);
 
 /** The witness has given the member up and, if there are enough others, its share has been copied to them. */
@@ -75,9 +75,10 @@ function measure(bench: Bench, { label, size, fault }: Case): Promise<Row> {
   });
 }
 
-/** One node is killed or paused, while clients read and write through the others. */
 export const failover: Scenario = {
   name: 'failover',
+  about:
+    'One node is killed or paused, while four clients on each other node read and write. Each row gets new nodes and runs once, until the node has been given up and its share taken over.',
   rows: CASES.map(({ name }) => name),
   async run(bench) {
     for (const each of CASES) await bench.row(each.name, () => measure(bench, each));

@@ -2,13 +2,14 @@ import { runCacheAside, zipf } from '../../test/sim/cache-aside.js';
 import { type TestNode, withCluster } from '../../test/support/cluster.js';
 import type { Scenario } from '../scenario.js';
 
+/** With the simulator's 4 partitions, about as many entries share a floor as with 512 MiB and the real 4,096. */
 const LOAD = { maxBytes: 512 * 1024, keyCount: 50_000, perSecond: 1000, seconds: 40 };
 const TTLS_MS = [0, 10_000, 5000];
 const POINTS_LOST_MAX = 2;
 
-/** Three full nodes that each own every key, against one node with the memory of one of them. Simulated. */
 export const hitRate: Scenario = {
   name: 'hit-rate',
+  about: 'The hit rate of three full nodes that each own every key, against one of them alone. Simulated.',
   async run(bench) {
     for (const ttlMs of TTLS_MS) {
       const one = await runCacheAside({ ...LOAD, ttlMs, size: 1 });
@@ -41,9 +42,10 @@ async function hitsOf(node: TestNode, keys: string[]): Promise<number> {
   return keys.length - missed.length;
 }
 
-/** The same comparison with real processes. Both get each batch at the same moment, so entries age alike. */
+/** Both sides get each batch at the same moment, so entries age alike. */
 export const hitRateLive: Scenario = {
   name: 'hit-rate-live',
+  about: 'The same with real processes.',
   onlyByName: true,
   run(bench) {
     const env = { SHOAL_MAX_MEMORY: '128MiB' };

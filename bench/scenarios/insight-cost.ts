@@ -110,9 +110,9 @@ async function startNode(maxBytes: number) {
   };
 }
 
-/** Processor time with insights and without, in Redis pipelines, where a key costs the least. */
 export const insightCost: Scenario = {
   name: 'insight-cost',
+  about: 'Processor time with insights and without, in Redis pipelines, where a key costs the least.',
   onlyByName: true,
   async run({ report, seconds, runs }) {
     const costs: number[] = [];

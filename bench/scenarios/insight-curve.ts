@@ -26,9 +26,10 @@ function mixedEntries(count: number): Entry[] {
   });
 }
 
-/** The curve of `GET /v1/insights`, with the memory that the smallest node gives it, against nodes of those sizes. */
+/** The curve has the memory that the smallest node gives it, and is held against nodes of its sizes. */
 export const insightCurve: Scenario = {
   name: 'insight-curve',
+  about: 'The error of the curve of hit rate against memory in GET /v1/insights, also on the workloads in --traces.',
   onlyByName: true,
   async run({ report, tracesDir }) {
     let worst = 0;

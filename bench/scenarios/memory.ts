@@ -72,6 +72,15 @@ async function run(bench: Bench, times: number): Promise<void> {
   }
 }
 
-/** The highest resident memory of any node so far, as a ratio to `SHOAL_MAX_MEMORY`, after each step of a load. */
-export const memory: Scenario = { name: 'memory', run: (bench) => run(bench, 1) };
-export const memoryTenfold: Scenario = { name: 'memory-tenfold', onlyByName: true, run: (bench) => run(bench, 10) };
+export const memory: Scenario = {
+  name: 'memory',
+  about:
+    'The peak resident memory of any node, as a ratio to SHOAL_MAX_MEMORY, after each step of a load. BENCH_MEMORY_MIB changes the setting from 256.',
+  run: (bench) => run(bench, 1),
+};
+export const memoryTenfold: Scenario = {
+  name: 'memory-tenfold',
+  about: 'The same with ten times the small values and 10 MB uploads.',
+  onlyByName: true,
+  run: (bench) => run(bench, 10),
+};

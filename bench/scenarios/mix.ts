@@ -20,15 +20,16 @@ function measure(bench: Bench, nodes: TestNode[], released: TestNode[]): Promise
   const keyCount = bench.entries / 10;
   const sides = async (): Promise<[Side, Side]> => [
     { ...(await mixOn(nodes, keyCount)), watch: () => watchLocalShare(nodes) },
-    { ...(await mixOn(released, keyCount)), name: 'the first release' },
+    { ...(await mixOn(released, keyCount)), name: "shoal's first release" },
   ];
-  const label = 'Nine reads to one write, Zipf keys, three nodes';
+  const label = 'Nine reads to one write, three nodes';
   return contest(bench, { name: ROW, label, unit: 'a second', ratioMin: 1.4, nodes, sides });
 }
 
-/** Reads and writes that meet on the popular keys, so that what local reads cost a write is in the figure too. */
 export const mix: Scenario = {
   name: 'mix',
+  about:
+    'Nine reads to one write over 100,000 keys (Zipf, 0.9), so that what local reads cost a write is in the figure. It builds the first release from the history, so it needs a full clone.',
   rows: [ROW],
   async run(bench) {
     const checkout = await builtRelease(FIRST_RELEASE);

@@ -41,9 +41,19 @@ const WORKS: Work[] = [
     overloadOf: tenfold,
     callsOf: (calls) => keysOf('key', KEY_COUNT).map((key) => calls.put(key, VALUE_BYTES)),
   },
-  { ...BATCHES, name: 'overload-batch', label: 'Batch writes at ten times the capacity', overloadOf: tenfold },
+  {
+    ...BATCHES,
+    name: 'overload-batch',
+    label: 'Keys written in batches, at ten times the capacity',
+    overloadOf: tenfold,
+  },
   // A few batches keep a node busy, so ten times as many are still far from all that its connections can bring.
-  { ...BATCHES, name: 'overload-crowd', label: 'Batch writes on 4,000 connections', overloadOf: () => CONNECTIONS_MAX },
+  {
+    ...BATCHES,
+    name: 'overload-crowd',
+    label: 'Keys written in batches, on 4,000 connections',
+    overloadOf: () => CONNECTIONS_MAX,
+  },
 ];
 
 const rateOf = ({ tally, seconds }: Sent): number => tally.served / seconds;
@@ -83,7 +93,7 @@ async function measure(bench: Bench, work: Work, full: FullCluster): Promise<Row
   await bench.profile(name, cluster.nodes, () => run(overloadOf(capacity)));
 
   const figureOf = (inFlight: number, runs: Sent[]): Figure => ({
-    name: `${number(inFlight)} in flight, in keys`,
+    name: `shoal with ${number(inFlight)} in flight`,
     value: median(runs.map(rateOf)),
     p50Ms: median(runs.map(({ tally }) => tally.timeMs(0.5))),
     p99Ms: median(runs.map(({ tally }) => tally.timeMs(0.99))),
@@ -99,9 +109,10 @@ async function measure(bench: Bench, work: Work, full: FullCluster): Promise<Row
   };
 }
 
-/** What one of three full nodes still serves with far more writes in flight than give its best rate. */
 export const overload: Scenario = {
   name: 'overload',
+  about:
+    'What one of three full nodes still serves with far more writes in flight than give its best rate, which is its capacity.',
   rows: WORKS.map(({ name }) => name),
   async run(bench) {
     for (const work of WORKS) {

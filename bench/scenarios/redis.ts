@@ -99,9 +99,9 @@ function sideOf(server: Server, test: Test, depth: number, keyCount: number): An
   };
 }
 
-/** redis-benchmark on one URL: one of three nodes with three copies, against one Redis with none. */
 export const redis: Scenario = {
   name: 'redis',
+  about: 'redis-benchmark over 100,000 keys and 50 connections to one of three nodes, beside one Redis with no copies.',
   rows: ROWS.map(([name]) => name),
   run: (bench: Bench) =>
     withNodes(bench, 3, async (nodes) => {

@@ -23,9 +23,10 @@ async function secondsToDrain(node: TestNode): Promise<number> {
   return (performance.now() - startedAtMs) / 1000;
 }
 
-/** One of three nodes, which each hold every key, is killed and started again, while a client reads through another. */
 export const refill: Scenario = {
   name: 'refill',
+  about:
+    'The time that a restarted node takes to be ready with a million entries, and reads through another meanwhile.',
   onlyByName: true,
   run: (bench) =>
     withCluster({ size: 3, env: ENV, checkout: bench.checkout }, async ({ nodes: [first, second, restarted] }) => {
@@ -52,9 +53,10 @@ export const refill: Scenario = {
     }),
 };
 
-/** Three nodes each hold every key, with a TTL. One is refilled, for comparison, and then two are drained in turn. */
 export const drain: Scenario = {
   name: 'drain',
+  about:
+    'The time of a drain from three nodes and from two, which each hold a million entries with TTLs, against a refill.',
   onlyByName: true,
   run: (bench) =>
     withCluster({ size: 3, env: ENV, checkout: bench.checkout }, async ({ nodes: [first, second, third] }) => {

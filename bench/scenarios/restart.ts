@@ -39,9 +39,9 @@ function report(bench: Bench, node: TestNode, verb: string, { peakMib, cpuSecond
   if (peakMib > 1.25 * MEMORY_MIB) throw new Error('the node went beyond its memory budget');
 }
 
-/** A lone node gets SIGTERM, and is started again. */
 export const restart: Scenario = {
   name: 'restart',
+  about: 'The time and the peak memory of a lone node that saves a million entries and loads them again.',
   onlyByName: true,
   async run(bench) {
     const folder = mkdtempSync(join(tmpdir(), 'shoal-snapshot-'));

@@ -9,9 +9,9 @@ const KEY_COUNT = 2000;
 const IDLE_SECONDS = 10;
 const SHAPE = { partitionCount: PARTITION_COUNT, ringPointsPerNode: RING_POINTS_PER_NODE };
 
-/** What an idle cluster sends, and how long it takes to let one more node in. Simulated. */
 export const scale: Scenario = {
   name: 'scale',
+  about: 'What an idle cluster sends, and how long it takes to let one more node in. Simulated.',
   onlyByName: true,
   async run(bench) {
     const keys = Array.from({ length: KEY_COUNT }, (_, at) => `key-${at}`);

@@ -20,9 +20,9 @@ const WORKLOADS = {
 const beside = (own: number, lru: number): string =>
   `${own.toFixed(1)}%   LRU ${lru.toFixed(1)}%   ratio ${(own / lru).toFixed(2)}`;
 
-/** Misses of the real store against those of LRU, on made-up traffic with mixed sizes and TTLs. */
 export const sizes: Scenario = {
   name: 'sizes',
+  about: 'Misses against those of LRU, on made-up traffic with mixed sizes and TTLs.',
   onlyByName: true,
   async run({ report }) {
     for (const [name, kinds] of Object.entries(WORKLOADS)) {

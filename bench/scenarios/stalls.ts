@@ -119,7 +119,7 @@ function purge(bench: Bench, nodes: TestNode[]): Disturbance {
 
 function catchUp(bench: Bench, [restarted, ...others]: TestNode[]): Disturbance {
   return {
-    label: 'a catch-up',
+    label: "a node's refill",
     through: others,
     async prepare() {
       await restarted.kill();
@@ -160,9 +160,10 @@ async function measure(bench: Bench, name: string, disturbance: Disturbance): Pr
 
 const DISTURBANCES = { upload, listing, expiry, purge, 'catch-up': catchUp };
 
-/** Small reads on three nodes, while something heavy goes on. */
 export const stalls: Scenario = {
   name: 'stalls',
+  about:
+    'Reads of a million keys on three nodes, during uploads, listings, the expiry or purge of 200,000 more entries, and the refill of a restarted node.',
   rows: Object.keys(DISTURBANCES),
   run: (bench) =>
     withNodes(bench, 3, async (nodes) => {

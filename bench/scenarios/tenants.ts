@@ -62,9 +62,10 @@ async function measure(bench: Bench, full: FullCluster, isFlooded: boolean): Pro
   };
 }
 
-/** A tenant with a light load on one of three full nodes, without and with another that floods that node. */
 export const tenants: Scenario = {
   name: 'tenants',
+  about:
+    'A tenant sends 200 requests a second by the clock to one of three full nodes, alone and while another keeps 1,000 batch puts of 500 keys in flight.',
   rows: ['tenant-alone', 'tenant-flood'],
   run(bench) {
     const path = join(scratchFolder(), 'tenants.yaml');

@@ -63,19 +63,19 @@ const ROWS = new Map<number, RowPlan[]>([
   [
     1,
     [
-      ['read-limit', 'Read, one node', reads, limit, 0.8],
-      ['webdis', 'Read, one node', reads, webdis, 1],
-      ['batch-one', 'Batch reads of 100, one node', batchReads, bare, 18],
+      ['read-limit', 'HTTP reads, one node', reads, limit, 0.8],
+      ['webdis', 'HTTP reads, one node', reads, webdis, 1],
+      ['batch-one', 'Keys read in batches of 100, one node', batchReads, bare, 18],
     ],
   ],
   [
     3,
     [
-      ['read-limit-three', 'Read, three nodes', reads, limit, 0.75],
-      ['batch', 'Batch reads of 100, three nodes', batchReads, bare, 16],
-      ['write', 'Write, three nodes', writes, bare, 1],
-      ['batch-write', 'Batch writes of 100, three nodes', batchWrites, bare, 4],
-      ['incr', 'Increments over 10,000 keys, three nodes', increments, bare, 0.5],
+      ['read-limit-three', 'HTTP reads, three nodes', reads, limit, 0.75],
+      ['batch', 'Keys read in batches of 100, three nodes', batchReads, bare, 16],
+      ['write', 'HTTP writes, three nodes', writes, bare, 1],
+      ['batch-write', 'Keys written in batches of 100, three nodes', batchWrites, bare, 4],
+      ['incr', 'HTTP increments, three nodes', increments, bare, 0.5],
     ],
   ],
 ]);
@@ -106,5 +106,10 @@ async function run(bench: Bench): Promise<void> {
   }
 }
 
-/** Small values at quorum, through all nodes. */
-export const throughput: Scenario = { name: 'throughput', rows: [...ROWS.values()].flatMap(namesOf), run };
+export const throughput: Scenario = {
+  name: 'throughput',
+  about:
+    'Reads, writes and JSON batches over 100,000 keys, and increments of 10,000 counters, by HTTP through all nodes.',
+  rows: [...ROWS.values()].flatMap(namesOf),
+  run,
+};

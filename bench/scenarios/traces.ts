@@ -1,3 +1,8 @@
+// The traces are not in this repository; docs/internals/eviction.md has their licence. To fill the folder, take web12
+// (product pages), orm-busy and orm-night (a database by day and by night) from
+// https://github.com/ben-manes/caffeine/tree/ccef95542a9181182a60f5c6c33d2a0642c73574/simulator/src/main/resources/com/github/benmanes/caffeine/cache/simulator/parser/cache2k
+// Rewrite their big-endian 32-bit keys as unsigned decimal lines, cut the two database traces to their first 300,000
+// requests, and gzip each as NAME.txt.gz, with the names in `TRACES`.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
@@ -24,12 +29,12 @@ export function readTrace(path: string): number[] {
   }
 }
 
-/** Misses of the real store against those of LRU, on recorded traffic. */
 export const traces: Scenario = {
   name: 'traces',
+  about: 'Misses against those of LRU, on the recorded workloads in --traces.',
   async run({ report, tracesDir }) {
     if (tracesDir === undefined) {
-      report('not run', 'give the folder with --traces DIR; docs/internals/eviction.md says what goes in it');
+      report('not run', 'give the folder with --traces DIR; bench/scenarios/traces.ts says what goes in it');
       return;
     }
     const allRatios: number[] = [];
