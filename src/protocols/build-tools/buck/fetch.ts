@@ -11,7 +11,7 @@ import type { Metadata } from './thrift/messages.js';
 
 /** An entry up to this size is read whole. */
 const SHORT_BYTES = 8 * 1024;
-/** What one reply may hold of heads and short entries. */
+/** What one reply may hold of heads and short entries. Buck is told to ask again for the other hits. */
 const HELD_BYTES_MAX = 1024 * 1024;
 
 export interface Hit {

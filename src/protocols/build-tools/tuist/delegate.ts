@@ -5,8 +5,11 @@ import { type Action, accountOf, type Finding, findIn, grantsOf } from './grants
 import type { ServerAnswer, TuistServer } from './server.js';
 import { cacheTokenIn, type TokenKeys, verifiedClaims } from './tokens.js';
 
+/** How long the server's word on a project that it lists is kept. */
 const LONG_MS = 600_000;
+/** For a refusal that may soon be lifted, and for a decision made while the server is down. */
 const SHORT_MS = 3000;
+/** While the server is down, an answer up to this old still counts. */
 const FALLBACK_MS = 1_500_000;
 const DECISIONS_MAX = 10_000;
 const FALLBACKS_PER_TOKEN_MAX = 256;
