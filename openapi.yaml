@@ -14,9 +14,9 @@ tags:
   - { name: Values, description: One key at a time. }
   - {
       name: Atomic,
-      description: "Counters, leases, touch and purge. Each needs a majority, so consistency=one is 400.",
+      description: "Counters, leases, touch and purge. Each needs a majority, so consistency=one is 400. With all, the answer waits until every owner has the result.",
     }
-  - { name: Batches, description: Many keys in one request. Results keep the order of the request. }
+  - { name: Batches, description: Many keys in one request. Results keep the order of the request. Errors are always JSON. }
   - { name: Cluster, description: Which keys exist and where they live. }
   - { name: Caller, description: What the credentials allow. }
   - { name: Node, description: Open to all. }
@@ -375,6 +375,7 @@ paths:
       description: >-
         Needs the write scope. It is not atomic. Of several valid items for one key the last wins. If no valid item
         could be stored the request is 503.
+        A field of the wrong type fails the request, while a bad key, tag, value or TTL fails only its item.
       parameters:
         - { $ref: "#/components/parameters/Consistency" }
         - { $ref: "#/components/parameters/Database" }
@@ -498,7 +499,8 @@ paths:
       tags: [Cluster]
       summary: Walk all live keys, in no order
       description: >-
-        Needs the read scope. A key that exists throughout the walk comes exactly once. A page that could lack one is 503.
+        Needs the read scope. A key that exists throughout the walk comes exactly once. A page that could lack one is 503,
+        as is every page while a node runs the first release.
       parameters:
         - name: db
           in: query
@@ -615,6 +617,10 @@ paths:
       summary: Name the owners of every partition
       description: >-
         Needs the read scope. It lets a client send each key to an owner. Any node still answers for any key.
+        To find a key's partition, join "v", the tenant (nothing for "default"), the database's number as one character
+        (nothing for 0), a NUL and the key. Hash its UTF-16 units with 32-bit FNV-1a, and mix the result with MurmurHash3's
+        32-bit finaliser. Drop the lowest two bits, and take the rest modulo the length of partitions. The owners of
+        partition p are the nodes at the indexes in groups[partitions[p]].
       parameters:
         - name: If-None-Match
           in: header
@@ -1491,7 +1497,9 @@ components:
     Deadline:
       name: X-Cache-Deadline
       in: header
-      description: An X-Cache-Clock with milliseconds added. Once that clock is past it, the request is 503 and changes nothing.
+      description: >-
+        An X-Cache-Clock with milliseconds added. Once that clock is past it, the request is 503 and changes nothing. So a
+        write that was given up and sent elsewhere does not land on newer values when a hung node wakes. Other nodes ignore it.
       schema: { type: string }
     TuistAccount: { name: account_handle, in: query, required: true, schema: { type: string } }
     TuistProject: { name: project_handle, in: query, required: true, schema: { type: string } }
@@ -1802,7 +1810,7 @@ components:
         type: { type: string, const: hash, description: Absent for a string. }
         version: { type: integer, description: Grows with each write but not by 1. }
         origin: { type: string, description: The node that chose the version. }
-        last_updated: { type: string, format: date-time }
+        last_updated: { type: string, format: date-time, description: The version as a time. It follows the fastest clock in the cluster. }
         node: { $ref: "#/components/schemas/Node" }
         owners: { $ref: "#/components/schemas/Owners" }
     Keys:
