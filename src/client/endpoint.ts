@@ -6,6 +6,7 @@ import type { Credentials } from './credentials.js';
 import { badRequest } from './errors.js';
 import { type ClientOptions, TIMER_MS_MAX } from './options.js';
 
+/** For each node, and as many again for the requests that wait for a lease. */
 export const SOCKETS_MAX = 256;
 /** Below the idle limits of a node and of common load balancers, so that neither closes a socket as we reuse it. */
 const IDLE_MS = 30_000;
