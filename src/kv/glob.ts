@@ -17,10 +17,17 @@ export function compilePattern(pattern: string): KeyMatcher {
   if (!isGlob(pattern)) return (key) => key.startsWith(pattern);
   const rest = [...pattern];
   const tokens: Token[] = [];
-  while (rest.length > 0) tokens.push(takeToken(rest));
+  let isSlashInClass = false;
+  while (rest.length > 0) {
+    const isClass = rest[0] === '[';
+    const token = takeToken(rest);
+    isSlashInClass ||= isClass && token !== '*' && token(SLASH);
+    tokens.push(token);
+  }
+  const match = isSlashInClass ? matchesAnyWay : matches;
   // Most keys fail this quick test.
   const suffix = pattern.split(/[*?\]\\]/).pop() as string;
-  return (key) => key.endsWith(suffix) && matches(tokens, key);
+  return (key) => key.endsWith(suffix) && match(tokens, key);
 }
 
 /** What every key that matches begins with. */
@@ -90,4 +97,25 @@ function matches(tokens: readonly Token[], key: string): boolean {
   }
   while (tokens[next] === '*') next++;
   return next === tokens.length;
+}
+
+/**
+ * Slower, within the same bound. A class that takes `/` can make an earlier star the one to widen: against `x/b`, the
+ * first star of `*[^a]*b` must take the `x`, though the class would.
+ */
+function matchesAnyWay(tokens: readonly Token[], key: string): boolean {
+  const codePoints = Array.from(key, (character) => character.codePointAt(0) as number);
+  // At each index, whether the tokens so far match that many characters.
+  const reached = new Uint8Array(codePoints.length + 1);
+  reached[0] = 1;
+  for (const token of tokens) {
+    if (token === '*') {
+      for (let at = 0; at < codePoints.length; at++) if (reached[at] && codePoints[at] !== SLASH) reached[at + 1] = 1;
+    } else {
+      for (let at = codePoints.length; at > 0; at--) reached[at] = reached[at - 1] && token(codePoints[at - 1]) ? 1 : 0;
+      reached[0] = 0;
+      if (!reached.includes(1)) return false;
+    }
+  }
+  return reached[codePoints.length] === 1;
 }

@@ -11,6 +11,8 @@ test.each([
   ['a?', 'abc', false],
   ['?', '😀', true],
   ['[^a]', '/', true],
+  ['*[^a]*b', 'x/b', true],
+  ['*[^a]*b', 'x//b', false],
   ['[\\]\\-]', '-', true],
   ['[😀-😎]', '😁', true],
 ])('%s against %s is %s', (pattern, key, expected) => {
@@ -22,7 +24,7 @@ test.each(['[', '[a', '[]', '[^]', '[a-]', '[-a]', '[a-', '*\\', 'x*[a\\'])('%s 
 });
 
 test('a glob agrees with the regular expression of the same meaning', () => {
-  const terms = { a: 'a', b: 'b', '/': '/', '😀': '😀', '*': '[^/]*', '?': '[^/]', '[a-b]': '[ab]', '[^a/]': '[^a/]' };
+  const terms = { a: 'a', b: 'b', '/': '/', '😀': '😀', '*': '[^/]*', '?': '[^/]', '[a-b]': '[ab]', '[^a]': '[^a]' };
   const side = fc.array(fc.constantFrom(...Object.keys(terms)), { maxLength: 3 });
   const keys = fc.string({ unit: fc.constantFrom('a', 'b', '/', '😀'), maxLength: 6 });
   fc.assert(

@@ -60,18 +60,48 @@ test('a size is its number times its unit', () => {
   );
 });
 
-test('noise is a malformed glob, or one that decides every key', () => {
-  const noise = noiseOf('*', '?', '[', ']', '^', '-', '\\', '/', 'a', 'b');
+/** The same pattern by another road: its grammar and its meaning as regular expressions. Undefined if it is malformed. */
+function expressionOf(pattern: string): RegExp | undefined {
+  const escaped = (text: string) => [...text].map((each) => `\\u{${each.codePointAt(0).toString(16)}}`).join('');
+  if (!/[*?[]/.test(pattern)) return new RegExp(`^${escaped(pattern)}`, 'u');
+  const member = String.raw`(\\.|[^\\\]\-])`;
+  const range = `${member}(?:-${member})?`;
+  const terms = [...pattern.matchAll(new RegExp(String.raw`\[(\^|(?!\^))((?:${range})+)\]|\\.|[^\\[]`, 'gsuy'))];
+  if (terms.map(([term]) => term).join('') !== pattern) return undefined;
+  const plain = (text: string) => text.replace(/^\\/, '');
+  const parts = terms.map(([term, negation, members]) => {
+    if (!members) return { '*': '[^/]*', '?': '[^/]' }[term] ?? escaped(plain(term));
+    const ranges = [...members.matchAll(new RegExp(range, 'gsu'))]
+      .map(([, low, high = low]) => [plain(low), plain(high)])
+      .filter(([low, high]) => low.codePointAt(0) <= high.codePointAt(0));
+    return `[${negation}${ranges.map((ends) => ends.map(escaped).join('-')).join('')}]`;
+  });
+  return new RegExp(`^${parts.join('')}$`, 'u');
+}
+
+test('noise is a malformed glob, or matches the keys that a regular expression of the same meaning does', () => {
+  const patterns = noiseOf('*', '*', '?', '[', ']', '^', '-', '\\', '/', 'a', 'b', '[^a]', '[+-a]', '[b-a]');
+  // A random key hardly ever matches, so keys are made from the pattern.
+  const fillings = fc.array(fc.constantFrom('', 'a', 'b', '/', '-', '😀', 'ab'), { minLength: 10, maxLength: 10 });
+  const seen = { malformed: 0, true: 0, false: 0 };
   fc.assert(
-    fc.property(noise, noise, (pattern, key) => {
-      try {
-        return typeof compilePattern(pattern)(key) === 'boolean';
-      } catch (error) {
-        return error instanceof PatternError;
+    fc.property(patterns, fc.array(fillings, { minLength: 3, maxLength: 3 }), (pattern, keys) => {
+      const expression = expressionOf(pattern);
+      if (!expression) {
+        seen.malformed++;
+        expect(() => compilePattern(pattern)).toThrow(PatternError);
+        return;
+      }
+      for (const parts of keys) {
+        let at = 0;
+        const key = pattern.replace(/\\(.)|\[.+?\]|[*?]/gsu, (_, literal) => literal ?? parts[at++] ?? '');
+        seen[`${expression.test(key)}`]++;
+        expect(compilePattern(pattern)(key), JSON.stringify(key)).toBe(expression.test(key));
       }
     }),
     RUNS,
   );
+  expect(Math.min(...Object.values(seen)), JSON.stringify(seen)).toBeGreaterThan(300);
 });
 
 test('long runs of digits end in a refusal', () => {
