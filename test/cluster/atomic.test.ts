@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { type Cluster, eventually, type RequestOptions, startCluster } from '../support/cluster.js';
 import { findDisorder, type Operation } from '../support/linearizable.js';
+import { metricSum } from '../support/metrics.js';
 import { expectDescribed } from '../support/openapi.js';
 
 const MAX = Number.MAX_SAFE_INTEGER;
@@ -30,6 +31,15 @@ const oneOf = (count, status, others) => [status, ...Array(count - 1).fill(other
 
 async function copiesOf(key: string) {
   return (await cluster.nodes[0].management(`/console/api/copies?key=${key}`)).json;
+}
+
+/** Sends a request for a lease that is held, and waits until it is in line: its node has then tried more than once. */
+async function queued<T>(node: number, ask: () => T): Promise<{ asked: T }> {
+  const tries = () => metricSum([cluster.nodes[node]], 'shoal_writes_attempted_total');
+  const before = await tries();
+  const asked = ask();
+  await eventually(async () => (await tries()) >= before + 3, 10_000);
+  return { asked };
 }
 
 beforeAll(async () => {
@@ -185,7 +195,7 @@ describe('refill leases', () => {
     const dead = await post('lease/passed?ttl=200ms');
     const second = await post('lease/passed?wait=30s&ttl=60s');
     expect((await put('passed', 'late', holding(dead))).status).toBe(412);
-    const third = post('lease/passed?wait=30s');
+    const { asked: third } = await queued(1, () => call('POST', '/v1/lease/passed?wait=30s', {}, 1));
     expect((await remove('passed', holding(second))).status).toBe(200);
     expect(statusesOf([dead, second, await third])).toEqual([201, 201, 201]);
   });
@@ -194,12 +204,13 @@ describe('refill leases', () => {
     const key = `left${node}`;
     const lease = await post(`lease/${key}?ttl=60s`);
     const socket = connect(cluster.nodes[node].ports.api, '127.0.0.1');
-    socket.write(`POST /v1/lease/${key}?wait=60s&ttl=60s HTTP/1.1\r\nHost: localhost\r\n\r\n`);
-    await sleep(100);
+    await queued(node, () =>
+      socket.write(`POST /v1/lease/${key}?wait=60s&ttl=60s HTTP/1.1\r\nHost: localhost\r\n\r\n`),
+    );
+    expect(socket.bytesRead).toBe(0);
     socket.destroy();
     const behind = call('POST', `/v1/lease/${key}?wait=20s`, {}, node);
-    await sleep(100);
-    await remove(key, holding(lease));
+    expect((await remove(key, holding(lease))).status).toBe(200);
     expect((await behind).status).toBe(201);
   });
 });
