@@ -7,7 +7,7 @@ import { History, type WriteRecord } from './history.js';
 
 const CLIENTS_PER_NODE = 2;
 /** Leaves processor time for the nodes on a small machine. */
-const THINK_MS = 5;
+const THINK_MS = 20;
 const BATCH_SIZE = 10;
 const SHORT_TTL_MS = 200;
 const LONG_TTL_MS = 3_600_000;
@@ -115,13 +115,17 @@ export class MixedLoad {
   async readAll(node: TestNode): Promise<void> {
     const keys = [...LASTING, ...FLEETING, ...this.#singles];
     for (let at = 0; at < keys.length; at += 500) await this.#batchGet(node, keys.slice(at, at + 500));
-    for (const index of this.#artifacts) await this.#download(node, index);
+    await this.downloadAll(node);
     for (const [key, results] of this.#counts) {
       // An increment that was lost repeats a number, and one that was made twice skips one.
       const sorted = results.toSorted((a, b) => a - b);
       expect(sorted, key).toEqual(results.map((_, at) => at + 1));
       expect((await this.#send(node, `/v1/cache/${key}`)).text, key).toBe(String(results.length));
     }
+  }
+
+  async downloadAll(node: TestNode): Promise<void> {
+    for (const index of this.#artifacts) await this.#download(node, index);
   }
 
   async #send(node: TestNode, path: string, options: RequestOptions = {}, mayMiss = false): Promise<Answer> {
