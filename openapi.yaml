@@ -16,7 +16,10 @@ tags:
       name: Atomic,
       description: "Counters, leases, touch and purge. Each needs a majority, so consistency=one is 400. With all, the answer waits until every owner has the result.",
     }
-  - { name: Batches, description: Many keys in one request. Results keep the order of the request. Errors are always JSON. }
+  - {
+      name: Batches,
+      description: Many keys in one request. Results keep the order of the request. Errors are always JSON.,
+    }
   - { name: Cluster, description: Which keys exist and where they live. }
   - { name: Caller, description: What the credentials allow. }
   - { name: Node, description: Open to all. }
@@ -1810,7 +1813,12 @@ components:
         type: { type: string, const: hash, description: Absent for a string. }
         version: { type: integer, description: Grows with each write but not by 1. }
         origin: { type: string, description: The node that chose the version. }
-        last_updated: { type: string, format: date-time, description: The version as a time. It follows the fastest clock in the cluster. }
+        last_updated:
+          {
+            type: string,
+            format: date-time,
+            description: The version as a time. It follows the fastest clock in the cluster.,
+          }
         node: { $ref: "#/components/schemas/Node" }
         owners: { $ref: "#/components/schemas/Owners" }
     Keys:
