@@ -40,13 +40,14 @@ async function open({ mgmtUrl }: TestNode, place: string, token?: string) {
   if (origin !== mgmtUrl) {
     await page.goto('about:blank');
     origin = mgmtUrl;
-    await page.goto(mgmtUrl);
+    // Not the console itself, whose first 401 could come late and clear the token that is set below.
+    await page.goto(`${mgmtUrl}/health`);
   }
   await page.evaluate(
     ([place, token]) => {
       sessionStorage.clear();
       if (token) sessionStorage.setItem('shoal.token', token);
-      history.replaceState(null, '', `#/${place}`);
+      history.replaceState(null, '', `/#/${place}`);
     },
     [place, token],
   );
