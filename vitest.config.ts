@@ -20,7 +20,10 @@ export function suite(options: TestUserConfig): ViteUserConfig {
   };
 }
 
+/** What `npm test` leaves to `npm run test:external`. */
+export const EXTERNAL = ['test/{processes,external}/**/*.test.ts', 'test/sim/seeds.test.ts'];
+
 export default suite({
   include: ['test/**/*.test.ts'],
-  exclude: ['test/external/**', 'test/slow/**', 'test/fixtures/**'],
+  exclude: [...EXTERNAL, 'test/slow/**', 'test/fixtures/**'],
 });

@@ -1,3 +1,3 @@
-import { suite } from './vitest.config.js';
+import { EXTERNAL, suite } from './vitest.config.js';
 
-export default suite({ include: ['test/external/**/*.test.ts'], testTimeout: 300_000 });
+export default suite({ include: EXTERNAL, testTimeout: 300_000 });
