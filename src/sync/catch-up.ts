@@ -5,9 +5,10 @@ import type { Placement } from '../cluster/placement.js';
 import { fetchersOf, isLost } from '../cluster/view.js';
 import type { Replicated } from './types.js';
 
-/** The throttle. Nearly empty partitions go many at a time, since their cost is all in round trips. */
+/** The throttle. Nearly empty partitions go several at a time, since their cost is all in round trips. */
 const ENTRIES_AT_ONCE = 1024;
-const PARTITIONS_AT_ONCE = { least: 2, most: 64 };
+/** Those that begin together are handled in one turn, which clients wait for. With 64, requests took twice as long. */
+const PARTITIONS_AT_ONCE = { least: 2, most: 12 };
 const RETRY_MS = 50;
 
 /** Fetches the partitions that a view moves to this node, and says so when it holds them all. */
