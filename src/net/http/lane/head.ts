@@ -35,24 +35,31 @@ export interface Head {
   bytes: number;
 }
 
-/** One for each connection, since a client mostly repeats its headers to the byte. */
+/** The headers of an earlier request, as they were sent and as they were parsed. */
+interface Seen {
+  block: string;
+  fields: Fields | undefined;
+}
+
+/** One for each connection, since a client mostly repeats its headers to the byte: one set for GETs, one for the rest. */
 export class HeadParser {
-  private lastBlock = '';
-  private lastFields: Fields | undefined;
+  private readonly lastGet: Seen = { block: '', fields: undefined };
+  private readonly lastOther: Seen = { block: '', fields: undefined };
 
   /** Reads the head at the start of `text`. Undefined if it is outside the subset. */
   parse(text: string): Head | 'incomplete' | undefined {
     const line = REQUEST_LINE.exec(text);
     const start = line ? line[0].length : 0;
-    if (!line || this.lastFields === undefined || text.slice(start, start + this.lastBlock.length) !== this.lastBlock) {
+    const last = line?.[1] === 'GET' ? this.lastGet : this.lastOther;
+    if (!line || last.fields === undefined || text.slice(start, start + last.block.length) !== last.block) {
       const end = text.indexOf(HEAD_END, start);
       if (end === -1) return text.length <= LANE_HEAD_BYTES_MAX ? 'incomplete' : undefined;
       if (!line) return undefined;
-      this.lastBlock = text.slice(start, end + HEAD_END.length);
-      this.lastFields = parseFields(text.slice(start + 2, end));
+      last.block = text.slice(start, end + HEAD_END.length);
+      last.fields = parseFields(text.slice(start + 2, end));
     }
-    const bytes = start + this.lastBlock.length;
-    const fields = bytes <= LANE_HEAD_BYTES_MAX ? this.lastFields : undefined;
+    const bytes = start + last.block.length;
+    const fields = bytes <= LANE_HEAD_BYTES_MAX ? last.fields : undefined;
     return fields && { method: line[1], path: line[2], query: line[3] ?? '', fields, bytes };
   }
 }
