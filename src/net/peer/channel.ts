@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { discardBuffer } from '../../base/garbage.js';
+import { writeNow } from '../write-now.js';
 import { encodeFrame, type Frame, FrameKind, FrameReader } from './frames.js';
 import type { PeerLimits } from './limits.js';
 
@@ -136,10 +137,9 @@ export class Channel {
     if (socket === undefined || batch.length === 0) return;
     this.batch = [];
     this.batchBytes = 0;
-    if (batch.length === 1) {
-      this.write(socket, batch[0]);
-    } else if (batchBytes <= JOIN_BYTES_MAX) {
-      socket.write(Buffer.concat(batch, batchBytes), this.deliver);
+    if (batchBytes <= JOIN_BYTES_MAX) {
+      const bytes = batch.length === 1 ? batch[0] : Buffer.concat(batch, batchBytes);
+      if (writeNow(socket, bytes, this.deliver)) this.deliver();
     } else {
       socket.cork();
       for (const frame of batch) this.write(socket, frame);
