@@ -23,7 +23,7 @@ import { MARK_ROOM_BYTES } from './purge/marks.js';
 import { Purger } from './purge/purger.js';
 import { MarkRoom } from './purge/room.js';
 import { Coordinator } from './quorum/coordinator.js';
-import { serveListings } from './quorum/listing.js';
+import { serveInventories } from './quorum/inventory.js';
 import { type Batch, type BatchReply, changedIds } from './quorum/messages.js';
 import { type PackedBatch, packReply, unpackBatch } from './quorum/packing.js';
 import { Puller } from './quorum/puller.js';
@@ -114,7 +114,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     const settled = near.isSettled ? undefined : near.settled(changedIds(batch));
     return settled ? settled.then(() => encode(served)) : encode(served);
   });
-  serveListings(runtime, network, store.values, membership);
+  serveInventories(runtime, network, store.values, membership);
   serveSingleCalls(runtime, network, membership, replica);
 
   return {

@@ -274,7 +274,7 @@ export class Values {
     return within ? this.walk.count(within) : { count: 0, examples: [], cursor: 0, progress: 1 };
   }
 
-  /** An entry that is evicted as it comes would let every caller win, and every counter stay at 1. */
+  /** Throws for an entry that would be evicted as it is stored: every set-if-absent would win, and counters stay at 1. */
   checkRoom({ tenant }: Keyspace, key: string, valueBytes: number, tags: readonly string[]): void {
     const bytes = tags.reduce((sum, tag) => sum + Buffer.byteLength(tag), valueBytes + LINEAGE_BYTES_MAX);
     if (this.core.store.values.canKeep(valueId(tenant, key), bytes)) return;

@@ -101,6 +101,7 @@ export class HashIndex {
       if (ref === NONE) continue;
       const { bytes } = pages.segment(ref);
       const at = pages.offset(ref);
+      // One load for each cache line of a record with a short key and a 100-byte value.
       sum += bytes[at] + bytes[at + 64] + bytes[at + 128] + bytes[at + 168];
     }
     // Loads whose result goes nowhere would be optimised away.
@@ -185,8 +186,8 @@ export class HashIndex {
   private resize(partition: number): void {
     const { records, pages } = this;
     const blocks = this.blocksOf(partition);
-    const cells: number[] = [];
-    this.forEach(partition, (ref, hash) => cells.push(hash, ref));
+    const kept: number[] = [];
+    this.forEach(partition, (ref, hash) => kept.push(hash, ref));
     const blockCount = blocksFor(this.counts[partition]);
     while (blocks.length > blockCount) {
       const block = blocks.pop() as Ref;
@@ -202,6 +203,6 @@ export class HashIndex {
     for (const block of blocks) {
       pages.segment(block).bytes.fill(0, pages.offset(block), pages.offset(block) + BLOCK_PARTITION);
     }
-    for (let at = 0; at < cells.length; at += 2) this.place(blocks, cells[at], cells[at + 1]);
+    for (let at = 0; at < kept.length; at += 2) this.place(blocks, kept[at], kept[at + 1]);
   }
 }

@@ -49,7 +49,8 @@ export class Values implements ValueStore {
     if (fits) {
       const valueChain = value ? memory.pages.writeChain(value, shape.chainedBytes) : NONE;
       const kind = value ? LIVE : 0;
-      // A round's record can come by repair and then again, late, by the round, with more of its TTL than is left.
+      // Only a higher version inherits the confirmation. The same one may come by repair and then, late, by its round,
+      // with too much time left.
       const keepsConfirmation =
         accepted && value !== undefined && old !== NONE && stamp.version > memory.records.f64(old, Field.version);
       memory.write({ id, kind, stamp, shape, ghostEndMs, keepsConfirmation, valueChain, valueEnd: value }, old, cause);

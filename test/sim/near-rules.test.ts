@@ -87,7 +87,7 @@ const RULES: Record<string, Rule> = {
   'wait, with consistency=one': {
     breakIt: () =>
       replace(Acknowledger, 'acknowledge', (acknowledge, change, then) =>
-        acknowledge(change.isHasty ? { ...change, behind: [] } : change, then),
+        acknowledge(change.isConsistencyOne ? { ...change, behind: [] } : change, then),
       ),
     async schedule() {
       const scene = await lagging();

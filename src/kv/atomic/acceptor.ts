@@ -65,7 +65,7 @@ export class Acceptor {
     const { promises, marks } = this.replica;
     if (promises.isHeldByAnother(id, proposer, nowMs)) return 'busy';
     const isRecord = this.store.cursor.seek(id, hashId(id), nowMs);
-    // Only the proposer knows the tags of its result, and one of the first release does not check them.
+    // A proposer checks its result against the marks itself. One of the first release does not, so it must top them all.
     const bound = Math.max(this.boundAtCursor(id, isRecord), promises.ballotFor(id), isGrantor ? 0 : marks.highest);
     if (from <= bound) return bound;
     promises.make(id, ballot, proposer, nowMs);
@@ -85,7 +85,7 @@ export class Acceptor {
       if (!cursor.live || !isAgreed(cursor.meta)) return false;
       return !hasNews || !(this.mayBePurged(id, cursor.meta) || this.mayBePurged(id, meta));
     }
-    // It can take no TTL from a proposal, and would otherwise refuse every later one too.
+    // Without the record whose deadline a proposal keeps, this owner would refuse every later one too. So it pulls it.
     if (version < basis) events.lagsOn(id, basis);
     // Without the proposer's record, it cannot tell what a mark that the proposer lacked would have changed.
     return version < basis && !hasNews;
@@ -128,7 +128,7 @@ export class Acceptor {
 
   private boundAtCursor(id: string, isRecord: boolean): number {
     const { promises, cursor } = this.replica;
-    return Math.max(isRecord ? cursor.version : this.store.floor(id), promises.floor);
+    return Math.max(isRecord ? cursor.version : this.store.floor(id), promises.ballotFloor);
   }
 
   /**

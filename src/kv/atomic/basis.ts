@@ -22,8 +22,8 @@ export const roundOf = (nodeId: string): string => `r${nodeId}`;
 export const writeOf = (nodeId: string): string => `w${nodeId}`;
 
 /**
- * Listed with its own ballot by a round that kept a deadline. Every copy of such a record ends on time. Any other may
- * have come late, and is only kept in check by the copies of the same version that a read finds beside it.
+ * In the lineage of a round that kept an earlier deadline: every copy of its record expires on time. A plain write, by
+ * contrast, may reach C 5 s late and live 5 s too long there, which only the copies that a read finds beside it correct.
  */
 export const ON_TIME = 'd';
 

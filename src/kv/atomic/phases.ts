@@ -4,11 +4,11 @@ import type { Pending } from '../local/acknowledger.js';
 import { isAgreed } from '../metadata.js';
 import { type Basis, basisOf } from './basis.js';
 import { type Accept, type Held, isPromise, NO_VERSION, type Prepare, type Propose, type Vote } from './messages.js';
-import { type Attempt, Poll } from './poll.js';
+import { Poll, type RoundAttempt } from './poll.js';
 
 export interface Proposing {
-  onPrepared(attempt: Attempt, preparing: Preparing, basis: Basis): void;
-  onUnprepared(attempt: Attempt, isContended: boolean): void;
+  onPrepared(attempt: RoundAttempt, preparing: Preparing, basis: Basis): void;
+  onUnprepared(attempt: RoundAttempt, isContended: boolean): void;
 }
 
 /** Never 0, which stands for no expiry. */
@@ -19,7 +19,7 @@ export class Preparing extends Poll {
   /** By place, from the owners. */
   readonly answers: (Held | undefined)[] = [];
   readonly sentAtMs: number;
-  /** Only this node has promised. Each other owner does so as it gets the result. */
+  /** Only this node has promised. The others get the prepare and the accept in one `Propose`. */
   isAlone = false;
   /** For the votes that come after the end. */
   onLateVote: ((place: number) => void) | undefined;
@@ -28,7 +28,7 @@ export class Preparing extends Poll {
   private basis: Basis | undefined;
 
   constructor(
-    attempt: Attempt,
+    attempt: RoundAttempt,
     /** The lowest revision that the round may hand out. */
     readonly from: number,
     private readonly round: Proposing,
@@ -105,7 +105,7 @@ export class Accepting extends Poll {
   private onLastVote: (() => void) | undefined;
 
   constructor(
-    attempt: Attempt,
+    attempt: RoundAttempt,
     /** Let go at the end, so that an owner which is slow to vote keeps no value alive. */
     private onOutcome: ((isAcknowledged: boolean) => void) | undefined,
   ) {

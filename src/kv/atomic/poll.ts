@@ -12,7 +12,7 @@ const SETBACK_PATIENCE_MS = 30;
 const DOUBT_PATIENCE_MS = 150;
 
 /** One try at a round, with one ballot in one view. */
-export interface Attempt {
+export interface RoundAttempt {
   readonly node: Context;
   readonly id: string;
   readonly placement: Placement;
@@ -29,7 +29,7 @@ export abstract class Poll implements Asker {
   protected hasEnded = false;
   private cancelWait: (() => void) | undefined;
 
-  constructor(protected readonly attempt: Attempt) {
+  constructor(protected readonly attempt: RoundAttempt) {
     this.open = attempt.reachable;
   }
 

@@ -9,13 +9,13 @@ interface Promised {
   ballot: number;
   atMs: number;
   /** The proposer that holds the key; 0 once it has let go. */
-  holder: number;
+  proposer: number;
 }
 
 /** The ballots that this replica has promised. An old one merges into a floor that holds for every key. */
 export class Promises {
   /** No write at or below it is accepted. */
-  floor = 0;
+  ballotFloor = 0;
   highest = 0;
   private readonly byId = new Map<string, Promised>();
   private isSweepPlanned = false;
@@ -37,13 +37,13 @@ export class Promises {
 
   isHeldByAnother(id: string, proposer: number, nowMs: number): boolean {
     const promised = this.byId.get(id);
-    if (!promised || promised.holder === 0 || promised.holder === proposer) return false;
+    if (!promised || promised.proposer === 0 || promised.proposer === proposer) return false;
     return nowMs - promised.atMs < HOLD_MS;
   }
 
   make(id: string, ballot: number, proposer: number, nowMs: number): void {
     this.byId.delete(id);
-    this.byId.set(id, { ballot, atMs: nowMs, holder: proposer });
+    this.byId.set(id, { ballot, atMs: nowMs, proposer });
     this.highest = Math.max(this.highest, ballot);
     if (this.byId.size > PROMISES_MAX) this.mergeOld();
     this.planSweep();
@@ -51,7 +51,7 @@ export class Promises {
 
   endHold(id: string, ballot: number): void {
     const promised = this.byId.get(id);
-    if (promised?.ballot === ballot) promised.holder = 0;
+    if (promised?.ballot === ballot) promised.proposer = 0;
   }
 
   /** The key's record now has the ballot as its version, and refuses all that the promise did. */
@@ -60,7 +60,7 @@ export class Promises {
   }
 
   raiseFloor(floor: number): void {
-    this.floor = Math.max(this.floor, floor);
+    this.ballotFloor = Math.max(this.ballotFloor, floor);
     this.highest = Math.max(this.highest, floor);
   }
 

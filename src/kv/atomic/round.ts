@@ -17,7 +17,7 @@ import type { Indexes } from '../types.js';
 import { type Basis, includes, type Lineage, ON_TIME, roundOf, withApplied, writeOf } from './basis.js';
 import { type Accept, type Held, NO_VERSION, type Yield } from './messages.js';
 import { Accepting, Preparing, type Proposing, ttlAfter } from './phases.js';
-import type { Attempt } from './poll.js';
+import type { RoundAttempt } from './poll.js';
 import type { Fetch } from './single-calls.js';
 import { type Entry, NoRoomError, type Step, TRACE_LOST, type Update } from './updates.js';
 
@@ -95,7 +95,7 @@ export class Round implements Request, Proposing {
     new Preparing({ node, id, placement, route, reachable, ballot }, from, this).send(mayGoAlone);
   }
 
-  onPrepared(attempt: Attempt, preparing: Preparing, basis: Basis): void {
+  onPrepared(attempt: RoundAttempt, preparing: Preparing, basis: Basis): void {
     const me = roundOf(this.node.membership.self.id);
     // A later round that is gone may have passed over a record that only a minority took.
     const earlier = this.proposals.find(
@@ -144,7 +144,7 @@ export class Round implements Request, Proposing {
     }
   }
 
-  onUnprepared(attempt: Attempt, isContended: boolean): void {
+  onUnprepared(attempt: RoundAttempt, isContended: boolean): void {
     const { runtime } = this.node;
     this.releaseHold(attempt);
     if (!isContended || runtime.nowMs() - this.startedAtMs >= REQUEST_MS) {
@@ -156,7 +156,7 @@ export class Round implements Request, Proposing {
     runtime.after(runtime.random() * BUSY_WAIT_MS_MAX, () => this.node.tryNow(this.group));
   }
 
-  private fetchFirst(attempt: Attempt, preparing: Preparing, basis: Basis): void {
+  private fetchFirst(attempt: RoundAttempt, preparing: Preparing, basis: Basis): void {
     const source = basis.source as Held;
     // Once one job has the value, it costs the others nothing.
     const isWanted = this.jobs.some(({ update }) => update.wantsValue?.(source.size) ?? true);
@@ -172,10 +172,11 @@ export class Round implements Request, Proposing {
   }
 
   /**
-   * A round may begin after a purge and yet, on a slow clock, make an entry that the mark covers. The promises of a
-   * majority bring every such mark, so any that covers a later attempt overlaps the round and may as well come second.
+   * A purge is acknowledged at version 100. A, whose clock is slow, then begins a round at 90, and the mark would delete
+   * its result. So A tries again, above the marks that the promises brought. A mark that covers that attempt too
+   * overlaps the round, and may as well come second.
    */
-  private mustGoAboveMarks({ id, placement }: Attempt, entry: Entry | undefined, from: number): boolean {
+  private mustGoAboveMarks({ id, placement }: RoundAttempt, entry: Entry | undefined, from: number): boolean {
     const wasInformed = this.group.informedIn === placement.view.formation;
     this.group.informedIn = placement.view.formation;
     if (wasInformed || !entry || entry.since < from) return false;
@@ -207,7 +208,7 @@ export class Round implements Request, Proposing {
   private apply(
     { entry, lineage }: Basis,
     from: number,
-    { placement, ballot }: Attempt,
+    { placement, ballot }: RoundAttempt,
   ): [Entry | undefined, Proposal] {
     const origin = this.node.membership.self.id;
     const proposal: Proposal = { placement, ballot, results: [], changes: [] };
@@ -229,7 +230,7 @@ export class Round implements Request, Proposing {
   }
 
   private acceptOf(
-    { id, ballot }: Attempt,
+    { id, ballot }: RoundAttempt,
     entry: Entry | undefined,
     value: Uint8Array | null,
     { applied, horizon }: Lineage,
@@ -251,7 +252,7 @@ export class Round implements Request, Proposing {
   }
 
   private async fetchValue(
-    { placement, route, id }: Attempt,
+    { placement, route, id }: RoundAttempt,
     answers: (Held | undefined)[],
     source: Held,
   ): Promise<Uint8Array | undefined> {
@@ -265,7 +266,7 @@ export class Round implements Request, Proposing {
     return (isSame(held) && held?.value) || undefined;
   }
 
-  private releaseHold({ node, id, placement, route, reachable, ballot }: Attempt): void {
+  private releaseHold({ node, id, placement, route, reachable, ballot }: RoundAttempt): void {
     const motion: Yield = { kind: 'yield', id, ballot };
     for (const [place, member] of route.members.entries()) {
       if (place === route.selfAt) node.replica.promises.endHold(id, ballot);

@@ -23,7 +23,7 @@ export interface Committed {
   /** The members that may read its keys locally, and are not known to have it. This node may be among them. */
   behind: readonly Member[];
   /** For `consistency=one`. Of the other members, it waits only for those that lend their grants to near clients. */
-  isHasty?: boolean;
+  isConsistencyOne?: boolean;
   /** Its keys. A purge has none to name, so only its mark will do. */
   ids?(): readonly string[];
 }
@@ -66,11 +66,11 @@ export class Acknowledger {
     let pending: Stragglers | undefined;
     for (const member of change.behind) {
       if (member.incarnation === this.membership.self.incarnation) {
-        if (change.ids && !change.isHasty) this.holder.missed(change.ids());
+        if (change.ids && !change.isConsistencyOne) this.holder.missed(change.ids());
         continue;
       }
       const grant = this.grantor.grantOf(change.placement, member);
-      if (change.isHasty ? nowMs >= grant.lentUntilMs : grant.passOver(nowMs, change.ids)) continue;
+      if (change.isConsistencyOne ? nowMs >= grant.lentUntilMs : grant.passOver(nowMs, change.ids)) continue;
       pending ??= new Stragglers(this, change, then);
       pending.add(member, grant, nowMs);
     }

@@ -6,7 +6,7 @@ import { BAR_MS, GHOST_MS, GRANT_MS, OWNER_PATIENCE_MS } from '../limits.js';
 
 /** How often a wait for an owner is looked at. */
 const CHECK_MS = 5;
-/** Of the ids that one grant lists. Past this, a new term says the same in fewer words. */
+/** Of the missed ids that one grant lists. Past this, the grant starts a new term instead. */
 const MISSED_CHARACTERS_MAX = 32 * 1024;
 
 /** A grant as it is sent. `missed` ends with the key that has the number `missedUpTo`. */
@@ -140,8 +140,9 @@ export class Grantor {
   }
 
   /**
-   * Whether to take a change from a node that gives no grants: one outside the view, or of the first release. Every
-   * owner needs this node's grant, so the last of a majority to take the change starts a new epoch on all the others.
+   * Whether to take a change from X, which is outside the view or of the first release, and so waits for no grant. This
+   * owner takes it only once its own grants have ended, and starts a new term. Every local reader needs this owner's
+   * grant, so they all drop their confirmations before they serve again.
    */
   admitsUngranted(): boolean {
     if (this.close() > 0) return false;

@@ -27,14 +27,14 @@ export interface Context extends Pick<CoreCounts, 'lookups' | 'reads' | 'writes'
 }
 
 /** An attempt of a write that has not acknowledged all its keys. */
-export interface Try {
+export interface PastAttempt {
   readonly version: number;
   readonly placement: Placement;
   /** False only if every owner has refused the key. */
   mayHaveStored(index: number): boolean;
 }
 
-const NO_TRIES: readonly Try[] = [];
+const NO_TRIES: readonly PastAttempt[] = [];
 
 /** A read, a write or a round. Its keys are known by their indexes. */
 export interface Request {

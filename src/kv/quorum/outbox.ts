@@ -34,7 +34,7 @@ interface Question {
   first: number;
 }
 
-class Parcel {
+class OpenBatch {
   readonly reads: Batch['reads'] = [];
   readonly changes: Batch['changes'] = [];
   readonly hits: Batch['hits'] = [];
@@ -60,30 +60,30 @@ export interface OutboxOptions {
 /** Gathers what one turn has for one replica into one message, and hands out the reply. */
 export class Outbox {
   slowUntilMs = 0;
-  private open: Parcel | undefined;
+  private open: OpenBatch | undefined;
 
   constructor(private readonly options: OutboxOptions) {}
 
   /** `valueBytes` is what the answers are known to bring. */
   read(ids: IdList, indexes: Indexes, flags: number, valueBytes: number, asker: Asker, place: number): void {
     const isLarge = (flags & WANT_LARGE_VALUE) !== 0;
-    const parcel = isLarge ? new Parcel() : this.parcelFor(indexes.length, valueBytes);
-    parcel.questions.push({ asker, place, first: parcel.reads.length / 2 });
+    const batch = isLarge ? new OpenBatch() : this.batchFor(indexes.length, valueBytes);
+    batch.questions.push({ asker, place, first: batch.reads.length / 2 });
     for (const index of indexes) {
-      parcel.reads.push(ids.id(index), flags);
-      parcel.bytes += ids.idLength(index);
+      batch.reads.push(ids.id(index), flags);
+      batch.bytes += ids.idLength(index);
     }
-    if (isLarge) this.send(parcel, LARGE_READ);
+    if (isLarge) this.send(batch, LARGE_READ);
   }
 
   /** `changes` are laid out as in a batch, and hold `bytes` in all. */
   write(changes: readonly unknown[], bytes: number, asker: Asker, place: number): void {
     const count = changes.length / CHANGE_FIELDS;
     const isLarge = count === 1 && bytes > INLINE_VALUE_BYTES;
-    const parcel = isLarge ? new Parcel() : this.parcelFor(count, bytes);
-    parcel.questions.push({ asker, place, first: parcel.changes.length / CHANGE_FIELDS });
-    for (const field of changes) parcel.changes.push(field);
-    if (isLarge) this.send(parcel, LARGE_WRITE);
+    const batch = isLarge ? new OpenBatch() : this.batchFor(count, bytes);
+    batch.questions.push({ asker, place, first: batch.changes.length / CHANGE_FIELDS });
+    for (const field of changes) batch.changes.push(field);
+    if (isLarge) this.send(batch, LARGE_WRITE);
   }
 
   motion(motion: Motion, asker: Asker, place: number): void {
@@ -92,8 +92,8 @@ export class Outbox {
     const isLarge = valueBytes > INLINE_VALUE_BYTES;
     if (!isLarge && (this.open?.motions.length || network.protocolOf(address) >= PACKED_FROM_PROTOCOL)) {
       const metaBytes = 'meta' in motion ? (motion.meta?.length ?? 0) : 0;
-      const parcel = this.parcelFor(1, motion.id.length + valueBytes + metaBytes);
-      parcel.questions.push({ asker, place, first: parcel.motions.push(motion) - 1 });
+      const batch = this.batchFor(1, motion.id.length + valueBytes + metaBytes);
+      batch.questions.push({ asker, place, first: batch.motions.push(motion) - 1 });
       return;
     }
     const call: SingleCall = { ...motion, fence, isGrantor, heardUpTo: marks.heardFrom(fence.incarnation) };
@@ -102,19 +102,19 @@ export class Outbox {
   }
 
   hit(id: string, version: number): void {
-    this.parcelFor(1, id.length, false).hits.push(id, version);
+    this.batchFor(1, id.length, false).hits.push(id, version);
   }
 
   shun(): void {
     this.slowUntilMs = this.options.runtime.nowMs() + SHUN_MS;
   }
 
-  private parcelFor(items: number, bytes: number, isDue = true): Parcel {
+  private batchFor(items: number, bytes: number, isDue = true): OpenBatch {
     const { open } = this;
     const { runtime } = this.options;
     if (open && (open.items + items > BATCH_ITEMS_MAX || open.bytes + bytes > BATCH_BYTES_MAX)) this.flush();
     if (!this.open && !isDue) runtime.after(HIT_DELAY_MS, this.flush);
-    this.open ??= new Parcel();
+    this.open ??= new OpenBatch();
     if (isDue && !this.open.isDue) runtime.soon(this.flush);
     this.open.isDue ||= isDue;
     this.open.items += items;
@@ -123,14 +123,14 @@ export class Outbox {
   }
 
   private readonly flush = (): void => {
-    const parcel = this.open;
+    const batch = this.open;
     this.open = undefined;
-    if (parcel) this.send(parcel, SMALL_CALL);
+    if (batch) this.send(batch, SMALL_CALL);
   };
 
-  private send({ reads, changes, hits, motions, questions }: Parcel, call: CallOptions): void {
+  private send({ reads, changes, hits, motions, questions }: OpenBatch, call: CallOptions): void {
     const { network, address, fence, origin, isGrantor, marks } = this.options;
-    const batch: Batch = {
+    const message: Batch = {
       fence,
       origin,
       isGrantor,
@@ -141,7 +141,8 @@ export class Outbox {
       motions,
     };
     const isPacked = !call.bulk && network.protocolOf(address) >= PACKED_FROM_PROTOCOL;
-    const reply = network.call<BatchReply | PackedReply>(address, 'values', isPacked ? packBatch(batch) : batch, call);
+    const request = isPacked ? packBatch(message) : message;
+    const reply = network.call<BatchReply | PackedReply>(address, 'values', request, call);
     this.await(reply, questions, reads.length === 0 ? 0 : call.bulk ? 4 * HEDGE_MS : HEDGE_MS);
   }
 

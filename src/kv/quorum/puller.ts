@@ -34,16 +34,16 @@ export interface PullOutcome {
 }
 
 /** Pulls that began together. They share one promise, because one each would cost more than storing the value. */
-interface Errand extends PullOutcome {
+interface PullGroup extends PullOutcome {
   strict: boolean;
   left: number;
   resolve(outcome: PullOutcome): void;
 }
 
-function count(errand: Errand, result: PullResult): void {
-  if (result === 'copied') errand.copied++;
-  if (result === 'undecided') errand.failed = true;
-  if (--errand.left === 0) errand.resolve(errand);
+function count(group: PullGroup, result: PullResult): void {
+  if (result === 'copied') group.copied++;
+  if (result === 'undecided') group.failed = true;
+  if (--group.left === 0) group.resolve(group);
 }
 
 /** Repairs keys of this node, each by a quorum read. Values are never pushed: only the receiver can tell what is safe. */
@@ -70,41 +70,44 @@ export class Puller {
   /** `strict`: this node is about to be trusted with the keys, so it may keep no record that a majority rules out. */
   pull(pulls: readonly Pull[], strict: boolean): Promise<PullOutcome> {
     return new Promise((resolve) => {
-      const errand: Errand = { copied: 0, failed: false, strict, left: pulls.length, resolve };
+      const group: PullGroup = { copied: 0, failed: false, strict, left: pulls.length, resolve };
       for (const withValue of [true, false]) {
         const ids = pulls.filter((pull) => pull.withValue === withValue).map(({ id }) => id);
-        this.read(errand, ids, withValue);
+        this.read(group, ids, withValue);
       }
-      if (pulls.length === 0) resolve(errand);
+      if (pulls.length === 0) resolve(group);
     });
   }
 
-  /** `fetched` is what an earlier read of one key brought too slowly to be installed. A quick read of the version clears it. */
-  private read(errand: Errand, ids: readonly string[], withValue: boolean, fetched?: Found): void {
+  /**
+   * A read that took too long may not install below the floor. Its value is then kept in `fetched`, and a second,
+   * quick read checks only the version.
+   */
+  private read(group: PullGroup, ids: readonly string[], withValue: boolean, fetched?: Found): void {
     const { placement } = this.membership;
     const startedAtMs = this.runtime.nowMs();
     const before = ids.map((id) => this.store.get(id, -1));
     const indexes: number[] = [];
     for (const [index, id] of ids.entries()) {
       if (placement && routeOf(placement, hashId(id)).selfAt >= 0) indexes.push(index);
-      else count(errand, 'undecided');
+      else count(group, 'undecided');
     }
     const onHit = (index: number, found: Found): void => {
       if (fetched?.version === found.version && fetched.origin === found.origin) found.value = fetched.value;
       const result = this.install(ids[index], found, before[index], startedAtMs);
-      if (result !== 'undecided' || fetched) count(errand, result);
-      else this.read(errand, [ids[index]], !withValue, withValue ? found : undefined);
+      if (result !== 'undecided' || fetched) count(group, result);
+      else this.read(group, [ids[index]], !withValue, withValue ? found : undefined);
     };
     const isSameView = (): boolean => this.membership.placement === placement;
     this.coordinator.readMany(IdList.of(ids), indexes, withValue ? 'copy' : 'check', 'quorum', {
       wants: () => true,
-      hit: (index, hit) => (isSameView() ? onHit(index, foundOf(hit)) : count(errand, 'undecided')),
+      hit: (index, hit) => (isSameView() ? onHit(index, foundOf(hit)) : count(group, 'undecided')),
       miss: (index, miss) =>
         count(
-          errand,
-          isSameView() ? this.dropIfRuledOut(ids[index], miss as Miss, before[index], errand.strict) : 'undecided',
+          group,
+          isSameView() ? this.dropIfRuledOut(ids[index], miss as Miss, before[index], group.strict) : 'undecided',
         ),
-      fail: () => count(errand, 'undecided'),
+      fail: () => count(group, 'undecided'),
       done: ignore,
     });
   }
@@ -129,8 +132,8 @@ export class Puller {
       this.coordinator.reaffirm(id);
       return 'unchanged';
     }
-    // Below the floor, this node may have accepted and forgotten something newer. Not so if it had no record when the
-    // read began, for then the read saw that write; nor since, for its ghost would still be here.
+    // A's pull reads v1. A then accepts v2 and evicts it, which raises the floor, and must not install v1. That cannot
+    // have happened if A had no record when the read began and the read was quick: v2's ghost would still be here.
     const isUntouched = !before && this.runtime.nowMs() - startedAtMs < DEADLINE_MS;
     if (!held && version < this.store.floor(id) && !isUntouched) return 'undecided';
     return value && this.coordinator.replica.put(id, { version, origin, deadlineMs, meta }, value)

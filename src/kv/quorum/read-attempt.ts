@@ -183,7 +183,7 @@ export class ReadAttempt implements Asker {
     this.cancelWait?.();
   }
 
-  /** Replies that are still on their way come to this attempt, so the new one takes those owners for unasked. */
+  /** Replies that are still on their way go to this attempt, so the new one asks those owners again. */
   private splitOff(rows: number[]): ReadAttempt {
     const { read, placement, route, candidates } = this;
     const group = this.group.narrowedTo(rows.map((row) => this.group.indexes[row]));

@@ -147,10 +147,10 @@ export class Replica {
     if (needsRound && !(flags & UNORDERED)) return NEEDS_ROUND;
     const purgedAt = value && version < this.marks.highest ? this.marks.over(id, decodeMetadata(meta).tags) : 0;
     const isCovered = version < purgedAt;
-    // A first try may have begun after the purge, on a slow clock. An informed one is above every purge that was
-    // acknowledged before it began, so this purge may as well have come second, and have deleted it.
-    if (version <= this.promises.floor || (isCovered && !(flags & INFORMED))) {
-      return Math.max(bound, this.promises.floor, purgedAt);
+    // A purge is acknowledged at version 100. A, whose clock is slow, then writes at 90: refused, it tries again higher.
+    // An informed attempt is above every earlier purge, so a mark that covers it overlaps it, and may delete it.
+    if (version <= this.promises.ballotFloor || (isCovered && !(flags & INFORMED))) {
+      return Math.max(bound, this.promises.ballotFloor, purgedAt);
     }
     this.versions.observe(version);
     if (version > bound) {

@@ -6,13 +6,13 @@ import type { Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
 import type { Stamp, Store, ValueStore } from '../../store/types.js';
 import type { RepairResult, Replicated } from '../../sync/types.js';
-import { fetchListing, type Listing, NOT_LIVE } from './listing.js';
+import { fetchInventory, type Inventory, NOT_LIVE } from './inventory.js';
 import type { Pull, Puller, PullOutcome } from './puller.js';
 import { isNewer } from './verdict.js';
 
 /** The throttle: what one partition has in flight at a time. */
-const GROUP_KEYS_MAX = 128;
-const GROUP_BYTES_MAX = 512 * 1024;
+const PULL_KEYS_MAX = 128;
+const PULL_BYTES_MAX = 512 * 1024;
 
 interface Wanted extends Pull {
   /** The bytes that it will move. */
@@ -33,9 +33,9 @@ interface Held extends Stamp {
 /** The value need not move, because this node holds it. */
 const checkOnly = (id: string): Wanted => ({ id, withValue: false, size: 0 });
 
-function newestIn(listings: Listing[]): Map<string, Listed> {
+function newestIn(inventories: Inventory[]): Map<string, Listed> {
   const newest = new Map<string, Listed>();
-  for (const { ids, versions, origins, sizes, ttlsMs } of listings) {
+  for (const { ids, versions, origins, sizes, ttlsMs } of inventories) {
     for (let index = 0; index < ids.length; index++) {
       const id = ids[index];
       const [version, origin, size] = [versions[index], origins[index], sizes[index]];
@@ -51,7 +51,7 @@ function newestIn(listings: Listing[]): Map<string, Listed> {
   return newest;
 }
 
-/** Catch-up and repair for key-value data: listings say which keys to look at, and quorum reads move them. */
+/** Catch-up and repair for key-value data: inventories say which keys to look at, and quorum reads move them. */
 export class ValueSync implements Replicated {
   readonly name = 'values';
   private readonly values: ValueStore;
@@ -80,20 +80,20 @@ export class ValueSync implements Replicated {
     const isOptional = (ownerMask & (1 << selfAt)) !== 0 && targetsNeeded >= ownersNeeded;
     const unless = isOptional ? this.digest(partition) : undefined;
     const askedAtMs = this.runtime.nowMs();
-    const calls = sources.map((source) => fetchListing(this.network, placement, partition, source, unless));
+    const calls = sources.map((source) => fetchInventory(this.network, placement, partition, source, unless));
     const answers = await gather(calls, othersNeeded);
     if (answers.length < othersNeeded || this.membership.placement !== placement) {
       throw new Error('too few owners listed the partition');
     }
-    const listings = answers.filter(({ isSame }) => !isSame);
-    if (isOptional && listings.length === 0) return 0;
+    const inventories = answers.filter(({ isSame }) => !isSame);
+    if (isOptional && inventories.length === 0) return 0;
 
     // A record may be evicted before it is copied, and a deletion never is.
-    if (!isOptional) for (const { roundsUpTo = 0 } of listings) this.values.loseLineage(partition, roundsUpTo);
+    if (!isOptional) for (const { roundsUpTo = 0 } of inventories) this.values.loseLineage(partition, roundsUpTo);
 
     // From here on this node refuses, and vouches for, nothing older than what a majority of the owners knows of.
-    const newest = newestIn(listings);
-    const floors = this.raiseFloors(partition, listings, newest);
+    const newest = newestIn(inventories);
+    const floors = this.raiseFloors(partition, inventories, newest);
     const wanted: Wanted[] = [];
     // A record overrides the floor, so each one that is here already must be checked too.
     const { cursor } = this.values;
@@ -113,15 +113,15 @@ export class ValueSync implements Replicated {
     }
     for (const listed of newest.values()) if (listed.size !== NOT_LIVE) wanted.push(listed);
     if ((await this.pullAll(wanted, true)).failed) throw new Error('some keys could not be read');
-    return listings[0]?.ids.length ?? 0;
+    return inventories[0]?.ids.length ?? 0;
   }
 
   async repair(partition: number, source: Member): Promise<RepairResult> {
     const { placement } = this.membership;
-    const listing = placement && (await fetchListing(this.network, placement, partition, source));
-    if (!listing) return { compared: 0, copied: 0, failed: true };
+    const inventory = placement && (await fetchInventory(this.network, placement, partition, source));
+    if (!inventory) return { compared: 0, copied: 0, failed: true };
 
-    const theirs = newestIn([listing]);
+    const theirs = newestIn([inventory]);
     let isPending = false;
     const wanted: Wanted[] = [];
     for (const listed of theirs.values()) {
@@ -142,7 +142,7 @@ export class ValueSync implements Replicated {
       const listed = theirs.get(id);
       const isRuledOut = listed
         ? listed.size === NOT_LIVE && listed.version >= version
-        : listing.floors[this.bucketIn(id)] > version;
+        : inventory.floors[this.bucketIn(id)] > version;
       if (live && isRuledOut) wanted.push(checkOnly(id));
     });
     const { copied, failed } = await this.pullAll(wanted, false);
@@ -171,9 +171,9 @@ export class ValueSync implements Replicated {
   }
 
   /** Gives, by bucket, the highest of the sources' own floors. */
-  private raiseFloors(partition: number, listings: Listing[], newest: Map<string, Listed>): number[] {
+  private raiseFloors(partition: number, inventories: Inventory[], newest: Map<string, Listed>): number[] {
     const floors = Array.from({ length: BUCKETS_PER_PARTITION }, (_, bucket) =>
-      Math.max(0, ...listings.map((listing) => listing.floors[bucket])),
+      Math.max(0, ...inventories.map((inventory) => inventory.floors[bucket])),
     );
     const highs = [...floors];
     for (const { id, version } of newest.values()) {
@@ -190,8 +190,8 @@ export class ValueSync implements Replicated {
     const outcome = { copied: 0, failed: false };
     for (let next = 0; next < wanted.length && !(outcome.failed && strict); ) {
       const start = next;
-      const end = Math.min(start + GROUP_KEYS_MAX, wanted.length);
-      for (let bytes = 0; next < end && bytes < GROUP_BYTES_MAX; next++) bytes += wanted[next].size;
+      const end = Math.min(start + PULL_KEYS_MAX, wanted.length);
+      for (let bytes = 0; next < end && bytes < PULL_BYTES_MAX; next++) bytes += wanted[next].size;
       const { copied, failed } = await this.puller.pull(wanted.slice(start, next), strict);
       outcome.copied += copied;
       outcome.failed ||= failed;

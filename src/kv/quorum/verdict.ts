@@ -4,7 +4,7 @@ export function isNewer(version: number, origin: string, than: number, thanOrigi
   return version === than ? origin > thanOrigin : version > than;
 }
 
-export function holdsSame(answer: Answer, newest: Answer): boolean {
+function holdsSame(answer: Answer, newest: Answer): boolean {
   return answer.bound === newest.bound && answer.holds >= LIVE && answer.origin === newest.origin;
 }
 

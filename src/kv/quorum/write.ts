@@ -6,7 +6,7 @@ import { finishWrite, TRACE_LOST } from '../atomic/updates.js';
 import type { Pending } from '../local/acknowledger.js';
 import { encodeMetadata } from '../metadata.js';
 import type { Consistency, Content, Indexes, WriteSink } from '../types.js';
-import type { Context, Group, Request, Try } from './attempt.js';
+import type { Context, Group, PastAttempt, Request } from './attempt.js';
 import { isResetBetween } from './grouping.js';
 import {
   ACCEPTED,
@@ -66,7 +66,7 @@ export class Write implements Request {
     }
   }
 
-  finishByRound(index: number, tries: readonly Try[], route: RankedRoute): void {
+  finishByRound(index: number, tries: readonly PastAttempt[], route: RankedRoute): void {
     const { value, ttlMs, tags } = this.contents[index];
     const content = value ? { value, ttlMs, tags } : undefined;
     const versions = tries.map(({ version }) => version);
@@ -80,10 +80,13 @@ export class Write implements Request {
     );
   }
 
-  /** Whether a round may have built on one of these tries and left no trace. Another try would then undo that round. */
-  private mayRepeat(index: number, tries: readonly Try[], horizon: number): boolean {
+  /**
+   * A's first attempt stores 1, B's round makes it 2, and that record is evicted. A second attempt would store 1 again
+   * and undo the round. True if nothing is left to rule that out.
+   */
+  private mayRepeat(index: number, tries: readonly PastAttempt[], horizon: number): boolean {
     const { placement } = this.node.membership;
-    const isTraceLost = (earlier: Try): boolean =>
+    const isTraceLost = (earlier: PastAttempt): boolean =>
       horizon >= tries[0].version || !placement || isResetBetween(earlier.placement, placement, this.ids.hashes[index]);
     return this.consistency !== 'one' && tries.some((earlier) => isTraceLost(earlier) && earlier.mayHaveStored(index));
   }
@@ -94,7 +97,7 @@ export class Write implements Request {
 }
 
 /** One version of a group's writes, sent to every owner. A key that has left it can no longer be acknowledged by it. */
-export class WriteAttempt implements Asker, Try {
+export class WriteAttempt implements Asker, PastAttempt {
   readonly version: number;
   private readonly indexes: Indexes;
   private readonly asked: number;
@@ -246,7 +249,7 @@ export class WriteAttempt implements Asker, Try {
     // A moving partition is not read locally.
     const behind = route.isAtRest ? route.members.filter((_, place) => !this.hasAll(place, rows)) : [];
     const ids = (): string[] => indexes.map((index) => write.ids.id(index));
-    const committed = { placement, sentAtMs, behind, isHasty: write.consistency === 'one', ids };
+    const committed = { placement, sentAtMs, behind, isConsistencyOne: write.consistency === 'one', ids };
     const pending = write.node.acknowledger.acknowledge(committed, (isAcknowledged) => {
       if (!isAcknowledged) write.node.tryLater(this.rest(group, indexes), 'the owners answered too late');
       else for (const index of indexes) write.written(index, this.version, route);
@@ -268,7 +271,7 @@ export class WriteAttempt implements Asker, Try {
     }
   }
 
-  /** Only a record counts. Under a floor, an older copy could come back by repair and be confirmed. */
+  /** An owner whose floor is above the write lacks it: repair could bring it an older copy, which a read could confirm. */
   private hasAll(place: number, rows: number[]): boolean {
     const reply = this.replies[place];
     if (!reply) return false;

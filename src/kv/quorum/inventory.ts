@@ -14,7 +14,7 @@ const PAGE_RECORDS_MAX = 4000;
 export const NOT_LIVE = -1;
 
 /** What one node holds of one partition, without the values. */
-export interface Listing {
+export interface Inventory {
   ids: string[];
   versions: number[];
   origins: string[];
@@ -38,7 +38,7 @@ interface PageRequest {
   unless?: number | undefined;
 }
 
-const emptyListing = (): Required<Listing> => ({
+const emptyInventory = (): Required<Inventory> => ({
   ids: [],
   versions: [],
   origins: [],
@@ -49,31 +49,31 @@ const emptyListing = (): Required<Listing> => ({
   isSame: false,
 });
 
-function listLocally(store: ValueStore, partition: number, after: string, nowMs: number): Required<Listing> {
-  const listing = emptyListing();
-  listing.roundsUpTo = store.lineageLostIn(partition);
+function listLocally(store: ValueStore, partition: number, after: string, nowMs: number): Required<Inventory> {
+  const inventory = emptyInventory();
+  inventory.roundsUpTo = store.lineageLostIn(partition);
   store.scan(partition, (id, version, live, size, origin, meta, deadlineMs) => {
-    if (isAgreed(meta)) listing.roundsUpTo = Math.max(listing.roundsUpTo, version);
+    if (isAgreed(meta)) inventory.roundsUpTo = Math.max(inventory.roundsUpTo, version);
     if (id <= after) return;
-    listing.ids.push(id);
-    listing.versions.push(version);
-    listing.origins.push(origin);
-    listing.sizes.push(live ? size : NOT_LIVE);
-    listing.ttlsMs.push(live && deadlineMs !== Infinity ? deadlineMs - nowMs : 0);
+    inventory.ids.push(id);
+    inventory.versions.push(version);
+    inventory.origins.push(origin);
+    inventory.sizes.push(live ? size : NOT_LIVE);
+    inventory.ttlsMs.push(live && deadlineMs !== Infinity ? deadlineMs - nowMs : 0);
   });
   for (let bucket = 0; bucket < BUCKETS_PER_PARTITION; bucket++) {
-    listing.floors.push(store.bucketFloor(partition * BUCKETS_PER_PARTITION + bucket));
+    inventory.floors.push(store.bucketFloor(partition * BUCKETS_PER_PARTITION + bucket));
   }
-  return listing;
+  return inventory;
 }
 
-function firstPageOf(listing: Required<Listing>): Listing {
-  const { ids, versions, origins, sizes, ttlsMs } = listing;
-  if (ids.length < PAGE_RECORDS_MAX) return listing;
+function firstPageOf(inventory: Required<Inventory>): Inventory {
+  const { ids, versions, origins, sizes, ttlsMs } = inventory;
+  if (ids.length < PAGE_RECORDS_MAX) return inventory;
   const order = [...ids.keys()].sort((a, b) => (ids[a] < ids[b] ? -1 : 1)).slice(0, PAGE_RECORDS_MAX);
   const pick = <Item>(items: Item[]): Item[] => order.map((index) => items[index]);
   return {
-    ...listing,
+    ...inventory,
     ids: pick(ids),
     versions: pick(versions),
     origins: pick(origins),
@@ -82,23 +82,23 @@ function firstPageOf(listing: Required<Listing>): Listing {
   };
 }
 
-export function serveListings(runtime: Runtime, network: Network, store: ValueStore, membership: Membership): void {
-  network.handle<PageRequest>('values.list', ({ fence, partition, after, unless }): Listing | null => {
+export function serveInventories(runtime: Runtime, network: Network, store: ValueStore, membership: Membership): void {
+  network.handle<PageRequest>('values.list', ({ fence, partition, after, unless }): Inventory | null => {
     if (!membership.admits(fence)) return null;
-    if (unless === store.digest(partition)) return { ...emptyListing(), isSame: true };
+    if (unless === store.digest(partition)) return { ...emptyInventory(), isSame: true };
     return firstPageOf(listLocally(store, partition, after, runtime.nowMs()));
   });
 }
 
 /** Undefined if the source is not in this view. Once it is, it takes no more writes from older ones. */
-export async function fetchListing(
+export async function fetchInventory(
   network: Network,
   placement: Placement,
   partition: number,
   source: Member,
   unless?: number,
-): Promise<Listing | undefined> {
-  let whole: Listing | undefined;
+): Promise<Inventory | undefined> {
+  let whole: Inventory | undefined;
   for (;;) {
     const after = whole?.ids.at(-1) ?? '';
     const request: PageRequest = {
@@ -108,7 +108,7 @@ export async function fetchListing(
       unless: whole ? undefined : unless,
     };
     const page = await network
-      .call<Listing | null>(source.address, 'values.list', request, { timeoutMs: REQUEST_MS, bulk: true })
+      .call<Inventory | null>(source.address, 'values.list', request, { timeoutMs: REQUEST_MS, bulk: true })
       .catch(() => null);
     if (!page) return undefined;
     const isLast = page.ids.length < PAGE_RECORDS_MAX;
