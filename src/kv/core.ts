@@ -24,10 +24,8 @@ import { Purger } from './purge/purger.js';
 import { MarkRoom } from './purge/room.js';
 import { Coordinator } from './quorum/coordinator.js';
 import { serveInventories } from './quorum/inventory.js';
-import { type Batch, type BatchReply, changedIds } from './quorum/messages.js';
-import { type PackedBatch, packReply, unpackBatch } from './quorum/packing.js';
 import { Puller } from './quorum/puller.js';
-import { Replica } from './quorum/replica.js';
+import { Replica, serveBatches } from './quorum/replica.js';
 import { ValueSync } from './quorum/value-sync.js';
 import { type SnapshotOptions, Snapshots } from './snapshot/snapshots.js';
 import type { Core } from './types.js';
@@ -107,13 +105,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
   const kinds: Replicated[] = [new ValueSync(runtime, store, network, membership, puller)];
   const catchUp: CatchUp = new CatchUp(runtime, membership, () => [exchange, ...kinds], log);
   const repair = new BackgroundRepair(runtime, network, membership, kinds);
-  network.handle<Batch | PackedBatch>('values', (message) => {
-    const batch = Array.isArray(message) ? unpackBatch(message) : message;
-    const served = replica.serve(batch);
-    const encode = Array.isArray(message) ? packReply : (reply: BatchReply): BatchReply => reply;
-    const settled = near.isSettled ? undefined : near.settled(changedIds(batch));
-    return settled ? settled.then(() => encode(served)) : encode(served);
-  });
+  serveBatches(network, replica);
   serveInventories(runtime, network, store.values, membership);
   serveSingleCalls(runtime, network, membership, replica);
 

@@ -2,6 +2,7 @@ import { hashId } from '../../base/ids.js';
 import { broken } from '../../base/invariant.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Membership } from '../../cluster/membership.js';
+import type { Network } from '../../cluster/network.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import type { Stamp, ValueCursor, ValueStore } from '../../store/types.js';
 import { Acceptor } from '../atomic/acceptor.js';
@@ -22,6 +23,7 @@ import {
   Change,
   CONFIRMED,
   COUNT_USE,
+  changedIds,
   DEAD,
   INFORMED,
   isOvertaken,
@@ -35,6 +37,7 @@ import {
   WANT_VALUE,
   WARMED,
 } from './messages.js';
+import { type PackedBatch, packReply, unpackBatch } from './packing.js';
 
 const change = new Change();
 const answer = new Answer();
@@ -207,4 +210,14 @@ export class Replica {
     if (!cursor.seek(id, hash, nowMs) || cursor.version < version) this.events.lagsOn(id, version);
     else if (cursor.live) cursor.touch();
   }
+}
+
+/** A reply has the form of its request. It waits until no near client of this node holds what the batch replaced. */
+export function serveBatches(network: Network, replica: Replica): void {
+  network.handle<Batch | PackedBatch>('values', (message) => {
+    const isPacked = Array.isArray(message);
+    const batch = isPacked ? unpackBatch(message) : message;
+    const reply = replica.serve(batch);
+    return replica.near.whenSettled(isPacked ? packReply(reply) : reply, () => changedIds(batch));
+  });
 }
