@@ -10,7 +10,7 @@ import { Recorder } from '../../src/kv/insights/recorder.js';
 import type { Load } from '../../src/kv/insights/types.js';
 import { Values } from '../../src/kv/service.js';
 import { Admission } from '../../src/net/admission.js';
-import { RequestObserver } from '../../src/net/http/observer.js';
+import { RequestObserver } from '../../src/net/observer.js';
 import { loadMeter } from '../../src/node/load-meter.js';
 import { RespListener } from '../../src/protocols/resp/listener.js';
 import { createServices, type NodeFacts } from '../../src/protocols/resp/services.js';

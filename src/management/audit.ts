@@ -4,8 +4,9 @@ import { DrainingError, ForbiddenError, InvalidError, UnavailableError } from '.
 import { type Log, limitLog } from '../base/log.js';
 import { systemRuntime } from '../base/runtime.js';
 import { HttpError } from '../net/http/errors.js';
-import { LOG_LIMIT } from '../net/http/observer.js';
-import { REQUEST_ID_HEADER, requestIdOf } from '../net/http/request-id.js';
+import { LOG_LIMIT } from '../net/observer.js';
+import { REQUEST_ID_HEADER } from '../net/http/reply-id.js';
+import { requestIdOf } from '../net/request-id.js';
 import { clipTarget, type Outcome, type Target } from '../protocols/purge-audit.js';
 
 /** Says what the action is aimed at, such as a key or a team. Never give it a value or a secret. */

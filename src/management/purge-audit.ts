@@ -4,7 +4,7 @@ import { HttpError } from '../net/http/errors.js';
 import { requireScope } from '../net/http/guard.js';
 import { queryParameter } from '../net/http/query.js';
 import type { Reply } from '../net/http/reply.js';
-import { requestIdOf } from '../net/http/request-id.js';
+import { requestIdOf } from '../net/request-id.js';
 import type { Request, WholeRoute } from '../net/http/route.js';
 import { createPurgeAudit, type Target } from '../protocols/purge-audit.js';
 import { purgeTargetIn } from '../protocols/rest/atomic.js';

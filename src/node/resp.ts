@@ -3,7 +3,7 @@ import type { Log } from '../base/log.js';
 import type { Values } from '../kv/service.js';
 import type { Stats } from '../management/stats/types.js';
 import type { Admission } from '../net/admission.js';
-import type { RequestObserver } from '../net/http/observer.js';
+import type { RequestObserver } from '../net/observer.js';
 import type { ListenerTls } from '../net/tls/gate.js';
 import { RespListener } from '../protocols/resp/listener.js';
 import { createServices, type NodeFacts } from '../protocols/resp/services.js';

@@ -14,11 +14,11 @@ import { createStats } from '../management/stats/stats.js';
 import { TeamLedger } from '../management/stats/team-ledger.js';
 import type { Stats } from '../management/stats/types.js';
 import { Admission } from '../net/admission.js';
-import { createApp, wrapApp } from '../net/http/app.js';
+import { createApp, observedBy, wrapApp } from '../net/http/app.js';
 import { createMatcher } from '../net/http/lane/matcher.js';
 import type { ListenerOptions } from '../net/http/listener.js';
-import { RequestObserver } from '../net/http/observer.js';
-import { returnIdOnError } from '../net/http/request-id.js';
+import { RequestObserver } from '../net/observer.js';
+import { returnIdOnError } from '../net/http/reply-id.js';
 import { createRouter } from '../net/http/router.js';
 import { createAdapters } from '../protocols/build-tools/adapters.js';
 import type { Delegation } from '../protocols/build-tools/tuist/delegation.js';
@@ -102,7 +102,7 @@ export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions
   );
 
   return {
-    client: { handler: wrapApp(clientApp, observer.middleware).callback(), lane, isBusy: () => admission.isBusy },
+    client: { handler: wrapApp(clientApp, observedBy(observer)).callback(), lane, isBusy: () => admission.isBusy },
     management: { handler: wrapApp(managementApp, returnIdOnError).callback(), lane: undefined },
     shared: { admission, observer, stats },
     drain,

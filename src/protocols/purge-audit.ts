@@ -1,7 +1,7 @@
 import type { Identity } from '../auth/types.js';
 import { type Log, limitLog } from '../base/log.js';
 import { systemRuntime } from '../base/runtime.js';
-import { LOG_LIMIT } from '../net/http/observer.js';
+import { LOG_LIMIT } from '../net/observer.js';
 
 const TARGET_CHARACTERS_MAX = 512;
 

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import type { ClusterStats, NodeStats } from '../../src/management/stats/types.js';
-import { LOG_LIMIT } from '../../src/net/http/observer.js';
+import { LOG_LIMIT } from '../../src/net/observer.js';
 import { thriftClient } from '../support/buck.js';
 import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
 import { dashboardQueries, deployPath, startTiers } from '../support/monitoring.js';

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { audit } from '../../src/management/audit.js';
 import { requireScope } from '../../src/net/http/guard.js';
-import { LOG_LIMIT } from '../../src/net/http/observer.js';
+import { LOG_LIMIT } from '../../src/net/observer.js';
 
 test('strangers cannot fill the audit log, nor crowd out a known caller', async () => {
   vi.useFakeTimers({ toFake: ['performance'] });

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { BuildUsage, TEAM_ROWS_MAX } from '../../src/artifacts/usage.js';
-import { countRequest, LATENCY_BOUNDS_MS, newRequestCounts } from '../../src/net/http/request-counts.js';
+import { countRequest, LATENCY_BOUNDS_MS, newRequestCounts } from '../../src/net/request-counts.js';
 
 test('teams are bounded for each tenant and in all, and the totals lose nothing', () => {
   const usage = new BuildUsage();

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test, vi } from 'vitest';
-import { ACCEPTING_TURNS_MAX, Burst, TAKERS_PER_TURN } from '../../src/net/http/lane/burst.js';
+import { ACCEPTING_TURNS_MAX, Burst, TAKERS_PER_TURN } from '../../src/net/burst.js';
 
 const connection = () => ({ isInBurst: false, isSender: false, takeRequests: vi.fn(), sendReplies: vi.fn() });
 

@@ -5,7 +5,7 @@ import { quantileMs, sampleBetween } from '../../src/management/console/browser/
 import { parseTtl } from '../../src/management/console/browser/ttl.js';
 import { bytesOfHex, hexOf, isPlainText, layOutJson, textOf } from '../../src/management/console/browser/values.js';
 
-import { FINE_BOUNDS_MS, fineBucketOf, newFineLatency } from '../../src/net/http/fine-latency.js';
+import { FINE_BOUNDS_MS, fineBucketOf, newFineLatency } from '../../src/net/fine-latency.js';
 
 const laidOut = (json: string) =>
   layOutJson(json)

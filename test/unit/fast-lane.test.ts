@@ -11,7 +11,7 @@ import { createApp, wrapApp } from '../../src/net/http/app.js';
 import { LANE_HEAD_BYTES_MAX } from '../../src/net/http/lane/head.js';
 import { createMatcher } from '../../src/net/http/lane/matcher.js';
 import { createListener } from '../../src/net/http/listener.js';
-import { returnIdOnError } from '../../src/net/http/request-id.js';
+import { returnIdOnError } from '../../src/net/http/reply-id.js';
 import { createRouter } from '../../src/net/http/router.js';
 import { restRoutes } from '../../src/protocols/rest/api.js';
 import { createAuthenticator } from '../support/authenticator.js';

@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { PACE_BYTES, PACE_MS } from '../../src/net/http/body.js';
+import { PACE_BYTES, PACE_MS } from '../../src/net/timeouts.js';
 import { Pace } from '../../src/protocols/build-tools/pace.js';
 
 beforeEach(() => vi.useFakeTimers());

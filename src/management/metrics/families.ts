@@ -2,8 +2,8 @@ import type { BucketStats } from '../../artifacts/tiers/bucket/stats.js';
 import type { DiskStats } from '../../artifacts/tiers/disk/stats.js';
 import type { NodeProgress } from '../../cluster/lifecycle.js';
 import type { MemberReport, MemberState } from '../../cluster/types.js';
-import { FINE_BOUNDS_MS, latencyGroupOf } from '../../net/http/fine-latency.js';
-import { LATENCY_BOUNDS_MS, type Latency, OPERATIONS } from '../../net/http/request-counts.js';
+import { FINE_BOUNDS_MS, latencyGroupOf } from '../../net/fine-latency.js';
+import { LATENCY_BOUNDS_MS, type Latency, OPERATIONS } from '../../net/request-counts.js';
 import type { NodeStats } from '../stats/types.js';
 import { by, counter, type Family, family, gauge, type Sample } from './family.js';
 

@@ -4,8 +4,8 @@ import type { BuildStats, Lookups, TeamStats } from '../../artifacts/usage.js';
 import type { Departed } from '../../cluster/history/types.js';
 import type { NodeProgress } from '../../cluster/lifecycle.js';
 import type { CoreCounts } from '../../kv/types.js';
-import type { FineLatency } from '../../net/http/fine-latency.js';
-import type { Latency, OperationName, OperationStats } from '../../net/http/request-counts.js';
+import type { FineLatency } from '../../net/fine-latency.js';
+import type { Latency, OperationName, OperationStats } from '../../net/request-counts.js';
 import type { RemovalCause } from '../../store/types.js';
 
 export interface TenantStats {

@@ -5,12 +5,28 @@ import { drainBody } from './body.js';
 import { errorReply, HttpError } from './errors.js';
 import { checkQuery } from './query.js';
 import { sendReply } from './reply.js';
-import { logFor } from './request-id.js';
+import { logFor } from '../request-id.js';
+import { type RequestObserver } from '../observer.js';
+import { returnIdOnError } from './reply-id.js';
 
 /** Puts `middleware` outside all the rest, where it sees the replies to errors too. */
 export function wrapApp(app: Koa, middleware: Middleware): Koa {
   app.middleware.unshift(middleware);
   return app;
+}
+
+/** For `wrapApp`. It tells the observer of each request once its response has closed. */
+export function observedBy(observer: RequestObserver): Middleware {
+  return (context, next) => {
+    const startedAtMs = performance.now();
+    const { method, headers, state, req, res } = context;
+    const request = { method, headers, state, socket: req.socket };
+    res.once('close', () => {
+      const status = res.writableEnded ? res.statusCode : 0;
+      observer.record(state.metric ?? 'other', request, status, performance.now() - startedAtMs);
+    });
+    return returnIdOnError(context, next);
+  };
 }
 
 /** An app that tries the routers in order, and answers every failure with `{error, code}`. */

@@ -6,14 +6,12 @@ import type { Permit } from '../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../admission.js';
 import { isGzipped, notGzip } from './content.js';
 import { badRequest, HttpError } from './errors.js';
+import { PACE_BYTES, PACE_MS } from '../timeouts.js';
 
 const DRAIN_BYTES_MAX = 64 * 1024 * 1024;
 const DRAIN_MS_MAX = 10_000;
 const DRAIN_SILENCE_MS_MAX = 2_000;
 
-/** While others wait, a body with a permit must grow by this much in each such span, which outlasts TCP backing off. */
-export const PACE_BYTES = 64 * 1024;
-export const PACE_MS = 10_000;
 /** Parsed, an empty object takes twenty times its text. The largest batch has about 50,000 parts. */
 const JSON_PARTS_MAX = 200_000;
 const [QUOTE, BACKSLASH, COMMA, BRACKET, BRACE] = Buffer.from('"\\,[{');

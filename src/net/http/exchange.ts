@@ -9,7 +9,7 @@ import { errorReply, RETRY_AFTER, toHttpError } from './errors.js';
 import { requireScope } from './guard.js';
 import { DeferredReply, LargeReply } from './large-reply.js';
 import type { Reply } from './reply.js';
-import { logFor } from './request-id.js';
+import { logFor } from '../request-id.js';
 import type { Request, Route, WholeRoute } from './route.js';
 
 /** A value is held beside its copies for the peers, and a batch also as text and as parsed JSON. */

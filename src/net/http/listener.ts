@@ -7,20 +7,13 @@ import type { Log } from '../../base/log.js';
 import { readInSteps } from '../intake.js';
 import { type ListenerTls, TlsGate } from '../tls/gate.js';
 import { keepWritesShort } from '../tls/short-writes.js';
-import {
-  type Connection,
-  closeGently,
-  cutShort,
-  DEFAULT_TIMEOUTS,
-  HEAD_BYTES_MAX,
-  headersTimedOut,
-  refusal,
-  type Timeouts,
-} from './connection/connection.js';
+import { type Connection, cutShort, HEAD_BYTES_MAX, headersTimedOut, refusal } from './connection/connection.js';
+import { closeGently } from '../close-gently.js';
+import { DEFAULT_TIMEOUTS, type Timeouts } from '../timeouts.js';
 import { HttpConnection } from './connection/http-connection.js';
 import { Http2Connection, type Http2Context } from './connection/http2-connection.js';
 import { Bridge } from './lane/bridge.js';
-import { Burst } from './lane/burst.js';
+import { Burst } from '../burst.js';
 import { LaneConnection, type LaneContext } from './lane/lane-connection.js';
 import { ReplyWriter } from './lane/reply-writer.js';
 import { requestsUpgrading, type UpgradeFilter } from './upgrade.js';

@@ -4,7 +4,7 @@ import type { Identity, Scope } from '../../auth/types.js';
 import type { Ticket } from '../admission.js';
 import type { HttpError } from './errors.js';
 import type { Reply } from './reply.js';
-import type { OperationName } from './request-counts.js';
+import type { OperationName } from '../request-counts.js';
 
 /** `respond` is done with a body of up to this size when it returns, so one may be on loan from the store. */
 export const LENT_BYTES_MAX = 4096;

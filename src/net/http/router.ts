@@ -6,13 +6,15 @@ import { discardBuffer } from '../../base/garbage.js';
 import { type Limiter, type Permit, type Refusal, RefusedError } from '../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../admission.js';
 import type { Recipient } from '../pour.js';
-import { PACE_MS, readBody } from './body.js';
+import { readBody } from './body.js';
+import { PACE_MS } from '../timeouts.js';
 import { waitingForMemory } from './connection/memory-waits.js';
 import { checkWhole } from './content.js';
 import { Exchange, failureReply, heldBytes, identify, type Services } from './exchange.js';
 import { DeferredReply } from './large-reply.js';
 import { type Reply, sendReply } from './reply.js';
-import { logFor, withId } from './request-id.js';
+import { withId } from './reply-id.js';
+import { logFor } from '../request-id.js';
 import { kept, type Request, type Route, type WholeRoute } from './route.js';
 
 /** Adds the routes to `router`, after any that it has. */

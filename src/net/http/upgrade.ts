@@ -1,6 +1,6 @@
 import { IncomingMessage, STATUS_CODES } from 'node:http';
 import type { Duplex } from 'node:stream';
-import { LINGER_MS } from './connection/connection.js';
+import { LINGER_MS } from '../close-gently.js';
 import type { Reply } from './reply.js';
 
 export type UpgradeFilter = (request: IncomingMessage) => boolean;

@@ -4,7 +4,7 @@ import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { HttpError } from '../../net/http/errors.js';
 import { failureReply } from '../../net/http/exchange.js';
 import { headReply, type Reply } from '../../net/http/reply.js';
-import { logFor } from '../../net/http/request-id.js';
+import { logFor } from '../../net/request-id.js';
 import type { Request, WholeRoute } from '../../net/http/route.js';
 import { notModified } from './preconditions.js';
 import { type ByteRange, entityTag, requestedRange } from './range.js';

@@ -1,4 +1,4 @@
-import { PACE_BYTES, PACE_MS } from '../../net/http/body.js';
+import { PACE_BYTES, PACE_MS } from '../../net/timeouts.js';
 
 const SWEEP_MS = 500;
 /** An upload that the node has kept waiting for this long is taken to be waiting for memory. */

@@ -1,6 +1,6 @@
 import type { Permit } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
-import { PACE_MS } from '../../net/http/body.js';
+import { PACE_MS } from '../../net/timeouts.js';
 import { toHttpError } from '../../net/http/errors.js';
 import { DeferredReply } from '../../net/http/large-reply.js';
 import { headReply, type Reply } from '../../net/http/reply.js';

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
-import { PACE_MS } from '../../net/http/body.js';
-import { BODY_PROGRESS_BYTES, type Timeouts } from '../../net/http/connection/connection.js';
+import { PACE_MS } from '../../net/timeouts.js';
+import { BODY_PROGRESS_BYTES, type Timeouts } from '../../net/timeouts.js';
 
 /** How long one client has kept the node waiting. Each check adds `awakeMs`, the time since the last sweep. */
 export class Patience {

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { SLAB_BYTES } from '../../base/bytes.js';
 import type { Admission } from '../../net/admission.js';
-import type { RequestObserver } from '../../net/http/observer.js';
+import type { RequestObserver } from '../../net/observer.js';
 import { pour } from '../../net/pour.js';
 import { writeNow } from '../../net/write-now.js';
 import { DRAINING, NodeFailure } from './failures.js';

@@ -1,6 +1,6 @@
 import type { Permit } from '../../base/limiter.js';
 import type { Ticket } from '../../net/admission.js';
-import type { OperationName } from '../../net/http/request-counts.js';
+import type { OperationName } from '../../net/request-counts.js';
 import type { Work } from './plan.js';
 import type { Protocol, Reply } from './reply.js';
 import { COPIES } from './wire/input-room.js';

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import type { Scope } from '../../auth/types.js';
 import type { Insights } from '../../kv/insights/insights.js';
 import { jsonReply, type Reply } from '../../net/http/reply.js';
-import type { OperationName } from '../../net/http/request-counts.js';
+import type { OperationName } from '../../net/request-counts.js';
 import type { Handler, WholeRoute } from '../../net/http/route.js';
 import { packageFile } from '../../settings/package.js';
 import { atomicHandlers } from './atomic.js';

@@ -1,6 +1,8 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { BODY_PROGRESS_BYTES, bodyTimedOut, type Connection, closeGently, type Timeouts } from './connection.js';
+import { bodyTimedOut, type Connection } from './connection.js';
+import { closeGently } from '../../close-gently.js';
+import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
 
 /** With this many pipelined requests waiting, the socket is not read. */
 const WAITING_MAX = 32;

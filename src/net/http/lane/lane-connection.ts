@@ -2,22 +2,16 @@ import type { Socket } from 'node:net';
 import type { Permit } from '../../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../../admission.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../intake.js';
-import { PACE_BYTES, PACE_MS, tooSlow } from '../body.js';
-import {
-  BODY_PROGRESS_BYTES,
-  bodyTimedOut,
-  type Connection,
-  closeGently,
-  cutShort,
-  headersTimedOut,
-  refusal,
-  type Timeouts,
-} from '../connection/connection.js';
+import { tooSlow } from '../body.js';
+import { PACE_BYTES, PACE_MS } from '../../timeouts.js';
+import { bodyTimedOut, type Connection, cutShort, headersTimedOut, refusal } from '../connection/connection.js';
+import { closeGently } from '../../close-gently.js';
+import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
 import type { Services } from '../exchange.js';
 import { escapeRawBytes, hasTooManyParameters } from '../query.js';
 import type { Reply } from '../reply.js';
 import { Bridge, type BridgeOwner } from './bridge.js';
-import type { Advancing, Burst } from './burst.js';
+import type { Advancing, Burst } from '../../burst.js';
 import { HeadParser, LANE_HEAD_BYTES_MAX } from './head.js';
 import { type Lane, LaneExchange } from './lane-exchange.js';
 import type { LaneMatcher } from './matcher.js';

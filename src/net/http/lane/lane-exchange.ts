@@ -4,7 +4,7 @@ import { NO_BYTES } from '../../../base/bytes.js';
 import { discardBuffer, noteGarbage } from '../../../base/garbage.js';
 import { type Limiter, type Permit, type Refusal, RefusedError } from '../../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../../admission.js';
-import { PACE_BYTES, PACE_MS } from '../body.js';
+import { PACE_BYTES, PACE_MS } from '../../timeouts.js';
 import { Exchange, heldBytes, identify, type Services } from '../exchange.js';
 import { DeferredReply } from '../large-reply.js';
 import type { Reply } from '../reply.js';

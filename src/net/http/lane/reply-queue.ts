@@ -3,9 +3,9 @@ import { SLAB_BYTES } from '../../../base/bytes.js';
 import { writeNow } from '../../write-now.js';
 import type { Services } from '../exchange.js';
 import { DeferredReply } from '../large-reply.js';
-import type { RequestObserver } from '../observer.js';
+import type { RequestObserver } from '../../observer.js';
 import type { Reply } from '../reply.js';
-import { withId } from '../request-id.js';
+import { withId } from '../reply-id.js';
 import type { LaneExchange } from './lane-exchange.js';
 import type { ReplyWriter } from './reply-writer.js';
 

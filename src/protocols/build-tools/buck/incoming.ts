@@ -1,7 +1,7 @@
 import type { Context } from 'koa';
 import { CHUNK_BYTES } from '../../../artifacts/transfer/messages.js';
 import type { Limiter, Permit } from '../../../base/limiter.js';
-import { PACE_MS } from '../../../net/http/body.js';
+import { PACE_MS } from '../../../net/timeouts.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { Pace } from '../pace.js';
 import { type Content, closeContent, contentOf, cutShort, dropBody } from '../transfer.js';

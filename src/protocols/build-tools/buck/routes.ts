@@ -4,7 +4,7 @@ import type { Identity } from '../../../auth/types.js';
 import { Limiter } from '../../../base/limiter.js';
 import { systemRuntime } from '../../../base/runtime.js';
 import { errorReply, HttpError } from '../../../net/http/errors.js';
-import { logFor } from '../../../net/http/request-id.js';
+import { logFor } from '../../../net/request-id.js';
 import type { Route } from '../../../net/http/route.js';
 import { BYTES_HEADERS, downloadRoute } from '../download.js';
 import { allowedTeam, teamOfQuery } from '../teams.js';

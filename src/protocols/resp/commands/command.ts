@@ -2,7 +2,7 @@ import type { Scope } from '../../../auth/types.js';
 import type { Draft } from '../../../kv/atomic/draft.js';
 import { keyOfBytes } from '../../../kv/key-bytes.js';
 import { accessFault, check, keyFault } from '../../../kv/rules.js';
-import type { OperationName } from '../../../net/http/request-counts.js';
+import type { OperationName } from '../../../net/request-counts.js';
 import { NodeFailure, outcomeUnknown } from '../failures.js';
 import { byKey } from '../fuse.js';
 import { type Access, isRead, type Operation, type Plan, Work } from '../plan.js';

@@ -1,6 +1,6 @@
 // The commands for keys of any type.
 import type { Draft } from '../../../kv/atomic/draft.js';
-import type { OperationName } from '../../../net/http/request-counts.js';
+import type { OperationName } from '../../../net/request-counts.js';
 import { CommandError, SYNTAX } from '../failures.js';
 import type { Access, Plan } from '../plan.js';
 import { type Reply, Status } from '../reply.js';

@@ -1,6 +1,6 @@
 import type { Limiter, Permit, Refusal } from '../../../base/limiter.js';
 import { type Admission, SMALL_BYTES_MAX } from '../../../net/admission.js';
-import { PACE_BYTES, PACE_MS } from '../../../net/http/body.js';
+import { PACE_BYTES, PACE_MS } from '../../../net/timeouts.js';
 import { SMALL_READ_BYTES } from '../../../net/intake.js';
 
 /** A value is held beside its copies for the peers. */

@@ -1,17 +1,16 @@
-import type { Middleware } from 'koa';
-import { type Log, limitLog } from '../../base/log.js';
-import { systemRuntime } from '../../base/runtime.js';
+import type { Socket } from 'node:net';
+import { type Log, limitLog } from '../base/log.js';
+import { systemRuntime } from '../base/runtime.js';
 import { fineBucketOf, latencyGroupOf, newFineLatency } from './fine-latency.js';
 import { countRequest, newRequestCounts, type OperationName } from './request-counts.js';
-import { type Identifiable, requestIdOf, returnIdOnError } from './request-id.js';
-import type { Request } from './route.js';
+import { type Identifiable, requestIdOf } from './request-id.js';
 
 /** An outage makes every request slow or failed, and logging them all would make it worse. */
 export const LOG_LIMIT = { lines: 10, perMs: 10_000 };
 
-type Observed = Identifiable & Pick<Request, 'method' | 'socket'>;
+type Observed = Identifiable & { method: string; socket: Socket };
 
-/** Counts the requests of the client listener, whichever way they come in, and logs the slow and the failed ones. */
+/** Counts clients' requests, by HTTP or by the Redis protocol, and logs the slow and the failed ones. */
 export class RequestObserver {
   readonly counts = newRequestCounts();
   readonly fineLatency = newFineLatency();
@@ -25,22 +24,6 @@ export class RequestObserver {
     this.warnSlow = limitLog(log, 'warn', systemRuntime, LOG_LIMIT);
     this.warnFailed = limitLog(log, 'warn', systemRuntime, LOG_LIMIT);
   }
-
-  /** Goes before all other middleware. */
-  readonly middleware: Middleware = (context, next) => {
-    const startedAtMs = performance.now();
-    const { method, headers, state, req, res } = context;
-    const request = { method, headers, state, socket: req.socket };
-    res.once('close', () =>
-      this.record(
-        state.metric ?? 'other',
-        request,
-        res.writableEnded ? res.statusCode : 0,
-        performance.now() - startedAtMs,
-      ),
-    );
-    return returnIdOnError(context, next);
-  };
 
   /** `status` is 0 for a request that was cut off. */
   record(operation: OperationName, request: Observed, status: number, elapsedMs: number, count = 1): void {
