@@ -1,5 +1,5 @@
 import { DEFAULT_TENANT } from '../base/ids.js';
-import type { CallerHeaders, Identity, Refusal, Scope, Verdict } from './types.js';
+import type { CallerHeaders, IdentifyOptions, Identity, Refusal, Scope, Verdict } from './types.js';
 
 export const SCOPES: readonly Scope[] = ['read', 'write', 'admin'];
 
@@ -15,6 +15,8 @@ export function withAllScopes(id: string): Identity {
 }
 
 export const ANONYMOUS = withAllScopes('anonymous');
+
+export const AS_PASSWORD: IdentifyOptions = { tokenAsPassword: true };
 
 export function isIdentity(verdict: Verdict): verdict is Identity {
   return verdict !== undefined && !('refused' in verdict);

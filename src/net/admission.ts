@@ -5,6 +5,10 @@ import type { Runtime } from '../base/runtime.js';
 
 /** A body or a value above this is large, and waits apart so that it never holds up small ones. */
 export const SMALL_BYTES_MAX = 64 * 1024;
+/** A value that is being written is held beside its copies for the peers. */
+export const VALUE_COPIES = 3;
+/** A round holds as much memory as this many plain keys do. */
+export const KEYS_PER_ROUND = 8;
 /** More keys than this add no speed, only delay, and deadlines and pings would feel that. */
 const KEYS_IN_FLIGHT_MAX = 4096;
 /** What a key in flight holds, at least. */

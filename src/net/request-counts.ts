@@ -20,8 +20,7 @@ export const OPERATIONS = [
 export type OperationName = (typeof OPERATIONS)[number];
 
 /** `aborted`: the connection ended before the reply did. */
-export const STATUS_CLASSES = ['2xx', '3xx', '4xx', '5xx', 'aborted'] as const;
-export type StatusClass = (typeof STATUS_CLASSES)[number];
+export type StatusClass = '2xx' | '3xx' | '4xx' | '5xx' | 'aborted';
 
 /** The upper ends of the latency buckets. */
 export const LATENCY_BOUNDS_MS: readonly number[] = [0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 1000, 5000, 30_000];

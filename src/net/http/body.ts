@@ -19,7 +19,7 @@ const [QUOTE, BACKSLASH, COMMA, BRACKET, BRACE] = Buffer.from('"\\,[{');
 const inflate = promisify(gunzip);
 const utf8 = new TextDecoder('utf-8', { fatal: true });
 
-export function bodyTooLarge(bytesMax: number): HttpError {
+function bodyTooLarge(bytesMax: number): HttpError {
   return new HttpError(413, 'BAD_REQUEST', `the body is larger than the limit of ${bytesMax} bytes`);
 }
 

@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net';
-import { ANONYMOUS, withUsualScheme } from '../../auth/identity.js';
+import { ANONYMOUS, AS_PASSWORD, withUsualScheme } from '../../auth/identity.js';
 import type { Authenticator, Identity, Verdict } from '../../auth/types.js';
 import { NO_BYTES } from '../../base/bytes.js';
 import { RefusedError } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
-import { type Admission, SMALL_BYTES_MAX, Ticket } from '../admission.js';
+import { type Admission, SMALL_BYTES_MAX, Ticket, VALUE_COPIES } from '../admission.js';
 import { errorReply, RETRY_AFTER, toHttpError } from './errors.js';
 import { requireScope } from './guard.js';
 import { DeferredReply, LargeReply } from './large-reply.js';
@@ -12,9 +12,8 @@ import type { Reply } from './reply.js';
 import { logFor } from '../request-id.js';
 import type { Request, Route, WholeRoute } from './route.js';
 
-/** A value is held beside its copies for the peers, and a batch also as text and as parsed JSON. */
-const COPIES = { none: 1, ignored: 1, value: 3, batch: 5 };
-const AS_PASSWORD = { tokenAsPassword: true };
+/** How many times a body is held. A batch is held as a value is, and also as text and as parsed JSON. */
+const COPIES = { none: 1, ignored: 1, value: VALUE_COPIES, batch: VALUE_COPIES + 2 };
 
 /** What serving a route takes. */
 export interface Services {

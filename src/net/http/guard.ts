@@ -1,6 +1,7 @@
 import type { Context, Middleware } from 'koa';
 import type { Authenticator, Identity, Refusal, Scope, Verdict } from '../../auth/types.js';
 import { type ErrorCode, HttpError } from './errors.js';
+import { isIdentity } from '../../auth/identity.js';
 
 const REFUSALS: Record<Refusal['refused'], [status: number, code: ErrorCode]> = {
   invalid: [401, 'UNAUTHORIZED'],
@@ -24,7 +25,7 @@ export function guard(auth: Authenticator, scope: Scope | undefined): Middleware
   return async (context, next) => {
     const identity = await auth.identify(context.headers, context.req.socket);
     // For the audit log, which also names those who lack the scope.
-    if (identity !== undefined && !('refused' in identity)) context.state.caller = identity;
+    if (isIdentity(identity)) context.state.caller = identity;
     context.state.identity = requireScope(identity, scope);
     await next();
   };

@@ -14,7 +14,8 @@ import { type RepliesContext, ReplyQueue } from './reply-queue.js';
 import { newBatch, releaseBatch } from './request.js';
 import type { Services } from './services.js';
 import { Session } from './session.js';
-import { COPIES, InputRoom, type RoomContext, type RoomOwner } from './wire/input-room.js';
+import { InputRoom, type RoomContext, type RoomOwner } from './wire/input-room.js';
+import { VALUE_COPIES } from '../../net/admission.js';
 import { CommandReader, ForeignProtocolError, ProtocolError, type ReaderLimits } from './wire/reader.js';
 
 /** A connection that cannot go on is read no further once it holds this much. */
@@ -252,7 +253,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
       ) / 2,
     );
     this.entry = waiting;
-    waiting.cancel = ticket.wait(guess + COPIES * Math.min(length, SMALL_BYTES_MAX), (refusal) => {
+    waiting.cancel = ticket.wait(guess + VALUE_COPIES * Math.min(length, SMALL_BYTES_MAX), (refusal) => {
       if (refusal) return this.onNoRoom(refusal);
       waiting.ticket = ticket;
       this.context.burst.add(this);
@@ -277,7 +278,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
       batch.inputBytes = Math.max(0, heldBytes - reader.length - queuedBytes);
       if (queuedBytes < SMALL_READ_BYTES && reader.length <= SMALL_BYTES_MAX)
         batch.permit = this.room.vacate(batch.inputBytes);
-      ticket.addKeys(Math.max(0, batch.weight - 1), batch.permit ? 0 : COPIES * batch.inputBytes);
+      ticket.addKeys(Math.max(0, batch.weight - 1), batch.permit ? 0 : VALUE_COPIES * batch.inputBytes);
       if (batch.open > 0) replies.weight += batch.weight;
       else releaseBatch(batch);
       this.patience.onCommand();

@@ -15,7 +15,7 @@ import { draftForPuts, failureOfWrite, writeOf } from './put-run.js';
 import { bytesIn, type Reply } from './reply.js';
 import { type Running, tryHoldMade } from './request.js';
 import type { Services } from './services.js';
-import { COPIES } from './wire/input-room.js';
+import { VALUE_COPIES } from '../../net/admission.js';
 
 /** A group ends early once its operations have gone over this much of a value, so that others get a turn. */
 const GROUP_BYTES_MAX = 8 * 1024 * 1024;
@@ -118,7 +118,7 @@ export class Groups {
     const { operation, running } = lane.jobs[0];
     const isBlind = lane.jobs.every((job, at) => at >= lane.atWork || job.operation.access === 'remove');
     const wantsValue = (bytes: number): boolean =>
-      lane.hasRoom || running.request.batch.ticket.tryHoldReply(COPIES * bytes);
+      lane.hasRoom || running.request.batch.ticket.tryHoldReply(VALUE_COPIES * bytes);
     values
       .edit(operation.keyspace, lane.key, (draft) => this.runIfRoom(lane, draft), isBlind ? undefined : wantsValue)
       .then(

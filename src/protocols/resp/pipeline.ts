@@ -12,13 +12,12 @@ import { type Batch, Request, setReply } from './request.js';
 import { NO_AUTH, type Session } from './session.js';
 import type { Encoder } from './wire/encoder.js';
 import type { CommandReader, Words } from './wire/reader.js';
+import { KEYS_PER_ROUND } from '../../net/admission.js';
 
 /** Of one batch. It keeps a turn short, and connections take turns. */
 const BATCH_WEIGHT_MAX = 256;
 /** Of one connection, while memory for replies is short. Slow readers would otherwise fill the node with started reads. */
 const CROWDED_WEIGHT_MAX = 16;
-/** A round holds as much as this many plain keys do. */
-const KEYS_PER_ROUND = 8;
 /** A list that is answered at once, such as that of COMMAND, weighs a key for each so much of it. */
 const REPLY_BYTES_PER_KEY = 2048;
 /** A value is held as it was read, and as it is sent. */

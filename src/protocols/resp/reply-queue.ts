@@ -1,5 +1,4 @@
 import type { Socket } from 'node:net';
-import { SLAB_BYTES } from '../../base/bytes.js';
 import type { Admission } from '../../net/admission.js';
 import type { RequestObserver } from '../../net/observer.js';
 import { pour } from '../../net/pour.js';
@@ -8,7 +7,8 @@ import { DRAINING, NodeFailure } from './failures.js';
 import { Encoded, Failure, type Reply } from './reply.js';
 import { type Batch, type Request, releaseBatch } from './request.js';
 import type { Encoder } from './wire/encoder.js';
-import { COPIES } from './wire/input-room.js';
+import { VALUE_COPIES } from '../../net/admission.js';
+import { Unsent } from '../../net/unsent.js';
 
 /** More is encoded only when the socket has taken this much. */
 const WRITE_BYTES_MAX = 256 * 1024;
@@ -40,14 +40,15 @@ export class ReplyQueue {
   private requests: (Request | undefined)[] = [];
   private next = 0;
   private isStreaming = false;
-  /** What is counted for the replies that the socket has not taken yet. */
-  private unsentBytes = 0;
+  private readonly unsent: Unsent;
 
   constructor(
     private readonly socket: Socket,
     private readonly context: RepliesContext,
     private readonly wake: () => void,
-  ) {}
+  ) {
+    this.unsent = new Unsent(socket, context.admission.smallReplies, wake);
+  }
 
   get first(): Request | undefined {
     return this.requests[this.next];
@@ -55,7 +56,7 @@ export class ReplyQueue {
 
   /** The client is to move next. */
   get isBlocked(): boolean {
-    return this.unsentBytes > 0 || this.isStreaming;
+    return this.unsent.bytes > 0 || this.isStreaming;
   }
 
   get isIdle(): boolean {
@@ -73,7 +74,7 @@ export class ReplyQueue {
     for (let at = this.next; at < this.requests.length; at++) {
       const { batch } = this.requests[at] as Request;
       if (batch !== last)
-        batch.ticket.park((batch.permit ? 0 : COPIES * batch.inputBytes) + batch.weight * PARKED_KEY_BYTES);
+        batch.ticket.park((batch.permit ? 0 : VALUE_COPIES * batch.inputBytes) + batch.weight * PARKED_KEY_BYTES);
       last = batch;
     }
   }
@@ -81,7 +82,7 @@ export class ReplyQueue {
   flush(nowMs: number): void {
     const { socket } = this;
     const { encoder } = this.context;
-    if (this.unsentBytes > 0 && socket.destroyed) this.countUnsent(0);
+    if (this.unsent.bytes > 0 && socket.destroyed) this.unsent.clear();
     while (!this.isBlocked && this.first?.reply !== undefined) {
       if (this.first.permit && !socket.destroyed) {
         void this.stream(this.first);
@@ -105,14 +106,13 @@ export class ReplyQueue {
 
   private write(parts: readonly Uint8Array[]): void {
     const { socket } = this;
-    if (parts.length === 1) writeNow(socket, parts[0], this.onWritten);
+    if (parts.length === 1) writeNow(socket, parts[0], this.unsent.onWritten);
     else {
       socket.cork();
-      for (const part of parts) socket.write(part, this.onWritten);
+      for (const part of parts) socket.write(part, this.unsent.onWritten);
       socket.uncork();
     }
-    // A short reply that waits in the socket keeps a whole slab of its encoder alive.
-    if (socket.writableLength > 0 && !socket.destroyed) this.countUnsent(socket.writableLength + SLAB_BYTES);
+    if (socket.writableLength > 0 && !socket.destroyed) this.unsent.count();
   }
 
   /** The request stays first in line, and keeps its memory, until all is written. */
@@ -147,16 +147,4 @@ export class ReplyQueue {
     releaseBatch(batch);
   }
 
-  private readonly onWritten = (): void => {
-    if (this.unsentBytes === 0 || this.socket.writableLength > 0) return;
-    this.countUnsent(0);
-    this.wake();
-  };
-
-  private countUnsent(bytes: number): void {
-    const { smallReplies } = this.context.admission;
-    smallReplies.forceTake(bytes);
-    smallReplies.release(this.unsentBytes);
-    this.unsentBytes = bytes;
-  }
 }

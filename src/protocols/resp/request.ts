@@ -3,7 +3,7 @@ import type { Ticket } from '../../net/admission.js';
 import type { OperationName } from '../../net/request-counts.js';
 import type { Work } from './plan.js';
 import type { Protocol, Reply } from './reply.js';
-import { COPIES } from './wire/input-room.js';
+import { VALUE_COPIES } from '../../net/admission.js';
 
 /** Commands of one connection that were admitted together. They give their memory back together. */
 export interface Batch {
@@ -26,7 +26,7 @@ export function newBatch(ticket: Ticket): Batch {
 
 /** Whether its commands may make so much more now. What they store of their own words has been counted with those. */
 export function tryHoldMade(batch: Batch, bytes: number): boolean {
-  if (batch.madeBytes + bytes > 2 * batch.inputBytes) return batch.ticket.tryHoldReply(COPIES * bytes);
+  if (batch.madeBytes + bytes > 2 * batch.inputBytes) return batch.ticket.tryHoldReply(VALUE_COPIES * bytes);
   batch.madeBytes += bytes;
   return true;
 }

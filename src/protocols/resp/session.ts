@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { ANONYMOUS, isIdentity } from '../../auth/identity.js';
+import { ANONYMOUS, AS_PASSWORD, isIdentity } from '../../auth/identity.js';
 import { isJwt } from '../../auth/jwt.js';
 import type { CallerHeaders, Identity, Scope, Verdict } from '../../auth/types.js';
 import { inDatabase, type Keyspace } from '../../kv/rules.js';
@@ -9,7 +9,6 @@ import { Failure, type Protocol } from './reply.js';
 import type { Services } from './services.js';
 import type { Transaction } from './transaction.js';
 
-const AS_PASSWORD = { tokenAsPassword: true };
 const NO_CREDENTIALS: CallerHeaders = {};
 /** An open node lets any password in. It keeps a short one, which a reload may give a meaning. */
 const UNKNOWN_BYTES_MAX = 1024;

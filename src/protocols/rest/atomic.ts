@@ -1,4 +1,4 @@
-import { DrainingError } from '../../base/errors.js';
+import { systemRuntime } from '../../base/runtime.js';
 import { COUNTER_MAX } from '../../kv/atomic/updates.js';
 import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../kv/limits.js';
 import type { Values } from '../../kv/service.js';
@@ -12,9 +12,7 @@ import { wholeTtlMs } from './envelope.js';
 import { beginAtomic, durationMsOf, keyOf, keyspaceIn, tagsInHeader } from './parameters.js';
 import { ttlMsOf } from './ttl.js';
 import { acceptsJson, MISS, replyWithValue, type Wanted } from './value-reply.js';
-
-/** A value can be gone again before it is read. A caller whose wait is over asks anew only so often. */
-const LEASE_ASKS_MIN = 3;
+import { readOrLease } from '../../kv/refill.js';
 
 const CONFLICT: Reply = {
   status: 409,
@@ -56,7 +54,6 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
       const key = keyOf(request, '/v1/lease/');
       const consistency = beginAtomic(request);
       const { ttlMs, waitMs } = leaseTimesOf(request);
-      if (values.draining) throw new DrainingError();
       const asJson = acceptsJson(headers);
       const wanted: Wanted = {
         values,
@@ -67,30 +64,21 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
         consistency,
         asJson,
         condition: undefined,
-        miss: CONFLICT,
+      miss: CONFLICT,
       };
       const hasLeft = (): boolean => request.hasLeft();
-      const deadlineMs = performance.now() + waitMs;
-
-      let reply = await promised((responder) => replyWithValue(wanted, 'get', responder));
-      for (let asks = 0; reply === CONFLICT && (asks < LEASE_ASKS_MIN || performance.now() < deadlineMs); asks++) {
-        // Those who wait for a lease have a limit of their own.
-        const onWait = (): void => ticket.releaseWork();
-        const outcome = await values.lease(keyspace, key, {
-          ttlMs,
-          waitMs: deadlineMs - performance.now(),
-          consistency,
-          hasLeft,
-          onWait,
-        });
-        if (outcome === 'held') break;
-        if (outcome !== 'present') {
-          const body = JSON.stringify({ key, lease: String(outcome.lease), ttl_ms: ttlMs });
-          return { status: 201, headers: JSON_HEADERS, body };
-        }
-        reply = await promised((responder) => replyWithValue(wanted, 'again', responder));
-      }
-      return reply;
+      // Those who wait for a lease have a limit of their own.
+      const onWait = (): void => ticket.releaseWork();
+      const read = async (isRepeat: boolean): Promise<Reply | undefined> => {
+        const reply = await promised((responder) => replyWithValue(wanted, isRepeat ? 'again' : 'get', responder));
+        return reply === CONFLICT ? undefined : reply;
+      };
+      const asked = { ttlMs, waitMs, consistency, hasLeft, onWait };
+      const refill = await readOrLease(values, keyspace, key, asked, read, systemRuntime.nowMs);
+      if (refill === 'held') return CONFLICT;
+      if ('value' in refill) return refill.value;
+      const body = JSON.stringify({ key, lease: String(refill.lease), ttl_ms: ttlMs });
+      return { status: 201, headers: JSON_HEADERS, body };
     },
 
     async purge(request, caller) {

@@ -54,7 +54,6 @@ export function formatChooser(nodeId: string): (headers: Request['headers']) => 
 }
 
 function jsonFormat(nodeId: string): BatchFormat {
-  const bytesOf = (text: string): Buffer => Buffer.from(text);
   const [opening, firstKey, nextKey] = ['{"results":[', '{"key":', ',{"key":'].map((text) => new Phrase(text));
   const [empty, value] = [',"found":true,', ',"found":true,"value":"'].map((text) => new Phrase(text));
   const [absent, size] = [',"found":false}', ',"bytes":'].map((text) => new Phrase(text));
@@ -102,7 +101,7 @@ function jsonFormat(nodeId: string): BatchFormat {
       if (index > 0) out.u8(COMMA);
       out.text(JSON.stringify(result));
     },
-    ending: bytesOf(`],"node":${JSON.stringify(nodeId)}}`),
+    ending: Buffer.from(`],"node":${JSON.stringify(nodeId)}}`),
   };
 }
 

@@ -15,7 +15,7 @@ import { setType } from './entry-type.js';
 import { keyspaceIn } from './parameters.js';
 import { ttlMsIn, ttlMsOf } from './ttl.js';
 
-export const BATCH_ITEMS_MAX = 10_000;
+const BATCH_ITEMS_MAX = 10_000;
 const BASE64 = /^[A-Za-z0-9+/]*={0,2}$/;
 
 const [OPENING, BRACKET, ENDING] = ['{"keys":', '[', ']}'].map((text) => Buffer.from(text));

@@ -7,8 +7,7 @@ import { labelsOf } from './entry-type.js';
 
 const DAY_S = 86_400;
 const ORIGINS_MAX = 256;
-const bytesOf = (text: string): Buffer => Buffer.from(text);
-const [ZERO] = bytesOf('0');
+const [ZERO] = Buffer.from('0');
 const ENCODING = new Phrase('"value_encoding":"base64",');
 const TTL = new Phrase('"ttl_ms":');
 const EXPIRES_AT = new Phrase(',"expires_at":"');
@@ -18,7 +17,7 @@ const VERSION = new Phrase('"version":');
 
 /** An RFC 3339 time in whole seconds. It keeps the last one, because `toISOString` is slow. */
 class Timestamp {
-  private readonly bytes = bytesOf('0000-00-00T00:00:00Z');
+  private readonly bytes = Buffer.from('0000-00-00T00:00:00Z');
   private day = Number.NaN;
   private epochS = Number.NaN;
 

@@ -7,9 +7,7 @@ import { badRequest } from '../../net/http/errors.js';
 import { percentDecode, queryParameter } from '../../net/http/query.js';
 import type { Request } from '../../net/http/route.js';
 import { parseDuration } from '../../settings/duration.js';
-
-/** A round holds as much as this many plain keys do. */
-const KEYS_PER_ROUND = 8;
+import { KEYS_PER_ROUND } from '../../net/admission.js';
 
 /** The key in a path that starts with `prefix`, in any case, and may end in a slash. If it has none, that in the query. */
 export function keyOf({ path, query }: Request, prefix: string): string {

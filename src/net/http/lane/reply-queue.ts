@@ -1,5 +1,4 @@
 import type { Socket } from 'node:net';
-import { SLAB_BYTES } from '../../../base/bytes.js';
 import { writeNow } from '../../write-now.js';
 import type { Services } from '../exchange.js';
 import { DeferredReply } from '../large-reply.js';
@@ -8,6 +7,7 @@ import type { Reply } from '../reply.js';
 import { withId } from '../reply-id.js';
 import type { LaneExchange } from './lane-exchange.js';
 import type { ReplyWriter } from './reply-writer.js';
+import { Unsent } from '../../unsent.js';
 
 export interface RepliesContext {
   services: Services;
@@ -22,14 +22,15 @@ export class ReplyQueue {
   private readonly running: LaneExchange[] = [];
   private deferred = 0;
   private isStreaming = false;
-  /** What is counted for the replies that the socket has not taken yet. */
-  private unsentBytes = 0;
+  private readonly unsent: Unsent;
 
   constructor(
     private readonly socket: Socket,
     private readonly context: RepliesContext,
     private readonly wake: () => void,
-  ) {}
+  ) {
+    this.unsent = new Unsent(socket, context.services.admission.smallReplies, wake);
+  }
 
   get length(): number {
     return this.running.length;
@@ -45,11 +46,11 @@ export class ReplyQueue {
 
   /** A request that started now would hold its memory for as long as the client cares to take. */
   get isBlocked(): boolean {
-    return this.unsentBytes > 0 || this.deferred > 0;
+    return this.unsent.bytes > 0 || this.deferred > 0;
   }
 
   get isIdle(): boolean {
-    return this.running.length === 0 && this.unsentBytes === 0;
+    return this.running.length === 0 && this.unsent.bytes === 0;
   }
 
   add(exchange: LaneExchange): void {
@@ -78,35 +79,21 @@ export class ReplyQueue {
     if (isMany) socket.cork();
     for (let wire: LaneExchange['wire'] = first; Array.isArray(wire); wire = running[0]?.wire) {
       const exchange = running.shift() as LaneExchange;
-      if (isMany) for (const bytes of wire) socket.write(bytes, this.onWritten);
-      else if (wire.length > 0) writeNow(socket, wire[0], this.onWritten);
+      if (isMany) for (const bytes of wire) socket.write(bytes, this.unsent.onWritten);
+      else if (wire.length > 0) writeNow(socket, wire[0], this.unsent.onWritten);
       this.end(exchange, exchange.status, nowMs);
     }
     if (isMany) socket.uncork();
-    // A short reply that waits in the socket keeps a whole slab of its writer alive.
-    if (socket.writableLength > 0) this.countUnsent(socket.writableLength + SLAB_BYTES);
+    if (socket.writableLength > 0) this.unsent.count();
     else if (running[0]?.wire instanceof DeferredReply) void this.stream(running[0], running[0].wire, isLast);
   }
 
   /** The socket has closed. The requests that are still at work end when they reply. */
   abandon(): void {
-    this.countUnsent(0);
+    this.unsent.clear();
     for (const exchange of this.running.splice(this.isStreaming ? 1 : 0)) {
       if (exchange.wire) this.end(exchange, 0, performance.now());
     }
-  }
-
-  private readonly onWritten = (): void => {
-    if (this.unsentBytes === 0 || this.socket.writableLength > 0) return;
-    this.countUnsent(0);
-    this.wake();
-  };
-
-  private countUnsent(bytes: number): void {
-    const { smallReplies } = this.context.services.admission;
-    smallReplies.forceTake(bytes);
-    smallReplies.release(this.unsentBytes);
-    this.unsentBytes = bytes;
   }
 
   private encode(exchange: LaneExchange, reply: Reply, headOnly: boolean, isLast: IsLast): Uint8Array[] {
@@ -126,7 +113,7 @@ export class ReplyQueue {
       await deferred.send(socket, (head) => {
         exchange.ticket.releaseWork();
         exchange.status = head.status;
-        for (const bytes of this.encode(exchange, head, true, isLast)) socket.write(bytes, this.onWritten);
+        for (const bytes of this.encode(exchange, head, true, isLast)) socket.write(bytes, this.unsent.onWritten);
       });
     } catch (error) {
       this.abort(error);

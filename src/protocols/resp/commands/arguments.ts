@@ -6,13 +6,16 @@ export const INT64_MAX = 2n ** 63n - 1n;
 export const INT64_MIN = -(2n ** 63n);
 const INTEGER = /^(0|-?[1-9]\d{0,18})$/;
 /** Of a caller's word in an error. */
-const SHOWN_BYTES_MAX = 128;
+export const SHOWN_BYTES_MAX = 128;
 /** Of an unknown option, which Redis shows whole. */
 export const OPTION_BYTES_MAX = 1024;
 const OVERFLOW = new CommandError('ERR increment or decrement would overflow');
 
 /** For the names of commands and options. */
 export const lower = (word: Buffer): string => word.toString('latin1', 0, SHOWN_BYTES_MAX).toLowerCase();
+
+/** The option of the commands that flush. Both mean the same here. */
+export const isFlushMode = (word: Buffer): boolean => /^a?sync$/.test(lower(word));
 
 /** As Redis shows a word in an error: cut short, and ending at a NUL. */
 export function shown(word: Buffer, bytesMax = SHOWN_BYTES_MAX): string {

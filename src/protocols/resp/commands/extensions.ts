@@ -1,5 +1,5 @@
 // What shoal has and Redis lacks: tags and refill leases.
-import { DrainingError } from '../../../base/errors.js';
+import { systemRuntime } from '../../../base/runtime.js';
 import { userTags } from '../../../kv/hash.js';
 import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../../kv/limits.js';
 import { check, tagsFault } from '../../../kv/rules.js';
@@ -10,9 +10,8 @@ import type { Words } from '../wire/reader.js';
 import { integerOf, lower, textOf } from './arguments.js';
 import { BOTH, keyed, keyOf, onKey, READ, type Specs, WRITE } from './command.js';
 import { getOperation } from './strings.js';
-
-/** A value can be gone again before it is read. A caller whose wait is over asks anew only so often. */
-const LEASE_ASKS_MIN = 3;
+import { readOrLease } from '../../../kv/refill.js';
+import { type Reply } from '../reply.js';
 
 function planTag([, key, ...words]: Words, session: Session): Plan {
   if (words.length === 0) return onKey(session, key, 'head', ({ entry }) => (entry ? userTags(entry.tags) : null));
@@ -52,22 +51,11 @@ function planLease(words: Words, session: Session): Plan {
   const key = keyOf(words[1]);
   const get = new Work([getOperation(keyspace, key)]);
   return new Task(async ({ run, hasLeft, onWait }) => {
-    if (services.values.draining) throw new DrainingError();
-    const deadlineMs = performance.now() + waitMs;
-    let reply = await run(get);
-    for (let asks = 0; reply === null && (asks < LEASE_ASKS_MIN || performance.now() < deadlineMs); asks++) {
-      const request = {
-        ttlMs,
-        waitMs: deadlineMs - performance.now(),
-        consistency: 'quorum' as const,
-        hasLeft,
-        onWait,
-      };
-      const outcome = await services.values.lease(keyspace, key, request);
-      if (outcome !== 'present') return outcome === 'held' ? null : outcome.lease;
-      reply = await run(get);
-    }
-    return reply;
+    const asked = { ttlMs, waitMs, consistency: 'quorum' as const, hasLeft, onWait };
+    const read = async (): Promise<Reply | undefined> => (await run(get)) ?? undefined;
+    const refill = await readOrLease(services.values, keyspace, key, asked, read, systemRuntime.nowMs);
+    if (refill === 'held') return null;
+    return 'value' in refill ? refill.value : refill.lease;
   });
 }
 

@@ -8,7 +8,7 @@ import { Task } from '../plan.js';
 import { OK } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
-import { lower, textOf } from './arguments.js';
+import { isFlushMode, lower, textOf } from './arguments.js';
 import { type Spec, type Specs, WRITE } from './command.js';
 
 interface Purge {
@@ -59,7 +59,7 @@ function flushing(targetOf: (session: Session) => Target, keyspacesOf: (session:
     isRoutine: false,
     targetOf: (_words, session) => ({ prefix: session.caller().keyPrefix, ...targetOf(session) }),
     prepare(words, session) {
-      if (words.length > 2 || (words.length === 2 && !/^a?sync$/.test(lower(words[1])))) throw SYNTAX;
+      if (words.length > 2 || (words.length === 2 && !isFlushMode(words[1]))) throw SYNTAX;
       const [keyspaces, caller] = [keyspacesOf(session), session.caller()];
       return () => session.services.values.flush(keyspaces, caller);
     },

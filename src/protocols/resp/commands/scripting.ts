@@ -7,7 +7,7 @@ import { isRead, type Operation, type Plan, perform, type ReadyPlan, Task, Work 
 import { Failure, OK, type Reply } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
-import { integerOf, lower } from './arguments.js';
+import { integerOf, isFlushMode, lower } from './arguments.js';
 import { authorize, type Command, keyOf, READ, type Spec, type Specs, WRITE } from './command.js';
 import { hintFor, WHY_ONE_KEY } from './left-out.js';
 
@@ -130,7 +130,7 @@ async function exists(words: Words, { tenant, services }: Session): Promise<Repl
 
 function planFlush(words: Words, { tenant, keyspace, services }: Session): Plan {
   if (keyspace.keyPrefix !== undefined) throw SHARED_SCRIPTS;
-  if (words.length > 3 || (words.length === 3 && !/^a?sync$/.test(lower(words[2])))) {
+  if (words.length > 3 || (words.length === 3 && !isFlushMode(words[2]))) {
     throw new CommandError('ERR SCRIPT FLUSH only support SYNC|ASYNC option');
   }
   return new Task(() => services.scripts.flush(tenant).then(() => OK));

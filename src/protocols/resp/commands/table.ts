@@ -3,7 +3,7 @@ import type { Plan } from '../plan.js';
 import { Failure, Status } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
-import { lower, shown } from './arguments.js';
+import { lower, SHOWN_BYTES_MAX, shown } from './arguments.js';
 import { authorize, type Command, hasArity, PARENTS } from './command.js';
 import { connectionCommands } from './connection.js';
 import { counterCommands } from './counters.js';
@@ -23,7 +23,6 @@ import { noticingChanges } from './watch.js';
 
 const QUEUED = new Status('QUEUED');
 const NOT_IN_TRANSACTION = new Failure('ERR Command not allowed inside a transaction');
-const SHOWN_BYTES_MAX = 128;
 
 const commands = new Map<string, Command>();
 for (const [name, spec] of Object.entries({

@@ -2,9 +2,8 @@ import type { Limiter, Permit, Refusal } from '../../../base/limiter.js';
 import { type Admission, SMALL_BYTES_MAX } from '../../../net/admission.js';
 import { PACE_BYTES, PACE_MS } from '../../../net/timeouts.js';
 import { SMALL_READ_BYTES } from '../../../net/intake.js';
+import { VALUE_COPIES } from '../../../net/admission.js';
 
-/** A value is held beside its copies for the peers. */
-export const COPIES = 3;
 const SMALL_ROOM_BYTES = SMALL_BYTES_MAX + SMALL_READ_BYTES;
 
 export interface RoomContext {
@@ -63,7 +62,7 @@ export class InputRoom {
       });
     } else {
       const room = Math.min(isFinal ? bytes : valueBytesMax, valueBytesMax) + SMALL_ROOM_BYTES;
-      this.wait(largeBodies, isFinal ? COPIES * bytes : room, room, (permit) => {
+      this.wait(largeBodies, isFinal ? VALUE_COPIES * bytes : room, room, (permit) => {
         this.releaseSmall();
         this.large.push(permit);
       });
@@ -94,7 +93,7 @@ export class InputRoom {
   vacate(takenBytes: number): Permit | undefined {
     if (this.bytes === SMALL_READ_BYTES && !this.isWaiting) return undefined;
     const { largeBodies } = this.context.admission;
-    const bytes = this.large.length > 0 ? COPIES * takenBytes : 0;
+    const bytes = this.large.length > 0 ? VALUE_COPIES * takenBytes : 0;
     largeBodies.forceTake(bytes);
     this.release();
     return bytes > 0 ? largeBodies.permit(bytes) : undefined;
