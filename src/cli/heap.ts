@@ -1,7 +1,7 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { collectGarbageEvery } from '../base/garbage.js';
-import { garbageBytesOf } from '../settings/groups/memory.js';
+import { garbageBytesOf } from '../settings/memory-shares.js';
 import { MIB } from '../settings/parsers.js';
 
 const SMALL_BUDGET_BYTES = 512 * MIB;

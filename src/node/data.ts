@@ -22,7 +22,7 @@ import type { Core } from '../kv/types.js';
 import { resolveSeeds } from '../net/peer/seeds.js';
 import { formatAddress } from '../settings/address.js';
 import { diskIndexBytesOf } from '../settings/groups/disk.js';
-import { memoryBytesAdvised, runtimeBytesOf, storeBytesOf } from '../settings/groups/memory.js';
+import { memoryBytesAdvised, runtimeBytesOf, storeBytesOf } from '../settings/memory-shares.js';
 import { MIB } from '../settings/parsers.js';
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';

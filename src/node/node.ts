@@ -13,7 +13,7 @@ import { openTls } from '../net/tls/settings.js';
 import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
 import { NearSockets } from '../protocols/rest/near.js';
 import { formatAddress } from '../settings/address.js';
-import { connectionsOf, peerQueueBytesOf } from '../settings/groups/memory.js';
+import { connectionsOf, peerQueueBytesOf } from '../settings/memory-shares.js';
 import { readManifest } from '../settings/package.js';
 import type { Configuration } from '../settings/read.js';
 import { advertisedAddressOf, bind, warnOfExposure } from './addresses.js';

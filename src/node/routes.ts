@@ -24,7 +24,7 @@ import { createAdapters } from '../protocols/build-tools/adapters.js';
 import type { Delegation } from '../protocols/build-tools/tuist/delegation.js';
 import { restRoutes } from '../protocols/rest/api.js';
 import type { Partitions } from '../protocols/rest/partitions.js';
-import { connectionsOf, transitBytesOf } from '../settings/groups/memory.js';
+import { connectionsOf, transitBytesOf } from '../settings/memory-shares.js';
 import type { Settings } from '../settings/table.js';
 import type { Data } from './data.js';
 

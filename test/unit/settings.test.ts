@@ -4,7 +4,8 @@ import { describe, expect, test } from 'vitest';
 import { withSettingsTables } from '../../scripts/settings-page.js';
 import { dialableHost } from '../../src/settings/address.js';
 import { bindAddressOf } from '../../src/settings/binding.js';
-import { defaultMemoryBytes, memoryBytesAdvised, storeBytesOf } from '../../src/settings/groups/memory.js';
+import { defaultMemoryBytes } from '../../src/settings/groups/memory.js';
+import { memoryBytesAdvised, storeBytesOf } from '../../src/settings/memory-shares.js';
 import { readSettings } from '../../src/settings/read.js';
 import { GROUPS, type SettingKey, TABLE } from '../../src/settings/table.js';
 

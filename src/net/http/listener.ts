@@ -7,7 +7,8 @@ import type { Log } from '../../base/log.js';
 import { readInSteps } from '../intake.js';
 import { type ListenerTls, TlsGate } from '../tls/gate.js';
 import { keepWritesShort } from '../tls/short-writes.js';
-import { type Connection, cutShort, HEAD_BYTES_MAX, headersTimedOut, refusal } from './connection/connection.js';
+import { type Connection, HEAD_BYTES_MAX } from './connection/connection.js';
+import { refusal, refusalFor, refusalOfHead } from './connection/refusals.js';
 import { closeGently } from '../close-gently.js';
 import { DEFAULT_TIMEOUTS, type Timeouts } from '../timeouts.js';
 import { HttpConnection } from './connection/http-connection.js';
@@ -251,21 +252,3 @@ function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts, wantsUpgrade
   return Object.assign(server, { httpAllowHalfOpen: true });
 }
 
-function refusalOfHead({ headers, httpVersion, url = '' }: IncomingMessage): string | undefined {
-  // koa's parser would print such a target in a warning, with any password in it.
-  if (url[0] !== '/' && url !== '*' && !URL.canParse(url)) return refusal(400, 'the request target is not a valid URL');
-  if (headers.host === undefined && httpVersion === '1.1') return refusal(400, 'Host is missing');
-  // node:http takes "gzip, chunked" but undoes only the chunks, so the packed bytes would be stored as the value.
-  const coding = headers['transfer-encoding']?.toLowerCase() ?? 'chunked';
-  return coding === 'chunked' ? undefined : refusal(400, 'Transfer-Encoding must be chunked, and nothing else');
-}
-
-/** Undefined if the connection itself broke. */
-function refusalFor({ code, reason }: Error & { code?: string; reason?: string }): string | undefined {
-  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') return headersTimedOut();
-  if (code === 'HPE_HEADER_OVERFLOW') {
-    return refusal(431, `the URL and headers are larger than the limit of ${HEAD_BYTES_MAX} bytes`);
-  }
-  if (code === 'HPE_INVALID_EOF_STATE') return cutShort();
-  return code?.startsWith('HPE_') ? refusal(400, `the request is not valid HTTP: ${reason ?? code}`) : undefined;
-}

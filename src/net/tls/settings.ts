@@ -1,6 +1,6 @@
 import { SettingError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import { tlsRecordBytesOf, unpacedTlsConnectionsOf } from '../../settings/groups/memory.js';
+import { tlsRecordBytesOf, unpacedTlsConnectionsOf } from '../../settings/memory-shares.js';
 import type { Configuration } from '../../settings/read.js';
 import type { SettingKey } from '../../settings/table.js';
 import { Certificates, type PemFile } from './certificates.js';

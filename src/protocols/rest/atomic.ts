@@ -2,7 +2,7 @@ import { systemRuntime } from '../../base/runtime.js';
 import { COUNTER_MAX } from '../../kv/atomic/updates.js';
 import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../kv/limits.js';
 import type { Values } from '../../kv/service.js';
-import { parseJson } from '../../net/http/body.js';
+import { parseJson } from '../../net/http/json.js';
 import { badRequest } from '../../net/http/errors.js';
 import { requireScope } from '../../net/http/guard.js';
 import { queryParameter } from '../../net/http/query.js';

@@ -7,7 +7,7 @@ import { NO_TAGS } from '../../kv/metadata.js';
 import type { Keyspace } from '../../kv/rules.js';
 import { type KeyWrite, keysOf } from '../../kv/service.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
-import { parseJson } from '../../net/http/body.js';
+import { parseJson } from '../../net/http/json.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import type { Request } from '../../net/http/route.js';
 import { parseMsgpack, sendsMsgpack } from './batch-msgpack.js';

@@ -4,62 +4,10 @@ import type { SettingGroup } from '../setting.js';
 /** The most that a node can be set to take. */
 export const VALUE_BYTES_MAX = 32 * MIB;
 const MEMORY_BYTES_MIN = 128 * MIB;
-/** What work adds to a node that has only loaded: compiled code, a larger heap, and artifacts that stream through it. */
-const WORKING_BYTES = 22 * MIB;
-/** How much the share differs from start to start, by what the loader's threads leave with the allocator. */
-const RUNTIME_SPREAD_BYTES = 4 * MIB;
-const STORE_BYTES_MIN = 16 * MIB;
 
 /** `limitBytes` is the container's limit; 0 or undefined for none. */
 export function defaultMemoryBytes(limitBytes: number | undefined): number {
   return Math.max(MEMORY_BYTES_MIN, Math.min(1024 * MIB, Math.floor((limitBytes || Infinity) / 2)));
-}
-
-/** The share of Node.js, from the resident memory of a node that has loaded its code and holds no data. */
-export function runtimeBytesOf(loadedBytes: number): number {
-  return Math.ceil(loadedBytes / MIB) * MIB + WORKING_BYTES;
-}
-
-/** What is left for entries. Node.js takes its share, and transfers and garbage grow with the rest. */
-export function storeBytesOf(memoryBytes: number, runtimeBytes: number): number {
-  return Math.max(STORE_BYTES_MIN, Math.floor(((memoryBytes - runtimeBytes) * 7) / 8));
-}
-
-/** A setting that holds Node.js and the smallest store at the next start too. Undefined if this one holds them. */
-export function memoryBytesAdvised(memoryBytes: number, runtimeBytes: number): number | undefined {
-  const neededBytes = runtimeBytes + (STORE_BYTES_MIN * 8) / 7;
-  if (neededBytes <= memoryBytes) return undefined;
-  return Math.ceil((neededBytes + RUNTIME_SPREAD_BYTES) / (16 * MIB)) * 16 * MIB;
-}
-
-/** For large key-value bodies in flight, and as much again for large replies. */
-export function transitBytesOf(memoryBytes: number): number {
-  return Math.floor(memoryBytes / 16);
-}
-
-/** For TLS records that are decrypted before their requests are admitted. */
-export function tlsRecordBytesOf(memoryBytes: number): number {
-  return Math.floor(memoryBytes / 64);
-}
-
-/** TLS connections that Node.js reads by itself. Each may hold 160 KiB, and so all of them 4% of the setting. */
-export function unpacedTlsConnectionsOf(memoryBytes: number): number {
-  return Math.floor(memoryBytes / (4 * MIB));
-}
-
-/** For all that waits to be sent to peers. Streaming artifacts alone can queue 11 MiB for each. */
-export function peerQueueBytesOf(memoryBytes: number): number {
-  return Math.max(36 * MIB, Math.floor(memoryBytes / 16));
-}
-
-/** Dead buffers are collected when they add up to this. */
-export function garbageBytesOf(memoryBytes: number): number {
-  return Math.min(Math.floor(memoryBytes / 20), 48 * MIB);
-}
-
-/** An idle connection takes about 5 KiB, and one that waits with a request several times that. */
-export function connectionsOf(memoryBytes: number): number {
-  return Math.floor(memoryBytes / (64 * 1024));
 }
 
 export const memory = {

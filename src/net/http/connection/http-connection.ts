@@ -1,6 +1,7 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { bodyTimedOut, type Connection } from './connection.js';
+import { type Connection } from './connection.js';
+import { bodyTimedOut } from './refusals.js';
 import { closeGently } from '../../close-gently.js';
 import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
 

@@ -1,7 +1,8 @@
 import type { RequestListener, ServerResponse } from 'node:http';
 import * as http2 from 'node:http2';
 import type { TLSSocket } from 'node:tls';
-import { type Connection, HEAD_BYTES_MAX, refusalBody } from './connection.js';
+import { type Connection, HEAD_BYTES_MAX } from './connection.js';
+import { refusalBody } from './refusals.js';
 import { LINGER_MS } from '../../close-gently.js';
 import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
 import { type Http2Head, Http2Request, Http2Response } from './http2-messages.js';

@@ -8,7 +8,7 @@ import type { Log } from '../../../base/log.js';
 import { badRequest, toHttpError } from '../../../net/http/errors.js';
 import { requireScope } from '../../../net/http/guard.js';
 import { sendReply } from '../../../net/http/reply.js';
-import { sendDeferred } from '../../../net/http/router.js';
+import { sendDeferred } from '../../../net/http/koa-exchange.js';
 import { StreamedReply } from '../streamed-reply.js';
 import { int32 } from './bytes.js';
 import { type Entries, nameOfKey, type Space } from './entries.js';
