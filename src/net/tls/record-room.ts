@@ -34,20 +34,20 @@ export class RecordRoom {
     const { limiter, waiters } = this;
     let isOver = false;
     let permit: Permit | undefined;
-    const grant = (isTaken: boolean): void => {
+    const admit = (isTaken: boolean): void => {
       waiters.delete(reader);
       if (!isTaken) limiter.forceTake(bytes);
-      const granted = limiter.permit(bytes, group);
-      permit = granted;
+      const taken = limiter.permit(bytes, group);
+      permit = taken;
       queueMicrotask(() => {
-        if (!isOver) done(granted);
+        if (!isOver) done(taken);
       });
     };
     waiters.set(reader, () => {
       leave();
-      grant(false);
+      admit(false);
     });
-    const leave = limiter.wait(bytes, group, (refusal) => grant(!refusal));
+    const leave = limiter.wait(bytes, group, (refusal) => admit(!refusal));
     this.planLook();
     return () => {
       isOver = true;

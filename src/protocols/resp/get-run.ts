@@ -10,7 +10,7 @@ import { type Batch, Request } from './request.js';
 import type { Session } from './session.js';
 import type { Encoder } from './wire/encoder.js';
 
-export interface RunOwner {
+export interface RunHost {
   owe(request: Request): void;
   wake(): void;
   /** There is no memory for this value now. */
@@ -31,7 +31,7 @@ export class GetRun implements ReadSink {
   private rest: Request[] | undefined;
 
   constructor(
-    private readonly owner: RunOwner,
+    private readonly host: RunHost,
     private readonly session: Session,
     private readonly encoder: Encoder,
     private readonly batch: Batch,
@@ -40,16 +40,16 @@ export class GetRun implements ReadSink {
   ) {}
 
   start(): void {
-    const { keys, owner, session } = this;
+    const { keys, host, session } = this;
     session.services.values.readMany(keys, 'get', 'quorum', this);
     this.isDirect = false;
     if (this.answered > 0) {
       const request = new Request(this.batch, 'get', session.protocol);
       request.reply = new Encoded(this.encoder.take());
       request.count = this.answered;
-      owner.owe(request);
+      host.owe(request);
     }
-    for (let index = this.answered; index < keys.length; index++) owner.owe(this.requestAt(index));
+    for (let index = this.answered; index < keys.length; index++) host.owe(this.requestAt(index));
   }
 
   wants(_index: number, hit: Hit): boolean {
@@ -58,7 +58,7 @@ export class GetRun implements ReadSink {
 
   hit(index: number, hit: Hit): void {
     if (holdsHash(hit)) this.answer(index, WRONG_TYPE.failure);
-    else if (!hit.bytes) this.owner.park(this.requestAt(index), this.keyspace, this.keys.key(index), hit.size);
+    else if (!hit.bytes) this.host.park(this.requestAt(index), this.keyspace, this.keys.key(index), hit.size);
     else if (this.takesTurn(index)) this.encoder.copy(hit.bytes, hit.at, hit.size);
     else this.answer(index, keepValue(hit));
   }
@@ -73,7 +73,7 @@ export class GetRun implements ReadSink {
   }
 
   done(): void {
-    this.owner.onRunEnd();
+    this.host.onRunEnd();
   }
 
   private takesTurn(index: number): boolean {
@@ -84,7 +84,7 @@ export class GetRun implements ReadSink {
 
   private answer(index: number, reply: Reply): void {
     this.requestAt(index).reply = reply;
-    this.owner.wake();
+    this.host.wake();
   }
 
   private requestAt(index: number): Request {

@@ -1,4 +1,4 @@
-// A group is the operations at the head of a lane that make one read, one plain write or one round.
+// A group is the operations at the head of a queue that make one read, one plain write or one round.
 
 import { noteGarbage } from '../../base/garbage.js';
 import { Draft } from '../../kv/atomic/draft.js';
@@ -30,12 +30,12 @@ export interface Job {
   isHit: boolean;
 }
 
-export interface Lane {
+export interface KeyQueue {
   key: string;
   /** In order. The first `atWork` are under way. */
   jobs: Job[];
   atWork: number;
-  /** The size of a value for which there was no memory. The lane then waits until its first job is given some. */
+  /** The size of a value for which there was no memory. The queue then waits until its first job is given some. */
   parkedBytes: number;
   hasRoom: boolean;
 }
@@ -44,16 +44,16 @@ export type Kind = 'get' | 'head' | 'put';
 
 /** Each group ends in one of these. */
 interface GroupEnds {
-  finish(lane: Lane, replies: Reply[]): void;
-  park(lane: Lane, bytes: number): void;
+  finish(queue: KeyQueue, replies: Reply[]): void;
+  park(queue: KeyQueue, bytes: number): void;
 }
 
 /** Undefined for a round, which can take in every kind of operation. */
-export function formGroup(lane: Lane): Kind | undefined {
-  const first = lane.jobs[0].operation;
+export function formGroup(queue: KeyQueue): Kind | undefined {
+  const first = queue.jobs[0].operation;
   let kind = first.access === 'edit' || first.access === 'remove' ? undefined : first.access;
-  for (lane.atWork = 1; lane.atWork < lane.jobs.length && !lane.hasRoom; lane.atWork++) {
-    const next = lane.jobs[lane.atWork].operation;
+  for (queue.atWork = 1; queue.atWork < queue.jobs.length && !queue.hasRoom; queue.atWork++) {
+    const next = queue.jobs[queue.atWork].operation;
     if (next.keyspace !== first.keyspace) break;
     if (kind === 'put' ? next.access !== 'put' : kind !== undefined && !isRead(next)) break;
     if (kind === 'head' && next.access === 'get') kind = 'get';
@@ -64,67 +64,67 @@ export function formGroup(lane: Lane): Kind | undefined {
 export class Groups {
   constructor(
     private readonly services: Services,
-    private readonly lanes: GroupEnds,
+    private readonly queues: GroupEnds,
   ) {}
 
-  send(kind: Kind | undefined, keyspace: Keyspace, lanes: Lane[]): void {
-    if (kind === 'put') this.write(keyspace, lanes);
-    else if (kind !== undefined) this.read(kind, keyspace, lanes);
+  send(kind: Kind | undefined, keyspace: Keyspace, queues: KeyQueue[]): void {
+    if (kind === 'put') this.write(keyspace, queues);
+    else if (kind !== undefined) this.read(kind, keyspace, queues);
   }
 
-  private read(kind: 'get' | 'head', keyspace: Keyspace, lanes: Lane[]): void {
+  private read(kind: 'get' | 'head', keyspace: Keyspace, queues: KeyQueue[]): void {
     const keys = keysOf(keyspace);
-    for (const { key } of lanes) keys.addText(key);
-    const isRepeat = kind === 'get' && lanes[0].parkedBytes > 0;
+    for (const { key } of queues) keys.addText(key);
+    const isRepeat = kind === 'get' && queues[0].parkedBytes > 0;
     this.services.values.readMany(keys, isRepeat ? 'again' : kind, 'quorum', {
       wants: (index, { size }) =>
-        lanes[index].hasRoom || lanes[index].jobs[0].running.request.batch.ticket.tryHoldValue(size),
+        queues[index].hasRoom || queues[index].jobs[0].running.request.batch.ticket.tryHoldValue(size),
       hit: (index, hit) => {
-        if (kind === 'get' && !hit.bytes) this.lanes.park(lanes[index], hit.size);
-        else this.conclude(lanes[index], this.runIfRoom(lanes[index], draftOf(hit)));
+        if (kind === 'get' && !hit.bytes) this.queues.park(queues[index], hit.size);
+        else this.conclude(queues[index], this.runIfRoom(queues[index], draftOf(hit)));
       },
-      miss: (index) => this.conclude(lanes[index], this.runIfRoom(lanes[index], new Draft())),
-      fail: (index, error) => this.fail(lanes[index], failureOf(error, this.services.log)),
+      miss: (index) => this.conclude(queues[index], this.runIfRoom(queues[index], new Draft())),
+      fail: (index, error) => this.fail(queues[index], failureOf(error, this.services.log)),
       done() {},
     });
   }
 
-  /** Of a lane's puts only the last is written, since nobody could tell the difference. */
-  private write(keyspace: Keyspace, candidates: Lane[]): void {
-    const lanes: Lane[] = [];
+  /** Of a queue's puts only the last is written, since nobody could tell the difference. */
+  private write(keyspace: Keyspace, candidates: KeyQueue[]): void {
+    const queues: KeyQueue[] = [];
     const writes: KeyWrite[] = [];
     const replies: Reply[][] = [];
-    for (const lane of candidates) {
+    for (const queue of candidates) {
       const draft = draftForPuts();
-      const results = this.runGroup(lane, draft);
-      const write = writeOf(lane.key, draft);
+      const results = this.runGroup(queue, draft);
+      const write = writeOf(queue.key, draft);
       if (!write) {
-        this.lanes.finish(lane, results);
+        this.queues.finish(queue, results);
         continue;
       }
-      lanes.push(lane);
+      queues.push(queue);
       replies.push(results);
       writes.push(write);
     }
     this.services.values.writeMany(keyspace, writes, 'quorum', {
-      written: (index) => this.conclude(lanes[index], replies[index]),
-      fail: (index, error) => this.fail(lanes[index], failureOfWrite(error, this.services.log)),
+      written: (index) => this.conclude(queues[index], replies[index]),
+      fail: (index, error) => this.fail(queues[index], failureOfWrite(error, this.services.log)),
       done() {},
     });
   }
 
-  edit(lane: Lane): void {
+  edit(queue: KeyQueue): void {
     const { values, log } = this.services;
-    const { operation, running } = lane.jobs[0];
-    const isBlind = lane.jobs.every((job, at) => at >= lane.atWork || job.operation.access === 'remove');
+    const { operation, running } = queue.jobs[0];
+    const isBlind = queue.jobs.every((job, at) => at >= queue.atWork || job.operation.access === 'remove');
     const wantsValue = (bytes: number): boolean =>
-      lane.hasRoom || running.request.batch.ticket.tryHoldReply(VALUE_COPIES * bytes);
+      queue.hasRoom || running.request.batch.ticket.tryHoldReply(VALUE_COPIES * bytes);
     values
-      .edit(operation.keyspace, lane.key, (draft) => this.runIfRoom(lane, draft), isBlind ? undefined : wantsValue)
+      .edit(operation.keyspace, queue.key, (draft) => this.runIfRoom(queue, draft), isBlind ? undefined : wantsValue)
       .then(
-        (outcome) => this.conclude(lane, outcome),
+        (outcome) => this.conclude(queue, outcome),
         (error) =>
-          error instanceof NoRoomError ? this.lanes.park(lane, error.bytes) : this.fail(lane, failureOf(error, log)),
+          error instanceof NoRoomError ? this.queues.park(queue, error.bytes) : this.fail(queue, failureOf(error, log)),
       );
   }
 
@@ -132,27 +132,27 @@ export class Groups {
    * A short command can make a large value, and a small value a large reply. If there is no memory for that, the group
    * is undone, and the result is the bytes that it needs.
    */
-  private runIfRoom(lane: Lane, draft: Draft): Reply[] | number {
+  private runIfRoom(queue: KeyQueue, draft: Draft): Reply[] | number {
     const { state, size } = draft;
-    const replies = this.runGroup(lane, draft);
+    const replies = this.runGroup(queue, draft);
     const madeBytes = Math.max(0, draft.size - size) + Math.max(0, bytesIn(replies) - size);
     if (madeBytes <= COVERED_BYTES * Math.max(1, replies.length)) return replies;
     noteGarbage(madeBytes);
-    if (lane.hasRoom || tryHoldMade(lane.jobs[0].running.request.batch, madeBytes)) return replies;
+    if (queue.hasRoom || tryHoldMade(queue.jobs[0].running.request.batch, madeBytes)) return replies;
     draft.state = state;
     return Math.min(size + madeBytes, this.services.replyBytesMax);
   }
 
-  private conclude(lane: Lane, outcome: Reply[] | number): void {
-    if (typeof outcome === 'number') this.lanes.park(lane, outcome);
+  private conclude(queue: KeyQueue, outcome: Reply[] | number): void {
+    if (typeof outcome === 'number') this.queues.park(queue, outcome);
     else {
-      if (outcome.length > 1) this.noteMerged(lane, outcome.length);
-      this.lanes.finish(lane, outcome);
+      if (outcome.length > 1) this.noteMerged(queue, outcome.length);
+      this.queues.finish(queue, outcome);
     }
   }
 
   /** The core has counted a group as one use of its key: the first that does more than look. */
-  private noteMerged({ key, jobs }: Lane, done: number): void {
+  private noteMerged({ key, jobs }: KeyQueue, done: number): void {
     const merged = { hits: 0, misses: 0, writes: 0 };
     let uses = 0;
     for (let at = 0; at < done; at++) {
@@ -166,7 +166,7 @@ export class Groups {
   }
 
   /** It may stop early. The rest then go in the next group. */
-  private runGroup({ jobs, atWork }: Lane, draft: Draft): Reply[] {
+  private runGroup({ jobs, atWork }: KeyQueue, draft: Draft): Reply[] {
     const { services } = this;
     const replies: Reply[] = [];
     for (let at = 0, replyBytes = 0, valueBytes = 0; at < atWork; at++) {
@@ -183,8 +183,8 @@ export class Groups {
     return replies;
   }
 
-  private fail(lane: Lane, failure: Reply): void {
-    this.lanes.finish(lane, new Array(lane.atWork).fill(failure));
+  private fail(queue: KeyQueue, failure: Reply): void {
+    this.queues.finish(queue, new Array(queue.atWork).fill(failure));
   }
 }
 

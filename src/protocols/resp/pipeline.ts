@@ -3,8 +3,8 @@ import { keysOf } from '../../kv/service.js';
 import { getOperation } from './commands/strings.js';
 import { commandOf, planOf } from './commands/table.js';
 import { CommandError, failureOf, replyTooLarge } from './failures.js';
-import { GetRun, type RunOwner } from './get-run.js';
-import { KEYS_AT_WORK_MAX, Lanes } from './lanes.js';
+import { GetRun, type RunHost } from './get-run.js';
+import { KEYS_AT_WORK_MAX, KeyQueues } from './key-queues.js';
 import { isRead, type Plan, Task, type TaskContext, Work } from './plan.js';
 import { bytesIn, Failure } from './reply.js';
 import type { ReplyQueue } from './reply-queue.js';
@@ -32,8 +32,8 @@ function weightOf({ operations }: Work): number {
 }
 
 /** Runs the commands of one connection side by side, as far as their order allows. */
-export class Pipeline implements RunOwner {
-  private readonly lanes: Lanes;
+export class Pipeline implements RunHost {
+  private readonly queues: KeyQueues;
   private openRuns = 0;
   /** A task, or a plan in the making. `plan` is undefined once it has begun. */
   private barrier: { request: Request; plan: Plan | undefined } | undefined;
@@ -46,17 +46,17 @@ export class Pipeline implements RunOwner {
     private readonly encoder: Encoder,
     readonly wake: () => void,
   ) {
-    this.lanes = new Lanes(session.services, wake);
+    this.queues = new KeyQueues(session.services, wake);
   }
 
   /** Whether commands may be looked at. What comes after AUTH, for one, depends on its outcome. */
   get isOpen(): boolean {
-    return this.barrier === undefined && !this.lanes.hasParked && !this.session.hasQuit;
+    return this.barrier === undefined && !this.queues.hasParked && !this.session.hasQuit;
   }
 
   /** It waits for memory, or for time for scripts. Either may take long, and must not keep other tenants out. */
   get isHeldUp(): boolean {
-    return this.lanes.hasParked || this.lanes.hasResting;
+    return this.queues.hasParked || this.queues.hasResting;
   }
 
   /** The weight that may still start, in this batch or else in a new one. */
@@ -67,7 +67,7 @@ export class Pipeline implements RunOwner {
     return Math.min(room, BATCH_WEIGHT_MAX) - (batch?.weight ?? 0);
   }
 
-  /** A run's keys are in no lane, so only more reads may overlap it. */
+  /** A run's keys are in no key's queue, so only more reads may overlap it. */
   mayStart(reader: CommandReader): boolean {
     return this.openRuns === 0 || this.mayRun(reader);
   }
@@ -82,12 +82,12 @@ export class Pipeline implements RunOwner {
   }
 
   advance(): void {
-    const { lanes, barrier } = this;
-    if (barrier?.plan !== undefined && lanes.isEmpty) void this.runAlone(barrier);
-    lanes.dispatch();
+    const { queues, barrier } = this;
+    if (barrier?.plan !== undefined && queues.isEmpty) void this.runAlone(barrier);
+    queues.dispatch();
     // Only the first in line waits for memory. A later one would hold it while an earlier one waited for more.
-    const first = lanes.isStuck && !this.isReserving && !this.replies.isBlocked ? this.replies.first : undefined;
-    const bytes = first ? lanes.parkedBytesOf(first) : 0;
+    const first = queues.isStuck && !this.isReserving && !this.replies.isBlocked ? this.replies.first : undefined;
+    const bytes = first ? queues.parkedBytesOf(first) : 0;
     if (first && bytes > 0) void this.unpark(first, bytes);
   }
 
@@ -101,7 +101,7 @@ export class Pipeline implements RunOwner {
   }
 
   park(request: Request, keyspace: Keyspace, key: string, bytes: number): void {
-    this.lanes.add(request, new Work([getOperation(keyspace, key)]), setReply, Math.max(1, bytes));
+    this.queues.add(request, new Work([getOperation(keyspace, key)]), setReply, Math.max(1, bytes));
     this.wake();
   }
 
@@ -112,7 +112,7 @@ export class Pipeline implements RunOwner {
 
   private mayRun(reader: CommandReader): boolean {
     const { session } = this;
-    if (!reader.isAtGet || !this.lanes.isEmpty || session.transaction || session.watch) return false;
+    if (!reader.isAtGet || !this.queues.isEmpty || session.transaction || session.watch) return false;
     return session.identity?.scopes.includes('read') === true;
   }
 
@@ -137,7 +137,7 @@ export class Pipeline implements RunOwner {
     const request = new Request(batch, metric, session.protocol);
     this.owe(request);
     batch.weight += plan instanceof Work ? weightOf(plan) : 1;
-    if (plan instanceof Work) this.lanes.start(request, plan);
+    if (plan instanceof Work) this.queues.start(request, plan);
     else if (plan instanceof Task || plan instanceof Promise) this.barrier = { request, plan };
     else {
       request.reply = plan;
@@ -160,7 +160,7 @@ export class Pipeline implements RunOwner {
           this.replies.park();
           request.batch.ticket.addKeys(weightOf(ready));
           return await new Promise((resolve) => {
-            this.lanes.add(request, ready, (_, reply) => resolve(reply));
+            this.queues.add(request, ready, (_, reply) => resolve(reply));
             this.wake();
           });
         } catch (error) {
@@ -188,7 +188,7 @@ export class Pipeline implements RunOwner {
       failure = failureOf(error, log);
     }
     this.isReserving = false;
-    this.lanes.unpark(request, failure);
+    this.queues.unpark(request, failure);
   }
 
   private async reserve(request: Request, bytes: number): Promise<void> {

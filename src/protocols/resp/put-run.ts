@@ -39,7 +39,7 @@ export function failureOfWrite(error: Error, log: Log): Failure {
 
 export const isPlainPut = ({ operations, combine }: Work): boolean => !combine && operations[0].access === 'put';
 
-/** Plain writes on a connection that has nothing else under way. They need no lanes unless more comes before they end. */
+/** Plain writes on a connection that has nothing else under way. They need no queues unless more comes before they end. */
 export class PutRun implements WriteSink {
   /** Until they are sent. */
   unsent: { request: Request; work: Work }[] | undefined = [];

@@ -130,7 +130,7 @@ export class ReplyQueue {
     const { socket } = this;
     const request = this.first as Request;
     const { batch, metric, count, permit, reply = null } = request;
-    // A run or a lane may still refer to it, and its memory is about to be given back.
+    // A run or a queue may still refer to it, and its memory is about to be given back.
     request.reply = null;
     this.requests[this.next++] = undefined;
     if (this.next === this.requests.length || this.next === SPENT_MAX) {

@@ -124,7 +124,7 @@ export class Scripts {
   }
 
   private keep(tenant: string, { sha, source }: Script, askedAtMs: number): Script {
-    // A view would keep all that came with it alive.
+    // A slice would keep alive the whole buffer that it arrived in.
     const script = { sha, source: Uint8Array.from(source) };
     this.kept.set(`${tenant}\0${sha}`, script, { start: askedAtMs });
     return script;

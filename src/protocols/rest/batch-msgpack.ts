@@ -15,9 +15,9 @@ const DEPTH_MAX = 16;
 /** The largest batch has about 90,000 parts, and its tags. */
 const PARTS_MAX = 200_000;
 
-const MARK = Buffer.from('\ufeff');
+const BOM = Buffer.from('\ufeff');
 /** Without its native addon, msgpackr drops the byte-order mark from the start of a text that is longer than this. */
-const MARK_KEPT_BYTES = isNativeAccelerationEnabled ? Number.POSITIVE_INFINITY : 64;
+const BOM_KEPT_BYTES = isNativeAccelerationEnabled ? Number.POSITIVE_INFINITY : 64;
 
 /** Where a text's head begins, and where its own bytes do. */
 interface TextPlace {
@@ -60,9 +60,9 @@ function longHead(first: number, length: number): Buffer {
 
 export function parseMsgpack(body: Uint8Array): unknown {
   const bytes = Buffer.from(body.buffer, body.byteOffset, body.length);
-  const marked = checkShape(bytes);
+  const withBom = checkShape(bytes);
   try {
-    return unpackr.unpack(marked.length === 0 ? bytes : withSpareMarks(bytes, marked));
+    return unpackr.unpack(withBom.length === 0 ? bytes : withSpareBoms(bytes, withBom));
   } catch {
     throw malformed('a key of a map is not text');
   }
@@ -72,19 +72,19 @@ function malformed(reason: string): HttpError {
   return badRequest(`the body is not valid MessagePack: ${reason}`);
 }
 
-/** Gives each of these texts a second mark to lose, so that no value changes and no key becomes another. */
-function withSpareMarks(bytes: Buffer, marked: readonly TextPlace[]): Buffer {
-  const pieces = marked.flatMap(({ headAt, length }, index) => [
-    bytes.subarray(marked[index - 1]?.at ?? 0, headAt),
-    longHead(0xdb, MARK.length + length),
-    MARK,
+/** Gives each of these texts a second byte-order mark to lose, so that no value changes and no key becomes another. */
+function withSpareBoms(bytes: Buffer, withBom: readonly TextPlace[]): Buffer {
+  const pieces = withBom.flatMap(({ headAt, length }, index) => [
+    bytes.subarray(withBom[index - 1]?.at ?? 0, headAt),
+    longHead(0xdb, BOM.length + length),
+    BOM,
   ]);
-  return Buffer.concat([...pieces, bytes.subarray(marked[marked.length - 1].at)]);
+  return Buffer.concat([...pieces, bytes.subarray(withBom[withBom.length - 1].at)]);
 }
 
 /** Gives the texts that would lose a byte-order mark. */
 function checkShape(bytes: Buffer): TextPlace[] {
-  const marked: TextPlace[] = [];
+  const withBom: TextPlace[] = [];
   /** How many values each open array or map still lacks. The first stands for the body. */
   const lacking = [1];
   let at = 0;
@@ -116,15 +116,15 @@ function checkShape(bytes: Buffer): TextPlace[] {
     } else {
       // Decoded leniently, different keys would become the same one.
       if (family === 'text' && !isText(bytes, at, at + length)) throw malformed('a string is not UTF-8');
-      if (length > MARK_KEPT_BYTES && family === 'text' && MARK.compare(bytes, at, at + MARK.length) === 0) {
-        marked.push({ headAt, at, length });
+      if (length > BOM_KEPT_BYTES && family === 'text' && BOM.compare(bytes, at, at + BOM.length) === 0) {
+        withBom.push({ headAt, at, length });
       }
       at += length;
     }
     while (lacking.at(-1) === 0) lacking.pop();
   }
   if (at < bytes.length) throw malformed('bytes follow its end');
-  return marked;
+  return withBom;
 }
 
 function isText(bytes: Buffer, start: number, end: number): boolean {

@@ -8,7 +8,7 @@ const [CR, LF] = Buffer.from('\r\n');
 /** What routes and node:http read of a socket. */
 const FORWARDED = ['remoteAddress', 'encrypted', 'authorized', 'authorizationError', 'readableEnded'] as const;
 
-export interface BridgeOwner {
+export interface BridgeHost {
   /** The bridge may want bytes again, or be done. */
   wake(): void;
   /** node:http is ending the connection. */
@@ -42,12 +42,12 @@ export class Bridge extends Duplex {
 
   constructor(
     private readonly socket: Socket,
-    private readonly owner: BridgeOwner,
+    private readonly host: BridgeHost,
   ) {
     super({ decodeStrings: false, autoDestroy: false });
     this.on('error', () => socket.destroy()).on('resume', () => {
       this.isBodyWanted = this.request !== undefined && !this.isPaused();
-      owner.wake();
+      host.wake();
     });
   }
 
@@ -129,7 +129,7 @@ export class Bridge extends Duplex {
   }
 
   override _final(done: () => void): void {
-    this.owner.onClosing();
+    this.host.onClosing();
     this.socket.end(() => done());
   }
 
@@ -143,7 +143,7 @@ export class Bridge extends Duplex {
     this.socket.setTimeout(0);
     this.isDone = true;
     this.destroy();
-    this.owner.wake();
+    this.host.wake();
   }
 }
 

@@ -11,10 +11,10 @@ import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
 import type { Services } from '../exchange.js';
 import { escapeRawBytes, hasTooManyParameters } from '../query.js';
 import type { Reply } from '../reply.js';
-import { Bridge, type BridgeOwner } from './bridge.js';
+import { Bridge, type BridgeHost } from './bridge.js';
 import type { Advancing, Burst } from '../../burst.js';
 import { HeadParser, LANE_HEAD_BYTES_MAX } from './head.js';
-import { type Lane, LaneExchange } from './lane-exchange.js';
+import { type ExchangeHost, LaneExchange } from './lane-exchange.js';
 import type { LaneMatcher } from './matcher.js';
 import { type RepliesContext, ReplyQueue } from './reply-queue.js';
 
@@ -45,7 +45,7 @@ export interface LaneContext extends RepliesContext {
  * Serves plain requests straight from the socket. It never judges a head: for one that is unusual, unrouted or slow
  * to arrive, it finishes the replies that it owes, and has node:http serve that one request.
  */
-export class LaneConnection implements Connection, Reader, Lane, Advancing, BridgeOwner {
+export class LaneConnection implements Connection, Reader, ExchangeHost, Advancing, BridgeHost {
   unread = '';
   tenant = '';
   isInBurst = false;
@@ -55,9 +55,9 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   /** Parsed, and not yet running. */
   private next: LaneExchange | undefined;
   private longHead: LongHead | undefined;
-  private foreign: { bridge: Bridge; connection: Connection } | undefined;
-  /** 'last' takes no more requests, and 'foreign' has met one for node:http. */
-  private state: 'serving' | 'last' | 'foreign' | 'closed' = 'serving';
+  private bridged: { bridge: Bridge; connection: Connection } | undefined;
+  /** 'last' takes no more requests, and 'bridged' has met one for node:http. */
+  private state: 'serving' | 'last' | 'bridged' | 'closed' = 'serving';
   /** Something has happened since it last looked for requests. */
   private isWoken = false;
   private isPaused = false;
@@ -82,7 +82,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     let used = 0;
     if (this.unread === '') {
       if (this.next?.isArriving) used = this.next.receive(bytes, length);
-      else if (this.foreign) used = this.foreign.bridge.feed(bytes, length);
+      else if (this.bridged) used = this.bridged.bridge.feed(bytes, length);
       else this.waitedMs = 0;
     }
     if (used < length) this.unread += bytes.toString('latin1', used, length);
@@ -94,7 +94,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   roomBytes(): number {
     if (this.state === 'closed') return Infinity;
     if (this.longHead?.permit) return SMALL_READ_BYTES;
-    return this.next?.isArriving ? this.next.bodyBytesLeft : (this.foreign?.bridge.roomBytes ?? 0);
+    return this.next?.isArriving ? this.next.bodyBytesLeft : (this.bridged?.bridge.roomBytes ?? 0);
   }
 
   wake(): void {
@@ -124,9 +124,9 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   }
 
   sweep(awakeMs: number): void {
-    const { socket, next, foreign } = this;
+    const { socket, next, bridged } = this;
     const { idleMs, headersMs, lanePatienceMs, bodyStallMs } = this.context.timeouts;
-    foreign?.connection.sweep(awakeMs);
+    bridged?.connection.sweep(awakeMs);
     // Only the socket's own timer sees progress within one large write. It costs on every request, so it is set late.
     if (socket.writableLength > 0 && !socket.timeout) socket.setTimeout(idleMs);
     if (this.state !== 'serving' || !this.replies.isIdle || !(next ? next.isArriving : !this.longHead?.cancel)) return;
@@ -138,14 +138,14 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     } else if (this.unread === '') {
       if (this.waitedMs >= (this.hasServed ? idleMs : headersMs)) this.close(this.hasServed ? '' : headersTimedOut());
     } else if (this.waitedMs >= lanePatienceMs) {
-      this.state = 'foreign';
+      this.state = 'bridged';
       this.advance();
     }
   }
 
   endKeepAlive(): void {
     this.keepsAlive = false;
-    this.foreign?.connection.endKeepAlive();
+    this.bridged?.connection.endKeepAlive();
   }
 
   drain(): void {
@@ -176,12 +176,12 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   private advance(): void {
     this.isWoken = false;
     if (this.isClosed) return;
-    if (this.foreign?.bridge.isDone) this.endForeign();
+    if (this.bridged?.bridge.isDone) this.endBridge();
     const lacksBytes = this.state === 'serving' ? this.startRequests() : false;
-    if (this.state === 'foreign' && this.replies.isIdle) this.feedForeign();
+    if (this.state === 'bridged' && this.replies.isIdle) this.feedBridge();
     if (this.isClosed) return;
 
-    const bridge = this.foreign?.bridge;
+    const bridge = this.bridged?.bridge;
     const pauses = bridge && !bridge.isFed ? !bridge.wantsBytes : !lacksBytes && this.unread.length >= UNREAD_BYTES_MAX;
     if (pauses !== this.isPaused) this.socket[pauses ? 'pause' : 'resume']();
     this.isPaused = pauses;
@@ -218,7 +218,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     // What koa refuses before a route runs is left to it, and so is a stranger's body, for which no memory is taken.
     const bodyBytesMax = route?.scope === 'none' ? 0 : services.bodyBytesMax;
     if (!head || !route || head.fields.bodyBytes > bodyBytesMax || hasTooManyParameters(head.query)) {
-      this.state = 'foreign';
+      this.state = 'bridged';
       return undefined;
     }
     this.unread = head.bytes === this.unread.length ? '' : this.unread.slice(head.bytes);
@@ -240,7 +240,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
       const cancel = input.wait(LONG_HEAD_BYTES, '', (refused) => {
         isWaiting = false;
         longHead.cancel = undefined;
-        if (refused) this.state = 'foreign';
+        if (refused) this.state = 'bridged';
         else longHead.permit = input.permit(LONG_HEAD_BYTES);
         this.wake();
       });
@@ -255,26 +255,26 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
     this.longHead = undefined;
   }
 
-  private feedForeign(): void {
-    if (!this.foreign) {
+  private feedBridge(): void {
+    if (!this.bridged) {
       this.dropLongHead();
       this.unread = this.unread.replace(REQUEST_LINE, escapeRawBytes);
       const bridge = new Bridge(this.socket, this);
-      this.foreign = { bridge, connection: this.context.attach(bridge) };
-      if (!this.keepsAlive) this.foreign.connection.endKeepAlive();
+      this.bridged = { bridge, connection: this.context.attach(bridge) };
+      if (!this.keepsAlive) this.bridged.connection.endKeepAlive();
     }
-    const { bridge } = this.foreign;
+    const { bridge } = this.bridged;
     if (this.unread !== '' && !bridge.isFed) {
       this.unread = this.unread.slice(bridge.feed(Buffer.from(this.unread, 'latin1'), this.unread.length));
     }
-    if (this.socket.readableEnded && this.state === 'foreign') bridge.feedEnd();
+    if (this.socket.readableEnded && this.state === 'bridged') bridge.feedEnd();
   }
 
-  private endForeign(): void {
-    this.foreign = undefined;
+  private endBridge(): void {
+    this.bridged = undefined;
     this.hasServed = true;
     this.waitedMs = 0;
-    if (this.state === 'foreign') this.state = 'serving';
+    if (this.state === 'bridged') this.state = 'serving';
   }
 
   private onNothingOwed(lacksBytes: boolean): void {
@@ -287,8 +287,8 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
       this.stop();
       this.socket.destroySoon();
     } else if (lacksBytes && readableEnded) {
-      this.state = 'foreign';
-      this.feedForeign();
+      this.state = 'bridged';
+      this.feedBridge();
     }
   }
 
@@ -298,7 +298,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
   }
 
   private onInactive(): void {
-    if (this.foreign) this.foreign.bridge.emit('timeout');
+    if (this.bridged) this.bridged.bridge.emit('timeout');
     else if (this.socket.writableLength > 0) this.socket.destroy();
   }
 
@@ -317,7 +317,7 @@ export class LaneConnection implements Connection, Reader, Lane, Advancing, Brid
 
   private onClose(): void {
     this.stop();
-    this.foreign?.bridge.destroy();
+    this.bridged?.bridge.destroy();
     this.replies.abandon();
   }
 }

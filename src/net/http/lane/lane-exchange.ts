@@ -12,7 +12,7 @@ import type { WholeRoute } from '../route.js';
 import type { Head } from './head.js';
 
 /** The connection, as its requests see it. */
-export interface Lane {
+export interface ExchangeHost {
   /** What has arrived and is not yet used, one character for each byte. */
   unread: string;
   /** Something that a request waited for has come. */
@@ -42,7 +42,7 @@ export class LaneExchange extends Exchange {
     services: Services,
     { method, path, query, fields }: Head,
     socket: Socket,
-    private readonly lane: Lane,
+    private readonly host: ExchangeHost,
     readonly startedAtMs: number,
     /** Memory for what has arrived. A long head brings one that covers a small body too. */
     private permit: Permit | undefined,
@@ -95,7 +95,7 @@ export class LaneExchange extends Exchange {
 
   protected send(reply: Reply): void {
     if (!(reply instanceof DeferredReply)) this.permit?.release();
-    this.lane.onReply(this, reply);
+    this.host.onReply(this, reply);
     discardBuffer(this.body);
   }
 
@@ -131,7 +131,7 @@ export class LaneExchange extends Exchange {
     const bytes = this.bodyBytesLeft;
     const { admission } = this.services;
     const isLarge = bytes > SMALL_BYTES_MAX;
-    if (bytes === 0 || this.refusal || (!isLarge && (this.permit || bytes <= this.lane.unread.length))) {
+    if (bytes === 0 || this.refusal || (!isLarge && (this.permit || bytes <= this.host.unread.length))) {
       this.beginBody();
       return;
     }
@@ -161,10 +161,10 @@ export class LaneExchange extends Exchange {
   }
 
   private takeUnread(): void {
-    const { lane } = this;
-    const count = Math.min(lane.unread.length, this.bodyBytesLeft);
-    if (!this.refusal) (this.body as Buffer).write(lane.unread, this.body.length - this.bodyBytesLeft, count, 'latin1');
-    lane.unread = lane.unread.slice(count);
+    const { host } = this;
+    const count = Math.min(host.unread.length, this.bodyBytesLeft);
+    if (!this.refusal) (this.body as Buffer).write(host.unread, this.body.length - this.bodyBytesLeft, count, 'latin1');
+    host.unread = host.unread.slice(count);
     this.onReceived(count);
   }
 
@@ -175,7 +175,7 @@ export class LaneExchange extends Exchange {
       this.permit?.resume();
     } else if (this.bodyBytesLeft <= this.paceAtBytesLeft) {
       this.paceAtBytesLeft = this.bodyBytesLeft - PACE_BYTES;
-      this.permit?.awaitClient(PACE_MS, () => this.lane.onSlowBody());
+      this.permit?.awaitClient(PACE_MS, () => this.host.onSlowBody());
     }
   }
 
@@ -189,6 +189,6 @@ export class LaneExchange extends Exchange {
   private endWait(refusal?: Refusal): void {
     if (refusal) this.refuse(new RefusedError(refusal));
     this.isWaiting = false;
-    this.lane.wake();
+    this.host.wake();
   }
 }

@@ -32,7 +32,7 @@ export function lineAt(lua: Machine, index: number): string {
 const onOneLine = (text: string): string => text.replace(/[\r\n]/g, ' ');
 
 /** A line break would let a script write replies of its own. */
-export function failureOf(text: string): Failure {
+export function errorLine(text: string): Failure {
   return new Failure(onOneLine(trimLineEnds(`-${text}`).slice(1)));
 }
 
@@ -163,7 +163,7 @@ export class Extractor {
     const { c, state } = lua;
     if (depth > REPLY_DEPTH_MAX) throw new AbortScript(TOO_DEEP);
     lua.descend();
-    if (this.#has('err', STRING)) return failureOf(this.#line());
+    if (this.#has('err', STRING)) return errorLine(this.#line());
     if (this.#has('ok', STRING)) return new Status(onOneLine(this.#line()));
     if (this.#has('double', NUMBER)) return this.#decimal(lua.number(-1));
     if (this.#has('big_number', STRING)) return Buffer.from(onOneLine(this.#line()), 'latin1');

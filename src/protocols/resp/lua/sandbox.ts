@@ -1,7 +1,7 @@
 import { invariant } from '../../../base/invariant.js';
 import { Failure, type Reply } from '../reply.js';
 import { AbortScript } from './abort.js';
-import { failureOf, lineAt, pushList } from './convert.js';
+import { errorLine, lineAt, pushList } from './convert.js';
 import { type Globals, openGlobals } from './globals.js';
 import { Machine } from './machine.js';
 import type { Meter } from './meter.js';
@@ -49,7 +49,7 @@ export class Sandbox {
       lua.pushKept(this.#globals.dump);
       // Lua would take a script that starts with ESC for bytecode, which can reach any memory.
       if (!lua.load(Buffer.concat([SPACE, code]), CHUNK_NAME)) {
-        return failureOf(`ERR Error compiling script (new function): ${lineAt(lua, -1)}`);
+        return errorLine(`ERR Error compiling script (new function): ${lineAt(lua, -1)}`);
       }
       lua.c.lua_call(lua.state, 1, 1);
       return new Uint8Array(lua.view(-1));
@@ -67,7 +67,7 @@ export class Sandbox {
       pushList(lua, run.args, pushBytes);
       lua.setField('ARGV');
       lua.pushKept(locate);
-      if (!lua.load(run.bytecode, CHUNK_NAME)) return failureOf(`ERR Error loading script: ${lineAt(lua, -1)}`);
+      if (!lua.load(run.bytecode, CHUNK_NAME)) return errorLine(`ERR Error loading script: ${lineAt(lua, -1)}`);
       const status = lua.c.lua_pcall(lua.state, 0, 1, -2);
       // `malloc` refuses gigabytes without asking for them.
       if (status === NO_MEMORY) lua.outOfMemory();
@@ -87,7 +87,7 @@ export class Sandbox {
     const lua = this.#lua;
     const topText = (): string | undefined => (lua.c.lua_isstring(lua.state, -1) ? lineAt(lua, -1) : undefined);
     if (lua.type(-1) !== TABLE) {
-      return failureOf(`ERR Error running script ${sha}, ${topText()?.slice(0, 100) ?? 'execution failure'}`);
+      return errorLine(`ERR Error running script ${sha}, ${topText()?.slice(0, 100) ?? 'execution failure'}`);
     }
     const [text = 'ERR unknown error', source, line] = ['err', 'source', 'line'].map((name) => {
       lua.pushField(name);
@@ -95,7 +95,7 @@ export class Sandbox {
       lua.pop();
       return value;
     });
-    return failureOf(source && line ? `${text} script: ${sha}, on ${source}:${line}.` : text);
+    return errorLine(source && line ? `${text} script: ${sha}, on ${source}:${line}.` : text);
   }
 
   #isolated<T>(work: () => T): T {
@@ -108,7 +108,7 @@ export class Sandbox {
       if (this.#isInCommand) throw error;
       // A long pattern recurses until JavaScript's own stack ends.
       if (error instanceof RangeError && error.message.includes('call stack')) throw new AbortScript(TOO_DEEP);
-      if (isTrap(error)) throw new AbortScript(failureOf(`ERR Script crashed the interpreter: ${error.message}`));
+      if (isTrap(error)) throw new AbortScript(errorLine(`ERR Script crashed the interpreter: ${error.message}`));
       throw error;
     } finally {
       this.#run = undefined;

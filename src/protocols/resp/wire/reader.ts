@@ -33,7 +33,7 @@ export interface ReaderLimits {
 
 /**
  * Finds commands in the bytes of one connection, however they are cut up, and looks at each byte about once. Bytes are
- * never overwritten, so words can be views of them.
+ * never overwritten, so words can be slices of them.
  */
 export class CommandReader {
   /** What the first command is known to take in all, while it is not whole. */

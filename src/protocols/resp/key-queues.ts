@@ -1,8 +1,8 @@
 // A connection's operations take effect in order for each key, and those on different keys travel together. So each
-// key in use has a lane, from which one group of operations is under way at a time.
+// key in use has a queue, from which one group of operations is under way at a time.
 import type { Keyspace } from '../../kv/rules.js';
 import { replyTooLarge } from './failures.js';
-import { formGroup, Groups, type Job, type Kind, type Lane } from './groups.js';
+import { formGroup, Groups, type Job, type Kind, type KeyQueue } from './groups.js';
 import { isRead, type Work } from './plan.js';
 import { isPlainPut, PutRun } from './put-run.js';
 import { bytesIn, type Reply } from './reply.js';
@@ -12,10 +12,10 @@ import type { Services } from './services.js';
 /** Of one connection. A command with more keys takes them in turns. */
 export const KEYS_AT_WORK_MAX = 1024;
 
-export class Lanes {
-  private readonly lanes = new Map<string, Lane>();
-  private ready: Lane[] = [];
-  private readonly parked = new Set<Lane>();
+export class KeyQueues {
+  private readonly queues = new Map<string, KeyQueue>();
+  private ready: KeyQueue[] = [];
+  private readonly parked = new Set<KeyQueue>();
   private readonly groups: Groups;
   private busy = 0;
   /** Those of the busy ones that wait for their tenant's time for scripts. */
@@ -31,7 +31,7 @@ export class Lanes {
   }
 
   get isEmpty(): boolean {
-    return this.lanes.size === 0 && this.run === undefined;
+    return this.queues.size === 0 && this.run === undefined;
   }
 
   get hasParked(): boolean {
@@ -42,7 +42,7 @@ export class Lanes {
     return this.resting > 0;
   }
 
-  /** Nothing more happens until a parked lane gets memory. */
+  /** Nothing more happens until a parked queue gets memory. */
   get isStuck(): boolean {
     return this.parked.size > 0 && this.busy === 0 && this.ready.length === 0;
   }
@@ -59,38 +59,38 @@ export class Lanes {
 
   /** The work has at least one operation, and at most one for each key. `parkedBytes` is for a read that found no room. */
   add(request: Request, work: Work, done: Running['done'], parkedBytes = 0): void {
-    if (this.run) this.giveLanesTo(this.run);
+    if (this.run) this.takeOver(this.run);
     const { operations } = work;
     const running: Running = { request, work, replies: [], repliesLeft: operations.length, replyBytes: 0, done };
     for (let index = 0; index < operations.length; index++) {
       const job = { operation: operations[index], running, index, isHit: false };
       const { key } = job.operation;
-      if (this.lanes.get(key)?.jobs.push(job)) continue;
-      const lane = { key, jobs: [job], atWork: 0, parkedBytes, hasRoom: false };
-      this.lanes.set(key, lane);
-      if (parkedBytes > 0) this.parked.add(lane);
-      else this.ready.push(lane);
+      if (this.queues.get(key)?.jobs.push(job)) continue;
+      const queue = { key, jobs: [job], atWork: 0, parkedBytes, hasRoom: false };
+      this.queues.set(key, queue);
+      if (parkedBytes > 0) this.parked.add(queue);
+      else this.ready.push(queue);
     }
   }
 
   dispatch(): void {
     this.run?.send();
     if (this.ready.length === 0) return;
-    let [kind, keyspace, group]: [Kind | undefined, Keyspace, Lane[]] = [
+    let [kind, keyspace, group]: [Kind | undefined, Keyspace, KeyQueue[]] = [
       undefined,
       this.ready[0].jobs[0].operation.keyspace,
       [],
     ];
-    for (const lane of this.ready.splice(0, KEYS_AT_WORK_MAX - this.busy)) {
+    for (const queue of this.ready.splice(0, KEYS_AT_WORK_MAX - this.busy)) {
       this.busy++;
-      const { operation } = lane.jobs[0];
-      if (operation.scriptsOf !== undefined && this.rest(lane, operation.scriptsOf)) continue;
-      const next = formGroup(lane);
-      if (next === undefined) this.groups.edit(lane);
-      else if (next === kind && operation.keyspace === keyspace) group.push(lane);
+      const { operation } = queue.jobs[0];
+      if (operation.scriptsOf !== undefined && this.rest(queue, operation.scriptsOf)) continue;
+      const next = formGroup(queue);
+      if (next === undefined) this.groups.edit(queue);
+      else if (next === kind && operation.keyspace === keyspace) group.push(queue);
       else {
         this.groups.send(kind, keyspace, group);
-        [kind, keyspace, group] = [next, operation.keyspace, [lane]];
+        [kind, keyspace, group] = [next, operation.keyspace, [queue]];
       }
     }
     this.groups.send(kind, keyspace, group);
@@ -98,18 +98,18 @@ export class Lanes {
 
   /** What the values that hold up this request add up to. */
   parkedBytesOf(request: Request): number {
-    return this.parkedFor(request).reduce((sum, lane) => sum + lane.parkedBytes, 0);
+    return this.parkedFor(request).reduce((sum, queue) => sum + queue.parkedBytes, 0);
   }
 
   /** The request has the memory now, or fails for lack of it. */
   unpark(request: Request, failure?: Reply): void {
-    for (const lane of this.parkedFor(request)) {
-      this.parked.delete(lane);
-      lane.hasRoom = true;
-      if (failure === undefined) this.ready.push(lane);
+    for (const queue of this.parkedFor(request)) {
+      this.parked.delete(queue);
+      queue.hasRoom = true;
+      if (failure === undefined) this.ready.push(queue);
       else {
         this.busy++;
-        this.finish(lane, [failure]);
+        this.finish(queue, [failure]);
       }
     }
     this.wake();
@@ -120,20 +120,20 @@ export class Lanes {
     this.wake();
   };
 
-  private giveLanesTo(run: PutRun): void {
+  private takeOver(run: PutRun): void {
     this.run = undefined;
     for (const { request, work } of run.unsent ?? []) this.add(request, work, setReply);
     if (run.unsent) return;
-    for (const { key } of run.writes) this.lanes.set(key, { key, jobs: [], atWork: 0, parkedBytes: 0, hasRoom: false });
-    const held = [...this.lanes.values()];
+    for (const { key } of run.writes) this.queues.set(key, { key, jobs: [], atWork: 0, parkedBytes: 0, hasRoom: false });
+    const held = [...this.queues.values()];
     this.busy += held.length;
     run.onEnd = () => {
-      for (const lane of held) this.finish(lane, []);
+      for (const queue of held) this.finish(queue, []);
     };
   }
 
-  /** `request` is first in line. The GETs of runs join a lane as their answers come, so it may have to move up. */
-  private parkedFor(request: Request): Lane[] {
+  /** `request` is first in line. The GETs of runs join a queue as their answers come, so it may have to move up. */
+  private parkedFor(request: Request): KeyQueue[] {
     return [...this.parked].filter(({ jobs }) => {
       const at = jobs.findIndex((job) => job.running.request === request);
       if (at > 0) jobs.unshift(...jobs.splice(at, 1));
@@ -142,34 +142,34 @@ export class Lanes {
   }
 
   /** False if the tenant's scripts may run now. */
-  private rest(lane: Lane, tenant: string): boolean {
+  private rest(queue: KeyQueue, tenant: string): boolean {
     const waitMs = this.services.scripts.waitMsOf(tenant);
     if (waitMs === 0) return false;
     this.resting++;
     setTimeout(() => {
       this.resting--;
-      this.finish(lane, []);
+      this.finish(queue, []);
     }, waitMs);
     return true;
   }
 
-  park(lane: Lane, bytes: number): void {
-    lane.parkedBytes = Math.max(1, bytes);
-    this.parked.add(lane);
+  park(queue: KeyQueue, bytes: number): void {
+    queue.parkedBytes = Math.max(1, bytes);
+    this.parked.add(queue);
     this.busy--;
     this.wake();
   }
 
-  /** `replies` are those of the lane's first jobs. */
-  finish(lane: Lane, replies: Reply[]): void {
-    const { jobs } = lane;
+  /** `replies` are those of the queue's first jobs. */
+  finish(queue: KeyQueue, replies: Reply[]): void {
+    const { jobs } = queue;
     const isLast = replies.length === jobs.length;
     this.busy--;
-    if (isLast) this.lanes.delete(lane.key);
+    if (isLast) this.queues.delete(queue.key);
     else {
-      lane.jobs = jobs.slice(replies.length);
-      if (replies.length > 0) [lane.hasRoom, lane.parkedBytes] = [false, 0];
-      this.ready.push(lane);
+      queue.jobs = jobs.slice(replies.length);
+      if (replies.length > 0) [queue.hasRoom, queue.parkedBytes] = [false, 0];
+      this.ready.push(queue);
     }
     for (let at = 0; at < replies.length; at++) this.settle(jobs[at], replies[at]);
     this.wake();
