@@ -54,7 +54,7 @@ export class PolicyAuthenticator implements Authenticator {
     );
   }
 
-  /** The holder of an expired token is not anonymous, who may well be allowed more. */
+  /** An expired token is refused. It must not fall back to anonymous, who may be allowed more. */
   private unlessExpired(holder: Identity): Verdict {
     const { id, expiresAtMs = Infinity } = holder;
     if (Date.now() < expiresAtMs) return holder;
@@ -78,7 +78,7 @@ export class PolicyAuthenticator implements Authenticator {
     return this.afterJwt(bearer, headers);
   }
 
-  /** With rules, a JWT gets what they give it or nothing. A pull request's must not gain by expiring. */
+  /** With rules, a JWT never falls back to anonymous. A read-only token could otherwise write once it had expired. */
   private afterJwt(verdict: Verdict, headers: CallerHeaders): Verdict {
     return verdict !== undefined && this.policy.oidcRules ? verdict : this.orAnonymous(verdict, headers);
   }

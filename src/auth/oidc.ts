@@ -58,7 +58,7 @@ export class OidcVerifier {
     return this.issuers.length > 0;
   }
 
-  /** It holds from the next request on, for remembered tokens too. */
+  /** The new policy holds from the next request on, for remembered tokens too. */
   follow({ oidcIssuers, oidcRules }: Pick<Policy, 'oidcIssuers' | 'oidcRules'>): void {
     const { options } = this;
     const listed = oidcIssuers.map((issuer) => ({ ...issuer, ...USUAL_NAMES }));

@@ -22,7 +22,7 @@ export class PasswordChecker {
   private readonly waiting = new Map<string, { queue: string; answer: Promise<boolean> }>();
   private last: Promise<unknown> = Promise.resolve();
 
-  /** The checks of one `queue` share one user's room. */
+  /** `queue` is the user name, or empty for all unknown names. Each may have `WAITING_PER_USER_MAX` checks waiting. */
   check(queue: string, username: string, password: Buffer, passwordHash: string): boolean | Promise<boolean> | 'busy' {
     const key = hash('sha256', `${passwordHash}${username}:${password.toString('latin1')}`, 'base64');
     const known = this.answers.get(key) ?? this.waiting.get(key)?.answer;

@@ -4,8 +4,8 @@ import { DrainingError, ForbiddenError, InvalidError, UnavailableError } from '.
 import { type Log, limitLog } from '../base/log.js';
 import { systemRuntime } from '../base/runtime.js';
 import { HttpError } from '../net/http/errors.js';
-import { LOG_LIMIT } from '../net/observer.js';
 import { REQUEST_ID_HEADER } from '../net/http/reply-id.js';
+import { LOG_LIMIT } from '../net/observer.js';
 import { requestIdOf } from '../net/request-id.js';
 import { clipTarget, type Outcome, type Target } from '../protocols/purge-audit.js';
 

@@ -9,16 +9,17 @@ export const SMALL_BYTES_MAX = 64 * 1024;
 export const VALUE_COPIES = 3;
 /** A round holds as much memory as this many plain keys do. */
 export const KEYS_PER_ROUND = 8;
-/** More keys than this add no speed, only delay, and deadlines and pings would feel that. */
+/** More keys in flight would add no speed, and would make turns so long that deadlines and pings are missed. */
 const KEYS_IN_FLIGHT_MAX = 4096;
 /** What a key in flight holds, at least. */
 const KEY_BYTES_MIN = 2048;
+/** For guessing how many keys a batch has before it is parsed. */
 const BODY_BYTES_PER_KEY = 16;
 /** A reply of this size is covered by the cost of its key. */
 const COVERED_BYTES = 512;
 const READ_BYTES_MAX = 32 * 1024 * 1024;
 const WAIT_MS_MAX = 30_000;
-/** Every connection may wait, and the HTTP/2 streams of some. */
+/** The least room in each limiter's queue. It is twice the connections if that is more, for HTTP/2's streams. */
 const WAITERS_MIN = 10_000;
 
 export interface AdmissionOptions {
@@ -37,8 +38,12 @@ export class Admission {
   /** Nobody waits here. A reply that does not fit waits as a large one, and so holds no memory meanwhile. */
   readonly smallReplies: Limiter;
   readonly largeReplies: Limiter;
-  /** Batches that wait for `largeReplies`. Nobody waits here either: one that does not fit goes on counting as work. */
+  /**
+   * Requests that have given back their `work` while they wait for `largeReplies` or a slow client. Nobody waits here
+   * either: one that does not fit goes on counting as work.
+   */
   readonly parked: Limiter;
+  /** What each key in flight takes of `work`. */
   readonly keyBytes: number;
   /** A further limiter with this part of the transit bytes, for memory that is held too long to share one above. */
   readonly share: (part: number) => Limiter;
@@ -57,7 +62,7 @@ export class Admission {
     this.keyBytes = Math.max(KEY_BYTES_MIN, Math.floor(this.work.capacity / KEYS_IN_FLIGHT_MAX));
   }
 
-  /** Of the values that one request may read. */
+  /** The most that the values read by one request may add up to. */
   readBytesMax(valueBytesMax: number): number {
     return Math.max(Math.min(READ_BYTES_MAX, 2 * this.largeReplies.capacity), valueBytesMax);
   }
@@ -110,7 +115,7 @@ export class Ticket {
     });
   }
 
-  /** Takes the place of the guess. The request runs at once, and if it has more keys, those behind it wait longer. */
+  /** Replaces the guess with the true count. It never waits: if the guess was low, later requests wait longer. */
   addKeys(count: number, bytes = 0): void {
     const guessedBytes = Math.min(this.guessedBytes, this.workBytes);
     this.addWork(count * this.admission.keyBytes + bytes);
@@ -127,7 +132,7 @@ export class Ticket {
     return true;
   }
 
-  /** The same for the one value of a reply. It counts as work too, so that reads wait before they start, not after. */
+  /** The same for the one value of a reply. It counts as work too, so that further reads wait before they start. */
   tryHoldValue(bytes: number): boolean {
     if (bytes <= COVERED_BYTES) return true;
     if (bytes > SMALL_BYTES_MAX || !this.tryHoldReply(bytes)) return false;

@@ -1,19 +1,24 @@
-/** The requests of further connections stay unparsed until a later turn. More at once only outlive the young generation. */
+/**
+ * How many connections may start requests in one turn of the event loop. With more, their objects would live long
+ * enough to reach V8's old generation, which only a full collection frees.
+ */
 export const TAKERS_PER_TURN = 64;
 /** Bounds how long a stream of new connections holds requests up. */
 export const ACCEPTING_TURNS_MAX = 32;
 
 export interface Advancing {
+  /** It is in line to take requests. */
   isInBurst: boolean;
+  /** It is in line to send replies. */
   isSender?: boolean;
   takeRequests(): void;
   sendReplies(nowMs: number): void;
 }
 
 /**
- * Runs the work that one turn brings at its end: first requests, then all replies. Code that runs back to back
- * stays in the processor's caches, which every system call in between would disturb. Replies that leave together
- * find their clients, or the proxy before them, awake.
+ * Puts off connections' work to the end of the turn, and then runs all requests, and after them all replies. Code that
+ * runs back to back stays in the processor's caches, which a system call between requests would disturb. Replies that
+ * leave together also wake a client, or a proxy, once instead of many times.
  */
 export class Burst {
   private readonly takers: Advancing[] = [];
@@ -37,7 +42,7 @@ export class Burst {
     this.plan();
   }
 
-  /** libuv accepts one connection in each turn. So turns stay empty while more may be waiting, or those would starve. */
+  /** libuv accepts only one connection in each turn, so long turns would starve new clients. Work waits for them. */
   onAccepted(): void {
     this.hasAccepted = true;
   }

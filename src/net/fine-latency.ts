@@ -9,7 +9,7 @@ export const FINE_BOUNDS_MS: readonly number[] = Array.from({ length: DECADES },
   STEPS.map((step) => (step * 10 ** decade) / 1000),
 ).flat();
 
-/** So many buckets for each operation would be too many series. */
+/** Operations are grouped, because this many buckets for each one would be too many metric series. */
 export type LatencyGroup = 'key' | 'artifact' | 'other';
 
 /** Requests in each bucket alone. One longer than `FINE_BOUNDS_MS`: the last has no upper end. */

@@ -14,11 +14,11 @@ export interface Reader {
   onBytes(bytes: Buffer, length: number): void;
   /** How much more there is room for, beyond a small read. */
   roomBytes(): number;
-  /** Of its last request. Tenants take turns where a TLS record has to wait. */
+  /** The tenant of its last request, so that tenants get equal shares when TLS records wait for memory. */
   readonly tenant?: string;
 }
 
-/** What reads in steps for a TLS socket, before the bytes are decrypted. */
+/** Reads in steps on behalf of a TLS socket, before the bytes are decrypted. `tls/record-feed.ts` is the one. */
 export interface Feed {
   follow(reader: Reader): void;
   readonly isHeldBack: boolean;
@@ -35,7 +35,7 @@ export function isHeldBack(socket: Socket): boolean {
   return feeds.get(socket)?.isHeldBack ?? false;
 }
 
-/** Makes a reader for an accepted socket, which it must leave for the one that it is given. */
+/** Reads an accepted socket into a reader. From then on, use only the socket that `createReader` is given. */
 export function readInSteps<R extends Reader>(accepted: Socket, createReader: (socket: Socket) => R): R {
   const holder = accepted as Socket & { _handle?: object | null };
   const handle = holder._handle;

@@ -13,7 +13,7 @@ export interface Recipient {
   off(event: 'close', listener: () => void): unknown;
 }
 
-/** In slices, because one write shows no progress until it ends. */
+/** Writes a large body in slices, because one write would not show whether the client is still reading. */
 export function pour(body: Uint8Array, client: Recipient, permit: Permit | undefined): Promise<void> {
   return new Promise((resolve) => {
     let sentBytes = 0;

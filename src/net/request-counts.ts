@@ -1,4 +1,4 @@
-/** What a request on the client listener asks for. */
+/** What a client's request asks for. A Redis command counts as the nearest of these. */
 export const OPERATIONS = [
   'get',
   'head',

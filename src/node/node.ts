@@ -91,7 +91,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
 
   async function close(graceMs: number): Promise<void> {
     core.near.endAll();
-    // Requests in flight may still need the peers, and nodes that restart at once must see that this one is not done.
+    // The peer network closes last. Requests in flight may still need it, and a peer that has already restarted must
+    // see that this node is still saving.
     await Promise.all([core.save(), client.close(graceMs), resp?.close(graceMs)]);
     await Promise.all([bucket?.flush(graceMs), within(runtime, OPERATOR_GRACE_MS, routes.passOn())]);
     bucket?.close();

@@ -53,4 +53,3 @@ export function garbageBytesOf(memoryBytes: number): number {
 export function connectionsOf(memoryBytes: number): number {
   return Math.floor(memoryBytes / (64 * 1024));
 }
-

@@ -3,9 +3,9 @@ import type { RequestListener } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { ANONYMOUS } from '../../src/auth/identity.js';
-import type { Timeouts } from '../../src/net/timeouts.js';
 import { createListener, type Listener } from '../../src/net/http/listener.js';
 import type { Handler } from '../../src/net/http/route.js';
+import type { Timeouts } from '../../src/net/timeouts.js';
 import { servicesOf } from '../support/fake-core.js';
 import { connectRaw, statusesIn } from '../support/raw-http.js';
 

@@ -1,12 +1,12 @@
 import type Router from '@koa/router';
 import Koa, { type Context, type Middleware } from 'koa';
 import type { Log } from '../../base/log.js';
+import type { RequestObserver } from '../observer.js';
+import { logFor } from '../request-id.js';
 import { drainBody } from './body.js';
 import { errorReply, HttpError } from './errors.js';
 import { checkQuery } from './query.js';
 import { sendReply } from './reply.js';
-import { logFor } from '../request-id.js';
-import { type RequestObserver } from '../observer.js';
 import { returnIdOnError } from './reply-id.js';
 
 /** Puts `middleware` outside all the rest, where it sees the replies to errors too. */

@@ -4,14 +4,13 @@ import { gunzip } from 'node:zlib';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../admission.js';
+import { PACE_BYTES, PACE_MS } from '../timeouts.js';
 import { isGzipped, notGzip } from './content.js';
 import { badRequest, HttpError } from './errors.js';
-import { PACE_BYTES, PACE_MS } from '../timeouts.js';
 
 const DRAIN_BYTES_MAX = 64 * 1024 * 1024;
 const DRAIN_MS_MAX = 10_000;
 const DRAIN_SILENCE_MS_MAX = 2_000;
-
 
 const inflate = promisify(gunzip);
 

@@ -5,11 +5,11 @@ import { NO_BYTES } from '../../base/bytes.js';
 import { RefusedError } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
 import { type Admission, SMALL_BYTES_MAX, Ticket, VALUE_COPIES } from '../admission.js';
+import { logFor } from '../request-id.js';
 import { errorReply, RETRY_AFTER, toHttpError } from './errors.js';
 import { requireScope } from './guard.js';
 import { DeferredReply, LargeReply } from './large-reply.js';
 import type { Reply } from './reply.js';
-import { logFor } from '../request-id.js';
 import type { Request, Route, WholeRoute } from './route.js';
 
 /** How many times a body is held. A batch is held as a value is, and also as text and as parsed JSON. */

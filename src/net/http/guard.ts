@@ -1,7 +1,7 @@
 import type { Context, Middleware } from 'koa';
+import { isIdentity } from '../../auth/identity.js';
 import type { Authenticator, Identity, Refusal, Scope, Verdict } from '../../auth/types.js';
 import { type ErrorCode, HttpError } from './errors.js';
-import { isIdentity } from '../../auth/identity.js';
 
 const REFUSALS: Record<Refusal['refused'], [status: number, code: ErrorCode]> = {
   invalid: [401, 'UNAUTHORIZED'],

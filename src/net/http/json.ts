@@ -27,4 +27,3 @@ function countJsonParts(body: Uint8Array): number {
   }
   return parts;
 }
-

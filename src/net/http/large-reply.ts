@@ -23,7 +23,7 @@ export abstract class DeferredReply implements Reply {
 export class LargeReply extends DeferredReply {
   /** Turns a failure to build it into a reply. */
   onError: ((error: unknown) => Reply) | undefined;
-  /** It is about to wait, perhaps for a second time. */
+  /** Called before each wait for memory. */
   onWait: (() => void) | undefined;
 
   constructor(
@@ -45,7 +45,7 @@ export class LargeReply extends DeferredReply {
         permit?.release();
         this.onWait?.();
         permit = await this.ticket.admission.largeReplies.take(reply.bytes, this.ticket.tenant);
-        // By then the last holder has let go of its reply, so that memory can be collected for this one.
+        // The permit's last holder drops its reply in this turn. Only after that can its memory be collected.
         await nextTurn();
         if (client.destroyed) break;
         noteGarbage(reply.bytes);

@@ -4,17 +4,17 @@ import { type AddressInfo, type Socket, Server as TcpServer } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import type { Log } from '../../base/log.js';
+import { Burst } from '../burst.js';
+import { closeGently } from '../close-gently.js';
 import { readInSteps } from '../intake.js';
+import { DEFAULT_TIMEOUTS, type Timeouts } from '../timeouts.js';
 import { type ListenerTls, TlsGate } from '../tls/gate.js';
 import { keepWritesShort } from '../tls/short-writes.js';
 import { type Connection, HEAD_BYTES_MAX } from './connection/connection.js';
-import { refusal, refusalFor, refusalOfHead } from './connection/refusals.js';
-import { closeGently } from '../close-gently.js';
-import { DEFAULT_TIMEOUTS, type Timeouts } from '../timeouts.js';
 import { HttpConnection } from './connection/http-connection.js';
 import { Http2Connection, type Http2Context } from './connection/http2-connection.js';
+import { refusal, refusalFor, refusalOfHead } from './connection/refusals.js';
 import { Bridge } from './lane/bridge.js';
-import { Burst } from '../burst.js';
 import { LaneConnection, type LaneContext } from './lane/lane-connection.js';
 import { ReplyWriter } from './lane/reply-writer.js';
 import { requestsUpgrading, type UpgradeFilter } from './upgrade.js';
@@ -105,7 +105,8 @@ class HttpListener implements Listener {
         log: options.log,
         onSecure: (socket) => this.acceptSecure(socket),
       });
-    // The server accepts for itself, since its header time-out runs only while it listens, but parses only on demand.
+    // node:http must be the one that listens, or its time-out for headers does not run. Its own handler of new
+    // connections is set aside here, and is called only for those that node:http is to parse.
     this.attachParser = this.server.listeners('connection')[0].bind(this.server) as (socket: Socket) => void;
     this.server.removeAllListeners('connection').on('connection', (socket) => {
       this.lane?.burst.onAccepted();
@@ -192,7 +193,7 @@ class HttpListener implements Listener {
     return `this node is at its limit of ${this.connectionsMax} connections`;
   }
 
-  /** Not for HTTP/2, where a GOAWAY would refuse the first request of a new connection. */
+  /** HTTP/2 does without this: ending its keep-alive sends a GOAWAY, which would refuse the first request. */
   private adopt(socket: Socket, connection: Connection): void {
     this.connections.set(socket, connection);
     socket.on('close', () => this.forget(socket));
@@ -251,4 +252,3 @@ function createHttpServer({ idleMs, headersMs, sweepMs }: Timeouts, wantsUpgrade
   // Otherwise a client that shuts down its sending side loses the replies that it is waiting for.
   return Object.assign(server, { httpAllowHalfOpen: true });
 }
-

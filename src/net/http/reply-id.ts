@@ -1,6 +1,6 @@
 import type { Middleware } from 'koa';
-import type { Reply } from './reply.js';
 import { type Identifiable, requestIdOf } from '../request-id.js';
+import type { Reply } from './reply.js';
 
 export const REQUEST_ID_HEADER = 'X-Request-Id';
 

@@ -2,11 +2,11 @@ import type { Socket } from 'node:net';
 import type { RouterContext } from '@koa/router';
 import type { Identity, Scope } from '../../auth/types.js';
 import type { Ticket } from '../admission.js';
+import type { OperationName } from '../request-counts.js';
 import type { HttpError } from './errors.js';
 import type { Reply } from './reply.js';
-import type { OperationName } from '../request-counts.js';
 
-/** `respond` is done with a body of up to this size when it returns, so one may be on loan from the store. */
+/** `respond` copies a body of up to this size before it returns, so such a body may point into the store. */
 export const LENT_BYTES_MAX = 4096;
 
 /** Exactly one of these is called, once. */
@@ -45,7 +45,7 @@ interface RouteBase {
   /** 'any' takes whoever has an identity. 'none' takes everybody, checks nothing and never waits for admission. */
   scope: Scope | 'any' | 'none';
   metric: OperationName;
-  /** Its last segment could be a key, and so matches only in its own case. */
+  /** Its last segment could be a key, as in `/v1/cache/keys`. It then matches case, so that `KEYS` is still a key. */
   isAmongKeys?: boolean;
   /** A token may come as the password of Basic credentials. */
   tokenAsPassword?: boolean;
@@ -75,12 +75,12 @@ export interface StreamRoute extends RouteBase {
 /** One row of the table from which come the koa router, the lane's matcher and the metrics' labels. */
 export type Route = WholeRoute | StreamRoute;
 
-/** For a handler that needs a responder where it has only a promise to give. */
+/** Turns a call that answers through a `Responder` into a promise. */
 export function promised(ask: (responder: Responder) => void): Promise<Reply> {
   return new Promise((resolve, fail) => ask({ respond: (reply) => resolve(kept(reply)), fail }));
 }
 
-/** The reply, with a copy of a body that may be on loan. */
+/** The reply, with its own copy of a body that may point into the store. */
 export function kept(reply: Reply): Reply {
   const { body } = reply;
   return typeof body === 'string' || body.length > LENT_BYTES_MAX ? reply : { ...reply, body: Buffer.from(body) };

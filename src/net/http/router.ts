@@ -13,7 +13,7 @@ export function createRouter(routes: readonly Route[], services: Services, route
   return router;
 }
 
-/** The caller is known before any of the body is read, so that none is held in memory for a stranger. */
+/** The caller is known before any of the body is read, so that none is held for a caller who will be refused. */
 export function serveRoute(route: Route, services: Services): RouterMiddleware {
   const word = route.isAmongKeys ? route.path.slice(route.path.lastIndexOf('/')) : undefined;
   const needsWhole = takesContent(route);
@@ -37,4 +37,3 @@ function takesContent(route: Route): boolean {
   if (route.body !== 'stream') return route.body === 'value' || route.body === 'batch';
   return (route.method === 'PUT' || route.method === 'POST') && !route.takesParts;
 }
-

@@ -7,7 +7,8 @@ export type UpgradeFilter = (request: IncomingMessage) => boolean;
 
 /**
  * Once a server listens for upgrades, node:http hands it every request that offers one. But Java's client and curl offer
- * h2c with ordinary requests, which must be served as they are. It goes by a request's `upgrade`, so this kind hides it.
+ * h2c with ordinary requests, which must be served as they are. node:http decides by a request's `upgrade`, so this
+ * class makes that false for the offers that are not wanted.
  */
 export function requestsUpgrading(isWanted: UpgradeFilter): typeof IncomingMessage {
   return class extends IncomingMessage {

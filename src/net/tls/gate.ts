@@ -15,7 +15,7 @@ export interface ListenerTls {
   http2: boolean;
   /** For what is decrypted before its request is admitted. Without it, sockets are read as fast as they fill. */
   recordBytesMax?: number;
-  /** So many connections at a time are read that way all the same, since it takes a third less CPU. */
+  /** This many connections at a time do without that limit, since a `RecordFeed` takes half as much CPU again. */
   unpacedMax?: number;
 }
 

@@ -15,7 +15,7 @@ const HEADER_BYTES = 5;
 const PIECE_BYTES = 1000;
 /** For a body this long, speed matters more than that buffer. */
 const BULK_BYTES = 64 * 1024;
-/** A record stops counting if it keeps others waiting for this long: while it arrives, and while it lies unused. */
+/** A record gives up its room once it has kept others waiting this long: while it arrives, or while it lies unused. */
 const COUNTED_MS = { arriving: 1000, unused: 30_000 };
 const ADDRESS_FIELDS = ['remoteAddress', 'remotePort', 'remoteFamily', 'localAddress', 'localPort'] as const;
 

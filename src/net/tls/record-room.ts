@@ -7,8 +7,8 @@ const LOOK_MS = 10;
 
 /**
  * Memory for large TLS records whose requests are not yet admitted. Nobody is refused here: a record that has waited
- * too long goes on to admission, which can answer it. A reader that has been admitted for more bytes never waits,
- * since those who hold this room may be waiting for the memory that it holds.
+ * too long goes on to admission, which can answer it. A reader whose body has been admitted never waits, or this could
+ * happen: A is admitted for a large body; B fills this room and waits for A's memory; A's next record waits for B.
  */
 export class RecordRoom {
   private readonly limiter: Limiter;
@@ -57,7 +57,7 @@ export class RecordRoom {
     };
   }
 
-  /** Readers do not say when they are admitted. */
+  /** A waiting reader may be admitted meanwhile, and does not tell. So the waiters are polled. */
   private planLook(): void {
     if (this.isLooking || this.waiters.size === 0) return;
     this.isLooking = true;

@@ -1,10 +1,10 @@
 import type { Permit } from '../../base/limiter.js';
 import type { Log } from '../../base/log.js';
-import { PACE_MS } from '../../net/timeouts.js';
 import { toHttpError } from '../../net/http/errors.js';
 import { DeferredReply } from '../../net/http/large-reply.js';
 import { headReply, type Reply } from '../../net/http/reply.js';
 import type { Recipient } from '../../net/pour.js';
+import { PACE_MS } from '../../net/timeouts.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
 
 /** An open artifact, or a body made of some. A chunk is valid only until the next is asked for. */

@@ -7,10 +7,10 @@ import type { Permit } from '../../base/limiter.js';
 import { ignore } from '../../base/runtime.js';
 import type { Admission } from '../../net/admission.js';
 import { drainBody, readBody, tooSlow } from '../../net/http/body.js';
-import { parseJson } from '../../net/http/json.js';
-import { PACE_BYTES, PACE_MS } from '../../net/timeouts.js';
 import { inflated, isGzipped } from '../../net/http/content.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
+import { parseJson } from '../../net/http/json.js';
+import { PACE_BYTES, PACE_MS } from '../../net/timeouts.js';
 import { Pace, STALL_MS_MAX } from './pace.js';
 import { preconditionOf, putIf } from './preconditions.js';
 

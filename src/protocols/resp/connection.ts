@@ -1,11 +1,11 @@
 import type { Socket } from 'node:net';
 import { type Refusal, RefusedError } from '../../base/limiter.js';
 import type { LimitedLog } from '../../base/log.js';
-import { SMALL_BYTES_MAX, Ticket } from '../../net/admission.js';
-import { closeGently } from '../../net/close-gently.js';
-import { type Timeouts } from '../../net/timeouts.js';
+import { SMALL_BYTES_MAX, Ticket, VALUE_COPIES } from '../../net/admission.js';
 import type { Advancing, Burst } from '../../net/burst.js';
+import { closeGently } from '../../net/close-gently.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
+import type { Timeouts } from '../../net/timeouts.js';
 import { failureOf } from './failures.js';
 import { Patience } from './patience.js';
 import { Pipeline } from './pipeline.js';
@@ -15,7 +15,6 @@ import { newBatch, releaseBatch } from './request.js';
 import type { Services } from './services.js';
 import { Session } from './session.js';
 import { InputRoom, type RoomContext, type RoomOwner } from './wire/input-room.js';
-import { VALUE_COPIES } from '../../net/admission.js';
 import { CommandReader, ForeignProtocolError, ProtocolError, type ReaderLimits } from './wire/reader.js';
 
 /** A connection that cannot go on is read no further once it holds this much. */

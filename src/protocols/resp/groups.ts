@@ -8,18 +8,17 @@ import { decodeMetadata, hasTags, NO_TAGS } from '../../kv/metadata.js';
 import type { Keyspace } from '../../kv/rules.js';
 import { type KeyWrite, keysOf } from '../../kv/service.js';
 import type { Hit } from '../../kv/types.js';
-import { SMALL_BYTES_MAX } from '../../net/admission.js';
+import { SMALL_BYTES_MAX, VALUE_COPIES } from '../../net/admission.js';
 import { failureOf } from './failures.js';
 import { isRead, type Operation, perform } from './plan.js';
 import { draftForPuts, failureOfWrite, writeOf } from './put-run.js';
 import { bytesIn, type Reply } from './reply.js';
 import { type Running, tryHoldMade } from './request.js';
 import type { Services } from './services.js';
-import { VALUE_COPIES } from '../../net/admission.js';
 
 /** A group ends early once its operations have gone over this much of a value, so that others get a turn. */
 const GROUP_BYTES_MAX = 8 * 1024 * 1024;
-/** An operation's weight covers this much of what it makes. */
+/** An operation may make a value or a reply this much larger without asking for memory. */
 const COVERED_BYTES = 1024;
 
 export interface Job {
@@ -89,7 +88,7 @@ export class Groups {
     });
   }
 
-  /** Of a queue's puts only the last is written, since nobody could tell the difference. */
+  /** Only the last of a queue's puts is written, since nobody could tell the difference. */
   private write(keyspace: Keyspace, candidates: KeyQueue[]): void {
     const queues: KeyQueue[] = [];
     const writes: KeyWrite[] = [];
@@ -151,7 +150,7 @@ export class Groups {
     }
   }
 
-  /** The core has counted a group as one use of its key: the first that does more than look. */
+  /** The service saw the whole group as one use of its key. This counts its other reads and writes. */
   private noteMerged({ key, jobs }: KeyQueue, done: number): void {
     const merged = { hits: 0, misses: 0, writes: 0 };
     let uses = 0;

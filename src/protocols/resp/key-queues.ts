@@ -2,19 +2,20 @@
 // key in use has a queue, from which one group of operations is under way at a time.
 import type { Keyspace } from '../../kv/rules.js';
 import { replyTooLarge } from './failures.js';
-import { formGroup, Groups, type Job, type Kind, type KeyQueue } from './groups.js';
+import { formGroup, Groups, type Job, type KeyQueue, type Kind } from './groups.js';
 import { isRead, type Work } from './plan.js';
 import { isPlainPut, PutRun } from './put-run.js';
 import { bytesIn, type Reply } from './reply.js';
 import { type Request, type Running, setReply } from './request.js';
 import type { Services } from './services.js';
 
-/** Of one connection. A command with more keys takes them in turns. */
+/** For one connection. A command with more keys works through them this many at a time. */
 export const KEYS_AT_WORK_MAX = 1024;
 
 export class KeyQueues {
   private readonly queues = new Map<string, KeyQueue>();
   private ready: KeyQueue[] = [];
+  /** Those that wait for memory for a value. */
   private readonly parked = new Set<KeyQueue>();
   private readonly groups: Groups;
   private busy = 0;
@@ -120,11 +121,13 @@ export class KeyQueues {
     this.wake();
   };
 
+  /** Another command has come, which may use the run's keys. So those get queues, in which it can wait for them. */
   private takeOver(run: PutRun): void {
     this.run = undefined;
     for (const { request, work } of run.unsent ?? []) this.add(request, work, setReply);
     if (run.unsent) return;
-    for (const { key } of run.writes) this.queues.set(key, { key, jobs: [], atWork: 0, parkedBytes: 0, hasRoom: false });
+    for (const { key } of run.writes)
+      this.queues.set(key, { key, jobs: [], atWork: 0, parkedBytes: 0, hasRoom: false });
     const held = [...this.queues.values()];
     this.busy += held.length;
     run.onEnd = () => {
@@ -132,7 +135,10 @@ export class KeyQueues {
     };
   }
 
-  /** `request` is first in line. The GETs of runs join a queue as their answers come, so it may have to move up. */
+  /**
+   * `request` is the next to be answered, so its job moves to the front of each queue. It may be further back because
+   * a run's GETs join a queue in the order in which the owners answer.
+   */
   private parkedFor(request: Request): KeyQueue[] {
     return [...this.parked].filter(({ jobs }) => {
       const at = jobs.findIndex((job) => job.running.request === request);

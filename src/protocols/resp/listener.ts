@@ -3,11 +3,11 @@ import { type AddressInfo, createServer, type Server, type Socket } from 'node:n
 import { limitLog } from '../../base/log.js';
 import { systemRuntime, within } from '../../base/runtime.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
-import { closeGently } from '../../net/close-gently.js';
-import { DEFAULT_TIMEOUTS, type Timeouts } from '../../net/timeouts.js';
 import { Burst } from '../../net/burst.js';
-import { LOG_LIMIT, type RequestObserver } from '../../net/observer.js';
+import { closeGently } from '../../net/close-gently.js';
 import { readInSteps } from '../../net/intake.js';
+import { LOG_LIMIT, type RequestObserver } from '../../net/observer.js';
+import { DEFAULT_TIMEOUTS, type Timeouts } from '../../net/timeouts.js';
 import { type ListenerTls, TlsGate } from '../../net/tls/gate.js';
 import { keepWritesShort } from '../../net/tls/short-writes.js';
 import { type ConnectionContext, RespConnection } from './connection.js';

@@ -1,6 +1,5 @@
 import type { Socket } from 'node:net';
-import { PACE_MS } from '../../net/timeouts.js';
-import { BODY_PROGRESS_BYTES, type Timeouts } from '../../net/timeouts.js';
+import { BODY_PROGRESS_BYTES, PACE_MS, type Timeouts } from '../../net/timeouts.js';
 
 /** How long one client has kept the node waiting. Each check adds `awakeMs`, the time since the last sweep. */
 export class Patience {

@@ -1,5 +1,6 @@
 import type { Keyspace } from '../../kv/rules.js';
 import { keysOf } from '../../kv/service.js';
+import { KEYS_PER_ROUND } from '../../net/admission.js';
 import { getOperation } from './commands/strings.js';
 import { commandOf, planOf } from './commands/table.js';
 import { CommandError, failureOf, replyTooLarge } from './failures.js';
@@ -12,13 +13,12 @@ import { type Batch, Request, setReply } from './request.js';
 import { NO_AUTH, type Session } from './session.js';
 import type { Encoder } from './wire/encoder.js';
 import type { CommandReader, Words } from './wire/reader.js';
-import { KEYS_PER_ROUND } from '../../net/admission.js';
 
-/** Of one batch. It keeps a turn short, and connections take turns. */
+/** A batch's limit, in plain keys. It keeps one connection from holding up the others. */
 const BATCH_WEIGHT_MAX = 256;
-/** Of one connection, while memory for replies is short. Slow readers would otherwise fill the node with started reads. */
+/** A connection's limit while memory for replies is short. Slow readers would otherwise fill the node with reads. */
 const CROWDED_WEIGHT_MAX = 16;
-/** A list that is answered at once, such as that of COMMAND, weighs a key for each so much of it. */
+/** A list that is answered at once, such as that of COMMAND, weighs as one key for each this many bytes. */
 const REPLY_BYTES_PER_KEY = 2048;
 /** A value is held as it was read, and as it is sent. */
 const REPLY_COPIES = 2;
@@ -27,15 +27,18 @@ const GONE = new CommandError('ERR the connection has closed');
 function weightOf({ operations }: Work): number {
   let weight = 0;
   for (const operation of operations) weight += isRead(operation) || operation.access === 'put' ? 1 : KEYS_PER_ROUND;
-  // Those that wait for their turn are far lighter.
+  // Only so many keys are at work at once. The rest wait in their queues, where they hold far less.
   return Math.min(weight, KEYS_AT_WORK_MAX + (operations.length >> 1));
 }
 
-/** Runs the commands of one connection side by side, as far as their order allows. */
+/**
+ * Runs the commands of one connection side by side, as far as their order allows. Plain GETs in a row go straight to
+ * the service as a `GetRun`. Any other command becomes a plan, whose operations go through `KeyQueues`.
+ */
 export class Pipeline implements RunHost {
   private readonly queues: KeyQueues;
   private openRuns = 0;
-  /** A task, or a plan in the making. `plan` is undefined once it has begun. */
+  /** A command that runs alone: a task, or one whose plan is still a promise. `plan` is undefined once it has begun. */
   private barrier: { request: Request; plan: Plan | undefined } | undefined;
   private isReserving = false;
   private readonly closing = new AbortController();
@@ -129,7 +132,7 @@ export class Pipeline implements RunHost {
 
   private startCommand(words: Words | Failure, batch: Batch): void {
     const { session } = this;
-    // A stranger's limits are lower, and signing in is what lifts them.
+    // Limits are lower before AUTH, so the answer to a command that is too large for them is to sign in.
     const command = words instanceof Failure ? (session.identity ? words : NO_AUTH.failure) : commandOf(words);
     const isQueued = session.transaction !== undefined;
     const plan = planOf(command, words as Words, session);

@@ -62,7 +62,7 @@ export function perform(operation: Operation, draft: Draft, { values, valueBytes
     const { state } = draft;
     if (state?.value && state.value !== before?.value) {
       if (state.value.length > valueBytesMax) throw valueTooLarge(valueBytesMax);
-      // A plain write claims nothing, so it may be evicted as it comes.
+      // An atomic change must be able to stay. A plain write promises less, and may be evicted at once.
       if (operation.access !== 'put') values.checkRoom(operation.keyspace, operation.key, draft.size, state.tags);
     }
     return reply;

@@ -1,20 +1,21 @@
 import type { Socket } from 'node:net';
 import type { Admission } from '../../net/admission.js';
+import { VALUE_COPIES } from '../../net/admission.js';
 import type { RequestObserver } from '../../net/observer.js';
 import { pour } from '../../net/pour.js';
+import { Unsent } from '../../net/unsent.js';
 import { writeNow } from '../../net/write-now.js';
 import { DRAINING, NodeFailure } from './failures.js';
 import { Encoded, Failure, type Reply } from './reply.js';
 import { type Batch, type Request, releaseBatch } from './request.js';
 import type { Encoder } from './wire/encoder.js';
-import { VALUE_COPIES } from '../../net/admission.js';
-import { Unsent } from '../../net/unsent.js';
 
 /** More is encoded only when the socket has taken this much. */
 const WRITE_BYTES_MAX = 256 * 1024;
 /** What a command holds while it only waits. */
 const PARKED_KEY_BYTES = 512;
 const NO_HEADERS = {};
+/** The list is copied to drop its answered requests once there are this many. */
 const SPENT_MAX = 1024;
 
 export interface RepliesContext {
@@ -34,7 +35,7 @@ const tellsOfDrain = (reply: Reply): boolean =>
 
 /** The running commands of one connection, whose replies go out in the order in which they came. */
 export class ReplyQueue {
-  /** Of all open batches. */
+  /** The sum over the batches that are not yet answered. */
   weight = 0;
   hasToldOfDrain = false;
   private requests: (Request | undefined)[] = [];
@@ -54,7 +55,7 @@ export class ReplyQueue {
     return this.requests[this.next];
   }
 
-  /** The client is to move next. */
+  /** The client has yet to read what was sent. */
   get isBlocked(): boolean {
     return this.unsent.bytes > 0 || this.isStreaming;
   }
@@ -68,7 +69,7 @@ export class ReplyQueue {
     this.requests.push(request);
   }
 
-  /** Work is for those who wait on this node, and these may wait on slow clients. */
+  /** Gives back the commands' share of `work`, since a slow client must not keep other requests out. */
   park(): void {
     let last: Batch | undefined;
     for (let at = this.next; at < this.requests.length; at++) {
@@ -146,5 +147,4 @@ export class ReplyQueue {
     this.weight -= batch.weight;
     releaseBatch(batch);
   }
-
 }

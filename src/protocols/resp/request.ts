@@ -1,9 +1,9 @@
 import type { Permit } from '../../base/limiter.js';
 import type { Ticket } from '../../net/admission.js';
+import { VALUE_COPIES } from '../../net/admission.js';
 import type { OperationName } from '../../net/request-counts.js';
 import type { Work } from './plan.js';
 import type { Protocol, Reply } from './reply.js';
-import { VALUE_COPIES } from '../../net/admission.js';
 
 /** Commands of one connection that were admitted together. They give their memory back together. */
 export interface Batch {
@@ -11,7 +11,7 @@ export interface Batch {
   /** For large commands. */
   permit: Permit | undefined;
   inputBytes: number;
-  /** Of the values and replies that the memory for its input covers. */
+  /** The bytes of new values and replies that have been charged to the memory for its input. */
   madeBytes: number;
   /** In keys of plain reads and writes. */
   weight: number;
@@ -24,7 +24,7 @@ export function newBatch(ticket: Ticket): Batch {
   return { ticket, permit: undefined, inputBytes: 0, madeBytes: 0, weight: 0, startedAtMs: performance.now(), open: 0 };
 }
 
-/** Whether its commands may make so much more now. What they store of their own words has been counted with those. */
+/** Whether its commands may make `bytes` more of values and replies now. The input's memory covers two copies of it. */
 export function tryHoldMade(batch: Batch, bytes: number): boolean {
   if (batch.madeBytes + bytes > 2 * batch.inputBytes) return batch.ticket.tryHoldReply(VALUE_COPIES * bytes);
   batch.madeBytes += bytes;

@@ -18,9 +18,9 @@ const KEPT_MS = 500;
 /** A tenant's scripts may use this share of the node's time, and this much at a stretch. */
 const TIME_SHARE = 0.5;
 const STRETCH_MS = 25;
-/** A longer run was a pause of this process. */
+/** No run is charged more. One that took longer was held up by a pause of this process. */
 const CHARGE_MS_MAX = 100;
-/** Only a transaction goes on into debt, since it cannot stop to wait. */
+/** A transaction cannot stop to wait, so its scripts may overdraw the share by this much. */
 const DEBT_MS_MAX = 200;
 const TENANTS_MAX = 1024;
 const OUT_OF_TIME = new Failure('ERR the scripts of this transaction took too long; this one was not run');
@@ -40,7 +40,7 @@ export class Scripts {
     ttl: KEPT_MS,
     ttlResolution: 0,
   });
-  /** By tenant, when its use of time is paid off. */
+  /** By tenant, the moment at which the time that its scripts took is back within `TIME_SHARE`. */
   private readonly paidAtMs = new LRUCache<string, number>({ max: TENANTS_MAX });
 
   constructor(

@@ -10,7 +10,7 @@ import type { Services } from './services.js';
 import type { Transaction } from './transaction.js';
 
 const NO_CREDENTIALS: CallerHeaders = {};
-/** An open node lets any password in. It keeps a short one, which a reload may give a meaning. */
+/** An open node lets any password in. One of up to this size is kept, since a reloaded auth file may list it. */
 const UNKNOWN_BYTES_MAX = 1024;
 const TOO_LONG = new CommandError(`WRONGPASS the user and password are longer than ${SMALL_BYTES_MAX} bytes`);
 const EXPIRED = new Failure('NOAUTH the token has expired');
@@ -38,7 +38,7 @@ export class Session {
   /** As of the last `identify`. */
   verdict: Verdict;
   private credentials = NO_CREDENTIALS;
-  /** A reload may give such a token an expiry at any time. */
+  /** It signed in with a token from the auth file, to which a reload may give an expiry at any time. */
   private hasStaticToken = false;
   private selected: { caller: Identity; database: number; keyspace: Keyspace } | undefined;
 
@@ -123,7 +123,7 @@ export class Session {
     return verdict;
   }
 
-  /** Stays as this one is now. */
+  /** A copy that later commands, such as SELECT, do not change. */
   copy(): Session {
     return Object.assign(Object.create(Session.prototype), this);
   }

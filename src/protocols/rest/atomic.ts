@@ -1,10 +1,11 @@
 import { systemRuntime } from '../../base/runtime.js';
 import { COUNTER_MAX } from '../../kv/atomic/updates.js';
 import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../kv/limits.js';
+import { readOrLease } from '../../kv/refill.js';
 import type { Values } from '../../kv/service.js';
-import { parseJson } from '../../net/http/json.js';
 import { badRequest } from '../../net/http/errors.js';
 import { requireScope } from '../../net/http/guard.js';
+import { parseJson } from '../../net/http/json.js';
 import { queryParameter } from '../../net/http/query.js';
 import { JSON_HEADERS, jsonReply, type Reply, versionedReply } from '../../net/http/reply.js';
 import { type Handler, promised, type Request } from '../../net/http/route.js';
@@ -12,7 +13,6 @@ import { wholeTtlMs } from './envelope.js';
 import { beginAtomic, durationMsOf, keyOf, keyspaceIn, tagsInHeader } from './parameters.js';
 import { ttlMsOf } from './ttl.js';
 import { acceptsJson, MISS, replyWithValue, type Wanted } from './value-reply.js';
-import { readOrLease } from '../../kv/refill.js';
 
 const CONFLICT: Reply = {
   status: 409,
@@ -64,7 +64,7 @@ export function atomicHandlers(values: Values, nodeId: string): Record<'incr' | 
         consistency,
         asJson,
         condition: undefined,
-      miss: CONFLICT,
+        miss: CONFLICT,
       };
       const hasLeft = (): boolean => request.hasLeft();
       // Those who wait for a lease have a limit of their own.

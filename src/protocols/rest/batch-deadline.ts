@@ -1,5 +1,6 @@
-// A client that gives up on a hung node and writes through another must not have the first copy land later, over newer
-// values. So it names a deadline, on this node's own clock, since no two clocks need agree.
+// A write that its client has given up must not land later. A client sends v1 to node A, which hangs; it gives up and
+// writes v2 through node B; A wakes, and would store v1 over v2. So the client names a deadline, which is on A's own
+// clock because no two clocks need agree.
 import { randomBytes } from 'node:crypto';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import type { Reply } from '../../net/http/reply.js';

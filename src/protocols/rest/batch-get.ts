@@ -20,7 +20,7 @@ export interface BatchGetOptions {
   ticket: Ticket;
   keys: IdList;
   consistency: Consistency;
-  /** The reads are no use of the entries, and count as neither hits nor misses. */
+  /** The reads do not keep entries from eviction, and count as neither hits nor misses. */
   peeks: boolean;
   format: BatchFormat;
   /** The limit of the values' sum, and that of the tags'. */
@@ -61,7 +61,7 @@ export class BatchGet implements ReadSink {
       this.readAll(responder);
       return;
     }
-    // Its results will be under a permit, which it cannot keep if it has to wait for another.
+    // The first pass runs under a permit. If values need a larger one, it must give up this one and its results.
     this.keepsResults = false;
     responder.respond(new LargeReply(ticket, this.replyBytes, (later) => this.readAll(later)));
   }

@@ -114,7 +114,7 @@ function checkShape(bytes: Buffer): TextPlace[] {
       if (parts > PARTS_MAX) throw new HttpError(413, 'BAD_REQUEST', `the body has more than ${PARTS_MAX} elements`);
       if (lacking.push(values) > DEPTH_MAX) throw malformed(`it is nested ${DEPTH_MAX} deep or more`);
     } else {
-      // Decoded leniently, different keys would become the same one.
+      // If bad bytes were replaced, two different keys could become the same one.
       if (family === 'text' && !isText(bytes, at, at + length)) throw malformed('a string is not UTF-8');
       if (length > BOM_KEPT_BYTES && family === 'text' && BOM.compare(bytes, at, at + BOM.length) === 0) {
         withBom.push({ headAt, at, length });

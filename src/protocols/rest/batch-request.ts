@@ -7,8 +7,8 @@ import { NO_TAGS } from '../../kv/metadata.js';
 import type { Keyspace } from '../../kv/rules.js';
 import { type KeyWrite, keysOf } from '../../kv/service.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
-import { parseJson } from '../../net/http/json.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
+import { parseJson } from '../../net/http/json.js';
 import type { Request } from '../../net/http/route.js';
 import { parseMsgpack, sendsMsgpack } from './batch-msgpack.js';
 import { setType } from './entry-type.js';
@@ -37,7 +37,7 @@ export function parseKeyList(request: Request, caller: Keyspace): IdList {
   const keyspace = keyspaceIn(request.query, caller);
   const body = asBuffer(request.body);
   let keys = keysOf(keyspace, body);
-  // A large body is given back while its reply may still wait.
+  // Keys may point only into a small body. A large one is freed while the reply may still wait for memory.
   if (body.length <= SMALL_BYTES_MAX && !sendsMsgpack(request.headers) && scanKeys(body, keys)) return keys;
   keys = keysOf(keyspace);
   for (const key of parseKeys(request)) keys.addText(key);

@@ -106,7 +106,7 @@ export class NearSockets {
       throw badRequest(`Sec-WebSocket-Protocol must name ${PROTOCOL}`);
     }
     if (!near.isOpen) throw new DrainingError();
-    // So each tenant takes at most half of what the others leave.
+    // A tenant may have only as many as are still free, which is half of what the other tenants leave.
     if ((this.byTenant.get(tenant) ?? 0) >= connectionsMax - this.clients.size) {
       throw new UnavailableError('this node has no room for another near client of this tenant');
     }

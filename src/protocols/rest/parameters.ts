@@ -3,11 +3,11 @@ import { DATABASE_COUNT } from '../../base/ids.js';
 import { NO_TAGS } from '../../kv/metadata.js';
 import { check, inDatabase, type Keyspace, keyFault } from '../../kv/rules.js';
 import type { Consistency } from '../../kv/types.js';
+import { KEYS_PER_ROUND } from '../../net/admission.js';
 import { badRequest } from '../../net/http/errors.js';
 import { percentDecode, queryParameter } from '../../net/http/query.js';
 import type { Request } from '../../net/http/route.js';
 import { parseDuration } from '../../settings/duration.js';
-import { KEYS_PER_ROUND } from '../../net/admission.js';
 
 /** The key in a path that starts with `prefix`, in any case, and may end in a slash. If it has none, that in the query. */
 export function keyOf({ path, query }: Request, prefix: string): string {

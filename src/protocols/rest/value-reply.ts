@@ -44,7 +44,7 @@ export function acceptsJson({ accept }: Request['headers']): boolean {
   return prefersJson(accept);
 }
 
-/** Without tags or a type it gives the same list, whose text the lane has ready. */
+/** Adds the entry's tags and type. Without any it gives the same list, whose bytes the lane has cached. */
 export function withLabels(headers: readonly string[], meta: Uint8Array | undefined): readonly string[] {
   if (!hasTags(meta)) return headers;
   const { tags, type } = labelsOf(meta);

@@ -1,4 +1,3 @@
-
 /** What the listener needs of a client's connection, whoever is serving it. */
 export interface Connection {
   /** `awakeMs` is the time since the last sweep, less any pause of this process. */
@@ -11,4 +10,3 @@ export interface Connection {
 
 /** The longest key is 12 KiB when percent-encoded, and a JWT with many groups can be 16 KiB or more. */
 export const HEAD_BYTES_MAX = 64 * 1024;
-

@@ -1,9 +1,9 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { type Connection } from './connection.js';
-import { bodyTimedOut } from './refusals.js';
 import { closeGently } from '../../close-gently.js';
 import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
+import type { Connection } from './connection.js';
+import { bodyTimedOut } from './refusals.js';
 
 /** With this many pipelined requests waiting, the socket is not read. */
 const WAITING_MAX = 32;
@@ -58,7 +58,7 @@ export class HttpConnection implements Connection {
     if (!this.exchanges[0]?.request.complete) this.closeWith(response);
   }
 
-  /** The socket has been still for the idle time. Only a handler that is still thinking excuses that. */
+  /** Nothing has moved on the socket for the idle time. It stays open only if a handler is still at work. */
   onInactive(): void {
     if (this.exchanges.length === 0 || this.socket.writableLength > 0) this.socket.destroy();
   }

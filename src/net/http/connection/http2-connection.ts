@@ -1,12 +1,12 @@
 import type { RequestListener, ServerResponse } from 'node:http';
 import * as http2 from 'node:http2';
 import type { TLSSocket } from 'node:tls';
-import { type Connection, HEAD_BYTES_MAX } from './connection.js';
-import { refusalBody } from './refusals.js';
 import { LINGER_MS } from '../../close-gently.js';
 import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
+import { type Connection, HEAD_BYTES_MAX } from './connection.js';
 import { type Http2Head, Http2Request, Http2Response } from './http2-messages.js';
 import { waitingForMemory } from './memory-waits.js';
+import { refusalBody } from './refusals.js';
 
 /** Clients are told this, and queue the rest themselves. */
 const STREAMS_MAX = 100;
@@ -22,9 +22,9 @@ export const UPLOADS_MAX = 1024;
  * Further streams stay as they came, which costs far less.
  */
 const BUSY_STREAMS = { shared: 128, each: 3 };
-/** Shared too. It takes some turns to show that they have to wait. */
+/** While nothing waits, this many more start in each turn, over all connections. Memory runs short only turns later. */
 const EXTRA_STREAMS_PER_TURN = 32;
-/** This few on a listener keep wide windows even if they wait. */
+/** While a listener has no more uploads than this, their windows stay wide even if they wait. */
 const WIDE_UPLOADS_MAX = 16;
 const SESSION_WINDOW_BYTES = 4 * 1024 * 1024;
 
@@ -42,7 +42,7 @@ export interface Http2Context {
   handler: RequestListener;
   timeouts: Timeouts;
   isBusy(): boolean;
-  /** Those that have streams. */
+  /** The connections that have streams. */
   active: Set<Http2Connection>;
   running: Set<http2.ServerHttp2Stream>;
   /** The streams whose bodies are still arriving. */
@@ -60,6 +60,7 @@ interface Exchange {
 export class Http2Connection implements Connection {
   private readonly session: http2.ServerHttp2Session;
   private readonly exchanges = new Map<http2.ServerHttp2Stream, Exchange>();
+  /** The streams that have not started. */
   private readonly held = new Map<http2.ServerHttp2Stream, Http2Head>();
   private isDispatchPlanned = false;
   /** The streams whose bodies are still arriving. */
@@ -85,7 +86,7 @@ export class Http2Connection implements Connection {
 
   sweep(awakeMs: number): void {
     for (const [stream, exchange] of this.exchanges) this.watchBody(stream, exchange, awakeMs);
-    // Those that run may all be long ones, such as waits for a lease.
+    // The running streams may all be long ones, such as waits for a lease, so each sweep starts one more.
     if (this.held.size > 0 && this.waiting < this.share) this.dispatch(this.exchanges.size + 1);
     if (this.uploads.size === 0) this.setWindow(STREAM_WINDOW_BYTES.narrow);
     else this.planFit();
@@ -107,9 +108,10 @@ export class Http2Connection implements Connection {
     this.session.close();
   }
 
+  /** How many streams this connection may run while requests wait for memory. */
   private get share(): number {
     const { active, running } = this.context;
-    // The first sessions of a burst would otherwise each take their share of a crowd that has not all come.
+    // Equal parts alone would not bound the sum: the first session would take all 128, the second 64, and so on.
     const leftCount = BUSY_STREAMS.shared - running.size + this.exchanges.size;
     return Math.max(BUSY_STREAMS.each, Math.min(leftCount, Math.floor(BUSY_STREAMS.shared / active.size)));
   }
@@ -151,7 +153,7 @@ export class Http2Connection implements Connection {
     if (this.uploads.delete(stream)) this.planFit();
   }
 
-  /** At the end of the turn, when the streams that were sent together have all come. */
+  /** Chooses the window at the end of the turn, when the streams that were sent together have all come. */
   private planFit(): void {
     if (this.isFitPlanned) return;
     this.isFitPlanned = true;
@@ -198,7 +200,7 @@ export class Http2Connection implements Connection {
     this.exchanges.set(stream, { request, response, bytesAtProgress: 0, stalledMs: 0 });
     stream.on('aborted', () => process.nextTick(() => response.destroy()));
     stream.on('end', () => this.endUpload(stream));
-    // Only a handler that is still thinking excuses a still stream.
+    // A stream on which nothing moves stays open only if its handler is still at work.
     stream.setTimeout(timeouts.idleMs);
     stream.on('timeout', () => {
       if (stream.writableLength > 0 || response.writableEnded) response.destroy();

@@ -25,7 +25,7 @@ export class Bridge extends Duplex {
   isDone = false;
   private request: IncomingMessage | undefined;
   private isAnswered = false;
-  /** Of a body with a declared length. Otherwise the request can end only with an empty line. */
+  /** Undefined in a head or a chunked body. Those end with an empty line, so they are fed up to one at a time. */
   private bodyBytesLeft: number | undefined;
   private isBodyWanted = false;
   private hasEnded = false;

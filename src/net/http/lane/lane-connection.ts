@@ -1,18 +1,17 @@
 import type { Socket } from 'node:net';
 import type { Permit } from '../../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../../admission.js';
-import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../intake.js';
-import { tooSlow } from '../body.js';
-import { PACE_BYTES, PACE_MS } from '../../timeouts.js';
-import { type Connection } from '../connection/connection.js';
-import { bodyTimedOut, cutShort, headersTimedOut, refusal } from '../connection/refusals.js';
+import type { Advancing, Burst } from '../../burst.js';
 import { closeGently } from '../../close-gently.js';
-import { BODY_PROGRESS_BYTES, type Timeouts } from '../../timeouts.js';
+import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../intake.js';
+import { BODY_PROGRESS_BYTES, PACE_BYTES, PACE_MS, type Timeouts } from '../../timeouts.js';
+import { tooSlow } from '../body.js';
+import type { Connection } from '../connection/connection.js';
+import { bodyTimedOut, cutShort, headersTimedOut, refusal } from '../connection/refusals.js';
 import type { Services } from '../exchange.js';
 import { escapeRawBytes, hasTooManyParameters } from '../query.js';
 import type { Reply } from '../reply.js';
 import { Bridge, type BridgeHost } from './bridge.js';
-import type { Advancing, Burst } from '../../burst.js';
 import { HeadParser, LANE_HEAD_BYTES_MAX } from './head.js';
 import { type ExchangeHost, LaneExchange } from './lane-exchange.js';
 import type { LaneMatcher } from './matcher.js';
@@ -22,7 +21,7 @@ import { type RepliesContext, ReplyQueue } from './reply-queue.js';
 const UNREAD_BYTES_MAX = 1024;
 /** Pipelined reads run side by side. Anything else runs alone, so that effects keep the order of requests. */
 const PARALLEL_READS_MAX = 16;
-/** As much of it as the longest key needs, after any empty lines. */
+/** The request line, after any empty lines, as far as the longest key can reach. */
 const REQUEST_LINE = /^[\r\n]*[^\r\n]{0,8192}/;
 const LONG_HEAD_BYTES = LANE_HEAD_BYTES_MAX + SMALL_BYTES_MAX;
 
@@ -215,7 +214,7 @@ export class LaneConnection implements Connection, Reader, ExchangeHost, Advanci
     const head = this.parser.parse(this.unread);
     if (head === 'incomplete') return undefined;
     const route = head && match(head.method, head.path);
-    // What koa refuses before a route runs is left to it, and so is a stranger's body, for which no memory is taken.
+    // What koa refuses before a route runs is left to it, as is any body on a route that needs no credentials.
     const bodyBytesMax = route?.scope === 'none' ? 0 : services.bodyBytesMax;
     if (!head || !route || head.fields.bodyBytes > bodyBytesMax || hasTooManyParameters(head.query)) {
       this.state = 'bridged';

@@ -27,7 +27,7 @@ export function createMatcher(routes: readonly Route[]): LaneMatcher {
   return (method, path) => {
     for (const { route, text, parameter } of byMethod.get(method) ?? []) {
       if (parameter === undefined) {
-        // Koa may ignore case, and then this route hides those after it.
+        // koa may match this route in another case too, so such a path must not fall through to a later route.
         if (path.length !== text.length || path.toLowerCase() !== text) continue;
         return path === text && route.body !== 'stream' ? route : undefined;
       }

@@ -1,13 +1,13 @@
 import type { Socket } from 'node:net';
+import type { RequestObserver } from '../../observer.js';
+import { Unsent } from '../../unsent.js';
 import { writeNow } from '../../write-now.js';
 import type { Services } from '../exchange.js';
 import { DeferredReply } from '../large-reply.js';
-import type { RequestObserver } from '../../observer.js';
 import type { Reply } from '../reply.js';
 import { withId } from '../reply-id.js';
 import type { LaneExchange } from './lane-exchange.js';
 import type { ReplyWriter } from './reply-writer.js';
-import { Unsent } from '../../unsent.js';
 
 export interface RepliesContext {
   services: Services;
@@ -67,7 +67,7 @@ export class ReplyQueue {
       exchange.status = reply.status;
       exchange.wire = this.encode(exchange, reply, exchange.method === 'HEAD', isLast);
     }
-    // Work is for those who wait on this node. Behind a deferred reply, this one waits on the client.
+    // Replies behind a deferred one wait for the client, however slow. They must not keep other requests out.
     if (this.deferred > 0) for (const each of this.running) if (each.isRead && each.wire) each.ticket.releaseWork();
   }
 

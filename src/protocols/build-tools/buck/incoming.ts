@@ -1,8 +1,8 @@
 import type { Context } from 'koa';
 import { CHUNK_BYTES } from '../../../artifacts/transfer/messages.js';
 import type { Limiter, Permit } from '../../../base/limiter.js';
-import { PACE_MS } from '../../../net/timeouts.js';
 import { badRequest } from '../../../net/http/errors.js';
+import { PACE_MS } from '../../../net/timeouts.js';
 import { Pace } from '../pace.js';
 import { type Content, closeContent, contentOf, cutShort, dropBody } from '../transfer.js';
 import { PrefixReader } from './bytes.js';

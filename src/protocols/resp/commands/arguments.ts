@@ -5,9 +5,9 @@ import { CommandError, NOT_INTEGER } from '../failures.js';
 export const INT64_MAX = 2n ** 63n - 1n;
 export const INT64_MIN = -(2n ** 63n);
 const INTEGER = /^(0|-?[1-9]\d{0,18})$/;
-/** Of a caller's word in an error. */
+/** How much of a caller's word an error shows. */
 export const SHOWN_BYTES_MAX = 128;
-/** Of an unknown option, which Redis shows whole. */
+/** The same for an unknown option, which Redis shows whole. */
 export const OPTION_BYTES_MAX = 1024;
 const OVERFLOW = new CommandError('ERR increment or decrement would overflow');
 

@@ -2,16 +2,16 @@
 import { systemRuntime } from '../../../base/runtime.js';
 import { userTags } from '../../../kv/hash.js';
 import { LEASE_TTL_MS_DEFAULT, LEASE_TTL_MS_MAX, LEASE_WAIT_MS_MAX } from '../../../kv/limits.js';
+import { readOrLease } from '../../../kv/refill.js';
 import { check, tagsFault } from '../../../kv/rules.js';
 import { CommandError, SYNTAX } from '../failures.js';
 import { type Plan, Task, Work } from '../plan.js';
+import type { Reply } from '../reply.js';
 import type { Session } from '../session.js';
 import type { Words } from '../wire/reader.js';
 import { integerOf, lower, textOf } from './arguments.js';
 import { BOTH, keyed, keyOf, onKey, READ, type Specs, WRITE } from './command.js';
 import { getOperation } from './strings.js';
-import { readOrLease } from '../../../kv/refill.js';
-import { type Reply } from '../reply.js';
 
 function planTag([, key, ...words]: Words, session: Session): Plan {
   if (words.length === 0) return onKey(session, key, 'head', ({ entry }) => (entry ? userTags(entry.tags) : null));

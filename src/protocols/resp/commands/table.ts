@@ -70,7 +70,7 @@ function planNow(command: Command, words: Words, session: Session): Plan {
     const plan = command.plan(words, session, command.name);
     return plan instanceof Promise ? plan.catch((error) => failureOf(error, log)) : plan;
   } catch (error) {
-    // The client takes the transaction for ended, and its next EXEC would run this one's commands too.
+    // After a refused EXEC or DISCARD the client believes the transaction over, so a later EXEC must not run it.
     if (session.transaction && /^(exec|discard)$/.test(command.name)) session.transaction = session.watch = undefined;
     return failureOf(error, log);
   }

@@ -34,8 +34,8 @@ export function planWatch([, ...words]: Words, session: Session): Plan {
 }
 
 /**
- * An absent key has no revision. A watches it, B sets it, A reads it, and B deletes it: A's EXEC finds the key as it
- * was, yet would act on a value that is gone. So a command of A's that finds the key changed trips the watch.
+ * An absent key has no revision. Client A watches it; B sets it; A reads it; B deletes it. A's EXEC then finds the key
+ * as it was, yet would act on a value that is gone. So any command of A's that finds the key changed trips the watch.
  */
 export function noticingChanges(plan: Plan, watch: Watch): Plan {
   if (watch.revision === null) return plan;

@@ -1,8 +1,7 @@
 import type { Limiter, Permit, Refusal } from '../../../base/limiter.js';
-import { type Admission, SMALL_BYTES_MAX } from '../../../net/admission.js';
-import { PACE_BYTES, PACE_MS } from '../../../net/timeouts.js';
+import { type Admission, SMALL_BYTES_MAX, VALUE_COPIES } from '../../../net/admission.js';
 import { SMALL_READ_BYTES } from '../../../net/intake.js';
-import { VALUE_COPIES } from '../../../net/admission.js';
+import { PACE_BYTES, PACE_MS } from '../../../net/timeouts.js';
 
 const SMALL_ROOM_BYTES = SMALL_BYTES_MAX + SMALL_READ_BYTES;
 
@@ -75,7 +74,7 @@ export class InputRoom {
     if (this.bytesSincePace >= PACE_BYTES) this.awaitClient();
   }
 
-  /** The node is to move next. */
+  /** The connection now waits for the node, so the client is not timed. */
   pausePace(): void {
     this.bytesSincePace = PACE_BYTES;
     this.small?.resume();

@@ -14,7 +14,7 @@ export const SKIPPED_BYTES_MAX = 512 * 1024 * 1024;
 const DIGITS_MAX = 10;
 const [STAR, DOLLAR, MINUS, ZERO, CR, LF, TAB, SPACE] = Buffer.from('*$-0\r\n\t ');
 const GET_HEAD = Buffer.from('*2\r\n$3\r\nget\r\n$');
-/** What makes a capital of the command's name small. */
+/** ORed with the input, it turns the name's capitals into small letters. */
 const GET_HEAD_CASE = GET_HEAD.map((byte) => (byte > 0x60 ? 0x20 : 0));
 const HTTP_LINE = /^(post|host:)\s|\sHTTP\/\d\.\d\r?$/i;
 
