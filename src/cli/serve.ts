@@ -30,6 +30,8 @@ function stopSignal(): Promise<NodeJS.Signals> {
 async function serve(configuration: Configuration): Promise<void> {
   const { settings, ignored, cautions } = configuration;
   const stopping = stopSignal();
+  // SIGHUP asks for a reload. Without a listener it would end a node that has no file to watch, or is still starting.
+  process.on('SIGHUP', () => {});
   fitHeapTo(settings.memoryBytesMax);
   // Loaded only now, so that the other commands start without the server's packages.
   const [{ createLog }, { startNode }] = await Promise.all([import('./log.js'), import('../node/node.js')]);

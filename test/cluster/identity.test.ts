@@ -213,6 +213,15 @@ test('the auth file reloads on an edit, a swapped link and SIGHUP, and a bad one
   expect(node.output).not.toMatch(/second|third|fourth/);
 });
 
+test('SIGHUP does not end a node that has nothing to reload', async () => {
+  const node = await startAlone({});
+  node.process.signal('SIGHUP');
+  // Linux delivers the lower signal first.
+  node.process.signal('SIGTERM');
+  await eventually(() => !node.running);
+  await eventually(() => expect(node.logs().map(({ msg }) => msg)).toContain('stopped'));
+});
+
 test('a certificate names its caller over HTTP/2, until the file drops it', async () => {
   const ca = await createAuthority();
   onTestFinished(() => ca.remove());
