@@ -24,6 +24,10 @@ export class ClusterTopology implements Topology {
     return this.membership.isReachable(member);
   }
 
+  silentMs(member: Member): number {
+    return this.membership.contacts.silentMs(member);
+  }
+
   route(partition: number): Route {
     return this.membership.placement?.routes[partition] ?? this.provisionalRoute(partition);
   }

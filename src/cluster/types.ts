@@ -44,4 +44,6 @@ export interface Topology {
   members(): MemberReport[];
   /** Whether this run of the node has answered lately. True for this node. */
   isReachable(member: Member): boolean;
+  /** How long the oldest ping that the member has not answered has been out; 0 if there is none. */
+  silentMs(member: Member): number;
 }

@@ -116,6 +116,52 @@ describe('a miss while a node is paused', () => {
   });
 });
 
+describe('an upload while an owner is paused', () => {
+  const UPLOADS = [10 * KIB, 3 * MIB].flatMap((size) =>
+    [true, false].flatMap((sized) => [0, 3].map((through) => ({ size, sized, through }))),
+  );
+
+  test.each(UPLOADS)('goes on without it, and repair makes up its copy: %j', async ({ size, sized, through }) => {
+    const cluster = new ArtifactNodes({ size: 4 });
+    const { nodes } = cluster;
+    const bytes = bytesOf('k', size);
+    nodes[1].silentSinceMs = Date.now();
+    await run(put(nodes[through], 'first', bytes, { sized }), 600);
+    await run(put(nodes[through], 'second', bytes, { sized }), 200);
+    expect(held(cluster)).toEqual([2, 0, 2, 0]);
+    nodes[1].silentSinceMs = undefined;
+    expect(await run(read(nodes[1], 'first'))).toBe(digestOf(bytes));
+    await run(nodes[1].sync.repair(0, nodes[0].member));
+    expect(held(cluster)).toEqual([2, 2, 2, 0]);
+  });
+
+  test('never sends it the bytes again, since their buffer may by then hold another upload', async () => {
+    const cluster = new ArtifactNodes();
+    const { nodes } = cluster;
+    nodes[1].silentSinceMs = Date.now();
+    await run(put(nodes[0], 'k', bytesOf('k', KIB), { sized: false }));
+    nodes[1].silentSinceMs = undefined;
+    await pass(10_000);
+    expect(countOf(cluster, 'artifact.store')).toBe(2);
+  });
+
+  test.each([10 * KIB, 3 * MIB])('of %i bytes waits for a paused majority of the owners', async (size) => {
+    const cluster = new ArtifactNodes();
+    const paused = cluster.nodes.slice(1);
+    for (const node of paused) node.silentSinceMs = Date.now();
+    setTimeout(() => paused.forEach((node) => void Object.assign(node, { silentSinceMs: undefined })), 1500);
+    await run(put(cluster.nodes[0], 'k', bytesOf('k', size)));
+    expect(held(cluster)).toEqual([1, 1, 1]);
+  });
+
+  test.each([10 * KIB, 3 * MIB])('of %i bytes waits for an owner that is slow but answers pings', async (size) => {
+    const cluster = new ArtifactNodes();
+    cluster.nodes[1].lagMs = 1800;
+    await run(put(cluster.nodes[0], 'k', bytesOf('k', size)));
+    expect(held(cluster)).toEqual([1, 1, 1]);
+  });
+});
+
 describe('a node that cannot write', () => {
   async function lacking(sizes: number[]) {
     const cluster = new ArtifactNodes();

@@ -89,10 +89,10 @@ describe('uploads', () => {
     expect(held(nodes)).toEqual([1, 1, 1]);
   });
 
-  test('an owner that stalls is dropped within seconds', async () => {
+  test('an owner that stalls half-way is dropped within a second', async () => {
     const { nodes } = new ArtifactNodes();
     const bytes = bytesOf('k', 8 * MIB);
-    await run(put(nodes[0], 'k', bytes, { before: (offset) => offset > MIB && silence(nodes[1]) }), 5000);
+    await run(put(nodes[0], 'k', bytes, { before: (offset) => offset > MIB && silence(nodes[1]) }), 1000);
     expect(held(nodes)).toEqual([1, 0, 1]);
     expect(await run(read(nodes[2], 'k'))).toBe(digestOf(bytes));
   });

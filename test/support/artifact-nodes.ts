@@ -135,6 +135,7 @@ export class ArtifactNodes {
       members: () => this.nodes.map(({ member }) => ({ ...member, state: 'alive', partitions: 1 })),
       isReachable: (member) =>
         member === self || Date.now() - (this.#at(member.address).silentSinceMs ?? Infinity) < SUSPECT_AFTER_MS,
+      silentMs: (member) => Date.now() - (this.#at(member.address).silentSinceMs ?? Date.now()),
     };
   }
 

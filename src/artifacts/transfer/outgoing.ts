@@ -1,45 +1,13 @@
 import { UnavailableError } from '../../base/errors.js';
-import { ignore } from '../../base/runtime.js';
 import type { Member } from '../../cluster/types.js';
 import type { ArtifactContext } from './context.js';
-import {
-  type Admission,
-  CHUNK_BYTES,
-  type Progress,
-  type ReplyOf,
-  type RequestOf,
-  type WireStamp,
-} from './messages.js';
+import { type Admission, CHUNK_BYTES, type Progress, type RequestOf, type WireStamp } from './messages.js';
+import { isEnough, perform, type Step, type StepOptions } from './steps.js';
 
-/** How long one step may queue on a node. Clients give up sooner. */
-const QUEUE_MS_MAX = 120_000;
 const FIRST_LOAN_BYTES = 4 * CHUNK_BYTES;
 
-type Step = 'store' | 'admit' | 'write' | 'publish';
 /** With a `version` it is an earlier write that comes back, and gets no new one. */
 export type Contents = Pick<WireStamp, 'meta' | 'ttlMs'> & { version?: number | undefined };
-
-/** Sends a step until the member stops answering 'waiting'. Undefined if the member is lost. */
-async function perform<M extends Step>(
-  { peers, runtime, versions, log }: ArtifactContext,
-  member: Member,
-  method: M,
-  request: RequestOf<M>,
-  signal: AbortSignal | undefined,
-): Promise<ReplyOf<M> | undefined> {
-  const giveUpMs = runtime.nowMs() + QUEUE_MS_MAX;
-  try {
-    do {
-      const reply = await peers.call(member, method, request);
-      versions.observe(reply.held);
-      if (reply.state !== 'waiting') return reply;
-    } while (!signal?.aborted && runtime.nowMs() < giveUpMs);
-    peers.call(member, 'end', { handle: request.handle }).catch(ignore);
-  } catch (error) {
-    log.debug({ peer: member.id, step: method, err: error }, 'an upload goes on without one of its nodes');
-  }
-  return undefined;
-}
 
 const isDone = (reply: Progress | undefined): boolean => reply?.state === 'done';
 
@@ -66,7 +34,15 @@ export async function sendWhole(
   let cause: string | undefined;
   async function sendTo(members: Member[], isLastTry: boolean): Promise<number | undefined> {
     const request = { handle: peers.newHandle(), id, stamp: nextStamp(context, contents), bytes };
-    const replies = await Promise.all(members.map((member) => perform(context, member, 'store', request, signal)));
+    let takenCount = 0;
+    // A deletion waits for a paused owner, which may hold a newer version that the tombstone has to get above.
+    const maySkip = (): boolean => bytes !== null && isEnough(takenCount, members.length);
+    const storeOn = async (member: Member) => {
+      const reply = await perform(context, member, 'store', request, { signal, maySkip });
+      if (isDone(reply)) takenCount++;
+      return reply;
+    };
+    const replies = await Promise.all(members.map(storeOn));
     cause ??= replies.find((reply) => reply?.cause)?.cause;
     const takers = members.filter((_, index) => isDone(replies[index]));
     if (takers.length === 0) return undefined;
@@ -82,12 +58,14 @@ export async function sendWhole(
   return version;
 }
 
-/** Streams one artifact to its owners. An owner that fails is dropped, and the upload goes on with the rest. */
+/** Streams one artifact to its owners. An owner that fails or is paused is dropped, and the upload goes on with the rest. */
 export class Outgoing {
   private readonly handle: string;
   /** In order of id, each with the function that ends the upload there. */
   private readonly targets = new Map<Member, (isOpen?: boolean) => void>();
   private readonly window: Promise<unknown>[] = [];
+  private readonly stepOptions: StepOptions;
+  private ownerCount = 0;
   private admittedBytes = 0;
   private sentBytes = 0;
   private cause: string | undefined;
@@ -99,6 +77,7 @@ export class Outgoing {
     private readonly signal: AbortSignal | undefined,
   ) {
     this.handle = context.peers.newHandle();
+    this.stepOptions = { signal, maySkip: () => this.hasEnoughAwake() };
   }
 
   /** Waits for room on the owners, or failing that on this node. */
@@ -110,6 +89,7 @@ export class Outgoing {
       for (const member of new Map(members.map((each) => [each.id, each])).values()) {
         this.targets.set(member, peers.hold(member, this.handle));
       }
+      this.ownerCount = this.targets.size;
       if (this.size === undefined) await this.grow();
       else await this.claim('sized', this.size);
       if (this.targets.size > 0 || this.signal?.aborted) break;
@@ -157,7 +137,7 @@ export class Outgoing {
     const bytes = Math.min(sizeMax, Math.max(FIRST_LOAN_BYTES, Math.ceil(this.admittedBytes * 1.5)));
     const request = this.admission('loan', bytes);
     const borrow = async (member: Member): Promise<boolean> => {
-      const reply = await perform(this.context, member, 'admit', request, this.signal);
+      const reply = await perform(this.context, member, 'admit', request, this.stepOptions);
       if (!reply) this.drop(member);
       return reply?.state !== 'refused';
     };
@@ -180,9 +160,14 @@ export class Outgoing {
   }
 
   private async require<M extends Step>(member: Member, method: M, request: RequestOf<M>): Promise<void> {
-    const reply = await perform(this.context, member, method, request, this.signal);
+    const reply = await perform(this.context, member, method, request, this.stepOptions);
     this.cause ??= reply?.cause;
     if (!isDone(reply)) this.drop(member);
+  }
+
+  private hasEnoughAwake(): boolean {
+    const awake = [...this.targets.keys()].filter((member) => !this.context.peers.seemsPaused(member));
+    return isEnough(awake.length, this.ownerCount);
   }
 
   private drop(member: Member): void {

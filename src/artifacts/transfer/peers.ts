@@ -10,6 +10,8 @@ const CALL_TIMEOUT_MS = 3000;
 /** How long a call is repeated to a node that is busy but still answers its heartbeats. */
 const PATIENCE_MS = 8000;
 const RETRY_PAUSE_MS = 50;
+/** Above a long garbage collection, and well below the time after which a member counts as unreachable. */
+const PAUSED_MS = 400;
 const BULK_METHODS: ReadonlySet<Method> = new Set(['open', 'read', 'store', 'write', 'list']);
 
 const wireNameOf = (method: Method): string => (method.includes('.') ? method : `artifact.${method}`);
@@ -63,6 +65,11 @@ export class Peers {
     return this.topology.members().filter((member) => !isKnown(member) && this.topology.isReachable(member));
   }
 
+  /** Whether a ping to the member is overdue. One that only waits for room or for its disk still answers pings. */
+  seemsPaused(member: Member): boolean {
+    return !this.isSelf(member) && this.topology.silentMs(member) >= PAUSED_MS;
+  }
+
   protocolOf(member: Member): number {
     return this.network.protocolOf(member.address);
   }
@@ -78,8 +85,13 @@ export class Peers {
     return this.network.call(member.address, wireNameOf(method), request, options);
   }
 
-  /** The request must stay unchanged until this settles, because it may be sent again. */
-  async call<M extends Method>(member: Member, method: M, request: RequestOf<M>): Promise<ReplyOf<M>> {
+  /** The request may be sent again, so it must stay unchanged until this settles or `isWanted` turns false. */
+  async call<M extends Method>(
+    member: Member,
+    method: M,
+    request: RequestOf<M>,
+    isWanted = (): boolean => true,
+  ): Promise<ReplyOf<M>> {
     if (this.isSelf(member)) return this.handlers.get(method)?.(request as never) as Awaitable<ReplyOf<M>>;
     const giveUpMs = this.runtime.nowMs() + PATIENCE_MS;
     for (;;) {
@@ -89,6 +101,7 @@ export class Peers {
         const isBusy = error instanceof CallError && (error.reason === 'timeout' || error.reason === 'overloaded');
         if (!isBusy || !this.topology.isReachable(member) || this.runtime.nowMs() > giveUpMs) throw error;
         await sleep(this.runtime, RETRY_PAUSE_MS);
+        if (!isWanted()) throw error;
       }
     }
   }
