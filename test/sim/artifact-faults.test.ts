@@ -185,6 +185,21 @@ describe('a node that cannot write', () => {
     expect(held(cluster)).toEqual([40, 40, 40]);
   });
 
+  test('says that its catch-up is unfinished, and finishes it later, whatever it has evicted', async () => {
+    const { cluster, node, repair } = await lacking([KIB, KIB]);
+    vi.spyOn(node.store.artifacts, 'evictedUpTo').mockReturnValue(Infinity);
+    const fault = refuseWrites(node);
+    await run(node.sync.catchUp(0, [cluster.nodes[0].member]));
+    expect(cluster.warnings).toEqual([expect.stringContaining('lacks artifacts of its share')]);
+    fault.mockRestore();
+    await everySecond(3, repair);
+    expect(held(cluster)).toEqual([2, 2, 2]);
+    // From then on, repair leaves alone what the node may have evicted.
+    await putOn(cluster, [0, 1], 'later');
+    await run(repair());
+    expect(held(cluster)).toEqual([3, 3, 2]);
+  });
+
   test('fetches at once when an upload has shown that it can write again', async () => {
     const { cluster, node, repair } = await lacking([KIB, KIB]);
     const fault = refuseWrites(node);

@@ -62,6 +62,7 @@ export class ArtifactNodes {
   newcomers: number[] = [];
   /** The methods called so far. */
   readonly calls: string[] = [];
+  readonly warnings: string[] = [];
   readonly #handlers = new Map<string, (request: never) => unknown>();
   #seed: number;
 
@@ -105,7 +106,7 @@ export class ArtifactNodes {
       core: { store, topology: this.#topologyOf(member), versions: { next, observe }, replicate },
       network: this.#networkOf(node),
       runtime,
-      log: { debug: quiet, info: quiet, warn: quiet, error: console.error },
+      log: { debug: quiet, info: quiet, warn: (_, message) => void this.warnings.push(message), error: console.error },
       sizeMax: 1024 * MIB,
       disk,
     });

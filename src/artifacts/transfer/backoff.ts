@@ -44,6 +44,10 @@ export class WriteBackoff {
     this.backoff = new Backoff(runtime);
   }
 
+  get isFailing(): boolean {
+    return this.backoff.isFailing;
+  }
+
   /** Undefined between pauses. */
   get pausedUntilMs(): number | undefined {
     return this.backoff.isPaused ? this.backoff.untilMs : undefined;

@@ -1,4 +1,5 @@
 import { Limiter } from '../../base/limiter.js';
+import { type LimitedLog, limitLog } from '../../base/log.js';
 import { ignore, within } from '../../base/runtime.js';
 import type { Member } from '../../cluster/types.js';
 import type { RepairResult, Replicated } from '../../sync/types.js';
@@ -15,6 +16,7 @@ const COPYING_BYTES_MAX = 8 * 1024 * 1024;
 const COPY_COST_BYTES_MIN = 128 * 1024;
 const COPIES_PER_PARTITION_MAX = 8;
 const ROOM_WAIT_MS_MAX = 60_000;
+const UNFINISHED_WARNINGS = { lines: 1, perMs: 60_000 };
 
 /** The newest record of an id that some sources listed. */
 interface Offer {
@@ -41,10 +43,14 @@ export class ArtifactSync implements Replicated {
   private readonly handOver: HandOver;
   /** The partitions that wait for a pause of writes to end, each with the time at which that one does. */
   private readonly stalled = new Map<number, number>();
+  /** The partitions whose catch-up the disk cut short. Repair finishes it. */
+  private readonly unfinished = new Set<number>();
+  private readonly warnUnfinished: LimitedLog;
 
   constructor(private readonly context: ArtifactContext) {
     const { peers, handles, runtime } = context;
     this.copying = new Limiter(runtime, { capacity: COPYING_BYTES_MAX });
+    this.warnUnfinished = limitLog(context.log, 'warn', runtime, UNFINISHED_WARNINGS);
     context.copies.onDamage?.((id) => this.refetch(id));
     this.handOver = new HandOver(context);
     serveInventory(context);
@@ -64,10 +70,15 @@ export class ArtifactSync implements Replicated {
     return this.context.copies.digest(partition);
   }
 
+  /** A disk that refuses writes does not fail it: the keys move in the same step, and would wait for that disk. */
   async catchUp(partition: number, sources: readonly Member[]): Promise<number> {
     const others = sources.filter((source) => !this.context.peers.isSelf(source));
-    const { isComplete, compared } = await this.pull(partition, others, true);
+    const { isComplete, compared, lacksRoom } = await this.pull(partition, others, true);
     if (!isComplete) throw new Error(`the artifacts of partition ${partition} could not all be fetched`);
+    if (lacksRoom && this.context.writeBackoff.isFailing) {
+      this.unfinished.add(partition);
+      this.warnUnfinished({}, 'the disk refuses writes, so this node lacks artifacts of its share until it is mended');
+    }
     return compared;
   }
 
@@ -77,11 +88,15 @@ export class ArtifactSync implements Replicated {
     if (stalledUntilMs !== undefined && stalledUntilMs === writeBackoff.pausedUntilMs) {
       return { compared: 0, copied: 0, failed: true };
     }
-    const { compared, copied, isComplete, lacksRoom } = await this.pull(partition, [source], false);
+    const wantsEvicted = this.unfinished.has(partition);
+    const { compared, copied, isComplete, lacksRoom } = await this.pull(partition, [source], wantsEvicted);
     const { pausedUntilMs } = writeBackoff;
     if (lacksRoom && pausedUntilMs !== undefined) this.stalled.set(partition, pausedUntilMs);
     else this.stalled.delete(partition);
-    return isComplete && !lacksRoom ? { compared, copied } : { compared, copied, failed: true };
+    if (!isComplete || lacksRoom) return { compared, copied, failed: true };
+    // A source that lacks them too has nothing to give, and must not end the catch-up.
+    if (copied > 0) this.unfinished.delete(partition);
+    return { compared, copied };
   }
 
   release(partition: number): Promise<void> {
