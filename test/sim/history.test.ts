@@ -137,14 +137,28 @@ describe.each(SEEDS)('each event comes once, on every node (seed %i)', (seed) =>
     expect((await story()).sort()).toEqual(lines);
   });
 
-  test('an even split loses the majority once', async () => {
-    const { world, nodes, story } = await formed({ seed, size: 4 });
-    const mend = world.isolate(nodes[0], nodes[1]);
+  test.each([2, 4, 6])('an even split of %i nodes loses the majority once, and puts no node down', async (size) => {
+    const { world, nodes, story, eventsAt } = await formed({ seed, size });
+    const mend = world.isolate(...nodes.slice(0, size / 2));
     await world.run(6000);
+    // Until it is mended, a node cannot tell the split from a crash of the other side.
+    const down = eventsAt(nodes[0]).flatMap(({ node, event }) => (event === 'down' ? node : []));
+    expect(down.sort()).toEqual(nodes.slice(size / 2).map(({ id }) => id));
     mend();
     await world.settle();
     const events = (await story()).map((line) => line.split(' ').at(-1));
-    expect(events.filter((event) => !/^(down|up)$/.test(event))).toEqual(['majority-lost', 'cut-off', 'majority-back']);
+    expect(events).toEqual(['majority-lost', 'cut-off', 'majority-back']);
+  });
+
+  test('a node that dies in an even split is down', async () => {
+    const { world, nodes, story } = await formed({ seed, size: 4 });
+    const mend = world.isolate(nodes[0], nodes[1]);
+    await world.run(3000);
+    nodes[3].crash();
+    await world.run(1000);
+    mend();
+    await world.run(2000);
+    expect((await story()).filter((line) => /down|up/.test(line))).toEqual(['n4 down']);
   });
 
   test('the majority is back though the node that told of its loss has died', async () => {

@@ -37,15 +37,40 @@ function absencesIn(facts: readonly Stamped<Fact>[]): Absence[] {
   return absences;
 }
 
+/**
+ * The guesses that a split proved wrong. A and B are cut off from C and D. A guesses that C is down, and C that A is.
+ * Once the cut is mended, C is up, and its side's report names A as silent but not C: so C was running all along.
+ */
+function wrongGuessesIn(facts: readonly Stamped<Fact>[]): Set<Fact> {
+  const losses = facts.flatMap(({ version, row }) => (row.kind === 'majority-lost' ? { version, ...row } : []));
+  const guesses = new Map<number, Fact>();
+  const wrong = new Set<Fact>();
+  for (const { version, row: fact } of facts) {
+    if (fact.kind === 'down' && fact.guessedBy) {
+      const ranBeyondCut = losses.some(
+        ({ version: at, silent }) =>
+          Math.abs(at - version) <= NOTICE_US && silent.includes(fact.guessedBy) && !silent.includes(fact.node),
+      );
+      if (ranBeyondCut) guesses.set(fact.incarnation, fact);
+    } else if (fact.kind === 'up') {
+      const guess = guesses.get(fact.incarnation);
+      if (guess) wrong.add(guess);
+    }
+  }
+  return wrong;
+}
+
 /** `facts` come oldest first. */
 export function timelineOf(facts: readonly Stamped<Fact>[]): Change[] {
   const absences = absencesIn(facts);
   const wasAbsent = (id: string, version: number): boolean =>
     absences.some(({ node, from, to }) => node === id && from <= version && version <= to);
+  const wrongGuesses = wrongGuessesIn(facts);
   const states = new Map<string, { incarnation: number; state: 'up' | 'down' | 'left' }>();
   /** Incarnations of which a late witness has nothing to add. */
   const ended = new Set<number>();
-  let hasMajority = true;
+  /** While the majority is lost: whom the first to say so could not reach. */
+  let lostWithout: readonly string[] | undefined;
 
   function changesBy(fact: Fact, version: number): MemberChange[] {
     const { node, incarnation } = fact;
@@ -60,7 +85,8 @@ export function timelineOf(facts: readonly Stamped<Fact>[]): Change[] {
         return [last?.state === 'down' ? { event: 'up', empty: true } : { event: 'joined' }];
       case 'down':
         // To a node that is cut off, it is the others that seem down.
-        if (ended.has(incarnation) || last?.state === 'down' || wasAbsent(fact.guessedBy, version)) return [];
+        if (wrongGuesses.has(fact) || wasAbsent(fact.guessedBy, version)) return [];
+        if (ended.has(incarnation) || last?.state === 'down') return [];
         become('down');
         return [{ event: 'down' }];
       case 'up':
@@ -78,12 +104,15 @@ export function timelineOf(facts: readonly Stamped<Fact>[]): Change[] {
       case 'majority-lost':
         if (wasAbsent(node, version)) return [{ event: 'cut-off', silent: fact.silent }];
         // Each side of an even split tells of the same loss.
-        if (!hasMajority) return last?.state === 'down' ? [{ event: 'cut-off', silent: fact.silent }] : [];
-        hasMajority = false;
+        if (lostWithout) {
+          const isOtherSide = last?.state === 'down' || lostWithout.includes(node);
+          return isOtherSide ? [{ event: 'cut-off', silent: fact.silent }] : [];
+        }
+        lostWithout = fact.silent;
         return [{ event: 'majority-lost', silent: fact.silent }];
       case 'majority-back':
-        if (hasMajority) return [];
-        hasMajority = true;
+        if (!lostWithout) return [];
+        lostWithout = undefined;
         return [{ event: 'majority-back' }];
       case 'values-lost':
         return [{ event: 'values-lost', share: fact.share }];

@@ -4,7 +4,7 @@ export type MemberChange =
   | { event: 'joined' | 'down' | 'removed' | 'draining' | 'stranded' | 'left' | 'majority-back' }
   /** `empty`: it restarted or had been removed, and fetches its share anew. */
   | { event: 'up'; empty: boolean }
-  /** `cut-off`: the others kept their majority without it. */
+  /** `cut-off`: it ran, but others took it to be down. */
   | { event: 'majority-lost' | 'cut-off'; silent: string[] }
   /** `share` is of all partitions, so 1 means all values. */
   | { event: 'values-lost'; share: number };
