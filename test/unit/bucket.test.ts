@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { afterAll, expect, test, vi } from 'vitest';
+import type { Change } from '../../src/artifacts/tiers/bucket/journal.js';
 import {
   decodeBlock,
   decodeHeader,
@@ -11,7 +12,7 @@ import {
   STORED_BLOCK_BYTES,
   UnknownFormatError,
 } from '../../src/artifacts/tiers/bucket/object-format.js';
-import { type Change, ChangeQueue } from '../../src/artifacts/tiers/bucket/queue.js';
+import { ChangeQueue } from '../../src/artifacts/tiers/bucket/queue.js';
 import { readSettings } from '../../src/settings/read.js';
 
 const samplePath = (file: string) => fileURLToPath(new URL(`../fixtures/bucket-1/${file}`, import.meta.url));

@@ -1,6 +1,6 @@
 import type { Member } from '../../cluster/types.js';
 import type { Stamp } from '../../store/types.js';
-import type { Change } from '../tiers/bucket/queue.js';
+import type { Change } from '../tiers/bucket/journal.js';
 import type { Edition, LocalRecord } from '../tiers/copies.js';
 import type { Scope } from '../types.js';
 

@@ -4,7 +4,7 @@
 //   artifacts/3e/3e….shoal   one file of `format.ts`, under a random name. Its time is its last use, to a minute
 //   artifacts/3e/3e….part    a file being written
 //   lock-…, holder           the running node's socket and its id: see `lock.ts`
-//   bucket-queue             see `../bucket/queue.ts`
+//   bucket-queue             see `../bucket/journal.ts`
 import { randomBytes } from 'node:crypto';
 import { closeSync, existsSync, mkdirSync, openSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { type FileHandle, mkdir, open, rename, rm, writeFile } from 'node:fs/promises';

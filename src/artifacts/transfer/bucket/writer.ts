@@ -1,6 +1,6 @@
 // Carries out changes in the bucket. Each can be repeated, and none replaces a newer object.
+import type { Change } from '../../tiers/bucket/journal.js';
 import { objectKeyOf, purgeKeyOf, scopePrefixOf } from '../../tiers/bucket/object-format.js';
-import type { Change } from '../../tiers/bucket/queue.js';
 import type { BucketContext } from './context.js';
 
 const SWEEP_WIDTH = 8;
