@@ -41,7 +41,8 @@ export function createArtifacts({ held, bucket, ageMsMax, runtime }: ArtifactsOp
       return undefined;
     },
     async delete(name) {
-      await bucket?.reader.observe(name);
+      // Otherwise an object that a fast clock has stamped would outrank the tombstone.
+      await bucket?.observe(name);
       await held.delete(name);
       await bucket?.queueRemoval('delete', name);
     },

@@ -8,8 +8,8 @@ export interface ArtifactName {
   key: string;
 }
 
-/** What a purge covers. */
-export type Scope = Omit<ArtifactName, 'key'>;
+/** One team's artifacts of one kind: what a purge covers, and what hits are counted by. */
+export type ArtifactScope = Omit<ArtifactName, 'key'>;
 
 export function idOf({ tenant, kind, team, key }: ArtifactName): string {
   // A NUL would let one name pass for another's.

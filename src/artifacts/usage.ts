@@ -1,4 +1,4 @@
-import type { Scope } from './types.js';
+import type { ArtifactScope } from './types.js';
 
 /** Clients name teams freely, so each tenant gets only a part of the rows. */
 export const TEAM_ROWS_MAX = { perTenant: 200, all: 2000 };
@@ -39,7 +39,7 @@ export class BuildUsage {
   private readonly changed = new Set<TeamStats>();
   private teamRows = 0;
 
-  hit(scope: Scope, taskMs: unknown): void {
+  hit(scope: ArtifactScope, taskMs: unknown): void {
     const savedMs = plausibleMs(taskMs);
     for (const row of this.rowsOf(scope)) {
       row.hits++;
@@ -47,11 +47,11 @@ export class BuildUsage {
     }
   }
 
-  miss(scope: Scope): void {
+  miss(scope: ArtifactScope): void {
     for (const row of this.rowsOf(scope)) row.misses++;
   }
 
-  localHit(scope: Scope, taskMs: unknown): void {
+  localHit(scope: ArtifactScope, taskMs: unknown): void {
     const savedMs = plausibleMs(taskMs);
     for (const row of this.rowsOf(scope)) {
       row.localHits++;
@@ -74,7 +74,7 @@ export class BuildUsage {
     return rows;
   }
 
-  private rowsOf(scope: Scope): BuildStats[] {
+  private rowsOf(scope: ArtifactScope): BuildStats[] {
     let tool = this.byTool.get(scope.kind);
     if (!tool) {
       tool = newBuildStats();
@@ -85,7 +85,7 @@ export class BuildUsage {
     return team ? [tool, team] : [tool];
   }
 
-  private teamRowOf({ tenant, kind, team }: Scope): TeamStats | undefined {
+  private teamRowOf({ tenant, kind, team }: ArtifactScope): TeamStats | undefined {
     const rows = this.byTenant.get(tenant) ?? new Map<string, TeamStats>();
     const key = `${kind}\0${team}`;
     let row = rows.get(key);

@@ -25,7 +25,7 @@ const PLACES: Record<Shortfall['tier'], string> = {
   quota: "within your tenant's quota",
 };
 
-export function describeShortfall({ tier, neededBytes, roomBytes }: Shortfall): string {
+function describeShortfall({ tier, neededBytes, roomBytes }: Shortfall): string {
   const [needed, room, rest] = [neededBytes, roomBytes, neededBytes - roomBytes].map(formatSize);
   return (
     `The data will not fit: the nodes that stay would hold ${needed} ${PLACES[tier]}, and have room for ${room}. ` +

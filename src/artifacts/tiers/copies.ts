@@ -23,6 +23,9 @@ export interface LocalRecord extends ArtifactRecord {
 /** This node cannot store anything now, and waiting will not help. The message is fit for a client. */
 export class StorageError extends Error {}
 
+/** A file or an object is not as it was written. */
+export class DamageError extends Error {}
+
 /** One version, which stays readable until `release` even if it is replaced or evicted. */
 export interface OpenCopy {
   readonly record: LocalRecord;

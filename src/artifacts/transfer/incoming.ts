@@ -4,7 +4,7 @@ import { ignore, sleep } from '../../base/runtime.js';
 import type { Stamp } from '../../store/types.js';
 import { type CopyWriter, StorageError } from '../tiers/copies.js';
 import type { ArtifactContext } from './context.js';
-import { type Admission, WINDOW_CHUNKS } from './messages.js';
+import { type RoomRequest, WINDOW_CHUNKS } from './messages.js';
 
 const ROOM_RETRY_MS = 20;
 
@@ -36,7 +36,7 @@ export class Incoming {
   ) {}
 
   /** For a loan, `bytes` is all that the upload may then have sent. */
-  async admit(admission: Admission, bytes: number): Promise<boolean> {
+  async admit(admission: RoomRequest, bytes: number): Promise<boolean> {
     const { room } = this.context;
     if (admission === 'sized' && bytes > this.sizeMax) return false;
     if (admission !== 'loan') {

@@ -2,9 +2,8 @@ import type { Member } from '../../cluster/types.js';
 import { compareEditions } from '../tiers/copies.js';
 import type { ArtifactContext } from './context.js';
 import { toWire, type WireRecord } from './messages.js';
+import { SLOW_MS } from './peers.js';
 
-/** A node that takes longer is not waited for, once another has shown a record or enough have shown none. */
-const SLOW_MS = 200;
 const BATCH_IDS_MAX = 256;
 
 /** The newest record that was found, and who holds it. */
@@ -18,7 +17,7 @@ export interface Located {
 /** Whether it is a miss if these other nodes hold nothing, and the rest are slow. */
 type MissRule = (emptyHanded: readonly Member[]) => boolean;
 
-/** One round of questions about one id. */
+/** Gathers several nodes' answers about one id. Slow nodes are not waited for, once a record or a miss is known. */
 class Search {
   private unanswered: number;
   private slow = 0;
@@ -83,13 +82,13 @@ export class Lookup {
    * A patient look-up waits for slow nodes before it finds nothing. A quick one goes by half of the owners, and of
    * the members: uploads go to all owners, so a copy that only a slow one holds is rare, and costs a rebuild.
    */
-  async find(id: string, wantsBytes: boolean, pace: 'quick' | 'patient' = 'quick'): Promise<Located | undefined> {
+  async find(id: string, wantsBytes: boolean, mode: 'quick' | 'patient' = 'quick'): Promise<Located | undefined> {
     const { copies, peers, runtime, versions } = this.context;
     const local = copies.stat(id, true);
     let best: Located | undefined = local && { record: toWire(local, runtime.nowMs()), isLocal: true, holders: [] };
     const owners = peers.reachableOwners(id);
     const others = owners.filter((member) => !peers.isSelf(member));
-    const isQuick = pace === 'quick';
+    const isQuick = mode === 'quick';
     best = await this.ask(others, id, best, wantsBytes, (heard) => isQuick && this.isHalfOfOwners(id, heard));
     // After a change of members, or an upload that reached no owner, the only copies can be anywhere. So if the owners
     // have none, or only this node has one and is no owner, every other member is asked.

@@ -2,7 +2,7 @@ import type { Member } from '../../cluster/types.js';
 import type { Stamp } from '../../store/types.js';
 import type { Change } from '../tiers/bucket/journal.js';
 import type { Edition, LocalRecord } from '../tiers/copies.js';
-import type { Scope } from '../types.js';
+import type { ArtifactScope } from '../types.js';
 
 /** The most bytes of an artifact in one message. */
 export const CHUNK_BYTES = 256 * 1024;
@@ -34,8 +34,8 @@ export interface Progress {
   cause?: string | undefined;
 }
 
-/** See `Room` for the ways to get room. */
-export type Admission = 'sized' | 'loan' | 'unsized';
+/** A claim of the upload's size, a loan, or a claim of the size limit after a loan was refused. See `Room`. */
+export type RoomRequest = 'sized' | 'loan' | 'unsized';
 
 interface Call<Request, Reply> {
   request: Request;
@@ -55,7 +55,7 @@ export interface ArtifactCalls {
   read: Call<{ handle: string; id: string; edition: Edition; start: number; end: number }, Uint8Array[] | null>;
   /** A whole small artifact, or with no bytes a deletion. `kept` says that the node kept something newer. */
   store: Call<{ handle: string; id: string; stamp: WireStamp; bytes: Uint8Array | null }, Progress & { kept: boolean }>;
-  admit: Call<{ handle: string; id: string; admission: Admission; bytes: number; sentBytes: number }, Progress>;
+  admit: Call<{ handle: string; id: string; admission: RoomRequest; bytes: number; sentBytes: number }, Progress>;
   write: Call<{ handle: string; offset: number; bytes: Uint8Array }, Progress>;
   publish: Call<{ handle: string; id: string; size: number; stamp: WireStamp }, Progress>;
   /** Whether the handle now holds the id's lock, until its `end`. From protocol 2. */
@@ -70,7 +70,7 @@ export interface ArtifactCalls {
   'artifacts.clock': Call<null, number>;
   /** The version of the purge mark with this id; 0 for none. */
   'artifacts.purged': Call<{ id: string }, number>;
-  'artifacts.purge': Call<Scope & { version: number }, number>;
+  'artifacts.purge': Call<ArtifactScope & { version: number }, number>;
   /** Says of each change whether the queue had room for it. */
   'bucket.queue': Call<Change[], boolean[]>;
   'bucket.done': Call<Change, null>;

@@ -1,7 +1,7 @@
 import { UnavailableError } from '../../base/errors.js';
 import type { Member } from '../../cluster/types.js';
 import type { ArtifactContext } from './context.js';
-import { type Admission, CHUNK_BYTES, type Progress, type RequestOf, type WireStamp } from './messages.js';
+import { CHUNK_BYTES, type Progress, type RequestOf, type RoomRequest, type WireStamp } from './messages.js';
 import { isEnough, perform, type Step, type StepOptions } from './steps.js';
 
 const FIRST_LOAN_BYTES = 4 * CHUNK_BYTES;
@@ -147,7 +147,7 @@ export class Outgoing {
   }
 
   /** One node after the other: see `Room`. */
-  private async claim(admission: Admission, bytes: number): Promise<void> {
+  private async claim(admission: RoomRequest, bytes: number): Promise<void> {
     for (const member of this.targets.keys()) {
       this.signal?.throwIfAborted();
       await this.require(member, 'admit', this.admission(admission, bytes));
@@ -155,7 +155,7 @@ export class Outgoing {
     this.admittedBytes = bytes;
   }
 
-  private admission(admission: Admission, bytes: number): RequestOf<'admit'> {
+  private admission(admission: RoomRequest, bytes: number): RequestOf<'admit'> {
     return { handle: this.handle, id: this.id, admission, bytes, sentBytes: this.sentBytes };
   }
 

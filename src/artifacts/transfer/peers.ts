@@ -6,6 +6,8 @@ import type { Awaitable } from '../tiers/copies.js';
 import { RENEW_MS } from './handles.js';
 import type { Method, ReplyOf, RequestOf } from './messages.js';
 
+/** How long a client is kept waiting for a node whose answer it can do without. */
+export const SLOW_MS = 200;
 const CALL_TIMEOUT_MS = 3000;
 /** How long a call is repeated to a node that is busy but still answers its heartbeats. */
 const PATIENCE_MS = 8000;

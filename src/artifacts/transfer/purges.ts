@@ -9,13 +9,12 @@ import { sleep, within } from '../../base/runtime.js';
 import { Scanner } from '../../cluster/scan.js';
 import type { Member } from '../../cluster/types.js';
 import type { Stamp } from '../../store/types.js';
-import { idOf, type Scope } from '../types.js';
+import { type ArtifactScope, idOf } from '../types.js';
 import type { ArtifactContext } from './context.js';
 import type { Method, RequestOf } from './messages.js';
+import { SLOW_MS } from './peers.js';
 
 const FRESH_MS = 1000;
-/** As in a look-up, a read does not wait for a slow node. */
-const SLOW_MS = 200;
 const DAY_MS = 24 * 3600 * 1000;
 const PURGE_MARK_MS = 365 * DAY_MS;
 /** How long a deletion outweighs the copy of an owner that was away. */
@@ -50,7 +49,7 @@ export class ArtifactPurges {
     });
   }
 
-  async purge(scope: Scope): Promise<void> {
+  async purge(scope: ArtifactScope): Promise<void> {
     const { topology, versions, runtime } = this.context;
     // Checks the name.
     idOf({ ...scope, key: '' });
@@ -67,7 +66,7 @@ export class ArtifactPurges {
   }
 
   /** The version of the scope's last purge; 0 for none. It answers at once when it can, and never rejects. */
-  purgedUpTo(scope: Scope): number | Promise<number> {
+  purgedUpTo(scope: ArtifactScope): number | Promise<number> {
     const id = markIdOf(scope);
     const last = this.lastPurgeOf(id);
     const nowMs = this.context.runtime.nowMs();
@@ -78,7 +77,7 @@ export class ArtifactPurges {
     return last.asking;
   }
 
-  private async refresh(scope: Scope, id: string, last: LastPurge): Promise<number> {
+  private async refresh(scope: ArtifactScope, id: string, last: LastPurge): Promise<number> {
     const { peers, runtime } = this.context;
     const members = [peers.self, ...peers.otherOwners(id)];
     const learn = async (member: Member): Promise<void> =>
@@ -89,7 +88,7 @@ export class ArtifactPurges {
   }
 
   /** `last` is passed in because a read that waits on it must see the version, even if `known` has dropped it. */
-  private async apply(scope: Scope, version: number, last: LastPurge): Promise<void> {
+  private async apply(scope: ArtifactScope, version: number, last: LastPurge): Promise<void> {
     const { copies, versions } = this.context;
     versions.observe(version);
     if (version <= last.version) return;
@@ -99,7 +98,7 @@ export class ArtifactPurges {
   }
 
   /** Gives the room back. The tombstones that it leaves have the other owners do the same. */
-  private async sweep(scope: Scope, version: number): Promise<void> {
+  private async sweep(scope: ArtifactScope, version: number): Promise<void> {
     const { copies } = this.context;
     const prefix = idOf({ ...scope, key: '' });
     const idsIn = (partition: number) => copies.ids(partition).filter((id) => id.startsWith(prefix));
@@ -132,6 +131,6 @@ export class ArtifactPurges {
 }
 
 /** No build tool has the empty kind. */
-function markIdOf({ tenant, kind, team }: Scope): string {
+function markIdOf({ tenant, kind, team }: ArtifactScope): string {
   return artifactId(tenant, '', kind, team);
 }

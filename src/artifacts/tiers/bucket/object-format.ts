@@ -11,7 +11,8 @@
 import { createHash } from 'node:crypto';
 import { Packr } from 'msgpackr';
 import { ExactReader } from '../../exact-reader.js';
-import type { ArtifactName, Scope } from '../../types.js';
+import type { ArtifactName, ArtifactScope } from '../../types.js';
+import { DamageError } from '../copies.js';
 
 const MAGIC = 'SHOALOBJ';
 const FORMAT = 1;
@@ -40,7 +41,6 @@ export interface Header {
   digest: Buffer;
 }
 
-export class DamagedError extends Error {}
 /** A later release wrote the object. */
 export class UnknownFormatError extends Error {}
 
@@ -51,12 +51,12 @@ function folderOf(text: string): string {
   return /^[a-z0-9][a-z0-9_-]{0,63}$/.test(text) ? text : `_${hexDigestOf(text)}`;
 }
 
-export function scopePrefixOf({ tenant, kind, team }: Scope): string {
+export function scopePrefixOf({ tenant, kind, team }: ArtifactScope): string {
   return `v1/${[tenant, kind, team].map(folderOf).join('/')}/`;
 }
 
 export const objectKeyOf = (name: ArtifactName): string => scopePrefixOf(name) + hexDigestOf(name.key);
-export const purgeKeyOf = (scope: Scope): string => `${scopePrefixOf(scope)}purge`;
+export const purgeKeyOf = (scope: ArtifactScope): string => `${scopePrefixOf(scope)}purge`;
 export const keyOfFields = (fields: Fields): string => (fields.type === 'purge' ? purgeKeyOf : objectKeyOf)(fields);
 
 export function objectLengthOf(headerLength: number, size: number): number {
@@ -73,14 +73,14 @@ export function encodeHeader({ type, tenant, kind, team, key, version, storedAtM
 }
 
 export function headerLengthOf(start: Buffer): number {
-  if (start.length === 0) throw new DamagedError('it is empty or archived');
+  if (start.length === 0) throw new DamageError('it is empty or archived');
   if (start.length < LEAD_BYTES || start.toString('latin1', 0, MAGIC.length) !== MAGIC) {
-    throw new DamagedError('it is not an object of shoal');
+    throw new DamageError('it is not an object of shoal');
   }
   const format = start.readUInt16BE(MAGIC.length);
   if (format !== FORMAT) throw new UnknownFormatError(`it has format ${format}, and this release reads ${FORMAT}`);
   const fieldsLength = start.readUInt32BE(MAGIC.length + 2);
-  if (fieldsLength > FIELDS_BYTES_MAX) throw new DamagedError('its header is too long');
+  if (fieldsLength > FIELDS_BYTES_MAX) throw new DamageError('its header is too long');
   return LEAD_BYTES + fieldsLength + DIGEST_BYTES;
 }
 
@@ -88,9 +88,9 @@ export function decodeHeader(start: Buffer, objectLength: number): Header {
   const length = headerLengthOf(start);
   const covered = start.subarray(0, length - DIGEST_BYTES);
   const digest = createHash('sha256').update(covered).digest();
-  if (!digest.equals(start.subarray(covered.length, length))) throw new DamagedError('its header fails the checksum');
+  if (!digest.equals(start.subarray(covered.length, length))) throw new DamageError('its header fails the checksum');
   const fields: Fields = packr.unpack(covered.subarray(LEAD_BYTES));
-  if (objectLength !== objectLengthOf(length, fields.size)) throw new DamagedError('it has the wrong length');
+  if (objectLength !== objectLengthOf(length, fields.size)) throw new DamageError('it has the wrong length');
   return { fields, length, digest };
 }
 
@@ -128,5 +128,5 @@ export function storedLengthOfBlock({ fields }: Header, index: number): number {
 export function decodeBlock(header: Header, index: number, stored: Buffer): Buffer {
   const block = stored.subarray(0, storedLengthOfBlock(header, index) - DIGEST_BYTES);
   if (blockDigestOf(header.digest, index, block).equals(stored.subarray(block.length))) return block;
-  throw new DamagedError(`its block ${index} fails the checksum`);
+  throw new DamageError(`its block ${index} fails the checksum`);
 }

@@ -2,10 +2,10 @@ import { LRUCache } from 'lru-cache';
 import { type LimitedLog, type Log, limitLog } from '../../../base/log.js';
 import { type Runtime, sleep } from '../../../base/runtime.js';
 import { ExactReader } from '../../exact-reader.js';
+import { DamageError } from '../copies.js';
 import { Breaker } from './breaker.js';
 import {
   BLOCK_BYTES,
-  DamagedError,
   decodeBlock,
   decodeHeader,
   encodeHeader,
@@ -74,7 +74,7 @@ export class Objects {
       const { bytes, etag: expected, length } = start;
       if (expected !== undefined && this.damaged.get(key) === expected) return { expected };
       const header = decodeHeader(bytes, length);
-      if (keyOfFields(header.fields) !== key) throw new DamagedError('it belongs under another key');
+      if (keyOfFields(header.fields) !== key) throw new DamageError('it belongs under another key');
       if (!wantsBlock) return { expected, header };
       if (header.fields.size === 0) return { expected, header, firstBlock: Buffer.alloc(0) };
       const stored = bytes.subarray(header.length, header.length + storedLengthOfBlock(header, 0));
@@ -102,7 +102,7 @@ export class Objects {
           yield chunk;
         }
       } catch (error) {
-        if (error instanceof DamagedError) this.noteDamage(keyOfFields(object.header.fields), object.expected, error);
+        if (error instanceof DamageError) this.noteDamage(keyOfFields(object.header.fields), object.expected, error);
         if (!(error instanceof BucketError)) throw error;
         this.noteFailure(error);
         if (resumes === RESUMES_MAX || !this.breaker.isAvailable)

@@ -1,7 +1,6 @@
 import { type LimitedLog, type Log, limitLog } from '../../../base/log.js';
 import type { Runtime } from '../../../base/runtime.js';
-import { StorageError } from '../copies.js';
-import { DamageError } from './format.js';
+import { DamageError, StorageError } from '../copies.js';
 
 const COMPLAINTS = { lines: 1, perMs: 10_000 };
 /** A folder that was emptied by hand has every file missing. */

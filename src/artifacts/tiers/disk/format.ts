@@ -10,6 +10,7 @@
 import { fstatSync, readSync } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
+import { DamageError } from '../copies.js';
 
 export const FORMAT_VERSION = 1;
 export const BLOCK_BYTES = 256 * 1024;
@@ -34,8 +35,6 @@ export interface Label {
   /** Base64 of the byte 2, the upload's time in milliseconds (6 bytes) and the tool's metadata in MessagePack. */
   meta: string | null;
 }
-
-export class DamageError extends Error {}
 
 function uint32(value: number): Buffer {
   const bytes = Buffer.alloc(4);

@@ -1,7 +1,8 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { ignore } from '../../../base/runtime.js';
+import { DamageError } from '../copies.js';
 import type { Entry } from './catalog.js';
-import { BLOCK_BYTES, DamageError, FRAME_BYTES, readBlock } from './format.js';
+import { BLOCK_BYTES, FRAME_BYTES, readBlock } from './format.js';
 
 /** One open file. It gives only bytes that passed their checksum, and stays readable when the file is removed. */
 export class FileReader {

@@ -27,7 +27,7 @@ export interface BucketOptions {
 
 /** Moves artifacts between the nodes and the bucket. Make it before the core starts. */
 export class BucketTransfer {
-  readonly reader: BucketReader;
+  private readonly reader: BucketReader;
   private readonly outbox: Outbox;
   private readonly context: BucketContext;
 
@@ -61,6 +61,11 @@ export class BucketTransfer {
       chunks: (start, end) => (pieces = this.context.objects.read(found, start, end)),
       close: () => void pieces?.return(undefined),
     });
+  }
+
+  /** Makes this node's next version higher than the one in the bucket. */
+  observe(name: ArtifactName): Promise<void> {
+    return this.reader.observe(name);
   }
 
   /** A full queue only keeps the artifact out of the bucket. */

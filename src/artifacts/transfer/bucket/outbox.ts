@@ -12,6 +12,7 @@ import { changeIdOf } from '../../tiers/bucket/queue.js';
 import { isConflict, isLagging } from '../../tiers/bucket/s3-client.js';
 import { BucketError, isPassing } from '../../tiers/bucket/s3-http.js';
 import { idOf } from '../../types.js';
+import { SLOW_MS } from '../peers.js';
 import type { BucketContext } from './context.js';
 import { writeChange } from './writer.js';
 
@@ -24,19 +25,18 @@ const LAGGING_TRIES_MAX = 8;
 const RETRY_MS_MAX = 30_000;
 /** About two minutes, for the nodes that hold an artifact to come back. */
 const ABSENCES_MAX = 8;
-/** A client does not wait longer for a slow peer to queue its change. */
-const SLOW_MS = 200;
 const BATCH_CHANGES_MAX = 256;
 const FULL_WARNINGS = { lines: 1, perMs: 60_000 };
 
-interface Progress {
+interface Retries {
   dueMs: number;
   tries: number;
+  /** Tries at which no node that answered had the artifact. */
   absences: number;
 }
 
 export class Outbox {
-  private readonly progress = new WeakMap<Change, Progress>();
+  private readonly retries = new WeakMap<Change, Retries>();
   /** The changes that this node is to write now. */
   private readonly ready = new Set<Change>();
   private readonly writingIds = new Set<string>();
@@ -90,7 +90,7 @@ export class Outbox {
     const { queue, runtime } = this.context;
     if (!queue.add(change)) return false;
     if (queue.get(changeIdOf(change)) !== change) return true;
-    this.progressOf(change).dueMs = runtime.nowMs() + REMIND_MS;
+    this.retriesOf(change).dueMs = runtime.nowMs() + REMIND_MS;
     if (this.otherLeaderOf(change) === undefined) this.makeReady(change);
     return true;
   }
@@ -102,8 +102,8 @@ export class Outbox {
     const nowMs = runtime.nowMs();
     const reminders = new Map<string, { leader: Member; changes: Change[] }>();
     for (const change of queue.values()) {
-      const progress = this.progressOf(change);
-      if (progress.dueMs > nowMs || this.ready.has(change)) continue;
+      const retries = this.retriesOf(change);
+      if (retries.dueMs > nowMs || this.ready.has(change)) continue;
       const leader = this.otherLeaderOf(change);
       if (leader === undefined) {
         if (this.breaker.isAvailable) this.ready.add(change);
@@ -113,7 +113,7 @@ export class Outbox {
       reminders.set(leader.id, reminder);
       if (reminder.changes.length === BATCH_CHANGES_MAX) continue;
       reminder.changes.push(change);
-      progress.dueMs = nowMs + Math.max(REMIND_MS, (queue.size / BATCH_CHANGES_MAX) * TICK_MS);
+      retries.dueMs = nowMs + Math.max(REMIND_MS, (queue.size / BATCH_CHANGES_MAX) * TICK_MS);
     }
     for (const { leader, changes } of reminders.values()) {
       peers.callOnce(leader, 'bucket.queue', changes).catch((error) => {
@@ -126,7 +126,7 @@ export class Outbox {
   }
 
   private makeReady(change: Change): void {
-    this.progressOf(change).dueMs = 0;
+    this.retriesOf(change).dueMs = 0;
     if (!this.breaker.isAvailable || this.isRefused) return;
     this.ready.add(change);
     this.pump();
@@ -145,27 +145,27 @@ export class Outbox {
 
   private async write(id: string, change: Change): Promise<void> {
     const { peers, queue, counters, runtime, log } = this.context;
-    const progress = this.progressOf(change);
+    const retries = this.retriesOf(change);
     const countWrites = (): number => counters.uploads + counters.deletions + counters.purges;
     const writesBefore = countWrites();
     this.ready.delete(change);
     this.writingIds.add(id);
-    progress.dueMs = Infinity;
+    retries.dueMs = Infinity;
     try {
       const isDone = await writeChange(this.context, change);
       if (this.isRefused && countWrites() > writesBefore) {
         this.isRefused = false;
         log.info({}, 'the bucket takes writes again');
       }
-      if (isDone || ++progress.absences >= ABSENCES_MAX) {
+      if (isDone || ++retries.absences >= ABSENCES_MAX) {
         if (!isDone) counters.dropped++;
         queue.finish(change);
         for (const member of peers.reachableBesides()) peers.callOnce(member, 'bucket.done', change).catch(ignore);
       }
     } catch (error) {
-      this.noteFailure(error, progress.tries);
+      this.noteFailure(error, retries.tries);
     }
-    progress.dueMs = runtime.nowMs() + Math.min(RETRY_MS_MAX, TICK_MS * 2 ** progress.tries++);
+    retries.dueMs = runtime.nowMs() + Math.min(RETRY_MS_MAX, TICK_MS * 2 ** retries.tries++);
     this.writingIds.delete(id);
     this.pump();
   }
@@ -191,10 +191,10 @@ export class Outbox {
     log.warn({}, `the bucket refuses writes: ${error.message}. Builds go on, and its uploads wait`);
   }
 
-  private progressOf(change: Change): Progress {
-    const progress = this.progress.get(change) ?? { dueMs: 0, tries: 0, absences: 0 };
-    this.progress.set(change, progress);
-    return progress;
+  private retriesOf(change: Change): Retries {
+    const retries = this.retries.get(change) ?? { dueMs: 0, tries: 0, absences: 0 };
+    this.retries.set(change, retries);
+    return retries;
   }
 
   /** Undefined if this node is the one to write. */
