@@ -23,9 +23,9 @@ export function createArtifacts({ held, bucket, ageMsMax, runtime }: ArtifactsOp
   return {
     sizeMax: held.sizeMax,
     async put(name, upload) {
-      // With a deadline, its room comes back without a read.
+      // The maximum age becomes its deadline too, so that its room comes back even if nobody asks for it.
       const info = await held.put(name, upload, { ageMsLeft: ageMsMax });
-      // Scratch data is not worth keeping.
+      // What has a TTL is scratch data, such as the parts of an upload, and stays out of the bucket.
       if (bucket && upload.ttlMs === undefined) await bucket.queueUpload(name, info.version);
       return info;
     },

@@ -26,7 +26,7 @@ export async function teamsHolding(
   return [...teams];
 }
 
-/** A cursor is an id without its tenant. All of a team's ids have a NUL where this has the next character. */
+/** A cursor is an id without its tenant. Ids have a NUL after the team, so this one sorts just after all of the team's. */
 function cursorPast(kind: string, team: string): string {
   return Buffer.from(`${kind}\0${team}\x01`).toString('base64url');
 }

@@ -70,7 +70,7 @@ export interface ArtifactQuery {
   tenant: string;
   kind?: string | undefined;
   team?: string | undefined;
-  /** Only what one of these covers is listed, or named by a cursor. */
+  /** The teams that the caller may see. Cursors hold names too, so they keep to these as well. */
   within?: readonly TeamFilter[] | undefined;
   /** The start of the key. */
   prefix?: string | undefined;
@@ -96,7 +96,7 @@ export interface ArtifactPage<Meta> {
 /** The cluster's artifacts. They need no quorum: a call fails with `UnavailableError` only if no node can take it. */
 export interface Artifacts {
   readonly sizeMax: number;
-  /** Resolves once the artifact is readable through every node. It never calls `return` on a body that it refuses. */
+  /** Resolves once the artifact is readable through every node. A refused body is left open, for the caller to drain. */
   put<Meta>(name: ArtifactName, upload: Upload<Meta>): Promise<ArtifactInfo<Meta>>;
   /** Loads no body. Calls made in one turn share one message per peer. */
   stat<Meta>(name: ArtifactName): Promise<ArtifactInfo<Meta> | undefined>;

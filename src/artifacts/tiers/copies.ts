@@ -2,7 +2,7 @@ import type { ArtifactRecord, SizeLimit, Stamp } from '../../store/types.js';
 
 export type Awaitable<T> = T | Promise<T>;
 
-/** Names one version of an artifact. */
+/** Names one upload of an artifact: its version, and the node that chose that, which breaks a tie. */
 export type Edition = Pick<Stamp, 'version' | 'origin'>;
 
 export function compareEditions(left: Edition, right: Edition): number {
@@ -37,7 +37,7 @@ export interface OpenCopy {
 export interface CopyWriter {
   /** False, with nothing written, if there is no room now. */
   write(bytes: Uint8Array): Awaitable<boolean>;
-  /** Keeps what is held instead, if that is as new. */
+  /** Makes the copy readable, unless the node already holds one that is as new. */
   publish(stamp: Stamp): Awaitable<void>;
   /** Does nothing once the writer has ended. */
   discard(): void;
@@ -52,7 +52,7 @@ export interface LocalCopies {
   limitFor(id: string): SizeLimit;
   /** `isUse` counts a hit for the eviction policy. */
   stat(id: string, isUse: boolean): LocalRecord | undefined;
-  /** With `isOnlyCopy`, no other node could take over half-way, so any damage must show now. */
+  /** `isOnlyCopy` has a file checked whole first, since no other node could take over if damage showed half-way. */
   open(id: string, isOnlyCopy?: boolean): Awaitable<OpenCopy | undefined>;
   /** Waits for room. */
   reserve(id: string, bytes: number, signal?: AbortSignal): Promise<CopyWriter>;

@@ -14,7 +14,7 @@ export class Backoff {
     return this.runtime.nowMs() < this.untilMs;
   }
 
-  /** Whether the next failure would belong to the same run. */
+  /** Whether the last failure is so recent that another would double the pause. */
   get isFailing(): boolean {
     return this.runtime.nowMs() < this.untilMs + PAUSE_MS_MAX;
   }
@@ -32,8 +32,8 @@ export class Backoff {
 }
 
 /**
- * Keeps a node from fetching what its disk has just refused. It goes by size, since a nearly full disk takes small
- * artifacts: those must not wait behind a large one, nor end its pause.
+ * Keeps a node from fetching what its disk has just refused. It goes by size, since a nearly full disk still takes
+ * small artifacts. So those are not held back, and storing one does not end the pause for the large ones.
  */
 export class WriteBackoff {
   private readonly backoff: Backoff;

@@ -53,7 +53,7 @@ export class Download {
   async *chunks(start: number, end: number): AsyncGenerator<Uint8Array> {
     const window: Promise<Uint8Array[]>[] = [];
     let askedUpTo = start;
-    // To ask for a part of it again would open a handle that nothing closes, if the artifact has no second chunk.
+    // The first chunk came with the opening. For a short artifact, a `read` would open a handle that nothing closes.
     if (start < CHUNK_BYTES) {
       window.push(Promise.resolve(rangeOf(this.firstChunk, start, end)));
       askedUpTo = CHUNK_BYTES;

@@ -9,7 +9,7 @@ const ADOPTION_MS_MAX = 600_000;
 /** An owner of the first release says 'done' though it has skipped some. */
 const ADOPTS_ALL_FROM_PROTOCOL = 2;
 
-/** Gives the records of partitions that this node does not own to their owners. It keeps each until a majority has it. */
+/** Gives strays, the records of partitions that this node does not own, to their owners. Each stays until a majority has it. */
 export class HandOver {
   private readonly underWay = new Set<number>();
   /** For the partitions of which something stayed here. */

@@ -37,7 +37,7 @@ export interface HeldOptions {
   disk?: Disk | undefined;
 }
 
-/** The artifacts that the nodes hold, as one of them reaches them. Make it before the core starts: it serves the peers. */
+/** The artifacts in the memory and on the disks of all nodes. Make it before the core starts, since it serves the peers. */
 export class HeldArtifacts {
   readonly sizeMax: number;
   readonly put: Uploader;
@@ -116,7 +116,7 @@ export class HeldArtifacts {
   }
 
   async delete(name: ArtifactName): Promise<void> {
-    // The look-up moves this node's clock, so the tombstone is also above a copy that has yet to reach the owners.
+    // The look-up raises this node's next version above any copy that it finds, also one that no owner has yet.
     await this.lookup.find(idOf(name), false, 'patient');
     await sendWhole(this.context, idOf(name), null, { meta: null, ttlMs: TOMBSTONE_MS });
   }

@@ -145,7 +145,7 @@ export class Incoming {
         // The quota was lowered meanwhile.
         this.close();
       } else {
-        // The room is promised, so what holds it now is a download of something evicted, and that will end.
+        // This upload has claimed the room, but an evicted artifact still takes it until its last download ends.
         await sleep(this.context.runtime, ROOM_RETRY_MS);
       }
     }

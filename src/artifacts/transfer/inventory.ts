@@ -4,7 +4,7 @@ import type { ArtifactContext } from './context.js';
 import { type Listed, type ReplyOf, toWire } from './messages.js';
 
 const PAGE_ENTRIES_MAX = 500;
-/** Digests have 32 bits. */
+/** Digests have 32 bits, so this equals none. */
 const NO_DIGEST = 2 ** 32;
 
 export function describe({ copies, runtime }: ArtifactContext, ids: string[]): Listed[] {

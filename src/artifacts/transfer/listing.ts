@@ -17,16 +17,16 @@ import { infoOf } from './meta.js';
 import type { ArtifactPurges } from './purges.js';
 
 const LISTINGS_MAX = 8;
-/** A round costs every member a whole scan, so it asks for enough to get past tombstones. */
-const RECORDS_PER_ROUND = LIST_LIMIT_MAX + 1;
-const ROUNDS_MAX = 4;
+/** Each request costs every member a whole scan, so it asks for the most, however short the page. */
+const RECORDS_PER_SCAN = LIST_LIMIT_MAX + 1;
+const SCANS_MAX = 4;
 const REPLY_META_BYTES_MAX = 1024 * 1024;
 
 interface ScanRequest {
   tenant: string;
   kind: string | null;
   team: string | null;
-  /** The first release does not heed it. */
+  /** A node of the first release ignores this, so the results are filtered again. */
   within?: readonly TeamFilter[] | null;
   prefix: string;
   /** An id, or empty. */
@@ -75,8 +75,8 @@ export class ArtifactListing {
     const { isStopped, partialNodes } = await this.listing.walk({
       consistency: 'one',
       after: lastId,
-      requestFor(after, round) {
-        const mayGoOn = (round < ROUNDS_MAX || lastId === firstId) && artifacts.length < limit;
+      requestFor(after, scans) {
+        const mayGoOn = (scans < SCANS_MAX || lastId === firstId) && artifacts.length < limit;
         return mayGoOn ? { tenant, kind, team, within, prefix, after } : undefined;
       },
       visit: async (rows) => {
@@ -102,7 +102,7 @@ export class ArtifactListing {
     const idPrefix = tenantPrefixOf(tenant) + (kind === null ? '' : `${kind}\0`);
     const { keys: ids, more } = await this.scanner.lowest({
       after,
-      count: RECORDS_PER_ROUND,
+      count: RECORDS_PER_SCAN,
       keysIn: (partition, wants) => copies.ids(partition).filter((id) => id.startsWith(idPrefix) && wants(id)),
       matches(id) {
         const name = nameOf(tenant, id);

@@ -4,7 +4,7 @@ import { CallError } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
 import type { ArtifactContext } from './context.js';
 
-/** Outlasts the handle of a holder that has died. */
+/** Longer than a dead holder's handle, and so its lock, can last. */
 const WAIT_MS_MAX = 20_000;
 const RETRY_MS = { first: 5, most: 250 };
 const LOCKS_PROTOCOL = 2;
@@ -38,7 +38,7 @@ export class ArtifactLocks {
         if (await peers.callOnce(keeper, 'lock', { handle, id })) return peers.hold(keeper, handle);
       } catch (error) {
         if (!(error instanceof CallError)) throw error;
-        // A keeper that was only paused grants the lock when it wakes, and nobody would hold it.
+        // A keeper that was only paused will read the request when it wakes, and lock the id for nobody.
         peers.callOnce(keeper, 'end', { handle }).catch(ignore);
       }
       await sleep(runtime, pauseMs * (0.5 + runtime.random()));

@@ -79,8 +79,8 @@ export class Lookup {
 
   /**
    * Counts as a use on every node that is asked. With `wantsBytes`, a small artifact comes along if it is not here.
-   * A patient look-up waits for slow nodes before it finds nothing. A quick one goes by half of the owners, and of
-   * the members: uploads go to all owners, so a copy that only a slow one holds is rare, and costs a rebuild.
+   * A patient look-up waits for slow nodes before it reports a miss. A quick one reports it once half of the owners
+   * and half of the members have answered. A copy that only the rest hold is rare, and missing it costs one rebuild.
    */
   async find(id: string, wantsBytes: boolean, mode: 'quick' | 'patient' = 'quick'): Promise<Located | undefined> {
     const { copies, peers, runtime, versions } = this.context;
@@ -117,6 +117,7 @@ export class Lookup {
     isMiss: MissRule,
   ): Promise<Located | undefined> | Located | undefined {
     if (members.length === 0) return known;
+    // Only one member is asked for the bytes, so that they do not cross the network several times.
     const carrier = wantsBytes ? members.find(({ address }) => !this.overdue.has(address)) : undefined;
     return new Promise((resolve) => {
       const search = new Search(known, members.length, isMiss, resolve);

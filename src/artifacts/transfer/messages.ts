@@ -8,7 +8,7 @@ import type { ArtifactScope } from '../types.js';
 export const CHUNK_BYTES = 256 * 1024;
 /** Chunks that one transfer may have under way. */
 export const WINDOW_CHUNKS = 4;
-/** A node that has to wait says so this often, which is how the caller tells a queue from a stalled node. */
+/** A node that needs longer for a step answers 'waiting' after this long, so that the call does not time out. */
 export const POLL_MS = 1000;
 
 /** A stamp between nodes. Clocks differ, so its deadline travels as time left. */
@@ -64,7 +64,7 @@ export interface ArtifactCalls {
   end: Call<{ handle: string }, null>;
   /** One page of records in order of id, without metadata. Empty if the digests are equal. */
   list: Call<{ partition: number; digest: number; after: string }, { entries: Listed[]; more: boolean }>;
-  /** Asks an owner to fetch what `source` holds newer. 'refused' if it has left any of that. */
+  /** Asks an owner to fetch what `source` holds newer. 'refused' unless it has fetched all of that. */
   adopt: Call<{ handle: string; partition: number; source: Member }, Progress['state']>;
   /** A version above all that the node has seen. */
   'artifacts.clock': Call<null, number>;

@@ -6,13 +6,13 @@ import { isEnough, perform, type Step, type StepOptions } from './steps.js';
 
 const FIRST_LOAN_BYTES = 4 * CHUNK_BYTES;
 
-/** With a `version` it is an earlier write that comes back, and gets no new one. */
+/** `version` is given for an artifact that comes back from the bucket, which keeps the one that it had. */
 export type Contents = Pick<WireStamp, 'meta' | 'ttlMs'> & { version?: number | undefined };
 
 const isDone = (reply: Progress | undefined): boolean => reply?.state === 'done';
 
 function nextStamp({ versions, peers }: ArtifactContext, { version, ...contents }: Contents): WireStamp {
-  // No origin, so that it is one edition whichever node brings it back, and loses a tie with the first copy.
+  // With no origin, all nodes that bring it back make the same edition, and a surviving original wins the tie.
   if (version !== undefined) return { version, origin: '', ...contents };
   return { version: versions.next(), origin: peers.self.id, ...contents };
 }
@@ -46,8 +46,8 @@ export async function sendWhole(
     cause ??= replies.find((reply) => reply?.cause)?.cause;
     const takers = members.filter((_, index) => isDone(replies[index]));
     if (takers.length === 0) return undefined;
-    // An owner kept a newer version, so send once more, above all that the owners reported. Whatever beats that
-    // comes from a writer that races with this one, and may win.
+    // A, whose clock is ahead, stored version 9. B sends version 5 later, and an owner keeps 9. B has now seen 9, and
+    // sends again as 10. If an owner keeps something newer still, that is a concurrent upload, which may win.
     if (!isLastTry && contents.version === undefined && replies.some((reply) => reply?.kept))
       return sendTo(takers, true);
     return request.stamp.version;
@@ -146,7 +146,7 @@ export class Outgoing {
     else await this.claim('unsized', sizeMax);
   }
 
-  /** One node after the other: see `Room`. */
+  /** On one node after the other, so that two uploads never wait for each other. See `Room`. */
   private async claim(admission: RoomRequest, bytes: number): Promise<void> {
     for (const member of this.targets.keys()) {
       this.signal?.throwIfAborted();

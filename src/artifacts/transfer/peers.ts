@@ -112,7 +112,7 @@ export class Peers {
     return this.handlePrefix + ++this.handleCount;
   }
 
-  /** Keeps a handle alive on the member. The function that it gives closes the handle, or leaves a closed one be. */
+  /** Keeps a handle alive on the member. The function that it gives stops that, and closes the handle if it `isOpen`. */
   hold(member: Member, handle: string): (isOpen?: boolean) => void {
     const renew = (): void => {
       cancel = this.runtime.after(RENEW_MS, renew);

@@ -51,7 +51,7 @@ export class ArtifactPurges {
 
   async purge(scope: ArtifactScope): Promise<void> {
     const { topology, versions, runtime } = this.context;
-    // Checks the name.
+    // Throws for a kind or team with a NUL.
     idOf({ ...scope, key: '' });
     const members = topology.members();
     // The mark must be above every artifact, however wrong the clock was that stamped it.
@@ -61,7 +61,7 @@ export class ArtifactPurges {
     const request = { ...scope, version: versions.next() };
     const replies = await Promise.all(members.map((member) => this.ask(member, 'artifacts.purge', request)));
     if (!replies.some((reply) => reply !== undefined)) throw new UnavailableError('no node could record the purge');
-    // A member that was not told may go by what it knew for this long.
+    // A member that missed the purge serves what it covers until it asks again, so the caller waits that long.
     if (replies.includes(undefined)) await sleep(runtime, FRESH_MS);
   }
 
@@ -97,7 +97,7 @@ export class ArtifactPurges {
     this.sweep(scope, version).catch((error) => this.warn({ err: error }, 'purged artifacts were left to eviction'));
   }
 
-  /** Gives the room back. The tombstones that it leaves have the other owners do the same. */
+  /** Gives the room back. Repair copies its tombstones to the other owners, which frees their room too. */
   private async sweep(scope: ArtifactScope, version: number): Promise<void> {
     const { copies } = this.context;
     const prefix = idOf({ ...scope, key: '' });
@@ -130,7 +130,7 @@ export class ArtifactPurges {
   }
 }
 
-/** No build tool has the empty kind. */
+/** A mark is stored under the empty kind, which no build tool has. */
 function markIdOf({ tenant, kind, team }: ArtifactScope): string {
   return artifactId(tenant, '', kind, team);
 }

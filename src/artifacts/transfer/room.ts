@@ -11,8 +11,8 @@ const LOAN_SHARE = 0.23;
 /**
  * Divides this node's room for artifacts among uploads, so that they never wait for each other in a circle.
  *
- * An upload of known size claims all its bytes before it sends any, on one owner after the other in order of id. So
- * it only ever waits for uploads that are further along that order than it is.
+ * An upload of known size claims all its bytes before it sends any, on one owner after the other in order of id.
+ * Without that order, one upload could take the room on A and wait for B, while another has B's and waits for A.
  *
  * One of unknown size would have to claim the size limit, and they would run one at a time. Instead it borrows as it
  * grows, from a part of the room that claims never use, and never waits for a loan. Only when a loan is refused

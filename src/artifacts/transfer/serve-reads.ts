@@ -2,7 +2,7 @@ import { compareEditions, type OpenCopy, readWhole } from '../tiers/copies.js';
 import type { ArtifactContext } from './context.js';
 import { CHUNK_BYTES, toWire, type WireRecord } from './messages.js';
 
-/** Look-ups share a connection with heartbeats, so only this much of an artifact, and of a batch, rides along. */
+/** Look-ups share a connection with other small calls, so only this much of an artifact, and of a batch, rides along. */
 export const INLINE_BYTES_MAX = 64 * 1024;
 const BATCH_INLINE_BYTES_MAX = 1024 * 1024;
 

@@ -41,7 +41,7 @@ export class ArtifactSync implements Replicated {
   readonly name = 'artifacts';
   private readonly copying: Limiter;
   private readonly handOver: HandOver;
-  /** The partitions that wait for a pause of writes to end, each with the time at which that one does. */
+  /** By partition, the end of the disk's pause in which it last failed. It is not listed again during that pause. */
   private readonly stalled = new Map<number, number>();
   /** The partitions whose catch-up the disk cut short. Repair finishes it. */
   private readonly unfinished = new Set<number>();
@@ -55,7 +55,7 @@ export class ArtifactSync implements Replicated {
     this.handOver = new HandOver(context);
     serveInventory(context);
     peers.handle('adopt', async ({ handle, partition, source }) => {
-      // The source may have the only copy, and what this node has evicted is only known as a bound on many ids.
+      // It fetches even what it may have evicted: `evictedUpTo` is only a guess, and the source may have the only copy.
       const job =
         handles.get<{ result: Promise<PullResult>; close(): void }>(handle) ??
         handles.add(handle, { result: this.pull(partition, [source], true), close: ignore });
@@ -109,7 +109,7 @@ export class ArtifactSync implements Replicated {
     void this.pull(peers.partitionOf(id), peers.otherOwners(id), false);
   }
 
-  /** Never rejects. */
+  /** Fetches what the sources hold newer; what this node may have evicted only if it `wantsEvicted`. Never rejects. */
   private async pull(partition: number, sources: readonly Member[], wantsEvicted: boolean): Promise<PullResult> {
     const offers = new Map<string, Offer>();
     const listings = await Promise.allSettled(sources.map((source) => this.collect(partition, source, offers)));
@@ -170,7 +170,7 @@ export class ArtifactSync implements Replicated {
       if (writeBackoff.holdsBack(record.size)) throw new StorageError('the disk has just refused a write');
     };
     checkWrites();
-    // One copy by itself finds out whether the disk takes writes again.
+    // While the disk is in doubt, a copy takes the whole limiter, so that only one is fetched in vain.
     const costBytes = writeBackoff.isLikelyRefused(record.size) ? COPYING_BYTES_MAX : COPY_COST_BYTES_MIN;
     const permit = await this.copying.take(Math.max(record.size, costBytes));
     try {

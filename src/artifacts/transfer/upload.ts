@@ -15,7 +15,7 @@ const SPARE_CHUNKS_MAX = 4 * (WINDOW_CHUNKS - 1);
 const SHORT_BODIES_BYTES_MAX = 8 * 1024 * 1024;
 
 interface Age {
-  /** Until it reaches the maximum age. It then goes by itself, but this does not make it scratch data. */
+  /** The time until it reaches the maximum age, and expires. */
   ageMsLeft?: number | undefined;
   /** For a copy that comes back from the bucket: the version that it had. Whatever is newer stays. */
   version?: number;

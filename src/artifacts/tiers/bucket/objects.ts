@@ -25,21 +25,22 @@ import type { BucketCounters } from './stats.js';
 
 /** Nearly every header fits, so one request is enough. */
 const HEADER_GUESS_BYTES = 2048;
-/** In a row, with no block read between them. */
+/** How often a read that breaks off is taken up again, if no block arrives in between. */
 const RESUMES_MAX = 2;
-/** Up to twice this, so that the reads which S3 slowed down together do not come back together. */
+/** A pause is between this and twice this, so that reads which S3 refused together are not retried together. */
 const RETRY_PAUSE_MS_MIN = 50;
 const DAMAGED_KEYS_MAX = 1024;
-/** A lifecycle rule can archive every object. */
+/** Limited, since a lifecycle rule can archive every object at once. */
 const DAMAGE_WARNINGS = { lines: 10, perMs: 60_000 };
 /** Never written: `NoSuchKey` shows that the bucket is there and takes the credentials. */
 const PROBE_KEY = 'v1/probe';
 
 export interface StoredObject {
+  /** What a write that replaces it must expect. */
   expected: Expected;
   /** Undefined if there is no object, or none that can be used. */
   header?: Header;
-  /** Checked. Only if it was asked for. */
+  /** Only if it was asked for. It has passed its checksum. */
   firstBlock?: Buffer;
   /** A later release wrote it. */
   isForeign?: boolean;
@@ -48,7 +49,7 @@ export interface StoredObject {
 /** Reads and writes whole objects of our format, and gives out no byte that it has not checked. */
 export class Objects {
   readonly breaker: Breaker;
-  /** The tag of each object that was found damaged; empty if it has none. */
+  /** By key, the ETag of each object that was found damaged; empty if it has none. */
   private readonly damaged = new LRUCache<string, string>({ max: DAMAGED_KEYS_MAX });
   private readonly logDamage: LimitedLog;
 

@@ -36,7 +36,7 @@ interface Addressing {
 type Call = Omit<S3Request, 'path' | 'timeoutMs'>;
 type Result = { xml: string; etag: string | undefined };
 
-/** What a write expects to replace: the object with this tag, or with null none at all. */
+/** What a write expects to replace: the object with this ETag, no object (null), or anything (undefined). */
 export type Expected = string | null | undefined;
 
 /** The object is no longer the one that the write expected. */
@@ -54,7 +54,7 @@ export function isLagging(error: unknown): boolean {
 export class S3Client {
   private readonly http: S3Http;
   private readonly basePath: string;
-  /** The likelier first. */
+  /** The ways in which the store might read the URL, the likelier first. */
   private readonly addressings: Addressing[];
   private addressing: Addressing | undefined;
   private hasConditions = true;

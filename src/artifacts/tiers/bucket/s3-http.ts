@@ -65,7 +65,7 @@ export class S3Http {
     const search = Object.entries(query).map(([name, value]) => `${name}=${encodeURIComponent(value)}`);
     const url = `${this.origin}${path}${search.length > 0 ? '?' : ''}${search.join('&')}`;
     const keys = await this.keys(timeoutMs);
-    // There is a new one each day, and for each renewal.
+    // The signer adds a key each day and after each renewal, and never removes one.
     if (this.signingKeys.size > 2) this.signingKeys.clear();
     const signer = new AwsV4Signer({
       ...keys,

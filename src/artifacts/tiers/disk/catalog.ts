@@ -23,7 +23,7 @@ const digestOf = ({ id, version, origin }: Entry): number => hashId(`${version} 
 export class Catalog {
   usedBytes = 0;
   private tombstoneBytes = 0;
-  // The limits are kept by `surplus`, so that every removal takes the same way.
+  // These only keep the order, and never evict: `Retention` does that, since it must remove the file too.
   private readonly artifacts = new LRUCache<string, Entry>({
     maxSize: Number.MAX_SAFE_INTEGER,
     sizeCalculation: memoryOf,

@@ -17,7 +17,7 @@ import type { DiskStats } from './stats.js';
 /** See `hasRoomToCopy`. */
 const SETTLING_MS = 10 * 60_000;
 const SETTLING_SHARE = 0.8;
-/** Reading a longer file through would outlast another node's patience. */
+/** A longer file is checked as it is read. To check it first would outlast the time-out of a peer's call. */
 const CHECK_FIRST_BYTES_MAX = 64 * 1024 * 1024;
 const TOUCH_GAP_MS = 60_000;
 const SWEEP_GAP_MS = 250;
@@ -35,7 +35,7 @@ export interface DiskOptions {
 
 /** Reads and writes the artifacts and tombstones in one folder, which the caller has locked. */
 export class Disk {
-  /** For all uploads under way, and so for the largest. Eviction never has to go below it. */
+  /** What all uploads under way may take together, and so the most for one. Eviction can always free this much. */
   readonly roomBytes: number;
   /** The highest version that was found at the start. */
   highestVersion = 0;
@@ -198,7 +198,7 @@ export class Disk {
   private async install(label: Label, name: string, fileBytes: number): Promise<void> {
     const loser = this.retention.install(label, name, fileBytes);
     this.retention.makeRoom();
-    // If both outlived a crash, damage to the newer would bring the older back.
+    // Awaited: if both files outlived a crash, and the newer were then found damaged, the older would be served again.
     if (loser) await this.retention.unlink(loser);
   }
 

@@ -31,7 +31,7 @@ export class Folder {
     if (!found) {
       if (text !== undefined) log.warn({ path }, 'the format file was blank, as after a power cut; writing it again');
       await writeFile(path, `${FORMAT_VERSION}\n`).catch(ignore);
-      // The flush of a tombstone takes these folders' names for granted.
+      // Flushed now, so that a tombstone's flush can stop at `artifacts`.
       await mkdir(join(this.path, 'artifacts'), { recursive: true, mode: 0o700 });
       await flushToDisk(runtime, [path, this.path, dirname(this.path)]);
     } else if (found !== String(FORMAT_VERSION)) {

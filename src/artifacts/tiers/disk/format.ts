@@ -93,7 +93,7 @@ export function readLabelSync(descriptor: number): { label: Label; fileBytes: nu
   return { label, fileBytes };
 }
 
-// A file can be cut just where the artifact's own bytes look like a label and a footer.
+// The checksum is not enough: a cut file may end in bytes of the artifact that look like a label and a footer.
 function parseLabel(text: Buffer): Label {
   try {
     const label: Label = JSON.parse(text.toString());

@@ -7,9 +7,10 @@ import type { Folder } from './folder.js';
 import type { Label } from './format.js';
 import { hasExpired } from './labels.js';
 
+/** Once the disk tier is fuller than the high share of its size, it evicts down to the low one. */
 export const HIGH_SHARE = 0.85;
 export const LOW_SHARE = 0.7;
-/** Between the two shares can lie tens of thousands of files, and every read and write would queue behind them. */
+/** A trim can remove tens of thousands of files. All at once, they would hold up every read and write. */
 export const EVICTIONS_AT_ONCE = 64;
 
 /** Decides which files stay: the newest version of each id, until it expires or its room is needed. */
@@ -38,7 +39,7 @@ export class Retention {
     this.isStopped = true;
   }
 
-  /** Drops the entry instead, if it has expired. */
+  /** An entry that has expired is dropped, and not found. */
   find(id: string): Entry | undefined {
     const entry = this.catalog.get(id);
     if (!entry || !hasExpired(this.runtime, entry)) return entry;

@@ -54,7 +54,7 @@ export function tieredCopies(store: ArtifactStore, disk: Disk, runtime: Runtime)
     return {
       record,
       read(start, end) {
-        // Another node asks for several chunks at once.
+        // Another node asks for several chunks at once, but memory must be filled in order.
         const pieces = reading.then(() => read(start, end));
         reading = pieces.catch(ignore);
         return pieces;
@@ -91,6 +91,7 @@ export function tieredCopies(store: ArtifactStore, disk: Disk, runtime: Runtime)
     forget: (id, edition) => disk.forget(id, edition),
     ids: (partition) => disk.catalog.ids(partition),
     digest: (partition) => disk.catalog.digest(partition),
+    // A damaged copy was not this node's choice to drop, so repair may always bring it back.
     evictedUpTo: (id) => (damagedIds.has(id) ? 0 : disk.catalog.evictedUpTo(id)),
     hasRoomToCopy: (id, bytes) => damagedIds.has(id) || disk.hasRoomToCopy(bytes),
     onDamage(listener) {

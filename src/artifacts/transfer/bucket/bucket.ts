@@ -73,7 +73,7 @@ export class BucketTransfer {
     await this.outbox.submit({ type: 'put', tenant, kind, team, key, version });
   }
 
-  /** For what the nodes have just removed. */
+  /** Call it once the nodes have the tombstone or mark, whose version it takes. */
   async queueRemoval(type: 'delete' | 'purge', { tenant, kind, team, key }: ArtifactName): Promise<void> {
     const { held, queue, versions, runtime } = this.context;
     const version = (await held.newestVersion({ tenant, kind, team, key })) || versions.next();

@@ -1,6 +1,6 @@
 // A change waits in several queues: that of the node which took it, and those of the artifact's owners, or for a
-// deletion of all members. Only the first owner that answers writes to the bucket, and then tells the others. Until
-// then they remind whoever is first, so the change outlives that owner's death, restart or replacement.
+// deletion of all members. Only the leader, the first owner that answers, writes to the bucket and then tells the
+// others. Until then they keep reminding whoever leads, so the change outlives a leader's death or restart.
 
 import { type LimitedLog, limitLog } from '../../../base/log.js';
 import { ignore, within } from '../../../base/runtime.js';
@@ -40,8 +40,9 @@ export class Outbox {
   /** The changes that this node is to write now. */
   private readonly ready = new Set<Change>();
   private readonly writingIds = new Set<string>();
-  /** Lets one write a tick through to a bucket that refuses them. */
+  /** Set by a failed write and cleared by the next tick, so that a failing bucket gets one write a tick. */
   private isPaused = false;
+  /** The bucket answers, but refuses writes. */
   private isRefused = false;
   private readonly breaker: Breaker;
   private readonly warnFull: LimitedLog;
@@ -117,7 +118,7 @@ export class Outbox {
     }
     for (const { leader, changes } of reminders.values()) {
       peers.callOnce(leader, 'bucket.queue', changes).catch((error) => {
-        // That node has no bucket yet, as happens while the setting is rolled out.
+        // The leader has no bucket yet, as happens while the setting is rolled out, so this node writes.
         if (error instanceof CallError && error.reason === 'failed')
           for (const change of changes) this.makeReady(change);
       });

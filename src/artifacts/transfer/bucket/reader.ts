@@ -62,7 +62,7 @@ export class BucketReader {
 
   private async look(name: ArtifactName, wantsBlock: boolean): Promise<Found | undefined> {
     const { held, objects, versions, ageMsMax, runtime } = this.context;
-    // A change can leave the queue while the object that it replaces is on its way here.
+    // Read before the look too. We fetch version 1; the deletion 2 is written and leaves the queue; version 1 arrives.
     const queuedVersion = this.queuedVersionOf(name);
     const { header, ...object } = await objects.look(objectKeyOf(name), wantsBlock);
     if (!header) return undefined;
@@ -81,7 +81,7 @@ export class BucketReader {
     return Math.max(...ids.map((id) => this.context.queue.get(id)?.version ?? 0));
   }
 
-  /** The copy for the cluster is a download of its own, so a client never waits for room on the owners. */
+  /** The owners get their copy from a second download, so a client never waits for room on the owners. */
   private restoreSoon(name: ArtifactName, found: Found): void {
     const key = objectKeyOf(name);
     if (this.restoring.has(key) || found.header.fields.size > this.context.held.sizeMax) return;

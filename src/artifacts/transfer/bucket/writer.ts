@@ -15,7 +15,7 @@ export async function writeChange(context: BucketContext, change: Change): Promi
   }
   const { header, expected, isForeign } = await objects.look(objectKeyOf(change));
   if (header && header.fields.version >= change.version) return true;
-  // A later release may have written it after this change. Only a deletion is worth that risk.
+  // Its format is a later release's, so its version is unknown and may be newer. Only a deletion overwrites it.
   if (isForeign && change.type === 'put') return true;
   const artifact = await held.open(change);
   try {
@@ -35,7 +35,8 @@ export async function writeChange(context: BucketContext, change: Change): Promi
   }
   const isDeletion = change.type === 'delete';
   if (isDeletion || header?.fields.type === 'artifact') {
-    // What an overwrite replaced must go even if the new artifact is lost. Should that turn up, it is still newer.
+    // An upload whose bytes are lost must still remove the object that it replaces. The deletion is one version below
+    // the upload, which so wins if its bytes turn up.
     const version = isDeletion ? change.version : change.version - 1;
     await objects.write({ ...change, type: 'deletion', version, ...NO_CONTENTS }, undefined, expected);
     counters.deletions++;

@@ -13,8 +13,8 @@ export interface BucketAccess {
 }
 
 /**
- * Chooses in the order of the AWS SDKs: keys, web identity, container, instance. It asks nobody; that waits for the first
- * request. Rejects with a `SettingError`, which never shows a value.
+ * Chooses in the order of the AWS SDKs: keys, web identity, container, instance. It makes no network call: the first
+ * request does. Rejects with a `SettingError`, which never shows a value.
  */
 export async function openCredentials(url: string, env: Variables, runtime: Runtime, log: Log): Promise<BucketAccess> {
   const ownRegion = read(env, 'AWS_REGION', /^[\w-]+$/) ?? read(env, 'AWS_DEFAULT_REGION', /^[\w-]+$/);

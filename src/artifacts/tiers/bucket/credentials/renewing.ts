@@ -7,7 +7,7 @@ const MARGIN_MS = 5 * 60_000;
 const GAP_MS = { min: 1000, afterFailureMax: 10_000, max: 3600_000 };
 const TIMEOUT_MS = 10_000;
 
-/** A role's keys, from their first use on renewed ahead of their expiry, so that no request waits for that. */
+/** A role's keys. Once in use, they are renewed before they expire, so that no request waits for a renewal. */
 export class RenewingCredentials implements Credentials {
   readonly name: string;
   private current: Keys | undefined;

@@ -78,14 +78,14 @@ function checkReadable(env: Variables, variable: string): void {
   }
 }
 
-/** A provider that is used again answers from its own cache, and hides a failed renewal for minutes. */
+/** Each call makes a new provider. A used one answers from its own cache, and would hide a failed renewal for minutes. */
 function roleOf(name: string, newProvider: () => Provider): Role {
   async function assume(): Promise<Keys> {
     const provider = newProvider();
     const { accessKeyId, secretAccessKey, sessionToken, expiration } = await provider().catch((error) => {
       throw new Error(causeOf(error));
     });
-    // They go into headers, whose refusal would quote them.
+    // These go into headers, and Node's error for a bad header would quote them.
     const isText = [accessKeyId, sessionToken ?? 'none'].every((text) => /^[\x21-\x7e]+$/.test(text));
     if (!isText || Number.isNaN(expiration?.getTime())) throw new Error('its answer holds no usable keys');
     return { accessKeyId, secretAccessKey, sessionToken, expiration };
