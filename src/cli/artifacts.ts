@@ -4,7 +4,7 @@ import type { ArtifactList, ArtifactRow } from '../management/console/types.js';
 import { formatSize } from '../settings/size.js';
 import { examples, remoteCommand } from './command.js';
 import { EXIT_ERROR, EXIT_MISS, Failure } from './failure.js';
-import { printJson, printLines, table, warn } from './output.js';
+import { printJson, printLines, table, warn, warnOfSilentNodes } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
@@ -58,9 +58,7 @@ async function* pagesOf(remote: Remote, { tool, team }: Filters, prefix?: string
   do {
     const query = { kind: tool, team, prefix, after, limit: String(PAGE_ARTIFACTS) };
     const page: ArtifactList = await remote.json<ArtifactList>(PATH, 'artifacts', { query });
-    const newlySilent = page.partialNodes.filter((id) => !silentNodes.has(id));
-    if (newlySilent.length > 0) warn(`the list may be partial: no answer from ${newlySilent.join(', ')}`);
-    for (const id of newlySilent) silentNodes.add(id);
+    warnOfSilentNodes(page.partialNodes, silentNodes);
     yield page.artifacts;
     after = page.next;
   } while (after !== undefined);
@@ -87,7 +85,7 @@ async function listArtifacts(prefix: string | undefined, options: Filters): Prom
 /** Undefined if no node holds it. */
 async function locate(remote: Remote, options: Filters, key: string): Promise<Name | undefined> {
   const { tool, team } = options;
-  // This reaches what only the bucket holds, too.
+  // With the whole name no listing is needed, so an artifact that only the bucket holds can be deleted too.
   if (tool !== undefined && team !== undefined) return { kind: tool, team, key };
   const found: Name[] = [];
   for await (const rows of pagesOf(remote, options, key)) found.push(...rows.filter((row) => row.key === key));

@@ -10,7 +10,7 @@ export function configCommand(): Command {
   const check = shortCommand('check', 'check the settings and files that `shoal serve` would use, and start nothing');
   const flags = addSettingFlags(check);
   check.addHelpText('after', EXAMPLES).action(async ({ json }: { json?: boolean }) => {
-    // It brings the server's packages.
+    // Loaded only now, so that the other commands start without the server's packages.
     const { checkConfiguration } = await import('./config-check.js');
     const report = await checkConfiguration(flags, process.env);
     if (!report.valid) process.exitCode = EXIT_ERROR;

@@ -5,14 +5,14 @@ import { type DrainPlan, warningsOf } from '../management/drain-warnings.js';
 import { duration } from '../settings/parsers.js';
 import { examples, parsedBy, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
-import { printable, printJson, printLines, warn } from './output.js';
+import { printJson, printLines, tell, warn } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
 const POLL_MS = 250;
 const PROGRESS_STEPS = 10;
 const SECOND_THOUGHTS_MS = 10_000;
-const SHORTFALLS = {
+const BAD_OUTCOMES = {
   stranded: 'no other node can take its share. It refuses writes until a node joins or it is restarted',
   failed: 'the drain failed, and its log has the cause',
 };
@@ -41,7 +41,7 @@ async function drain(options: DrainOptions): Promise<void> {
   const remote = new Remote('management', options);
   const node = remote.target.url.origin;
   if (options.dryRun) return reportPlan(node, await planOf(remote), options);
-  // The plan is only advice. Whatever stands in the way of the drain itself, its own request will meet.
+  // The plan is only advice, so its failure is ignored. If the node is down, the drain's own request says so.
   const plan = await planOf(remote).catch(() => undefined);
   if (plan && !fits(plan) && !options.yes) await leaveTimeToCancel(plan.node);
 
@@ -52,7 +52,7 @@ async function drain(options: DrainOptions): Promise<void> {
   while (progress.outcome === undefined && performance.now() < deadlineMs) {
     total = Math.max(total, progress.partitionsToHandOver ?? 0);
     const step = total && Math.floor((PROGRESS_STEPS * (total - (progress.partitionsToHandOver ?? total))) / total);
-    if (step > shownStep) process.stderr.write(`${printable(`draining ${node}: ${describe(progress, total)}`)}\n`);
+    if (step > shownStep) tell(`draining ${node}: ${describe(progress, total)}`);
     shownStep = Math.max(shownStep, step);
     await sleep(POLL_MS);
     progress = await progressOf(remote);
@@ -60,7 +60,7 @@ async function drain(options: DrainOptions): Promise<void> {
 
   const { outcome } = progress;
   if (options.json) await printJson(progress);
-  if (outcome === 'stranded' || outcome === 'failed') throw new Failure(`${node}: ${SHORTFALLS[outcome]}`);
+  if (outcome === 'stranded' || outcome === 'failed') throw new Failure(`${node}: ${BAD_OUTCOMES[outcome]}`);
   if (outcome === undefined && options.wait > 0)
     throw new Failure(`${node} is still draining after --wait; it goes on`);
   if (options.json) return;
@@ -85,7 +85,7 @@ async function reportPlan(node: string, plan: DrainPlan | undefined, { json }: D
   if (!json) await printLines([`the other nodes have room for what ${plan.node} holds; nothing was changed`]);
 }
 
-/** Not a question: a script that is run from a terminal has one too, and must go on by itself. */
+/** It waits rather than asks, since a script that is run from a terminal must go on by itself. */
 async function leaveTimeToCancel(id: string): Promise<void> {
   if (!process.stdin.isTTY || !process.stderr.isTTY) return;
   warn(`${id} begins to drain in ${SECOND_THOUGHTS_MS / 1000} s; press Ctrl-C to keep it`);

@@ -1,12 +1,12 @@
 import type { Command } from 'commander';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
-import { write } from './output.js';
+import { formatCount, tell, write } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 import { type ExportQuery, exportEntries } from './transfer/exporter.js';
 import { formatEntry } from './transfer/format.js';
-import { counted, Progress } from './transfer/progress.js';
+import { Progress } from './transfer/progress.js';
 import { Retrier } from './transfer/retrier.js';
 import { writeWholeFile } from './transfer/whole-file.js';
 
@@ -35,7 +35,7 @@ async function runExport(options: ExportOptions): Promise<void> {
   const remote = new Remote('client', options);
   let count = 0;
   let share = 0;
-  const entries = (): string => `${counted(count)} ${count === 1 ? 'entry' : 'entries'}`;
+  const entries = (): string => `${formatCount(count)} ${count === 1 ? 'entry' : 'entries'}`;
   const rewrites = process.stderr.isTTY && !(output === '-' && process.stdout.isTTY);
   const progress = new Progress(() => `exporting: ${Math.floor(100 * share)}%, ${entries()}`, quiet, rewrites);
   async function fill(append: (text: string) => Promise<void>): Promise<void> {
@@ -53,5 +53,5 @@ async function runExport(options: ExportOptions): Promise<void> {
   } finally {
     progress.stop();
   }
-  if (!quiet) process.stderr.write(`exported ${entries()}\n`);
+  if (!quiet) tell(`exported ${entries()}`);
 }

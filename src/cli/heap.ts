@@ -13,7 +13,7 @@ export function fitHeapTo(memoryBytes: number): void {
   setFlagsFromString(`--heap-growing-percent=${memoryBytes < SMALL_BUDGET_BYTES ? 30 : 100}`);
   // Node.js 22 added this middle compiler, whose working memory stays with the process: 14 MiB under load.
   if (memoryBytes < SMALL_BUDGET_BYTES) setFlagsFromString('--no-maglev');
-  // One stall makes V8 take the objects of requests for long-lived, for good. Writes then cost half as much again.
+  // After one stall, V8 would allocate requests' objects in the old generation for good. Writes then cost 50% more.
   setFlagsFromString('--no-allocation-site-pretenuring');
   collectBuffersWithin(garbageBytesOf(memoryBytes));
 }

@@ -4,12 +4,12 @@ import { TooLargeError } from '../base/errors.js';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { EXIT_ERROR, Failure } from './failure.js';
 import { standardInput } from './input.js';
-import { printJson, printLines, warn } from './output.js';
+import { formatCount, printJson, printLines, warn } from './output.js';
 import { Remote } from './remote.js';
 import { type RemoteOptions, readPem } from './target.js';
 import { Importer, type Source } from './transfer/importer.js';
 import { readJsonLines } from './transfer/json-lines.js';
-import { counted, Progress } from './transfer/progress.js';
+import { Progress } from './transfer/progress.js';
 import { isRedisUrl, parseRedisUrl } from './transfer/redis/address.js';
 import { RedisSource } from './transfer/redis/source.js';
 import { Retrier } from './transfer/retrier.js';
@@ -116,7 +116,7 @@ function redisSourceOf(
   { from, fromCa, fromCert, fromKey, db, timeout }: ImportOptions,
   onWarning: (message: string) => void,
 ): RedisSource | undefined {
-  // As a file that is missing, it would be repeated with its password.
+  // Taken for a file's name, the URL would appear in an error, password and all.
   if (file !== undefined && isRedisUrl(file)) throw new Failure('put --from before the URL of a Redis server');
   const address = from === undefined ? undefined : parseRedisUrl(from, process.env);
   if ((fromCa ?? fromCert ?? fromKey) !== undefined && !address?.isTls) {
@@ -136,12 +136,12 @@ function redisSourceOf(
 
 function describe({ stored, expired, refused, too_large = 0, key_too_long = 0, other_types = {} }: Summary): string {
   const others = Object.values(other_types).reduce((sum, count) => sum + count, 0);
-  const byType = others === 0 ? '' : ` and ${counted(others)} for their type${breakdown(other_types)}`;
+  const byType = others === 0 ? '' : ` and ${formatCount(others)} for their type${breakdown(other_types)}`;
   const byCause = breakdown({ 'too large': too_large, 'key too long': key_too_long });
-  return `stored ${counted(stored)}, skipped ${counted(expired)} as expired${byType}, refused ${counted(refused)}${byCause}`;
+  return `stored ${formatCount(stored)}, skipped ${formatCount(expired)} as expired${byType}, refused ${formatCount(refused)}${byCause}`;
 }
 
 function breakdown(counts: Record<string, number>): string {
-  const parts = Object.entries(counts).flatMap(([name, count]) => (count > 0 ? `${name}: ${counted(count)}` : []));
+  const parts = Object.entries(counts).flatMap(([name, count]) => (count > 0 ? `${name}: ${formatCount(count)}` : []));
   return parts.length === 0 ? '' : ` (${parts.join(', ')})`;
 }

@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { compilePattern, isGlob, PatternError } from '../kv/glob.js';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
-import { printable, warn, write } from './output.js';
+import { printable, warn, warnOfSilentNodes, write } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
@@ -51,13 +51,12 @@ async function listKeys(pattern: string | undefined, options: KeysOptions): Prom
   let listed = 0;
   async function print(filter: Filter): Promise<void> {
     for await (const { keys, partial_nodes = [] } of pagesOf(remote, filter, options)) {
-      const newlySilent = partial_nodes.filter((id) => !silentNodes.has(id));
-      if (newlySilent.length > 0) warn(`the list may be partial: no answer from ${newlySilent.join(', ')}`);
-      for (const id of newlySilent) silentNodes.add(id);
+      warnOfSilentNodes(partial_nodes, silentNodes);
       await write(keys.map((key) => format(key, listed++ === 0, options)).join(''));
     }
   }
 
+  // A key may itself hold * or [, so a glob that is malformed or matches nothing is tried again as a prefix.
   const mayBeText = pattern !== undefined && prefix === undefined && isGlob(pattern);
   const fault = mayBeText ? faultOfGlob(pattern) : undefined;
   if (!fault) await print({ q: pattern, prefix, tag });

@@ -1,6 +1,8 @@
 import { EXIT_ERROR } from './failure.js';
 
 const CONTROL = /[\p{Cc}\p{Bidi_Control}]/gu;
+/** For a terminal: back to the start of the line, which is erased. */
+export const CLEAR_LINE = '\r\x1b[K';
 
 /** A reader that has seen enough, such as `head`, ends the command quietly. Any other failure to write is an error. */
 export function exitWhenOutputFails(): void {
@@ -29,13 +31,31 @@ export function printJson(value: unknown): Promise<void> {
   return printLines([JSON.stringify(value)]);
 }
 
-export function warn(message: string): void {
-  process.stderr.write(`shoal: ${printable(message)}\n`);
+/** On standard error, which a pipe's reader does not get. */
+export function tell(line: string): void {
+  process.stderr.write(`${printable(line)}\n`);
 }
+
+export function warn(message: string): void {
+  tell(`shoal: ${message}`);
+}
+
+/** Warns of the nodes that a page of a listing lacks, unless they are among the `known`, to which it adds them. */
+export function warnOfSilentNodes(ids: readonly string[], known: Set<string>): void {
+  const news = ids.filter((id) => !known.has(id));
+  if (news.length > 0) warn(`the list may be partial: no answer from ${news.join(', ')}`);
+  for (const id of news) known.add(id);
+}
+
+export const formatCount = (count: number): string => count.toLocaleString('en');
+export const formatShare = (share: number | null): string => (share === null ? '-' : `${(100 * share).toFixed(1)}%`);
+
+/** One UTF-16 unit, as JSON escapes it. */
+export const escapeUnit = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
 
 /** Others' text must not steer the terminal or begin a line. The escapes are JSON's, so JSON stays JSON. */
 export function printable(text: string): string {
-  return text.replace(CONTROL, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  return text.replace(CONTROL, escapeUnit);
 }
 
 export function table(rows: readonly (readonly string[])[]): string[] {

@@ -3,7 +3,7 @@ import type { CountPart } from '../protocols/rest/count.js';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure, PassingFailure } from './failure.js';
 import { askYes } from './input.js';
-import { printable, printJson, printLines, warn } from './output.js';
+import { CLEAR_LINE, formatCount, printJson, printLines, tell, warn } from './output.js';
 import { OUTDATED, parseObject, Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
@@ -57,7 +57,7 @@ async function purge(options: PurgeOptions): Promise<void> {
     if (count === 0 && !fault) return report(false, `no keys ${what}; nothing was purged`);
     const lines = [`found ${keys} ${what}`, ...matches.examples.map((key) => `  ${key}`)];
     if (count > matches.examples.length) lines.push('  …');
-    process.stderr.write(lines.map((line) => `${printable(line)}\n`).join(''));
+    for (const line of lines) tell(line);
     if (!process.stdin.isTTY || !(await askYes('Purge them? This cannot be undone.'))) {
       if (options.json) await report(false, '');
       throw new Failure(`nothing was purged${process.stdin.isTTY ? '' : '; add --yes to purge without being asked'}`);
@@ -75,13 +75,13 @@ async function purge(options: PurgeOptions): Promise<void> {
 
 function describe({ count, fault }: Matches): string {
   if (fault && count === 0) return 'an unknown number of keys';
-  return `${fault ? 'at least ' : ''}${count.toLocaleString('en')} ${count === 1 ? 'key' : 'keys'}`;
+  return `${fault ? 'at least ' : ''}${formatCount(count)} ${count === 1 ? 'key' : 'keys'}`;
 }
 
-/** A purge needs less than a count does: no read scope, and no upgraded node. */
+/** A count needs the read scope and an upgraded node. A purge needs neither, so their lack only sets `fault`. */
 async function countMatches(remote: Remote, target: Target, db: string | undefined): Promise<Matches> {
   const matches: Matches = { count: 0, examples: [] };
-  const show = (text: string): unknown => process.stderr.isTTY && process.stderr.write(`\r\x1b[K${text}`);
+  const show = (text: string): unknown => process.stderr.isTTY && process.stderr.write(CLEAR_LINE + text);
   try {
     for (let cursor = '0'; cursor !== ''; ) {
       const answer = await remote.send('/v1/count', { query: { ...target, db, cursor } });
@@ -94,7 +94,7 @@ async function countMatches(remote: Remote, target: Target, db: string | undefin
       matches.count += part.count;
       matches.examples = [...matches.examples, ...part.examples].slice(0, EXAMPLES_MAX);
       cursor = part.next_cursor;
-      show(`counting: ${matches.count.toLocaleString('en')} so far, ${Math.floor(part.progress * 100)}%`);
+      show(`counting: ${formatCount(matches.count)} so far, ${Math.floor(part.progress * 100)}%`);
     }
     return matches;
   } finally {

@@ -9,18 +9,17 @@ import {
   PATH_CHECK,
   pathTarget,
 } from '../client/key-target.js';
-import { Failure, PassingFailure } from './failure.js';
+import { Failure, PassingFailure, UNTRUSTED } from './failure.js';
 import { type ListenerKind, type RemoteOptions, type Target, targetOf } from './target.js';
 
 const ANSWER_BYTES_MAX = 2 ** 27;
 export const BUSY_STATUSES = [429, 502, 503, 504];
 /** How a node, and this program, say that the cluster is not all upgraded. */
 export const OUTDATED = 'still on the first release';
-const UNTRUSTED = /^(UNABLE_TO_(VERIFY|GET_ISSUER)|(DEPTH_ZERO_)?SELF_SIGNED)/;
 
 export interface Call {
   method?: string;
-  /** For a route that takes one, which is then given without it. */
+  /** For a route that ends in a key. The path is then given without the key. */
   key?: string;
   query?: Record<string, string | undefined>;
   accept?: string;
@@ -70,8 +69,8 @@ export class Remote {
   }
 
   /**
-   * A node of the first release takes every database for 0 and a hash for a string, and does not say so. It has no scan,
-   * and a newer one refuses to scan beside it, so this also finds one that a load balancer might choose next.
+   * A node of the first release takes every database for 0 and a hash for a string, and does not say so. A scan finds it
+   * out: such a node has no scan, and a newer one refuses to scan while any member is of the first release.
    */
   private async requireUpgraded(): Promise<void> {
     const answer = await this.exchange('/v1/scan?limit=1&consistency=one', {});

@@ -5,7 +5,7 @@ import { artifactsOn } from '../management/stats/held.js';
 import type { ClusterStats, NodeStats } from '../management/stats/types.js';
 import { formatSize } from '../settings/size.js';
 import { examples, remoteCommand } from './command.js';
-import { printJson, printLines, table } from './output.js';
+import { formatShare, printJson, printLines, table } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
@@ -99,7 +99,7 @@ function rowOf({ id, state, zone, address, partitions, version, stats }: NodeSta
     String(entries.artifacts),
     `${formatSize(memory.storeUsedBytes)} of ${formatSize(memory.storeMaxBytes)}`,
     disk ? `${formatSize(disk.usedBytes)} of ${formatSize(disk.maxBytes)}` : '-',
-    asked === 0 ? '-' : `${((100 * hits) / asked).toFixed(1)}%`,
+    formatShare(asked === 0 ? null : hits / asked),
     version ?? 'older',
   ];
 }

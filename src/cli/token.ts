@@ -65,7 +65,7 @@ async function makeCredential(options: TokenOptions): Promise<void> {
 
   const stored = password ? entry : entryOf(options, { token_sha256: digestOf(secret) });
   const olderCount = await addToAuthFile(file, list, stored);
-  // Someone may take 6m for months.
+  // The end is spelt out, since 6m is minutes and someone may mean months.
   const until = expires === undefined ? '' : `, until ${expires}`;
   warn(`added ${id} to ${file}${until}${password ? '' : '; it holds only a hash, so keep the token now'}`);
   if (olderCount > 0) warn(`${id} was there already; an older entry holds until it expires or you remove it`);

@@ -1,12 +1,10 @@
 import type { Estimate, Figures, InsightsReport } from '../kv/insights/types.js';
 import { formatSize } from '../settings/size.js';
-import { printable, table } from './output.js';
+import { formatCount, formatShare, printable, table } from './output.js';
 
 /** A table whose last column is a name, which is cut to fit. */
 type Section = string[][];
 
-const count = (number: number): string => number.toLocaleString('en');
-const percent = (share: number | null): string => (share === null ? '-' : `${(100 * share).toFixed(1)}%`);
 const span = (seconds: number): string => (seconds < 120 ? `${seconds} s` : `${Math.round(seconds / 60)} min`);
 const nameOf = (name: string, db: number): string => (db === 0 ? '' : `[db ${db}] `) + printable(name);
 
@@ -27,58 +25,64 @@ function cut(line: string, columns: number): string {
   return characters.length <= columns ? line : `${characters.slice(0, columns - 1).join('')}…`;
 }
 
-const markOf =
+/** Puts ~ before a figure that the report says is an estimate. */
+const aboutIn =
   ({ estimated }: InsightsReport) =>
   (part: Estimate, text: string): string =>
     estimated.includes(part) ? `~${text}` : text;
 
 function summaryOf(report: InsightsReport): string[] {
   const { tenant, prefix, total, curve, miss_causes: causes, partial_nodes: silent } = report;
-  const mark = markOf(report);
+  const about = aboutIn(report);
   const reasons = Object.entries(causes)
     .filter(([, misses]) => misses > 0)
     .sort(([, a], [, b]) => b - a)
-    .map(([cause, misses]) => `${percent(misses / total.misses)} ${cause.replace('_', ' ')}`);
-  const points = curve.map(({ scale, hit_rate }) => `${scale}x ${percent(hit_rate)}`);
-  const held = `${mark('keys', count(total.keys))} keys, ${mark('keys', formatSize(total.memory_bytes))} of memory`;
-  const reads = `${mark('reads', count(total.hits + total.misses))} reads, ${percent(total.hit_rate)} hits`;
+    .map(([cause, misses]) => `${formatShare(misses / total.misses)} ${cause.replace('_', ' ')}`);
+  const points = curve.map(({ scale, hit_rate }) => `${scale}x ${formatShare(hit_rate)}`);
+  const held = `${about('keys', formatCount(total.keys))} keys, ${about('keys', formatSize(total.memory_bytes))} of memory`;
+  const reads = `${about('reads', formatCount(total.hits + total.misses))} reads, ${formatShare(total.hit_rate)} hits`;
   return [
     ...(silent.length > 0 ? [`PARTIAL: no figures from ${silent.join(', ')} (down, or an older release)`] : []),
     `Tenant ${tenant}${prefix && `, under ${prefix}`}: ${held} (~ marks an estimate)`,
-    `Last ${span(report.window_seconds)}: ${reads}, ${mark('evictions', count(total.evictions))} evictions`,
-    ...(reasons.length > 0 ? [`${mark('miss_causes', 'Misses')}: ${reasons.join(', ')}`] : []),
+    `Last ${span(report.window_seconds)}: ${reads}, ${about('evictions', formatCount(total.evictions))} evictions`,
+    ...(reasons.length > 0 ? [`${about('miss_causes', 'Misses')}: ${reasons.join(', ')}`] : []),
     ...(points.length > 0 ? [`~Hits by memory: ${points.join(', ')}`] : []),
   ];
 }
 
 function sectionsOf(report: InsightsReport): Section[] {
   const { prefix, prefixes, other_prefixes: others, hot, big, tenants = [] } = report;
-  const mark = markOf(report);
+  const about = aboutIn(report);
   const cells = (row: Omit<Figures, 'bytes'>): string[] => [
-    count(row.keys),
+    formatCount(row.keys),
     formatSize(row.memory_bytes),
-    count(row.hits + row.misses),
-    percent(row.hit_rate),
-    count(row.evictions),
+    formatCount(row.hits + row.misses),
+    formatShare(row.hit_rate),
+    formatCount(row.evictions),
   ];
   const held = ['KEYS', 'MEMORY'];
-  const reads = ['READS', 'HITS'].map((heading) => mark('reads', heading));
+  const reads = ['READS', 'HITS'].map((heading) => about('reads', heading));
   return [
     [
-      [...held.map((heading) => mark('keys', heading)), ...reads, mark('evictions', 'EVICTED'), 'PREFIX'],
+      [...held.map((heading) => about('keys', heading)), ...reads, about('evictions', 'EVICTED'), 'PREFIX'],
       ...prefixes.map((row) => [...cells(row), nameOf(row.prefix === prefix ? '(no prefix)' : row.prefix, row.db)]),
       ...(others ? [[...cells(others), '(other prefixes)']] : []),
     ],
     [
       [
-        ...['PER SECOND', 'READS', 'WRITES'].map((each) => mark('hot', each)),
+        ...['PER SECOND', 'READS', 'WRITES'].map((each) => about('hot', each)),
         `HOT KEY, LAST ${span(report.hot_window_seconds)}`,
       ],
-      ...hot.map((row) => [count(row.per_second), count(row.reads), count(row.writes), nameOf(row.key, row.db)]),
+      ...hot.map((row) => [
+        formatCount(row.per_second),
+        formatCount(row.reads),
+        formatCount(row.writes),
+        nameOf(row.key, row.db),
+      ]),
     ],
-    [['SIZE', mark('big', 'LARGEST KEY')], ...big.map((row) => [formatSize(row.bytes), nameOf(row.key, row.db)])],
+    [['SIZE', about('big', 'LARGEST KEY')], ...big.map((row) => [formatSize(row.bytes), nameOf(row.key, row.db)])],
     [
-      [...held.map((heading) => mark('tenants', heading)), 'READS', 'HITS', 'EVICTED', 'TENANT'],
+      [...held.map((heading) => about('tenants', heading)), 'READS', 'HITS', 'EVICTED', 'TENANT'],
       // One tenant alone would only repeat the first lines.
       ...(tenants.some(({ tenant }) => tenant !== report.tenant) ? tenants : []).map((row) => [
         ...cells(row),

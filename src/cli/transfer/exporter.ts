@@ -33,7 +33,7 @@ export async function* exportEntries(
   let last: ScanPage | undefined;
   do {
     const page = await scan(retrier, { prefix, db, consistency, cursor: last?.next_cursor, limit: PAGE_KEYS });
-    // A walk over what is left would end well, and pass for the whole.
+    // After a restart the walk would go on over an empty cache, and a part of the entries would pass for all.
     if (last && page.formation !== last.formation) throw new Failure('the whole cluster restarted meanwhile');
     const before = last?.progress ?? 0;
     let done = 0;
@@ -46,7 +46,7 @@ export async function* exportEntries(
     yield { entries: [], progress: page.progress };
     last = page;
   } while (last.next_cursor !== '');
-  // The last page's values were read after its keys.
+  // A restart may also have come between the last page and the reading of its values.
   const { formation } = await scan(retrier, { consistency, limit: '1' });
   if (formation !== last.formation) throw new Failure('the whole cluster restarted meanwhile');
 }

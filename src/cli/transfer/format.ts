@@ -5,11 +5,12 @@ import { InvalidError } from '../../base/errors.js';
 import { DATABASE_COUNT } from '../../base/ids.js';
 import { check, keyFault, tagsFault } from '../../kv/rules.js';
 import { DURATION_MS_MAX } from '../../settings/duration.js';
+import { escapeUnit } from '../output.js';
 
 const FIELDS = ['key', 'value', 'value_encoding', 'type', 'db', 'tags', 'expires_at', 'ttl_ms'];
 /** The rest of what `shoal get --json` and a batch read give. */
 const ENVELOPE_FIELDS = ['version', 'origin', 'last_updated', 'owners', 'node', 'found'];
-/** To pass over such a field would store an entry that never expires, that no purge finds, that is not decoded, or elsewhere. */
+/** Unknown fields are ignored, but not these: the entry would silently lose its TTL, tags, encoding or database. */
 const MISSPELT = /ttl|expir|^exp?$|^p?exat$|^px$|deadline|max.?age|^\s*tags?\s*$|encod|base64|^database$/i;
 const CONTROL = /[^\P{Cc}\t\r\n]/u;
 /** JSON leaves these as they are, but terminals obey some, and some readers end a line at others. */
@@ -41,7 +42,7 @@ export function formatEntry({ key, value, type, db, tags, expiresAtMs }: Entry):
     tags: tags.length > 0 ? tags : undefined,
     expires_at: expiresAtMs === Infinity ? undefined : new Date(expiresAtMs).toISOString(),
   });
-  return `${json.replace(UNESCAPED, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)}\n`;
+  return `${json.replace(UNESCAPED, escapeUnit)}\n`;
 }
 
 /** Throws an `InvalidError`, which never repeats the value. `null` counts as left out. */
@@ -121,7 +122,7 @@ function tagsIn(tags: unknown): string[] {
   return distinct;
 }
 
-/** An envelope has both fields, and its `ttl_ms` was true only when it was read. */
+/** `expires_at` wins. `shoal get --json` prints both, and its `ttl_ms` was true only at that moment. */
 function deadlineIn({ expires_at: time, ttl_ms: given }: Record<string, unknown>, nowMs: number): number {
   const ttlMs = given ?? 0;
   if (typeof ttlMs !== 'number' || !Number.isInteger(ttlMs) || ttlMs < 0 || ttlMs > DURATION_MS_MAX) {

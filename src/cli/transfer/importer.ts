@@ -67,7 +67,7 @@ export class Importer {
         [bytes, isSending] = [0, false];
       }
     } finally {
-      // Also when the source has broken off: its message tells how far it was read.
+      // Also after the source has failed, since its error tells the user that the records before it were read.
       if (!isSending) await this.flush();
     }
   }

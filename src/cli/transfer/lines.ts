@@ -14,7 +14,7 @@ const NOT_UTF_8 = new InvalidError('it is not UTF-8; convert the file, as with i
 
 type Chunks = AsyncIterable<Buffer>;
 
-/** Each line in turn without its end, or why it cannot be read. It holds one line, and of a longer one nothing. */
+/** Each line in turn without its end, or why it cannot be read. No more than `bytesMax` are ever held. */
 export async function* linesOf(input: Chunks, bytesMax: number): AsyncGenerator<string | InvalidError> {
   let parts: Buffer[] = [];
   let bytes = 0;

@@ -1,9 +1,6 @@
-import { warn } from '../output.js';
+import { CLEAR_LINE, warn } from '../output.js';
 
 const EVERY_MS = { terminal: 200, log: 2000 };
-const CLEAR_LINE = '\r\x1b[K';
-
-export const counted = (count: number): string => count.toLocaleString('en-US');
 
 /** On standard error: one line that is rewritten at a terminal, and elsewhere a line now and then. */
 export class Progress {

@@ -1,10 +1,9 @@
 import { isIP } from 'node:net';
 import type { Redis } from 'ioredis';
-import { Failure } from '../../failure.js';
+import { Failure, UNTRUSTED } from '../../failure.js';
 import type { Target } from '../../target.js';
 import type { RedisAddress } from './address.js';
 
-const UNTRUSTED = /^(UNABLE_TO_(VERIFY|GET_ISSUER)|(DEPTH_ZERO_)?SELF_SIGNED)/;
 const PASSWORD_ADVICE = 'give the password in REDISCLI_AUTH or in the URL';
 
 export interface RedisTarget extends RedisAddress {
@@ -37,7 +36,7 @@ export class RedisConnection {
     private readonly target: RedisTarget,
   ) {
     this.name = `Redis at ${target.host.includes(':') ? `[${target.host}]` : target.host}:${target.port}`;
-    // Commands are told only that the connection has closed.
+    // ioredis tells a command only that the connection has closed, so the cause is kept from here.
     redis.on('error', (error) => {
       this.fault ??= error;
     });
