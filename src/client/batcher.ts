@@ -2,10 +2,10 @@ import { Packr, Unpackr } from 'msgpackr';
 import { Call } from './call.js';
 import { setImmediate } from './clock.js';
 import type { Endpoint } from './endpoint.js';
-import { badReply, type ErrorCode, ShoalError } from './errors.js';
+import { badReply, type ErrorCode, errorOf, ShoalError } from './errors.js';
 import type { Monitor } from './monitor.js';
 import { isCacheFault } from './outage.js';
-import { errorOf, mayUndoUpdate, pause, type Transport } from './transport.js';
+import { mayUndoUpdate, pause, type Transport } from './transport.js';
 
 const BATCH_ITEMS_MAX = 1000;
 const BATCH_BYTES_MAX = 512 * 1024;
@@ -100,7 +100,8 @@ export class Batcher {
         const full = end - start >= BATCH_ITEMS_MAX || bytes > BATCH_BYTES_MAX;
         if (full && end > start && !(item && key === calls[end - 1].key)) break;
       }
-      for (const [endpoint, part] of this.transport.divide(calls.slice(start, end))) void this.run(part, endpoint);
+      for (const [endpoint, part] of this.transport.balancer.divide(calls.slice(start, end)))
+        void this.run(part, endpoint);
     }
   }
 
@@ -117,7 +118,7 @@ export class Batcher {
     const { kind } = batch[0];
     const path = `/v1/cache/batch/${kind}`;
     const near = kind === 'get' ? this.near : undefined;
-    for (let rounds = 0, endpoint = first; ; endpoint = undefined) {
+    for (let retries = 0, endpoint = first; ; endpoint = undefined) {
       const calls = batch.filter((call) => !call.settled);
       if (calls.length === 0) return;
       const fields = kind === 'put' ? { items: calls.map(({ item }) => item) } : { keys: calls.map(({ key }) => key) };
@@ -137,7 +138,7 @@ export class Batcher {
       for (let at = 0; near && at < calls.length; at++) near.offer(calls[at].key, results[at]);
       for (let at = 0; at < calls.length; at++) settle(calls[at], results[at]);
       if (calls.every((call) => call.settled)) return;
-      await pause(rounds++);
+      await pause(retries++);
     }
   }
 }

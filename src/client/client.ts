@@ -98,7 +98,7 @@ export class ShoalClient extends Entries<unknown, unknown> {
     const options = optionsOf('incrEntry', given, this.#scheduler.monitor);
     const count = await this.#count(key, options);
     if (count.ttl !== undefined) return count;
-    // A node of the first release does not say. The increment stands, whatever becomes of this read.
+    // A node of the first release never gives the TTL, so it is read. The increment stands even if that fails.
     const part = { ...PART, timeout: options.timeout, signal: options.signal };
     const ttl = await this.#scheduler
       .batched('get', key, undefined, ({ ttl_ms }) => ttl_ms, part)
@@ -146,6 +146,7 @@ export class ShoalClient extends Entries<unknown, unknown> {
       for (const key of keys) if (key.startsWith(prefix)) yield key;
       more = page.keys.length > 0 && (page.truncated || page.next_cursor !== '');
       last = keys.at(-1) ?? last;
+      // A long key is cut to fit the URL. The next page then repeats some keys, which are left out above.
       after = isAbove(startOf(last), after) ? startOf(last) : last;
     }
   }

@@ -80,7 +80,7 @@ export const BYTES_CODEC: Codec<Uint8Array | ArrayBuffer, Buffer> = {
 };
 
 /** Neither MessagePack nor UTF-8 has this byte. Without it, the JSON `1` would be read as 49. */
-const MSGPACK_MARK = Buffer.of(0xc1);
+const MSGPACK_PREFIX = Buffer.of(0xc1);
 // Objects are packed as records, which is what tells them from Maps.
 const packr = new Packr({ useRecords: true, moreTypes: true, useBigIntExtension: true, copyBuffers: true });
 
@@ -89,7 +89,7 @@ export const MSGPACK_CODEC: Codec<unknown, unknown> = {
     if (value === undefined || typeof value === 'function') throw badRequest(`a value cannot be ${typeof value}`);
     if (isPromise(value)) throw badRequest('the value is a Promise; await it');
     try {
-      return Buffer.concat([MSGPACK_MARK, packr.pack(value)]);
+      return Buffer.concat([MSGPACK_PREFIX, packr.pack(value)]);
     } catch (cause) {
       throw new ShoalError('BAD_REQUEST', `the value has no MessagePack form: ${cause}`, { cause });
     }
@@ -97,7 +97,7 @@ export const MSGPACK_CODEC: Codec<unknown, unknown> = {
   decode(bytes, key) {
     let cause: unknown;
     try {
-      if (bytes[0] === MSGPACK_MARK[0]) return packr.unpack(bytes.subarray(1));
+      if (bytes[0] === MSGPACK_PREFIX[0]) return packr.unpack(bytes.subarray(1));
     } catch (error) {
       cause = error;
     }

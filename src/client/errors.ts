@@ -49,3 +49,17 @@ export function badRequest(message: string): ShoalError {
 export function badReply(cause?: unknown): ShoalError {
   return new ShoalError('BAD_REPLY', 'the answer is not that of a shoal node', { cause });
 }
+
+/** The error in a node's answer. */
+export function errorOf({ status, body }: { status: number; body: Buffer }): ShoalError {
+  try {
+    const { error, code, outcome } = JSON.parse(body.toString());
+    if (typeof error === 'string' && typeof code === 'string') {
+      return new ShoalError(code as ErrorCode, error, { status, outcome });
+    }
+  } catch {
+    // A proxy's own page, which is described below.
+  }
+  const outcome = status >= 500 ? 'unknown' : undefined;
+  return new ShoalError('BAD_REPLY', `status ${status} from something that is not a shoal node`, { status, outcome });
+}

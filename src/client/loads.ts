@@ -19,12 +19,16 @@ type Load = (signal: AbortSignal) => Promise<Buffer | undefined>;
 
 interface Loaded {
   bytes: Buffer | undefined;
-  /** It was current when this many calls had begun. A later call may have followed a write, and must ask again. */
+  /**
+   * The value of `begun` when the bytes were known to be current. Call 1 starts a load; the key is written; call 2
+   * joins that load. Call 2 must not get the older bytes, so it reads again.
+   */
   asOf: number;
   /** It came from the loader, not from the cache. */
   isOwn?: boolean;
 }
 
+/** One load of a key, which several callers may wait for. */
 interface Flight {
   result: Promise<Loaded>;
   callers: number;
@@ -43,7 +47,7 @@ export class Loads {
   }
 
   getOrLoad(key: string, load: Load, options: LoadOptions): Promise<Buffer | undefined> {
-    // Found out now, and not after the work of loading.
+    // A bad TTL throws now, and not after the work of loading.
     lifeMs(options.ttl ?? 0);
     const tags = tagsIn(options);
     const leaseTtl = timerMs('leaseTtl', options.leaseTtl ?? LEASE_TTL_MS);

@@ -27,7 +27,7 @@ const NAMES = {
   keys: ['prefix', ...CALL],
 };
 
-/** What other clients call them. The first that a call takes is the one. */
+/** Other clients' names for our options. The advice names the first match that the call takes. */
 const LIKELY: readonly [RegExp, string][] = [
   [/lease|lock/i, 'leaseTtl'],
   [/ttl|^[ep]x(at)?$|^exp|max.?age|life|second|duration/i, 'ttl'],

@@ -11,7 +11,7 @@ import { PartitionTable } from './partition-table.js';
 const ASK_EVERY_MS = 5000;
 /** For an older node, or a token without the read scope. */
 const REFUSED_ASK_EVERY_MS = 300_000;
-/** After a URL has changed its node, as a load balancer's does, it must name the same one this many times more. */
+/** A URL that answers as another node than before may be a load balancer's. It is believed after this many equal answers. */
 const DOUBTED_ANSWERS = 6;
 
 interface Knowledge {

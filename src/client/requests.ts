@@ -1,10 +1,9 @@
 // The calls that have routes of their own.
 import type { Answer, Request } from './endpoint.js';
-import { badReply, badRequest } from './errors.js';
+import { badReply, badRequest, errorOf } from './errors.js';
 import { isPlain, keyTarget, pathTarget } from './key-target.js';
 import { checkKey, lifeMs, tagsIn, type WriteOptions, wholeMs } from './options.js';
 import type { Single } from './scheduler.js';
-import { errorOf } from './transport.js';
 
 export type Condition = Record<string, string>;
 

@@ -2,16 +2,15 @@ import { BatchCall, Batcher, type BatchKind, OpenRead, type PutItem, type Result
 import { Call } from './call.js';
 import { clearInterval, setImmediate, setInterval } from './clock.js';
 import type { Answer, Request } from './endpoint.js';
-import { ShoalError } from './errors.js';
+import { errorOf, ShoalError } from './errors.js';
+import { KeyQueues } from './key-queues.js';
 import { Monitor } from './monitor.js';
 import { NearReads } from './near/reads.js';
 import { optionsOf } from './option-names.js';
 import { type CallOptions, type ClientOptions, checkKey, TIMER_MS_MAX, timerMs } from './options.js';
-import { errorOf, type Safety, Transport } from './transport.js';
+import { type Safety, Transport } from './transport.js';
 
 const CALLS_MAX = 200_000;
-/** Puts to one key that may share a batch, where the last wins. */
-const PUTS_TOGETHER_MAX = 100;
 
 const IS_PART = Symbol('part');
 type PartOptions = CallOptions & { [IS_PART]?: true };
@@ -27,26 +26,14 @@ export interface Single<T> {
   interpret(answer: Answer): T;
 }
 
-/** Its promise only tells when it has ended. */
-type Step = BatchCall | { kind: 'single'; promise: Promise<unknown>; start(): void; fail(error: unknown): void };
-
-/** The calls for one key. Those that run are all reads, all puts of one batch, or one other call. */
-interface Lane {
-  running: number;
-  reading: boolean;
-  waiting: Step[] | undefined;
-  lastChange: Promise<unknown> | undefined;
-}
-
-/** Keeps the calls for each key in the order in which they were made, and lets all others overlap. */
+/** Takes each call in, and sends it on: to the near cache, into a batch, or by itself. */
 export class Scheduler {
   readonly monitor = new Monitor();
   /** Told of each change before it is sent: of its key, or of none for a purge. */
   onChange: ((key: string | undefined) => void) | undefined;
   private readonly transport: Transport;
-  private readonly batcher: Batcher;
   private readonly near: NearReads | undefined;
-  private readonly lanes = new Map<string, Lane>();
+  private readonly queues: KeyQueues;
   private readonly refused: Pick<Call<unknown>, 'fail'>[] = [];
   private calls = 0;
   private closed: Promise<void> | undefined;
@@ -56,13 +43,13 @@ export class Scheduler {
     // Later, so that a listener which is added at once hears it.
     optionsOf('ShoalClient', options, { warn: (message) => Promise.resolve().then(() => this.monitor.warn(message)) });
     this.transport = new Transport(options, this.monitor);
-    if (this.transport.watchdog) this.transport.watchdog.onOutage = (error) => this.failWaiting(error);
+    if (this.transport.watchdog) this.transport.watchdog.onOutage = (error) => this.queues.failWaiting(error);
     this.near = options.near ? new NearReads(options.near, this.transport.endpoints, this.monitor) : undefined;
     const onDone = (key: string): void => {
-      this.leave(key);
+      this.queues.leave(key);
       this.countOut();
     };
-    this.batcher = new Batcher(this.transport, onDone, this.near);
+    this.queues = new KeyQueues(new Batcher(this.transport, onDone, this.near));
   }
 
   get failsOpen(): boolean {
@@ -94,7 +81,7 @@ export class Scheduler {
       );
       if (this.refuses(call)) return call.promise;
       this.calls++;
-      this.enter(key, call as BatchCall);
+      this.queues.enter(key, call as BatchCall);
       return call.promise;
     } catch (error) {
       return Promise.reject(error);
@@ -110,17 +97,16 @@ export class Scheduler {
     this.calls++;
     const run = (): Promise<void> => this.run(call, key, single).finally(() => this.countOut());
     if (key === undefined) {
-      const changes = [...this.lanes.values()].flatMap((lane) => lane.lastChange ?? []);
-      void Promise.allSettled(changes).then(run);
+      void this.queues.afterChanges().then(run);
       return call.promise;
     }
-    // A call that waits for a value must let the write that brings it go by.
+    // A lease that waits for a value leaves the queue at once, or it would block the write that brings the value.
     const waits = Boolean(single.request.waitMs);
     const start = (): void => {
       const ended = run();
-      void (waits ? Promise.resolve() : ended).then(() => this.leave(key));
+      void (waits ? Promise.resolve() : ended).then(() => this.queues.leave(key));
     };
-    this.enter(key, {
+    this.queues.enter(key, {
       kind: 'single',
       promise: waits ? Promise.resolve() : call.promise,
       start,
@@ -140,7 +126,7 @@ export class Scheduler {
 
   close(): Promise<void> {
     this.closed ??= new Promise<void>((resolve) => {
-      // Work for calls that have failed holds no process, which would then end with this promise unsettled.
+      // Retries of calls that have already failed keep no process alive. It could end before this promise settles.
       const hold = setInterval(() => {}, TIMER_MS_MAX);
       this.onIdle = () => {
         clearInterval(hold);
@@ -159,9 +145,8 @@ export class Scheduler {
     options: CallOptions | undefined,
   ): Promise<T> | undefined {
     if (this.near === undefined || options?.signal?.aborted) return undefined;
-    const lane = this.lanes.size > 0 ? this.lanes.get(key) : undefined;
     // A read must see the changes that this client began before it.
-    if (lane && (!lane.reading || lane.waiting?.length)) return undefined;
+    if (this.queues.hasChange(key)) return undefined;
     if (options?.timeout !== undefined) this.timeoutMs(options);
     const result = this.near.read(key);
     if (result === undefined) return undefined;
@@ -186,8 +171,8 @@ export class Scheduler {
   }
 
   /**
-   * In an outage, fails the call with all others of its turn. Were it sooner, a caller's loop would keep the probes from
-   * running, and the callers of one key would not share a load.
+   * In an outage, fails the call, but only in the next turn of the event loop. If it failed at once, a caller that
+   * retries in a loop would keep the probes from running, and the callers of one key would not share a load.
    */
   private refuses(call: Pick<Call<unknown>, 'fail'>): boolean {
     const { refusal } = this.transport;
@@ -197,10 +182,6 @@ export class Scheduler {
       for (const each of this.refused.splice(0)) each.fail(refusal);
     });
     return true;
-  }
-
-  private failWaiting(error: ShoalError): void {
-    for (const { waiting = [] } of this.lanes.values()) for (const step of waiting) step.fail(error);
   }
 
   private countOut(): void {
@@ -213,47 +194,12 @@ export class Scheduler {
     { request, safety, statuses, interpret }: Single<T>,
   ): Promise<void> {
     try {
-      const answer = await this.transport.send(request, safety, [call], this.transport.choose(key));
+      const answer = await this.transport.send(request, safety, [call], this.transport.balancer.choose(key));
       if (answer === undefined) return;
       if (!statuses.includes(answer.status)) throw errorOf(answer);
       call.succeed(interpret(answer));
     } catch (error) {
       call.fail(error);
     }
-  }
-
-  private enter(key: string, step: Step): void {
-    const reading = step.kind === 'get';
-    let lane = this.lanes.get(key);
-    if (lane === undefined) {
-      lane = { running: 0, reading, waiting: undefined, lastChange: undefined };
-      this.lanes.set(key, lane);
-    }
-    if (!reading) lane.lastChange = step.promise;
-    if (lane.running === 0 || (reading && lane.reading && !lane.waiting?.length)) this.start(lane, step);
-    else if (lane.waiting) lane.waiting.push(step);
-    else lane.waiting = [step];
-  }
-
-  private start(lane: Lane, step: Step): void {
-    lane.running++;
-    lane.reading = step.kind === 'get';
-    if (step.kind === 'single') step.start();
-    else this.batcher.add(step);
-  }
-
-  private leave(key: string): void {
-    const lane = this.lanes.get(key) as Lane;
-    if (--lane.running > 0) return;
-    const { waiting } = lane;
-    if (!waiting?.length) {
-      this.lanes.delete(key);
-      return;
-    }
-    const { kind } = waiting[0];
-    const most = kind === 'single' ? 1 : kind === 'put' ? PUTS_TOGETHER_MAX : waiting.length;
-    let count = 1;
-    while (count < most && waiting[count]?.kind === kind) count++;
-    for (const step of waiting.splice(0, count)) this.start(lane, step);
   }
 }

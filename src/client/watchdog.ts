@@ -13,7 +13,7 @@ const RECOVERY_PROBE_EVERY_MS = 250;
 const PROBES_PER_CHECK = 3;
 
 /** A request with all its tries. */
-export interface Flight {
+export interface Delivery {
   readonly safety: string;
   readonly calls: readonly Pick<Call<unknown>, 'fail' | 'onFail'>[];
   endpoint?: Endpoint;
@@ -30,7 +30,7 @@ const isGood = (result: Answer | Breakdown): boolean => 'status' in result && re
 export class Watchdog {
   /** Told when an outage begins. */
   onOutage: ((error: ShoalError) => void) | undefined;
-  private readonly flights = new Set<Flight>();
+  private readonly deliveries = new Set<Delivery>();
   /** Those that have served a call since the check began, and so are only busy. */
   private readonly serving = new Set<Endpoint>();
   private pause: Promise<void> | undefined;
@@ -44,14 +44,14 @@ export class Watchdog {
     private readonly findings: Findings,
   ) {}
 
-  async follow<T>(flight: Flight, result: Promise<T>): Promise<T> {
+  async follow<T>(delivery: Delivery, result: Promise<T>): Promise<T> {
     const timer = setInterval(() => this.suspect(), this.patienceMs).unref();
-    this.flights.add(flight);
+    this.deliveries.add(delivery);
     try {
       return await result;
     } finally {
       clearInterval(timer);
-      this.flights.delete(flight);
+      this.deliveries.delete(delivery);
     }
   }
 
@@ -75,7 +75,7 @@ export class Watchdog {
     if (this.isClosed) return;
     if (this.serving.size === 0 && !faults.includes(undefined)) return this.begin(faults[0] as ShoalError);
     // Reads need not wait for the nodes that failed.
-    for (const { safety, endpoint, exchange } of this.flights) {
+    for (const { safety, endpoint, exchange } of this.deliveries) {
       if (safety === 'read' && endpoint && faults[this.endpoints.indexOf(endpoint)]) exchange?.cancel();
     }
   }
@@ -92,7 +92,7 @@ export class Watchdog {
 
   private begin(cause: ShoalError): void {
     const error = this.outage.begin(cause);
-    for (const { safety, calls } of [...this.flights]) {
+    for (const { safety, calls } of [...this.deliveries]) {
       for (const call of calls) {
         // A write stays under way until its deadline, so that no later call for its key overtakes it.
         if (safety === 'write') call.onFail = undefined;
@@ -114,8 +114,8 @@ export class Watchdog {
   }
 
   /**
-   * The nodes share their pauses. A socket that is still connecting holds the process, `unref` or not, so probes of
-   * silent hosts that overlapped would never let it end.
+   * All nodes are probed at the same moments. A socket that is still connecting keeps the process alive, `unref` or
+   * not, so if probes of silent hosts took turns, the process could never end.
    */
   private nextProbes(): Promise<void> {
     this.pause ??= new Promise((resolve) => {

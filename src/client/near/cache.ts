@@ -28,7 +28,7 @@ export class NearCache<Value> implements Keeper<Value> {
     this.copies = new LRUCache({
       maxSize: maxBytes,
       sizeCalculation: ({ bytes }) => bytes,
-      // What is deleted has been recalled by its node, or is over.
+      // A deleted copy needs no release here: its node has recalled it, or `isCurrent` has released it.
       dispose: ({ link, epoch }, key, reason) => reason !== 'delete' && epoch === link.epoch && link.release(key),
     });
   }

@@ -45,7 +45,7 @@ function* inMessages<Item>(items: readonly Item[], bytesOf: (item: Item) => numb
 /** One connection to one node: its grant, and the copies that are on offer to it. */
 export class Link<Value> {
   share: Share | undefined;
-  /** Rises when all that the node has vouched for ends, which so takes no scan. */
+  /** A copy counts only in the epoch in which it was kept, so raising this ends them all without a scan. */
   epoch = 0;
   /** Of the copies that await an answer. */
   offeredBytes = 0;
@@ -138,7 +138,7 @@ export class Link<Value> {
     else for (const key of keys) this.keeper.drop(key, this);
   }
 
-  /** The node counts from its answer, which came after the asking. */
+  /** Counted from our asking. The node counts from its answer, which is later, so our grant always ends first. */
   private onGrant(lengthMs: number, askedAtMs: number): void {
     this.grantedUntilMs = Math.max(this.grantedUntilMs, askedAtMs + lengthMs / CLOCK_MARGIN);
   }
@@ -202,7 +202,10 @@ export class Link<Value> {
     }
   }
 
-  /** We offer k at 0 ms and release an older k at 1 ms. The node vouches, then forgets, and we would never be told. */
+  /**
+   * Not while we hold or offer the key. We offer a new copy of k, and then release the old one. The node vouches for
+   * the new copy, reads the release and forgets k. It would then never tell us of a change.
+   */
   private mayRelease(key: string): boolean {
     return !this.offeredKeys.has(key) && !this.keeper.holds(key, this);
   }

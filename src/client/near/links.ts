@@ -62,7 +62,7 @@ export class Links<Value> {
     this.endAll();
   }
 
-  /** With them ends all that their nodes have vouched for. */
+  /** Ends every link, and so every copy that a node has vouched for. */
   endAll(): void {
     for (const slot of this.all()) this.end(slot, false);
   }
