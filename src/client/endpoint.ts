@@ -10,6 +10,8 @@ import { type ClientOptions, TIMER_MS_MAX } from './options.js';
 export const SOCKETS_MAX = 256;
 /** Below the idle limits of a node and of common load balancers, so that neither closes a socket as we reuse it. */
 const IDLE_MS = 30_000;
+/** Well above the longest that a node gives, which has 32 MiB of values. */
+const ANSWER_BYTES_MAX = 128 * 1024 * 1024;
 
 export interface Request {
   method: string;
@@ -145,14 +147,18 @@ export class Endpoint {
       });
       request.on('response', (response) => {
         const chunks: Buffer[] = [];
+        let bytes = 0;
         this.answers++;
         this.readClock(response.headers['x-cache-clock']);
         response.on('error', breakOff);
         response.on('data', (chunk: Buffer) => {
+          bytes += chunk.length;
+          if (bytes > ANSWER_BYTES_MAX) return breakOff(new Error(`its answer is over ${ANSWER_BYTES_MAX} bytes long`));
           chunks.push(chunk);
           timer?.refresh();
         });
         response.on('end', () => {
+          if (ended) return;
           const whole = chunks.length === 1 ? chunks[0] : Buffer.concat(chunks);
           end({ status: response.statusCode ?? 0, headers: response.headers, body: whole });
         });

@@ -5,6 +5,7 @@ import { readFileSync } from 'node:fs';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { createServer as createSecureServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
+import { Readable } from 'node:stream';
 import { promisify } from 'node:util';
 import { Packr } from 'msgpackr';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
@@ -408,6 +409,12 @@ describe('failures', () => {
       client.keys().next(),
     ]);
     expect(outcomes.map((outcome) => outcome.reason?.code)).toEqual(Array(8).fill('BAD_REPLY'));
+  });
+
+  test('an answer that is longer than any of a node is cut off, and not kept', async () => {
+    const chunk = Buffer.alloc(1024 * 1024);
+    const url = await serve((_request, response) => Readable.from(Array(200).fill(chunk)).pipe(response));
+    await expect(connect({ urls: url }).incr('a')).rejects.toThrow('its answer is over 134217728 bytes long');
   });
 
   async function withSilentNode() {
