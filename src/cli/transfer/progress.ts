@@ -1,4 +1,4 @@
-import { CLEAR_LINE, warn } from '../output.js';
+import { CLEAR_LINE, printable, warn } from '../output.js';
 
 const EVERY_MS = { terminal: 200, log: 2000 };
 
@@ -28,7 +28,7 @@ export class Progress {
   }
 
   private show(): void {
-    const line = this.describe();
+    const line = printable(this.describe());
     if (this.rewrites) process.stderr.write(`${CLEAR_LINE}${line}`);
     else if (line !== this.last) process.stderr.write(`${line}\n`);
     this.isShown = this.rewrites;
