@@ -1,5 +1,5 @@
 /**
- * Lets groups take turns, so that cutting the list costs the largest group first. Each of `groupings` divides the groups
+ * Interleaves the groups, so that cutting the list costs the largest group first. Each of `groupings` divides the groups
  * of the one before it. Within a group the order stays.
  */
 export function inFairOrder<Item>(items: readonly Item[], groupings: readonly ((item: Item) => string)[]): Item[] {
@@ -12,12 +12,12 @@ export function inFairOrder<Item>(items: readonly Item[], groupings: readonly ((
     if (group) group.push(item);
     else groups.set(name, [item]);
   }
-  const turns: Item[][] = [];
+  const byRank: Item[][] = [];
   for (const group of groups.values()) {
-    for (const [turn, item] of inFairOrder(group, finer).entries()) {
-      turns[turn] ??= [];
-      turns[turn].push(item);
+    for (const [rank, item] of inFairOrder(group, finer).entries()) {
+      byRank[rank] ??= [];
+      byRank[rank].push(item);
     }
   }
-  return turns.flat();
+  return byRank.flat();
 }

@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import { compilePattern, isGlob, PatternError } from '../kv/glob.js';
+import { compilePattern, isGlob, PatternError } from '../kv/listing/glob.js';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
 import { printable, warn, warnOfSilentNodes, write } from './output.js';

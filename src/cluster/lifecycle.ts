@@ -1,7 +1,7 @@
 import type { Runtime } from '../base/runtime.js';
+import { isInView, type Status } from './membership/status.js';
 import type { Membership } from './membership.js';
 import type { Placement } from './placement.js';
-import { isInView, type Status } from './status.js';
 import { SEAL_WAIT_MS, SUSPECT_MS } from './timing.js';
 import type { Member } from './types.js';
 import { indexIn, majority } from './view.js';

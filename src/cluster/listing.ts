@@ -32,10 +32,10 @@ export interface Row<Entry> {
 export interface Walk<Request, Entry> {
   /** How many of all members must answer. */
   consistency: Consistency;
-  /** Where the first round starts. */
+  /** Where the first batch starts. */
   after: string;
   /** The request for the keys above `after`, or undefined to stop. */
-  requestFor(after: string, round: number): Promise<Request | undefined> | Request | undefined;
+  requestFor(after: string, batch: number): Promise<Request | undefined> | Request | undefined;
   /** Gets the rows in order, a slice at a time. False stops the listing. */
   visit(rows: Row<Entry>[], failedIds: readonly string[]): Promise<boolean>;
 }
@@ -47,8 +47,8 @@ interface Answer<Entry> {
 }
 
 /**
- * Lists what all members hold, in rounds. Each member gives its next entries, and those up to the point where one of
- * the lists was cut are merged. Only one round is kept, so memory does not grow with the length of the listing.
+ * Lists what all members hold, in batches. Each member gives its next entries, and those up to the point where one of
+ * the lists was cut are merged. Only one batch is kept, so memory does not grow with the length of the listing.
  */
 export class Listing<Request, Reply extends { more: boolean }, Entry> {
   private running = 0;
@@ -64,18 +64,18 @@ export class Listing<Request, Reply extends { more: boolean }, Entry> {
     const partialNodes: string[] = [];
     this.running++;
     try {
-      return { isStopped: !(await this.runRounds(walk, partialNodes)), partialNodes };
+      return { isStopped: !(await this.runBatches(walk, partialNodes)), partialNodes };
     } finally {
       this.running--;
     }
   }
 
   /** True if it came to the end. */
-  private async runRounds(walk: Walk<Request, Entry>, failedIds: string[]): Promise<boolean> {
+  private async runBatches(walk: Walk<Request, Entry>, failedIds: string[]): Promise<boolean> {
     const { topology, runtime, keyOf } = this.options;
     let members: Member[] | undefined;
-    for (let round = 0, { after } = walk; ; round++) {
-      const request = await walk.requestFor(after, round);
+    for (let batch = 0, { after } = walk; ; batch++) {
+      const request = await walk.requestFor(after, batch);
       if (request === undefined) return false;
       members ??= topology.members();
       const answers = await this.askAll(members, request, failedIds);

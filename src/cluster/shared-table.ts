@@ -36,7 +36,7 @@ export interface TableOptions<Row> {
   groupings?: readonly ((row: Row) => string)[];
 }
 
-export interface Stamped<Row> {
+export interface Versioned<Row> {
   /** The run that wrote it. */
   author: string;
   /** From the version clock: it rises with each row of an author, and follows cause and effect between authors. */
@@ -44,7 +44,7 @@ export interface Stamped<Row> {
   row: Row;
 }
 
-interface Holdings {
+interface Seen {
   run: string;
   /** By author, the version up to which nothing is missing. */
   seen: [string, number][];
@@ -52,7 +52,7 @@ interface Holdings {
 
 interface Delivery<Row> {
   run: string;
-  rows: Stamped<Row>[];
+  rows: Versioned<Row>[];
 }
 
 interface Peer {
@@ -64,13 +64,13 @@ interface Peer {
   retryAtMs: number;
 }
 
-const byVersion = <Row>(a: Stamped<Row>, b: Stamped<Row>): number =>
+const byVersion = <Row>(a: Versioned<Row>, b: Versioned<Row>): number =>
   a.version - b.version || Number(a.author > b.author) - Number(a.author < b.author);
 
 export class SharedTable<Row> {
   /** Rises with every change. */
   revision = 0;
-  private readonly byId = new Map<string, Stamped<Row>>();
+  private readonly byId = new Map<string, Versioned<Row>>();
   private readonly seen = new LRUCache<string, number>({ max: AUTHORS_MAX });
   /** By incarnation. */
   private readonly peers = new Map<number, Peer>();
@@ -84,17 +84,17 @@ export class SharedTable<Row> {
     private readonly options: TableOptions<Row>,
   ) {
     const { network, run } = host;
-    network.handle(`${options.name}.holdings`, (): Holdings => ({ run, seen: [...this.seen.entries()] }));
+    network.handle(`${options.name}.holdings`, (): Seen => ({ run, seen: [...this.seen.entries()] }));
     network.handle<Delivery<Row>>(`${options.name}.rows`, (delivery) => {
       // These rows build on what another process at this address held, and would hide a gap.
       if (delivery.run !== run) throw new Error('the rows are for an earlier run');
-      for (const stamped of delivery.rows) this.merge(stamped);
+      for (const versioned of delivery.rows) this.merge(versioned);
       return null;
     });
   }
 
   /** Oldest first. */
-  rows(): Stamped<Row>[] {
+  rows(): Versioned<Row>[] {
     return [...this.byId.values()].sort(byVersion);
   }
 
@@ -160,9 +160,9 @@ export class SharedTable<Row> {
     const { name } = this.options;
     const { losses } = this;
     let { run } = peer;
-    let lacks = ({ author, version }: Stamped<Row>): boolean => author === ownRun && version > peer.ownRowsUpTo;
+    let lacks = ({ author, version }: Versioned<Row>): boolean => author === ownRun && version > peer.ownRowsUpTo;
     if (run === undefined) {
-      const holdings = await network.call<Holdings>(peer.address, `${name}.holdings`, null, CALL);
+      const holdings = await network.call<Seen>(peer.address, `${name}.holdings`, null, CALL);
       const seen = new Map(holdings.seen);
       lacks = ({ author, version }) => version > (seen.get(author) ?? 0);
       run = holdings.run;
@@ -177,14 +177,14 @@ export class SharedTable<Row> {
     if (losses === this.losses) peer.run = run;
   }
 
-  private merge(stamped: Stamped<Row>): void {
-    const { author, version, row } = stamped;
+  private merge(versioned: Versioned<Row>): void {
+    const { author, version, row } = versioned;
     if (version <= (this.seen.get(author) ?? 0)) return;
     this.seen.set(author, version);
     this.revision++;
     const id = this.options.idOf(row);
     const held = this.byId.get(id);
-    if (!held || held.author === author || byVersion(stamped, held) < 0) this.byId.set(id, stamped);
+    if (!held || held.author === author || byVersion(versioned, held) < 0) this.byId.set(id, versioned);
     if (this.byId.size > this.options.rowsMax) this.trim();
   }
 

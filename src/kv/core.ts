@@ -80,7 +80,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     lastWriteAtMs: () => replica.lastWriteAtMs,
     needsAll: () => markRoom.isRunningOut,
     partitionsToFetch: () => catchUp.partitionsLeft,
-    prepareToVote: () => Math.max(grantor.close(), near.close()),
+    prepareToVote: () => Math.max(grantor.close(), near.pauseGrants()),
   });
   const lifecycle = new Lifecycle(runtime, membership);
   const grantor: Grantor = new Grantor(runtime, membership);
@@ -120,7 +120,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     isHidden: (id, version, meta) =>
       replica.marks.coversRecord(id, version, meta) ||
       (isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true),
-    purgeStamp: () => replica.marks.stamp,
+    purgeSequence: () => replica.marks.lastSequence,
     observeTraffic(observer) {
       coordinator.traffic = observer;
     },

@@ -2,7 +2,7 @@ import { DrainingError, ForbiddenError, TooLargeError } from '../base/errors.js'
 import { IdList } from '../base/id-list.js';
 import { databaseOfKeyspace, partitionOf, valueId } from '../base/ids.js';
 import type { Runtime } from '../base/runtime.js';
-import type { PurgeLog, Purger } from '../cluster/history/history.js';
+import type { PurgeCaller, PurgeLog } from '../cluster/history/history.js';
 import type { Network } from '../cluster/network.js';
 import { Draft } from './atomic/draft.js';
 import { type LeaseOutcome, type LeaseRequest, LeaseWaiters } from './atomic/lease-waiters.js';
@@ -18,8 +18,8 @@ import {
   type Update,
 } from './atomic/updates.js';
 import { HASH_TAG, isHash as hasHashTag, userTags } from './hash.js';
-import { KeyBrowser, type KeyPage, type KeyQuery } from './key-browser.js';
-import { type CountQuery, KeyWalk, type WalkCount, type WalkPage, type WalkQuery } from './key-walk.js';
+import { KeyBrowser, type KeyPage, type KeyQuery } from './listing/browser.js';
+import { type CountQuery, KeyWalk, type WalkCount, type WalkPage, type WalkQuery } from './listing/walk.js';
 import { prefixMark, tagMark } from './purge/marks.js';
 import {
   accessFault,
@@ -218,7 +218,7 @@ export class Values {
     keyspace: Keyspace,
     target: { prefix: string } | { tag: string },
     consistency: Consistency,
-    caller: Purger,
+    caller: PurgeCaller,
   ): Promise<void> {
     check(
       'tag' in target ? tagsFault([target.tag]) : (prefixFault(target.prefix) ?? accessFault(keyspace, target.prefix)),
@@ -233,7 +233,7 @@ export class Values {
   }
 
   /** Empties one of the caller's databases, or all of them. */
-  async flush(keyspaces: readonly Keyspace[], caller: Purger): Promise<void> {
+  async flush(keyspaces: readonly Keyspace[], caller: PurgeCaller): Promise<void> {
     const [{ tenant, keyPrefix: prefix }] = keyspaces;
     const db = keyspaces.length === 1 ? databaseOfKeyspace(tenant) : undefined;
     const work = Promise.all(keyspaces.map((keyspace) => this.purgeAll(keyspace)));

@@ -174,7 +174,7 @@ export interface Core extends ReplicaHost {
   /** Whether a live record in this node's store is no value to list: it is purged, or stands for a refill lease. */
   isHidden(id: string, version: number, meta: Uint8Array | undefined): boolean;
   /** Changes with each purge that this node learns of. 0 while it remembers none. */
-  purgeStamp(): number;
+  purgeSequence(): number;
   /** There is one observer at most. */
   observeTraffic(observer: TrafficObserver | undefined): void;
   start(): void;

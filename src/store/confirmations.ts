@@ -4,14 +4,15 @@ import type { Ref } from './pages.js';
 import type { Records } from './records.js';
 import type { Table } from './table.js';
 
-const STAMP_MAX = 255;
+const EPOCH_MAX = 255;
 
 /**
- * Which values are confirmed. A record carries a stamp, which counts while it equals the present one, so all can be
- * doubted at once with no scan. When the stamps run out a new era begins, and each partition is wiped as it is next used.
+ * Which values are confirmed. A record holds the number of the epoch in which it was, so a new epoch takes back all
+ * confirmations with no scan. The number has one byte. When it wraps a new era begins, and each partition's old numbers
+ * are wiped before its next confirmation.
  */
 export class Confirmations {
-  private stamp = 1;
+  private epoch = 1;
   private era = 0;
   private readonly wipedInEra: Float64Array;
 
@@ -23,8 +24,8 @@ export class Confirmations {
     this.wipedInEra = new Float64Array(partitionCount);
   }
 
-  has(stamp: number, hash: number): boolean {
-    return stamp === this.stamp && this.wipedInEra[partitionOfHash(hash, this.wipedInEra.length)] === this.era;
+  has(epoch: number, hash: number): boolean {
+    return epoch === this.epoch && this.wipedInEra[partitionOfHash(hash, this.wipedInEra.length)] === this.era;
   }
 
   add(ref: Ref): void {
@@ -32,7 +33,7 @@ export class Confirmations {
     const partition = partitionOfHash(records.i32(ref, Field.hash), wipedInEra.length);
     if (wipedInEra[partition] !== this.era) this.values.forEach(partition, (each) => this.remove(each));
     wipedInEra[partition] = this.era;
-    records.setU8(ref, Field.confirmation, this.stamp);
+    records.setU8(ref, Field.confirmation, this.epoch);
   }
 
   remove(ref: Ref): void {
@@ -40,7 +41,7 @@ export class Confirmations {
   }
 
   clear(): void {
-    if (this.stamp === STAMP_MAX) this.era++;
-    this.stamp = (this.stamp % STAMP_MAX) + 1;
+    if (this.epoch === EPOCH_MAX) this.era++;
+    this.epoch = (this.epoch % EPOCH_MAX) + 1;
   }
 }

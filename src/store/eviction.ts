@@ -1,12 +1,12 @@
 // After CAR, the clock form of ARC (Bansal and Modha, FAST 2004), with sizes. A new entry waits in probation, and moves
 // to the main queue only if it is used there, so a scan passes through without pushing out what is in use. In the main
-// queue each use, up to three, buys another round. An entry that is stored again soon after its eviction shows which
+// queue each use, up to three, buys another lap. An entry that is stored again soon after its eviction shows which
 // queue was too short, and that queue's share grows: probation's for recency, the main queue's for frequency.
 //
 // A use only sets bits, and entries move when room is needed. So a read touches no other record, and a hot key has
-// news for its other owners at most three times a round.
+// news for its other owners at most three times a lap.
 
-import { History } from './history.js';
+import { EvictionHistory } from './eviction-history.js';
 import { Field, IN_MAIN_QUEUE, WARMTH, WARMTH_STEP } from './layout.js';
 import { NONE, type Ref } from './pages.js';
 import type { Headers } from './queue.js';
@@ -23,7 +23,7 @@ const STEP_ENTRIES = 2;
 const MOVES_MAX = 1024;
 
 /**
- * Uses in probation often come in one burst, so they are not carried over. Only the hottest entries keep a round, or a
+ * Uses in probation often come in one burst, so they are not carried over. Only the hottest entries keep a lap, or a
  * search that promotes a long run would evict the first of them before it could be used again.
  */
 const promoted = (flags: number): number =>
@@ -33,7 +33,7 @@ const promoted = (flags: number): number =>
 export class EvictionOrder {
   private readonly probation: SizedQueue;
   private readonly main: SizedQueue;
-  private readonly history = new History();
+  private readonly history = new EvictionHistory();
   private probationShare = PROBATION_SHARE_MIN;
 
   /** `budgetBytes` is that of the whole store. */

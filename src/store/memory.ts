@@ -17,7 +17,7 @@ import { Table } from './table.js';
 import type { RemovalCause, Stamp, StoreOptions, ValueRecord } from './types.js';
 
 /** A record to be written. */
-export interface Draft {
+export interface NewRecord {
   id: string;
   /** LIVE and ARTIFACT, as they apply. */
   kind: number;
@@ -118,16 +118,16 @@ export class Memory {
     };
   }
 
-  /** Writes the draft in place of `old`, the record that has its id now or NONE. `cause` is why that goes. */
-  write(draft: Draft, old: Ref, cause: RemovalCause): void {
+  /** Writes the record in place of `old`, the record that has its id now or NONE. `cause` is why that goes. */
+  write(record: NewRecord, old: Ref, cause: RemovalCause): void {
     const { records } = this;
-    const { id, kind, stamp, shape } = draft;
+    const { id, kind, stamp, shape } = record;
     const table = this.tableOf(kind);
     const hash = table.hash(id);
     const origin = this.origins.acquire(stamp.origin);
     const quota = this.quotas.forId(id);
     let standing = 0;
-    const confirmation = draft.keepsConfirmation && old !== NONE ? records.u8(old, Field.confirmation) : 0;
+    const confirmation = record.keepsConfirmation && old !== NONE ? records.u8(old, Field.confirmation) : 0;
     if (kind & LIVE) {
       const oldFlags = old === NONE ? 0 : records.flags(old);
       standing = oldFlags & LIVE ? oldFlags & (IN_MAIN_QUEUE | WARMTH) : (quota ? quota.order : this.order).admit(hash);
@@ -136,12 +136,12 @@ export class Memory {
     const ref = this.slotFor(table, hash, shape, old);
     records.setF64(ref, Field.version, stamp.version);
     records.setF64(ref, Field.deadlineMs, stamp.deadlineMs);
-    records.setGhostEndMs(ref, draft.ghostEndMs);
+    records.setGhostEndMs(ref, record.ghostEndMs);
     records.setI32(ref, Field.hash, hash);
     records.setU16(ref, Field.origin, origin);
     records.setU8(ref, Field.flags, kind | shape.flags | standing);
     records.setU8(ref, Field.confirmation, confirmation);
-    records.writeBody(ref, shape, id, stamp.meta, draft.valueChain, draft.valueEnd);
+    records.writeBody(ref, shape, id, stamp.meta, record.valueChain, record.valueEnd);
     if (quota) {
       records.setInQuota(ref, true);
       charge(quota, kind, shape.costBytes);

@@ -18,7 +18,7 @@ export class Trimmer {
     private readonly onRoom: () => void,
   ) {}
 
-  /** Starts a round of all records. */
+  /** Starts a pass over all records. */
   reassign(): void {
     if (this.memory.counts.some((count) => count > 0)) this.partitionsLeft = this.options.partitionCount;
     else this.memory.quotas.forgetLifted();

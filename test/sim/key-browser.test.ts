@@ -1,6 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { hashId } from '../../src/base/ids.js';
-import { KeyBrowser, type KeyQuery } from '../../src/kv/key-browser.js';
+import { KeyBrowser, type KeyQuery } from '../../src/kv/listing/browser.js';
 import { Records } from '../../src/store/records.js';
 import { BackgroundRepair } from '../../src/sync/repair.js';
 import { Chance } from './chance.js';

@@ -1,7 +1,7 @@
 import { expect, test, vi } from 'vitest';
 import { UnavailableError } from '../../src/base/errors.js';
 import { hashId, valueId } from '../../src/base/ids.js';
-import { KeyWalk, type WalkQuery } from '../../src/kv/key-walk.js';
+import { KeyWalk, type WalkQuery } from '../../src/kv/listing/walk.js';
 import { idOf, type SimNode, World, type WorldOptions } from './world.js';
 
 const numbered = (count: number, prefix: string) => Array.from({ length: count }, (_, n) => `${prefix}${n}`);

@@ -262,7 +262,7 @@ const RULES: Record<string, Rule> = {
   },
 
   'grants end before a vote': {
-    breakIt: () => replace(NearClients, 'close', () => 0),
+    breakIt: () => replace(NearClients, 'pauseGrants', () => 0),
     async schedule() {
       // The only voter hands its key over to a newcomer, which then takes a write alone.
       const scene = await worldWithNearCopy({

@@ -1,8 +1,8 @@
 // The rules that keep a restored value from being stale, each with a schedule that needs it.
 
 import { expect, test } from 'vitest';
+import { Restore } from '../../src/cluster/membership/restore.js';
 import { Membership } from '../../src/cluster/membership.js';
-import { Restore } from '../../src/cluster/restore.js';
 import { ContentsReader, ContentsWriter } from '../../src/kv/snapshot/contents.js';
 import { Snapshots } from '../../src/kv/snapshot/snapshots.js';
 import { SimFolder } from './folder.js';

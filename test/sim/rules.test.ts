@@ -1,7 +1,7 @@
 // The rules of quorum reads and writes, each with a schedule that needs it.
 
 import { expect, test } from 'vitest';
-import { Lease } from '../../src/cluster/lease.js';
+import { Lease } from '../../src/cluster/membership/lease.js';
 import { Membership } from '../../src/cluster/membership.js';
 import { ACCEPTED } from '../../src/kv/quorum/messages.js';
 import { Puller } from '../../src/kv/quorum/puller.js';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import type { Runtime } from '../../src/base/runtime.js';
-import type { Contacts } from '../../src/cluster/contacts.js';
-import { Seeds } from '../../src/cluster/seeds.js';
+import type { Contacts } from '../../src/cluster/membership/contacts.js';
+import { Seeds } from '../../src/cluster/membership/seeds.js';
 import { LEASE_WAIT_MS } from '../../src/cluster/timing.js';
 import type { Member } from '../../src/cluster/types.js';
 

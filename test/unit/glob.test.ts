@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { compilePattern, PatternError } from '../../src/kv/glob.js';
+import { compilePattern, PatternError } from '../../src/kv/listing/glob.js';
 
 test.each([
   ['', 'anything', true],

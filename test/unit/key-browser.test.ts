@@ -4,8 +4,8 @@ import { UnavailableError } from '../../src/base/errors.js';
 import { valueId } from '../../src/base/ids.js';
 import { systemRuntime } from '../../src/base/runtime.js';
 import { CallError } from '../../src/cluster/network.js';
-import { KeyBrowser } from '../../src/kv/key-browser.js';
-import { createKeyScanner } from '../../src/kv/key-scan.js';
+import { KeyBrowser } from '../../src/kv/listing/browser.js';
+import { createKeyScanner } from '../../src/kv/listing/ordered-scan.js';
 import { createStore } from '../../src/store/store.js';
 import { StoreClock } from '../support/store-clock.js';
 

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { SettingError } from '../../src/base/errors.js';
-import { compilePattern, PatternError } from '../../src/kv/glob.js';
+import { compilePattern, PatternError } from '../../src/kv/listing/glob.js';
 import { DURATION_MS_MAX, parseDuration } from '../../src/settings/duration.js';
 import { size } from '../../src/settings/parsers.js';
 

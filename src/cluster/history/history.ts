@@ -5,13 +5,13 @@ import { TICK_MS } from '../timing.js';
 import type { Fact } from './facts.js';
 import { type Change, timelineOf } from './timeline.js';
 import type { PurgeChange, PurgeTarget } from './types.js';
-import { Witness } from './witness.js';
+import { Watcher } from './watcher.js';
 
 /** Two tables, so that no number of purges can push out a crash. */
 export const HISTORY_ROWS_MAX = { members: 500, purges: 1000 };
 const TEXT_CHARACTERS_MAX = 256;
 
-export interface Purger {
+export interface PurgeCaller {
   /** Of the caller's credentials. */
   id: string;
   tenant: string;
@@ -20,7 +20,7 @@ export interface Purger {
 /** Where every kind of purge is written down. */
 export interface PurgeLog {
   /** Ends as `work` does. A purge that is refused leaves no record. */
-  recordPurge<Result>(caller: Purger, target: PurgeTarget, work: Promise<Result>): Promise<Result>;
+  recordPurge<Result>(caller: PurgeCaller, target: PurgeTarget, work: Promise<Result>): Promise<Result>;
 }
 
 export interface PurgeRecord {
@@ -43,7 +43,7 @@ function clip(text: string): string {
 export class History implements PurgeLog {
   private readonly facts: SharedTable<Fact>;
   private readonly purgeTable: SharedTable<PurgeRecord>;
-  private readonly witness: Witness;
+  private readonly watcher: Watcher;
   private purgeCount = 0;
   private lastPurgeAtMs = -Infinity;
 
@@ -59,9 +59,9 @@ export class History implements PurgeLog {
       idOf,
       groupings: [({ tenant }) => tenant, ({ by }) => by],
     });
-    this.witness = new Witness(host, this.facts, membership);
+    this.watcher = new Watcher(host, this.facts, membership);
     membership.watch(() => {
-      this.witness.review();
+      this.watcher.review();
       const reached = membership.peers().map(({ member }) => member);
       this.facts.follow(reached);
       this.purgeTable.follow(reached);
@@ -79,7 +79,7 @@ export class History implements PurgeLog {
     return this.purgeTable.rows();
   }
 
-  async recordPurge<Result>(caller: Purger, target: PurgeTarget, work: Promise<Result>): Promise<Result> {
+  async recordPurge<Result>(caller: PurgeCaller, target: PurgeTarget, work: Promise<Result>): Promise<Result> {
     try {
       const result = await work;
       this.notePurge(caller, target, 'done');
@@ -91,7 +91,7 @@ export class History implements PurgeLog {
   }
 
   recordStranded(): void {
-    this.witness.noteStranded();
+    this.watcher.noteStranded();
   }
 
   /** Resolves once the nodes that answer know all that this one does. */
@@ -99,7 +99,7 @@ export class History implements PurgeLog {
     await Promise.all([this.facts.send(), this.purgeTable.send()]);
   }
 
-  private notePurge({ id, tenant }: Purger, target: PurgeTarget, outcome: PurgeRecord['outcome']): void {
+  private notePurge({ id, tenant }: PurgeCaller, target: PurgeTarget, outcome: PurgeRecord['outcome']): void {
     const fields = Object.entries(target).flatMap(([name, value]) =>
       value === undefined ? [] : [[name, typeof value === 'string' ? clip(value) : value]],
     );

@@ -1,6 +1,6 @@
 // Turns what the nodes saw into one account, in which each change comes once.
 
-import type { Stamped } from '../shared-table.js';
+import type { Versioned } from '../shared-table.js';
 import { SUSPECT_MS } from '../timing.js';
 import type { Fact } from './facts.js';
 import type { MemberChange } from './types.js';
@@ -21,7 +21,7 @@ interface Absence {
 }
 
 /** The spans in which a majority went on without a node, and then took it back. */
-function absencesIn(facts: readonly Stamped<Fact>[]): Absence[] {
+function absencesIn(facts: readonly Versioned<Fact>[]): Absence[] {
   const absences: Absence[] = [];
   const open = new Map<string, { from: number; formation: string }>();
   for (const { version, row: fact } of facts) {
@@ -41,7 +41,7 @@ function absencesIn(facts: readonly Stamped<Fact>[]): Absence[] {
  * The guesses that a split proved wrong. A and B are cut off from C and D. A guesses that C is down, and C that A is.
  * Once the cut is mended, C is up, and its side's report names A as silent but not C: so C was running all along.
  */
-function wrongGuessesIn(facts: readonly Stamped<Fact>[]): Set<Fact> {
+function wrongGuessesIn(facts: readonly Versioned<Fact>[]): Set<Fact> {
   const losses = facts.flatMap(({ version, row }) => (row.kind === 'majority-lost' ? { version, ...row } : []));
   const guesses = new Map<number, Fact>();
   const wrong = new Set<Fact>();
@@ -61,13 +61,13 @@ function wrongGuessesIn(facts: readonly Stamped<Fact>[]): Set<Fact> {
 }
 
 /** `facts` come oldest first. */
-export function timelineOf(facts: readonly Stamped<Fact>[]): Change[] {
+export function timelineOf(facts: readonly Versioned<Fact>[]): Change[] {
   const absences = absencesIn(facts);
   const wasAbsent = (id: string, version: number): boolean =>
     absences.some(({ node, from, to }) => node === id && from <= version && version <= to);
   const wrongGuesses = wrongGuessesIn(facts);
   const states = new Map<string, { incarnation: number; state: 'up' | 'down' | 'left' }>();
-  /** Incarnations of which a late witness has nothing to add. */
+  /** Incarnations that are gone for good. Later reports about them are ignored. */
   const ended = new Set<number>();
   /** While the majority is lost: whom the first to say so could not reach. */
   let lostWithout: readonly string[] | undefined;

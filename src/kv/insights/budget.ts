@@ -6,4 +6,4 @@ export function insightBytesOf(entryBytes: number): number {
 }
 
 /** How that is shared out. */
-export const SHARES = { curve: 0.45, tallies: 0.35, tenants: 0.2 };
+export const SHARES = { curve: 0.45, sketches: 0.35, tenants: 0.2 };

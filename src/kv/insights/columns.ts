@@ -1,4 +1,4 @@
-// What the tallies count. Peers exchange rows of these columns, so their order is part of the peer protocol.
+// What the sketches count. Peers exchange rows of these columns, so their order is part of the peer protocol.
 
 export const Use = { read: 0, write: 1 } as const;
 export const Lookup = { hit: 0, miss: 1 } as const;

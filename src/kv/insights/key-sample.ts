@@ -83,7 +83,7 @@ export class KeySample {
   removed(entry: ObservedEntry, removal: RemovalCause): void {
     const { version, deadlineMs, meta } = entry.stamp();
     if (isLease(meta)) return;
-    if (this.core.purgeStamp() !== 0 && this.core.isHidden(entry.id(), version, meta)) {
+    if (this.core.purgeSequence() !== 0 && this.core.isHidden(entry.id(), version, meta)) {
       this.depart(entry.hash, Cause.purged);
     } else if (removal === 'expired' || deadlineMs <= this.runtime.nowMs()) this.depart(entry.hash, Cause.expired);
     else if (removal !== 'replaced') this.depart(entry.hash, removal === 'dropped' ? Cause.unknown : Cause[removal]);

@@ -5,8 +5,8 @@ import type { Core } from '../types.js';
 import { addTo, addToRow, FIGURES, Figure, largest, OUTCOMES, zeros } from './columns.js';
 import type { Recorder } from './recorder.js';
 import { Selection } from './selection.js';
+import { magnitudeOf, type Sketch } from './sketch.js';
 import { survey } from './survey.js';
-import { magnitudeOf, type Tally } from './tally.js';
 import type { Tenant } from './tenants.js';
 import type { Estimate, InsightsQuery } from './types.js';
 
@@ -53,8 +53,8 @@ export function leadingRows(rows: Map<string, number[]>, bySize: number, byTraff
   return [...byBytes, ...rest.filter((row) => busiest.has(row))];
 }
 
-function* selected(tally: Tally, selection: Selection): Generator<[name: string, counts: readonly number[]]> {
-  for (const [id, counts] of tally.entries()) {
+function* selected(sketch: Sketch, selection: Selection): Generator<[name: string, counts: readonly number[]]> {
+  for (const [id, counts] of sketch.entries()) {
     const name = selection.nameOf(id);
     if (name !== undefined) yield [name, counts];
   }

@@ -8,7 +8,7 @@ import { SHARES } from './budget.js';
 import { isSampled, KeySample } from './key-sample.js';
 import { LARGE_BYTES } from './large-values.js';
 import { Relay } from './relay.js';
-import { TallyRoom } from './tally.js';
+import { SketchRoom } from './sketch.js';
 import { type Tenant, Tenants } from './tenants.js';
 import type { InsightsOptions, Load } from './types.js';
 
@@ -81,7 +81,7 @@ export class Recorder implements TrafficObserver, StoreObserver {
       this.tenants.of(tenantOf(id)).outcomes.add(id, column, weight),
     );
     this.relay = new Relay(core, network, runtime, this.sample);
-    this.tenants = new Tenants(bytes * SHARES.tenants, new TallyRoom(runtime, bytes * SHARES.tallies), this.relay);
+    this.tenants = new Tenants(bytes * SHARES.tenants, new SketchRoom(runtime, bytes * SHARES.sketches), this.relay);
     this.sample.fitTo(core.store.stats(), { valueBytes: 0, artifactBytes: 0 }, this.primaryShare);
     this.stopObserving = core.store.observe(this);
     core.observeTraffic(this);

@@ -1,5 +1,5 @@
 import { DATABASE_COUNT } from '../../base/ids.js';
-import { stemOf } from '../partition-scan.js';
+import { stemOf } from '../listing/partition-scan.js';
 import type { InsightsQuery } from './types.js';
 
 const SEPARATOR = /[:/]/g;

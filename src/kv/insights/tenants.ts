@@ -3,10 +3,10 @@ import type { Indexes, TenantTraffic } from '../types.js';
 import { Lookup, OUTCOMES, Use, zeros } from './columns.js';
 import { isSampled } from './key-sample.js';
 import { LargeValues } from './large-values.js';
-import { Picker, Tally, type TallyRoom } from './tally.js';
+import { Picker, Sketch, type SketchRoom } from './sketch.js';
 import type { TenantCounts } from './types.js';
 
-/** A row with all its parts, but for the keys in its tallies. */
+/** A row with all its parts, but for the keys in its sketches. */
 const ROW_BYTES = 5 * 1024;
 /** The name of the row for the tenants that found no room for their own. No tenant has it. */
 export const OTHER_TENANTS = '';
@@ -26,10 +26,10 @@ export class Tenant implements TenantTraffic, TenantCounts {
   misses = 0;
   evictions = 0;
   readonly large = new LargeValues();
-  readonly uses: Tally;
-  readonly lookups: Tally;
-  readonly evicted: Tally;
-  readonly outcomes: Tally;
+  readonly uses: Sketch;
+  readonly lookups: Sketch;
+  readonly evicted: Sketch;
+  readonly outcomes: Sketch;
   private readonly readPicker: Picker;
   private readonly writePicker: Picker;
   private readonly evictionPicker: Picker;
@@ -38,13 +38,13 @@ export class Tenant implements TenantTraffic, TenantCounts {
 
   constructor(
     readonly name: string,
-    room: TallyRoom,
+    room: SketchRoom,
     private readonly sampled: SampledReads,
   ) {
-    this.uses = new Tally(room, Object.keys(Use).length);
-    this.lookups = new Tally(room, Object.keys(Lookup).length);
-    this.evicted = new Tally(room, 1);
-    this.outcomes = new Tally(room, OUTCOMES);
+    this.uses = new Sketch(room, Object.keys(Use).length);
+    this.lookups = new Sketch(room, Object.keys(Lookup).length);
+    this.evicted = new Sketch(room, 1);
+    this.outcomes = new Sketch(room, OUTCOMES);
     this.readPicker = new Picker(room.runtime);
     this.writePicker = new Picker(room.runtime);
     this.evictionPicker = new Picker(room.runtime);
@@ -55,24 +55,24 @@ export class Tenant implements TenantTraffic, TenantCounts {
   }
 
   get isIdle(): boolean {
-    return [this.uses, this.lookups, this.evicted, this.outcomes].every((tally) => tally.isEmpty);
+    return [this.uses, this.lookups, this.evicted, this.outcomes].every((sketch) => sketch.isEmpty);
   }
 
   read(ids: IdList, index: number, isHit: boolean): void {
     if (isHit) this.hits++;
     else this.misses++;
     const hash = ids.hashes[index];
-    if (--this.readPicker.left === 0) this.tallyRead(ids.id(index), isHit);
+    if (--this.readPicker.left === 0) this.countRead(ids.id(index), isHit);
     if (isSampled(hash, this.sampled.level)) this.sampled.read(ids.id(index), hash, isHit);
   }
 
   wrote(ids: IdList, indexes: Indexes): void {
     if (this.writePicker.left > indexes.length) this.writePicker.left -= indexes.length;
-    else for (const index of indexes) if (--this.writePicker.left === 0) this.tallyWrite(ids.id(index));
+    else for (const index of indexes) if (--this.writePicker.left === 0) this.countWrite(ids.id(index));
   }
 
   updated(id: string): void {
-    if (--this.writePicker.left === 0) this.tallyWrite(id);
+    if (--this.writePicker.left === 0) this.countWrite(id);
   }
 
   evict(entry: { id(): string }): void {
@@ -81,7 +81,7 @@ export class Tenant implements TenantTraffic, TenantCounts {
     this.evicted.add(entry.id(), 0, this.evictionPicker.pick(this.evicted.wantedWeight));
   }
 
-  /** The exact hits, misses and evictions of the time that the tallies cover. */
+  /** The exact hits, misses and evictions of the time that the sketches cover. */
   recentCounts(): number[] {
     return [this.hits, this.misses, this.evictions].map((count, at) => count - this.countsAtStarts[0][at]);
   }
@@ -92,7 +92,7 @@ export class Tenant implements TenantTraffic, TenantCounts {
   }
 
   rotateTheRest(): void {
-    for (const tally of [this.lookups, this.evicted, this.outcomes]) tally.rotate();
+    for (const sketch of [this.lookups, this.evicted, this.outcomes]) sketch.rotate();
     this.countsAtStarts = [this.countsAtStarts[1], [this.hits, this.misses, this.evictions]];
     this.restartPickers();
   }
@@ -108,13 +108,13 @@ export class Tenant implements TenantTraffic, TenantCounts {
     this.evictionPicker.pick(this.evicted.wantedWeight);
   }
 
-  private tallyRead(id: string, isHit: boolean): void {
+  private countRead(id: string, isHit: boolean): void {
     const weight = this.readPicker.pick(this.readStride);
     this.uses.add(id, Use.read, weight);
     this.lookups.add(id, isHit ? Lookup.hit : Lookup.miss, weight);
   }
 
-  private tallyWrite(id: string): void {
+  private countWrite(id: string): void {
     this.uses.add(id, Use.write, this.writePicker.pick(this.uses.wantedWeight));
   }
 }
@@ -132,7 +132,7 @@ export class Tenants {
 
   constructor(
     bytesMax: number,
-    private readonly room: TallyRoom,
+    private readonly room: SketchRoom,
     private readonly sampled: SampledReads,
   ) {
     this.rowsMax = Math.floor(bytesMax / ROW_BYTES);

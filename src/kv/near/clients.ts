@@ -37,7 +37,7 @@ export class NearClients implements NearService, NearWaits {
   private readonly readingKeys = { all: 0, each: new WeakMap<Session, number>() };
   /** The end of the last grant to any client, also one that has gone. */
   private grantedUntilMs = -Infinity;
-  private closedUntilMs = -Infinity;
+  private pausedUntilMs = -Infinity;
   private partitions: string | undefined;
 
   constructor(
@@ -105,15 +105,15 @@ export class NearClients implements NearService, NearWaits {
   }
 
   /** Gives no grant for a while, and tells how long those that it gave still run. */
-  close(): number {
+  pauseGrants(): number {
     const nowMs = this.runtime.nowMs();
-    this.closedUntilMs = nowMs + GHOST_MS;
+    this.pausedUntilMs = nowMs + GHOST_MS;
     return Math.max(0, this.grantedUntilMs - nowMs);
   }
 
   viewChanged(): void {
     this.partitions = undefined;
-    this.closedUntilMs = -Infinity;
+    this.pausedUntilMs = -Infinity;
     for (const session of this.sessions) session.send({ share: this.shareFor(session) });
   }
 
@@ -156,7 +156,7 @@ export class NearClients implements NearService, NearWaits {
   /** A key with one owner needs the members' grants too, for they also hold back the next view. */
   private grantableUntilMs(nowMs: number): number {
     const { connected, diverged, hasVoted, lease } = this.membership;
-    if (!connected || diverged || hasVoted || nowMs < this.closedUntilMs) return -Infinity;
+    if (!connected || diverged || hasVoted || nowMs < this.pausedUntilMs) return -Infinity;
     return lease.isHeld(nowMs + GRANT_MS) ? this.context().holder.lendUntilMs(nowMs) : -Infinity;
   }
 

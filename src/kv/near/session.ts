@@ -47,7 +47,7 @@ export class Session {
 
   /** The drops of one turn share a message. A client with no grant is told too, but nothing waits for it. */
   drop(id: string, nowMs: number): void {
-    const unsent = this.draft();
+    const unsent = this.nextMessage();
     if (nowMs < this.grantedUntilMs) {
       unsent.notice ??= this.notices.begin(this.grantedUntilMs, () => this.bar());
       this.notices.add(unsent.notice, id);
@@ -59,7 +59,7 @@ export class Session {
 
   /** Each of its ids must be dropped too, in the same turn, for changes to wait. */
   dropAll(): void {
-    Object.assign(this.draft(), { drop: 'all', characters: 0 });
+    Object.assign(this.nextMessage(), { drop: 'all', characters: 0 });
   }
 
   heard(upTo: number): void {
@@ -96,7 +96,7 @@ export class Session {
     for (const [number, { untilMs }] of this.unconfirmed) if (untilMs <= nowMs) this.unconfirmed.delete(number);
   }
 
-  private draft(): NonNullable<Session['unsent']> {
+  private nextMessage(): NonNullable<Session['unsent']> {
     if (!this.unsent) this.runtime.soon(() => this.flush());
     this.unsent ??= { drop: [], characters: 0, notice: undefined };
     return this.unsent;

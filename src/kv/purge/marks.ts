@@ -59,7 +59,7 @@ export class Marks {
   ) {}
 
   /** Changes with each new mark. 0 while none is known. */
-  get stamp(): number {
+  get lastSequence(): number {
     return this.known.size === 0 ? 0 : this.sequence;
   }
 

@@ -1,12 +1,12 @@
 // A node's one file always tells of the last formation that it entered. Entering one overwrites the file, and so voids
-// the values in it. `cluster/restore.ts` decides, from the files of all nodes, whether those values count.
+// the values in it. `cluster/membership/restore.ts` decides, from the files of all nodes, whether those values count.
 
 import { asBuffer } from '../../base/bytes.js';
 import { broken } from '../../base/invariant.js';
 import type { Log } from '../../base/log.js';
 import type { Runtime } from '../../base/runtime.js';
+import type { Past } from '../../cluster/membership/restore.js';
 import type { Placement } from '../../cluster/placement.js';
-import type { Past } from '../../cluster/restore.js';
 import type { Member } from '../../cluster/types.js';
 import type { VersionClock } from '../../cluster/versions.js';
 import { isSealed, type View } from '../../cluster/view.js';

@@ -1,7 +1,7 @@
 // Settings that are each valid, and together keep a node from ever meeting its seeds.
 import { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
-import { hasSeedMajority } from '../../cluster/formation.js';
+import { hasSeedMajority } from '../../cluster/membership/formation.js';
 import { type Address, dialableHost, formatAddress, isLoopback } from '../../settings/address.js';
 import { bindAddressOf } from '../../settings/binding.js';
 import type { Configuration } from '../../settings/read.js';

@@ -1,5 +1,5 @@
-import { PatternError } from '../../kv/glob.js';
-import type { KeyFilter } from '../../kv/key-filter.js';
+import type { KeyFilter } from '../../kv/listing/filter.js';
+import { PatternError } from '../../kv/listing/glob.js';
 import { isTooLong, KEY_CHARACTERS_MAX, type Keyspace } from '../../kv/rules.js';
 import type { Values } from '../../kv/service.js';
 import { badRequest } from '../../net/http/errors.js';

@@ -1,10 +1,9 @@
 // What the next view should be. Safety never rests on these choices, except for two: a move ends only when its
 // fetchers have caught up in this very view, and a lost partition is reset only after the old leases are over.
 
-import type { Shape } from './ring.js';
-import { isInView, type Status } from './status.js';
-import { HURRIED_GRACE_SHARE, LEASE_MARGIN, SEAL_WAIT_MS, SUSPECT_MS } from './timing.js';
-import type { Member } from './types.js';
+import type { Shape } from '../ring.js';
+import { HURRIED_GRACE_SHARE, LEASE_MARGIN, SEAL_WAIT_MS, SUSPECT_MS } from '../timing.js';
+import type { Member } from '../types.js';
 import {
   fetchersOf,
   indexIn,
@@ -17,7 +16,8 @@ import {
   withLostReset,
   withMembers,
   withMovesDone,
-} from './view.js';
+} from '../view.js';
+import { isInView, type Status } from './status.js';
 
 export interface Outlook {
   view: View;

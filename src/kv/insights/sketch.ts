@@ -42,8 +42,8 @@ class Sample {
   }
 }
 
-/** The memory that all tallies share. The largest give way, so a busy tenant leaves a quiet one exact. */
-export class TallyRoom {
+/** The memory that all sketches share. The largest give way, so a busy tenant leaves a quiet one exact. */
+export class SketchRoom {
   private readonly samples = new Set<Sample>();
   bytes = 0;
 
@@ -92,7 +92,7 @@ export class Picker {
 }
 
 /** It covers the period since `rotate` was last called, and the one before. */
-export class Tally {
+export class Sketch {
   private current: Sample | undefined;
   private previous: Sample | undefined;
   private readonly noCounts: readonly number[];
@@ -100,7 +100,7 @@ export class Tally {
   private previousTotals: number[];
 
   constructor(
-    private readonly room: TallyRoom,
+    private readonly room: SketchRoom,
     columns: number,
   ) {
     this.noCounts = Array.from({ length: columns }, () => 0);

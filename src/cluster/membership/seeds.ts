@@ -1,8 +1,8 @@
-import type { Runtime } from '../base/runtime.js';
+import type { Runtime } from '../../base/runtime.js';
+import { LEASE_WAIT_MS, SETTLE_MS } from '../timing.js';
+import type { Member } from '../types.js';
 import type { Contacts } from './contacts.js';
 import { hasSeedMajority, type SeedCount } from './formation.js';
-import { LEASE_WAIT_MS, SETTLE_MS } from './timing.js';
-import type { Member } from './types.js';
 
 const SEEDS_MAX = 512;
 const LOOK_UP_GAP_MS = { searching: 500, member: 5000 };

@@ -1,10 +1,10 @@
-import { DATABASE_COUNT, hashId, partitionOfHash, tenantOfKeyspace, valueId } from '../base/ids.js';
-import { Limiter } from '../base/limiter.js';
-import { Pacer } from '../base/pacer.js';
-import type { Runtime } from '../base/runtime.js';
-import type { NodeProgress } from '../cluster/lifecycle.js';
-import { hasTag } from './key-filter.js';
-import type { Core } from './types.js';
+import { DATABASE_COUNT, hashId, partitionOfHash, tenantOfKeyspace, valueId } from '../../base/ids.js';
+import { Limiter } from '../../base/limiter.js';
+import { Pacer } from '../../base/pacer.js';
+import type { Runtime } from '../../base/runtime.js';
+import type { NodeProgress } from '../../cluster/lifecycle.js';
+import type { Core } from '../types.js';
+import { hasTag } from './filter.js';
 
 /** A reply ends with the partition that reaches this, so that a rare prefix gives short pages and not slow ones. */
 const RECORDS_PER_REPLY = 50_000;

@@ -1,8 +1,8 @@
-import { type Runtime, sleep } from '../base/runtime.js';
-import { gather } from './gather.js';
-import type { Network } from './network.js';
-import type { Member } from './types.js';
-import { indexIn, majority, type View } from './view.js';
+import { type Runtime, sleep } from '../../base/runtime.js';
+import { gather } from '../gather.js';
+import type { Network } from '../network.js';
+import type { Member } from '../types.js';
+import { indexIn, majority, type View } from '../view.js';
 
 const CALL = { timeoutMs: 1500, urgent: true };
 

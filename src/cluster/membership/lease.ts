@@ -1,5 +1,5 @@
-import type { Member } from './types.js';
-import { indexIn, majority } from './view.js';
+import type { Member } from '../types.js';
+import { indexIn, majority } from '../view.js';
 
 /**
  * A replica counts in quorums only while a majority of the voters has lately confirmed its view. A voter stops

@@ -1,10 +1,10 @@
-import { compareKeys } from '../base/key-order.js';
-import { CallError, type Network } from '../cluster/network.js';
-import type { Member } from '../cluster/types.js';
-import { type ChangesReply, type ChangesRequest, KeyChanges, type LogPoint } from './key-changes.js';
-import type { Span } from './key-count.js';
-import { type KeyFilter, prefixOfFilter } from './key-filter.js';
-import type { Consistency, Core } from './types.js';
+import { compareKeys } from '../../base/key-order.js';
+import { CallError, type Network } from '../../cluster/network.js';
+import type { Member } from '../../cluster/types.js';
+import type { Consistency, Core } from '../types.js';
+import { type ChangesReply, type ChangesRequest, KeyChanges, type LogPoint } from './changes.js';
+import type { Span } from './count.js';
+import { type KeyFilter, prefixOfFilter } from './filter.js';
 
 const METHOD = 'keys.changes';
 /** Without an answer the listing counts all its keys, so it does not wait long. */

@@ -1,5 +1,5 @@
-import type { Member } from './types.js';
-import type { View } from './view.js';
+import type { Member } from '../types.js';
+import type { View } from '../view.js';
 
 /** What a node says of the last formation that it entered, in this run or an earlier one. */
 export interface Claim {

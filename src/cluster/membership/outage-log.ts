@@ -1,7 +1,7 @@
-import type { Log } from '../base/log.js';
-import type { Runtime } from '../base/runtime.js';
+import type { Log } from '../../base/log.js';
+import type { Runtime } from '../../base/runtime.js';
+import { majority } from '../view.js';
 import { hasSeedMajority, type SeedCount } from './formation.js';
-import { majority } from './view.js';
 
 /** A link that comes and goes must not fill the log. What holds after this time is still written. */
 const LINE_GAP_MS = 5000;

@@ -1,5 +1,5 @@
+import { decodeMetadata, hasTags } from '../metadata.js';
 import { compilePattern, type KeyMatcher, PatternError, prefixOfPattern } from './glob.js';
-import { decodeMetadata, hasTags } from './metadata.js';
 
 /** Which keys a listing gives. All parts that are given must hold. */
 export interface KeyFilter {

@@ -1,12 +1,13 @@
-import { InvalidError, UnavailableError } from '../base/errors.js';
-import { tenantOfKeyspace } from '../base/ids.js';
-import { Limiter } from '../base/limiter.js';
-import { type Runtime, sleep } from '../base/runtime.js';
-import { CallError, type Network } from '../cluster/network.js';
-import { isQuorum } from '../cluster/tally.js';
-import type { Member, Route } from '../cluster/types.js';
-import { hasTag } from './key-filter.js';
-import { REQUEST_MS } from './limits.js';
+import { InvalidError, UnavailableError } from '../../base/errors.js';
+import { tenantOfKeyspace } from '../../base/ids.js';
+import { Limiter } from '../../base/limiter.js';
+import { type Runtime, sleep } from '../../base/runtime.js';
+import { CallError, type Network } from '../../cluster/network.js';
+import { isQuorum } from '../../cluster/tally.js';
+import type { Member, Route } from '../../cluster/types.js';
+import { REQUEST_MS } from '../limits.js';
+import type { Consistency, Core } from '../types.js';
+import { hasTag } from './filter.js';
 import {
   confirmedView,
   createPartitionScanner,
@@ -15,7 +16,6 @@ import {
   POSITIONS_PER_PARTITION,
   stemOf,
 } from './partition-scan.js';
-import type { Consistency, Core } from './types.js';
 
 const METHOD = 'keys.walk';
 const PAGES = { capacity: 4, waitersMax: 28 };
@@ -64,7 +64,7 @@ export interface WalkCount extends Pick<WalkPage, 'cursor' | 'progress'> {
 type Replies = Map<number, PartitionScanReply>;
 
 /** What a quorum of every partition up to `end` holds. */
-interface Holdings {
+interface Gathered {
   end: number;
   /** `holders` has bit i set for `route.members[i]`. */
   rows: Map<string, { size: number; route: Route; holders: number }>;
@@ -121,17 +121,17 @@ export class KeyWalk {
     return total;
   }
 
-  private async gatherPatiently(query: WalkQuery): Promise<Holdings> {
+  private async gatherPatiently(query: WalkQuery): Promise<Gathered> {
     const { runtime } = this;
     for (const endMs = runtime.nowMs() + PATIENCE_MS; ; await sleep(runtime, RETRY_MS)) {
-      const holdings = await this.gather(query);
-      if (typeof holdings !== 'string') return holdings;
-      if (runtime.nowMs() >= endMs) throw new UnavailableError(holdings);
+      const gathered = await this.gather(query);
+      if (typeof gathered !== 'string') return gathered;
+      if (runtime.nowMs() >= endMs) throw new UnavailableError(gathered);
     }
   }
 
   /** Gives the reason if it cannot. */
-  private async gather(query: WalkQuery): Promise<Holdings | string> {
+  private async gather(query: WalkQuery): Promise<Gathered | string> {
     const { tenant, everyDatabase = false, prefix, tag, cursor, count, consistency } = query;
     const { core, network } = this;
     const { topology } = core;
@@ -179,8 +179,8 @@ export class KeyWalk {
     return { end, rows: this.merge(replies, end) };
   }
 
-  private merge(replies: Replies, end: number): Holdings['rows'] {
-    const rows: Holdings['rows'] = new Map();
+  private merge(replies: Replies, end: number): Gathered['rows'] {
+    const rows: Gathered['rows'] = new Map();
     for (const [incarnation, { keys, sizes, positions }] of replies) {
       for (let index = 0; index < keys.length && positions[index] < end; index++) {
         const route = this.core.topology.route(Math.floor(positions[index] / POSITIONS_PER_PARTITION));
@@ -196,7 +196,7 @@ export class KeyWalk {
 
   /** An acknowledged delete reached a majority, so a key that a majority holds is not deleted. Any other may be. */
   private async liveAmong(
-    rows: Holdings['rows'],
+    rows: Gathered['rows'],
     { tenant, tag, consistency }: WalkQuery,
   ): Promise<WalkPage['entries']> {
     const entries: WalkPage['entries'] = [];

@@ -1,6 +1,6 @@
-import { valueId } from '../base/ids.js';
-import type { ObservedEntry, RemovalCause, StoreObserver } from '../store/types.js';
-import type { Core } from './types.js';
+import { valueId } from '../../base/ids.js';
+import type { ObservedEntry, RemovalCause, StoreObserver } from '../../store/types.js';
+import type { Core } from '../types.js';
 
 const LOG = { ids: 4096, characters: 256 * 1024 };
 /** Of writes that nobody asks about. */
@@ -35,7 +35,7 @@ export class KeyChanges implements StoreObserver {
   private isOverwriting = false;
   private stopWatching: (() => void) | undefined;
 
-  constructor(private readonly core: Pick<Core, 'store' | 'topology' | 'purgeStamp'>) {}
+  constructor(private readonly core: Pick<Core, 'store' | 'topology' | 'purgeSequence'>) {}
 
   since({ tenant, prefix, since }: ChangesRequest): ChangesReply {
     const { store, topology } = this.core;
@@ -44,7 +44,10 @@ export class KeyChanges implements StoreObserver {
     this.stopWatching ??= store.observe(this);
     this.writesLeft = WATCHED_WRITES_MAX;
     this.lastAskedPosition = this.firstPosition + this.ids.length;
-    const now = { epoch: `${topology.self.incarnation} ${this.core.purgeStamp()}`, position: this.lastAskedPosition };
+    const now = {
+      epoch: `${topology.self.incarnation} ${this.core.purgeSequence()}`,
+      position: this.lastAskedPosition,
+    };
     if (!isComplete || since?.epoch !== now.epoch || since.position < this.firstPosition) return { now, keys: null };
     const wanted = valueId(tenant, prefix);
     const ids = this.ids.slice(since.position - this.firstPosition).filter((id) => id.startsWith(wanted));
@@ -54,7 +57,7 @@ export class KeyChanges implements StoreObserver {
   removed(entry: ObservedEntry, cause: RemovalCause): void {
     if (entry.isArtifact) return;
     // What is replaced may have been in no listing: it had expired, was purged, or stood for a lease.
-    this.isOverwriting = cause === 'replaced' && entry.isPlain() && this.core.purgeStamp() === 0;
+    this.isOverwriting = cause === 'replaced' && entry.isPlain() && this.core.purgeSequence() === 0;
     if (cause !== 'replaced') this.log(entry.id());
   }
 

@@ -1,19 +1,19 @@
-import { UnavailableError } from '../base/errors.js';
-import { partitionOf, valueId } from '../base/ids.js';
-import { compareKeys } from '../base/key-order.js';
-import { type Runtime, sleep } from '../base/runtime.js';
-import { Listing, type Row } from '../cluster/listing.js';
-import type { Network } from '../cluster/network.js';
-import { isQuorum } from '../cluster/tally.js';
-import { KEYS_PER_SPAN, KeyCount } from './key-count.js';
-import { compileFilter, hasTag, type KeyFilter, patternAround } from './key-filter.js';
-import { KeyOutlines, type Outline } from './key-outlines.js';
-import { createKeyScanner, type ScanReply, type ScanRequest } from './key-scan.js';
-import type { Consistency, Core } from './types.js';
+import { UnavailableError } from '../../base/errors.js';
+import { partitionOf, valueId } from '../../base/ids.js';
+import { compareKeys } from '../../base/key-order.js';
+import { type Runtime, sleep } from '../../base/runtime.js';
+import { Listing, type Row } from '../../cluster/listing.js';
+import type { Network } from '../../cluster/network.js';
+import { isQuorum } from '../../cluster/tally.js';
+import type { Consistency, Core } from '../types.js';
+import { KEYS_PER_SPAN, KeyCount } from './count.js';
+import { compileFilter, hasTag, type KeyFilter, patternAround } from './filter.js';
+import { createKeyScanner, type ScanReply, type ScanRequest } from './ordered-scan.js';
+import { KeyOutlines, type Outline } from './outlines.js';
 
 const LISTINGS_MAX = 32;
-/** A round that follows one that fell short asks for `least`, to get past keys that turn out to be deleted. */
-const KEYS_PER_ROUND = { spare: 16, least: 1000, most: 4096 };
+/** A batch that follows one that fell short asks for `least`, to get past keys that turn out to be deleted. */
+const KEYS_PER_BATCH = { spare: 16, least: 1000, most: 4096 };
 const VIEW_POLL_MS = 250;
 /** Long enough for a membership lease that lapsed in a pause to be renewed. */
 const VIEW_PATIENCE_MS = 2000;
@@ -74,9 +74,9 @@ export class KeyBrowser {
     const { partialNodes } = await this.listing.walk({
       consistency,
       after,
-      requestFor: async (reached, round) => {
-        if (round === 0 && consistency !== 'one') await this.awaitConfirmedView();
-        if (round === 0 && max > limit + KEYS_PER_SPAN && !tag && this.outdatedIds().length === 0) {
+      requestFor: async (reached, batch) => {
+        if (batch === 0 && consistency !== 'one') await this.awaitConfirmedView();
+        if (batch === 0 && max > limit + KEYS_PER_SPAN && !tag && this.outdatedIds().length === 0) {
           outline = await this.outlines.take(query);
           count = new KeyCount(query, outline?.spans);
         }
@@ -86,13 +86,13 @@ export class KeyBrowser {
           const names = outdated.join(', ');
           throw new UnavailableError(`a search by tag needs every node upgraded; still on the first release: ${names}`);
         }
-        const isFreshStart = round === 0 || compareKeys(count.position, reached) > 0;
+        const isFreshStart = batch === 0 || compareKeys(count.position, reached) > 0;
         const from = isFreshStart ? count.position : reached;
-        // Where each round reads all of a member's keys, one should do.
+        // Where each batch reads all of a member's keys, one should do.
         const keysPerMember =
           isUpgraded && !tag
-            ? this.roundSize(count.keysWanted, isFreshStart)
-            : Math.max(count.keysWanted, KEYS_PER_ROUND.least);
+            ? this.batchSize(count.keysWanted, isFreshStart)
+            : Math.max(count.keysWanted, KEYS_PER_BATCH.least);
         const asked = isUpgraded ? { pattern, filter } : { pattern: patternAround(filter) };
         return { tenant, ...asked, after: from, count: keysPerMember };
       },
@@ -113,14 +113,14 @@ export class KeyBrowser {
   }
 
   /** How many keys to ask of each member, to get `wanted` in all. */
-  private roundSize(wanted: number, isFreshStart: boolean): number {
+  private batchSize(wanted: number, isFreshStart: boolean): number {
     const { topology } = this.core;
     const share = Math.min(1, (1.25 * topology.replication) / topology.members().length);
-    const size = Math.ceil(wanted * share) + KEYS_PER_ROUND.spare;
-    return Math.min(KEYS_PER_ROUND.most, isFreshStart ? size : Math.max(size, KEYS_PER_ROUND.least));
+    const size = Math.ceil(wanted * share) + KEYS_PER_BATCH.spare;
+    return Math.min(KEYS_PER_BATCH.most, isFreshStart ? size : Math.max(size, KEYS_PER_BATCH.least));
   }
 
-  /** A member of the first release scans all its keys in every round, takes only a pattern, and logs no changes. */
+  /** A member of the first release scans all its keys in every batch, takes only a pattern, and logs no changes. */
   private outdatedIds(): string[] {
     const { topology } = this.core;
     const peers = topology.members().filter((member) => member.id !== topology.self.id && topology.isReachable(member));

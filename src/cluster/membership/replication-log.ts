@@ -1,6 +1,6 @@
-import type { Log } from '../base/log.js';
+import type { Log } from '../../base/log.js';
+import type { View } from '../view.js';
 import { isInView, type Status } from './status.js';
-import type { View } from './view.js';
 
 /** Tells the operator which members name another number of copies than the cluster keeps, each time that changes. */
 export class ReplicationLog {

@@ -1,11 +1,11 @@
 // When a cluster begins, and when a node gives one up. Giving up looks like a crash to the others, so it is always
 // safe within a formation; these rules only decide how rarely two formations serve side by side.
 
+import type { Member } from '../types.js';
+import { byId, indexIn, majority, type View } from '../view.js';
 import { applicants } from './planner.js';
 import { precedenceOf } from './restore.js';
 import type { Status } from './status.js';
-import type { Member } from './types.js';
-import { byId, indexIn, majority, type View } from './view.js';
 
 export interface SeedCount {
   /** Both count this node, whether or not the seeds name it. */

@@ -1,10 +1,10 @@
-import { valueId } from '../base/ids.js';
-import { CHARACTERS_MAX, compareKeys, isBefore, sortKeys } from '../base/key-order.js';
-import type { Runtime } from '../base/runtime.js';
-import { type LowestQuery, Scanner } from '../cluster/scan.js';
-import { SCAN_TIMEOUT_MS } from '../cluster/timing.js';
-import { compileFilter, hasTag, type KeyFilter, prefixOfFilter } from './key-filter.js';
-import type { Core } from './types.js';
+import { valueId } from '../../base/ids.js';
+import { CHARACTERS_MAX, compareKeys, isBefore, sortKeys } from '../../base/key-order.js';
+import type { Runtime } from '../../base/runtime.js';
+import { type LowestQuery, Scanner } from '../../cluster/scan.js';
+import { SCAN_TIMEOUT_MS } from '../../cluster/timing.js';
+import type { Core } from '../types.js';
+import { compileFilter, hasTag, type KeyFilter, prefixOfFilter } from './filter.js';
 
 type Scanned = Pick<Core, 'store' | 'isHidden'>;
 

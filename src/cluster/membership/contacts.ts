@@ -1,8 +1,8 @@
-import type { Runtime } from '../base/runtime.js';
-import { CallError, type Network } from './network.js';
+import type { Runtime } from '../../base/runtime.js';
+import { CallError, type Network } from '../network.js';
+import { leaseMsFor, SUSPECT_MS, TICK_MS } from '../timing.js';
+import type { Member } from '../types.js';
 import type { Status } from './status.js';
-import { leaseMsFor, SUSPECT_MS, TICK_MS } from './timing.js';
-import type { Member } from './types.js';
 
 const CONTACTS_MAX = 2048;
 /** An address that is neither a member's nor a seed is forgotten after this long without a word. */

@@ -7,7 +7,7 @@ const TICKS_PER_TURNOVER = 128;
 const NO_CELLS = new Int32Array(0);
 
 /** The entries that were evicted lately, about as many as are held. A newer one overwrites an older. */
-export class History {
+export class EvictionHistory {
   /** Of the entry that `take` found last: the queue that it was evicted from. */
   wasInMain = false;
   /** And about how much more room that queue would have needed to keep it, as a share of all entries' bytes. */

@@ -1,9 +1,9 @@
 // When the values that a sealed view left behind may begin a new formation. Nothing is acknowledged in or after a sealed
 // view, so its owners' snapshots are as good as their memory, unless another formation has served since.
 
+import type { Member } from '../types.js';
+import { majority, type View, withOwnersOf } from '../view.js';
 import type { Claim, Status } from './status.js';
-import type { Member } from './types.js';
-import { majority, type View, withOwnersOf } from './view.js';
 
 /** What a node knows of its last run. */
 export interface Past {

@@ -1,4 +1,4 @@
-import { compareKeys } from '../base/key-order.js';
+import { compareKeys } from '../../base/key-order.js';
 
 export const KEYS_PER_SPAN = 128;
 /** Ends a page of long keys early. 500 of the longest stay below it. */

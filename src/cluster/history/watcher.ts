@@ -1,6 +1,6 @@
+import type { Status } from '../membership/status.js';
 import type { Membership } from '../membership.js';
 import type { SharedTable, TableHost } from '../shared-table.js';
-import type { Status } from '../status.js';
 import { LEASE_MS, TICK_MS } from '../timing.js';
 import type { Member } from '../types.js';
 import { indexIn, majority, type View, votersOf } from '../view.js';
@@ -13,7 +13,7 @@ const missesMember = ({ silent }: Status, member: Member): boolean =>
   silent.some(([incarnation]) => incarnation === member.incarnation);
 
 /** Writes down each change of the membership as this node sees it. It acts on its own changes of mind alone. */
-export class Witness {
+export class Watcher {
   private view: View | undefined;
   /** Incarnations. */
   private readonly down = new Set<number>();
@@ -91,13 +91,13 @@ export class Witness {
     const voters = votersOf(view);
     for (const member of view.members) {
       if (membership.isReachable(member)) {
-        if (this.down.delete(member.incarnation)) this.noteTurn(member, 'up', view);
+        if (this.down.delete(member.incarnation)) this.noteFlip(member, 'up', view);
       } else if (!this.down.has(member.incarnation)) {
         // One bad link does not make a node down.
         const agrees = (peer: Status): boolean => indexIn(voters, peer.member) >= 0 && missesMember(peer, member);
         if (1 + membership.peers().filter(agrees).length < majority(voters.length)) continue;
         this.down.add(member.incarnation);
-        this.noteTurn(member, 'down', view);
+        this.noteFlip(member, 'down', view);
       }
     }
     if (!isLeased) return;
@@ -118,7 +118,7 @@ export class Witness {
     const { self } = this.membership;
     if (this.membership.peers().some((peer) => missesMember(peer, self))) return;
     this.checkedRevision = this.facts.revision;
-    if (this.lastTurnOf(self)?.kind === 'down') this.noteTurn(self, 'up', view);
+    if (this.lastFlipOf(self)?.kind === 'down') this.noteFlip(self, 'up', view);
   }
 
   private reviewWithoutMajority(view: View): void {
@@ -126,10 +126,10 @@ export class Witness {
     const silent = this.silentIn(view.members);
     for (const member of view.members) {
       if (!silent.includes(member)) {
-        if (this.down.delete(member.incarnation)) this.noteTurn(member, 'up', view);
+        if (this.down.delete(member.incarnation)) this.noteFlip(member, 'up', view);
       } else if (!this.down.has(member.incarnation)) {
         this.down.add(member.incarnation);
-        this.noteTurn(member, 'down', view, self.id);
+        this.noteFlip(member, 'down', view, self.id);
       }
     }
     if (!this.hasMajority || silent.length === 0) return;
@@ -157,15 +157,15 @@ export class Witness {
     );
   }
 
-  private lastTurnOf({ incarnation }: Member): Extract<Fact, { turn: number }> | undefined {
+  private lastFlipOf({ incarnation }: Member): Extract<Fact, { turn: number }> | undefined {
     return this.facts
       .rows()
       .flatMap(({ row }) => (row.incarnation === incarnation && 'turn' in row ? row : []))
       .at(-1);
   }
 
-  private noteTurn(member: Member, kind: 'down' | 'up', { formation }: View, guessedBy = ''): void {
-    const last = this.lastTurnOf(member);
+  private noteFlip(member: Member, kind: 'down' | 'up', { formation }: View, guessedBy = ''): void {
+    const last = this.lastFlipOf(member);
     if (last?.kind === kind && (guessedBy || !last.guessedBy)) return;
     const turn = (last?.turn ?? 0) + 1;
     this.note(member, { kind, turn, formation, guessedBy }, `${member.incarnation} ${turn} ${guessedBy && 'guess'}`);
