@@ -1,51 +1,25 @@
-import type { Log } from '../base/log.js';
 import type { Runtime } from '../base/runtime.js';
 import type { Fence } from './fence.js';
 import { Agreement } from './membership/agreement.js';
 import { type Contact, Contacts } from './membership/contacts.js';
 import { foundersWith, hasSeedMajority, outranks, reasonToDissolve } from './membership/formation.js';
+import { Leader } from './membership/leader.js';
 import { Lease } from './membership/lease.js';
 import { OutageLog } from './membership/outage-log.js';
-import { leaderOf, type Outlook, planNextView } from './membership/planner.js';
 import { ReplicationLog } from './membership/replication-log.js';
-import { delaysFounding, isWitnessOf, type Past, Restore, sawSealed } from './membership/restore.js';
+import { delaysFounding, sawSealed, withSnapshots } from './membership/restore.js';
 import { Seeds } from './membership/seeds.js';
 import { isInView, type Status } from './membership/status.js';
-import type { Network } from './network.js';
+import type { MembershipHost, MembershipOptions } from './membership/types.js';
 import { Placement } from './placement.js';
-import type { Shape } from './ring.js';
 import { LEASE_MARGIN, LEASE_MS, pingIntervalMs, TICK_MS } from './timing.js';
 import type { Member } from './types.js';
-import type { VersionClock } from './versions.js';
 import { firstView, indexIn, isSealed, majority, type View } from './view.js';
 
-export interface MembershipOptions {
-  runtime: Runtime;
-  network: Network;
-  log: Log;
-  node: Pick<Member, 'id' | 'address' | 'zone'>;
-  replication: number;
-  deadAfterMs: number;
-  shape: Shape;
-  seeds: () => Promise<string[]>;
-}
-
-export interface MembershipEvents {
-  /** Called before any request is served in the new view. `previous` is undefined if this node starts afresh. */
-  viewChanged(next: Placement | undefined, previous: Placement | undefined): void;
-  /** After each look at the cluster. */
-  reviewed(): void;
-  lastWriteAtMs(): number;
-  needsAll(): boolean;
-  partitionsToFetch(): number;
-  readonly versions: VersionClock;
-  /** Undefined on a node with no snapshot folder. */
-  past(): Past | undefined;
-  /** This node is asked to accept a next view. Gives how long that must wait, after which it is called again. */
-  prepareToVote(): number;
-}
-
-/** One node's place in the cluster: which view it is in, whether it holds a lease, and what it proposes next. */
+/**
+ * One node's place in the cluster: which view it is in, and whether it holds a membership lease. Nodes swap a `Status`
+ * in every ping. From those a node founds a cluster, follows a peer into a newer view, or gives its formation up.
+ */
 export class Membership {
   self: Member;
   placement: Placement | undefined;
@@ -62,6 +36,7 @@ export class Membership {
 
   private readonly runtime: Runtime;
   private readonly agreement: Agreement;
+  private readonly leader: Leader;
   private readonly seeds: Seeds;
   private readonly outages: OutageLog;
   private readonly replicationLog: ReplicationLog;
@@ -70,25 +45,26 @@ export class Membership {
   private formerIncarnation = 0;
   private caughtUpIn = 0;
   private connectedAtMs = 0;
-  private removalSeenAtMs = 0;
-  private enteredAtMs = 0;
+  /** Until then the formation that this node gave up may still be serving, so nobody may found another. */
   private coolUntilMs = -Infinity;
   /** The formation that this node was last a member of. */
   private servedIn = '';
   private fetchAgainAtMs = 0;
-  private proposeAgainAtMs = 0;
-  private standInAtMs = 0;
   private reviewPlanned = false;
+  /** Undefined unless the node is running. */
   private cancelTick: (() => void) | undefined;
 
   constructor(
     private readonly options: MembershipOptions,
-    private readonly events: MembershipEvents,
+    private readonly host: MembershipHost,
   ) {
     const { runtime, network } = options;
     this.runtime = runtime;
     this.self = { ...options.node, incarnation: this.randomId(), leaving: false };
-    this.agreement = new Agreement(runtime, network, () => events.prepareToVote());
+    this.agreement = new Agreement(runtime, network, () => host.prepareToVote());
+    this.leader = new Leader(options, this.agreement, (chosen, from) => {
+      if (this.placement === from) this.adopt(chosen);
+    });
     this.contacts = new Contacts(runtime, network, {
       status: () => this.status(),
       heard: (status, previous, pingedAtMs) => this.onStatus(status, previous, pingedAtMs),
@@ -114,17 +90,17 @@ export class Membership {
     return this.connected ? 0 : this.runtime.nowMs() - this.connectedAtMs;
   }
 
+  /** Set once the node has waited for a majority of its seeds for some time. */
+  get formingAdvice(): string | undefined {
+    return this.outages.advice;
+  }
+
   private get leaseMs(): number {
     return this.placement?.view.leaseMs ?? LEASE_MS;
   }
 
   start(): void {
-    this.cancelTick = this.runtime.after(TICK_MS, () => this.start());
-    for (const { address } of this.others()) this.contacts.want(address);
-    this.seeds.tick(this.self, this.isMember);
-    this.contacts.tick((contact) => this.pingIntervalMsOf(contact));
-    this.review();
-    this.logOutages();
+    this.tick();
   }
 
   stop(): void {
@@ -171,6 +147,15 @@ export class Membership {
     this.announce();
   }
 
+  private tick(): void {
+    this.cancelTick = this.runtime.after(TICK_MS, () => this.tick());
+    for (const { address } of this.others()) this.contacts.want(address);
+    this.seeds.tick(this.self, this.isMember);
+    this.contacts.tick((contact) => this.pingIntervalMsOf(contact));
+    this.review();
+    this.logOutages();
+  }
+
   private randomId(): number {
     return 1 + Math.floor(this.runtime.random() * 2 ** 48);
   }
@@ -183,6 +168,7 @@ export class Membership {
     const view = this.placement?.view;
     if (!view) return status ? pingIntervalMs(this.contacts.size) : TICK_MS;
     if (view.members.some((member) => member.address === address)) return pingIntervalMs(view.members.length);
+    // A seed may be a second name for a member, which is pinged under its own.
     const isAlias = status !== undefined && status.member.address !== address && status.formation === view.formation;
     return isAlias ? 3 * this.leaseMs : 4 * TICK_MS;
   }
@@ -191,8 +177,8 @@ export class Membership {
     const view = this.placement?.view;
     const nowMs = this.runtime.nowMs();
     const silent = view?.members.filter((member) => !this.isReachable(member)) ?? [];
-    const past = this.events.past();
-    const toFetch = this.events.partitionsToFetch();
+    const past = this.host.past();
+    const toFetch = this.host.partitionsToFetch();
     const isDelaying =
       !view &&
       past !== undefined &&
@@ -214,9 +200,9 @@ export class Membership {
       cooling: nowMs < this.coolUntilMs || this.sealed || isDelaying,
       mayFound: !view && !this.self.leaving && hasSeedMajority(this.seeds.count(this.self)),
       diverged: this.diverged,
-      needsAll: this.events.needsAll(),
+      needsAll: this.host.needsAll(),
       replication: this.options.replication,
-      version: this.events.versions.next(),
+      version: this.host.versions.next(),
       ...(past && { claim: past.claim }),
       ...(toFetch > 0 && { toFetch }),
       ...(this.formerIncarnation > 0 && { formerly: this.formerIncarnation }),
@@ -230,7 +216,7 @@ export class Membership {
 
   private onStatus(status: Status, previous: Status | undefined, pingedAtMs: number | undefined): void {
     const view = this.placement?.view;
-    this.events.versions.observe(status.version ?? 0);
+    this.host.versions.observe(status.version ?? 0);
     if (view && pingedAtMs !== undefined && this.isMember && isInView(status, view) && !status.accepted) {
       this.lease.confirm(status.member, pingedAtMs);
       if (!this.agreement.hasAccepted) this.lease.confirm(this.self, this.runtime.nowMs());
@@ -246,7 +232,7 @@ export class Membership {
 
   private shouldFollow(status: Status): boolean {
     const view = this.placement?.view;
-    const past = this.events.past();
+    const past = this.host.past();
     if (this.sealed || past?.phase === 'opening') return false;
     // A member of the formation that this node saw sealed has yet to hear of that.
     if (!view && past && sawSealed(past, status.formation)) return false;
@@ -268,7 +254,7 @@ export class Membership {
       this.formedAtMs = this.runtime.nowMs() - source.formationAgeMs;
       // Restored values are older than their formation.
       const valuesFromMs = view.restoredFrom ? -Infinity : this.formedAtMs;
-      this.diverged = this.servedIn !== view.formation && this.events.lastWriteAtMs() > valuesFromMs;
+      this.diverged = this.servedIn !== view.formation && this.host.lastWriteAtMs() > valuesFromMs;
     }
     this.adopt(view);
   }
@@ -282,7 +268,6 @@ export class Membership {
     const previous = this.placement;
     const placement = new Placement(view, this.self);
     this.placement = placement;
-    this.enteredAtMs = nowMs;
     this.sealed = this.isMember && isSealed(view);
     this.agreement.beginView(view, this.sealed ? [] : placement.voters, this.self);
     if (this.isMember && !this.sealed) {
@@ -292,13 +277,12 @@ export class Membership {
     } else {
       this.lease.end();
     }
-    if (view.removedIn !== previous?.view.removedIn) this.removalSeenAtMs = nowMs;
     if (!previous) this.connectedAtMs = nowMs;
-    this.planStandIn();
+    this.leader.beginView(view, previous?.view, nowMs);
     this.checkConnection();
     const members = view.members.map(({ id }) => id);
     this.options.log.info({ formation: view.formation, view: view.number, members }, 'entered a new view');
-    this.events.viewChanged(placement, previous);
+    this.host.viewChanged(placement, previous);
     this.tellWatchers();
     this.announce();
   }
@@ -310,14 +294,14 @@ export class Membership {
       this.formerIncarnation = this.self.incarnation;
       this.coolUntilMs = this.runtime.nowMs() + this.leaseMs * LEASE_MARGIN;
     }
-    // One that has left could otherwise meet an older view that still lists it, and vote there a second time.
+    // A node that has left needs a new incarnation too. It could meet an older view that lists it, and vote there twice.
     if (this.isMember || this.self.leaving) this.self = { ...this.self, incarnation: this.randomId() };
     this.placement = undefined;
     this.connected = false;
     this.caughtUpIn = 0;
     this.lease.end();
     this.agreement.end();
-    this.events.viewChanged(undefined, undefined);
+    this.host.viewChanged(undefined, undefined);
     this.tellWatchers();
   }
 
@@ -328,18 +312,13 @@ export class Membership {
   private checkConnection(): void {
     const voters = this.placement?.voters ?? [];
     const wasConnected = this.connected;
-    // Two nodes may found at once, and each name members that went with the other.
+    // A and B may each found a cluster that lists C. C enters B's and still answers A, but must not count for A.
     const isWithUs = (voter: Member): boolean => {
       const status = voter.address === this.self.address ? undefined : this.contacts.at(voter.address)?.status;
       return this.isReachable(voter) && (!status?.formation || status.formation === this.placement?.view.formation);
     };
     this.connected = !this.sealed && voters.filter(isWithUs).length >= majority(voters.length);
     if (wasConnected) this.connectedAtMs = this.runtime.nowMs();
-  }
-
-  /** Set once the node has waited for a majority of its seeds for some time. */
-  get formingAdvice(): string | undefined {
-    return this.outages.advice;
   }
 
   private reviewSoon(): void {
@@ -354,7 +333,7 @@ export class Membership {
   private review(): void {
     this.checkConnection();
     if (!this.sealed) this.decide();
-    this.events.reviewed();
+    this.host.reviewed();
     this.tellWatchers();
   }
 
@@ -368,7 +347,7 @@ export class Membership {
     } else if (this.isMember) {
       const reason = reasonToDissolve(placement.view, placement.voters, self, peers, this.seeds.count(this.self));
       if (reason) this.startAfresh(reason);
-      else if (this.connected) void this.lead(placement, [self, ...peers]);
+      else if (this.connected) void this.leader.review(placement, this.self, [self, ...peers]);
     } else if (!this.connected && !peers.some((peer) => peer.role === 'member' && peer.formation === self.formation)) {
       this.startAfresh('no member is left');
     }
@@ -385,49 +364,12 @@ export class Membership {
     }
   }
 
-  private planStandIn(): void {
-    this.standInAtMs = this.runtime.nowMs() + this.leaseMs * (1 + this.runtime.random());
-  }
-
   private found(founders: Status[]): void {
-    const { replication, shape } = this.options;
+    const { replication, shape, log } = this.options;
     const members = founders.map(({ member }) => member);
     const first = firstView(this.randomId().toString(36), members, replication, shape);
     this.formedAtMs = this.runtime.nowMs();
-    this.adopt(this.restoreBy(founders)?.applyTo(first) ?? first);
-  }
-
-  private restoreBy(founders: Status[]): Restore | undefined {
-    const seal = this.events.past()?.seal;
-    if (!seal) return undefined;
-    const isSeed = ({ address }: Member): boolean => address === this.self.address || this.seeds.includes(address);
-    const witnesses = founders.filter((status) => isSeed(status.member) && isWitnessOf(seal.formation, status)).length;
-    const restore = new Restore(seal, founders);
-    const reason = restore.obstacle({ witnesses, total: this.seeds.count(this.self).total });
-    if (!reason) return restore;
-    this.options.log.warn({ reason }, 'forming a cluster without the snapshots');
-    return undefined;
-  }
-
-  private async lead(placement: Placement, statuses: Status[]): Promise<void> {
-    const nowMs = this.runtime.nowMs();
-    const { deadAfterMs, shape, log } = this.options;
-    const sinceRemovalMs = nowMs - this.removalSeenAtMs;
-    const sinceViewMs = nowMs - this.enteredAtMs;
-    const outlook: Outlook = { view: placement.view, statuses, sinceRemovalMs, sinceViewMs, deadAfterMs, shape };
-    if (nowMs < this.proposeAgainAtMs) return;
-    if (leaderOf(outlook)?.incarnation !== this.self.incarnation) {
-      // The leader may lack a link to a node that is waiting, so now and then the others look too.
-      if (nowMs < this.standInAtMs || indexIn(placement.voters, this.self) < 0) return;
-      this.planStandIn();
-    }
-    const plan = planNextView(outlook);
-    if (!plan) return;
-    log.info({ view: plan.view.number, reason: plan.reason }, 'proposing a view');
-    this.proposeAgainAtMs = Infinity;
-    const chosen = await this.agreement.propose(plan.view);
-    // A random pause keeps two leaders from cancelling each other for ever.
-    this.proposeAgainAtMs = chosen ? 0 : this.runtime.nowMs() + this.runtime.random() * 2 * TICK_MS;
-    if (chosen && this.placement === placement) this.adopt(chosen);
+    const seal = this.host.past()?.seal;
+    this.adopt(seal ? withSnapshots(first, { seal, founders, self: this.self, seeds: this.seeds }, log) : first);
   }
 }

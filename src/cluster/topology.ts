@@ -1,4 +1,5 @@
-import type { Membership, MembershipOptions } from './membership.js';
+import type { MembershipOptions } from './membership/types.js';
+import type { Membership } from './membership.js';
 import { buildRoute } from './placement.js';
 import { createRing } from './ring.js';
 import type { Member, MemberReport, MemberState, Route, Topology } from './types.js';

@@ -1,6 +1,7 @@
 import { PARTITION_COUNT } from '../base/ids.js';
 import { Lifecycle } from '../cluster/lifecycle.js';
-import { Membership, type MembershipOptions } from '../cluster/membership.js';
+import type { MembershipOptions } from '../cluster/membership/types.js';
+import { Membership } from '../cluster/membership.js';
 import type { Placement } from '../cluster/placement.js';
 import { RING_POINTS_PER_NODE, type Shape } from '../cluster/ring.js';
 import { ClusterTopology } from '../cluster/topology.js';

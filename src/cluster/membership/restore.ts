@@ -1,6 +1,7 @@
 // When the values that a sealed view left behind may begin a new formation. Nothing is acknowledged in or after a sealed
 // view, so its owners' snapshots are as good as their memory, unless another formation has served since.
 
+import type { Log } from '../../base/log.js';
 import type { Member } from '../types.js';
 import { majority, type View, withOwnersOf } from '../view.js';
 import type { Claim, Status } from './status.js';
@@ -38,7 +39,7 @@ export function sawSealed({ phase, claim }: Past, formation: string): boolean {
   return claim.formation === formation && (phase === 'loading' || claim.holdsValues);
 }
 
-export function isWitnessOf(formation: string, { claim }: Pick<Status, 'claim'>): boolean {
+function isWitnessOf(formation: string, { claim }: Pick<Status, 'claim'>): boolean {
   return claim?.formation === formation && claim.isWitness;
 }
 
@@ -52,8 +53,27 @@ export function precedenceOf({ claim }: Status, fresh: Status[]): number {
  * A majority of the seeds founds a cluster, and it serves once a majority of those has entered it. Of five seeds, A, B
  * and C may have founded one that only A and B entered. C, D and E are then a majority that knows nothing of it.
  */
-export function witnessesNeeded(seedCount: number): number {
+function witnessesNeeded(seedCount: number): number {
   return Math.max(majority(seedCount), seedCount - majority(majority(seedCount)) + 1);
+}
+
+export interface Founding {
+  /** The sealed view whose values this node has loaded. */
+  seal: View;
+  founders: Status[];
+  self: Member;
+  seeds: { includes(address: string): boolean; count(self: Member): { total: number } };
+}
+
+/** The first view of a cluster that begins with the snapshots, or `first` as it is if they do not count. */
+export function withSnapshots(first: View, { seal, founders, self, seeds }: Founding, log: Log): View {
+  const isSeed = ({ address }: Member): boolean => address === self.address || seeds.includes(address);
+  const witnesses = founders.filter((status) => isSeed(status.member) && isWitnessOf(seal.formation, status)).length;
+  const restore = new Restore(seal, founders);
+  const reason = restore.obstacle({ witnesses, total: seeds.count(self).total });
+  if (!reason) return restore.applyTo(first);
+  log.warn({ reason }, 'forming a cluster without the snapshots');
+  return first;
 }
 
 export class Restore {
