@@ -18,6 +18,12 @@ export function collectGarbageEvery(bytes: number, collector: (countedBytes: num
   collect = collector;
 }
 
+/**
+ * For text that is kept long. A slice keeps all of its parent alive, such as a whole request. V8 copies a joined string
+ * before it slices it.
+ */
+export const ownedText = (text: string): string => `${text} `.slice(0, -1);
+
 /** Above every buffer that Node.js shares between reads or allocations. */
 const DISCARD_BYTES_MIN = 128 * 1024;
 

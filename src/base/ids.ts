@@ -16,6 +16,9 @@ export function valueId(tenant: string, key: string): string {
   return `v${tenantPart(tenant)}\0${key}`;
 }
 
+/** What the ids of a tenant's values start with. A NUL comes next, or else the number of a database and a NUL. */
+export const stemOf = (tenant: string): string => `v${tenantPart(tenant)}`;
+
 /** `tenant`, `kind` and `team` hold no NUL. */
 export function artifactId(tenant: string, kind: string, team: string, key: string): string {
   return `a${tenantPart(tenant)}\0${kind}\0${team}\0${key}`;

@@ -5,6 +5,7 @@ import type { Network } from './network.js';
 import type { Consistency } from './tally.js';
 import { SCAN_TIMEOUT_MS } from './timing.js';
 import type { Member, Topology } from './types.js';
+import { majority } from './view.js';
 
 const KEYS_PER_SLICE = 512;
 const WATCH_MS = 250;
@@ -79,7 +80,7 @@ export class Listing<Request, Reply extends { more: boolean }, Entry> {
       if (request === undefined) return false;
       members ??= topology.members();
       const answers = await this.askAll(members, request, failedIds);
-      const needed = { one: 1, quorum: (members.length >> 1) + 1, all: members.length }[walk.consistency];
+      const needed = { one: 1, quorum: majority(members.length), all: members.length }[walk.consistency];
       if (answers.length < needed) {
         const silent = failedIds.join(', ');
         throw new UnavailableError(`the listing needs ${needed} of ${members.length} nodes; no answer from ${silent}`);

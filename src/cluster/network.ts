@@ -1,3 +1,6 @@
+/** The peer protocol of the first release. Its nodes must never be sent what came later. */
+export const FIRST_RELEASE_PROTOCOL = 1;
+
 /** Why a call has no reply. Whatever the reason, the request may or may not have been carried out. */
 export type CallFailure =
   /** No connection could be made, or it broke. */

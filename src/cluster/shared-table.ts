@@ -5,12 +5,10 @@
 import { LRUCache } from 'lru-cache';
 import { inFairOrder } from '../base/fair-order.js';
 import type { Runtime } from '../base/runtime.js';
-import type { Network } from './network.js';
+import { FIRST_RELEASE_PROTOCOL, type Network } from './network.js';
 import type { Member } from './types.js';
 import type { VersionClock } from './versions.js';
 
-/** The first release keeps no tables. */
-const FROM_PROTOCOL = 2;
 const ROWS_PER_CALL = 100;
 const CALL = { timeoutMs: 2000 };
 const RETRY_MS = 1000;
@@ -102,8 +100,9 @@ export class SharedTable<Row> {
     return this.byId.has(this.options.idOf(row));
   }
 
+  /** The first release keeps no tables. */
   isKeptBy(address: string): boolean {
-    return this.host.network.protocolOf(address) >= FROM_PROTOCOL;
+    return this.host.network.protocolOf(address) > FIRST_RELEASE_PROTOCOL;
   }
 
   /** It goes out with the next `send`. A field that is undefined would arrive as null. */

@@ -1,4 +1,4 @@
-import type { Route } from './types.js';
+import type { Member, Route } from './types.js';
 
 export type Consistency = 'one' | 'quorum' | 'all';
 
@@ -18,6 +18,12 @@ export function isQuorum(route: Route, mask: number, consistency: Consistency = 
   return (
     countBits(mask & route.ownerMask) >= route.ownersNeeded && countBits(mask & route.targetMask) >= route.targetsNeeded
   );
+}
+
+/** `isQuorum` for the members of the route that pass a test. */
+export function hasQuorum(route: Route, counts: (member: Member) => boolean, consistency?: Consistency): boolean {
+  const mask = route.members.reduce((bits, member, place) => (counts(member) ? bits | (1 << place) : bits), 0);
+  return isQuorum(route, mask, consistency);
 }
 
 /** `granted` have said yes. `candidates` are those and the members that still may. */

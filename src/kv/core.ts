@@ -17,7 +17,7 @@ import { GHOST_MS } from './limits.js';
 import { Acknowledger } from './local/acknowledger.js';
 import { Grantor } from './local/grantor.js';
 import { Holder } from './local/holder.js';
-import { decodeMetadata, isAgreed } from './metadata.js';
+import { isAgreed, isRefillLease } from './metadata.js';
 import { NearClients } from './near/clients.js';
 import { MarkExchange } from './purge/exchange.js';
 import { MARK_ROOM_BYTES } from './purge/marks.js';
@@ -118,9 +118,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     near,
     versions,
     purge: (markName, consistency = 'quorum') => purger.purge(markName, consistency),
-    isHidden: (id, version, meta) =>
-      replica.marks.coversRecord(id, version, meta) ||
-      (isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true),
+    isHidden: (id, version, meta) => replica.marks.coversRecord(id, version, meta) || isRefillLease(meta),
     purgeSequence: () => replica.marks.lastSequence,
     observeTraffic(observer) {
       coordinator.traffic = observer;

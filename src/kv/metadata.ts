@@ -38,6 +38,11 @@ export function hasTags(meta: Uint8Array | undefined): meta is Uint8Array {
   return meta !== undefined && meta[1] !== EMPTY_ARRAY;
 }
 
+/** Whether the record stands for a refill lease, and not for a value. */
+export function isRefillLease(meta: Uint8Array | undefined): boolean {
+  return isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true;
+}
+
 export function encodeMetadata({ tags, firstTry, agreed }: Metadata): Uint8Array | null {
   if (!agreed) return tags.length === 0 && firstTry === 0 ? null : packr.pack([tags, firstTry]);
   return packr.pack([tags, 0, agreed.revision, agreed.since, agreed.isLease, agreed.applied, agreed.horizon]);

@@ -12,7 +12,7 @@ export const POOL_BYTES_MAX = 500 * 2 ** 30;
 
 const SEGMENT_SHIFT_MAX = 24;
 
-export class Segment {
+class Segment {
   readonly bytes: Uint8Array;
   readonly u16: Uint16Array;
   readonly i32: Int32Array;

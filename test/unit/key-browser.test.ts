@@ -26,7 +26,7 @@ const coreOf = (store) => ({ store, isHidden: () => false });
 
 /** Three replicas that disagree as told, seen from the first. `live` is what a quorum read finds. */
 function scripted({ held, live, broken = [], frozen = [] }) {
-  const members = ['a', 'b', 'c'].map((id) => ({ id, address: id }));
+  const members = ['a', 'b', 'c'].map((id, incarnation) => ({ id, address: id, incarnation }));
   const stores = held.map((keys) => storeOf(keys.map(idOf)));
   const liveIds = new Set(live.map(idOf));
   const silent = new Set();

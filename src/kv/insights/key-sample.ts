@@ -5,7 +5,7 @@ import { partitionOfHash } from '../../base/ids.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Member } from '../../cluster/types.js';
 import type { ObservedEntry, RemovalCause, StoreStats } from '../../store/types.js';
-import { decodeMetadata, isAgreed } from '../metadata.js';
+import { isRefillLease } from '../metadata.js';
 import type { Core } from '../types.js';
 import { CAUSES, Cause, REAL_SCALE, SCALES } from './columns.js';
 import { Departures } from './departures.js';
@@ -27,9 +27,6 @@ export const isSampled = (hash: number, level: number): boolean => Math.clz32(Ma
 export function primaryOf({ topology, store }: Pick<Core, 'topology' | 'store'>, hash: number): Member | undefined {
   return topology.route(partitionOfHash(hash, store.partitionCount)).members[0];
 }
-
-const isLease = (meta: Uint8Array | undefined): boolean =>
-  isAgreed(meta) && decodeMetadata(meta).agreed?.isLease === true;
 
 export class KeySample {
   level = 0;
@@ -72,7 +69,7 @@ export class KeySample {
     const nowMs = this.runtime.nowMs();
     this.spend(nowMs);
     if (this.models.keys === this.models.keysMax) this.makeRoom(nowMs);
-    if (isLease(meta) || !isSampled(entry.hash, this.level)) return;
+    if (isRefillLease(meta) || !isSampled(entry.hash, this.level)) return;
     const pool = this.poolsByTenant.get(entry.tenant()) ?? 0;
     const roomBytes = Math.min(this.room.bytes, this.room.bytesByPool[pool]);
     const costBytes = Math.min(entry.costBytes, this.level > 0 ? Math.ceil(roomBytes * ENTRY_SHARE_MAX) : Infinity);
@@ -82,7 +79,7 @@ export class KeySample {
   /** Every owner notes the cause, since any may be the next primary. */
   removed(entry: ObservedEntry, removal: RemovalCause): void {
     const { version, deadlineMs, meta } = entry.stamp();
-    if (isLease(meta)) return;
+    if (isRefillLease(meta)) return;
     if (this.core.purgeSequence() !== 0 && this.core.isHidden(entry.id(), version, meta)) {
       this.depart(entry.hash, Cause.purged);
     } else if (removal === 'expired' || deadlineMs <= this.runtime.nowMs()) this.depart(entry.hash, Cause.expired);
@@ -158,7 +155,7 @@ export class KeySample {
   /** An expired or purged value makes reads miss before a sweep removes it. */
   private noticeHidden(id: string, hash: number, nowMs: number): void {
     const record = this.core.store.values.get(id, -1);
-    if (!record || isLease(record.meta)) return;
+    if (!record || isRefillLease(record.meta)) return;
     if (record.live && this.core.isHidden(id, record.version, record.meta)) this.depart(hash, Cause.purged);
     else if (record.deadlineMs <= nowMs && this.models.isInStore(hash)) this.depart(hash, Cause.expired);
   }

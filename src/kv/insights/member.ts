@@ -42,8 +42,7 @@ export interface MemberReply {
   estimated: Estimate[];
 }
 
-export const trafficOf = (row: readonly number[]): number =>
-  row[Figure.hits] + row[Figure.misses] + row[Figure.evictions];
+const trafficOf = (row: readonly number[]): number => row[Figure.hits] + row[Figure.misses] + row[Figure.evictions];
 
 /** The largest rows and the busiest, largest first. */
 export function leadingRows(rows: Map<string, number[]>, bySize: number, byTraffic: number): Row[] {

@@ -1,5 +1,4 @@
-import { DATABASE_COUNT } from '../../base/ids.js';
-import { stemOf } from '../listing/partition-scan.js';
+import { DATABASE_COUNT, stemOf } from '../../base/ids.js';
 import type { InsightsQuery } from './types.js';
 
 const SEPARATOR = /[:/]/g;

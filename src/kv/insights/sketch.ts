@@ -2,6 +2,7 @@
 // one event in a stride and counts it that many times, and thins out the keys below the stride in the same way (after
 // Gibbons and Matias's concise samples). So a sum over any set of keys stays unbiased, and heavy keys stay.
 
+import { ownedText } from '../../base/garbage.js';
 import type { Runtime } from '../../base/runtime.js';
 
 const KEYS_MAX = 4096;
@@ -10,9 +11,6 @@ const SAMPLES = { exact: 16_384, perStride: 1536 };
 
 /** A map's cell, a string and an array. */
 const bytesOf = (id: string, counts: readonly number[]): number => 128 + 2 * id.length + 8 * counts.length;
-
-/** A slice of a request would keep all of that request in memory. V8 copies a joined string before it slices it. */
-const copyOf = (id: string): string => `${id} `.slice(0, -1);
 
 export function magnitudeOf(counts: readonly number[]): number {
   let sum = 0;
@@ -158,7 +156,7 @@ export class Sketch {
     else {
       counts = this.zeros();
       counts[column] = weight;
-      sample.byId.set(copyOf(id), counts);
+      sample.byId.set(ownedText(id), counts);
       this.room.grow(sample, bytesOf(id, counts));
     }
     if (++sample.taken >= (sample.stride === 1 ? SAMPLES.exact : SAMPLES.perStride)) this.room.coarsen(sample);

@@ -1,3 +1,4 @@
+import { ownedText } from '../../base/garbage.js';
 import type { IdList } from '../../base/id-list.js';
 import type { Indexes, TenantTraffic } from '../types.js';
 import { Lookup, OUTCOMES, Use, zeros } from './columns.js';
@@ -9,7 +10,7 @@ import type { TenantCounts } from './types.js';
 /** A row with all its parts, but for the keys in its sketches. */
 const ROW_BYTES = 5 * 1024;
 /** The name of the row for the tenants that found no room for their own. No tenant has it. */
-export const OTHER_TENANTS = '';
+const OTHER_TENANTS = '';
 
 /** Takes the reads of the hashed sample. */
 export interface SampledReads {
@@ -170,7 +171,7 @@ export class Tenants {
   private add(name: string): Tenant {
     // An entry must leave the row that it came into, and this tenant may have some among the others.
     if (this.byName.size >= this.rowsMax || !this.others.holdsNothing) return this.others;
-    const row = new Tenant(Buffer.from(name).toString(), this.room, this.sampled);
+    const row = new Tenant(ownedText(name), this.room, this.sampled);
     this.byName.set(row.name, row);
     this.findSole();
     return row;

@@ -4,19 +4,17 @@ import { compareKeys } from '../../base/key-order.js';
 import { type Runtime, sleep } from '../../base/runtime.js';
 import { Listing, type Row } from '../../cluster/listing.js';
 import type { Network } from '../../cluster/network.js';
-import { isQuorum } from '../../cluster/tally.js';
+import { hasQuorum } from '../../cluster/tally.js';
 import type { Consistency, Core } from '../types.js';
 import { KEYS_PER_SPAN, KeyCount } from './count.js';
 import { compileFilter, hasTag, type KeyFilter, patternAround } from './filter.js';
 import { createKeyScanner, type ScanReply, type ScanRequest } from './ordered-scan.js';
 import { KeyOutlines, type Outline } from './outlines.js';
+import { confirmedView, firstReleaseIds, NO_MAJORITY, PATIENCE_MS, RETRY_MS } from './readiness.js';
 
 const LISTINGS_MAX = 32;
 /** A batch that follows one that fell short asks for `least`, to get past keys that turn out to be deleted. */
 const KEYS_PER_BATCH = { spare: 16, least: 1000, most: 4096 };
-const VIEW_POLL_MS = 250;
-/** Long enough for a membership lease that lapsed in a pause to be renewed. */
-const VIEW_PATIENCE_MS = 2000;
 
 export interface KeyQuery extends KeyFilter {
   tenant: string;
@@ -68,6 +66,7 @@ export class KeyBrowser {
     const filter = { pattern, isAlsoText, prefix, tag };
     // A malformed pattern would otherwise look like a failure of every member.
     const matches = compileFilter(filter);
+    const outdatedIds = (): string[] => firstReleaseIds(this.core.topology, this.network);
     let isUpgraded = true;
     let outline: Outline | undefined;
     let count = new KeyCount(query, undefined);
@@ -76,11 +75,11 @@ export class KeyBrowser {
       after,
       requestFor: async (reached, batch) => {
         if (batch === 0 && consistency !== 'one') await this.awaitConfirmedView();
-        if (batch === 0 && max > limit + KEYS_PER_SPAN && !tag && this.outdatedIds().length === 0) {
+        if (batch === 0 && max > limit + KEYS_PER_SPAN && !tag && outdatedIds().length === 0) {
           outline = await this.outlines.take(query);
           count = new KeyCount(query, outline?.spans);
         }
-        const outdated = this.outdatedIds();
+        const outdated = outdatedIds();
         isUpgraded = outdated.length === 0;
         if (tag && !isUpgraded) {
           const names = outdated.join(', ');
@@ -120,21 +119,10 @@ export class KeyBrowser {
     return Math.min(KEYS_PER_BATCH.most, isFreshStart ? size : Math.max(size, KEYS_PER_BATCH.least));
   }
 
-  /** A member of the first release scans all its keys in every batch, takes only a pattern, and logs no changes. */
-  private outdatedIds(): string[] {
-    const { topology } = this.core;
-    const peers = topology.members().filter((member) => member.id !== topology.self.id && topology.isReachable(member));
-    return peers.filter(({ address }) => this.network.protocolOf(address) < 2).map(({ id }) => id);
-  }
-
-  /** Without one, the members that this node knows of may be any part of the cluster, and their keys not the whole. */
   private async awaitConfirmedView(): Promise<void> {
-    for (let waitedMs = 0; ; waitedMs += VIEW_POLL_MS) {
-      const { phase } = this.core.progress();
-      if (phase !== 'forming' && phase !== 'no-majority') return;
-      if (waitedMs >= VIEW_PATIENCE_MS)
-        throw new UnavailableError('this node is not in touch with a majority of a cluster');
-      await sleep(this.runtime, VIEW_POLL_MS);
+    for (let waitedMs = 0; confirmedView(this.core.progress()) === null; waitedMs += RETRY_MS) {
+      if (waitedMs >= PATIENCE_MS) throw new UnavailableError(NO_MAJORITY);
+      await sleep(this.runtime, RETRY_MS);
     }
   }
 
@@ -161,9 +149,6 @@ export class KeyBrowser {
 
   private areQuorum(id: string, counts: (memberId: string) => boolean): boolean {
     const route = this.core.topology.route(partitionOf(id, this.core.store.partitionCount));
-    return isQuorum(
-      route,
-      route.members.reduce((mask, member, index) => (counts(member.id) ? mask | (1 << index) : mask), 0),
-    );
+    return hasQuorum(route, (member) => counts(member.id));
   }
 }

@@ -1,3 +1,4 @@
+import { ownedText } from '../../base/garbage.js';
 import { compareKeys } from '../../base/key-order.js';
 
 export const KEYS_PER_SPAN = 128;
@@ -107,8 +108,7 @@ export class KeyCount {
   }
 
   private closeAt(last: string | undefined): void {
-    // A key may be a slice that keeps a whole reply alive.
-    this.append({ ...this.open, last: last && Buffer.from(last, 'utf16le').toString('utf16le') });
+    this.append({ ...this.open, last: last && ownedText(last) });
     this.open = { count: 0, isStale: false };
   }
 

@@ -1,3 +1,4 @@
+import { bisect } from '../../base/bisect.js';
 import { compareKeys } from '../../base/key-order.js';
 import { CallError, type Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
@@ -115,12 +116,8 @@ function update(old: Outline, replies: readonly ChangesReply[], after: string): 
 
 /** Of the span that holds the key; `spans.length` if it is above them all. */
 function placeOf(spans: readonly Span[], key: string): number {
-  let low = 0;
-  for (let high = spans.length; low < high; ) {
-    const middle = (low + high) >> 1;
-    const { last } = spans[middle];
-    if (last !== undefined && compareKeys(last, key) < 0) low = middle + 1;
-    else high = middle;
-  }
-  return low;
+  return bisect(spans.length, (at) => {
+    const { last } = spans[at];
+    return last !== undefined && compareKeys(last, key) < 0;
+  });
 }

@@ -1,10 +1,10 @@
-import { DATABASE_COUNT, hashId, partitionOfHash, tenantOfKeyspace, valueId } from '../../base/ids.js';
+import { DATABASE_COUNT, hashId, partitionOfHash, stemOf, tenantOfKeyspace } from '../../base/ids.js';
 import { Limiter } from '../../base/limiter.js';
 import { Pacer } from '../../base/pacer.js';
 import type { Runtime } from '../../base/runtime.js';
-import type { NodeProgress } from '../../cluster/lifecycle.js';
 import type { Core } from '../types.js';
 import { hasTag } from './filter.js';
+import { confirmedView } from './readiness.js';
 
 /** A reply ends with the partition that reaches this, so that a rare prefix gives short pages and not slow ones. */
 const RECORDS_PER_REPLY = 50_000;
@@ -37,13 +37,6 @@ export interface PartitionScanReply {
   end: number;
   /** The confirmed view that this node was in from start to end, or null. */
   view: string | null;
-}
-
-/** What the ids of a tenant's values start with. A NUL comes next, or else the number of a database and a NUL. */
-export const stemOf = (tenant: string): string => valueId(tenant, '').slice(0, -1);
-
-export function confirmedView({ phase, formation, view }: NodeProgress): string | null {
-  return phase === 'forming' || phase === 'no-majority' ? null : `${formation} ${view}`;
 }
 
 /** Finds this node's next keys by position. It looks only at the partitions that it gives. */

@@ -1,27 +1,23 @@
 import { InvalidError, UnavailableError } from '../../base/errors.js';
-import { tenantOfKeyspace } from '../../base/ids.js';
+import { stemOf, tenantOfKeyspace } from '../../base/ids.js';
 import { Limiter } from '../../base/limiter.js';
 import { type Runtime, sleep } from '../../base/runtime.js';
 import { CallError, type Network } from '../../cluster/network.js';
-import { isQuorum } from '../../cluster/tally.js';
+import { hasQuorum, isQuorum } from '../../cluster/tally.js';
 import type { Member, Route } from '../../cluster/types.js';
 import { REQUEST_MS } from '../limits.js';
 import type { Consistency, Core } from '../types.js';
 import { hasTag } from './filter.js';
 import {
-  confirmedView,
   createPartitionScanner,
   type PartitionScanReply,
   type PartitionScanRequest,
   POSITIONS_PER_PARTITION,
-  stemOf,
 } from './partition-scan.js';
+import { confirmedView, firstReleaseIds, NO_MAJORITY, PATIENCE_MS, RETRY_MS } from './readiness.js';
 
 const METHOD = 'keys.walk';
 const PAGES = { capacity: 4, waitersMax: 28 };
-const RETRY_MS = 250;
-/** Long enough for a new view to reach every member, and for a lease that lapsed in a pause to be renewed. */
-const PATIENCE_MS = 2000;
 /** Keys that are being confirmed at a time. */
 const HEADS_MAX = 512;
 /** One call of `count` begins no page after `ms`, so that its caller can show progress and give up. */
@@ -136,14 +132,13 @@ export class KeyWalk {
     const { core, network } = this;
     const { topology } = core;
     const view = confirmedView(core.progress());
-    if (view === null && consistency !== 'one') return 'this node is not in touch with a majority of a cluster';
+    if (view === null && consistency !== 'one') return NO_MAJORITY;
     const members = topology.members();
     const reachable = members.filter((member) => topology.isReachable(member));
     const isSelf = ({ incarnation }: Member): boolean => incarnation === topology.self.incarnation;
-    // Such a node gives no tags either, so an export that went on through a load balancer would lose some.
-    const outdated = reachable.filter((member) => !isSelf(member) && network.protocolOf(member.address) < 2);
-    if (outdated.length > 0)
-      return `a scan needs every node upgraded; still on the first release: ${namesOf(outdated)}`;
+    // An export through a load balancer could reach such a node, which gives no tags, and so lose some.
+    const outdated = firstReleaseIds(topology, network).join(', ');
+    if (outdated) return `a scan needs every node upgraded; still on the first release: ${outdated}`;
 
     const share = Math.min(1, topology.replication / members.length);
     const request: PartitionScanRequest = {
@@ -165,15 +160,12 @@ export class KeyWalk {
     await Promise.all(reachable.map((member) => ask(member).catch(ignoreUnavailable)));
     if (confirmedView(core.progress()) !== view) return 'the cluster changed during the scan';
 
+    const hasAnswered = ({ incarnation }: Member): boolean => replies.has(incarnation);
     const end = Math.min(this.positionCount, ...[...replies.values()].map((reply) => reply.end));
     for (let at = Math.floor(cursor / POSITIONS_PER_PARTITION); at * POSITIONS_PER_PARTITION < end; at++) {
       const route = topology.route(at);
-      const silent = route.members.filter(({ incarnation }) => !replies.has(incarnation));
-      const answered = route.members.reduce(
-        (mask, one, place) => (silent.includes(one) ? mask : mask | (1 << place)),
-        0,
-      );
-      if (isQuorum(route, answered, consistency)) continue;
+      if (hasQuorum(route, hasAnswered, consistency)) continue;
+      const silent = route.members.filter((member) => !hasAnswered(member));
       return `too few owners answered the scan${silent.length > 0 ? `; no answer from ${namesOf(silent)}` : ''}`;
     }
     return { end, rows: this.merge(replies, end) };

@@ -1,15 +1,6 @@
-const RUN_IDS_MAX = 128;
+import { bisect } from '../../base/bisect.js';
 
-/** The first index below `end` for which `isBelow` is false, or `end`. */
-function bisect(end: number, isBelow: (at: number) => boolean): number {
-  let start = 0;
-  while (start < end) {
-    const middle = (start + end) >>> 1;
-    if (isBelow(middle)) start = middle + 1;
-    else end = middle;
-  }
-  return start;
-}
+const RUN_IDS_MAX = 128;
 
 /** Ids in order, so that a purge by prefix costs only what it covers. They lie in short runs, so that a change moves few. */
 export class SortedIds {

@@ -1,3 +1,5 @@
+import { bisect } from '../../base/bisect.js';
+
 function sharedLength(a: string, b: string): number {
   const end = Math.min(a.length, b.length);
   let length = 0;
@@ -37,12 +39,6 @@ export class Prefixes {
 
   /** How many of the first `end` are not above `text`. */
   private countUpTo(text: string, end: number): number {
-    let start = 0;
-    while (start < end) {
-      const middle = (start + end) >>> 1;
-      if (this.sorted[middle] <= text) start = middle + 1;
-      else end = middle;
-    }
-    return start;
+    return bisect(end, (at) => this.sorted[at] <= text);
   }
 }

@@ -2,7 +2,7 @@ import { OutcomeUnknownError } from '../../base/errors.js';
 import { Pacer } from '../../base/pacer.js';
 import { sleep } from '../../base/runtime.js';
 import type { Placement, RankedRoute } from '../../cluster/placement.js';
-import { type Consistency, isQuorum } from '../../cluster/tally.js';
+import { type Consistency, hasQuorum } from '../../cluster/tally.js';
 import type { Member } from '../../cluster/types.js';
 import type { Store } from '../../store/types.js';
 import { LEASE_TTL_MS_MAX, OUTAGE_PATIENCE_MS, REQUEST_MS } from '../limits.js';
@@ -29,10 +29,7 @@ function reachesEveryPartition(
 ): boolean {
   const routes = distinctRoutes.get(placement) ?? [...new Set(placement.routes)];
   distinctRoutes.set(placement, routes);
-  return routes.every((route) => {
-    const mask = route.members.reduce((bits, member, place) => (has(member) ? bits | (1 << place) : bits), 0);
-    return isQuorum(route, mask, consistency);
-  });
+  return routes.every((route) => hasQuorum(route, has, consistency));
 }
 
 /** Makes purges, frees the records that they cover, and lets a mark go once no member can hold such a record. */

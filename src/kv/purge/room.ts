@@ -1,6 +1,6 @@
 import { UnavailableError } from '../../base/errors.js';
 import { type LimitedLog, type Log, limitLog } from '../../base/log.js';
-import type { Network } from '../../cluster/network.js';
+import { FIRST_RELEASE_PROTOCOL, type Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
 import type { Context } from '../quorum/attempt.js';
 
@@ -77,6 +77,6 @@ export class MarkRoom {
 
   private isUpgraded(member: Member): boolean {
     if (this.upgraded.has(member.incarnation)) return true;
-    return this.node.membership.isReachable(member) && this.network.protocolOf(member.address) > 1;
+    return this.node.membership.isReachable(member) && this.network.protocolOf(member.address) > FIRST_RELEASE_PROTOCOL;
   }
 }
