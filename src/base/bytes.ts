@@ -53,7 +53,7 @@ export class ByteWriter {
 
   constructor(private readonly slabBytes = SLAB_BYTES) {}
 
-  /** Of the message that is being built. */
+  /** The bytes written since the last `take`. */
   get length(): number {
     return this.end - this.start;
   }
@@ -99,7 +99,7 @@ export class ByteWriter {
     this.end += length;
   }
 
-  /** With its length before it. */
+  /** Writes the length, and then the bytes. */
   sized(bytes: Uint8Array | null): void {
     this.u32(bytes ? bytes.length : ABSENT);
     if (bytes) this.bytes(bytes);
@@ -136,7 +136,7 @@ export class ByteWriter {
     this.end = at;
   }
 
-  /** A safe integer that is not negative. It goes in two halves, because 32-bit division is far quicker. */
+  /** Writes a safe integer, 0 or more, as digits. It is done in two halves, because 32-bit division is far quicker. */
   decimal(value: number): void {
     if (value < 1e8) {
       this.digits(value | 0, digitsIn(value));
@@ -254,7 +254,7 @@ export class ByteReader {
     return viewOf(this.source, this.skip(length), length);
   }
 
-  /** Gives the place of what it passes over. */
+  /** Returns the offset of the skipped bytes. */
   skip(bytes: number): number {
     this.at += bytes;
     return this.at - bytes;

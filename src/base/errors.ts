@@ -1,4 +1,4 @@
-/** Too few owners answered. A write that fails so may still take effect. The message names the cause. */
+/** Too few owners answered. A write that fails with it may still take effect. The message names the cause. */
 export class UnavailableError extends Error {}
 
 /** An atomic update that may have taken effect, or may yet. After any other `UnavailableError`, one has not. */

@@ -18,7 +18,7 @@ export class IdList {
     /** What comes before each key. */
     readonly prefix: string,
     readonly source: Buffer = NO_BYTES,
-    /** Only keys that start with this may be read. */
+    /** The caller's credentials allow only the keys that start with this. */
     readonly keyPrefix?: string,
   ) {
     this.seed = startHash(prefix);

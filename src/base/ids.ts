@@ -5,7 +5,7 @@ export const DEFAULT_TENANT = 'default';
 /** Each tenant has this many sets of keys. Database 0 is the one that HTTP means unless it names another. */
 export const DATABASE_COUNT = 16;
 export const PARTITION_COUNT = 4096;
-/** Each bucket has its own floor. */
+/** A bucket is a part of a partition with its own floor. More of them make a floor hide fewer keys. */
 export const BUCKETS_PER_PARTITION = 4;
 
 // The default tenant is left out, because its name would cost seven bytes in every entry.
@@ -54,7 +54,7 @@ const HASH_SEED = 0x811c9dc5 | 0;
 
 /**
  * FNV-1a over UTF-16 units, with a final mix. All nodes must agree on it: it is part of the peer protocol.
- * With the `startHash` of an id's beginning for a seed, `id` is the rest.
+ * A shared prefix need be hashed only once: `hashId(rest, startHash(prefix))` is `hashId(prefix + rest)`.
  */
 export function hashId(id: string, seed = HASH_SEED): number {
   return finishHash(startHash(id, seed));

@@ -1,4 +1,4 @@
-/** Bounds a reply however long the keys are. */
+/** The most that all keys in one reply to a listing may hold. */
 export const CHARACTERS_MAX = 1024 * 1024;
 
 // Surrogates stand for code points above every other unit.
@@ -15,7 +15,7 @@ export function compareKeys(left: string, right: string): number {
   return left.length - right.length;
 }
 
-/** A test of whether a key comes before `bound`. The engine's own comparison errs only if both have high units. */
+/** A test of whether a key comes before `bound`. The quicker `<` errs only if both have units from U+D800 up. */
 export function isBefore(bound: string): (key: string) => boolean {
   return /[\ud800-\uffff]/.test(bound) ? (key) => compareKeys(key, bound) < 0 : (key) => key < bound;
 }

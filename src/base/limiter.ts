@@ -45,9 +45,9 @@ export class RefusedError extends UnavailableError {
 
 /** An amount that has been taken. */
 export interface Permit {
-  /** The client is to move next. If it keeps others waiting for `limitMs`, `cut` is called and the permit released. */
+  /** The holder now waits for its client. Once others have queued for `limitMs`, this calls `cut` and releases. */
   awaitClient(limitMs: number, cut: () => void): void;
-  /** The node is to move next, and may take its time. */
+  /** Ends `awaitClient`. The node's own work has no time limit. */
   resume(): void;
   /** Safe to repeat. */
   release(): void;
@@ -64,7 +64,7 @@ interface Waiter extends Linked<Waiter> {
 interface Group extends Linked<Group> {
   name: string;
   waiters: List<Waiter>;
-  /** What it has earned and not yet spent. */
+  /** How much it may take before the next group is served. */
   credit: number;
 }
 
@@ -259,7 +259,10 @@ export class Limiter {
     }
   }
 
-  /** Where one client has stalled, a crowd of them may be waiting. A newcomer should not have to outwait them all. */
+  /**
+   * Moves the newest waiter to the front. If a hundred stalled clients are in the queue, each holds the permit for its
+   * full time, and a healthy client behind them would have to wait for all hundred.
+   */
   private promoteNewest(groupName: string): void {
     const waiters = this.groups.get(groupName)?.waiters;
     const newest = waiters?.last;

@@ -13,7 +13,7 @@ export interface LogLimit {
   perMs: number;
 }
 
-/** Lines that name the same `topic` are written once in a span. */
+/** Of the lines with the same `topic`, only one is written in each `perMs`. */
 export type LimitedLog = (fields: object, message: string, topic?: string) => void;
 
 /** For trouble that repeats, where a line for each case would bury the rest. The next line says how many were left out. */

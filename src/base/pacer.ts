@@ -1,6 +1,6 @@
 import type { Runtime } from './runtime.js';
 
-/** A request crosses several turns on several nodes, and may wait for a slice in each. */
+/** Short, because one request takes several turns of the event loop on several nodes, and may wait in each. */
 const SLICE_MS = 0.25;
 /** A turn of the event loop with nothing else to do takes a few microseconds. */
 const BUSY_TURN_MS = 0.1;

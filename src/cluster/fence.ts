@@ -1,7 +1,7 @@
 import type { Placement } from './placement.js';
 import type { Member } from './types.js';
 
-/** A replica serves a message only if it is this very member, in this very view. */
+/** Says whom a message is for. A node that has restarted since, or is in another view, refuses it. */
 export interface Fence {
   formation: string;
   view: number;

@@ -15,7 +15,7 @@ export interface NodeProgress {
   view: number;
 }
 
-/** 'stranded': no node is left to take its share. 'sealed': nor is one needed, since all of them save theirs. */
+/** 'stranded': no node is left to take its partitions. 'sealed': all nodes are stopping, and each saves its own. */
 export type DrainResult = 'left' | 'stranded' | 'sealed';
 
 /** Where a node stands between its start and its leaving: what `/ready` and a drain report. */
@@ -93,7 +93,10 @@ export class Lifecycle {
     return all === 0 ? 1 : left / all;
   }
 
-  /** Members that were drained earlier are leaving already, and may be about to get their signal too. */
+  /**
+   * A and B were drained, and are leaving. C gets SIGTERM, and sees no node that could take its partitions. But A and B
+   * may be about to get theirs, which would seal the cluster, so C waits a moment before it calls itself stranded.
+   */
   private isSealComing(members: readonly Member[]): boolean {
     const { self, contacts } = this.membership;
     const hasFolder = ({ address }: Member) => address === self.address || contacts.at(address)?.status?.claim;

@@ -20,7 +20,7 @@ export interface ListingOptions<Request, Reply, Entry> {
   /** Ascending by key. */
   entriesOf(reply: Reply): Entry[];
   keyOf(entry: Entry): string;
-  /** At a time, through this node. */
+  /** How many listings this node runs at a time. */
   listingsMax: number;
 }
 

@@ -5,7 +5,7 @@ import { Pacer } from '../base/pacer.js';
 import type { Runtime } from '../base/runtime.js';
 
 const SCANS_MAX = 64;
-/** A scan makes way for requests only this long, so that it does not time out for their sake. */
+/** On a busy node a scan rests between slices, but only for this long, or it would time out. */
 const POLITE_MS = 5000;
 
 /** A point at which a scan can pause, with anything that it must wait for. */

@@ -75,6 +75,7 @@ export class SharedTable<Row> {
   private ownVersion = 0;
   /** Own rows above this wait for the next `send`, so that a stream of them goes out in batches. */
   private dueVersion = 0;
+  /** Counts the times that peers were lost. A delivery that overlaps one must be followed by another. */
   private losses = 0;
 
   constructor(
@@ -84,7 +85,7 @@ export class SharedTable<Row> {
     const { network, run } = host;
     network.handle(`${options.name}.holdings`, (): Seen => ({ run, seen: [...this.seen.entries()] }));
     network.handle<Delivery<Row>>(`${options.name}.rows`, (delivery) => {
-      // These rows build on what another process at this address held, and would hide a gap.
+      // A asks B what it holds, B restarts, and A sends only the rest. B would then believe that it lacks nothing.
       if (delivery.run !== run) throw new Error('the rows are for an earlier run');
       for (const versioned of delivery.rows) this.merge(versioned);
       return null;

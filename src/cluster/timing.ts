@@ -17,10 +17,10 @@ export const LEASE_WAIT_MS = LEASE_MS * LEASE_MARGIN;
 /** How long new nodes that all see each other wait before they form a cluster, in case one is already running. */
 export const SETTLE_MS = 1000;
 
-/** Nodes that are stopped together get their signals this close. None leaves sooner, so that all can save their share. */
+/** Nodes that are stopped together get their signals within this time. None leaves sooner, so all can save. */
 export const SEAL_WAIT_MS = 1000;
 
-/** The part of the grace period that a silent member gets while it keeps keys unavailable or others waiting. */
+/** A silent member that holds up keys, a drain or its own join is removed after this share of `deadAfterMs`. */
 export const HURRIED_GRACE_SHARE = 0.4;
 
 /** Every member pings every other, so the interval grows with their number: each sends at most about 20 a second. */

@@ -19,7 +19,7 @@ export interface Route {
   ownerMask: number;
   /** A majority of the owners, counting those that are gone. */
   ownersNeeded: number;
-  /** The same for the owners that it will have once it has moved. Equal to the above while it is at rest. */
+  /** The same two for the owners that it will have after its move. With no move, they equal those above. */
   targetMask: number;
   targetsNeeded: number;
   ownerIds: readonly string[];

@@ -11,7 +11,8 @@ const WALL_US_MAX = 2 ** 52;
 
 export function createVersionClock(runtime: Runtime): VersionClock {
   let highest = 0;
-  // The clock runs on from what it has seen. Otherwise a node that is behind would be too low again after every pause.
+  // A's wall clock is an hour behind B's. If A only counted up from B's last version, it would fall behind again while
+  // it hears nothing, and its next write would be refused. So its versions keep running from the highest that it saw.
   let aheadUs = -Infinity;
   return {
     next() {

@@ -63,8 +63,8 @@ export function isLost(owners: readonly number[]): boolean {
 }
 
 /**
- * The members that must catch up before the partition can move: its newcomers, and when there will be fewer owners
- * all of them, because the ones that stay may be those that missed a write.
+ * The members that must catch up before the partition can move. Usually those are its new owners. If it will have fewer
+ * owners, all that stay must: A and B took a write that C missed, and C may be the only one to stay.
  */
 export function fetchersOf(view: View, partition: number): number[] {
   const owners = view.owners[partition];

@@ -51,6 +51,7 @@ function countRemoved(previous: Placement, next: Placement): number {
   return previous.view.members.filter((member) => indexIn(next.view.members, member) < 0).length;
 }
 
+/** Wires the parts of one node together. Many call each other, so some get a function in place of a later part. */
 export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...rest }: CoreOptions): Core {
   const options = { ...rest, shape };
   const { runtime, network, log } = options;

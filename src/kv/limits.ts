@@ -19,7 +19,7 @@ export const GRANT_MS = 150;
 /** An owner that has not answered a change this long after the majority did gets no new grant until it has. */
 export const OWNER_PATIENCE_MS = 20;
 
-/** One that was passed over gets none for this long, so that a flapping node does not slow every write. */
+/** An owner that kept a change waiting until its grant ended gets none for this long, or it could slow every write. */
 export const BAR_MS = 1000;
 
 /** A larger value travels on its own, apart from the small calls. */
@@ -34,6 +34,6 @@ export const LEASE_WAIT_MS_MAX = 60_000;
 export const GROUP_KEYS_MAX = 256;
 export const GROUP_BYTES_MAX = 128 * 1024;
 
-/** Of one message to a peer. */
+/** The most that one message to a peer holds. */
 export const BATCH_ITEMS_MAX = 1024;
 export const BATCH_BYTES_MAX = 512 * 1024;

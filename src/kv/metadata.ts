@@ -16,9 +16,9 @@ export interface Agreed {
   since: number;
   /** It stands for a refill lease, and reads take it for a miss. */
   isLease: boolean;
-  /** The latest rounds and plain writes that led here, oldest first, so that none is applied twice. */
+  /** The _lineage_: the latest rounds and plain writes that led here, oldest first, so that none is applied twice. */
   applied: [who: string, version: number][];
-  /** What that list may lack is no higher than this version. */
+  /** The lineage is complete above this version. */
   horizon: number;
 }
 

@@ -27,7 +27,7 @@ export interface Hit extends ValueSpan {
 export interface Miss {
   highestBound: number;
   heardEveryOwner: boolean;
-  /** An owner holds a value, and one that seemed reachable and might have vouched for it did not answer. */
+  /** One owner holds a value, and another that might have vouched for it was asked and did not answer. */
   isInDoubt: boolean;
 }
 
@@ -49,9 +49,16 @@ export interface WriteSink extends Sink {
 }
 
 /**
- * 'get' is a use of the entry and counts as a hit or a miss. 'again' repeats a 'get' and counts as neither. 'head'
- * moves no value. 'copy' and 'check' are 'again' and 'head' for repair, which gets records as they are stored and would
- * rather wait than miss. 'peek' is an 'again' that is no use of the entry.
+ * | Mode    | Moves the value | Is a use | Counts as a hit or miss | For                                        |
+ * | ------- | --------------- | -------- | ----------------------- | ------------------------------------------ |
+ * | `get`   | yes             | yes      | yes                     | A client's read                            |
+ * | `again` | yes             | yes      | no                      | A read that was counted already            |
+ * | `peek`  | yes             | no       | no                      | A look that must not keep the entry        |
+ * | `head`  | no              | no       | no                      | The version, size and metadata             |
+ * | `copy`  | yes             | no       | no                      | Repair                                     |
+ * | `check` | no              | no       | no                      | Repair of a value that this node may hold  |
+ *
+ * Repair gets records as they are stored, refill leases too, and would rather wait for a slow owner than miss.
  */
 export type ReadMode = 'get' | 'again' | 'peek' | 'head' | 'copy' | 'check';
 

@@ -6,7 +6,7 @@ export class Budget {
   usedBytes = 0;
   /** The part that uploads have reserved or downloads hold open. */
   transferBytes = 0;
-  /** The part that ghosts and tombstones take. */
+  /** The part that ghosts and tombstones take: the _remnants_, which cannot be evicted. */
   remnantBytes = 0;
 
   constructor(public maxBytes: number) {}

@@ -2,15 +2,15 @@
 const HASH_BITS = ~0xfff;
 const FROM_MAIN = 0x800;
 const TICK_BITS = 0x7ff;
-/** So many ticks make the bytes of all entries. Few cells outlast the 16 such turnovers after which ticks wrap. */
+/** Evicting as many bytes as the store holds is one turnover. The ticks wrap after 16, which few cells outlast. */
 const TICKS_PER_TURNOVER = 128;
 const NO_CELLS = new Int32Array(0);
 
 /** The entries that were evicted lately, about as many as are held. A newer one overwrites an older. */
 export class EvictionHistory {
-  /** Of the entry that `take` found last: the queue that it was evicted from. */
+  /** Set by `take`: whether that entry was evicted from the main queue. */
   wasInMain = false;
-  /** And about how much more room that queue would have needed to keep it, as a share of all entries' bytes. */
+  /** Set by `take`: about how much more room that queue needed to keep it, as a share of all entries' bytes. */
   missedByShare = 0;
   private cells = NO_CELLS;
   /** By queue: probation, then main. */

@@ -3,8 +3,8 @@
 // queue each use, up to three, buys another lap. An entry that is stored again soon after its eviction shows which
 // queue was too short, and that queue's share grows: probation's for recency, the main queue's for frequency.
 //
-// A use only sets bits, and entries move when room is needed. So a read touches no other record, and a hot key has
-// news for its other owners at most three times a lap.
+// An entry's count of uses is its _warmth_. A use only raises that, and entries move when room is needed. So a read
+// touches no other record, and a hot key's other owners are told of at most three uses a lap.
 
 import { EvictionHistory } from './eviction-history.js';
 import { Field, IN_MAIN_QUEUE, WARMTH, WARMTH_STEP } from './layout.js';
@@ -15,9 +15,9 @@ import { SizedQueue, weightOf } from './sized-queue.js';
 /** A new entry always gets time for its first use, and a scan never gets everything. */
 const PROBATION_SHARE_MIN = 0.1;
 const PROBATION_SHARE_MAX = 0.8;
-/** An entry that so little more room would have kept moves the shares by a full step, and others by less. */
+/** A miss moves the shares by a full step if this much more room would have avoided it, and otherwise by less. */
 const NEAR_MISS_SHARE = 1 / 32;
-/** In entries of the mean size, so that every miss has the same say. */
+/** A step is the room of this many entries of the mean size, so that a large entry's miss counts no more. */
 const STEP_ENTRIES = 2;
 /** Bounds the pause when nearly every entry is warm. */
 const MOVES_MAX = 1024;
@@ -79,8 +79,8 @@ export class EvictionOrder {
   }
 
   /**
-   * The record to evict for an entry of `comingBytes`. The order must not be empty. NONE after a long run of entries
-   * that passed probation: each does so only once, so the caller can come back until the run is over.
+   * The record to evict for an entry of `comingBytes`. The order must not be empty. NONE if the search only promoted
+   * `MOVES_MAX` entries. Each is promoted only once, so a caller that asks again gets a victim in the end.
    */
   chooseVictim(comingBytes: number): Ref {
     const { records } = this;

@@ -1,5 +1,5 @@
 // A record is one slot: a header, the label (id, then metadata) and the tail of the value. The value's whole pages
-// form a chain. A label or a tail that does not fit the slot goes into a chain too. A long tail may begin in a piece.
+// form a chain. A label or a tail that does not fit the slot goes into a chain too. For long tails, see `pieces.ts`.
 
 /** Offsets in the header, in bytes. */
 export const Field = {
@@ -7,18 +7,20 @@ export const Field = {
   deadlineMs: 8, // f64
   ghostEndMs: 16, // f32
   hash: 20,
+  /** Its neighbours in its queue. */
   older: 24,
   newer: 28,
-  /** In the schedule, from 1; 0 if the record is never due. */
+  /** Its place in the schedule's heap, from 1; 0 if the record is never due. */
   position: 32,
   size: 36,
   origin: 40, // u16
   idLength: 42, // u16
   flags: 44, // u8
-  /** With IN_QUOTA. */
+  /** The slot's size class. Its top bit is IN_QUOTA. */
   slotsPerPage: 45, // u8
   /** The size class of the piece; 0 for none. Only set in an extended header. */
   piecesPerPage: 46, // u8
+  /** The epoch in which it was confirmed; 0 for none. */
   confirmation: 47, // u8
   /** On its eviction queue's own clock. */
   queuedAt: 48,

@@ -26,7 +26,7 @@ export interface NewRecord {
   ghostEndMs: number;
   /** It stays confirmed if the entry that it replaces was. */
   keepsConfirmation?: boolean;
-  /** It becomes the record's own. */
+  /** The value's whole pages. The record takes them over. */
   valueChain: Ref;
   /** Ends with the value's tail. */
   valueEnd: Uint8Array | undefined;
@@ -53,7 +53,7 @@ export class Memory {
   readonly pins: Pins;
   readonly values: Table;
   readonly artifacts: Table;
-  /** Of the entries that no quota counts. */
+  /** The eviction order of all tenants that have no quota. */
   readonly order: EvictionOrder;
   readonly quotas: Quotas;
   readonly artifactTombstones: Queue;
@@ -61,7 +61,7 @@ export class Memory {
   readonly changes: Changes;
   readonly confirmations: Confirmations;
   readonly origins = new Origins();
-  /** Records of each kind. */
+  /** The number of records, by their LIVE and ARTIFACT bits. */
   readonly counts = [0, 0, 0, 0];
   private readonly runtime: Runtime;
   private readonly slabs: Slabs;
@@ -158,7 +158,7 @@ export class Memory {
     this.freeSlot(ref);
   }
 
-  /** For an entry of this version that found no room. */
+  /** Counts an entry that found no room as evicted, so that repair does not fetch it again. */
   turnAway(table: Table, id: string, version: number): void {
     table.noteEviction(table.hash(id), version);
     this.changes.turnedAway(id, table.hash(id), table === this.artifacts);

@@ -50,7 +50,7 @@ export class Changes implements ObservedEntry {
     return this.ref !== NONE && !this.isPastDeadline(this.ref) && this.records.meta(this.ref) === undefined;
   }
 
-  /** This and the next run for every write, so they take what the caller has read already. */
+  /** `stored` and `removed` run for every write, so the caller passes the fields that it has read already. */
   stored(ref: Ref, hash: number, flags: number, costBytes: number): void {
     const { observers } = this;
     this.point(ref, hash, flags, costBytes);

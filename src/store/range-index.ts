@@ -5,7 +5,7 @@ import type { Ref } from './pages.js';
 import type { Records } from './records.js';
 
 const RANGE_RECORDS = { usual: 256, most: 640 };
-/** Of one split. More would make the first read slower. A part that is still too large is split when it is read. */
+/** The most parts of one split. More would make the first read slower. A large part is split again when read. */
 const PARTS_MAX = 128;
 const SAMPLES_PER_PART = 4;
 const RECORDS_PER_STEP = 64;
@@ -37,7 +37,7 @@ export class RangeIndex {
   private readonly ranges: Range[] = [rangeFrom('')];
   private added = emptyList();
   private churnLeft: number;
-  /** It outlasts a reader that gives up, because it has hashes in hand that no range holds. */
+  /** Unfinished work holds hashes that no range does. If a reader gives up, the next one finishes it. */
   private work: Work | undefined;
 
   constructor(

@@ -14,7 +14,7 @@ const OVERDRAFT_SHARE = 1 / 32;
 /** The only way out of the store, so that no value's record can go without leaving a ghost or raising a floor. */
 export class Reclaimer {
   readonly floors: Float64Array;
-  /** By partition. */
+  /** By partition, the highest version of a record that went with its lineage. See `kv/metadata.ts`. */
   readonly lineageLost: Float64Array;
   /** Attempts to remove a record for room, by which long work measures its slices. */
   steps = 0;

@@ -23,7 +23,7 @@ interface Waiter {
  */
 export class Reservations {
   readonly bytesMax: number;
-  /** Each lets one upload at a time gather room from its budget. */
+  /** A queue for the store and one for each quota. Only the first upload in each gathers room. */
   private readonly lines = new WeakMap<Budget, Limiter>();
   private readonly gathering = new Set<Waiter>();
   private continuing = false;

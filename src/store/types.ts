@@ -11,10 +11,11 @@ export interface StoreOptions {
   partitionCount: number;
   /** How long an accepted record keeps its version, whatever happens to its value. */
   ghostMs: number;
-  /** Whether this metadata tells of earlier changes, so that its loss must be known. */
+  /** Whether the metadata lists the changes that led to its record. The store notes when it drops such a lineage. */
   hasLineage?(meta: Uint8Array | undefined): boolean;
 }
 
+/** What a write says about a record, beside its id and value. */
 export interface Stamp {
   version: number;
   /** The id of the node that chose the version. */
@@ -51,13 +52,14 @@ export interface ValueCursor extends Omit<ValueRecord, 'value'> {
   seekIn(ids: IdList, index: number, nowMs: number): boolean;
   /** Takes back the record's confirmation. */
   doubt(): void;
-  /** The rest is for a live record. This counts a use, and is false if the entry was as warm as it can be. */
+  // The rest is for a live record.
+  /** Counts a use. False if more uses change nothing, so that the other owners need not hear of it. */
   touch(): boolean;
   /** A higher version that is accepted in place of a confirmed one is confirmed too. */
   isConfirmed(): boolean;
   /** Brings its deadline forward, if it is later than this one. */
   shorten(deadlineMs: number): void;
-  /** Also shortens it. */
+  /** Lets this node serve the record alone, and calls `shorten`. */
   confirm(deadlineMs: number): void;
   /** Lends the store's own memory if the value lies there in one piece, as all small ones do. */
   locateValue(span: ValueSpan): void;
@@ -126,7 +128,7 @@ export interface ValueStore {
   digest(partition: number): number;
   bucketFloor(bucket: number): number;
   raiseFloor(bucket: number, floor: number): void;
-  /** The highest version in the id's partition whose lineage went, and not for a newer one; 0 at first. */
+  /** The highest version in the id's partition whose lineage was dropped, and not replaced by a newer; 0 at first. */
   lineageLostUpTo(id: string): number;
   lineageLostIn(partition: number): number;
   loseLineage(partition: number, upTo: number): void;

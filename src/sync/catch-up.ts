@@ -5,7 +5,7 @@ import type { Placement } from '../cluster/placement.js';
 import { fetchersOf, isLost } from '../cluster/view.js';
 import type { Replicated } from './types.js';
 
-/** The throttle. Nearly empty partitions go several at a time, since their cost is all in round trips. */
+/** About this many entries move at a time. Nearly empty partitions cost only round trips, so several go together. */
 const ENTRIES_AT_ONCE = 1024;
 /** Those that begin together are handled in one turn, which clients wait for. With 64, requests took twice as long. */
 const PARTITIONS_AT_ONCE = { least: 2, most: 12 };

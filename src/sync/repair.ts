@@ -7,11 +7,11 @@ import type { Member } from '../cluster/types.js';
 import { indexIn } from '../cluster/view.js';
 import type { Replicated } from './types.js';
 
-/** Every peer is compared within about this time, until there are so many that the least gap holds. */
+/** All peers are compared in about this time, but never two within `GAP_MS_MIN`. */
 const CYCLE_MS = 2000;
 const GAP_MS_MIN = 500;
 const CALL_MS = 2000;
-/** Under load some digests always differ. This bounds the records that a round compares to no purpose. */
+/** Under load some digests always differ. A comparison stops after so many records with nothing to copy. */
 const FRUITLESS_RECORDS_MAX = 10_000;
 /** What a listing costs by itself, in records. */
 const LISTING_COST = 50;
@@ -20,7 +20,7 @@ interface DigestRequest {
   fence: Fence;
   kind: string;
   asker: number;
-  /** No digests are needed if they sum to one of these. */
+  /** The reply is null if the digests sum to one of these, since the asker then has nothing to do. */
   unless: number[];
 }
 

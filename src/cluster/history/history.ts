@@ -12,7 +12,7 @@ export const HISTORY_ROWS_MAX = { members: 500, purges: 1000 };
 const TEXT_CHARACTERS_MAX = 256;
 
 export interface PurgeCaller {
-  /** Of the caller's credentials. */
+  /** The id of the caller's credentials. */
   id: string;
   tenant: string;
 }

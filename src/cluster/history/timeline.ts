@@ -80,7 +80,7 @@ export function timelineOf(facts: readonly Versioned<Fact>[]): Change[] {
       case 'entered':
         if (last && last.incarnation !== incarnation) ended.add(last.incarnation);
         become('up');
-        // One that outlived its formation has been there throughout.
+        // It went from one formation to the next, and was never away.
         if (last?.state === 'up') return [];
         return [last?.state === 'down' ? { event: 'up', empty: true } : { event: 'joined' }];
       case 'down':

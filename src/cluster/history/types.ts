@@ -28,7 +28,7 @@ export type PurgeChange = PurgeTarget & {
 export type HistoryEvent = (MemberChange | PurgeChange) & {
   /** ISO 8601, by the clock of the node that saw it first. */
   at: string;
-  /** The node that it befell, or else the one that took the request or saw it. */
+  /** The node that it happened to, or else the one that took the request or saw it. */
   node: string;
 };
 

@@ -12,10 +12,10 @@ const CUT_OFF_MS = 2 * TICK_MS;
 const missesMember = ({ silent }: Status, member: Member): boolean =>
   silent.some(([incarnation]) => incarnation === member.incarnation);
 
-/** Writes down each change of the membership as this node sees it. It acts on its own changes of mind alone. */
+/** Writes a fact whenever this node's own picture of the members changes. `timeline.ts` merges those of all nodes. */
 export class Watcher {
   private view: View | undefined;
-  /** Incarnations. */
+  /** The incarnations that this node has noted as down. */
   private readonly down = new Set<number>();
   private served: { formation: string; atMs: number } | undefined;
   private hasMajority = true;
@@ -33,7 +33,7 @@ export class Watcher {
     this.view = view;
     if (self.leaving && isMember) this.note(self, { kind: 'draining' });
     if (view === undefined) {
-      // It can give up a formation sooner than it would call the majority lost.
+      // This node may have given its formation up within `CUT_OFF_MS`, before it noted the loss of the majority.
       const wasMember = previous?.members.some(({ address }) => address === self.address);
       if (previous && wasMember && this.served && this.lacksMajorityIn(previous)) this.reviewWithoutMajority(previous);
       return;
@@ -54,7 +54,7 @@ export class Watcher {
   private enterFormation(view: View): void {
     const { self, formedAtMs } = this.membership;
     const { formation } = view;
-    // A formation that was there all along has values of its own, which this node's coming does not touch.
+    // Values are lost only if this formation began after the old one ended, and not if it ran beside it.
     const isSuccessor = this.served && this.served.formation !== formation && formedAtMs > this.served.atMs - LEASE_MS;
     if (isSuccessor && !view.restoredFrom) this.note(self, { kind: 'values-lost', share: 1 }, formation);
     this.down.clear();
@@ -112,7 +112,7 @@ export class Watcher {
     if (loss) this.note(this.membership.self, { kind: 'majority-back' }, loss.row.id);
   }
 
-  /** Those who saw this node go down may be gone before it is back. */
+  /** Notes that this node is up again. The nodes that noted it as down may be gone by now. */
   private refute(view: View): void {
     if (this.checkedRevision === this.facts.revision) return;
     const { self } = this.membership;
@@ -147,7 +147,7 @@ export class Watcher {
 
   private silentIn(members: readonly Member[]): Member[] {
     const { membership } = this;
-    // Survivors give up a lost formation one by one, and the first has not gone down by that.
+    // A and B survive, and A gives the formation up first. To B its incarnation falls silent, but A is not down.
     const givenUp = new Set(membership.peers().map(({ formerly }) => formerly));
     return members.filter(
       (member) =>
@@ -175,7 +175,7 @@ export class Watcher {
     return `${this.host.run} ${this.host.versions.next()}`;
   }
 
-  /** `name` tells it from others of its kind. Most kinds befall a member only once. */
+  /** Facts with the same kind and `name` are one. Most kinds happen to an incarnation only once. */
   private note({ id: node, incarnation, address }: Member, seen: Observation, name = String(incarnation)): void {
     const atMs = Math.round(this.host.runtime.wallUs() / 1000);
     const fact: Fact = { ...seen, id: `${seen.kind} ${name}`, atMs, node, incarnation, address };

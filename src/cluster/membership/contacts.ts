@@ -12,7 +12,7 @@ const PROBE_GAP_MS = 10;
 
 export interface Contact {
   readonly address: string;
-  /** The latest that it said. */
+  /** The newest status that it sent. */
   status: Status | undefined;
   /** Optimistic until the first ping fails. */
   reachable: boolean;
@@ -27,7 +27,7 @@ export interface Contact {
 
 export interface ContactEvents {
   status(): Status;
-  /** `pingedAtMs` is given when the status answers a ping of ours: it was then true at some later moment. */
+  /** `pingedAtMs` is given if the status answers a ping of ours, and so was made after that time. */
   heard(status: Status, previous: Status | undefined, pingedAtMs: number | undefined): void;
   reachabilityChanged(): void;
 }
@@ -56,7 +56,7 @@ export class Contacts {
     return this.byAddress.get(address);
   }
 
-  /** Keeps the address in the list for another while. */
+  /** Adds the address, or keeps it for another `STRANGER_MS`. Undefined if the list is full. */
   want(address: string): Contact | undefined {
     let contact = this.byAddress.get(address);
     if (!contact) {

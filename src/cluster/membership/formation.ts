@@ -32,7 +32,7 @@ export function foundersWith(self: Status, peers: Status[]): Status[] | undefine
 
 /** Of two formations that meet, a working one beats a stuck one, then the larger wins. */
 export function outranks(a: Status, b: Status): boolean {
-  // A node that wakes from a long pause still believes in a formation that may be no more.
+  // Without a lease, `a` may have just woken from a long pause, and speak for a formation that is gone.
   if (!a.leased && !b.stuck) return false;
   if (a.stuck !== b.stuck) return b.stuck;
   return a.memberCount === b.memberCount ? a.formation < b.formation : a.memberCount > b.memberCount;
@@ -47,7 +47,8 @@ export function reasonToDissolve(
   seeds: SeedCount,
 ): string | undefined {
   if (self.connected) return undefined;
-  // Such a node never applies to this formation, and founds no other while a member of it answers.
+  // A was cut off while B and C sealed the cluster and restarted. They never join A's old formation, and found no new
+  // one while A answers as its member. So A must give way.
   if (peers.some(({ claim }) => claim?.holdsValues && claim.formation === view.formation)) {
     return 'the cluster was sealed without this node';
   }
@@ -61,7 +62,7 @@ export function reasonToDissolve(
   const successors = waiting.filter(({ id, address }) =>
     voters.some((old) => old.id === id || old.address === address),
   );
-  // Nodes with new names stand in for the missing only on the word of the seeds, such as a DNS name that lists them.
+  // A node with a new id and address counts for a missing member only if most seeds answer, as when DNS lists it.
   const standIns = seeds.total > 1 && hasSeedMajority(seeds) ? waiting : successors;
   return answering + standIns.length >= needed ? 'most members are gone, and enough new nodes are waiting' : undefined;
 }

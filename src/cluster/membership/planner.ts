@@ -65,13 +65,13 @@ function agreedSilenceMs(outlook: Outlook, member: Member): number {
 }
 
 function admit(outlook: Outlook, present: Member[]): { members: Member[]; diverged: boolean } {
-  // Whoever answers at a member's address, having seen this view and not found itself in it, has outlived that member.
+  // If the node at a member's address has seen this view and is not in it, that member has restarted, and is gone.
   const outsiders = outlook.statuses.filter((status) => status.role === 'outsider' && isInView(status, outlook.view));
   let members = present.filter((member) => !outsiders.some((status) => status.member.address === member.address));
   let diverged = false;
   for (const status of applicants(outlook)) {
     const { id, address } = status.member;
-    // A namesake at another address may be a second node with the same id, so it must have gone quiet first.
+    // The same id at another address may be a node that moved, or a second one. The old member must fall silent first.
     const namesake = members.find((member) => member.id === id && member.address !== address);
     if (namesake && agreedSilenceMs(outlook, namesake) < SUSPECT_MS) continue;
     members = [...members.filter((member) => member.id !== id && member.address !== address), status.member];

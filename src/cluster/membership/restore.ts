@@ -8,14 +8,15 @@ import type { Claim, Status } from './status.js';
 
 /** What a node knows of its last run. */
 export interface Past {
-  /** It enters no view while it opens its file, and nobody founds one while it loads. */
+  /** While 'opening' its file, it enters no view. Until 'known', it keeps all nodes from founding a cluster. */
   phase: 'opening' | 'loading' | 'known';
   claim: Claim;
   /** The view whose values it has loaded. */
   seal: View | undefined;
-  /** Of its last view. Until `waitUntilMs`, no cluster forms without them or without a seed. */
+  /** The members of its last view. Until `waitUntilMs`, no cluster forms unless they and all seeds are back. */
   members: Member[];
   waitUntilMs: number;
+  /** No cluster forms sooner, since writes of the last run may still be on their way. */
   notBeforeMs: number;
 }
 
@@ -43,15 +44,15 @@ function isWitnessOf(formation: string, { claim }: Pick<Status, 'claim'>): boole
   return claim?.formation === formation && claim.isWitness;
 }
 
-/** Only a node that holds values knows their sealed view, so it founds first: the one with the most witnesses. */
+/** The node with the highest founds the cluster. It must hold values, since only such a node knows their sealed view. */
 export function precedenceOf({ claim }: Status, fresh: Status[]): number {
   if (!claim?.holdsValues || !fresh.every((status) => status.claim)) return 0;
   return fresh.filter((status) => isWitnessOf(claim.formation, status)).length;
 }
 
 /**
- * A majority of the seeds founds a cluster, and it serves once a majority of those has entered it. Of five seeds, A, B
- * and C may have founded one that only A and B entered. C, D and E are then a majority that knows nothing of it.
+ * How many seeds must be sure that nothing was served since the seal. A majority is not enough. Of five seeds, A, B and
+ * C found a cluster, and only A and B enter it and take writes. C, D and E are then a majority that knows nothing of it.
  */
 function witnessesNeeded(seedCount: number): number {
   return Math.max(majority(seedCount), seedCount - majority(majority(seedCount)) + 1);

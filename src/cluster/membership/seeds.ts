@@ -55,7 +55,7 @@ export class Seeds {
     return (this.addresses ?? []).filter((address) => this.nodeAt(address) === undefined);
   }
 
-  /** A seed that does not answer may still hold a lease in an earlier formation, or be busy working out a first view. */
+  /** It waits longer while a seed is silent. That one may hold a lease in an earlier formation, or be founding one. */
   allowFounding(self: Member): boolean {
     const count = this.observe(self);
     if (!hasSeedMajority(count)) return false;

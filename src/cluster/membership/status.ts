@@ -6,7 +6,7 @@ export interface Claim {
   /** Empty for none. */
   formation: string;
   incarnation: number;
-  /** It is sure that it has entered none since. */
+  /** It is sure that it has entered no other formation since. A node that crashed cannot be. */
   isWitness: boolean;
   /** It has loaded the values that it held when that formation was sealed. */
   holdsValues: boolean;
@@ -15,11 +15,13 @@ export interface Claim {
 /** What a node says about itself in every ping and in every answer to one. */
 export interface Status {
   member: Member;
-  /** The incarnation that this process last gave up, which tells that from a restart. The first release does not say. */
+  /** Its last incarnation, if it gave that up without a restart. The first release does not say. */
   formerly?: number;
   /** Grows with each status that a process gives, so that a late one is known. */
   sequence: number;
-  /** A fresh node has no view. An outsider follows a view that does not list it: it is joining, or has left. A sealed member has as good as left. */
+  /**
+   * 'fresh': it has no view. 'outsider': it is joining, has left, or is in a sealed view. 'member': its view lists it.
+   */
   role: 'fresh' | 'outsider' | 'member';
   /** Empty and 0 while fresh. */
   formation: string;
@@ -30,8 +32,9 @@ export interface Status {
   accepted: boolean;
   /** It reaches a majority of the voters. */
   connected: boolean;
-  /** It has not, for longer than a lease. */
+  /** It has reached no majority for longer than a membership lease lasts. */
   stuck: boolean;
+  /** It holds a membership lease. */
   leased: boolean;
   /** The number of the view whose moves it has caught up with. */
   caughtUpIn: number;
@@ -45,11 +48,11 @@ export interface Status {
   mayFound: boolean;
   /** It took writes in a rival formation, which this one's values know nothing of. */
   diverged: boolean;
-  /** It is running out of room for what it must keep until every member has answered. */
+  /** Its purge marks are piling up, and can go only once every member has answered or been removed. */
   needsAll?: boolean;
   /** The number of copies that it was started with. The first release does not say. */
   replication?: number;
-  /** Its version clock. A write that began far behind it would seem older than rounds that are long gone. */
+  /** Its version clock, so that a node with a slow wall clock catches up before it writes. */
   version?: number;
   /** Only a node with a snapshot folder makes one. */
   claim?: Claim;

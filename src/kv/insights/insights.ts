@@ -1,3 +1,6 @@
+// Each node's `recorder.ts` counts by tenant, samples requests (`sketch.ts`) and follows a sample of the keys
+// (`key-sample.ts`). For a report, each member adds a survey of its store (`member.ts`), and `merge.ts` sums them up.
+
 import { Limiter } from '../../base/limiter.js';
 import { ignore, type Runtime } from '../../base/runtime.js';
 import type { Network } from '../../cluster/network.js';

@@ -62,7 +62,7 @@ export class KeySample {
     return primaryOf(this.core, hash)?.incarnation === this.core.topology.self.incarnation;
   }
 
-  /** This and the next two are for sampled keys only. */
+  /** `stored`, `removed` and `deleted` are called for sampled keys only. */
   stored(entry: ObservedEntry): void {
     if (!this.isPrimaryOf(entry.hash)) return;
     const { deadlineMs, meta } = entry.stamp();

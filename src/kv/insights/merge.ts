@@ -23,7 +23,7 @@ import type { Estimate, Figures, HotKey, InsightsQuery, InsightsReport, TenantFi
 const ROWS = { bySize: 40, byTraffic: 10, hot: 20 };
 /** With less in the hashed sample, a curve would be noise. */
 const CURVE_SAMPLE_MIN = { reads: 100, keys: 50 };
-/** A sample that explains too few misses by more than this has missed a hot key, and must not speak for it. */
+/** Sampled causes are scaled up by at most this. A larger gap means that the sample lacks a hot key: cause unknown. */
 const CAUSE_STRETCH_MAX = 1.25;
 
 export interface Gathered {

@@ -1,7 +1,7 @@
 import { MINIATURE_BYTES_PER_SLOT, Miniature, type Room } from '../../store/miniature.js';
 import { SCALES } from './columns.js';
 
-/** With the columns below and a map's cell. */
+/** A slot in each miniature, one in each array of `Models`, and a cell of its map. */
 export const MODEL_BYTES_PER_KEY = SCALES.length * MINIATURE_BYTES_PER_SLOT + 24 + 48;
 
 /** A value that the real store has taken. */
@@ -25,7 +25,7 @@ export class Models {
   private readonly pools: Uint16Array;
   /** Whether the real store holds the key. */
   private readonly isStored: Uint8Array;
-  /** The scales that held the key when the real store last took it without having it. */
+  /** The scales that still held the key when a client last refilled the real store with it. */
   private readonly heldBeforeRefill: Uint8Array;
 
   constructor(
@@ -67,7 +67,7 @@ export class Models {
     this.fill(slot, hash, ~spared, nowMs);
   }
 
-  /** The real store lost the key for want of room or time. Each miniature has its own. */
+  /** The real store evicted the key, or it expired. The miniatures keep it, since each evicts and expires by itself. */
   lose(hash: number): void {
     const slot = this.slots.get(hash);
     if (slot !== undefined) this.isStored[slot] = 0;

@@ -29,7 +29,7 @@ interface Peer {
 /** Brings each read of a sampled key to the key's primary, whichever node took it. What cannot be sent is dropped. */
 export class Relay implements SampledReads {
   private readonly peers = new Map<string, Peer>();
-  /** The lowest of any member. */
+  /** The lowest sampling level of any member, and so the widest sample. */
   level = 0;
   private ownLevel = 0;
   private cancelFlush: (() => void) | undefined;

@@ -117,11 +117,11 @@ export class Sketch {
 
   /** The weight below which `add` may pass an event over. */
   get wantedWeight(): number {
-    // A load seldom changes with the period, so most of the way to its stride is spared.
+    // The load is probably what it was in the last period, so the stride starts near where that one ended.
     return this.current?.stride ?? Math.max(1, (this.previous?.stride ?? 1) / 4);
   }
 
-  /** Counts an event that stands for several, or for fewer than none. */
+  /** Counts an event `weight` times. The weight may be negative. */
   add(id: string, column: number, weight: number): void {
     this.currentTotals[column] += weight;
     this.current ??= new Sample(this.wantedWeight);

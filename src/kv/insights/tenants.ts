@@ -102,7 +102,7 @@ export class Tenant implements TenantTraffic, TenantCounts {
     return Math.min(this.uses.wantedWeight, this.lookups.wantedWeight);
   }
 
-  /** Or a load that has become light would wait long for its next pick. */
+  /** After a heavy load the next pick is far off, and a light load would take long to get there. */
   private restartPickers(): void {
     this.readPicker.pick(this.readStride);
     this.writePicker.pick(this.uses.wantedWeight);
@@ -128,7 +128,7 @@ export class Tenants {
   private readonly byName = new Map<string, Tenant>();
   private readonly rowsMax: number;
   private last: Tenant;
-  /** The caller's own string, which it will mostly give again, and which then compares at once. */
+  /** The caller's own string. It mostly passes the same one again, which compares by address. */
   private lastName = OTHER_TENANTS;
 
   constructor(

@@ -1,3 +1,7 @@
+// There are two ways to list keys. This one gives pages in key order, with a count of the matches, and `walk.ts` gives
+// all keys in no order, far more cheaply. Here each member sends its next keys (`ordered-scan.ts`), `cluster/listing.ts`
+// merges them, and `count.ts` picks the page. `outlines.ts` keeps the counts from one page to the next.
+
 import { UnavailableError } from '../../base/errors.js';
 import { partitionOf, valueId } from '../../base/ids.js';
 import { compareKeys } from '../../base/key-order.js';
@@ -13,7 +17,7 @@ import { KeyOutlines, type Outline } from './outlines.js';
 import { confirmedView, firstReleaseIds, NO_MAJORITY, PATIENCE_MS, RETRY_MS } from './readiness.js';
 
 const LISTINGS_MAX = 32;
-/** A batch that follows one that fell short asks for `least`, to get past keys that turn out to be deleted. */
+/** If a batch falls short because keys turn out to be deleted, the next asks for `least` or more, to get past them. */
 const KEYS_PER_BATCH = { spare: 16, least: 1000, most: 4096 };
 
 export interface KeyQuery extends KeyFilter {
@@ -87,7 +91,7 @@ export class KeyBrowser {
         }
         const isFreshStart = batch === 0 || compareKeys(count.position, reached) > 0;
         const from = isFreshStart ? count.position : reached;
-        // Where each batch reads all of a member's keys, one should do.
+        // With a tag or the first release, a member reads all its keys for each batch, so one batch should do.
         const keysPerMember =
           isUpgraded && !tag
             ? this.batchSize(count.keysWanted, isFreshStart)

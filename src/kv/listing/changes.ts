@@ -3,10 +3,10 @@ import type { ObservedEntry, RemovalCause, StoreObserver } from '../../store/typ
 import type { Core } from '../types.js';
 
 const LOG = { ids: 4096, characters: 256 * 1024 };
-/** Of writes that nobody asks about. */
+/** The log stops after this many writes with no listing, so that it costs nothing while nobody browses. */
 const WATCHED_WRITES_MAX = 65_536;
 
-/** A place in one member's log. It means nothing in another `epoch`. */
+/** A place in one member's log. `epoch` changes with a restart or a purge, which make all earlier places void. */
 export interface LogPoint {
   epoch: string;
   position: number;
@@ -27,7 +27,7 @@ export interface ChangesReply {
 /** The latest keys that came or went on this node. It watches the store only while somebody keeps asking. */
 export class KeyChanges implements StoreObserver {
   private readonly ids: string[] = [];
-  /** Of `ids[0]`. */
+  /** The position of `ids[0]`. */
   private firstPosition = 0;
   private characters = 0;
   private lastAskedPosition = 0;

@@ -5,7 +5,7 @@ export const KEYS_PER_SPAN = 128;
 /** Ends a page of long keys early. 500 of the longest stay below it. */
 const PAGE_CHARACTERS_MAX = 1024 * 1024;
 
-/** How many keys of a listing lie above the span before, up to `last`. */
+/** A run of a listing's keys: those after the span before it, up to and including `last`. */
 export interface Span {
   /** Undefined if it goes to the end of the listing. */
   last: string | undefined;
@@ -26,7 +26,7 @@ export interface PageQuery {
 /** Counts a listing's keys up to `max`, and picks the page. It jumps over known spans that lie outside the page. */
 export class KeyCount {
   readonly keys: string[] = [];
-  /** What is known afterwards, from `after` on. */
+  /** The spans from `after` on, for the next page to jump over. */
   readonly spans: Span[] = [];
   /** It may pass `max`. */
   matched = 0;
@@ -38,7 +38,7 @@ export class KeyCount {
   /** The known span that is being counted again. */
   private at = 0;
 
-  /** Without `known`, the spans are of no use afterwards either. */
+  /** `known` are the spans from an earlier page. If it is undefined, no spans are recorded either. */
   constructor(
     private readonly query: PageQuery,
     private readonly known: readonly Span[] | undefined,
@@ -61,7 +61,7 @@ export class KeyCount {
     return Math.max(missing, 0) + KEYS_PER_SPAN;
   }
 
-  /** Takes the live keys in order. One that `isDoubtful` could go without any member's noticing. */
+  /** Takes the live keys in order. A doubtful one, held by a minority, could go without showing in any log. */
   take(key: string, isDoubtful: boolean): void {
     const { query } = this;
     while (!this.isDone) {

@@ -12,7 +12,7 @@ export interface ScanRequest {
   tenant: string;
   /** All that the first release reads. */
   pattern: string;
-  /** Takes the pattern's place. */
+  /** If given, it is used in place of `pattern`. */
   filter?: KeyFilter;
   /** Only keys above this one; empty for all. */
   after: string;

@@ -12,7 +12,7 @@ const METHOD = 'keys.changes';
 const TIMEOUT_MS = 500;
 const KEPT = { outlines: 16, characters: 1024 * 1024 };
 
-/** It has no tag: a write that only changes a key's tags is not logged. */
+/** What is listed. Listings by tag are left out, since a write that only changes a key's tags is not logged. */
 interface Subject extends Omit<KeyFilter, 'tag'> {
   tenant: string;
   after: string;
@@ -35,7 +35,7 @@ export interface Outline {
  * this keeps the counts of the latest listings, and asks the members where keys have come or gone since.
  */
 export class KeyOutlines {
-  /** The latest last. */
+  /** Oldest first. */
   private readonly kept: Outline[] = [];
   private readonly changes: KeyChanges;
 

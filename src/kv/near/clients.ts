@@ -1,4 +1,6 @@
-// Near clients are holders of grants one level down: an owner promises them what the members have promised it.
+// A client reads a key as usual, and offers its copy to an owner. If the owner would serve that very write, it records
+// the holding (`holdings.ts`). When the key changes, the client is sent a notice to drop it, and the change waits until
+// the client confirms that or its grant ends (`notices.ts`). No such grant outlasts the owner's own from the members.
 
 import { DrainingError } from '../../base/errors.js';
 import { IdList } from '../../base/id-list.js';
@@ -18,7 +20,7 @@ import { type ClientMessage, type Link, type Offer, REFUSED, type Share } from '
 import { Notices } from './notices.js';
 import { Session } from './session.js';
 
-/** Keys that are being read on one client's behalf, and on that of all. Beyond either, none is. */
+/** The most keys that this node reads at a time for one client, and for all. Further reads are skipped. */
 const READING_KEYS_MAX = { each: 1024, all: 8192 };
 
 /** The parts of the node that are made after this one, since they tell it of changes. */
@@ -99,12 +101,12 @@ export class NearClients implements NearService, NearWaits {
     return this.notices.isEmpty ? undefined : this.notices.ended(ids);
   }
 
-  /** The reply, as soon as it may be given. It counts towards an acknowledgement. */
+  /** Holds back a reply that counts towards an acknowledgement, until `settled`. */
   whenSettled<Reply>(reply: Reply, ids?: () => readonly string[]): Reply | Promise<Reply> {
     return (this.isSettled ? undefined : this.settled(ids?.())?.then(() => reply)) ?? reply;
   }
 
-  /** Gives no grant for a while, and tells how long those that it gave still run. */
+  /** Before a vote on a next view. Gives no grant for a while, and returns how long those that it gave still run. */
   pauseGrants(): number {
     const nowMs = this.runtime.nowMs();
     this.pausedUntilMs = nowMs + GHOST_MS;
@@ -153,7 +155,7 @@ export class NearClients implements NearService, NearWaits {
     this.grantedUntilMs = Math.max(this.grantedUntilMs, session.grantedUntilMs);
   }
 
-  /** A key with one owner needs the members' grants too, for they also hold back the next view. */
+  /** Even a key's only owner needs the members' grants: they are what keeps the next view from being chosen. */
   private grantableUntilMs(nowMs: number): number {
     const { connected, diverged, hasVoted, lease } = this.membership;
     if (!connected || diverged || hasVoted || nowMs < this.pausedUntilMs) return -Infinity;
@@ -180,8 +182,8 @@ export class NearClients implements NearService, NearWaits {
   }
 
   /**
-   * Whether a local read would give this very write, given the grants. They need not be in force now: whatever this node
-   * has missed meanwhile comes with them, and so before any grant to the client.
+   * Gives the entry if a local read would give this very write. This node need not hold the members' grants now. The
+   * changes that it has missed arrive with their next grants, and are recalled before the client gets one.
    */
   private vouchFor(
     session: Session,
@@ -207,7 +209,7 @@ export class NearClients implements NearService, NearWaits {
     return route !== undefined && route.selfAt >= 0 && route.isAtRest;
   }
 
-  /** For its side effects. `done` is called even if there is no room to read. */
+  /** Reads only to confirm the copies or count a use. `done` is called even if the read is skipped. */
   private read(session: Session, ids: string[], mode: ReadMode, done: () => void): void {
     const { readingKeys } = this;
     const count = (keys: number): void => {

@@ -20,7 +20,7 @@ interface Held {
   readonly id: string;
   /** The names of the tag marks that would cover it. */
   readonly marks: readonly string[];
-  /** Of each holding. */
+  /** What each client's holding of it takes. */
   readonly bytes: number;
   readonly sessions: Session[];
 }
@@ -87,7 +87,7 @@ export class Holdings {
     while (sessions?.length) this.recall(sessions[sessions.length - 1], id);
   }
 
-  /** Whatever the mark's version: a copy that it spares is only offered again. */
+  /** It ignores the mark's version. A newer copy is recalled needlessly, and the client offers it again. */
   recallCovered(markName: string): void {
     if (markName[0] === 't') for (const { id } of this.byMark.get(markName) ?? []) this.recallKey(id);
     else {
@@ -116,7 +116,7 @@ export class Holdings {
     });
   }
 
-  /** Runs an action that ends about so many holdings, and adds none. */
+  /** Runs an action that ends about `count` holdings, and adds none. For many, `sorted` is mended once at the end. */
   private releasing(count: number, action: () => void): void {
     const isBulk = !this.isInBulk && count > this.byId.size * BULK_SHARE;
     if (isBulk) this.isInBulk = true;

@@ -60,8 +60,8 @@ export class Notices {
 
   /**
    * Resolves when the notices that are open now for these keys, or without any for all keys, have ended. Undefined if
-   * there are none. It does not matter which change opened them: a second write finds the key no longer held, and yet
-   * the client may still serve what the first one replaced.
+   * there are none. It does not matter which change opened them. Write 1 ends the holding and opens a notice. Write 2
+   * finds no holding, but the client may still serve the old value, so write 2 waits for that notice too.
    */
   ended(ids?: readonly string[]): Promise<void> | undefined {
     const notices = ids ? new Set(ids.flatMap((id) => this.byId.get(id) ?? [])) : this.open;

@@ -3,7 +3,7 @@ import { BAR_MS } from '../limits.js';
 import type { Link, NodeMessage } from './messages.js';
 import type { Notice, Notices } from './notices.js';
 
-/** Of the keys in one message. Past this, "drop all" says the same in fewer words. */
+/** If the keys in one message would be longer, the client is told to drop all instead. */
 const DROPPED_CHARACTERS_MAX = 64 * 1024;
 
 /** One near client's connection: its grant, and what it has yet to be told or to confirm. */
@@ -57,7 +57,7 @@ export class Session {
     unsent.characters += id.length;
   }
 
-  /** Each of its ids must be dropped too, in the same turn, for changes to wait. */
+  /** The caller also calls `drop` for each held id in this turn, since only that makes changes wait. */
   dropAll(): void {
     Object.assign(this.nextMessage(), { drop: 'all', characters: 0 });
   }

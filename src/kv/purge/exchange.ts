@@ -11,7 +11,7 @@ interface Offer {
   fence: Fence;
   marks: readonly Mark[];
   heardUpTo: number;
-  /** As in a batch. */
+  /** See `Batch.isGrantor`. */
   isGrantor?: boolean;
 }
 

@@ -5,13 +5,13 @@ import type { VersionClock } from '../../cluster/versions.js';
 import { decodeMetadata } from '../metadata.js';
 import { Prefixes } from './prefixes.js';
 
-/** Of the marks that a node makes room for. It never refuses one that another node has made. */
+/** A node makes no new mark once those that it knows take this much. It never refuses one from another node. */
 export const MARK_ROOM_BYTES = 6 << 20;
 
 /** A name, from `prefixMark` or `tagMark`, and a version. It deletes every matching entry below that version. */
 export type Mark = [name: string, version: number];
 
-/** The marks that a peer learned after the point that the asker named, and its present point. */
+/** A node numbers its marks as it learns them. These are the ones after the asker's `heardUpTo`, up to `upTo`. */
 export type MarkNews = { upTo: number; marks: Mark[] } | null;
 
 export interface KnownMark {
@@ -105,7 +105,7 @@ export class Marks {
     return isLease ? since < this.highest : this.covers(id, tags, since);
   }
 
-  /** The point to name when asking the member with this incarnation. */
+  /** The `heardUpTo` to send to the member with this incarnation. */
   heardFrom(incarnation: number): number {
     return this.heardUpTo.get(incarnation) ?? 0;
   }

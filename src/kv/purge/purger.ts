@@ -149,8 +149,9 @@ export class Purger {
   }
 
   /**
-   * Offers the swept marks to the members, until all have swept them. A majority is not enough: an owner with an older,
-   * untagged record would vouch for the tagged one of a straggler. This also spreads the mark of a purge that failed.
+   * Offers the swept marks to the members, until all have swept them. This also spreads the mark of a purge that failed.
+   * A majority is not enough. A and B take a tagged write that C misses, the tag is purged, and only B and C sweep. If
+   * the mark then went, C's older, untagged record would vouch for A's purged one.
    */
   private async settle(): Promise<void> {
     const { membership, replica, versions } = this.node;
@@ -180,7 +181,8 @@ export class Purger {
 
   private retire(): void {
     const { replica, runtime } = this.node;
-    // Such a node keeps all its marks while a member is away, and only this node's count keeps it from merging them.
+    // A node of the first release keeps all its marks while a member is away, and merges them once they are too many.
+    // This node keeps its own too, so that its room fills up first and it refuses further purges.
     if (this.room.mayHaveFirstRelease && this.room.absent.length > 0) return;
     const learnedByMs = runtime.nowMs() - MARK_LIFE_MS;
     const done = [...replica.marks.known.values()].filter(

@@ -4,12 +4,12 @@ import { FIRST_RELEASE_PROTOCOL, type Network } from '../../cluster/network.js';
 import type { Member } from '../../cluster/types.js';
 import type { Context } from '../quorum/attempt.js';
 
-/** At 20,000 a node of peer protocol 1 merges marks into a wider one, and it may retire them a pass later than this. */
+/** The first release merges marks into a wider one at 20,000. It may retire them one sweep later, hence the margin. */
 const FIRST_RELEASE_MARKS_MAX = 15_000;
-/** While the room is full, a tenant with less than the first share of it may go on up to the second. */
+/** One tenant's flood must not stop all purges: a tenant with under 1/64 of the room may go on until it is 125% full. */
 const SMALL_TENANT_SHARE = 1 / 64;
 const SMALL_TENANTS_UP_TO = 1.25;
-/** Of the room. The warning comes a little before an absent member is removed. */
+/** Shares of the room. The warning comes a little before an absent member is removed. */
 const WARN_FROM_SHARE = 0.45;
 const RUNNING_OUT_SHARE = 0.5;
 
@@ -34,7 +34,7 @@ export class MarkRoom {
     return Math.max(bytes / this.maxBytes, this.mayHaveFirstRelease ? known.size / FIRST_RELEASE_MARKS_MAX : 0);
   }
 
-  /** An absent member then loses its place. It comes back empty, so no mark need wait for it. */
+  /** If so, an absent member is removed. It comes back empty, so no mark need wait for it. */
   get isRunningOut(): boolean {
     return this.usedShare >= RUNNING_OUT_SHARE;
   }

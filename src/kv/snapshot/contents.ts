@@ -42,7 +42,8 @@ export class ContentsWriter {
   *frames(partitions: readonly number[]): Generator<Uint8Array> {
     const { writer } = this;
     const { store, marks } = this.contents;
-    // Leaving out what they cover would not do: this owner would then vouch for the copy of one that missed the purge.
+    // Leaving out the purged entries is not enough. If A missed the purge and saved such an entry, this owner would
+    // vouch for it after the restore.
     for (const [name, version] of marks.newsAfter(0)?.marks ?? []) {
       writer.u8(MARK);
       writeText(writer, name);

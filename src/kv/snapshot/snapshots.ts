@@ -63,7 +63,7 @@ export class Snapshots {
     waitUntilMs: 0,
   };
   private readonly folder: SnapshotFolder;
-  /** The file may make a later run a witness. */
+  /** The file may tell of a clean stop, which must not be left there once this node serves again. */
   private mustVoid = true;
   private entered: Header | undefined;
   /** Held until it is voided. Freeing a large file is slow, and then falls to `close`, which does not block. */
