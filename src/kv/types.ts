@@ -145,6 +145,8 @@ export interface NearCounts {
   waits: number;
   /** Notices that were not confirmed before the client's grant ran out. */
   timeouts: number;
+  /** Times that a client was refused grants for a while, because it kept changes waiting. */
+  bars: number;
 }
 
 /** Counts since the node's start. */

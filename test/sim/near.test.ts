@@ -4,9 +4,10 @@ import { expect, test, vi } from 'vitest';
 import { valueId } from '../../src/base/ids.js';
 import { BAR_MS, GRANT_MS } from '../../src/kv/limits.js';
 import { Holdings } from '../../src/kv/near/holdings.js';
+import { BAR_MS_MAX, Penalty } from '../../src/kv/near/penalty.js';
 import { writeOne } from '../support/promised-values.js';
 import { SimClient } from './near-client.js';
-import { hold, isNearHit, untilGranted, worldWithNearCopy } from './near-script.js';
+import { delayTo, hold, isNearHit, untilGranted, worldWithNearCopy } from './near-script.js';
 import { KEYS, lose, MANY_PARTITIONS, writeAll } from './script.js';
 import { type SimNode, World } from './world.js';
 
@@ -66,6 +67,59 @@ test('a client that asks for grants and confirms nothing gets none for a while',
   const startedAt = world.now;
   await hold(world, client);
   expect(world.now - startedAt).toBeGreaterThan(0.9 * BAR_MS);
+});
+
+/** The client keeps reading `k`, which is written whenever it holds it. Gives the share of the time that writes waited. */
+async function shareWaited({ world, client, other }: Awaited<ReturnType<typeof worldWithNearCopy>>, forMs: number) {
+  let waitedMs = 0;
+  for (const endsAt = world.now + forMs; world.now < endsAt; await world.run(50)) {
+    if (await isNearHit(world, client)) waitedMs += await timeWrite(world, other);
+  }
+  return waitedMs / forMs;
+}
+
+test('a client that is slow but never times out is barred for longer and longer, and comes back once it is well', async () => {
+  const scene = await worldWithNearCopy();
+  const { world, client, owner } = scene;
+  const lift = delayTo(world, client, 30);
+  await shareWaited(scene, 30_000);
+  expect(await shareWaited(scene, 30_000)).toBeLessThan(0.02);
+  expect(nearOf(owner).timeouts).toBe(0);
+  expect(nearOf(owner).bars).toBeGreaterThan(3);
+  expect(nearOf(owner).bars).toBeLessThan(8);
+  lift();
+  await world.run(BAR_MS_MAX);
+  await hold(world, client);
+  expect(world.violations()).toEqual([]);
+});
+
+test('a quick client is never barred, however often its keys change, nor for the stalls of its node', async () => {
+  const scene = await worldWithNearCopy({ size: 1 });
+  const { world, client, owner } = scene;
+  await shareWaited(scene, 3000);
+  for (let stall = 0; stall < 30; stall++) {
+    await hold(world, client);
+    await untilGranted(world, client);
+    const write = owner.write('k', `stall ${stall}`);
+    await world.run(0.01);
+    owner.pause(60);
+    await world.finish(write);
+  }
+  expect(nearOf(owner).waits).toBeGreaterThan(40);
+  expect(nearOf(owner).bars).toBe(0);
+});
+
+test('bars double up to a limit, and shrink again while the client is well', () => {
+  const penalty = new Penalty(() => {});
+  let nowMs = 0;
+  const secondsBarredAfter = (wellMs: number): number => {
+    nowMs += wellMs;
+    const fromMs = nowMs;
+    for (penalty.bar(nowMs); penalty.isBarred(nowMs); nowMs += 1000) penalty.bar(nowMs);
+    return (nowMs - fromMs) / 1000;
+  };
+  const wellMs = [0, 0, 0, 0, 0, 0, 0, 30_000, 10_000, 3_600_000];
+  expect(wellMs.map(secondsBarredAfter)).toEqual([1, 2, 4, 8, 16, 32, 32, 8, 8, 1]);
 });
 
 test('a client that closes gives its grant back', async () => {

@@ -7,12 +7,17 @@ export class Notice {
   cancelTimer: (() => void) | undefined;
 
   constructor(readonly untilMs: number) {}
+
+  /** A change waits for it. None does if the keys were recalled only to make room. */
+  get isAwaited(): boolean {
+    return this.onEnd.length > 0;
+  }
 }
 
 /** The open notices, and the changes that wait for them. */
 export class Notices {
-  /** Waits that have begun, and notices that ended only with their grant. */
-  readonly counts = { waits: 0, timeouts: 0 };
+  /** See `NearCounts`. */
+  readonly counts = { waits: 0, timeouts: 0, bars: 0 };
   private readonly open = new Set<Notice>();
   private readonly byId = new Map<string, Notice[]>();
 

@@ -1,7 +1,7 @@
 import type { Runtime } from '../../base/runtime.js';
-import { BAR_MS } from '../limits.js';
 import type { Link, NodeMessage } from './messages.js';
 import type { Notice, Notices } from './notices.js';
+import { Penalty, STRIKE_MS } from './penalty.js';
 
 /** If the keys in one message would be longer, the client is told to drop all instead. */
 const DROPPED_CHARACTERS_MAX = 64 * 1024;
@@ -14,7 +14,10 @@ export class Session {
   bytes = 0;
   isOpen = true;
   grantedUntilMs = -Infinity;
-  private barredUntilMs = -Infinity;
+  private readonly penalty = new Penalty(() => this.notices.counts.bars++);
+  private isCheckPlanned = false;
+  /** It got a strike for a notice, and has confirmed none since. */
+  private isLate = false;
   private unsent: { drop: string[] | 'all'; characters: number; notice: Notice | undefined } | undefined;
   /** By number, oldest first. */
   private readonly unconfirmed = new Map<number, Notice>();
@@ -38,7 +41,7 @@ export class Session {
 
   /** The client counts from when it asked, so its grant ends before this one. */
   grant(lengthMs: number, nowMs: number): void {
-    const grant = nowMs < this.barredUntilMs ? 0 : Math.max(0, Math.floor(lengthMs));
+    const grant = this.penalty.isBarred(nowMs) ? 0 : Math.max(0, Math.floor(lengthMs));
     // A notice lasts as long as the grant that it began under, so it must leave before a longer one does.
     this.flush();
     this.grantedUntilMs = Math.max(this.grantedUntilMs, nowMs + grant);
@@ -49,7 +52,7 @@ export class Session {
   drop(id: string, nowMs: number): void {
     const unsent = this.nextMessage();
     if (nowMs < this.grantedUntilMs) {
-      unsent.notice ??= this.notices.begin(this.grantedUntilMs, () => this.bar());
+      unsent.notice ??= this.notices.begin(this.grantedUntilMs, () => this.onTimeout());
       this.notices.add(unsent.notice, id);
     }
     if (unsent.drop === 'all') return;
@@ -66,6 +69,7 @@ export class Session {
     for (const [number, notice] of this.unconfirmed) {
       if (number > upTo) return;
       this.unconfirmed.delete(number);
+      this.isLate = false;
       this.notices.end(notice);
     }
   }
@@ -89,11 +93,27 @@ export class Session {
     this.link.close(reason);
   }
 
-  /** A client that keeps stalling must not slow every write. */
-  private bar(): void {
+  /** A grant that was about to end anyway may run out before even a quick client confirms. That is no fault of its. */
+  private onTimeout(): void {
     const nowMs = this.runtime.nowMs();
-    this.barredUntilMs = nowMs + BAR_MS;
+    if (this.isLate) this.penalty.bar(nowMs);
     for (const [number, { untilMs }] of this.unconfirmed) if (untilMs <= nowMs) this.unconfirmed.delete(number);
+  }
+
+  /** It counts checks and not time, so that a stall of this node is not held against the client. */
+  private planCheck(): void {
+    if (this.isCheckPlanned || this.unconfirmed.size === 0) return;
+    this.isCheckPlanned = true;
+    const sentUpTo = this.lastNumber;
+    // A confirmation that came while this process was busy is handled first.
+    this.runtime.after(STRIKE_MS, () => this.runtime.soon(() => this.check(sentUpTo)));
+  }
+
+  private check(sentUpTo: number): void {
+    this.isCheckPlanned = false;
+    this.isLate = [...this.unconfirmed].some(([number, notice]) => number <= sentUpTo && notice.isAwaited);
+    if (this.isLate) this.penalty.strike(this.runtime.nowMs());
+    this.planCheck();
   }
 
   private nextMessage(): NonNullable<Session['unsent']> {
@@ -108,5 +128,6 @@ export class Session {
     this.unsent = undefined;
     if (notice) this.unconfirmed.set(++this.lastNumber, notice);
     if (this.isOpen) this.link.send(notice ? { drop, notice: this.lastNumber } : { drop });
+    this.planCheck();
   }
 }

@@ -74,6 +74,7 @@ function nearFamilies({ near }: NodeStats): Family[] {
     gauge('near_bytes', "What tracking those keys takes of the store's memory.", near.bytes),
     counter('near_waits', 'Times that changes waited for near clients to drop their keys.', near.waits),
     counter('near_timeouts', 'Notices that a near client did not confirm before its grant ran out.', near.timeouts),
+    counter('near_bars', 'Times that a client lost its near cache for a while for delaying writes.', near.bars),
   ];
 }
 
