@@ -1,4 +1,5 @@
 // If-Match and If-None-Match on artifacts, by RFC 9110, section 13.
+import { ConditionalChange } from '../../artifacts/conditional.js';
 import type { ArtifactInfo, ArtifactName, Artifacts } from '../../artifacts/types.js';
 import { type EntityTags, entityTagsIn } from '../../net/http/entity-tags.js';
 import { HttpError } from '../../net/http/errors.js';
@@ -40,64 +41,20 @@ export function notModified(headers: Headers, found: ArtifactInfo<unknown>): Rep
   return { status: 304, headers: ['ETag', entityTag(found)], body: '' };
 }
 
-/** Throws 412 unless what was found may be replaced or deleted. */
-export function checkChange(precondition: Precondition | undefined, found: Found): void {
-  if (precondition === undefined) return;
-  checkMatch(precondition, found);
-  if (!names(precondition.matchesNone, found)) return;
-  throw new HttpError(412, 'PRECONDITION_FAILED', 'the artifact exists, with an ETag that If-None-Match rules out');
-}
-
-/** One change that is made only if its precondition holds for every name that it replaces or deletes. */
-export class ConditionalChange {
-  private readonly unlocks: (() => void)[] = [];
-
-  constructor(
-    private readonly precondition: Precondition,
-    private readonly artifacts: Artifacts,
-    /** Each once, and in the order that every other change uses, so that no two wait for each other. */
-    private readonly names: readonly ArtifactName[],
-    private readonly source: { stat(name: ArtifactName): Promise<Found> } = artifacts,
-  ) {}
-
-  /**
-   * A doomed upload is refused before its body is read. The lock comes only at the end, since an upload that held it
-   * while it waited for room could wait for one that has the room and wants the lock.
-   */
-  async upload<Result>(
-    signal: AbortSignal | undefined,
-    store: (beforePublish: () => Promise<void>) => Promise<Result>,
-  ): Promise<Result> {
-    await this.check();
-    return store(() => this.lockAndCheck(signal)).finally(() => this.unlock());
-  }
-
-  run(change: () => Promise<void>): Promise<void> {
-    return this.lockAndCheck()
-      .then(change)
-      .finally(() => this.unlock());
-  }
-
-  private async lockAndCheck(signal?: AbortSignal): Promise<void> {
-    for (const name of this.names) this.unlocks.push(await this.artifacts.lock(name, signal));
-    await this.check();
-  }
-
-  private async check(): Promise<void> {
-    const all = await Promise.all(this.names.map((name) => this.source.stat(name)));
-    for (const found of all) checkChange(this.precondition, found);
-  }
-
-  private unlock(): void {
-    for (const unlock of this.unlocks) unlock();
-  }
+/** Gives a check that throws 412 unless what was found may be replaced or deleted. */
+export function conditionOf(precondition: Precondition): (found: Found) => void {
+  return (found) => {
+    checkMatch(precondition, found);
+    if (!names(precondition.matchesNone, found)) return;
+    throw new HttpError(412, 'PRECONDITION_FAILED', 'the artifact exists, with an ETag that If-None-Match rules out');
+  };
 }
 
 /** As `artifacts.put`, if the precondition holds. */
 export function putIf(precondition: Precondition | undefined, artifacts: Artifacts): Artifacts['put'] {
   if (precondition === undefined) return artifacts.put;
   return (name, upload) =>
-    new ConditionalChange(precondition, artifacts, [name]).upload(upload.signal, (beforePublish) =>
+    new ConditionalChange(conditionOf(precondition), artifacts, [name]).upload(upload.signal, (beforePublish) =>
       artifacts.put(name, { ...upload, beforePublish }),
     );
 }
@@ -108,5 +65,5 @@ export function deleteIf(
   name: ArtifactName,
 ): Promise<void> {
   const remove = (): Promise<void> => artifacts.delete(name);
-  return precondition ? new ConditionalChange(precondition, artifacts, [name]).run(remove) : remove();
+  return precondition ? new ConditionalChange(conditionOf(precondition), artifacts, [name]).run(remove) : remove();
 }

@@ -2,10 +2,11 @@
 // that key. With several, it is stored once, under a hash of them all, and each key holds an empty link to it.
 import { createHash } from 'node:crypto';
 import { crc32 } from 'node:zlib';
+import { ConditionalChange } from '../../../artifacts/conditional.js';
 import type { ArtifactInfo, ArtifactName, Artifacts, OpenArtifact, PeekedArtifact } from '../../../artifacts/types.js';
 import { badRequest } from '../../../net/http/errors.js';
 import type { ArtifactSource } from '../download.js';
-import { ConditionalChange, type Precondition } from '../preconditions.js';
+import { conditionOf, type Precondition } from '../preconditions.js';
 import { PrefixReader } from './bytes.js';
 import { CRC_BYTES, LENGTH_BYTES, parseHead } from './entry-head.js';
 import type { Metadata } from './thrift/messages.js';
@@ -134,7 +135,7 @@ export class Entries implements ArtifactSource<EntryMeta> {
   storeIf(precondition: Precondition | undefined, space: Space, entry: NewEntry): Promise<void> {
     if (precondition === undefined) return this.store(space, entry);
     const names = [...new Set(entry.keys)].sort().map((key) => nameOfKey(space, key));
-    const change = new ConditionalChange(precondition, this.artifacts, names, this);
+    const change = new ConditionalChange(conditionOf(precondition), this.artifacts, names, this);
     return change.upload(entry.signal, (beforePublish) => this.store(space, { ...entry, beforePublish }));
   }
 

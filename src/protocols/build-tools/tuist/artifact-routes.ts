@@ -3,7 +3,7 @@ import type { Artifacts } from '../../../artifacts/types.js';
 import type { Admission } from '../../../net/admission.js';
 import { HttpError } from '../../../net/http/errors.js';
 import { sendReply } from '../../../net/http/reply.js';
-import { checkChange, notModified, preconditionOf, putIf } from '../preconditions.js';
+import { conditionOf, notModified, preconditionOf, putIf } from '../preconditions.js';
 import { entityTag } from '../range.js';
 import { dropBody, receiveJson } from '../transfer.js';
 import { CHECKSUM_HEADER, declaredChecksum } from './checksum.js';
@@ -30,7 +30,8 @@ async function storeOnce(
   const found = await artifacts.stat(name);
   if (found) {
     await dropBody(context, limit.bytesMax);
-    checkChange(preconditionOf(context.headers), found);
+    const precondition = preconditionOf(context.headers);
+    if (precondition) conditionOf(precondition)(found);
     return false;
   }
   await receiveBody(context, artifacts, name, { ...limit, sha256 });
