@@ -8,6 +8,10 @@ import {
 import type { Identity } from '../../auth/types.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import { queryParameter } from '../../net/http/query.js';
+import {
+  KEY_KIND as BUCK_KEY_KIND,
+  SHARED_KIND as BUCK_SHARED_KIND,
+} from '../../protocols/build-tools/buck/entries.js';
 import { integerOf } from '../../protocols/rest/parameters.js';
 import { mayUse, teamFiltersOf } from '../teams.js';
 import { KINDS } from './kinds.js';
@@ -78,9 +82,9 @@ export function nameInQuery(identity: Identity, query: string): ArtifactName {
 /** Gives whether it was found. If not, a node that is away may still hold it, so it is deleted all the same. */
 export async function deleteArtifact(artifacts: Artifacts, name: ArtifactName): Promise<boolean> {
   const found = await artifacts.stat<Meta>(name);
-  const sharedKey = name.kind === 'buck' ? found?.meta?.sharedKey : undefined;
+  const sharedKey = name.kind === BUCK_KEY_KIND ? found?.meta?.sharedKey : undefined;
   // The entry's other rule keys would go on serving the same poisoned bytes.
-  if (sharedKey !== undefined) await artifacts.delete({ ...name, kind: 'buck-shared', key: sharedKey });
+  if (sharedKey !== undefined) await artifacts.delete({ ...name, kind: BUCK_SHARED_KIND, key: sharedKey });
   await artifacts.delete(name);
   return found !== undefined;
 }

@@ -20,8 +20,8 @@ export interface ArtifactSource<Meta> {
   open(name: ArtifactName): Promise<OpenArtifact<Meta> | undefined>;
 }
 
-/** What one build tool's GET and HEAD of an artifact have of their own. */
-export interface Download<Meta>
+/** How one build tool's GET and HEAD of an artifact differ from the others'. */
+export interface DownloadOptions<Meta>
   extends Pick<WholeRoute, 'path' | 'refusal' | 'identify' | 'tokenAsPassword' | 'plainParameter'> {
   source: ArtifactSource<NoInfer<Meta>>;
   /** Throws an `HttpError` for a bad or forbidden name. */
@@ -42,7 +42,7 @@ interface Part extends ByteRange {
 /** GET, also of a range, and HEAD of an artifact. */
 export function downloadRoute<Meta>(
   { admission, log, usage }: AdapterDependencies,
-  { source, nameOf, headersOf, taskMsOf, miss, ...row }: Download<Meta>,
+  { source, nameOf, headersOf, taskMsOf, miss, ...row }: DownloadOptions<Meta>,
 ): WholeRoute {
   const route: WholeRoute = { method: 'GET', scope: 'read', metric: 'artifact_read', body: 'ignored', handle, ...row };
 
@@ -90,7 +90,7 @@ export function downloadRoute<Meta>(
     }
   }
 
-  /** It is given only the size, so that bytes which found no room are not kept while it waits. */
+  /** It takes the size and not the peeked artifact, whose bytes would then stay in memory while the reply waits. */
   function streamed(request: Request, name: ArtifactName, size: number): Reply {
     const requestLog = logFor(log, request);
     return new StreamedReply(requestLog, async (hold) => {
@@ -129,7 +129,7 @@ export function downloadRoute<Meta>(
   return route;
 }
 
-/** The parts after the first are not hits of their own. */
+/** A download in several ranges counts as one hit, at its first. */
 function resumesDownload({ headers }: Request): boolean {
   return headers.range !== undefined && !headers.range.startsWith('bytes=0-');
 }

@@ -10,7 +10,10 @@ export const STALL_MS_MAX = 65_000;
 const running = new Set<Pace>();
 let sweeper: NodeJS.Timeout | undefined;
 
-/** Watches one artifact transfer. While an upload waits for memory, the client of every other one must keep the pace. */
+/**
+ * Watches one artifact transfer. A slow client holds memory, so while any upload waits for memory, a client that moves
+ * less than `PACE_BYTES` in `PACE_MS` is cut off.
+ */
 export class Pace {
   private cut: (() => void) | undefined;
   private clientMs = 0;

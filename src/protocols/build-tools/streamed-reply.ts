@@ -25,7 +25,7 @@ export interface OpenReply {
 export class StreamedReply extends DeferredReply {
   constructor(
     private readonly log: Log,
-    /** Gives a plain reply if there is nothing to stream. It never rejects. What it has `hold` lasts until the end. */
+    /** Gives a plain reply if there is nothing to stream. It never rejects. A permit given to `hold` is released at the end. */
     private readonly open: (hold: (permit: Permit) => void) => Promise<OpenReply | Reply>,
   ) {
     super();

@@ -1,9 +1,12 @@
 import type Router from '@koa/router';
-import type { Artifacts } from '../../artifacts/types.js';
+import type { ArtifactName, Artifacts } from '../../artifacts/types.js';
 import type { BuildUsage, TeamStats } from '../../artifacts/usage.js';
 import type { PurgeLog } from '../../cluster/history/history.js';
 import type { Services } from '../../net/http/exchange.js';
 import type { Route } from '../../net/http/route.js';
+
+/** Where a request's artifacts are. */
+export type Namespace = Pick<ArtifactName, 'tenant' | 'team'>;
 
 /** All that an adapter is given. It translates its tool's protocol and stores nothing itself. */
 export interface AdapterDependencies extends Services {
@@ -15,7 +18,7 @@ export interface AdapterDependencies extends Services {
   history?: PurgeLog | undefined;
 }
 
-/** A tool's rows of the route table, and what its koa router does before and after them with other spellings. */
+/** A tool's rows of the route table. `before` and `after` add koa middleware, for paths that are spelt otherwise. */
 export interface Adapter {
   routes: Route[];
   before?(router: Router): void;

@@ -13,7 +13,7 @@ const MESSAGE_BYTES_MAX = 8 * 1024 * 1024;
 /** An upload up to this size is kept until its end, to be checked. */
 const CHECKED_UPLOAD_BYTES_MAX = 64 * 1024;
 const STAT_BATCH = 256;
-/** Long messages are read whole. A reply may hold its own memory meanwhile, so they have a limiter to themselves. */
+/** Long messages are read whole. They have their own limiter, since the caller may already hold a part of the replies'. */
 const MESSAGES_SHARE = 1 / 8;
 
 /** An action is a hit only while all its outputs are there, because Bazel fails a build that cannot fetch one. */

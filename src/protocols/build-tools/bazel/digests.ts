@@ -74,7 +74,7 @@ function digestIn(message: Uint8Array, field: number, isTree = false): Digest {
   return digestOf(last, isTree);
 }
 
-/** Like the next, it throws a `MalformedError`. */
+/** Throws a `MalformedError`. */
 export function* digestsOfAction(actionResult: Uint8Array): Generator<Digest> {
   for (const [field, part] of partsOf(actionResult, Object.values(ACTION_RESULT))) {
     if (field === ACTION_RESULT.file) yield digestIn(part, OUTPUT_FILE_DIGEST);
@@ -83,6 +83,7 @@ export function* digestsOfAction(actionResult: Uint8Array): Generator<Digest> {
   }
 }
 
+/** Throws a `MalformedError`. */
 export function* digestsOfTree(tree: Uint8Array): Generator<Digest> {
   for (const [, directory] of partsOf(tree, Object.values(TREE))) {
     for (const [, file] of partsOf(directory, [DIRECTORY_FILE])) yield digestIn(file, FILE_NODE_DIGEST);

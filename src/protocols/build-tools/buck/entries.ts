@@ -7,19 +7,20 @@ import type { ArtifactInfo, ArtifactName, Artifacts, OpenArtifact, PeekedArtifac
 import { badRequest } from '../../../net/http/errors.js';
 import type { ArtifactSource } from '../download.js';
 import { conditionOf, type Precondition } from '../preconditions.js';
+import type { Namespace } from '../types.js';
 import { PrefixReader } from './bytes.js';
 import { CRC_BYTES, LENGTH_BYTES, parseHead } from './entry-head.js';
 import type { Metadata } from './thrift/messages.js';
 
-const KEY_KIND = 'buck';
-const SHARED_KIND = 'buck-shared';
+export const KEY_KIND = 'buck';
+export const SHARED_KIND = 'buck-shared';
 const WAVE_SIZE = 16;
 
 /** This and `LinkMeta` are stored formats: add fields, but change none. */
 export interface EntryMeta {
   /** Where the data starts. */
   headBytes: number;
-  /** Stands for the last four bytes of the head, which a Thrift upload cannot know in time. */
+  /** Replaces the last four bytes of the head on the way out. A Thrift upload stores the head before it knows this. */
   crc32: number;
   md5: string;
   /** What only Thrift carries. */
@@ -44,9 +45,7 @@ export interface NewEntry {
   beforePublish?: () => Promise<void>;
 }
 
-export type Space = Pick<ArtifactName, 'tenant' | 'team'>;
-
-export function nameOfKey(space: Space, key: string): ArtifactName {
+export function nameOfKey(space: Namespace, key: string): ArtifactName {
   return { ...space, kind: KEY_KIND, key };
 }
 
@@ -91,7 +90,7 @@ export class Entries implements ArtifactSource<EntryMeta> {
     };
   }
 
-  async store(space: Space, { head, data, dataBytes, claims, details, signal, ...entry }: NewEntry): Promise<void> {
+  async store(space: Namespace, { head, data, dataBytes, claims, details, signal, ...entry }: NewEntry): Promise<void> {
     const keys = [...new Set(entry.keys)].sort();
     if (keys.length === 0) throw badRequest('an entry needs at least one rule key');
     const md5 = createHash('md5');
@@ -132,7 +131,7 @@ export class Entries implements ArtifactSource<EntryMeta> {
   }
 
   /** The precondition has to hold for each of the entry's keys. */
-  storeIf(precondition: Precondition | undefined, space: Space, entry: NewEntry): Promise<void> {
+  storeIf(precondition: Precondition | undefined, space: Namespace, entry: NewEntry): Promise<void> {
     if (precondition === undefined) return this.store(space, entry);
     const names = [...new Set(entry.keys)].sort().map((key) => nameOfKey(space, key));
     const change = new ConditionalChange(conditionOf(precondition), this.artifacts, names, this);
@@ -140,7 +139,7 @@ export class Entries implements ArtifactSource<EntryMeta> {
   }
 
   /** A shared entry goes with the last of its keys. */
-  async delete(space: Space, keys: readonly string[]): Promise<void> {
+  async delete(space: Namespace, keys: readonly string[]): Promise<void> {
     const sharedKeys = new Set<string>();
     await inWaves(keys, async (key) => {
       const sharedKey = await this.linkOf(space, key);
@@ -157,7 +156,7 @@ export class Entries implements ArtifactSource<EntryMeta> {
     }
   }
 
-  private async linkOf(space: Space, key: string): Promise<string | undefined> {
+  private async linkOf(space: Namespace, key: string): Promise<string | undefined> {
     const found = await this.artifacts.stat<StoredMeta>(nameOfKey(space, key));
     return found && 'sharedKey' in found.meta ? found.meta.sharedKey : undefined;
   }

@@ -6,7 +6,7 @@ import { HttpError } from '../../../net/http/errors.js';
 import { PrefixReader } from './bytes.js';
 import { type Entries, type EntryMeta, inWaves, readHead } from './entries.js';
 import { parseHead } from './entry-head.js';
-import { permitFor } from './incoming.js';
+import { permitFor } from './request-body.js';
 import type { Metadata } from './thrift/messages.js';
 
 /** An entry up to this size is read whole. */

@@ -10,11 +10,12 @@ import { requireScope } from '../../../net/http/guard.js';
 import { sendDeferred } from '../../../net/http/koa-exchange.js';
 import { sendReply } from '../../../net/http/reply.js';
 import { StreamedReply } from '../streamed-reply.js';
+import type { Namespace } from '../types.js';
 import { int32 } from './bytes.js';
-import { type Entries, nameOfKey, type Space } from './entries.js';
+import { type Entries, nameOfKey } from './entries.js';
 import { checkCount, checkKey, formatHead, HEAD_BYTES_MAX } from './entry-head.js';
 import { Fetch, type Hit } from './fetch.js';
-import { Incoming, type IncomingLimits } from './incoming.js';
+import { type BodyLimits, RequestBody } from './request-body.js';
 import { decode, encode } from './thrift/codec.js';
 import {
   CONTAINS_RESULTS,
@@ -32,15 +33,15 @@ const REQUEST_KEYS_MAX = 10_000;
 interface Cache {
   entries: Entries;
   usage: BuildUsage | undefined;
-  limits: IncomingLimits;
+  limits: BodyLimits;
   longReplies: Limiter;
 }
 
 interface Call {
   identity: Identity;
-  space: Space;
+  space: Namespace;
   entries: Entries;
-  incoming: Incoming;
+  body: RequestBody;
   fetch: Fetch;
 }
 
@@ -52,28 +53,28 @@ export async function serveHybrid(
   context: Context,
   { entries, usage, limits, longReplies }: Cache,
   identity: Identity,
-  space: Space,
+  space: Namespace,
   log: Log,
 ): Promise<void> {
   const encoding = context.get('x-thrift-protocol').toLowerCase() || 'compact';
   if (encoding !== 'compact' && encoding !== 'binary') throw badRequest('X-Thrift-Protocol must be compact or binary');
-  const incoming = new Incoming(context, limits);
+  const body = new RequestBody(context, limits);
   const fetch = new Fetch(entries, context, usage, longReplies);
   let type: number | undefined;
   let answer: Answer;
   try {
     try {
-      const size = await incoming.reader.readSize('the length of the Thrift struct', HEAD_BYTES_MAX);
-      const request = decode(REQUEST, await incoming.readMetadata(size, 'the Thrift struct'), encoding);
+      const size = await body.reader.readSize('the length of the Thrift struct', HEAD_BYTES_MAX);
+      const request = decode(REQUEST, await body.readMetadata(size, 'the Thrift struct'), encoding);
       type = request.type;
-      answer = { wasSuccessful: true, ...(await perform(request, { identity, space, entries, incoming, fetch })) };
+      answer = { wasSuccessful: true, ...(await perform(request, { identity, space, entries, body, fetch })) };
     } catch (error) {
-      await incoming.refuse();
+      await body.refuse();
       const failure = toHttpError(error, log);
       if (failure.status === 403) throw failure;
       answer = { wasSuccessful: false, errorMessage: failure.message };
     }
-    incoming.end();
+    body.end();
     await send(context, { ...answer, type }, encoding, log);
   } finally {
     fetch.close();
@@ -85,7 +86,7 @@ async function perform(request: ThriftRequest, call: Call): Promise<Answer> {
   const isWrite = request.type === REQUEST_TYPES.store || request.type === REQUEST_TYPES.delete;
   requireScope(identity, isWrite ? 'write' : 'read');
   if (request.type === REQUEST_TYPES.store) return store(request, call);
-  call.incoming.stopReading();
+  call.body.stopReading();
   switch (request.type) {
     case REQUEST_TYPES.fetch: {
       const [hit] = await fetch.find([nameOfKey(space, checkKey(request.fetch?.ruleKey?.hash))]);
@@ -118,12 +119,12 @@ function keysOf(body: ThriftRequest['contains']): string[] {
   return ruleKeys.map(({ hash }) => checkKey(hash));
 }
 
-async function store({ store, payloads }: ThriftRequest, { space, entries, incoming }: Call): Promise<Answer> {
+async function store({ store, payloads }: ThriftRequest, { space, entries, body }: Call): Promise<Answer> {
   const keys = keysOf(store?.metadata);
   const { ruleKeys: _, pairs = [], md5, ...details } = store?.metadata ?? {};
   const dataBytes = payloads?.length === 1 ? payloads[0].sizeBytes : undefined;
   if (dataBytes === undefined || dataBytes < 0) throw badRequest('a store needs one payload, with its size');
-  const { reader, signal } = incoming;
+  const { reader, signal } = body;
   const head = formatHead({ keys, pairs });
   await entries.store(space, { keys, head, data: reader.rest(), dataBytes, claims: { md5 }, details, signal });
   return { store: {} };

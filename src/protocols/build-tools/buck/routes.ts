@@ -8,9 +8,9 @@ import type { Route } from '../../../net/http/route.js';
 import { logFor } from '../../../net/request-id.js';
 import { BYTES_HEADERS, downloadRoute } from '../download.js';
 import { allowedTeam, teamOfQuery } from '../teams.js';
-import type { Adapter, AdapterDependencies } from '../types.js';
+import type { Adapter, AdapterDependencies, Namespace } from '../types.js';
 import { storeBinary } from './binary-store.js';
-import { Entries, type EntryMeta, nameOfKey, type Space } from './entries.js';
+import { Entries, type EntryMeta, nameOfKey } from './entries.js';
 import { checkKey } from './entry-head.js';
 import { serveHybrid } from './hybrid.js';
 import { settleRepeats, TEAM_HEADER, withoutRepeat } from './repeated-headers.js';
@@ -19,12 +19,12 @@ import { settleRepeats, TEAM_HEADER, withoutRepeat } from './repeated-headers.js
 const METADATA_SHARE = 1 / 8;
 
 /** Buck can be given headers, but no query. */
-function spaceOf(identity: Identity, teamHeader: string | undefined, query: string): Space {
+function spaceOf(identity: Identity, teamHeader: string | undefined, query: string): Namespace {
   const team = teamHeader && withoutRepeat(teamHeader);
   return { tenant: identity.tenant, team: team ? allowedTeam(identity, team) : teamOfQuery(identity, query) };
 }
 
-const spaceIn = (context: Context, identity: Identity): Space =>
+const spaceIn = (context: Context, identity: Identity): Namespace =>
   spaceOf(identity, context.get(TEAM_HEADER), context.querystring);
 
 /** Buck's binary and hybrid Thrift caches. */

@@ -13,7 +13,7 @@ const inQuery = (name: string): string => name.replace(/[&+]/g, encodeURICompone
 
 export function respell(router: Router, tools: readonly PlainTool[]): void {
   const dispatch = router.routes();
-  // Its `next` would be the routes that matched the old spelling.
+  // The request's own `next` would go on to the routes that matched the old spelling.
   const routeAgain = (context: RouterContext): unknown =>
     dispatch(context, () => Promise.reject(new HttpError(404, 'NOT_FOUND', 'no such route')));
 

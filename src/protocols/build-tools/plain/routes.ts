@@ -8,11 +8,12 @@ import { requireScope } from '../../../net/http/guard.js';
 import { percentDecode, queryParameter } from '../../../net/http/query.js';
 import { type Reply, sendReply } from '../../../net/http/reply.js';
 import type { Route } from '../../../net/http/route.js';
+import { bodyOf } from '../body.js';
 import { downloadRoute } from '../download.js';
 import { deleteIf, preconditionOf } from '../preconditions.js';
 import { allowedTeam } from '../teams.js';
-import { bodyOf, receiveArtifact } from '../transfer.js';
 import type { Adapter, AdapterDependencies } from '../types.js';
+import { receiveArtifact } from '../upload.js';
 import { DONE, failedRead, MISS, textReply } from './replies.js';
 import { instanceIn, respell } from './respell.js';
 import type { Collection, PlainTool } from './tool.js';
@@ -99,7 +100,7 @@ function routesOf(dependencies: AdapterDependencies, tool: PlainTool, collection
   ];
 }
 
-/** A header that the tool never sends comes from a client that knows HTTP's own statuses. */
+/** The tool never sends a coding or a precondition. A client that does is another, and gets HTTP's own status. */
 function uploadStatus({ refusalStatus }: PlainTool, error: HttpError): number {
   return !refusalStatus || error instanceof ContentError || error.status === 412
     ? error.status

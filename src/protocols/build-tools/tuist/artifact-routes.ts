@@ -3,12 +3,13 @@ import type { Artifacts } from '../../../artifacts/types.js';
 import type { Admission } from '../../../net/admission.js';
 import { HttpError } from '../../../net/http/errors.js';
 import { sendReply } from '../../../net/http/reply.js';
+import { dropBody, receiveJson } from '../body.js';
 import { conditionOf, notModified, preconditionOf, putIf } from '../preconditions.js';
 import { entityTag } from '../range.js';
-import { dropBody, receiveJson } from '../transfer.js';
+import type { Namespace } from '../types.js';
 import { CHECKSUM_HEADER, declaredChecksum } from './checksum.js';
 import { unprocessable } from './errors.js';
-import { blobName, KINDS, keyValueName, moduleName, type Namespace } from './names.js';
+import { blobName, KINDS, keyValueName, moduleName } from './names.js';
 import { receiveBody, uploadOf } from './uploads.js';
 
 const MIB = 2 ** 20;

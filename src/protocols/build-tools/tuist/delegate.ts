@@ -88,7 +88,7 @@ export class Delegate {
     return isFinal ? { decision, keepMs: SHORT_MS } : undefined;
   }
 
-  /** No answer about a cache token outlives it, in an outage either. */
+  /** A decision about a cache token is never kept past the token's expiry, not even in an outage. */
   private async byServer(question: Question, token: string, subject: string): Promise<Ruling> {
     const sent = tokenIn(question.authorization);
     const cacheToken = cacheTokenIn(sent);

@@ -50,7 +50,7 @@ export function openDelegation(
   // A token that has left the auth file is still sent by some client, and may be valid on another node.
   const formerTokens = new LRUCache<string, true>({ max: FORMER_TOKENS_MAX });
   let digests = new Set<string>();
-  // Former ones too.
+  // Issuers that have left the auth file stay here, for the same reason.
   const issuers = new LRUCache<string, true>({ max: ISSUERS_MAX });
   access.follow((policy) => {
     for (const url of [oidcIssuer, ...policy.oidcIssuers.map((issuer) => issuer.url)]) {

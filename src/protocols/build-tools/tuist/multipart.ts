@@ -8,10 +8,11 @@ import { TooLargeError } from '../../../base/errors.js';
 import type { Admission } from '../../../net/admission.js';
 import { badRequest, HttpError } from '../../../net/http/errors.js';
 import { queryParameter } from '../../../net/http/query.js';
-import { receiveJson } from '../transfer.js';
+import { receiveJson } from '../body.js';
+import type { Namespace } from '../types.js';
 import { declaredChecksum, type TuistMeta, verified } from './checksum.js';
 import { unprocessable } from './errors.js';
-import { KINDS, moduleName, type Namespace } from './names.js';
+import { KINDS, moduleName } from './names.js';
 import { receiveBody, uploadOf } from './uploads.js';
 
 const UPLOAD_KIND = 'tuist-upload';
@@ -90,7 +91,7 @@ export async function completeUpload(
   const sha256 = declaredChecksum(body?.checksum_sha256, 'checksum_sha256');
   const { upload, moduleKey } = await findUpload(artifacts, namespace, context.querystring);
   const parts = await receivedParts(artifacts, upload);
-  // Overwritten, not deleted: the marks of so many deletions would crowd out those that matter.
+  // Overwritten, not deleted: so many tombstones would crowd out those that matter.
   const end = async (): Promise<void> => {
     await note(artifacts, upload, null, IDLE_MS);
     await Promise.all(parts.map(({ name }) => note(artifacts, name, null, EMPTIED_PART_MS)));

@@ -1,6 +1,7 @@
 import type { ArtifactName } from '../../../artifacts/types.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { percentDecode, queryParameter } from '../../../net/http/query.js';
+import type { Namespace } from '../types.js';
 import { unprocessable } from './errors.js';
 
 export const KINDS = {
@@ -13,15 +14,12 @@ export const KINDS = {
 const SEGMENT = /^(?!\.\.?$)[^/\\\0]{1,512}$/;
 const KEY_VALUE_ID_LENGTH_MAX = 4096;
 
-/** Where a request's artifacts are. The team is `account/project`. */
-export type Namespace = Pick<ArtifactName, 'tenant' | 'team'>;
-
 function segment(text: string | undefined, what: string): string {
   if (text !== undefined && SEGMENT.test(text)) return text;
   throw unprocessable(`${what} must have 1 to 512 characters, with no slash, backslash or NUL, and not be . or ..`);
 }
 
-/** In lower case, as Tuist grants access to it. */
+/** `account/project`, which is the artifacts' team. It is in lower case, as Tuist grants access to it. */
 export function projectOf(query: string): string {
   const handles = ['account_handle', 'project_handle'].map((name) => {
     const handle = queryParameter(query, name);

@@ -7,7 +7,7 @@ import { JSON_HEADERS } from '../../../net/http/reply.js';
 import type { Request, Route, StreamRoute } from '../../../net/http/route.js';
 import { readManifest } from '../../../settings/package.js';
 import { BYTES_HEADERS, downloadRoute } from '../download.js';
-import type { Adapter, AdapterDependencies } from '../types.js';
+import type { Adapter, AdapterDependencies, Namespace } from '../types.js';
 import { clean, headModule, MISS_MESSAGE, postCas, putGradle, putKeyValue } from './artifact-routes.js';
 import { callerCheck } from './callers.js';
 import { CHECKSUM_HEADER, type TuistMeta } from './checksum.js';
@@ -15,7 +15,7 @@ import type { Delegation } from './delegation.js';
 import { refusal } from './errors.js';
 import type { Action } from './grants.js';
 import { completeUpload, receivePart, startUpload } from './multipart.js';
-import { blobName, KINDS, keyValueNameInPath, moduleName, type Namespace, projectOf } from './names.js';
+import { blobName, KINDS, keyValueNameInPath, moduleName, projectOf } from './names.js';
 
 const MISS = refusal({ status: 404, message: MISS_MESSAGE });
 

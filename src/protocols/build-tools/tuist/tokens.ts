@@ -4,7 +4,7 @@ import { decodeJwt, type JWTPayload, type JWTVerifyOptions, jwtVerify } from 'jo
 /** For `nbf` only. The CLI uses a token at once, and the server's clock may be ahead. */
 const CLOCK_TOLERANCE_S = 30;
 const BY_SECRET = { issuer: 'tuist', algorithms: ['HS256', 'HS384', 'HS512'] };
-/** The server keeps this pair for cache tokens alone, so the key says who issued one. */
+/** No issuer is checked: the server signs only cache tokens with this key. */
 const BY_PUBLIC_KEY = { algorithms: ['ES256'], requiredClaims: ['exp'] };
 
 export interface TokenKeys {

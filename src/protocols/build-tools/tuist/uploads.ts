@@ -1,7 +1,7 @@
 import type { Context } from 'koa';
 import type { ArtifactName, Artifacts, Upload } from '../../../artifacts/types.js';
 import { TooLargeError } from '../../../base/errors.js';
-import { receiveArtifact } from '../transfer.js';
+import { receiveArtifact } from '../upload.js';
 import { type TuistMeta, verified } from './checksum.js';
 
 export interface BodyRules extends TuistMeta {

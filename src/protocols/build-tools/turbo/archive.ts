@@ -2,7 +2,7 @@
 // compressed bytes and want them back.
 import { Readable } from 'node:stream';
 import { codingOf, inflated } from '../../../net/http/content.js';
-import { type Decoder, decodeContent } from '../transfer.js';
+import { type Decoder, decodeContent } from '../body.js';
 
 /** Enough gzip for the first header of a tar. */
 const PROBE_BYTES = 1024;
@@ -30,7 +30,7 @@ async function* inflatedUnlessTar(body: AsyncIterable<Uint8Array>): AsyncGenerat
   yield* (await holdsTar(start.subarray(0, PROBE_BYTES))) ? whole() : inflated(whole());
 }
 
-/** It inflates only the first chunk, since even the probe can hold a MiB. */
+/** It inflates only the first chunk, since even 1 KiB of gzip can inflate to 1 MiB. */
 async function holdsTar(gzip: Buffer): Promise<boolean> {
   const { text, at } = TAR_MAGIC;
   try {

@@ -3,9 +3,10 @@ import type { ArtifactName } from '../../../artifacts/types.js';
 import type { Identity } from '../../../auth/types.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { percentDecode } from '../../../net/http/query.js';
+import { receiveJson } from '../body.js';
 import { teamOfQuery } from '../teams.js';
-import { receiveArtifact, receiveJson } from '../transfer.js';
 import type { AdapterDependencies } from '../types.js';
+import { receiveArtifact } from '../upload.js';
 import { decodeArchive } from './archive.js';
 import { ARTIFACT_HEADERS, batchEntry, metaOfHeaders, type TurboMeta } from './metadata.js';
 

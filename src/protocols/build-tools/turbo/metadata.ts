@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import type { ArtifactInfo } from '../../../artifacts/types.js';
 import { badRequest } from '../../../net/http/errors.js';
+import { BYTES_HEADERS } from '../download.js';
 
 /** What is kept with a Turborepo artifact. This is a stored format: add fields, but change none. */
 export interface TurboMeta {
@@ -46,7 +47,7 @@ export function metaOfHeaders(headers: IncomingHttpHeaders): TurboMeta {
 }
 
 export function headersOfMeta(meta: TurboMeta): string[] {
-  const headers = ['Content-Type', 'application/octet-stream'];
+  const headers = [...BYTES_HEADERS];
   if (meta.durationMs !== undefined) headers.push(DURATION_HEADER, String(meta.durationMs));
   for (const [header, field] of TEXT_HEADERS) {
     const text = meta[field];

@@ -3,17 +3,17 @@ import { CHUNK_BYTES } from '../../../artifacts/transfer/messages.js';
 import type { Limiter, Permit } from '../../../base/limiter.js';
 import { badRequest } from '../../../net/http/errors.js';
 import { PACE_MS } from '../../../net/timeouts.js';
+import { type Content, closeContent, contentOf, cutShort, dropBody } from '../body.js';
 import { Pace } from '../pace.js';
-import { type Content, closeContent, contentOf, cutShort, dropBody } from '../transfer.js';
 import { PrefixReader } from './bytes.js';
 
 const FREE_BYTES = 16 * 1024;
 /** The bytes, the strings that they hold, and those encoded again. */
 const COPIES = 4;
 
-export interface IncomingLimits {
+export interface BodyLimits {
   longHeads: Limiter;
-  /** Counts bodies that may be long. Once its metadata is read, one that waits holds chunks and perhaps an inflater. */
+  /** Limits long bodies before their metadata is read. Each that waits after that holds chunks, and perhaps an inflater. */
   longBodies: Limiter;
 }
 
@@ -26,7 +26,7 @@ export async function permitFor(limiter: Limiter, bytes: number, context: Contex
 }
 
 /** A request's body that starts with metadata. Always call `end`. */
-export class Incoming {
+export class RequestBody {
   readonly reader: PrefixReader;
   private readonly pace = new Pace('upload');
   private readonly leaving = new AbortController();
@@ -36,7 +36,7 @@ export class Incoming {
 
   constructor(
     private readonly context: Context,
-    private readonly limits: IncomingLimits,
+    private readonly limits: BodyLimits,
   ) {
     try {
       const { body, size } = contentOf(context.req, this.pace);
@@ -62,7 +62,7 @@ export class Incoming {
     return this.reader.read(size, what);
   }
 
-  /** No more of the body is wanted, so a wait from here on is not one for memory. */
+  /** Call it when no more of the body is wanted, or `Pace` would take a slow look-up for a wait for memory. */
   stopReading(): void {
     this.pace.end();
     closeContent(this.content);

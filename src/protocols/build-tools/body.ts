@@ -1,7 +1,7 @@
+// Reads the body of a build tool's request, or drops it.
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { Context } from 'koa';
-import type { ArtifactInfo, ArtifactName, Artifacts, Upload } from '../../artifacts/types.js';
-import { TooLargeError } from '../../base/errors.js';
+import type { Upload } from '../../artifacts/types.js';
 import { noteGarbage } from '../../base/garbage.js';
 import type { Permit } from '../../base/limiter.js';
 import { ignore } from '../../base/runtime.js';
@@ -11,8 +11,7 @@ import { inflated, isGzipped } from '../../net/http/content.js';
 import { badRequest, HttpError } from '../../net/http/errors.js';
 import { parseJson } from '../../net/http/json.js';
 import { PACE_BYTES, PACE_MS } from '../../net/timeouts.js';
-import { Pace, STALL_MS_MAX } from './pace.js';
-import { preconditionOf, putIf } from './preconditions.js';
+import { type Pace, STALL_MS_MAX } from './pace.js';
 
 const DROPPED_BYTES_MAX = 1024 * 1024 * 1024;
 /** The bytes, their text, and that parsed. */
@@ -51,34 +50,6 @@ export function contentOf(request: IncomingMessage, pace: Pace, decode: Decoder 
 /** Frees the inflater of a body that was not read to its end. The rest stays in the socket. */
 export function closeContent({ body }: Content): void {
   body[Symbol.asyncIterator]().return?.().catch(ignore);
-}
-
-/** Streams the request's body into the cluster, if its preconditions hold. `meta` is asked for after the last byte. */
-export async function receiveArtifact<Meta>(
-  context: Context,
-  artifacts: Artifacts,
-  name: ArtifactName,
-  meta: () => Meta,
-  decode?: Decoder,
-): Promise<ArtifactInfo<Meta>> {
-  const { req: request, res: response } = context;
-  const put = putIf(preconditionOf(request.headers), artifacts);
-  const leaving = new AbortController();
-  const onClose = (): void => leaving.abort(cutShort());
-  response.once('close', onClose);
-  const pace = new Pace('upload');
-  try {
-    const content = contentOf(request, pace, decode);
-    return await put(name, { ...content, meta, signal: leaving.signal }).finally(() => closeContent(content));
-  } catch (error) {
-    pace.end();
-    // Such a body may be longer than most that are refused.
-    if (error instanceof TooLargeError || (error instanceof HttpError && error.status === 412)) await dropBody(context);
-    throw error;
-  } finally {
-    pace.end();
-    response.off('close', onClose);
-  }
 }
 
 /** Build tools read no reply until they have sent all, so the rest of a body that is not wanted is dropped first. */
