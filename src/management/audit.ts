@@ -1,23 +1,23 @@
 import type { Context, Middleware } from 'koa';
 import type { Identity } from '../auth/types.js';
-import { DrainingError, ForbiddenError, InvalidError, UnavailableError } from '../base/errors.js';
-import { type Log, limitLog } from '../base/log.js';
-import { systemRuntime } from '../base/runtime.js';
-import { HttpError } from '../net/http/errors.js';
+import type { Log } from '../base/log.js';
+import { ignore } from '../base/runtime.js';
+import { toHttpError } from '../net/http/errors.js';
 import { REQUEST_ID_HEADER } from '../net/http/reply-id.js';
-import { LOG_LIMIT } from '../net/observer.js';
 import { requestIdOf } from '../net/request-id.js';
-import { clipTarget, type Outcome, type Target } from '../protocols/purge-audit.js';
+import { createAudit, type Outcome, type Target } from '../protocols/audit.js';
+
+/** Whoever answers the request logs an unexpected error. */
+const UNLOGGED: Log = { debug: ignore, info: ignore, warn: ignore, error: ignore };
 
 /** Says what the action is aimed at, such as a key or a team. Never give it a value or a secret. */
 export function auditTarget(context: Pick<Context, 'state'>, target: Target): void {
-  context.state.auditTarget = clipTarget(target);
+  context.state.auditTarget = target;
 }
 
 /** Logs who tried `action` and how it ended. Put it before the route's `guard`, so that it sees refusals too. */
 export function audit(log: Log, action: string): Middleware {
-  // Anyone who can reach the port could otherwise fill the log.
-  const warnOfStranger = limitLog(log, 'warn', systemRuntime, LOG_LIMIT);
+  const write = createAudit(log, action);
   return async (context, next) => {
     const from = context.req.socket.remoteAddress;
     const requestId = requestIdOf(context);
@@ -31,29 +31,16 @@ export function audit(log: Log, action: string): Middleware {
       throw error;
     } finally {
       const caller: Identity | undefined = context.state.caller;
-      const outcome = outcomeOf(status);
+      // Anyone who can reach the port could otherwise fill the log.
+      const isRoutine = caller === undefined;
       const target = context.state.auditTarget;
-      const fields = {
-        action,
-        outcome,
-        status,
-        who: caller?.id ?? null,
-        tenant: caller?.tenant,
-        from,
-        target,
-        requestId,
-      };
-      if (caller === undefined) warnOfStranger(fields, 'audit');
-      else log[outcome === 'done' ? 'info' : 'warn'](fields, 'audit');
+      write({ caller, outcome: outcomeOf(status), from, target, isRoutine, details: { status, requestId } });
     }
   };
 }
 
 export function statusOf(error: unknown): number {
-  if (error instanceof HttpError) return error.status;
-  if (error instanceof InvalidError) return 400;
-  if (error instanceof ForbiddenError) return 403;
-  return error instanceof UnavailableError || error instanceof DrainingError ? 503 : 500;
+  return toHttpError(error, UNLOGGED).status;
 }
 
 export function outcomeOf(status: number): Outcome {

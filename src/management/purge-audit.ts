@@ -6,14 +6,14 @@ import { queryParameter } from '../net/http/query.js';
 import type { Reply } from '../net/http/reply.js';
 import type { Request, WholeRoute } from '../net/http/route.js';
 import { requestIdOf } from '../net/request-id.js';
-import { createPurgeAudit, type Target } from '../protocols/purge-audit.js';
+import { createAudit, type Target } from '../protocols/audit.js';
 import { purgeTargetIn } from '../protocols/rest/atomic.js';
 import { flagOf } from '../protocols/rest/parameters.js';
 import { outcomeOf, statusOf } from './audit.js';
 
 /** Gives the purge route an audit line. The console and the command line ask with `audit=true` that it be kept. */
 export function withPurgeAudit(route: WholeRoute, log: Log): WholeRoute {
-  const audit = createPurgeAudit(log);
+  const audit = createAudit(log, 'purge');
   return {
     ...route,
     // The scope is checked below, where a refusal is logged too.

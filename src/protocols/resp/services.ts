@@ -2,7 +2,7 @@ import type { Authenticator } from '../../auth/types.js';
 import type { Log } from '../../base/log.js';
 import type { Values } from '../../kv/service.js';
 import { type Admission, SMALL_BYTES_MAX } from '../../net/admission.js';
-import { createPurgeAudit, type PurgeAudit } from '../purge-audit.js';
+import { type Audit, createAudit } from '../audit.js';
 import { Scripts } from './scripts.js';
 
 /** What INFO tells about this node. */
@@ -34,7 +34,7 @@ export interface Services {
   replyBytesMax: number;
   facts(): NodeFacts;
   log: Log;
-  auditPurge: PurgeAudit;
+  auditPurge: Audit;
 }
 
 export function createServices(
@@ -43,7 +43,7 @@ export function createServices(
   const { values, admission, valueBytesMax } = parts;
   return {
     ...parts,
-    auditPurge: createPurgeAudit(parts.log),
+    auditPurge: createAudit(parts.log, 'purge'),
     scripts: new Scripts(values, valueBytesMax),
     commandBytesMax: Math.max(valueBytesMax + SMALL_BYTES_MAX, Math.floor(admission.largeBodies.capacity / 2)),
     replyBytesMax: admission.readBytesMax(valueBytesMax) + SMALL_BYTES_MAX,

@@ -2,7 +2,7 @@
 import { ForbiddenError, OutcomeUnknownError } from '../../../base/errors.js';
 import { DATABASE_COUNT } from '../../../base/ids.js';
 import { inDatabase, type Keyspace } from '../../../kv/rules.js';
-import type { Outcome, Target } from '../../purge-audit.js';
+import type { Outcome, Target } from '../../audit.js';
 import { SYNTAX } from '../failures.js';
 import { Task } from '../plan.js';
 import { OK } from '../reply.js';
