@@ -33,7 +33,7 @@ function bytesPerPartition(holders: readonly Holder[], tier: Shortfall['tier']):
 
 /** Takes all partitions to be equally large. */
 export function shortfallsOf(holders: readonly Holder[]): Shortfall[] {
-  // Then memory holds only second copies of files, and evicting those loses nothing.
+  // With disks and no values, memory holds only second copies of files, and evicting those loses nothing.
   const isAllOnDisk = holders.every(({ stats }) => stats.disk && stats.entries.values === 0);
   const tiers: Shortfall['tier'][] = isAllOnDisk ? ['disk'] : ['memory', 'disk', 'quota'];
   return tiers.flatMap((tier) => {

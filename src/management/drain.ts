@@ -40,7 +40,7 @@ export class Drain {
       this.#outcome = undefined;
       this.#ended = this.#run(isStopping);
     } else if (isStopping) {
-      // The drain that is under way may now end in a seal.
+      // The node now stops too, so if all the others do, the drain may end with a snapshot.
       void this.#core.drain(true);
     }
     return this.#ended;
@@ -55,7 +55,7 @@ export class Drain {
     return { draining: this.#announced || this.#core.draining, outcome, ...progress, phase };
   }
 
-  /** A signal cannot be asked whether it means it, so the log is where its sender learns the cost. */
+  /** A drain by signal has no dialog or dry run before it, so the warning goes to the log. */
   async #warnOfShortfalls(): Promise<void> {
     const { shortfalls } = await this.planner.plan();
     for (const shortfall of shortfalls) this.#log.warn(shortfall, 'the nodes that stay lack room, and will evict');

@@ -9,11 +9,11 @@ function mayRead(identity: Identity, { tenant, target }: PurgeRecord): boolean {
   if (tenant !== identity.tenant) return false;
   if (target.what === 'artifacts') return mayUse(identity, target.tool, target.team);
   if (identity.keyPrefix === undefined) return true;
-  // A tag, like a prefix beside its own, can name what the reader may not see.
+  // A tag, or a prefix outside the reader's own, could reveal keys that the reader may not see.
   return target.tag === undefined && narrowerPrefix(identity.keyPrefix, target.prefix) !== undefined;
 }
 
-/** `limit` holds for changes of the membership and for purges apart, so that neither hides the other. */
+/** `limit` counts changes of the membership and purges separately, so that neither kind hides the other. */
 export function reportHistory(history: History, identity: Identity, limit = Infinity): HistoryReport {
   const [changes, purges] = [history.changes(), history.purges().filter(({ row }) => mayRead(identity, row))];
   const timeOf = (atMs: number): string => new Date(atMs).toISOString();

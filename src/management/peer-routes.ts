@@ -19,7 +19,7 @@ function withSecrets(clients: Authenticator, secrets: PeerRouterOptions['secrets
     async identify(headers, socket) {
       if (headersOfPeers.has(withUsualScheme(headers).authorization ?? '')) return withAllScopes('peer');
       const verdict = await clients.identify(headers, socket);
-      // This listener may face the network while the open ones stay on loopback.
+      // Anonymous callers are refused: this listener may face the network while the others stay on loopback.
       return verdict === ANONYMOUS && headersOfPeers.size > 0 ? undefined : verdict;
     },
   };

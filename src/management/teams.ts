@@ -7,7 +7,7 @@ import type { ClusterStats } from './stats/types.js';
 
 const isTuist = (kind = ''): boolean => kind === 'tuist' || kind.startsWith('tuist-');
 
-/** By the rule of the kind's own routes. */
+/** The same check as the build tool's own routes make. */
 export function mayUse(identity: Identity, kind: string | undefined, team: string): boolean {
   if (identity.teams === undefined) return true;
   return isTuist(kind) ? coversProject(identity.teams, team) : listedTeams(identity).includes(team);

@@ -27,7 +27,7 @@ export class Members {
     network.handle(DRAIN_METHOD, ({ nodeId }: { nodeId: string }) => this.drainHere(nodeId));
   }
 
-  /** Looks past the quorum into each owner's store, and changes nothing there. */
+  /** What each owner's own store holds. Unlike a read, it repairs nothing. */
   async copies(keyspace: Keyspace, key: string): Promise<Copy[]> {
     const id = idOf(keyspace, key);
     const { members, ownerMask } = this.core.topology.route(partitionOf(id, this.core.store.partitionCount));

@@ -31,7 +31,7 @@ export function describeMetrics(stats: NodeStats, members: readonly MemberReport
     ...Object.fromEntries(ZERO_METRICS.map((name) => [name, 0])),
     LastAutoSyncError: '',
     ReadRepair: stats.readRepairs,
-    // Every one goes through the queue.
+    // Every read repair is batched.
     ReadRepairBatched: stats.readRepairs,
     ReadRepairCoalesced: stats.readRepairsCoalesced,
     HeartbeatSuccess: stats.pings.answered,

@@ -2,7 +2,7 @@ import type { Identity } from '../../auth/types.js';
 import type { TenantCounts } from '../../kv/insights/types.js';
 import { by, counter, type Family, gauge, type Sample } from './family.js';
 
-/** Only an admin learns of other tenants. A node has a bounded number of rows, and so has the label of values. */
+/** Only an admin learns of other tenants. A node counts a bounded number of them, which bounds the series. */
 export function tenantFamilies(all: readonly TenantCounts[], caller: Identity): Family[] {
   const isOwn = ({ name }: TenantCounts): boolean => name === caller.tenant && caller.keyPrefix === undefined;
   const tenants = caller.scopes.includes('admin') ? all : all.filter(isOwn);

@@ -10,7 +10,7 @@ import { departedIn } from '../departed.js';
 import type { TeamLedger } from './team-ledger.js';
 import type { NodeStats, Stats } from './types.js';
 
-/** Fields may be added within one version. */
+/** A new field needs no new number. */
 const STATS_METHOD = 'stats.1';
 const ANSWER_MS = 1500;
 

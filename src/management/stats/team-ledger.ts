@@ -41,7 +41,7 @@ export class TeamLedger {
     return this.table.send();
   }
 
-  /** Adds what the nodes that `answered` say of themselves to what all other runs have left. */
+  /** The fresh counts of the nodes that `answered`, plus the table's rows for every other run of a node. */
   totals(tenant: string, answered: readonly NodeStats[]): TeamStats[] {
     const runs = new Set(answered.map(({ run }) => run));
     const left = this.table

@@ -26,7 +26,7 @@ interface ChartProps {
   isOld: boolean;
 }
 
-/** A round number that also halves roundly. */
+/** The next round number whose half is round too, for the scale's top and middle. */
 function roundUp(value: number): number {
   const power = 10 ** Math.floor(Math.log10(value));
   return power * ([1, 2, 3, 4, 6, 8].find((step) => step * power >= value) ?? 10);

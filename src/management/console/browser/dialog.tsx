@@ -71,7 +71,7 @@ export function Dialog(props: DialogProps): VNode {
   const objection = failure instanceof Objection ? failure : undefined;
   return (
     <dialog ref={dialog} aria-label={title} onClose={onClose}>
-      {/* An objection is to what was typed when it was raised. */}
+      {/* Typing clears an objection, since its button would send what was typed before. */}
       <form class="stack" onSubmit={onSubmit(() => run(onConfirm))} onInput={() => objection && setState({})}>
         <h2>{title}</h2>
         {children}
@@ -82,7 +82,7 @@ export function Dialog(props: DialogProps): VNode {
           </Notice>
         )}
         <div class="row end">
-          {/* Far from the action, and deaf to Enter in a field, so that doing the same twice never overrules. */}
+          {/* Apart from the main button and not a submit, so that a second click or Enter cannot overrule. */}
           {objection && (
             <Button look="risky apart" onClick={() => run(objection.proceed)}>
               {objection.action}

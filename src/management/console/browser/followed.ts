@@ -15,18 +15,18 @@ export function useFollowed<Data>(
   stamp: string,
 ): Loaded<Data> & { loadedAtMs: number } {
   const question = useMemo(() => ({}), inputs);
-  const [round, setRound] = useState(0);
+  const [refreshes, setRefreshes] = useState(0);
   const asked = useRef({ stamp, atMs: 0 });
   const { data, error, isLoading } = useLoaded(async () => {
     asked.current = { stamp, atMs: Date.now() };
     return { result: await load(), question, atMs: Date.now() };
-  }, [question, round]);
+  }, [question, refreshes]);
 
   useEffect(() => {
     if (isLoading || !data || live.error || document.hidden) return;
     const ageMs = Date.now() - data.atMs;
     const isRested = ageMs >= REST_FACTOR * (data.atMs - asked.current.atMs);
-    if (isRested && (stamp !== asked.current.stamp || ageMs > AGE_MS_MAX)) setRound(round + 1);
+    if (isRested && (stamp !== asked.current.stamp || ageMs > AGE_MS_MAX)) setRefreshes(refreshes + 1);
   }, [live]);
 
   return {

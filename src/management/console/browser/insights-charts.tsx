@@ -75,7 +75,7 @@ export function Curve({ report: { curve } }: { report: InsightsReport }): VNode 
 
 export function MissCauses({ report }: { report: InsightsReport }): VNode {
   const { total, miss_causes: causes } = report;
-  const mark = about(report, 'miss_causes');
+  const tilde = about(report, 'miss_causes');
   const shown = (Object.keys(CAUSES) as MissCause[]).filter((cause) => cause !== 'unknown' || causes.unknown > 0);
   return (
     <Section title="Why reads miss" note={total.misses > 0 ? `Of ${count(total.misses)}` : undefined}>
@@ -88,7 +88,7 @@ export function MissCauses({ report }: { report: InsightsReport }): VNode {
               <dt>{CAUSES[cause]}</dt>
               <dd>
                 <Bar share={causes[cause] / total.misses} />
-                <span>{mark + percent(causes[cause] / total.misses)}</span>
+                <span>{tilde + percent(causes[cause] / total.misses)}</span>
               </dd>
             </div>
           ))}

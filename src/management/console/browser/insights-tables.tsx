@@ -11,6 +11,7 @@ interface Shown {
   report: InsightsReport;
 }
 
+/** The ~ before a figure that the report says is an estimate. */
 export const about = ({ estimated }: InsightsReport, part: Estimate): string => (estimated.includes(part) ? '~' : '');
 
 export function Section(props: { title: string; note?: string; children: ComponentChildren }): VNode {
@@ -86,33 +87,33 @@ const USAGE_HEADINGS = ['Keys', 'Memory', 'Reads', 'Hit rate', 'Evictions'];
 interface UsageProps {
   row: Omit<Figures, 'bytes'>;
   ofBytes: number;
-  marks: Record<'keys' | 'reads' | 'evictions', string>;
+  tildes: Record<'keys' | 'reads' | 'evictions', string>;
 }
 
-function UsageCells({ row, ofBytes, marks }: UsageProps): VNode {
+function UsageCells({ row, ofBytes, tildes }: UsageProps): VNode {
   return (
     <>
-      <Cell label="Keys">{marks.keys + count(row.keys)}</Cell>
+      <Cell label="Keys">{tildes.keys + count(row.keys)}</Cell>
       <Cell label="Memory">
         <span class="gauge">
-          {marks.keys + bytes(row.memory_bytes)}
+          {tildes.keys + bytes(row.memory_bytes)}
           <Bar share={ratio(row.memory_bytes, ofBytes) ?? 0} />
         </span>
       </Cell>
-      <Cell label="Reads">{marks.reads + count(row.hits + row.misses)}</Cell>
-      <Cell label="Hit rate">{row.hit_rate === null ? '–' : marks.reads + percent(row.hit_rate)}</Cell>
-      <Cell label="Evictions">{marks.evictions + count(row.evictions)}</Cell>
+      <Cell label="Reads">{tildes.reads + count(row.hits + row.misses)}</Cell>
+      <Cell label="Hit rate">{row.hit_rate === null ? '–' : tildes.reads + percent(row.hit_rate)}</Cell>
+      <Cell label="Evictions">{tildes.evictions + count(row.evictions)}</Cell>
     </>
   );
 }
 
 export function Prefixes({ report }: Shown): VNode {
   const { prefix, total, other_prefixes: others } = report;
-  const marks = { keys: about(report, 'keys'), reads: about(report, 'reads'), evictions: about(report, 'evictions') };
+  const tildes = { keys: about(report, 'keys'), reads: about(report, 'reads'), evictions: about(report, 'evictions') };
   const line = (name: VNode, row: Figures, key: string): VNode => (
     <tr key={key}>
       {name}
-      <UsageCells row={row} ofBytes={total.memory_bytes} marks={marks} />
+      <UsageCells row={row} ofBytes={total.memory_bytes} tildes={tildes} />
     </tr>
   );
   const rows = report.prefixes.map((row) => {
@@ -137,16 +138,16 @@ const keyName = ({ key, db }: { key: string; db: number }): VNode => (
 );
 
 export function HotKeys({ report }: Shown): VNode {
-  const mark = about(report, 'hot');
+  const tilde = about(report, 'hot');
   const rows = report.hot.map((row) => (
     <tr key={`${row.db} ${row.key}`}>
       {keyName(row)}
-      <Cell label="Per second">{mark + compact(row.per_second)}</Cell>
-      <Cell label="Reads">{mark + count(row.reads)}</Cell>
-      <Cell label="Writes">{mark + count(row.writes)}</Cell>
+      <Cell label="Per second">{tilde + compact(row.per_second)}</Cell>
+      <Cell label="Reads">{tilde + count(row.reads)}</Cell>
+      <Cell label="Writes">{tilde + count(row.writes)}</Cell>
     </tr>
   ));
-  const none = mark ? 'No key stands out.' : 'Nothing has been read or written lately.';
+  const none = tilde ? 'No key stands out.' : 'Nothing has been read or written lately.';
   return (
     <Section title="Hottest keys" note={`In the last ${duration(report.hot_window_seconds * 1000)}`}>
       <Rows headings={['Key', 'Per second', 'Reads', 'Writes']} rows={rows} none={none} />
@@ -173,7 +174,7 @@ export function TenantUsage({ tenants }: { tenants: readonly TenantFigures[] }):
   const rows = tenants.map((row) => (
     <tr key={row.tenant}>
       <Name text={row.tenant || '(other tenants)'} />
-      <UsageCells row={row} ofBytes={allBytes} marks={{ keys: '~', reads: '', evictions: '' }} />
+      <UsageCells row={row} ofBytes={allBytes} tildes={{ keys: '~', reads: '', evictions: '' }} />
       <Cell label="Quota a node">{bytes(row.quota_bytes ?? undefined)}</Cell>
     </tr>
   ));

@@ -63,7 +63,7 @@ function Trail({ prefix, db }: { prefix: string; db: string }): VNode {
 function Totals({ report, isWhole }: { report: InsightsReport; isWhole: boolean }): VNode {
   const { total } = report;
   // Only the totals of all keys are counted in full.
-  const mark = (part: Estimate): string => (isWhole ? '' : about(report, part));
+  const tilde = (part: Estimate): string => (isWhole ? '' : about(report, part));
   const lately = `in the last ${duration(report.window_seconds * 1000)}`;
   return (
     <dl class="card tiles">
@@ -73,10 +73,10 @@ function Totals({ report, isWhole }: { report: InsightsReport; isWhole: boolean 
       <Tile label="Memory" value={about(report, 'keys') + bytes(total.memory_bytes)}>
         for one copy; {bytes(total.bytes)} are values
       </Tile>
-      <Tile label="Hit rate" value={mark('reads') + percent(total.hit_rate ?? undefined)}>
+      <Tile label="Hit rate" value={tilde('reads') + percent(total.hit_rate ?? undefined)}>
         of {count(total.hits + total.misses)} reads {lately}
       </Tile>
-      <Tile label="Evictions" value={mark('evictions') + count(total.evictions)}>
+      <Tile label="Evictions" value={tilde('evictions') + count(total.evictions)}>
         {lately}
       </Tile>
     </dl>

@@ -1,4 +1,4 @@
-// The page's writes. Each holds only over the version that the user has seen, and objects to any other.
+// The page's writes. Each is conditional on the version that the user has seen, and throws an `Objection` at any other.
 import { type KeyDetails, TAG_PURGED_STATUS } from '../types.js';
 import { ApiError, getJson, type Query, send } from './api.js';
 import { Objection } from './dialog.js';

@@ -67,7 +67,7 @@ interface TtlProps {
 }
 
 function TtlField({ deadlineMs, typed, onType }: TtlProps): VNode {
-  /** It stands still under the caret. */
+  /** The countdown stops while the field has the focus. */
   const [held, hold] = useState<string>();
   const isCounting = deadlineMs !== undefined && typed === undefined;
   useTicks(isCounting);

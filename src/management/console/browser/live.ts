@@ -41,7 +41,7 @@ export const isDown = ({ phase }: Member): boolean => phase === 'suspect' || pha
 function advance(live: Live, membership: Membership, stats: ClusterStats): Live {
   const nowMs = Date.now();
   const sample = live.stats && !live.error ? sampleBetween(live.stats, stats, nowMs) : { atMs: nowMs };
-  // The two answers are not of the same moment.
+  // The two answers are of different moments, so a node may be in both lists.
   const members = membership.members.filter(({ ID }) => !stats.departed.some(({ id }) => id === ID));
   const departed = stats.departed.map(({ id, address, state, at }): Member => {
     return { ID: id, Address: address, phase: state, zone: '', partitions: 0, since: at };

@@ -2,7 +2,7 @@ import { useEffect, useMemo, useState } from 'preact/hooks';
 import type { Caller } from '../types.js';
 import { ApiError, CALLER_PATH, getJson, hasToken, messageOf, setTenant, setToken, whenRefused } from './api.js';
 
-/** A token that moves to another tenant is refused nothing, so the page has to ask. */
+/** The auth file can move a token to another tenant at any time, so the page keeps asking whose it is. */
 const CHECK_MS = 2000;
 const CHECK_TIMEOUT_MS = 8000;
 
