@@ -6,8 +6,9 @@ import type { Advancing, Burst } from '../../net/burst.js';
 import { closeGently } from '../../net/close-gently.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
 import type { Timeouts } from '../../net/timeouts.js';
-import { failureOf } from './failures.js';
+import { ABANDONED, failureOf } from './failures.js';
 import { Patience } from './patience.js';
+import { awaitBacklog, type PauseWatch } from './pause.js';
 import { Pipeline } from './pipeline.js';
 import { Failure } from './reply.js';
 import { type RepliesContext, ReplyQueue } from './reply-queue.js';
@@ -21,14 +22,15 @@ import { CommandReader, ForeignProtocolError, ProtocolError, type ReaderLimits }
 const UNREAD_BYTES_MAX = 1024;
 /** Enough for a long JWT, and all that a stranger can make the node hold. */
 const STRANGER_LIMITS: ReaderLimits = { wordBytesMax: SMALL_BYTES_MAX, commandBytesMax: SMALL_BYTES_MAX };
-/** How long a drain waits for a moment at which no command is on its way. */
-const QUIET_WAIT_MS = 500;
+/** How long a drain waits for a silence, and how long in all for a moment at which it owes nothing. */
+const DRAIN_WAIT_MS = { silence: 500, rest: 750 };
 /** A reply often sets off the client's next command, so the moment after one is the worst for a close. */
 const SILENCE_MS = 10;
 
 export interface ConnectionContext extends RepliesContext, RoomContext {
   services: Services;
   burst: Burst;
+  pauses: PauseWatch;
   timeouts: Timeouts;
   limits: ReaderLimits;
   warn: LimitedLog;
@@ -54,6 +56,8 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   private drainingMs: number | undefined;
   /** In a drain: how much had been read when it last owed nothing, `SILENCE_MS` or more ago. */
   private bytesAtRest: number | undefined;
+  /** Set after a pause of this process, while it only reads, to see whether its client has left. */
+  private cancelHold: (() => void) | undefined;
 
   constructor(
     readonly socket: Socket,
@@ -69,6 +73,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     void this.session.identify();
     socket.on('end', wake).on('error', () => socket.destroy());
     socket.on('close', () => {
+      context.pauses.look();
       this.stop('closed');
       this.pipeline.abandon();
     });
@@ -114,6 +119,22 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     else this.end(failureOf(new RefusedError(refusal), this.context.services.log));
   }
 
+  /** This process has stood still for so long that the client may have sent its commands elsewhere. */
+  onPause(): void {
+    const { room, reader, context } = this;
+    const onRead = (hasLeft: boolean): void => {
+      this.cancelHold = undefined;
+      if (hasLeft) {
+        this.pipeline.refuseRest(ABANDONED);
+        this.end(reader.isMidCommand ? ABANDONED : undefined);
+      }
+      context.burst.add(this);
+    };
+    this.cancelHold?.();
+    this.cancelHold = awaitBacklog(this.socket, () => room.isWaiting, onRead);
+    context.burst.add(this);
+  }
+
   /** Closes in the next silence. A command that crosses the close is not run, but its client cannot know that. */
   drain(): void {
     if (this.drainingMs !== undefined) return;
@@ -135,7 +156,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   sweep(awakeMs: number): void {
     const { socket, reader, session, patience } = this;
     if (this.drainingMs !== undefined) this.drainingMs += awakeMs;
-    if (this.state === 'serving' && (this.drainingMs ?? 0) > QUIET_WAIT_MS) this.stop('last');
+    if (this.state === 'serving' && (this.drainingMs ?? 0) > DRAIN_WAIT_MS.rest) this.stop('last');
 
     const expiry = session.expiryNotice();
     if (expiry) this.end(expiry);
@@ -163,12 +184,9 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
 
   private advance(): void {
     const { replies, pipeline, socket } = this;
-    try {
-      this.lacksBytes = this.startBatches();
-    } catch (error) {
-      this.onBadInput(error);
-    }
-    pipeline.advance();
+    this.context.pauses.look();
+    if (this.cancelHold) this.lacksBytes = false;
+    else this.runCommands();
     if (replies.isBlocked || pipeline.isHeldUp) replies.park();
     if (this.state === 'closed') return;
 
@@ -178,18 +196,33 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     if (replies.isIdle && this.isOver) this.close();
   }
 
+  private runCommands(): void {
+    try {
+      this.lacksBytes = this.startBatches();
+    } catch (error) {
+      this.onBadInput(error);
+    }
+    this.pipeline.advance();
+  }
+
   private get isOver(): boolean {
     const { session, reader } = this;
     if (this.state === 'last' || session.hasQuit) return true;
     if (!this.lacksBytes || isHeldBack(this.socket)) return false;
     const isQuiet = !reader.isMidCommand && !session.transaction && !session.watch;
-    return this.socket.readableEnded || (isQuiet && this.bytesAtRest === this.socket.bytesRead);
+    const isDue = this.bytesAtRest === this.socket.bytesRead || (this.drainingMs ?? 0) > DRAIN_WAIT_MS.silence;
+    return this.socket.readableEnded || (isQuiet && isDue);
+  }
+
+  private get readsAhead(): boolean {
+    const isKnown = this.session.identity !== undefined;
+    if (this.cancelHold) return isKnown || this.reader.length < STRANGER_LIMITS.commandBytesMax;
+    // Many clients read no reply before they have sent their whole pipeline. Each side would wait for the other.
+    return isKnown && this.patience.isNotReading;
   }
 
   private wantsBytes(): boolean {
-    const { reader, room } = this;
-    // Many clients read no reply before they have sent their whole pipeline. Each side would wait for the other.
-    const readsAhead = this.patience.isNotReading && this.session.identity !== undefined;
+    const { reader, room, readsAhead } = this;
     if (!this.lacksBytes && !readsAhead) {
       room.pausePace();
       return reader.length < UNREAD_BYTES_MAX;

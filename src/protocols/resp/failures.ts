@@ -33,6 +33,9 @@ export const COMMAND_TOO_LARGE = new Failure(
   'ERR a command or a transaction is larger than the limit; nothing was changed',
 );
 export const DRAINING = new NodeFailure('DRAINING this node is leaving, and nothing was changed; connect again');
+export const ABANDONED = new NodeFailure(
+  'UNAVAILABLE the client closed the connection while this node was paused; nothing was changed',
+);
 
 export function wrongArity(name: string): CommandError {
   return new CommandError(`ERR wrong number of arguments for '${name}' command`);

@@ -13,6 +13,8 @@ import type { Services } from './services.js';
 export const KEYS_AT_WORK_MAX = 1024;
 
 export class KeyQueues {
+  /** Once set, it is the reply to every operation that has not been sent. */
+  refusal: Reply | undefined;
   private readonly queues = new Map<string, KeyQueue>();
   private ready: KeyQueue[] = [];
   /** Those that wait for memory for a value. */
@@ -84,6 +86,10 @@ export class KeyQueues {
     ];
     for (const queue of this.ready.splice(0, KEYS_AT_WORK_MAX - this.busy)) {
       this.busy++;
+      if (this.refusal !== undefined) {
+        this.finish(queue, new Array<Reply>(queue.jobs.length).fill(this.refusal));
+        continue;
+      }
       const { operation } = queue.jobs[0];
       if (operation.scriptsOf !== undefined && this.rest(queue, operation.scriptsOf)) continue;
       const next = formGroup(queue);

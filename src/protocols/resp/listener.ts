@@ -11,6 +11,7 @@ import { DEFAULT_TIMEOUTS, type Timeouts } from '../../net/timeouts.js';
 import { type ListenerTls, TlsGate } from '../../net/tls/gate.js';
 import { keepWritesShort } from '../../net/tls/short-writes.js';
 import { type ConnectionContext, RespConnection } from './connection.js';
+import { PauseWatch } from './pause.js';
 import type { Services } from './services.js';
 import { Encoder } from './wire/encoder.js';
 
@@ -56,6 +57,9 @@ export class RespListener {
       limits: { wordBytesMax: Math.max(valueBytesMax, SMALL_BYTES_MAX), commandBytesMax },
       encoder: new Encoder(),
       burst: new Burst(),
+      pauses: new PauseWatch(timeouts.sweepMs, () => {
+        for (const connection of this.connections) connection.onPause();
+      }),
       warn: limitLog(log, 'warn', systemRuntime, LOG_LIMIT),
     };
     const onSecure = (socket: Parameters<typeof keepWritesShort>[0]): void => {
@@ -120,6 +124,7 @@ export class RespListener {
     // Clients should move before their next write is refused. Those that come back may still read.
     const sendsAway = !this.hasSeenDrain && this.context.services.values.draining;
     this.hasSeenDrain ||= sendsAway;
+    this.context.pauses.sweep();
     this.gate?.sweep(awakeMs);
     for (const connection of this.connections) {
       if (sendsAway) connection.drain();
@@ -135,6 +140,7 @@ export class RespListener {
     }
     const connection = readInSteps(socket, (stepped) => new RespConnection(stepped, this.context));
     this.connections.add(connection);
+    if (this.context.pauses.hasJustWoken) connection.onPause();
     connection.socket.on('close', () => {
       this.connections.delete(connection);
       if (this.connections.size === 0) for (const resolve of this.onEmpty.splice(0)) resolve();

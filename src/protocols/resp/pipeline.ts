@@ -99,6 +99,11 @@ export class Pipeline implements RunHost {
     this.closing.abort();
   }
 
+  /** The commands that still wait for their turn are not run. */
+  refuseRest(refusal: Failure): void {
+    this.queues.refusal = refusal;
+  }
+
   owe(request: Request): void {
     this.replies.add(request);
   }
@@ -157,7 +162,7 @@ export class Pipeline implements RunHost {
       run: async (later) => {
         try {
           const ready = await later;
-          if (ready instanceof Task) return await ready.run(context);
+          if (ready instanceof Task) return this.queues.refusal ?? (await ready.run(context));
           if (!(ready instanceof Work)) return ready;
           // What came before has ended, so the stages of a long transaction do not add up.
           this.replies.park();
