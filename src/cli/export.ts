@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure } from './failure.js';
-import { formatCount, tell, write } from './output.js';
+import { counted, tell, write } from './output.js';
 import { Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 import { type ExportQuery, exportEntries } from './transfer/exporter.js';
@@ -35,7 +35,7 @@ async function runExport(options: ExportOptions): Promise<void> {
   const remote = new Remote('client', options);
   let count = 0;
   let share = 0;
-  const entries = (): string => `${formatCount(count)} ${count === 1 ? 'entry' : 'entries'}`;
+  const entries = (): string => counted(count, 'entry', 'entries');
   const rewrites = process.stderr.isTTY && !(output === '-' && process.stdout.isTTY);
   const progress = new Progress(() => `exporting: ${Math.floor(100 * share)}%, ${entries()}`, quiet, rewrites);
   async function fill(append: (text: string) => Promise<void>): Promise<void> {

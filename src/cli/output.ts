@@ -48,6 +48,8 @@ export function warnOfSilentNodes(ids: readonly string[], known: Set<string>): v
 }
 
 export const formatCount = (count: number): string => count.toLocaleString('en');
+export const counted = (count: number, one: string, many = `${one}s`): string =>
+  `${formatCount(count)} ${count === 1 ? one : many}`;
 export const formatShare = (share: number | null): string => (share === null ? '-' : `${(100 * share).toFixed(1)}%`);
 
 /** One UTF-16 unit, as JSON escapes it. */

@@ -3,7 +3,7 @@ import type { CountPart } from '../protocols/rest/count.js';
 import { consistencyOption, databaseOption, examples, remoteCommand } from './command.js';
 import { Failure, PassingFailure } from './failure.js';
 import { askYes } from './input.js';
-import { CLEAR_LINE, formatCount, printJson, printLines, tell, warn } from './output.js';
+import { CLEAR_LINE, counted, formatCount, printJson, printLines, tell, warn } from './output.js';
 import { OUTDATED, parseObject, Remote } from './remote.js';
 import type { RemoteOptions } from './target.js';
 
@@ -75,7 +75,7 @@ async function purge(options: PurgeOptions): Promise<void> {
 
 function describe({ count, fault }: Matches): string {
   if (fault && count === 0) return 'an unknown number of keys';
-  return `${fault ? 'at least ' : ''}${formatCount(count)} ${count === 1 ? 'key' : 'keys'}`;
+  return `${fault ? 'at least ' : ''}${counted(count, 'key')}`;
 }
 
 /** A count needs the read scope and an upgraded node. A purge needs neither, so their lack only sets `fault`. */

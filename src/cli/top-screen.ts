@@ -1,6 +1,6 @@
 import type { Estimate, Figures, InsightsReport } from '../kv/insights/types.js';
 import { formatSize } from '../settings/size.js';
-import { formatCount, formatShare, printable, table } from './output.js';
+import { counted, formatCount, formatShare, printable, table } from './output.js';
 
 /** A table whose last column is a name, which is cut to fit. */
 type Section = string[][];
@@ -39,12 +39,12 @@ function summaryOf(report: InsightsReport): string[] {
     .sort(([, a], [, b]) => b - a)
     .map(([cause, misses]) => `${formatShare(misses / total.misses)} ${cause.replace('_', ' ')}`);
   const points = curve.map(({ scale, hit_rate }) => `${scale}x ${formatShare(hit_rate)}`);
-  const held = `${about('keys', formatCount(total.keys))} keys, ${about('keys', formatSize(total.memory_bytes))} of memory`;
-  const reads = `${about('reads', formatCount(total.hits + total.misses))} reads, ${formatShare(total.hit_rate)} hits`;
+  const held = `${about('keys', counted(total.keys, 'key'))}, ${about('keys', formatSize(total.memory_bytes))} of memory`;
+  const reads = `${about('reads', counted(total.hits + total.misses, 'read'))}, ${formatShare(total.hit_rate)} hits`;
   return [
     ...(silent.length > 0 ? [`PARTIAL: no figures from ${silent.join(', ')} (down, or an older release)`] : []),
     `Tenant ${tenant}${prefix && `, under ${prefix}`}: ${held} (~ marks an estimate)`,
-    `Last ${span(report.window_seconds)}: ${reads}, ${about('evictions', formatCount(total.evictions))} evictions`,
+    `Last ${span(report.window_seconds)}: ${reads}, ${about('evictions', counted(total.evictions, 'eviction'))}`,
     ...(reasons.length > 0 ? [`${about('miss_causes', 'Misses')}: ${reasons.join(', ')}`] : []),
     ...(points.length > 0 ? [`~Hits by memory: ${points.join(', ')}`] : []),
   ];

@@ -35,7 +35,7 @@ function describeShortfall({ tier, neededBytes, roomBytes }: Shortfall): string 
 
 /** Whole sentences, the gravest first. */
 export function warningsOf({ staying, replication, shortfalls, partialNodes }: DrainPlan): string[] {
-  if (staying === 0) return ['No other node is up to take its data, and it will refuse writes of keys from now on.'];
+  if (staying === 0) return ['No other node is up to take its data. Once it drains, it refuses writes of keys.'];
   const warnings = shortfalls.map(describeShortfall);
   if (staying < replication) {
     warnings.push(
