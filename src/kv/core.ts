@@ -82,7 +82,7 @@ export function createCore({ maxBytes, shape = PRODUCTION_SHAPE, snapshot, ...re
     lastWriteAtMs: () => replica.lastWriteAtMs,
     needsAll: () => markRoom.isRunningOut,
     partitionsToFetch: () => catchUp.partitionsLeft,
-    prepareToVote: () => Math.max(grantor.close(), near.pauseGrants()),
+    prepareToVote: () => Math.max(grantor.pauseGrants(), near.pauseGrants()),
   });
   const lifecycle = new Lifecycle(runtime, membership);
   const grantor: Grantor = new Grantor(runtime, membership);

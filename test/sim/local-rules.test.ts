@@ -233,7 +233,7 @@ const RULES: Record<string, Rule> = {
   },
 
   'grants end before a vote': {
-    breakIt: () => replace(Grantor, 'close', () => 0),
+    breakIt: () => replace(Grantor, 'pauseGrants', () => 0),
     async schedule() {
       const world = await worldWithLocalCopy({ replication: 5 });
       const [a, , c] = world.nodes;

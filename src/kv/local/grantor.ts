@@ -112,7 +112,7 @@ export class Grant {
 export class Grantor {
   private readonly byView = new WeakMap<Placement, Grant[]>();
   /** No grants are given in this view until then. The next view has an epoch of its own, and need not wait. */
-  private closed: { placement: Placement | undefined; untilMs: number } | undefined;
+  private paused: { placement: Placement | undefined; untilMs: number } | undefined;
 
   constructor(
     private readonly runtime: Runtime,
@@ -127,15 +127,15 @@ export class Grantor {
   give(memberIndex: number, heardUpTo: number, lends = false): Granted | null {
     const { placement, hasVoted } = this.membership;
     const nowMs = this.runtime.nowMs();
-    if (!placement || hasVoted || (this.closed?.placement === placement && nowMs < this.closed.untilMs)) return null;
+    if (!placement || hasVoted || (this.paused?.placement === placement && nowMs < this.paused.untilMs)) return null;
     return this.grantsIn(placement)[memberIndex]?.renew(nowMs, heardUpTo, lends) ?? null;
   }
 
   /** Gives no grant for a while, and tells how long those that it gave still run. */
-  close(): number {
+  pauseGrants(): number {
     const { placement } = this.membership;
     const nowMs = this.runtime.nowMs();
-    this.closed = { placement, untilMs: nowMs + GHOST_MS };
+    this.paused = { placement, untilMs: nowMs + GHOST_MS };
     return Math.max(0, ...(placement ? this.grantsIn(placement).map(({ untilMs }) => untilMs - nowMs) : []));
   }
 
@@ -145,7 +145,7 @@ export class Grantor {
    * grant, so they all drop their confirmations before they serve again.
    */
   admitsUngranted(): boolean {
-    if (this.close() > 0) return false;
+    if (this.pauseGrants() > 0) return false;
     const { placement } = this.membership;
     if (placement) for (const grant of this.grantsIn(placement)) grant.newTerm();
     return true;
