@@ -89,8 +89,12 @@ export class Outbox {
 
   private accept(change: Change): boolean {
     const { queue, runtime } = this.context;
+    const id = changeIdOf(change);
+    const replaced = queue.get(id);
     if (!queue.add(change)) return false;
-    if (queue.get(changeIdOf(change)) !== change) return true;
+    if (queue.get(id) !== change) return true;
+    // Or else `ready` would grow with every overwrite, for as long as the bucket is slow.
+    if (replaced) this.ready.delete(replaced);
     this.retriesOf(change).dueMs = runtime.nowMs() + REMIND_MS;
     if (this.otherLeaderOf(change) === undefined) this.makeReady(change);
     return true;
