@@ -16,14 +16,14 @@ export class Balancer {
   /** The nodes that failed, and when to probe each. They get calls again once a probe is answered, or if all have failed. */
   private readonly probeAtMs = new Map<Endpoint, number>();
   private readonly owners: Owners;
-  private turn: number;
+  private rotation: number;
 
   constructor(
     private readonly endpoints: readonly Endpoint[],
     private readonly attemptMs: number,
   ) {
     this.owners = new Owners(endpoints, attemptMs);
-    this.turn = Math.floor(Math.random() * endpoints.length);
+    this.rotation = Math.floor(Math.random() * endpoints.length);
   }
 
   get hasAllFailed(): boolean {
@@ -33,7 +33,7 @@ export class Balancer {
   /** Where a call for this key should go now. Without a key, it is the next node in turn. */
   choose(key?: string): Endpoint {
     const choices = this.choices();
-    const start = this.turn++ % choices.length;
+    const start = this.rotation++ % choices.length;
     return key === undefined ? choices[start] : this.owners.choose(key, choices, start);
   }
 
@@ -43,7 +43,7 @@ export class Balancer {
    */
   divide<T extends { key: string }>(calls: T[]): Iterable<[Endpoint, T[]]> {
     const choices = this.choices();
-    const start = this.turn++ % choices.length;
+    const start = this.rotation++ % choices.length;
     if (this.owners.takesEveryKey(choices[start])) return [[choices[start], calls]];
     const parts = new Map<Endpoint, T[]>();
     for (const call of calls) {
