@@ -22,12 +22,13 @@ import type { Core } from '../kv/types.js';
 import { resolveSeeds } from '../net/peer/seeds.js';
 import { formatAddress } from '../settings/address.js';
 import { diskIndexBytesOf } from '../settings/groups/disk.js';
-import { memoryBytesAdvised, runtimeBytesOf, storeBytesOf } from '../settings/memory-shares.js';
+import { memoryBytesAdvised, runtimeBytesOf, STORE_BYTES_MIN, storeBytesOf, tlsBytesOf } from '../settings/memory-shares.js';
 import { MIB } from '../settings/parsers.js';
 import type { Configuration } from '../settings/read.js';
 import type { Settings } from '../settings/table.js';
 import { loadMeter } from './load-meter.js';
 import { type OpenSnapshotFolder, openSnapshotFolder } from './snapshot-folder.js';
+import { formatSize } from '../settings/size.js';
 
 /** Where a node may keep entries. */
 export interface Storage {
@@ -61,7 +62,7 @@ export async function openStorage(configuration: Configuration, log: Log): Promi
   const s3 =
     url === undefined ? undefined : { url, timeoutMs, ...(await openCredentials(url, process.env, runtime, log)) };
   const runtimeBytes = measureRuntime(configuration, log);
-  const entryBytes = storeBytesOf(settings.memoryBytesMax, runtimeBytes);
+  const entryBytes = entryBytesOf(configuration, runtimeBytes);
   const insightBytes = insightBytesOf(entryBytes);
   const snapshots = await openSnapshotFolder(configuration);
   const inMemory = {
@@ -81,6 +82,18 @@ export async function openStorage(configuration: Configuration, log: Log): Promi
     await snapshots?.close();
     throw new SettingError(`${sources.diskPath}: cannot use ${path}: ${(error as Error).message}`);
   }
+}
+
+/** Throws a `SettingError` if the operator asks for more TLS connections than fit beside the smallest store. */
+function entryBytesOf({ settings, sources }: Configuration, runtimeBytes: number): number {
+  const tlsBytes = tlsBytesOf(settings);
+  const entryBytes = storeBytesOf(settings.memoryBytesMax, runtimeBytes) - tlsBytes;
+  if (entryBytes >= STORE_BYTES_MIN || settings.tlsConnectionsMax === undefined) {
+    return Math.max(entryBytes, STORE_BYTES_MIN);
+  }
+  throw new SettingError(
+    `${sources.tlsConnectionsMax}: these connections need ${formatSize(tlsBytes)}, which leaves too little for entries; allow fewer, or raise ${sources.memoryBytesMax}`,
+  );
 }
 
 /** Call it when all code is loaded, and before any data is. */

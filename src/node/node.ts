@@ -13,7 +13,7 @@ import { openTls } from '../net/tls/settings.js';
 import { openDelegation } from '../protocols/build-tools/tuist/delegation.js';
 import { NearSockets } from '../protocols/rest/near.js';
 import { formatAddress } from '../settings/address.js';
-import { connectionsOf, peerQueueBytesOf } from '../settings/memory-shares.js';
+import { clientConnectionsOf, peerQueueBytesOf } from '../settings/memory-shares.js';
 import { readManifest } from '../settings/package.js';
 import type { Configuration } from '../settings/read.js';
 import { advertisedAddressOf, bind, warnOfExposure } from './addresses.js';
@@ -68,7 +68,7 @@ export async function startNode(configuration: Configuration, log: Log): Promise
   access.follow(({ quotas }) => core.store.setQuotas(quotas));
   const routes = createRoutes({ settings, data, auth, tuist, log });
   const { drain } = routes;
-  const forClients = { connectionsMax: connectionsOf(settings.memoryBytesMax), tls: tls.client, log };
+  const forClients = { connectionsMax: clientConnectionsOf(settings), tls: tls.client, log };
   const client = createListener({
     ...routes.client,
     ...forClients,
@@ -116,7 +116,8 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     const addresses = Object.fromEntries(Object.entries(bound).map(([name, each]) => [name, formatAddress(each)]));
     const { version } = readManifest();
     const { storeBytes, runtimeBytes } = storage;
-    log.info({ version, ...addresses, advertised: address, storeBytes, runtimeBytes }, 'listening');
+    const { connectionsMax } = forClients;
+    log.info({ version, ...addresses, advertised: address, storeBytes, runtimeBytes, connectionsMax }, 'listening');
     access.follow(({ allowsAnonymous }) => {
       if (allowsAnonymous) warnOfExposure(settings, bound, log);
     });

@@ -6,6 +6,7 @@ const ADJUSTMENTS = [
   ['diskBytesMax', 'diskPath'],
   ['snapshotWaitMs', 'snapshotPath'],
   ['bucketTimeoutMs', 'bucketUrl'],
+  ['tlsConnectionsMax', 'apiTlsCert'],
 ] as const;
 
 /** Valid settings that will hardly do what was meant. `given` has the flag or variable of each that the user set. */

@@ -1,11 +1,12 @@
 // How SHOAL_MAX_MEMORY is shared out. `memoryBytes` is that setting.
 import { MIB } from './parsers.js';
+import { type Settings } from './table.js';
 
 /** What work adds to a node that has only loaded: compiled code, a larger heap, and artifacts that stream through it. */
 const WORKING_BYTES = 22 * MIB;
 /** How much the share differs from start to start, by what the loader's threads leave with the allocator. */
 const RUNTIME_SPREAD_BYTES = 4 * MIB;
-const STORE_BYTES_MIN = 16 * MIB;
+export const STORE_BYTES_MIN = 16 * MIB;
 
 /** The share of Node.js, from the resident memory of a node that has loaded its code and holds no data. */
 export function runtimeBytesOf(loadedBytes: number): number {
@@ -50,6 +51,34 @@ export function garbageBytesOf(memoryBytes: number): number {
 }
 
 /** An idle connection takes about 5 KiB, and one that waits with a request several times that. */
-export function connectionsOf(memoryBytes: number): number {
+function connectionsOf(memoryBytes: number): number {
   return Math.floor(memoryBytes / (64 * 1024));
+}
+
+/** What a busy TLS connection holds, mostly inside Node.js and OpenSSL, where no limiter reaches. */
+const TLS_CONNECTION_BYTES = 64 * 1024;
+/** Set aside for TLS connections unless the operator gives their number. A small node keeps more for its entries. */
+const USUAL_TLS_BYTES = { most: 80 * MIB, fromMemoryBytes: 128 * MIB, share: 5 / 8 };
+
+type TlsSettings = Pick<Settings, 'memoryBytesMax' | 'apiTlsCert' | 'tlsConnectionsMax'>;
+
+/** So many fit in the quarter by which the process may pass its setting. */
+const freeTlsConnectionsOf = (memoryBytes: number): number => Math.floor(memoryBytes / MIB);
+
+/** The limit of HTTP, Redis and near clients' connections together. */
+export function clientConnectionsOf({ memoryBytesMax, apiTlsCert, tlsConnectionsMax }: TlsSettings): number {
+  if (apiTlsCert === undefined) return connectionsOf(memoryBytesMax);
+  const { most, fromMemoryBytes, share } = USUAL_TLS_BYTES;
+  const usualBytes = Math.min(most, (memoryBytesMax - fromMemoryBytes) * share);
+  return tlsConnectionsMax ?? freeTlsConnectionsOf(memoryBytesMax) + Math.floor(usualBytes / TLS_CONNECTION_BYTES);
+}
+
+/**
+ * What entries give up for TLS connections. It is set aside at the start, because the store never returns a page to
+ * the system: evicting when the connections come would free nothing for them.
+ */
+export function tlsBytesOf(settings: TlsSettings): number {
+  if (settings.apiTlsCert === undefined) return 0;
+  const charged = clientConnectionsOf(settings) - freeTlsConnectionsOf(settings.memoryBytesMax);
+  return Math.max(0, charged) * TLS_CONNECTION_BYTES;
 }

@@ -5,9 +5,10 @@ import { withSettingsTables } from '../../scripts/settings-page.js';
 import { dialableHost } from '../../src/settings/address.js';
 import { bindAddressOf } from '../../src/settings/binding.js';
 import { defaultMemoryBytes } from '../../src/settings/groups/memory.js';
-import { memoryBytesAdvised, storeBytesOf } from '../../src/settings/memory-shares.js';
-import { readSettings } from '../../src/settings/read.js';
+import { clientConnectionsOf, memoryBytesAdvised, storeBytesOf, tlsBytesOf } from '../../src/settings/memory-shares.js';
+import { type Flags, readSettings } from '../../src/settings/read.js';
 import { GROUPS, type SettingKey, TABLE } from '../../src/settings/table.js';
+import { openStorage } from '../../src/node/data.js';
 
 const MIB = 2 ** 20;
 const read = (key: SettingKey, text: string) => readSettings({ [key]: text }, {}).settings[key];
@@ -221,4 +222,30 @@ test("docs/operate/limits.md has the entries' part of the memory", () => {
   const page = readFileSync(new URL('../../docs/operate/limits.md', import.meta.url), 'utf8').replaceAll('\n', ' ');
   const [small, large] = [256, 1024].map((mib) => storeBytesOf(mib * MIB, 104 * MIB) / MIB);
   expect(page).toContain(`With a share of 104 MiB, they get ${small} MiB of 256 MiB, and ${large} MiB of 1 GiB`);
+});
+
+describe('memory for TLS connections', () => {
+  const tls = { apiTlsCert: 'cert.pem' };
+
+  test.each<[Flags, number, number]>([
+    [{ memoryBytesMax: '256MiB' }, 4096, 0],
+    [{ memoryBytesMax: '256MiB', tlsConnectionsMax: '9000' }, 4096, 0],
+    [{ ...tls, memoryBytesMax: '128MiB' }, 128, 0],
+    [{ ...tls, memoryBytesMax: '256MiB' }, 1536, 80],
+    [{ ...tls, memoryBytesMax: '1GiB' }, 2304, 80],
+    [{ ...tls, memoryBytesMax: '256MiB', tlsConnectionsMax: '100' }, 100, 0],
+    [{ ...tls, memoryBytesMax: '1GiB', tlsConnectionsMax: '5120' }, 5120, 256],
+  ])('%o takes %d connections and sets aside %d MiB', (flags, connections, mib) => {
+    const { settings } = readSettings(flags, {});
+    expect([clientConnectionsOf(settings), tlsBytesOf(settings) / MIB]).toEqual([connections, mib]);
+  });
+
+  test('comes out of the store, and too much of it stops the start', async () => {
+    const log = { debug() {}, info() {}, warn() {}, error() {} };
+    const open = (tlsConnectionsMax: string) =>
+      openStorage(readSettings({ ...tls, memoryBytesMax: '4GiB', tlsConnectionsMax }, {}), log);
+    const { storeBytes, insightBytes, runtimeBytes } = await open('8192');
+    expect(storeBytes + insightBytes).toBe(storeBytesOf(4096 * MIB, runtimeBytes) - 256 * MIB);
+    await expect(open('70000')).rejects.toThrow('--max-tls-connections: these connections need 4 GiB');
+  });
 });

@@ -18,11 +18,9 @@ import { Bridge } from './lane/bridge.js';
 import { LaneConnection, type LaneContext } from './lane/lane-connection.js';
 import { ReplyWriter } from './lane/reply-writer.js';
 import { requestsUpgrading, type UpgradeFilter } from './upgrade.js';
+import { ACCEPT_BACKLOG, acceptedMaxOf } from '../accepting.js';
 
 const CONNECTIONS_MAX = 20_000;
-/** This many more are accepted only to be told so. Beyond them, connections are dropped unanswered. */
-const REFUSED_CONNECTIONS_MAX = 1000;
-const ACCEPT_BACKLOG = 4096;
 
 export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
 
@@ -81,7 +79,7 @@ class HttpListener implements Listener {
     this.timeouts = timeouts;
     this.server = createHttpServer(timeouts, (request) => this.wantsUpgrade(request));
     this.connectionsMax = options.connectionsMax ?? CONNECTIONS_MAX;
-    this.server.maxConnections = this.connectionsMax + REFUSED_CONNECTIONS_MAX;
+    this.server.maxConnections = acceptedMaxOf(this.connectionsMax, options.tls !== undefined);
     this.lane = options.lane && {
       ...options.lane,
       writer: new ReplyWriter(timeouts.idleMs),

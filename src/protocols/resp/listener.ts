@@ -14,10 +14,8 @@ import { type ConnectionContext, RespConnection } from './connection.js';
 import { PauseWatch } from './pause.js';
 import type { Services } from './services.js';
 import { Encoder } from './wire/encoder.js';
+import { ACCEPT_BACKLOG, acceptedMaxOf } from '../../net/accepting.js';
 
-/** This many more are accepted only to be told so. Beyond them, connections are dropped unanswered. */
-const REFUSED_CONNECTIONS_MAX = 1000;
-const ACCEPT_BACKLOG = 4096;
 const SEND_AWAY_MS = 1000;
 /** Clients keep idle connections for good, so only the system's probes find those whose other end is gone. */
 const PROBE_AFTER_MS = 60_000;
@@ -79,7 +77,7 @@ export class RespListener {
       if (this.gate) this.gate.accept(socket);
       else this.accept(socket);
     });
-    this.server.maxConnections = connectionsMax + REFUSED_CONNECTIONS_MAX;
+    this.server.maxConnections = acceptedMaxOf(connectionsMax, tls !== undefined);
   }
 
   get port(): number {

@@ -1,4 +1,4 @@
-import { boolean, token } from '../parsers.js';
+import { boolean, integer, token } from '../parsers.js';
 import type { SettingGroup } from '../setting.js';
 
 function file(name: string, help: string): { name: string; argument: string; help: string; parse: typeof String } {
@@ -26,6 +26,13 @@ export const tls = {
       help: 'Lets clients connect without such a certificate, to show other credentials.',
       parse: boolean,
       default: 'false',
+    },
+    tlsConnectionsMax: {
+      name: 'MAX_TLS_CONNECTIONS',
+      argument: 'count',
+      help: 'How many client connections a node with TLS takes. Beyond one for each MiB of memory, each sets aside 64 KiB that entries cannot use.',
+      parse: integer(1, 1_000_000),
+      defaultHelp: 'one for each MiB, and up to 1,280 more',
     },
     mgmtTlsCert: file('MGMT_TLS_CERT', 'The PEM certificate chain of the management listener. Turns on TLS there.'),
     mgmtTlsKey: file('MGMT_TLS_KEY', 'Its PEM private key, not encrypted.'),
