@@ -78,6 +78,7 @@ export class Limiter {
   private readonly waitersMax: number;
   private readonly waitMsMax: number;
   private taken = 0;
+  private withheld = 0;
   /** Oldest first. */
   private readonly waiters = new Set<Waiter>();
   /** Only those with waiters. The first in `round` is being served. */
@@ -116,6 +117,12 @@ export class Limiter {
   /** For an amount that is already spent. It may go over the capacity. */
   forceTake(amount: number): void {
     this.taken += amount;
+  }
+
+  /** Lowers the capacity by this much until the next call. Unlike a taken amount, it never keeps a lone waiter out. */
+  withhold(amount: number): void {
+    this.withheld = amount;
+    if (this.waiters.size > 0) this.serve();
   }
 
   /** Amounts are whole numbers, and need not come back in the parts in which they were taken. */
@@ -182,7 +189,7 @@ export class Limiter {
   }
 
   private fits(amount: number): boolean {
-    return this.taken === 0 || this.taken + amount <= this.capacity;
+    return this.taken === 0 || this.taken + amount <= this.capacity - this.withheld;
   }
 
   private addGroup(name: string): Group {

@@ -67,6 +67,14 @@ export class Admission {
     return Math.max(Math.min(READ_BYTES_MAX, 2 * this.largeReplies.capacity), valueBytesMax);
   }
 
+  /**
+   * Lua's heap grows without asking, and stays for some seconds. Large transfers make up for it meanwhile, but keep
+   * half of their memory, so that one tenant's scripts cannot stall the others' transfers.
+   */
+  setScriptHeapBytes(bytes: number): void {
+    for (const limiter of [this.largeBodies, this.largeReplies]) limiter.withhold(Math.min(bytes, limiter.capacity) / 2);
+  }
+
   /** Requests that wait for memory. */
   get waiting(): number {
     return this.input.waiting + this.largeBodies.waiting + this.work.waiting + this.largeReplies.waiting;

@@ -327,13 +327,15 @@ describe('memory', () => {
 
   test('a heap that grew is given back, though smaller scripts go on', () => {
     vi.useFakeTimers();
-    const engine = new Engine(module, { clocks });
+    const onHeapBytes = vi.fn();
+    const engine = new Engine(module, { clocks, onHeapBytes });
     const lengthOf = (value: Buffer) => run('return #ARGV[1]', { args: [value] }, engine).reply;
     lengthOf(VALUE);
     vi.advanceTimersByTime(limits.HEAP_IDLE_MS - 1);
     lengthOf(VALUE.subarray(0, MIB));
     expect(engine.usage.heapBytes).toBeGreaterThan(4 * MIB);
     vi.advanceTimersByTime(1);
+    expect(onHeapBytes).toHaveBeenLastCalledWith(0);
     expect(lengthOf(bytesOf('abc'))).toBe(3);
     expect(engine.usage.heapBytes).toBeLessThan(limits.HEAP_KEPT_BYTES_MAX);
   });

@@ -161,3 +161,22 @@ test('a transaction cannot hold the node with many scripts, or many commands on 
   const slow = (await exec(client, ...Array(40).fill(['EVAL', 'while true do end', 1, 'a']))) as string[];
   expect(slow.filter((reply) => reply.includes('this one was not run')).length).toBeGreaterThan(0);
 });
+
+test("large transfers make room for a script's heap, and one of any size still passes", async () => {
+  const own = await startLocalResp({ size: 1 });
+  onTestFinished(() => own.stop());
+  const [{ largeReplies }] = own.admissions;
+  const fitsBesideAnother = (bytes: number) => {
+    largeReplies.forceTake(1);
+    const fits = largeReplies.tryTake(bytes);
+    largeReplies.release(fits ? bytes + 1 : 1);
+    return fits;
+  };
+  const client = await own.connect();
+  expect(fitsBesideAnother(largeReplies.capacity - 2 ** 20)).toBe(true);
+  await client.send('EVAL', 'return #ARGV[1]', 0, Buffer.alloc(2 ** 21));
+  expect(fitsBesideAnother(largeReplies.capacity - 2 ** 20)).toBe(false);
+  expect(fitsBesideAnother(largeReplies.capacity / 2 - 1)).toBe(true);
+  expect(largeReplies.tryTake(2 * largeReplies.capacity)).toBe(true);
+  largeReplies.release(2 * largeReplies.capacity);
+});

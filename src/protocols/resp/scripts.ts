@@ -8,7 +8,7 @@ import { inDatabase, type Keyspace } from '../../kv/rules.js';
 import { keysOf, type Values } from '../../kv/service.js';
 import type { Found } from '../../kv/types.js';
 import { CommandError } from './failures.js';
-import type { Invocation, LuaEngine, Outcome, Script } from './lua/engine.js';
+import type { Invocation, LuaEngine, LuaOptions, Outcome, Script } from './lua/engine.js';
 import { Failure } from './reply.js';
 
 export const SCRIPT_BYTES_MAX = 64 * 1024;
@@ -45,7 +45,7 @@ export class Scripts {
 
   constructor(
     private readonly values: Values,
-    private readonly valueBytesMax: number,
+    private readonly luaOptions: LuaOptions,
   ) {}
 
   /** Gives a promise only if this node has not seen the script lately. */
@@ -131,7 +131,7 @@ export class Scripts {
   }
 
   private async loadEngine(): Promise<LuaEngine> {
-    this.loading ??= import('./lua/engine.js').then(({ loadLua }) => loadLua({ valueBytesMax: this.valueBytesMax }));
+    this.loading ??= import('./lua/engine.js').then(({ loadLua }) => loadLua(this.luaOptions));
     this.engine ??= await this.loading;
     return this.engine;
   }

@@ -44,7 +44,7 @@ export function createServices(
   return {
     ...parts,
     auditPurge: createAudit(parts.log, 'purge'),
-    scripts: new Scripts(values, valueBytesMax),
+    scripts: new Scripts(values, { valueBytesMax, onHeapBytes: (bytes) => admission.setScriptHeapBytes(bytes) }),
     commandBytesMax: Math.max(valueBytesMax + SMALL_BYTES_MAX, Math.floor(admission.largeBodies.capacity / 2)),
     replyBytesMax: admission.readBytesMax(valueBytesMax) + SMALL_BYTES_MAX,
   };

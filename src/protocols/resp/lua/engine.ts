@@ -42,6 +42,8 @@ export interface LuaOptions {
   /** Above 4 MiB, it raises the memory that a script may use. */
   valueBytesMax?: number;
   clocks?: Clocks;
+  /** The heap has grown to this size, or has been given back. */
+  onHeapBytes?(bytes: number): void;
 }
 
 interface Compiled {
@@ -62,11 +64,13 @@ export class Engine implements LuaEngine {
     maxSize: COMPILED_BYTES_MAX,
     sizeCalculation: ({ bytecode }, key) => bytecode.length + key.length + ENTRY_BYTES,
   });
+  readonly #onHeapBytes: LuaOptions['onHeapBytes'];
   #sandbox: Sandbox | undefined;
   #heapBytes = 0;
   #idleTimer: NodeJS.Timeout | undefined;
 
-  constructor(module: Module, { valueBytesMax = 0, clocks = SYSTEM_CLOCKS }: LuaOptions) {
+  constructor(module: Module, { valueBytesMax = 0, clocks = SYSTEM_CLOCKS, onHeapBytes }: LuaOptions) {
+    this.#onHeapBytes = onHeapBytes;
     const meter = new Meter(clocks);
     this.#newSandbox = () => new Sandbox(module, meter, memoryBytesFor(valueBytesMax));
     this.#sandbox = this.#newSandbox();
@@ -121,7 +125,7 @@ export class Engine implements LuaEngine {
     try {
       return work(sandbox);
     } finally {
-      this.#heapBytes = Math.max(this.#heapBytes, sandbox.heapBytes);
+      if (sandbox.heapBytes > this.#heapBytes) this.#setHeapBytes(sandbox.heapBytes);
       if (sandbox.heapBytes > Math.max(HEAP_KEPT_BYTES_MAX, this.#heapBytes / 2)) {
         clearTimeout(this.#idleTimer);
         this.#idleTimer = setTimeout(() => this.#dropSandbox(), HEAP_IDLE_MS).unref();
@@ -133,7 +137,12 @@ export class Engine implements LuaEngine {
   #dropSandbox(): void {
     this.#sandbox = undefined;
     noteGarbage(this.#heapBytes);
-    this.#heapBytes = 0;
+    this.#setHeapBytes(0);
+  }
+
+  #setHeapBytes(bytes: number): void {
+    this.#heapBytes = bytes;
+    this.#onHeapBytes?.(bytes);
   }
 }
 
