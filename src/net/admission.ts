@@ -72,7 +72,8 @@ export class Admission {
    * half of their memory, so that one tenant's scripts cannot stall the others' transfers.
    */
   setScriptHeapBytes(bytes: number): void {
-    for (const limiter of [this.largeBodies, this.largeReplies]) limiter.withhold(Math.min(bytes, limiter.capacity) / 2);
+    for (const limiter of [this.largeBodies, this.largeReplies])
+      limiter.withhold(Math.min(bytes, limiter.capacity) / 2);
   }
 
   /** Requests that wait for memory. */

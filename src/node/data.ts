@@ -22,13 +22,19 @@ import type { Core } from '../kv/types.js';
 import { resolveSeeds } from '../net/peer/seeds.js';
 import { formatAddress } from '../settings/address.js';
 import { diskIndexBytesOf } from '../settings/groups/disk.js';
-import { memoryBytesAdvised, runtimeBytesOf, STORE_BYTES_MIN, storeBytesOf, tlsBytesOf } from '../settings/memory-shares.js';
+import {
+  memoryBytesAdvised,
+  runtimeBytesOf,
+  STORE_BYTES_MIN,
+  storeBytesOf,
+  tlsBytesOf,
+} from '../settings/memory-shares.js';
 import { MIB } from '../settings/parsers.js';
 import type { Configuration } from '../settings/read.js';
+import { formatSize } from '../settings/size.js';
 import type { Settings } from '../settings/table.js';
 import { loadMeter } from './load-meter.js';
 import { type OpenSnapshotFolder, openSnapshotFolder } from './snapshot-folder.js';
-import { formatSize } from '../settings/size.js';
 
 /** Where a node may keep entries. */
 export interface Storage {

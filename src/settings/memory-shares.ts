@@ -1,6 +1,6 @@
 // How SHOAL_MAX_MEMORY is shared out. `memoryBytes` is that setting.
 import { MIB } from './parsers.js';
-import { type Settings } from './table.js';
+import type { Settings } from './table.js';
 
 /** What work adds to a node that has only loaded: compiled code, a larger heap, and artifacts that stream through it. */
 const WORKING_BYTES = 22 * MIB;

@@ -4,7 +4,7 @@ import { writeFileSync } from 'node:fs';
 import type { ClientHttp2Session } from 'node:http2';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { createAuthority } from '../support/certificates.js';
 import { type Cluster, eventually, startCluster, TestNode } from '../support/cluster.js';
 import { reservePorts } from '../support/ports.js';
@@ -203,4 +203,30 @@ test('the management listener takes TLS and reloads its certificate, and shoal h
     await node.kill();
     node.ports.release();
   }
+});
+
+test('HTTP, Redis and near clients share the limit of TLS connections', async () => {
+  const env = {
+    SHOAL_API_TLS_CERT: server.certPath,
+    SHOAL_API_TLS_KEY: server.keyPath,
+    SHOAL_MAX_TLS_CONNECTIONS: '3',
+  };
+  const alone = await startCluster({ size: 1, resp: true, env });
+  onTestFinished(() => alone.stop());
+  const { api, resp } = alone.nodes[0].ports;
+  async function firstReply(port: number, text: string): Promise<string> {
+    const socket = connect({ host: '127.0.0.1', port, ...trusting }).on('error', () => {});
+    onTestFinished(() => void socket.destroy());
+    socket.write(text);
+    return String((await once(socket, 'data'))[0]);
+  }
+  const get = (path: string, ...fields: string[]) =>
+    [`GET ${path} HTTP/1.1`, 'Host: localhost', ...fields, '\r\n'].join('\r\n');
+  const upgrade = ['Connection: Upgrade', 'Upgrade: websocket', `Sec-WebSocket-Key: ${btoa('sixteen  letters')}`];
+  const near = get('/v1/near', ...upgrade, 'Sec-WebSocket-Version: 13', 'Sec-WebSocket-Protocol: shoal.near.1');
+  expect(await firstReply(api, near)).toMatch(/^HTTP\/1.1 101/);
+  expect(await firstReply(api, get('/healthz'))).toMatch(/^HTTP\/1.1 200/);
+  expect(await firstReply(resp, 'PING\r\n')).toBe('+PONG\r\n');
+  expect(await firstReply(api, get('/healthz'))).toContain('limit of 3 connections');
+  expect(await firstReply(resp, 'PING\r\n')).toContain('max number of clients');
 });

@@ -2,13 +2,13 @@ import { readFileSync } from 'node:fs';
 import type { NetworkInterfaceInfo } from 'node:os';
 import { describe, expect, test } from 'vitest';
 import { withSettingsTables } from '../../scripts/settings-page.js';
+import { openStorage } from '../../src/node/data.js';
 import { dialableHost } from '../../src/settings/address.js';
 import { bindAddressOf } from '../../src/settings/binding.js';
 import { defaultMemoryBytes } from '../../src/settings/groups/memory.js';
 import { clientConnectionsOf, memoryBytesAdvised, storeBytesOf, tlsBytesOf } from '../../src/settings/memory-shares.js';
 import { type Flags, readSettings } from '../../src/settings/read.js';
 import { GROUPS, type SettingKey, TABLE } from '../../src/settings/table.js';
-import { openStorage } from '../../src/node/data.js';
 
 const MIB = 2 ** 20;
 const read = (key: SettingKey, text: string) => readSettings({ [key]: text }, {}).settings[key];

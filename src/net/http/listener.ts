@@ -4,6 +4,7 @@ import { type AddressInfo, type Socket, Server as TcpServer } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import type { Log } from '../../base/log.js';
+import { ACCEPT_BACKLOG, acceptedMaxOf } from '../accepting.js';
 import { Burst } from '../burst.js';
 import { closeGently } from '../close-gently.js';
 import { readInSteps } from '../intake.js';
@@ -18,7 +19,6 @@ import { Bridge } from './lane/bridge.js';
 import { LaneConnection, type LaneContext } from './lane/lane-connection.js';
 import { ReplyWriter } from './lane/reply-writer.js';
 import { requestsUpgrading, type UpgradeFilter } from './upgrade.js';
-import { ACCEPT_BACKLOG, acceptedMaxOf } from '../accepting.js';
 
 const CONNECTIONS_MAX = 20_000;
 

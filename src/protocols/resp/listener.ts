@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
 import { limitLog } from '../../base/log.js';
 import { systemRuntime, within } from '../../base/runtime.js';
+import { ACCEPT_BACKLOG, acceptedMaxOf } from '../../net/accepting.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
 import { Burst } from '../../net/burst.js';
 import { closeGently } from '../../net/close-gently.js';
@@ -14,7 +15,6 @@ import { type ConnectionContext, RespConnection } from './connection.js';
 import { PauseWatch } from './pause.js';
 import type { Services } from './services.js';
 import { Encoder } from './wire/encoder.js';
-import { ACCEPT_BACKLOG, acceptedMaxOf } from '../../net/accepting.js';
 
 const SEND_AWAY_MS = 1000;
 /** Clients keep idle connections for good, so only the system's probes find those whose other end is gone. */
