@@ -5,9 +5,9 @@ import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import type { Log } from '../../base/log.js';
 import { ACCEPT_BACKLOG, acceptedMaxOf } from '../accepting.js';
-import { Burst } from '../burst.js';
 import { closeGently } from '../close-gently.js';
 import { readInSteps } from '../intake.js';
+import { Scheduler } from '../scheduler.js';
 import { DEFAULT_TIMEOUTS, type Timeouts } from '../timeouts.js';
 import { type ListenerTls, TlsGate } from '../tls/gate.js';
 import { keepWritesShort } from '../tls/short-writes.js';
@@ -83,7 +83,7 @@ class HttpListener implements Listener {
     this.lane = options.lane && {
       ...options.lane,
       writer: new ReplyWriter(timeouts.idleMs),
-      burst: new Burst(),
+      scheduler: new Scheduler(),
       timeouts,
       attach: (bridge) => this.serveByHttp(bridge as unknown as Socket),
     };
@@ -107,7 +107,7 @@ class HttpListener implements Listener {
     // connections is set aside here, and is called only for those that node:http is to parse.
     this.attachParser = this.server.listeners('connection')[0].bind(this.server) as (socket: Socket) => void;
     this.server.removeAllListeners('connection').on('connection', (socket) => {
-      this.lane?.burst.onAccepted();
+      this.lane?.scheduler.onAccepted();
       if (this.gate === undefined) this.accept(socket);
       else this.gate.accept(socket);
     });

@@ -2,9 +2,9 @@ import type { Socket } from 'node:net';
 import { type Refusal, RefusedError } from '../../base/limiter.js';
 import type { LimitedLog } from '../../base/log.js';
 import { SMALL_BYTES_MAX, Ticket, VALUE_COPIES } from '../../net/admission.js';
-import type { Advancing, Burst } from '../../net/burst.js';
 import { closeGently } from '../../net/close-gently.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../net/intake.js';
+import type { Scheduled, Scheduler } from '../../net/scheduler.js';
 import type { Timeouts } from '../../net/timeouts.js';
 import { ABANDONED, failureOf } from './failures.js';
 import { Patience } from './patience.js';
@@ -29,7 +29,7 @@ const SILENCE_MS = 10;
 
 export interface ConnectionContext extends RepliesContext, RoomContext {
   services: Services;
-  burst: Burst;
+  scheduler: Scheduler;
   pauses: PauseWatch;
   timeouts: Timeouts;
   limits: ReaderLimits;
@@ -37,8 +37,8 @@ export interface ConnectionContext extends RepliesContext, RoomContext {
 }
 
 /** Moves one connection's bytes in and out, and admits its commands in batches. */
-export class RespConnection implements Reader, Advancing, RoomOwner {
-  isInBurst = false;
+export class RespConnection implements Reader, Scheduled, RoomOwner {
+  isTaker = false;
   isSender = false;
   private readonly reader = new CommandReader();
   private readonly session: Session;
@@ -90,7 +90,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     this.patience.onBytes(length);
     // After a read that was not full, nothing more comes in this turn, so there is no need to decide on a pause yet.
     if (this.reader.length >= SMALL_READ_BYTES) this.advance();
-    this.context.burst.add(this);
+    this.context.scheduler.add(this);
   }
 
   roomBytes(): number {
@@ -100,7 +100,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
   }
 
   wake(): void {
-    this.context.burst.addSender(this);
+    this.context.scheduler.addSender(this);
   }
 
   takeRequests(): void {
@@ -128,11 +128,11 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
         this.pipeline.refuseRest(ABANDONED);
         this.end(reader.isMidCommand ? ABANDONED : undefined);
       }
-      context.burst.add(this);
+      context.scheduler.add(this);
     };
     this.cancelHold?.();
     this.cancelHold = awaitBacklog(this.socket, () => room.isWaiting, onRead);
-    context.burst.add(this);
+    context.scheduler.add(this);
   }
 
   /** Closes in the next silence. A command that crosses the close is not run, but its client cannot know that. */
@@ -288,7 +288,7 @@ export class RespConnection implements Reader, Advancing, RoomOwner {
     waiting.cancel = ticket.wait(guess + VALUE_COPIES * Math.min(length, SMALL_BYTES_MAX), (refusal) => {
       if (refusal) return this.onNoRoom(refusal);
       waiting.ticket = ticket;
-      this.context.burst.add(this);
+      this.context.scheduler.add(this);
     });
     return undefined;
   }

@@ -4,10 +4,10 @@ import { limitLog } from '../../base/log.js';
 import { systemRuntime, within } from '../../base/runtime.js';
 import { ACCEPT_BACKLOG, acceptedMaxOf } from '../../net/accepting.js';
 import { SMALL_BYTES_MAX } from '../../net/admission.js';
-import { Burst } from '../../net/burst.js';
 import { closeGently } from '../../net/close-gently.js';
 import { readInSteps } from '../../net/intake.js';
 import { LOG_LIMIT, type RequestObserver } from '../../net/observer.js';
+import { Scheduler } from '../../net/scheduler.js';
 import { DEFAULT_TIMEOUTS, type Timeouts } from '../../net/timeouts.js';
 import { type ListenerTls, TlsGate } from '../../net/tls/gate.js';
 import { keepWritesShort } from '../../net/tls/short-writes.js';
@@ -54,7 +54,7 @@ export class RespListener {
       // A script or a JWT may be longer than a small value limit.
       limits: { wordBytesMax: Math.max(valueBytesMax, SMALL_BYTES_MAX), commandBytesMax },
       encoder: new Encoder(),
-      burst: new Burst(),
+      scheduler: new Scheduler(),
       pauses: new PauseWatch(timeouts.sweepMs, () => {
         for (const connection of this.connections) connection.onPause();
       }),
@@ -73,7 +73,7 @@ export class RespListener {
       keepAliveInitialDelay: PROBE_AFTER_MS,
     };
     this.server = createServer(socketOptions, (socket) => {
-      this.context.burst.onAccepted();
+      this.context.scheduler.onAccepted();
       if (this.gate) this.gate.accept(socket);
       else this.accept(socket);
     });

@@ -1,9 +1,9 @@
 import type { Socket } from 'node:net';
 import type { Permit } from '../../../base/limiter.js';
 import { SMALL_BYTES_MAX } from '../../admission.js';
-import type { Advancing, Burst } from '../../burst.js';
 import { closeGently } from '../../close-gently.js';
 import { isHeldBack, type Reader, SMALL_READ_BYTES } from '../../intake.js';
+import type { Scheduled, Scheduler } from '../../scheduler.js';
 import { BODY_PROGRESS_BYTES, PACE_BYTES, PACE_MS, type Timeouts } from '../../timeouts.js';
 import { tooSlow } from '../body.js';
 import type { Connection } from '../connection/connection.js';
@@ -34,7 +34,7 @@ interface LongHead {
 export interface LaneContext extends RepliesContext {
   match: LaneMatcher;
   services: Services;
-  burst: Burst;
+  scheduler: Scheduler;
   timeouts: Timeouts;
   /** Has node:http read requests from the bridge. */
   attach(bridge: Bridge): Connection;
@@ -44,10 +44,10 @@ export interface LaneContext extends RepliesContext {
  * Serves plain requests straight from the socket. It never judges a head: for one that is unusual, unrouted or slow
  * to arrive, it finishes the replies that it owes, and has node:http serve that one request.
  */
-export class LaneConnection implements Connection, Reader, ExchangeHost, Advancing, BridgeHost {
+export class LaneConnection implements Connection, Reader, ExchangeHost, Scheduled, BridgeHost {
   unread = '';
   tenant = '';
-  isInBurst = false;
+  isTaker = false;
   isSender = false;
   private readonly parser = new HeadParser();
   private readonly replies: ReplyQueue;
@@ -98,7 +98,7 @@ export class LaneConnection implements Connection, Reader, ExchangeHost, Advanci
 
   wake(): void {
     this.isWoken = true;
-    this.context.burst.add(this);
+    this.context.scheduler.add(this);
   }
 
   sendReplies(nowMs: number): void {
@@ -110,7 +110,7 @@ export class LaneConnection implements Connection, Reader, ExchangeHost, Advanci
 
   onReply(exchange: LaneExchange, reply: Reply): void {
     this.replies.give(exchange, reply, this.isLastReply);
-    this.context.burst.addSender(this);
+    this.context.scheduler.addSender(this);
   }
 
   onSlowBody(): void {
@@ -129,7 +129,7 @@ export class LaneConnection implements Connection, Reader, ExchangeHost, Advanci
     // Only the socket's own timer sees progress within one large write. It costs on every request, so it is set late.
     if (socket.writableLength > 0 && !socket.timeout) socket.setTimeout(idleMs);
     if (this.state !== 'serving' || !this.replies.isIdle || !(next ? next.isArriving : !this.longHead?.cancel)) return;
-    if (this.isInBurst || isHeldBack(socket)) return;
+    if (this.isTaker || isHeldBack(socket)) return;
     this.waitedMs += awakeMs;
     if (next) {
       if (this.waitedAtBytesLeft - next.bodyBytesLeft >= BODY_PROGRESS_BYTES) this.restartWait(next.bodyBytesLeft);

@@ -6,9 +6,9 @@ export const TAKERS_PER_TURN = 64;
 /** Bounds how long a stream of new connections holds requests up. */
 export const ACCEPTING_TURNS_MAX = 32;
 
-export interface Advancing {
+export interface Scheduled {
   /** It is in line to take requests. */
-  isInBurst: boolean;
+  isTaker: boolean;
   /** It is in line to send replies. */
   isSender?: boolean;
   takeRequests(): void;
@@ -20,22 +20,22 @@ export interface Advancing {
  * runs back to back stays in the processor's caches, which a system call between requests would disturb. Replies that
  * leave together also wake a client, or a proxy, once instead of many times.
  */
-export class Burst {
-  private readonly takers: Advancing[] = [];
-  private senders: Advancing[] = [];
+export class Scheduler {
+  private readonly takers: Scheduled[] = [];
+  private senders: Scheduled[] = [];
   private isPlanned = false;
   private hasAccepted = false;
   private acceptingTurns = 0;
 
   /** It has requests to take, and then perhaps replies to send. */
-  add(connection: Advancing): void {
-    if (connection.isInBurst) return;
-    connection.isInBurst = true;
+  add(connection: Scheduled): void {
+    if (connection.isTaker) return;
+    connection.isTaker = true;
     this.takers.push(connection);
     this.plan();
   }
 
-  addSender(connection: Advancing): void {
+  addSender(connection: Scheduled): void {
     if (connection.isSender) return;
     connection.isSender = true;
     this.senders.push(connection);
@@ -63,7 +63,7 @@ export class Burst {
 
   private advance(): void {
     for (const connection of this.takers.splice(0, TAKERS_PER_TURN)) {
-      connection.isInBurst = false;
+      connection.isTaker = false;
       this.addSender(connection);
       connection.takeRequests();
     }

@@ -1,15 +1,15 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test, vi } from 'vitest';
-import { ACCEPTING_TURNS_MAX, Burst, TAKERS_PER_TURN } from '../../src/net/burst.js';
+import { ACCEPTING_TURNS_MAX, Scheduler, TAKERS_PER_TURN } from '../../src/net/scheduler.js';
 
-const connection = () => ({ isInBurst: false, isSender: false, takeRequests: vi.fn(), sendReplies: vi.fn() });
+const connection = () => ({ isTaker: false, isSender: false, takeRequests: vi.fn(), sendReplies: vi.fn() });
 
 test('a crowd is taken over several turns, in order, and a reply does not wait behind it', async () => {
-  const burst = new Burst();
+  const scheduler = new Scheduler();
   const crowd = Array.from({ length: 2 * TAKERS_PER_TURN + 1 }, connection);
   const answered = connection();
-  for (const each of crowd) burst.add(each);
-  burst.addSender(answered);
+  for (const each of crowd) scheduler.add(each);
+  scheduler.addSender(answered);
   const firstUntaken = () => crowd.findIndex(({ takeRequests }) => takeRequests.mock.calls.length === 0);
   for (const expected of [TAKERS_PER_TURN, 2 * TAKERS_PER_TURN, -1]) {
     await nextTurn();
@@ -23,12 +23,12 @@ test.each([
   [3, 4],
   [Infinity, ACCEPTING_TURNS_MAX + 1],
 ])('with %d connections to accept, requests are taken in turn %d', async (accepts, expected) => {
-  const burst = new Burst();
+  const scheduler = new Scheduler();
   const waiting = connection();
-  burst.add(waiting);
+  scheduler.add(waiting);
   let turns = 0;
   while (waiting.takeRequests.mock.calls.length === 0 && turns < 1000) {
-    if (turns++ < accepts) burst.onAccepted();
+    if (turns++ < accepts) scheduler.onAccepted();
     await nextTurn();
   }
   expect(turns).toBe(expected);
