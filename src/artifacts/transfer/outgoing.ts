@@ -11,10 +11,18 @@ export type Contents = Pick<WireStamp, 'meta' | 'ttlMs'> & { version?: number | 
 
 const isDone = (reply: Progress | undefined): boolean => reply?.state === 'done';
 
-function nextStamp({ versions, peers }: ArtifactContext, { version, ...contents }: Contents): WireStamp {
+/** An ETag names an upload by its version, and two nodes' clocks may show the same. So each takes only its own share. */
+function nextOwnVersion({ versions, peers }: ArtifactContext): number {
+  const [index, count] = peers.place();
+  let version = versions.next();
+  while (version % count !== index) version = versions.next();
+  return version;
+}
+
+function nextStamp(context: ArtifactContext, { version, ...contents }: Contents): WireStamp {
   // With no origin, all nodes that bring it back make the same edition, and a surviving original wins the tie.
   if (version !== undefined) return { version, origin: '', ...contents };
-  return { version: versions.next(), origin: peers.self.id, ...contents };
+  return { version: nextOwnVersion(context), origin: context.peers.self.id, ...contents };
 }
 
 function noNodeLeft(signal: AbortSignal | undefined, cause: string | undefined): unknown {

@@ -72,6 +72,13 @@ export class Peers {
     return !this.isSelf(member) && this.topology.silentMs(member) >= PAUSED_MS;
   }
 
+  /** This node's index among the members, and their number. */
+  place(): [index: number, count: number] {
+    const members = this.topology.members();
+    const index = members.findIndex((member) => this.isSelf(member));
+    return index < 0 ? [0, 1] : [index, members.length];
+  }
+
   protocolOf(member: Member): number {
     return this.network.protocolOf(member.address);
   }
