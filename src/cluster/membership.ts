@@ -183,7 +183,7 @@ export class Membership {
       !view &&
       past !== undefined &&
       delaysFounding(past, this.self, this.peers(), this.seeds.silent().length > 0, nowMs);
-    return {
+    const status: Status = {
       member: this.self,
       sequence: ++this.sequence,
       role: this.isMember && !this.sealed ? 'member' : view ? 'outsider' : 'fresh',
@@ -203,10 +203,11 @@ export class Membership {
       needsAll: this.host.needsAll(),
       replication: this.options.replication,
       version: this.host.versions.next(),
-      ...(past && { claim: past.claim }),
-      ...(toFetch > 0 && { toFetch }),
-      ...(this.formerIncarnation > 0 && { formerly: this.formerIncarnation }),
     };
+    if (past) status.claim = past.claim;
+    if (toFetch > 0) status.toFetch = toFetch;
+    if (this.formerIncarnation > 0) status.formerly = this.formerIncarnation;
+    return status;
   }
 
   private announce(): void {

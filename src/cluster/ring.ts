@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import HashRing from 'hashring';
 import type { Member } from './types.js';
 
@@ -18,9 +19,12 @@ function nameOf(id: string): string {
   return `node ${id}`;
 }
 
+/** Quicker than the library's own, which makes a `Hash` object each time. */
+const md5 = (text: string): Buffer => hash('md5', text, 'buffer');
+
 function hashRingOf(names: readonly string[], pointsPerNode: number): HashRing {
   // Sorting settles colliding points the same way everywhere.
-  return new HashRing([...names].sort(), 'md5', { 'vnode count': pointsPerNode, replicas: PLACES_PER_POINT });
+  return new HashRing([...names].sort(), md5, { 'vnode count': pointsPerNode, replicas: PLACES_PER_POINT });
 }
 
 /** Every place on the ring of these nodes, ascending. `at` has 32 bits. */
@@ -45,6 +49,7 @@ export function createRing(
   return (partition) => {
     for (let reach = copies; ; reach = Math.min(reach * 2, byName.size)) {
       const walk = ring.range(`partition ${partition}`, reach).map((name) => byName.get(name) as Member);
+      if (zonesWanted === 1) return walk;
       const firstOfZone = walk.filter((member, index) => walk.findIndex(({ zone }) => zone === member.zone) === index);
       if (firstOfZone.length < zonesWanted && reach < byName.size) continue;
       return [...new Set([...firstOfZone, ...walk])].slice(0, copies);
