@@ -1,24 +1,33 @@
 export interface Appointment {
-  at: number;
+  /** Settles ties in time. */
   order: number;
   /** Undefined once cancelled. */
   action: (() => void) | undefined;
 }
 
-const isBefore = (a: Appointment, b: Appointment): boolean => a.at < b.at || (a.at === b.at && a.order < b.order);
-
 /** True time, in milliseconds, and all that is going to happen in it. */
 export class Agenda {
   now = 0;
-  private readonly heap: Appointment[] = [];
+  /** A heap. The times lie apart from the appointments, so that sifting reads one small array. */
+  private readonly times: number[] = [];
+  private readonly appointments: Appointment[] = [];
   private order = 0;
 
   after(delayMs: number, action: () => void): Appointment {
-    const { heap } = this;
-    const added = { at: this.now + delayMs, order: this.order++, action };
-    let at = heap.length;
-    for (; at > 0 && isBefore(added, heap[(at - 1) >> 1]); at = (at - 1) >> 1) heap[at] = heap[(at - 1) >> 1];
-    heap[at] = added;
+    return this.at(this.now + delayMs, action);
+  }
+
+  at(time: number, action: () => void): Appointment {
+    const { times, appointments } = this;
+    const added = { order: this.order++, action };
+    let at = times.length;
+    for (let parent = (at - 1) >> 1; at > 0 && time < times[parent]; parent = (at - 1) >> 1) {
+      times[at] = times[parent];
+      appointments[at] = appointments[parent];
+      at = parent;
+    }
+    times[at] = time;
+    appointments[at] = added;
     return added;
   }
 
@@ -31,11 +40,7 @@ export class Agenda {
       const queueStep = (): void => process.nextTick(step);
       const step = (): void => {
         try {
-          const isOver = isDone?.();
-          const next = isOver ? undefined : this.takeDue(endAt);
-          if (!isOver) this.now = next?.at ?? endAt;
-          next?.action?.();
-          if (next) settled.then(queueStep);
+          if (!isDone?.() && this.runNext(endAt)) settled.then(queueStep);
           else resolve();
         } catch (error) {
           reject(error);
@@ -45,27 +50,41 @@ export class Agenda {
     });
   }
 
-  private takeDue(endAt: number): Appointment | undefined {
-    while (this.heap.length > 0 && this.heap[0].at <= endAt) {
-      const first = this.takeFirst();
-      if (first.action) return first;
+  /** False if nothing is due until `endAt`, which is then the time. */
+  private runNext(endAt: number): boolean {
+    const { times, appointments } = this;
+    while (times.length > 0 && times[0] <= endAt) {
+      const time = times[0];
+      const { action } = appointments[0];
+      this.removeFirst();
+      if (!action) continue;
+      this.now = time;
+      action();
+      return true;
     }
-    return undefined;
+    this.now = endAt;
+    return false;
   }
 
-  private takeFirst(): Appointment {
-    const { heap } = this;
-    const first = heap[0];
-    const last = heap.pop() as Appointment;
-    if (heap.length === 0) return first;
+  private removeFirst(): void {
+    const { times, appointments } = this;
+    const last = times.length - 1;
     let at = 0;
-    for (let child = 1; child < heap.length; child = 2 * at + 1) {
-      if (child + 1 < heap.length && isBefore(heap[child + 1], heap[child])) child++;
-      if (!isBefore(heap[child], last)) break;
-      heap[at] = heap[child];
+    for (let child = 1; child < last; child = 2 * at + 1) {
+      if (child + 1 < last && this.isBefore(child + 1, child)) child++;
+      if (!this.isBefore(child, last)) break;
+      times[at] = times[child];
+      appointments[at] = appointments[child];
       at = child;
     }
-    heap[at] = last;
-    return first;
+    times[at] = times[last];
+    appointments[at] = appointments[last];
+    times.pop();
+    appointments.pop();
+  }
+
+  private isBefore(a: number, b: number): boolean {
+    const { times, appointments } = this;
+    return times[a] < times[b] || (times[a] === times[b] && appointments[a].order < appointments[b].order);
   }
 }

@@ -6,6 +6,7 @@ import type { SimNode, World } from './world.js';
 const NODES_MAX = 7;
 /** The longest that `stopAll` takes to signal every node. */
 export const STOP_GAP_MS_MAX = 4000;
+const ARTIFACT_METHODS = ['stat', 'store', 'admit', 'write', 'publish', 'open', 'read', 'list', 'end', 'lock', 'adopt'];
 const DELAYED_METHODS = ['values', 'values', 'values', 'view', 'vote', 'values.list', 'grant', 'grant.missed'];
 
 type Fault = (world: World, victim: SimNode) => void;
@@ -25,6 +26,25 @@ function forASpell(world: World, lift: () => void): void {
   world.agenda.after(spellMs(world), lift);
 }
 
+/** Pings pass, so nobody is suspected, while one kind of message is late or lost. */
+function delayOne(world: World, { address }: SimNode, method: string): void {
+  const delayMs = world.chance.pick([Infinity, GRANT_MS, 300, 1900, 4000]);
+  world.note(`${method} to and from ${address} takes up to ${delayMs} ms`);
+  const lift = world.wires.add((message) =>
+    message.method === method && (message.to === address || message.from === address) && world.chance.odds(0.7)
+      ? delayMs * world.chance.between(0.01, 1)
+      : undefined,
+  );
+  forASpell(world, lift);
+}
+
+export const delayArtifacts: Fault = (world, victim) =>
+  delayOne(
+    world,
+    victim,
+    world.chance.pick([...ARTIFACT_METHODS.map((name) => `artifact.${name}`), 'artifacts.purge']),
+  );
+
 export const FAULTS: Record<string, Fault> = {
   partition(world, victim) {
     forASpell(world, world.isolate(...groupAround(world, victim)));
@@ -34,18 +54,7 @@ export const FAULTS: Record<string, Fault> = {
     const rest = world.nodes.filter((node) => !group.includes(node) && world.chance.odds(0.8));
     forASpell(world, world.chance.odds(0.5) ? world.cutOneWay(group, rest) : world.cutOneWay(rest, group));
   },
-  /** Pings pass, so nobody is suspected, while one kind of message is late or lost. */
-  selectiveDelay(world, { address }) {
-    const method = world.chance.pick(DELAYED_METHODS);
-    const delayMs = world.chance.pick([Infinity, GRANT_MS, 300, 1900, 4000]);
-    world.note(`${method} to and from ${address} takes up to ${delayMs} ms`);
-    const lift = world.wires.add((message) =>
-      message.method === method && (message.to === address || message.from === address) && world.chance.odds(0.7)
-        ? delayMs * world.chance.between(0.01, 1)
-        : undefined,
-    );
-    forASpell(world, lift);
-  },
+  selectiveDelay: (world, victim) => delayOne(world, victim, world.chance.pick(DELAYED_METHODS)),
   weather({ wires, chance }) {
     wires.lossRate = chance.pick([0, 0, 0.02, 0.1, 0.25]);
     wires.stragglerRate = chance.pick([0, 0.05, 0.3]);

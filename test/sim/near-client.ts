@@ -34,8 +34,10 @@ class Stream {
   send(request: unknown, arrive: () => void): void {
     const { agenda, wires } = this.world;
     const packet = { arrive, isDue: false };
+    const { from, to, isReply } = this.ends;
+    const message = { from, to, method: 'near', isReply, isBulk: false, request };
     const transmit = (resends: number): void => {
-      const delayMs = wires.delayOf({ ...this.ends, method: 'near', isBulk: false, request });
+      const delayMs = wires.delayOf(message);
       if (delayMs === Infinity) {
         if (resends < RESENDS_MAX) agenda.after(RESEND_MS, () => transmit(resends + 1));
         return;
@@ -95,7 +97,7 @@ export class SimClient {
     if (!held) return this.fetch(key, through ?? world.chance.pick(world.nodes.filter((n) => n.process.isRunning)));
     const { text: value, formation } = held.value;
     this.hits++;
-    world.note(`${this.address} read ${key}=${value} from its near cache`);
+    if (world.isTraced) world.note(`${this.address} read ${key}=${value} from its near cache`);
     world.history.reads.push({ key, value, startedAt, endedAt: startedAt, formation });
     return value;
   }

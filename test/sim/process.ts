@@ -52,9 +52,19 @@ export class SimProcess implements Runtime {
   }
 
   after(delayMs: number, action: () => void): () => void {
-    const appointment = this.agenda.after(Math.max(1, delayMs) / this.rate, () =>
-      this.wake(() => appointment.action && action()),
-    );
+    return this.at(this.timeAfter(delayMs), action);
+  }
+
+  /** The true time at which a timer that is set now is due. */
+  timeAfter(delayMs: number): number {
+    return this.agenda.now + Math.max(1, delayMs) / this.rate;
+  }
+
+  at(time: number, action: () => void): () => void {
+    const appointment = this.agenda.at(time, () => {
+      if (this.isRunning) action();
+      else this.wake(() => appointment.action && action());
+    });
     return () => {
       appointment.action = undefined;
     };

@@ -1,13 +1,16 @@
 import type { Consistency } from '../../src/kv/types.js';
-import type { Violation } from '../support/history.js';
 import { purgeDuringAbsence, TINY_MARK_ROOM } from './absence.js';
+import { startArtifactLoad } from './artifact-load.js';
+import { checkArtifactRecovery } from './artifact-recovery.js';
 import { AtomicClients } from './atomic-clients.js';
 import { Chance } from './chance.js';
-import { BLINKS, FAULTS, STOP_GAP_MS_MAX, stopAll } from './faults.js';
+import { BLINKS, delayArtifacts, FAULTS, STOP_GAP_MS_MAX, stopAll } from './faults.js';
+import { ListingClients } from './listing-clients.js';
 import { NEAR_FAULTS, SimClient } from './near-client.js';
+import { Runs } from './runs.js';
+import { every, STORM_MS } from './storm.js';
 import { type BatchWrite, DRIFT_MAX, World, type WorldOptions } from './world.js';
 
-const STORM_MS = 15_000;
 const TTL_MS_MAX = 3000;
 /** Short enough to end before a hot key is written again. */
 const BRIEF_TTL_MS_MAX = 400;
@@ -15,35 +18,44 @@ const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
 const HOT_KEYS = KEYS.slice(0, 4);
 const TAGS = ['red', 'blue'];
 const ROOMY_BYTES = 4 << 20;
+/** For the largest artifacts: room for all of them, and room for one, so that uploads queue and evict. */
+const ARTIFACT_BYTES = { roomy: 16 << 20, tight: 2 << 20 };
+
+/** How much a run has checked. */
+export const NO_COUNTS = {
+  reads: 0,
+  hits: 0,
+  /** The keys read, by path. Both are 0 in a run that begins with one copy, where a read needs no grant. */
+  localReads: 0,
+  quorumReads: 0,
+  /** Reads that a client answered from its near cache. */
+  nearReads: 0,
+  acknowledgedWrites: 0,
+  atomicUpdates: 0,
+  /** Purge marks that retired while a member was away. */
+  retiredInAbsence: 0,
+  /** Formations that began with snapshots. */
+  restores: 0,
+  /** Browsed or walked to the end. */
+  keyListings: 0,
+  /** Keys on a page, which must not be dead, and keys that a listing had to give. */
+  keysListed: 0,
+  keysOwed: 0,
+  /** Hits, each held against its upload. */
+  artifactsWhole: 0,
+  /** Hits and misses that were held against a copy in reach. */
+  artifactsNewest: 0,
+  /** Uploads and deletions that were looked for on the owners in reach. */
+  artifactChanges: 0,
+  artifactLocks: 0,
+  artifactListings: 0,
+};
 
 export interface RunReport {
-  violations: Violation[];
+  violations: ReturnType<World['violations']>;
   /** Why the cluster did not converge and serve after healing. */
   failure: string | undefined;
-  reads: number;
-  hits: number;
-  /** The keys read, by path. Both are 0 in a run that begins with one copy, where a read needs no grant. */
-  localReads: number;
-  quorumReads: number;
-  /** Reads that a client answered from its near cache. */
-  nearReads: number;
-  acknowledgedWrites: number;
-  atomicUpdates: number;
-  /** Whether a purge mark retired while a member was away. */
-  retiredInAbsence: boolean;
-  /** Formations that began with snapshots. */
-  restores: number;
-}
-
-function every(world: World, meanMs: number, action: () => void): void {
-  const endAt = world.now + STORM_MS;
-  const plan = (): void =>
-    void world.agenda.after(world.chance.between(0, 2 * meanMs), () => {
-      if (world.now >= endAt) return;
-      action();
-      plan();
-    });
-  plan();
+  counts: typeof NO_COUNTS;
 }
 
 function startNearClients(world: World): SimClient[] {
@@ -81,9 +93,8 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean, near: Si
     for (const share of [0.9, world.ttlSlack]) world.agenda.after(ttlMs * share + 0.001, readEverywhere);
   };
   /** Mostly one key. A batch has keys on which the owners agree beside keys on which they do not. */
-  const withOthers = (key: string): string[] => [
-    ...new Set([key, ...Array.from({ length: chance.odds(0.15) ? 5 : 0 }, anyKey)]),
-  ];
+  const withOthers = (key: string): string[] =>
+    chance.odds(0.15) ? [...new Set([key, ...Array.from({ length: 5 }, anyKey)])] : [key];
   const writeOf = (key: string): BatchWrite => ({
     key,
     value: chance.odds(0.15) ? undefined : `v${written++}`,
@@ -120,7 +131,21 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean, near: Si
   return atomic;
 }
 
-function startFaults(world: World, isDense: boolean): void {
+function startListings(world: World, listings: ListingClients): void {
+  const { chance } = world;
+  every(world, 1200, () => {
+    void listings.list({
+      by: chance.pick(['browser', 'walk'] as const),
+      prefix: chance.pick(['k', 'k', 'k1']),
+      tag: chance.odds(0.2) ? chance.pick(TAGS) : undefined,
+      pageSize: chance.pick([5, 15, 100]),
+      counts: chance.odds(0.5),
+      pauseMs: chance.pick([0, 50, 400]),
+    });
+  });
+}
+
+function startFaults(world: World, isDense: boolean, hasArtifacts: boolean): void {
   const { chance } = world;
   // Each run has its own few kinds of fault: with all at once, the cluster would mostly be down.
   const faults = Object.values(FAULTS).filter(() => chance.odds(0.55));
@@ -133,6 +158,7 @@ function startFaults(world: World, isDense: boolean): void {
   // Local reads need every member, so long faults must be rare for them to be in force.
   every(world, chance.pick(isDense ? [2500, 6000] : [500, 1200, 2500]), strike(faults));
   if (world.options.snapshotWaitMs !== undefined) every(world, 3500, () => stopAll(world));
+  if (hasArtifacts && chance.odds(0.6)) every(world, 1500, strike([delayArtifacts]));
   if (isDense) every(world, chance.pick([400, 1200]), strike(Object.values(BLINKS)));
 }
 
@@ -147,7 +173,7 @@ async function bringBackTheMissed(world: World): Promise<void> {
   await world.settle();
 }
 
-async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
+async function heal(world: World): Promise<void> {
   world.note('healing');
   world.wires.heal();
   for (const node of world.nodes) {
@@ -160,8 +186,10 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
     'the end of all drains',
   );
   await world.settle(undefined, 15_000).catch(() => bringBackTheMissed(world));
-  const nodes = world.active;
+}
 
+async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
+  const nodes = world.active;
   const copiesOf = (key: string) => world.ownersOf(key).map((owner) => owner.holds(key));
   const disputed = (): string[] => (isRoomy ? KEYS.filter((key) => new Set(copiesOf(key)).size > 1) : []);
   for (let waits = 0; waits < 100 && disputed().length > 0; waits++) await world.run(200);
@@ -186,9 +214,12 @@ async function checkRecovery(world: World, isRoomy: boolean): Promise<void> {
 }
 
 /** Clients and faults for a while, then healing. The seed decides everything. */
-export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace' | 'tamper'> = {}): Promise<RunReport> {
+export async function randomRun(seed: number, { trace }: Pick<WorldOptions, 'trace'> = {}): Promise<RunReport> {
   const chance = new Chance(-seed);
-  const maxBytes = chance.pick([16 << 10, 32 << 10, ROOMY_BYTES]);
+  const hasArtifacts = seed % 2 === 1;
+  const roomyBytes = hasArtifacts ? ARTIFACT_BYTES.roomy : ROOMY_BYTES;
+  const maxBytes = chance.pick([16 << 10, hasArtifacts ? ARTIFACT_BYTES.tight : 32 << 10, roomyBytes]);
+  const isRoomy = maxBytes === roomyBytes;
   const hasAbsence = seed % 10 === 0;
   const options = {
     ...(hasAbsence && TINY_MARK_ROOM),
@@ -203,23 +234,33 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
   // Such a run is for local reads: many of them, of hot keys, among short faults.
   const isDense = hasCopies && chance.odds(0.4);
   const snapshots = !isDense && chance.odds(0.3) ? { snapshotWaitMs: chance.pick([0, 2000]) } : {};
-  extras.trace?.(JSON.stringify({ ...options, ...snapshots, isDense }));
-  const world = await World.formed({ seed, ...options, ...snapshots, ...extras });
+  trace?.(JSON.stringify({ ...options, ...snapshots, isDense }));
+  const runs = new Runs(hasArtifacts);
+  const world = await World.formed({ seed, ...options, ...snapshots, trace, tamper: runs.attach });
   if (!isDense && !world.nodes[0].folder && chance.odds(0.25))
     world.wires.firstRelease.add(chance.pick(world.nodes).address);
   const near = chance.odds(isDense || !hasCopies ? 0.6 : 0.15) ? startNearClients(world) : [];
-  const atomic = startClients(world, maxBytes === ROOMY_BYTES, isDense, near);
-  startFaults(world, isDense);
+  const atomic = startClients(world, isRoomy, isDense, near);
+  const artifacts = hasArtifacts ? startArtifactLoad(world, runs) : undefined;
+  const listings = new ListingClients(world, runs, KEYS, isRoomy);
+  startListings(world, listings);
+  startFaults(world, isDense, hasArtifacts);
   await world.run(STORM_MS + (world.nodes[0].folder ? STOP_GAP_MS_MAX : 0));
   let retiredInAbsence = false;
   const recover = async (): Promise<void> => {
-    await checkRecovery(world, maxBytes === ROOMY_BYTES);
+    await heal(world);
+    if (artifacts) await checkArtifactRecovery(world, runs, artifacts, isRoomy);
+    await checkRecovery(world, isRoomy);
+    for (const by of world.wires.firstRelease.size > 0 ? (['browser'] as const) : (['browser', 'walk'] as const)) {
+      if (!(await world.finish(listings.list({ by, prefix: 'k', pageSize: 25 })))) throw new Error(`the ${by} fails`);
+    }
     if (hasAbsence && world.active.length >= 3) retiredInAbsence = await purgeDuringAbsence(world);
   };
   const failure = await recover().then(
     () => undefined,
     (error: Error) => error.message,
   );
+  listings.checkSightings();
   const { reads, writes } = world.history;
   return {
     violations: world.violations(),
@@ -227,14 +268,21 @@ export async function randomRun(seed: number, extras: Pick<WorldOptions, 'trace'
       world.disputedViews.length > 0
         ? `two views are called ${world.disputedViews[0]}`
         : (atomic.disorder() ?? failure),
-    reads: reads.length,
-    retiredInAbsence,
-    localReads: hasCopies ? world.reads.local : 0,
-    quorumReads: hasCopies ? world.reads.quorum : 0,
-    nearReads: near.reduce((sum, client) => sum + client.hits, 0),
-    atomicUpdates: atomic.operations.filter(({ outcome }) => outcome === 'done').length,
-    restores: world.restores.count,
-    hits: reads.filter((read) => read.value !== undefined).length,
-    acknowledgedWrites: writes.filter((write) => write.ackedAt < Infinity).length,
+    counts: {
+      ...NO_COUNTS,
+      reads: reads.length,
+      hits: reads.filter((read) => read.value !== undefined).length,
+      localReads: hasCopies ? world.reads.local : 0,
+      quorumReads: hasCopies ? world.reads.quorum : 0,
+      nearReads: near.reduce((sum, client) => sum + client.hits, 0),
+      acknowledgedWrites: writes.filter((write) => write.ackedAt < Infinity).length,
+      atomicUpdates: atomic.operations.filter(({ outcome }) => outcome === 'done').length,
+      retiredInAbsence: Number(retiredInAbsence),
+      restores: world.restores.count,
+      ...listings.counts,
+      keysListed: listings.keysListed,
+      ...artifacts?.checker.counts,
+      artifactListings: artifacts?.listings ?? 0,
+    },
   };
 }

@@ -1,7 +1,6 @@
 // Each rule has a schedule that needs it. The schedule runs twice: as it is, and with the rule broken from outside.
 
 import { describe, expect, onTestFinished, test } from 'vitest';
-import type { Violation } from '../support/history.js';
 import { stopBackgroundRepair } from './script.js';
 import { World, type WorldOptions, type WriteOptions } from './world.js';
 
@@ -11,7 +10,7 @@ export interface Rule {
   breakIt(): void;
   schedule(): Promise<World>;
   /** What the checker must see once the rule is broken, if not 'stale'. */
-  seen?: Violation['kind'];
+  seen?: string;
 }
 
 /** Until the test ends. The replacement gets the original, and then the arguments. */
@@ -37,11 +36,11 @@ export async function worldWithOldValue(options: WorldOptions = {}, write: Write
 
 export function testRules(rules: Record<string, Rule>): void {
   describe.each(Object.entries(rules))('the %s rule', (_name, { schedule, breakIt, seen = 'stale' }) => {
-    test('keeps its schedule fresh', async () => {
+    test('lets its schedule break no promise', async () => {
       expect((await schedule()).violations()).toEqual([]);
     });
 
-    test(`once broken, lets the checker see a read that is ${seen}`, async () => {
+    test(`once broken, has the checker report "${seen}"`, async () => {
       breakIt();
       expect((await schedule()).violations().map(({ kind }) => kind)).toContain(seen);
     });

@@ -1,27 +1,31 @@
 import { expect, test } from 'vitest';
-import { randomRun } from './random-run.js';
+import { NO_COUNTS, randomRun } from './random-run.js';
 
-test('100 random runs read nothing stale, and recover', async () => {
-  let hits = 0;
-  let localReads = 0;
-  let nearReads = 0;
-  let retirements = 0;
-  let restores = 0;
+/** A cluster that only ever missed or refused would break no promise. */
+const COUNTS_MIN: Partial<typeof NO_COUNTS> = {
+  hits: 15_000,
+  localReads: 7000,
+  nearReads: 1500,
+  retiredInAbsence: 1,
+  restores: 6,
+  keyListings: 500,
+  keysListed: 5000,
+  keysOwed: 1000,
+  artifactsWhole: 2000,
+  artifactsNewest: 2000,
+  artifactChanges: 500,
+  artifactLocks: 100,
+  artifactListings: 150,
+};
+
+test('100 random runs break no promise, and recover', async () => {
+  const total = { ...NO_COUNTS };
   for (let seed = 1; seed <= 100; seed++) {
-    const report = await randomRun(seed);
-    expect({ seed, ...report }).toMatchObject({ seed, violations: [], failure: undefined });
-    hits += report.hits;
-    retirements += Number(report.retiredInAbsence);
-    localReads += report.localReads;
-    nearReads += report.nearReads;
-    restores += report.restores;
+    const { counts, ...outcome } = await randomRun(seed);
+    expect({ seed, ...outcome }).toEqual({ seed, violations: [], failure: undefined });
+    for (const [name, count] of Object.entries(counts)) total[name] += count;
   }
-  // A cluster that only ever missed would pass the check above.
-  expect(hits).toBeGreaterThan(15_000);
-  expect(retirements).toBeGreaterThan(0);
-  expect(localReads).toBeGreaterThan(7000);
-  expect(nearReads).toBeGreaterThan(1500);
-  expect(restores).toBeGreaterThan(5);
+  for (const [name, least] of Object.entries(COUNTS_MIN)) expect(total[name], name).toBeGreaterThanOrEqual(least);
 });
 
 test('a seed replays exactly', async () => {

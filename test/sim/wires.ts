@@ -26,9 +26,58 @@ const FAILURES = Object.fromEntries(
   (['unreachable', 'timeout', 'failed'] as const).map((reason) => [reason, new CallError(reason)]),
 ) as Record<CallFailure, CallError>;
 
+const BYTE_FIELDS = ['bytes', 'pieces'];
+/** No rule about artifacts sets in for a message that is quicker than this. */
+const LATE_MS = 40;
+/** A look-up that is overdue marks its peer as slow until it ends, which it does within this time. */
+const LOOK_UP_MS_MAX = 3500;
+const AFTERMATH_MS = 500;
+
+const linkOf = (a: string, b: string): string => (a < b ? `${a} ${b}` : `${b} ${a}`);
+
 /** The first release knows of no grants. */
 function asFirstRelease(request: unknown): unknown {
   return request instanceof Object && 'isGrantor' in request ? { ...request, isGrantor: undefined } : request;
+}
+
+/** As a real network does. Only artifacts travel in buffers that are used again. */
+function withOwnBytes(method: string, body: unknown): unknown {
+  if (!method.startsWith('artifact.') || !(body instanceof Object)) return body;
+  if (body instanceof Uint8Array) return Buffer.from(body);
+  if (Array.isArray(body)) return body.map((part) => withOwnBytes(method, part));
+  const copy = { ...body };
+  for (const name of BYTE_FIELDS) if (copy[name]) copy[name] = withOwnBytes(method, copy[name]);
+  return copy;
+}
+
+/** The caller's end of a call. Nearly all are answered at once, so a timer is started only if it may be needed. */
+class Call {
+  readonly timesOutAt: number;
+  private cancelTimer: (() => void) | undefined;
+
+  constructor(
+    private readonly caller: SimProcess,
+    timeoutMs: number,
+    private readonly resolve: (reply: never) => void,
+    private readonly reject: (error: CallError) => void,
+  ) {
+    this.timesOutAt = caller.timeAfter(timeoutMs);
+  }
+
+  startTimer(): void {
+    this.cancelTimer ??= this.caller.at(this.timesOutAt, () => this.reject(FAILURES.timeout));
+  }
+
+  end(reply: unknown): void {
+    if (this.caller.isRunning) {
+      this.cancelTimer?.();
+      if (reply instanceof CallError) this.reject(reply);
+      else this.resolve(reply as never);
+    } else if (this.caller.alive) {
+      this.startTimer();
+      this.caller.wake(() => this.end(reply));
+    }
+  }
 }
 
 /** The network between simulated processes. Each message has its own delay, so they overtake each other. */
@@ -44,6 +93,7 @@ export class Wires {
   readonly firstRelease = new Set<string>();
   /** Requests, by method. */
   readonly sent = new Map<string, number>();
+  private readonly troubles = new Map<string, number>();
   private readonly endpoints = new Map<string, Endpoint>();
 
   constructor(
@@ -62,6 +112,11 @@ export class Wires {
     this.lossRate = this.stragglerRate = 0;
   }
 
+  /** Until when artifacts may do without the link between two nodes, since a ping or one of their calls was late. */
+  troubledUntil(a: string, b: string): number {
+    return this.troubles.get(linkOf(a, b)) ?? -Infinity;
+  }
+
   attach(address: string, process: SimProcess): Network {
     const endpoint: Endpoint = { process, handlers: new Map() };
     this.endpoints.set(address, endpoint);
@@ -70,36 +125,52 @@ export class Wires {
       handle: (method, handler) => void endpoint.handlers.set(method, handler),
       call: (to, method, body, { timeoutMs, bulk: isBulk = false }) =>
         new Promise((resolve, reject) => {
-          const request = this.firstRelease.has(address) ? asFirstRelease(body) : body;
+          const request = withOwnBytes(method, this.firstRelease.has(address) ? asFirstRelease(body) : body);
           this.sent.set(method, (this.sent.get(method) ?? 0) + 1);
-          const cancelTimeout = process.after(timeoutMs, () => reject(FAILURES.timeout));
-          const answer = (settle: () => void): void =>
-            this.carry({ from: to, to: address, method, isReply: true, isBulk, request }, () =>
-              process.wake(() => {
-                cancelTimeout();
-                settle();
-              }),
-            );
-          this.carry({ from: address, to, method, isReply: false, isBulk, request }, () => {
-            const target = this.endpoints.get(to);
-            if (!target?.process.alive) {
-              if (this.deadHostsRefuse) answer(() => reject(FAILURES.unreachable));
-              return;
-            }
-            target.process.wake(() => {
-              const send = (reply: unknown): void => answer(() => resolve((reply ?? null) as never));
-              const reply = target.handlers.get(method)?.(request as never);
-              if (reply instanceof Promise) reply.then(send, () => answer(() => reject(FAILURES.failed)));
-              else send(reply);
-            });
-          });
+          const call = new Call(process, timeoutMs, resolve, reject);
+          const message = { from: address, to, method, isReply: false, isBulk, request };
+          this.carry(message, call, () => this.serve(message, call));
         }),
     };
   }
 
-  private carry(message: Message, arrive: () => void): void {
+  private serve(message: Message, call: Call): void {
+    const target = this.endpoints.get(message.to);
+    if (!target?.process.isRunning) call.startTimer();
+    if (target?.process.alive) target.process.wake(() => this.handle(target, message, call));
+    else {
+      this.noteTrouble(message, Infinity);
+      if (this.deadHostsRefuse) this.answer(message, call, FAILURES.unreachable);
+    }
+  }
+
+  private handle({ handlers }: Endpoint, message: Message, call: Call): void {
+    const reply = handlers.get(message.method)?.(message.request as never);
+    if (reply instanceof Promise) {
+      call.startTimer();
+      reply.then(
+        (late) => this.answer(message, call, late),
+        () => this.answer(message, call, FAILURES.failed),
+      );
+    } else this.answer(message, call, reply);
+  }
+
+  private answer({ from, to, method, isBulk, request }: Message, call: Call, reply: unknown): void {
+    const sent = reply instanceof CallError ? reply : withOwnBytes(method, reply ?? null);
+    this.carry({ from: to, to: from, method, isReply: true, isBulk, request }, call, () => call.end(sent));
+  }
+
+  private carry(message: Message, call: Call, arrive: () => void): void {
     const delayMs = this.delayOf(message);
+    if (delayMs > LATE_MS) this.noteTrouble(message, delayMs);
+    if (this.agenda.now + delayMs >= call.timesOutAt) call.startTimer();
     if (delayMs < Infinity) this.agenda.after(delayMs, arrive);
+  }
+
+  private noteTrouble({ from, to, method }: Message, delayMs: number): void {
+    if (method !== 'ping' && !method.startsWith('artifact')) return;
+    const lastsMs = AFTERMATH_MS + (method === 'artifact.stat' ? Math.min(delayMs, LOOK_UP_MS_MAX) : 0);
+    this.troubles.set(linkOf(from, to), Math.max(this.troubledUntil(from, to), this.agenda.now + lastsMs));
   }
 
   /** Infinity if it is lost. */

@@ -9,7 +9,7 @@ import { replaceIf } from '../../src/kv/atomic/updates.js';
 import { createCore } from '../../src/kv/core.js';
 import { prefixMark, tagMark } from '../../src/kv/purge/marks.js';
 import type { Consistency, Core } from '../../src/kv/types.js';
-import { History, type WriteRecord } from '../support/history.js';
+import { History, type Violation, type WriteRecord } from '../support/history.js';
 import { readEach, writeEach } from '../support/promised-values.js';
 import { Agenda } from './agenda.js';
 import { Chance } from './chance.js';
@@ -37,7 +37,19 @@ export interface WorldOptions {
   /** Receives the nodes' logs and all that is done to them. */
   trace?: (line: string) => void;
   /** Called with each new core, before it starts. */
-  tamper?: (core: Core, parts: { network: Network; runtime: SimProcess }) => void;
+  tamper?: (core: Core, parts: NodeParts) => void;
+}
+
+export interface NodeParts {
+  network: Network;
+  runtime: SimProcess;
+  log: Log;
+}
+
+/** A broken promise that a client saw, other than in the history of reads. */
+export interface Finding {
+  kind: string;
+  at: number;
 }
 
 export interface NodeOptions {
@@ -90,7 +102,7 @@ export class SimNode {
   }
 
   get formation(): string | undefined {
-    return this.core.progress().formation;
+    return this.core.membership.placement?.view.formation;
   }
 
   start(address = this.address): void {
@@ -127,7 +139,7 @@ export class SimNode {
       seeds: async () => this.options.seeds ?? world.active.map((node) => node.address),
     });
     world.cores.push(this.core);
-    tamper?.(this.core, { network, runtime: this.process });
+    tamper?.(this.core, { network, runtime: this.process, log });
     this.core.start();
   }
 
@@ -204,7 +216,7 @@ export class SimNode {
         ? core.values.update(idOf(key), replaceIf({}, value === undefined ? undefined : contentOf(write)))
         : writings[plain.indexOf(write)];
       const version = await writing.catch(expectUnavailable);
-      world.note(`${this.id} wrote ${key}=${value}: ${version}`, { startedAt: record.startedAt });
+      if (world.isTraced) world.note(`${this.id} wrote ${key}=${value}: ${version}`, { startedAt: record.startedAt });
       if (version === 'unavailable') return false;
       if (consistency !== 'one' && formation && formation === this.formation) record.ackedAt = world.now;
       return true;
@@ -237,7 +249,7 @@ export class SimNode {
       const found = await reading.catch(expectUnavailable);
       if (found === 'unavailable') return found;
       const value = found && textOf(found.value as Uint8Array);
-      world.note(`${this.id} read ${key}=${value}`, { startedAt });
+      if (world.isTraced) world.note(`${this.id} read ${key}=${value}`, { startedAt });
       if (consistency !== 'one' && formation && formation === this.formation) {
         world.history.reads.push({ key, value, startedAt, endedAt: world.now, formation });
       }
@@ -264,6 +276,7 @@ export class World {
   /** Counting those that are under way. */
   failedPurges = 0;
   readonly disputedViews: string[] = [];
+  private readonly findings: Finding[] = [];
   private readonly views = new Map<string, string>();
 
   constructor(readonly options: WorldOptions) {
@@ -303,8 +316,18 @@ export class World {
     return this.nodes.filter((node) => !node.retired);
   }
 
+  /** Spares the most frequent notes their wording. */
+  get isTraced(): boolean {
+    return this.options.trace !== undefined;
+  }
+
   note(text: string, fields?: object): void {
     this.options.trace?.(`${this.now.toFixed(2).padStart(9)} ${text} ${fields ? JSON.stringify(fields) : ''}`);
+  }
+
+  report(kind: string, fields: object): void {
+    this.note(`found: ${kind}`, fields);
+    this.findings.push({ kind, at: this.now, ...fields });
   }
 
   /** All nodes that enter a view must find the same members and owners in it. */
@@ -394,7 +417,11 @@ export class World {
     return this.until(isSettled, limitMs, 'settling');
   }
 
-  violations(): ReturnType<History['violations']> {
-    return this.restores.split(this.history).flatMap((history) => history.violations(this.ttlSlack));
+  violations(): (Violation | Finding)[] {
+    return [...this.judge(this.history), ...this.findings];
+  }
+
+  judge(history: History): Violation[] {
+    return this.restores.split(history).flatMap((part) => part.violations(this.ttlSlack));
   }
 }

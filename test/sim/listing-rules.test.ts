@@ -1,0 +1,77 @@
+// The rules of key listings, each with a schedule that needs it, and that the random runs' own clients carry out.
+
+import { KeyBrowser } from '../../src/kv/listing/browser.js';
+import { KeyWalk } from '../../src/kv/listing/walk.js';
+import { Coordinator } from '../../src/kv/quorum/coordinator.js';
+import { type Listing, ListingClients } from './listing-clients.js';
+import { type Rule, replace, testRules } from './rule-pairs.js';
+import { Runs } from './runs.js';
+import { behindTheBackOf, stopBackgroundRepair, writeAll } from './script.js';
+import { World } from './world.js';
+
+const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
+const EXTRA_KEY = 'k-extra';
+
+/** Fills a cluster, disturbs it, and lists it through its first node. */
+const listAfter =
+  (by: Listing['by'], disturb: (world: World) => Promise<unknown>, { size = 3, pageSize = 5 } = {}) =>
+  async (): Promise<World> => {
+    const runs = new Runs(false);
+    const world = await World.formed({ size, tamper: runs.attach });
+    stopBackgroundRepair(world);
+    await writeAll(world, world.nodes[0], 'first', KEYS);
+    await disturb(world);
+    const clients = new ListingClients(world, runs, [...KEYS, EXTRA_KEY], true);
+    await world.finish(clients.list({ by, prefix: 'k', pageSize }, () => runs.all[0]));
+    clients.checkSightings();
+    return world;
+  };
+
+const nothing = async (): Promise<void> => {};
+
+function missDeletion(world: World): Promise<unknown> {
+  const [a, , c] = world.nodes;
+  return behindTheBackOf(world, c, () => a.write(KEYS[0], undefined));
+}
+
+/** Two owners hold the key, and one of those answers no listing. */
+async function leaveOneHolder(world: World): Promise<void> {
+  const [a, b, c] = world.nodes;
+  await behindTheBackOf(world, c, () => a.write(EXTRA_KEY, 'extra'));
+  world.wires.add(({ method, to }) => (method.startsWith('keys.') && to === b.address ? Infinity : undefined));
+}
+
+const readsDoubtfulKeys = (by: Listing['by']): Rule => ({
+  seen: 'key left out',
+  breakIt: () => replace(Coordinator, 'head', async () => undefined),
+  schedule: listAfter(by, leaveOneHolder, { pageSize: 100 }),
+});
+
+testRules({
+  "browser's quorum": {
+    seen: 'dead key listed',
+    breakIt: () => replace(KeyBrowser, 'isHeldByQuorum', () => true),
+    schedule: listAfter('browser', missDeletion),
+  },
+
+  "walk's quorum": {
+    seen: 'dead key listed',
+    breakIt: () => replace(KeyWalk, 'liveAmong', (among, rows, query) => among(rows, { ...query, consistency: 'one' })),
+    schedule: listAfter('walk', missDeletion),
+  },
+
+  "browser's second look": readsDoubtfulKeys('browser'),
+  "walk's second look": readsDoubtfulKeys('walk'),
+
+  after: {
+    seen: 'misplaced key',
+    breakIt: () => replace(KeyBrowser, 'list', (list, query) => list({ ...query, after: query.after?.slice(0, -1) })),
+    schedule: listAfter('browser', nothing),
+  },
+
+  'end of a page': {
+    seen: 'misplaced key',
+    breakIt: () => replace(KeyWalk, 'merge', (merge, replies) => merge(replies, Infinity)),
+    schedule: listAfter('walk', nothing, { size: 5 }),
+  },
+});
