@@ -1,7 +1,10 @@
-import pino, { type Logger } from 'pino';
+import pino, { type DestinationStream, type Logger } from 'pino';
 import type { Settings } from '../settings/table.js';
 
-export function createLog({ logLevel, nodeId }: Settings): Logger {
+/** Lines are rare, and the last ones before an exit matter most. */
+const standardError = (): DestinationStream => pino.destination({ fd: 2, sync: true });
+
+export function createLog({ logLevel, nodeId }: Settings, destination = standardError()): Logger {
   return pino(
     {
       level: logLevel,
@@ -9,7 +12,6 @@ export function createLog({ logLevel, nodeId }: Settings): Logger {
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (level) => ({ level }) },
     },
-    // Lines are rare, and the last ones before an exit matter most.
-    pino.destination({ fd: 2, sync: true }),
+    destination,
   );
 }

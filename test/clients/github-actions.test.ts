@@ -8,7 +8,8 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { type Cluster, eventually, startCluster } from '../support/cluster.js';
+import { type Cluster, eventually } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { githubClaims } from '../support/github.js';
 import { type Issuer, startIssuer } from '../support/issuer.js';
 import { TurboWorkspace } from '../support/turbo.js';
@@ -34,7 +35,7 @@ beforeAll(async () => {
   const shipped = readFileSync('deploy/github/auth.yaml', 'utf8');
   writeFileSync(file, shipped.replace('https://token.actions.githubusercontent.com', issuer.url));
   writeFileSync(join(workspace.root, 'npx'), '#!/bin/sh\necho "$* with [$TURBO_TOKEN]"\n', { mode: 0o755 });
-  cluster = await startCluster({ size: 1, env: { SHOAL_AUTH_CONFIG: file }, ready: false });
+  cluster = await startEmbedded({ size: 1, env: { SHOAL_AUTH_CONFIG: file }, ready: false });
   await cluster.nodes[0].waitReady();
 });
 afterAll(async () => {

@@ -3,14 +3,15 @@ import Keyv from 'keyv';
 import * as vitest from 'vitest';
 import { ShoalClient } from '../../src/client/index.js';
 import { KeyvShoal } from '../../src/client/keyv.js';
-import { type Cluster, startCluster } from '../support/cluster.js';
+import type { Cluster } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 
 const { afterAll, beforeAll, describe, expect, test } = vitest;
 
 let cluster: Cluster;
 let client: ShoalClient;
 beforeAll(async () => {
-  cluster = await startCluster();
+  cluster = await startEmbedded();
   client = new ShoalClient(cluster.nodes.map((node) => node.apiUrl));
 });
 afterAll(() => cluster?.stop());

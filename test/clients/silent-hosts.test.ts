@@ -6,7 +6,8 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { type Cluster, startCluster } from '../support/cluster.js';
+import type { Cluster } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { NEAR } from '../support/near.js';
 import { reservePorts } from '../support/ports.js';
 import { THIS_CHECKOUT } from '../support/processes.js';
@@ -28,7 +29,7 @@ beforeAll(async () => {
   listener = new Worker(program, { eval: true });
   await once(listener, 'message');
   fillers = Array.from({ length: 4 }, () => connect(ports.api, '127.0.0.1').on('error', () => {}));
-  cluster = await startCluster({ size: 1 });
+  cluster = await startEmbedded({ size: 1 });
 });
 afterAll(async () => {
   for (const socket of fillers) socket.destroy();

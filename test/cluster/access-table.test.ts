@@ -3,8 +3,10 @@ import { writeFileSync } from 'node:fs';
 import { Agent as PlainAgent, request as plainRequest } from 'node:http';
 import { Agent as SecureAgent, request as secureRequest } from 'node:https';
 import { join } from 'node:path';
+import { createSecureContext, type SecureContext } from 'node:tls';
 import type Router from '@koa/router';
 import bcrypt from 'bcrypt';
+import Koa from 'koa';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { startNode } from '../../src/node/node.js';
 import { readSettings } from '../../src/settings/read.js';
@@ -152,15 +154,10 @@ interface Caller {
   isForeign?: boolean;
 }
 
-const apps = vi.hoisted((): Router[][] => []);
-vi.mock(import('../../src/net/http/app.js'), async (original) => {
-  const module = await original();
-  const createApp: typeof module.createApp = (...parameters) => {
-    apps.push(parameters.flat().filter((each) => 'stack' in Object(each)) as Router[]);
-    return module.createApp(...parameters);
-  };
-  return { ...module, createApp };
-});
+const use = vi.spyOn(Koa.prototype, 'use');
+/** The routers of each app that has been made. */
+const routersByApp = (): Router[][] =>
+  [...new Set(use.mock.contexts as Koa[])].map((app) => app.middleware.flatMap((each) => each.router ?? []));
 
 let ca: Authority;
 let issuer: Issuer;
@@ -169,6 +166,13 @@ const credentialed: Caller[] = [];
 const bearer = (token: string) => ({ authorization: `Bearer ${token}` });
 const basic = (pair: string) => ({ authorization: `Basic ${btoa(pair)}` });
 const FOREIGN = { origin: 'https://other.example' };
+
+const contexts = new Map<Caller['tls'], SecureContext>();
+/** Making one takes longer than a handshake. */
+function contextOf(tls: Caller['tls']): SecureContext | undefined {
+  if (!contexts.has(tls)) contexts.set(tls, createSecureContext({ ca: ca.cert, ...tls }));
+  return contexts.get(tls);
+}
 
 beforeAll(async () => {
   [ca, issuer] = await Promise.all([createAuthority(), startIssuer()]);
@@ -271,7 +275,8 @@ describe.each([
     // A connection that has met koa never returns to the fast lane.
     const agent =
       fastLane && /^\/v1\/(cache|incr|touch|lease|purge)/.test(path) ? false : pools[isPlain ? 'plain' : 'secure'];
-    const options = { method, headers, agent, ca: ca.cert, servername: 'localhost', ...tls };
+    // An agent tells its connections apart by the certificate, not by the context.
+    const options = { method, headers, agent, servername: 'localhost', ...tls, secureContext: contextOf(tls) };
     return new Promise((resolve, reject) => {
       const outgoing = (isPlain ? plainRequest : secureRequest)(url, options, (incoming) => {
         resolve(incoming.statusCode as number);
@@ -282,7 +287,7 @@ describe.each([
   }
 
   beforeAll(async () => {
-    apps.length = 0;
+    use.mockClear();
     const { settings, ...rest } = readSettings(
       { apiAddress: '127.0.0.1:0', mgmtAddress: '127.0.0.1:0', peerAddress: '127.0.0.1:0', fastLane: `${fastLane}` },
       isOpen ? { SHOAL_ALLOWED_HOSTS: 'cache.example' } : guardedEnv,
@@ -301,7 +306,7 @@ describe.each([
   });
 
   test('has the routes of the table and no others', () => {
-    const registered = apps.map((routers) =>
+    const registered = routersByApp().map((routers) =>
       routers
         .flatMap((router) => router.stack)
         .filter(({ path }) => !CATCH_ALLS.includes(String(path)))

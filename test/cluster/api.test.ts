@@ -2,7 +2,8 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { binaryEntry, keyList, thriftClient } from '../support/buck.js';
-import { type Cluster, eventually, type RequestOptions, startCluster } from '../support/cluster.js';
+import { type Cluster, eventually, type RequestOptions } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { describedRoutes, descriptionText, expectDescribed } from '../support/openapi.js';
 
 const AS_JSON = { headers: { accept: 'application/json' } };
@@ -23,7 +24,7 @@ const numbered = (count, prefix) => Array.from({ length: count }, (_, n) => `${p
 const outcome = ({ status, json }) => [status, json.code];
 
 beforeAll(async () => {
-  cluster = await startCluster({ size: 3, env: { SHOAL_AUTH_TOKEN: 'secret' } });
+  cluster = await startEmbedded({ size: 3, spawned: [0], env: { SHOAL_AUTH_TOKEN: 'secret' } });
 });
 afterAll(() => cluster?.stop());
 

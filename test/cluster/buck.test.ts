@@ -6,7 +6,8 @@ import { buffer } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { bytesOf, KIB, MIB } from '../support/artifact-nodes.js';
 import { binaryEntry, i32, keyList, md5Of, ruleKeys, splitHybrid, thriftClient } from '../support/buck.js';
-import { type Cluster, startCluster } from '../support/cluster.js';
+import type { Cluster } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 
 const { vectors } = JSON.parse(readFileSync(new URL('../fixtures/buck-vectors.json', import.meta.url), 'utf8'));
 const SIZE_MAX = 8 * MIB;
@@ -14,8 +15,9 @@ const CHUNKED = { 'transfer-encoding': 'chunked' };
 let cluster: Cluster;
 
 beforeAll(async () => {
-  cluster = await startCluster({
+  cluster = await startEmbedded({
     size: 4,
+    spawned: [0],
     env: { SHOAL_MAX_MEMORY: '256MiB', SHOAL_MAX_ARTIFACT_SIZE: String(SIZE_MAX) },
     nodeEnv: (index) => ({ SHOAL_FAST_LANE: String(index < 3) }),
   });

@@ -5,12 +5,13 @@ import { binaryEntry, keyList } from '../support/buck.js';
 import { type Cluster, eventually } from '../support/cluster.js';
 import { runCommand } from '../support/command.js';
 import { as, startConsoleCluster } from '../support/console-cluster.js';
+import { embedded } from '../support/embedded.js';
 import { connect } from '../support/resp.js';
 
 let cluster: Cluster;
 let stop: () => Promise<void>;
 beforeAll(async () => {
-  [cluster, stop] = await startConsoleCluster({ size: 4, resp: true });
+  [cluster, stop] = await startConsoleCluster(embedded({ size: 4, spawned: [2], resp: true }));
 });
 afterAll(() => stop?.());
 

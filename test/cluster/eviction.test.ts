@@ -1,11 +1,11 @@
 import { expect, test } from 'vitest';
-import { withCluster } from '../support/cluster.js';
+import { withEmbedded } from '../support/embedded.js';
 
 const PAGE = 'p'.repeat(100_000);
 const keysOf = (prefix: string, count: number) => Array.from({ length: count }, (_, n) => `${prefix}${n}`);
 
 test('logins and counters in use outlast pages that nobody reads', () =>
-  withCluster({ size: 1, env: { SHOAL_MAX_MEMORY: '128MiB' } }, async ({ nodes: [node] }) => {
+  withEmbedded({ size: 1, env: { SHOAL_MAX_MEMORY: '128MiB' } }, async ({ nodes: [node] }) => {
     async function put(keys: string[], value: string): Promise<void> {
       const items = keys.map((key) => ({ key, value }));
       expect((await node.request('/v1/cache/batch/put', { json: { items } })).status).toBe(200);

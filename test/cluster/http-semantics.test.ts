@@ -13,7 +13,8 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { bytesOf } from '../support/artifact-nodes.js';
 import { binaryEntry, keyList, md5Of, thriftClient } from '../support/buck.js';
 import { createAuthority } from '../support/certificates.js';
-import { type Cluster, startCluster } from '../support/cluster.js';
+import type { Cluster } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { connectHttp2, overHttp2, overHttps } from '../support/secure-request.js';
 import { grants, startTuistServer } from '../support/tuist-server.js';
 
@@ -41,7 +42,7 @@ let session: ClientHttp2Session;
 beforeAll(async () => {
   const { certPath, keyPath } = await ca.issue();
   writeFileSync(join(folder, 'auth.yaml'), AUTH_FILE);
-  cluster = await startCluster({
+  cluster = await startEmbedded({
     size: 1,
     env: {
       SHOAL_AUTH_CONFIG: join(folder, 'auth.yaml'),

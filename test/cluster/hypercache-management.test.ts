@@ -7,7 +7,8 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { PARTITION_COUNT, partitionOf, valueId } from '../../src/base/ids.js';
 import { EVENT_CLIENTS_MAX } from '../../src/management/hypercache/events.js';
 import { ZERO_METRICS } from '../../src/management/hypercache/metrics.js';
-import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
+import { type Cluster, eventually, type TestNode } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 
 const expand = (text: string) =>
   [...text.matchAll(/(\w+)(?:\{(.*?)\})?/g)].flatMap(([, stem, ends = '']) => ends.split(',').map((end) => stem + end));
@@ -46,7 +47,7 @@ const eventsOf = (text: string, name: string) =>
 
 beforeAll(async () => {
   allow('secret', 'passing');
-  cluster = await startCluster({ env: { SHOAL_AUTH_TOKEN: 'secret', SHOAL_AUTH_CONFIG: authFile } });
+  cluster = await startEmbedded({ spawned: [2], env: { SHOAL_AUTH_TOKEN: 'secret', SHOAL_AUTH_CONFIG: authFile } });
   [node] = cluster.nodes;
 });
 afterAll(async () => {

@@ -7,7 +7,8 @@ import { json } from 'node:stream/consumers';
 import bcrypt from 'bcrypt';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { createAuthority } from '../support/certificates.js';
-import { type Cluster, type Env, eventually, type RequestOptions, startCluster } from '../support/cluster.js';
+import { type Cluster, type Env, eventually, type RequestOptions } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { type Issuer, startIssuer } from '../support/issuer.js';
 import { runShoal } from '../support/processes.js';
 import { connectRaw, statusesIn } from '../support/raw-http.js';
@@ -23,8 +24,8 @@ function save(name: string, text: string): string {
 const bearer = (token: string) => ({ authorization: `Bearer ${token}` });
 const fileOf = (token: string) => `tokens:\n  - { id: ci, token: ${token}, scopes: [read] }\n`;
 
-async function startAlone(env: Env) {
-  const cluster = await startCluster({ size: 0, ready: false });
+async function startAlone(env: Env, spawned: number[] = []) {
+  const cluster = await startEmbedded({ size: 0, spawned, ready: false });
   onTestFinished(() => cluster.stop());
   return cluster.add({ env });
 }
@@ -49,7 +50,7 @@ users:
 allow_basic_without_tls: true
 `;
     const env = { HYPERCACHE_AUTH_CONFIG: save('tenants.yaml', file), HYPERCACHE_AUTH_TOKEN: 'root', ...issuer.env };
-    cluster = await startCluster({ env });
+    cluster = await startEmbedded({ env });
   });
   afterAll(async () => {
     await cluster?.stop();
@@ -188,7 +189,7 @@ test('the auth file reloads on an edit, a swapped link and SIGHUP, and a bad one
   };
   publish('first');
   symlinkSync('..data/auth.yaml', join(directory, 'auth.yaml'));
-  const node = await startAlone({ SHOAL_AUTH_CONFIG: join(directory, 'auth.yaml') });
+  const node = await startAlone({ SHOAL_AUTH_CONFIG: join(directory, 'auth.yaml') }, [0]);
   const statusOf = async (token: string) => (await node.request('/v1/me', { headers: bearer(token) })).status;
   const logged = (text: string) => node.logs().filter(({ msg }) => String(msg).includes(text));
 

@@ -7,8 +7,9 @@ import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'v
 import WebSocket from 'ws';
 import { ShoalClient } from '../../src/client/index.js';
 import { COMMANDS } from '../../src/protocols/resp/commands/table.js';
-import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
+import { type Cluster, eventually, type TestNode } from '../support/cluster.js';
 import { runCommand } from '../support/command.js';
+import { startEmbedded } from '../support/embedded.js';
 import { hold, NEAR } from '../support/near.js';
 import { connect } from '../support/resp.js';
 
@@ -61,7 +62,7 @@ beforeAll(async () => {
   const { code, out, err } = await runCommand(['token', '--file', file, '--id', 'shop', ...limits], {});
   expect(code, err).toBe(0);
   token = out.trim();
-  cluster = await startCluster({ size: 2, resp: true, env: { SHOAL_AUTH_CONFIG: file, SHOAL_AUTH_TOKEN: 'root' } });
+  cluster = await startEmbedded({ size: 2, resp: true, env: { SHOAL_AUTH_CONFIG: file, SHOAL_AUTH_TOKEN: 'root' } });
   [node] = cluster.nodes;
 });
 afterAll(async () => {

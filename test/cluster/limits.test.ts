@@ -3,7 +3,8 @@ import { connect, type Socket } from 'node:net';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
-import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
+import { type Cluster, eventually, type TestNode } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 
 const MIB = 2 ** 20;
 const VALUE = randomBytes(4 * MIB);
@@ -14,7 +15,7 @@ const sockets: Socket[] = [];
 beforeAll(async () => {
   // With one copy, some keys are read from this node and some from its peer.
   const env = { SHOAL_MAX_MEMORY: '192MiB', SHOAL_MAX_ARTIFACT_SIZE: '5MiB', SHOAL_REPLICATION: '1' };
-  cluster = await startCluster({ size: 2, env });
+  cluster = await startEmbedded({ size: 2, env });
   [node] = cluster.nodes;
 });
 afterEach(() => {

@@ -1,11 +1,12 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { type Cluster, eventually, startCluster } from '../support/cluster.js';
+import { type Cluster, eventually } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { runShoal } from '../support/processes.js';
 
 let cluster: Cluster;
 beforeAll(async () => {
   const env = { SHOAL_AUTH_TOKEN: 'token', SHOAL_PEER_SECRET: 'peer-secret', SHOAL_DEAD_AFTER: '1h' };
-  cluster = await startCluster({ size: 4, env, nodeEnv: (index) => ({ SHOAL_ZONE: `zone-${index}` }) });
+  cluster = await startEmbedded({ size: 4, spawned: [3], env, nodeEnv: (index) => ({ SHOAL_ZONE: `zone-${index}` }) });
 });
 afterAll(() => cluster?.stop());
 

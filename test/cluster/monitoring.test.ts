@@ -7,7 +7,8 @@ import { parse } from 'yaml';
 import type { ClusterStats, NodeStats } from '../../src/management/stats/types.js';
 import { LOG_LIMIT } from '../../src/net/observer.js';
 import { thriftClient } from '../support/buck.js';
-import { type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
+import { type Cluster, eventually, type TestNode } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { dashboardQueries, deployPath, startTiers } from '../support/monitoring.js';
 
 let cluster: Cluster;
@@ -21,7 +22,8 @@ beforeAll(async () => {
   const tokens = [token('ops', ['read', 'write', 'admin'], 'web'), token('guest', ['read', 'write'], 'other')];
   const file = join(folder, 'auth.yaml');
   writeFileSync(file, JSON.stringify({ tokens, tenants: [{ name: 'web', max_memory: '32MiB' }] }));
-  cluster = await startCluster({
+  cluster = await startEmbedded({
+    spawned: [2],
     env: { SHOAL_AUTH_CONFIG: file, SHOAL_AUTH_TOKEN: 'ops-secret', SHOAL_PEER_SECRET: 'peer-secret-for-tests' },
     nodeEnv: (index) => [{}, { SHOAL_FAST_LANE: 'false', SHOAL_SLOW_REQUEST: '50ms' }, tiers.env][index],
   });

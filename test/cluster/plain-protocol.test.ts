@@ -5,7 +5,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import bcrypt from 'bcrypt';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { type Cluster, type RequestOptions, startCluster } from '../support/cluster.js';
+import type { Cluster, RequestOptions } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { type Issuer, startIssuer } from '../support/issuer.js';
 import { connectRaw } from '../support/raw-http.js';
 
@@ -38,7 +39,7 @@ beforeAll(async () => {
   ];
   const users = [{ id: 'ops', username: 'ops', password_bcrypt: bcrypt.hashSync('a.b.c', 4), scopes }];
   writeFileSync(join(folder, 'auth.yaml'), JSON.stringify({ tokens, users }));
-  cluster = await startCluster({
+  cluster = await startEmbedded({
     env: {
       ...issuer.env,
       SHOAL_AUTH_CONFIG: join(folder, 'auth.yaml'),

@@ -2,7 +2,8 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { type Cluster, eventually, startCluster } from '../support/cluster.js';
+import { type Cluster, eventually } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 
 const MIB = 1 << 20;
 const TENANTS = ['small', 'busy', 'later', 'free', 'tiny', 'none'];
@@ -25,7 +26,7 @@ beforeAll(async () => {
     SHOAL_PEER_SECRET: 'a-secret-for-the-quota-test',
     SHOAL_MAX_MEMORY: '256MiB',
   };
-  cluster = await startCluster({ size: 2, env, ready: false });
+  cluster = await startEmbedded({ size: 2, env, ready: false });
   await Promise.all(cluster.nodes.map((node) => node.waitReady()));
 });
 afterAll(async () => {

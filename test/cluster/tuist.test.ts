@@ -3,7 +3,8 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { type Cluster, type RequestOptions, startCluster } from '../support/cluster.js';
+import type { Cluster, RequestOptions } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { describedRoutes, expectDescribed } from '../support/openapi.js';
 import { grants, startTuistServer, type TuistStandIn } from '../support/tuist-server.js';
 
@@ -29,7 +30,8 @@ beforeAll(async () => {
   writeFileSync(join(directory, 'auth.yaml'), JSON.stringify({ tokens }));
   const guarded = { SHOAL_AUTH_CONFIG: join(directory, 'auth.yaml'), SHOAL_AUTH_TOKEN: 'own-all' };
   // The last node has no credential setting for clients but the Tuist server.
-  cluster = await startCluster({
+  cluster = await startEmbedded({
+    spawned: [2],
     env: { SHOAL_TUIST_URL: `${server.url}/`, SHOAL_PEER_SECRET: 'own-peer' },
     nodeEnv: (index) => [guarded, { ...guarded, SHOAL_DISK_PATH: join(directory, 'disk') }, {}][index],
   });

@@ -1,15 +1,25 @@
 // Four nodes with three copies, so that every artifact also has a node that must forward.
 import { once } from 'node:events';
-import { type ClientRequest, request as httpRequest, type IncomingMessage } from 'node:http';
 import { connect } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { bytesOf, digestOf, KIB, MIB } from '../support/artifact-nodes.js';
-import { type Answer, type Cluster, eventually, startCluster, type TestNode } from '../support/cluster.js';
+import { type Answer, type Cluster, eventually, type TestNode } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
+import {
+  at,
+  CHUNKED,
+  ENV,
+  expectThrough,
+  put,
+  query,
+  responseTo,
+  SIZE_MAX,
+  startRequest,
+  TOKEN,
+  write,
+} from '../support/turbo-requests.js';
 
-const TOKEN = 'turbo-test-token';
-const authorization = `Bearer ${TOKEN}`;
-const SIZE_MAX = 52 * MIB;
 const KEPT = {
   'x-artifact-duration': '1234',
   'x-artifact-tag': 'c2lnbmF0dXJl+/=',
@@ -20,37 +30,10 @@ let cluster: Cluster;
 let nodes: TestNode[];
 
 beforeAll(async () => {
-  const env = { SHOAL_AUTH_TOKEN: TOKEN, SHOAL_MAX_MEMORY: '256MiB', SHOAL_MAX_ARTIFACT_SIZE: String(SIZE_MAX) };
-  cluster = await startCluster({ size: 4, env });
+  cluster = await startEmbedded({ size: 4, env: ENV });
   nodes = cluster.nodes;
 });
 afterAll(() => cluster?.stop());
-
-const at = (hash: string) => `/v8/artifacts/${hash}?slug=acme`;
-const CHUNKED = { 'transfer-encoding': 'chunked' };
-
-function put(node: TestNode, hash: string, body: string | Buffer, headers = {}) {
-  return node.request(at(hash), { method: 'PUT', body, headers });
-}
-
-function query(node: TestNode, hashes: unknown) {
-  return node.request('/v8/artifacts?slug=acme', { json: { hashes } });
-}
-
-function startRequest(node: TestNode, method: string, hash: string, headers = {}): ClientRequest {
-  const options = { method, agent: false, headers: { authorization, ...headers } };
-  return httpRequest(node.apiUrl + at(hash), options).on('error', () => {});
-}
-
-const write = (upload: ClientRequest, bytes: Buffer) => new Promise((resolve) => upload.write(bytes, resolve));
-const responseTo = async (sent: ClientRequest) => (await once(sent, 'response'))[0] as IncomingMessage;
-
-async function expectEverywhere(hash: string, body: Buffer, through = nodes) {
-  for (const node of through) {
-    const answer = await node.request(at(hash));
-    expect([answer.status, digestOf(answer.body)]).toEqual([200, digestOf(body)]);
-  }
-}
 
 function expectError(answer: Answer, status: number, code: string, message: RegExp) {
   const error = { code, message: expect.stringMatching(message) };
@@ -156,7 +139,7 @@ describe('artifacts', () => {
     const body = bytesOf(hash, size);
     const sent = { ...KEPT, 'x-artifact-client-ci': 'ci', ...(chunked ? CHUNKED : {}) };
     expect((await put(nodes[size % 4], hash, body, sent)).status).toBe(200);
-    await expectEverywhere(hash, body);
+    await expectThrough(nodes, hash, body);
     const expected = { ...KEPT, 'content-length': String(size), 'content-type': 'application/octet-stream' };
     for (const node of nodes) {
       for (const method of ['GET', 'HEAD']) {
@@ -184,7 +167,7 @@ describe('artifacts', () => {
       expect((await nodes[2].request(at('never'), { method: 'HEAD' })).status).toBe(404);
       upload.destroy();
     }
-    await expectEverywhere('04', Buffer.from('older'));
+    await expectThrough(nodes, '04', Buffer.from('older'));
     expectError(await nodes[1].request(at('never')), 404, 'not_found', /no artifact/);
   });
 
@@ -277,63 +260,7 @@ describe('errors', () => {
   });
 });
 
-describe('under strain', () => {
-  test('50 MB uploads that together exceed the memory queue and evict, and none fails', async () => {
-    const body = bytesOf('large', 50_000_000);
-    const hashes = ['c0', 'c1', 'c2', 'c3'];
-    const uploads = hashes.map((hash, index) => put(nodes[index % 4], hash, body, index % 2 ? CHUNKED : {}));
-    expect((await Promise.all(uploads)).map(({ status }) => status)).toEqual(Array(4).fill(200));
-    const entries = (await query(nodes[0], hashes)).json;
-    const answers = await Promise.all(hashes.map((hash, index) => nodes[index % 4].request(at(hash))));
-    expect(answers.map(({ status }) => status)).toEqual(hashes.map((hash) => (entries[hash] ? 200 : 404)));
-    const hits = answers.filter(({ status }) => status === 200);
-    expect(hits.length).toBeGreaterThan(0);
-    for (const hit of hits) expect(hit.body.equals(body)).toBe(true);
-  });
-
-  test('downloads that their clients abandon give their memory back', async () => {
-    // Were they kept open, the third would find no room.
-    for (const hash of ['d0', 'd1', 'd2']) {
-      expect((await put(nodes[0], hash, Buffer.alloc(50_000_000))).status).toBe(200);
-      for (const node of nodes) (await responseTo(startRequest(node, 'GET', hash).end())).destroy();
-    }
-  });
-
-  test('uploads and reads go on while a node is frozen', async () => {
-    const body = bytesOf('frozen', 4 * MIB);
-    const hashes = ['e0', 'e1', 'e2', 'e3'];
-    const others = nodes.slice(0, 3);
-    const uploads = hashes.map((hash) => startRequest(nodes[0], 'PUT', hash, { 'content-length': body.length }));
-    await Promise.all(uploads.map((upload) => write(upload, body.subarray(0, 2 * MIB))));
-    nodes[3].pause();
-    try {
-      const responses = await Promise.all(uploads.map((upload) => responseTo(upload.end(body.subarray(2 * MIB)))));
-      expect(responses.map((response) => response.resume().statusCode)).toEqual([200, 200, 200, 200]);
-      for (const hash of hashes) await expectEverywhere(hash, body, others);
-    } finally {
-      nodes[3].resume();
-    }
-    await cluster.waitReady();
-    for (const hash of hashes) await expectEverywhere(hash, body, [nodes[3]]);
-  });
-
-  test('downloads carry on when half the nodes are killed, and uploads need no majority', async () => {
-    const body = bytesOf('killed', 20 * MIB);
-    const hashes = ['f0', 'f1', 'f2', 'f3'];
-    const survivors = nodes.slice(0, 2);
-    for (const hash of hashes) await put(nodes[0], hash, body);
-    const downloads = await Promise.all(
-      survivors.flatMap((node) => hashes.map((hash) => responseTo(startRequest(node, 'GET', hash).end()))),
-    );
-    await Promise.all(nodes.slice(2).map((node) => node.kill()));
-    const received = await Promise.all(downloads.map(async (download) => Buffer.concat(await download.toArray())));
-    expect(received.map((bytes) => bytes.equals(body))).toEqual(Array(8).fill(true));
-    expect((await put(nodes[0], 'f4', body)).status).toBe(200);
-    await expectEverywhere('f4', body, survivors);
-  });
-
-  test('none of this was logged as an error', () => {
-    const errors = nodes.flatMap((node) => node.logs()).filter(({ level }) => level === 'error' || level === 50);
-    expect(errors).toEqual([]);
-  });
+test('none of this was logged as an error', () => {
+  const errors = nodes.flatMap((node) => node.logs()).filter(({ level }) => level === 'error' || level === 50);
+  expect(errors).toEqual([]);
 });

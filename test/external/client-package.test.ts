@@ -2,7 +2,8 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { type Cluster, startCluster } from '../support/cluster.js';
+import type { Cluster } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { packedApp, run } from '../support/packed-app.js';
 import { toolPath } from '../support/tools.js';
 
@@ -12,7 +13,7 @@ let url: string;
 beforeAll(async () => {
   await install();
   writeFileSync(join(app, 'package.json'), '{}');
-  cluster = await startCluster({ size: 1 });
+  cluster = await startEmbedded({ size: 1 });
   url = cluster.nodes[0].apiUrl;
 });
 afterAll(() => Promise.all([cluster?.stop(), remove()]));
@@ -35,7 +36,7 @@ test.each([
     // @ts-expect-error A client without types would take this.
     export const misuse = () => cache.incr('calls', { by: 'two' });`,
   );
-  const flags = `--strict --target es2022 --types node --module ${module} --moduleResolution ${resolution}`;
+  const flags = `--strict --target es2022 --lib es2022 --skipDefaultLibCheck --types node --module ${module} --moduleResolution ${resolution}`;
   await run(app, toolPath('tsc'), ...flags.split(' '), `${name}.${extension}`);
   expect(await run(app, process.execPath, `${name}.${extension.replace('ts', 'js')}`)).toBe('1 true\n');
 });

@@ -8,8 +8,9 @@ import { readDatabase } from '../../src/cli/transfer/redis/reader.js';
 import { fieldsOf } from '../../src/kv/hash.js';
 import { bytesOfKey } from '../../src/kv/key-bytes.js';
 import { createAuthority } from '../support/certificates.js';
-import { type Cluster, eventually, startCluster } from '../support/cluster.js';
+import { type Cluster, eventually } from '../support/cluster.js';
 import { runCommand } from '../support/command.js';
+import { startEmbedded } from '../support/embedded.js';
 import { reservePorts } from '../support/ports.js';
 import { startRedis } from '../support/redis-server.js';
 
@@ -19,7 +20,7 @@ const bytes = (latin1: string) => Buffer.from(latin1, 'latin1');
 let cluster: Cluster;
 
 beforeAll(async () => {
-  cluster = await startCluster({ size: 1, env: { SHOAL_MAX_VALUE_SIZE: '1MiB' } });
+  cluster = await startEmbedded({ size: 1, env: { SHOAL_MAX_VALUE_SIZE: '1MiB' } });
 });
 afterAll(() => cluster?.stop());
 

@@ -2,11 +2,12 @@
 // For more of them: SEEDS=100-400 npm run test:external -- resp-differential
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { COMMANDS } from '../../src/protocols/resp/commands/table.js';
-import { type Cluster, startCluster } from '../support/cluster.js';
+import type { Cluster } from '../support/cluster.js';
 import { PASSWORD } from '../support/differential/commands.js';
 import { isAlike, nameOf, type Tree, treeOf } from '../support/differential/likeness.js';
 import { type Step, stepsOf } from '../support/differential/steps.js';
 import { type Command, Words } from '../support/differential/words.js';
+import { startEmbedded } from '../support/embedded.js';
 import { type RedisServer, startRedis } from '../support/redis-server.js';
 import { connect, encode, type RespClient } from '../support/resp.js';
 
@@ -25,7 +26,7 @@ beforeAll(async () => {
   // Like shoal, Redis keeps the fields of a hash in order while it counts the hash as small.
   const inOrder = ['--hash-max-listpack-value', '100000000', '--hash-max-listpack-entries', '100000'];
   redis = await startRedis(['--requirepass', PASSWORD, ...inOrder]);
-  cluster = await startCluster({ resp: true, env: { SHOAL_AUTH_TOKEN: PASSWORD } });
+  cluster = await startEmbedded({ resp: true, env: { SHOAL_AUTH_TOKEN: PASSWORD } });
 });
 afterAll(() => Promise.all([cluster?.stop(), redis?.stop()]));
 

@@ -29,6 +29,9 @@ export async function eventually<T>(check: () => T | Promise<T>, timeoutMs = WAI
   }
 }
 
+/** One run of a node. */
+export type Run = Pick<TestProcess, 'stdout' | 'stderr' | 'exit' | 'exited' | 'pid' | 'signal' | 'kill'>;
+
 /** One node. It keeps its id and its ports across restarts. */
 export class TestNode {
   readonly apiUrl: string;
@@ -38,11 +41,12 @@ export class TestNode {
   env: Env;
   /** The built checkout that its next start runs. This one unless set. */
   checkout: string | undefined;
-  readonly #runs: TestProcess[] = [];
+  readonly #runs: Run[] = [];
 
   constructor(
     readonly id: string,
     readonly ports: Ports,
+    readonly launch?: (env: Env) => Run | undefined,
   ) {
     this.peerAddress = `127.0.0.1:${ports.peer}`;
     this.apiUrl = `http://127.0.0.1:${ports.api}`;
@@ -57,7 +61,7 @@ export class TestNode {
   }
 
   /** The latest run. */
-  get process(): TestProcess {
+  get process(): Run {
     return this.#runs[this.#runs.length - 1];
   }
 
@@ -102,7 +106,7 @@ export class TestNode {
   start(env: Env = {}): void {
     if (this.running) throw new Error(`${this.id} is already running`);
     this.env = { ...this.env, ...env };
-    this.#runs.push(runShoal(['serve'], this.env, this.checkout));
+    this.#runs.push(this.launch?.(this.env) ?? runShoal(['serve'], this.env, this.checkout));
   }
 
   waitListening(timeoutMs = WAIT_MS): Promise<void> {
@@ -165,6 +169,8 @@ export interface ClusterOptions {
   ready?: boolean;
   /** Another built checkout to run the nodes from. */
   checkout?: string;
+  /** Runs a node in another way than as a process, unless it gives undefined. See embedded.ts. */
+  launch?: (index: number, env: Env) => Run | undefined;
 }
 
 export class Cluster {
@@ -187,7 +193,8 @@ export class Cluster {
     const added: TestNode[] = [];
     while (added.length < count) {
       const ports = await reservePorts();
-      const node = new TestNode(`node-${this.nodes.length + 1}`, ports);
+      const index = this.nodes.length;
+      const node = new TestNode(`node-${index + 1}`, ports, (settings) => this.#options.launch?.(index, settings));
       node.checkout = this.#options.checkout;
       this.nodes.push(node);
       added.push(node);

@@ -3,6 +3,7 @@
 import { vi } from 'vitest';
 import { type Runtime, systemRuntime } from '../../src/base/runtime.js';
 import type { Network } from '../../src/cluster/network.js';
+import { SETTLE_MS, TICK_MS } from '../../src/cluster/timing.js';
 import { createCore } from '../../src/kv/core.js';
 import { HEDGE_MS } from '../../src/kv/limits.js';
 import { Values } from '../../src/kv/service.js';
@@ -21,13 +22,35 @@ const auth = {
   identify: ({ authorization: tenant = 'default' }) => ({ id: tenant, scopes: ['read', 'write'], tenant }),
 };
 
-/** A busy machine must not make a read ask a second peer. */
-const runtime: Runtime = {
-  ...systemRuntime,
-  after: (delayMs, action) => systemRuntime.after(delayMs === HEDGE_MS ? 10_000 : delayMs, action),
-};
+const HURRIED_TICK_MS = 5;
+
+/** A clock that starts late and ticks often until `catchUp` has ended, so that the wait to found a cluster is short. */
+function hurriedRuntime() {
+  let lagMs = Math.min(SETTLE_MS + 2 * TICK_MS, performance.now());
+  let tickMs = HURRIED_TICK_MS;
+  const runtime: Runtime = {
+    ...systemRuntime,
+    nowMs: () => performance.now() - lagMs,
+    after(delayMs, action) {
+      // A busy machine must not make a read ask a second peer.
+      if (delayMs === HEDGE_MS) return systemRuntime.after(10_000, action);
+      return systemRuntime.after(delayMs === TICK_MS ? tickMs : delayMs, action);
+    },
+  };
+  async function catchUp(isDone: () => boolean): Promise<void> {
+    const step = (): boolean => {
+      const hasCaughtUp = lagMs === 0;
+      lagMs = Math.max(0, lagMs - TICK_MS / 2);
+      return hasCaughtUp && isDone();
+    };
+    await vi.waitUntil(step, { timeout: 20_000, interval: HURRIED_TICK_MS });
+    tickMs = TICK_MS;
+  }
+  return { runtime, catchUp };
+}
 
 export async function startLocalCluster(size: number, limits: Partial<AdmissionOptions> = {}) {
+  const { runtime, catchUp } = hurriedRuntime();
   const log = { debug() {}, info() {}, warn() {}, error: vi.fn() };
   const addresses = Array.from({ length: size }, (_, index) => `n${index}`);
   const handlers = new Map<string, (request: unknown) => unknown>();
@@ -73,7 +96,7 @@ export async function startLocalCluster(size: number, limits: Partial<AdmissionO
   const isSettled = (core) =>
     core.progress().phase === 'ready' &&
     core.topology.members().filter(({ state }) => state === 'alive').length === size;
-  await vi.waitUntil(() => cores.every(isSettled), { timeout: 20_000 });
+  await catchUp(() => cores.every(isSettled));
   return {
     cores,
     allValues,

@@ -24,6 +24,7 @@ const sharedAgent = new Agent({ keepAlive: true, timeout: 2000 });
 
 /** One HTTP request. `path` goes out exactly as given. */
 export function request(origin: string, path: string, options: RequestOptions = {}): Promise<Answer> {
+  const { timeoutMs = 60_000 } = options;
   const isJson = options.json !== undefined;
   const body = isJson ? JSON.stringify(options.json) : options.body;
   const headers = Object.entries({
@@ -36,8 +37,10 @@ export function request(origin: string, path: string, options: RequestOptions = 
       method: options.method ?? (body === undefined ? 'GET' : 'POST'),
       headers: Object.fromEntries(headers),
       agent: sharedAgent,
-      signal: AbortSignal.timeout(options.timeoutMs ?? 60_000),
     });
+    // An AbortSignal would outlive the request, and a load makes thousands each second.
+    const timer = setTimeout(() => outgoing.destroy(new Error(`no whole answer within ${timeoutMs} ms`)), timeoutMs);
+    outgoing.on('close', () => clearTimeout(timer));
     outgoing.on('error', reject).on('response', (incoming) => {
       const chunks: Buffer[] = [];
       incoming.on('error', reject).on('data', (chunk) => chunks.push(chunk));

@@ -6,7 +6,8 @@ import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { createAuthority } from '../support/certificates.js';
-import { type Cluster, eventually, startCluster, TestNode } from '../support/cluster.js';
+import { type Cluster, eventually, TestNode } from '../support/cluster.js';
+import { startEmbedded } from '../support/embedded.js';
 import { reservePorts } from '../support/ports.js';
 import { runShoal } from '../support/processes.js';
 import { answerOf, connectHttp2, overHttp2, overHttps, type SecureRequest } from '../support/secure-request.js';
@@ -21,7 +22,7 @@ const MIB = 2 ** 20;
 let cluster: Cluster;
 let sessions: ClientHttp2Session[] = [];
 beforeAll(async () => {
-  cluster = await startCluster({
+  cluster = await startEmbedded({
     env: {
       SHOAL_AUTH_TOKEN: 'token',
       SHOAL_MAX_ARTIFACT_SIZE: '32MiB',

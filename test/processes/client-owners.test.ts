@@ -7,7 +7,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { ShoalClient } from '../../src/client/index.js';
-import { type Cluster, eventually, startCluster, type TestNode, withCluster } from '../support/cluster.js';
+import { type Cluster, eventually, type TestNode } from '../support/cluster.js';
+import { startEmbedded, withEmbedded } from '../support/embedded.js';
 import { metricSum } from '../support/metrics.js';
 
 const ROUTE = '/v1/partitions';
@@ -26,7 +27,7 @@ beforeAll(async () => {
   folder = mkdtempSync(join(tmpdir(), 'shoal-owners-'));
   writeFileSync(join(folder, 'auth.yaml'), JSON.stringify({ tokens: TOKENS }));
   const env = { SHOAL_AUTH_CONFIG: join(folder, 'auth.yaml'), SHOAL_AUTH_TOKEN: 'plain-token' };
-  cluster = await startCluster({ size: 5, env });
+  cluster = await startEmbedded({ size: 5, spawned: [1], env });
 });
 afterAll(async () => {
   await cluster?.stop();
@@ -134,7 +135,7 @@ test('a key with no owner among the URLs is served all the same', async () => {
 });
 
 test('where every node owns every key, a batch stays one request', () =>
-  withCluster({ size: 3 }, async ({ nodes }) => {
+  withEmbedded({ size: 3 }, async ({ nodes }) => {
     const relays = await Promise.all(nodes.map((node) => relay(() => node)));
     const client = connect(relays.map(({ url }) => url));
     await requestsAt(nodes, client, KEYS);
