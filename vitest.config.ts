@@ -28,7 +28,10 @@ export function suite(options: TestUserConfig): ViteUserConfig {
 }
 
 /** What `npm test` leaves to `npm run test:external`. */
-export const EXTERNAL = ['test/{processes,external}/**/*.test.ts', 'test/sim/seeds.test.ts'];
+export const EXTERNAL = [
+  'test/{processes,external}/**/*.test.ts',
+  'test/sim/{artifacts,insights,key-browser,local-rules,membership,seeds}.test.ts',
+];
 
 export default suite({
   include: ['test/**/*.test.ts'],
