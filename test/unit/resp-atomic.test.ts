@@ -158,6 +158,13 @@ test('a transaction cannot hold the node with many scripts, or many commands on 
   const heavy = await exec(client, ['SET', 'other', 1], ['APPEND', 'k', 'x'], ...Array(1024).fill(['STRLEN', 'k']));
   expect(heavy).toEqual(['+OK', ...Array(1025).fill(expect.stringContaining('too many commands on one large value'))]);
   expect(await client.send('STRLEN', 'k')).toBe(2 ** 20);
+  // On a busy machine the scripts would get less than their share anyway. So time passes only while this process runs.
+  const [startMs, startCpu] = [performance.now(), process.cpuUsage()];
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => {
+    const { user, system } = process.cpuUsage(startCpu);
+    return startMs + (user + system) / 1000;
+  });
+  onTestFinished(() => clock.mockRestore());
   const slow = (await exec(client, ...Array(40).fill(['EVAL', 'while true do end', 1, 'a']))) as string[];
   expect(slow.filter((reply) => reply.includes('this one was not run')).length).toBeGreaterThan(0);
 });
