@@ -3,7 +3,6 @@ import { writeFileSync } from 'node:fs';
 import { Agent as PlainAgent, request as plainRequest } from 'node:http';
 import { Agent as SecureAgent, request as secureRequest } from 'node:https';
 import { join } from 'node:path';
-import { createSecureContext, type SecureContext } from 'node:tls';
 import type Router from '@koa/router';
 import bcrypt from 'bcrypt';
 import Koa from 'koa';
@@ -167,13 +166,6 @@ const bearer = (token: string) => ({ authorization: `Bearer ${token}` });
 const basic = (pair: string) => ({ authorization: `Basic ${btoa(pair)}` });
 const FOREIGN = { origin: 'https://other.example' };
 
-const contexts = new Map<Caller['tls'], SecureContext>();
-/** Making one takes longer than a handshake. */
-function contextOf(tls: Caller['tls']): SecureContext | undefined {
-  if (!contexts.has(tls)) contexts.set(tls, createSecureContext({ ca: ca.cert, ...tls }));
-  return contexts.get(tls);
-}
-
 beforeAll(async () => {
   [ca, issuer] = await Promise.all([createAuthority(), startIssuer()]);
   const { certPath, keyPath } = await ca.issue();
@@ -275,8 +267,7 @@ describe.each([
     // A connection that has met koa never returns to the fast lane.
     const agent =
       fastLane && /^\/v1\/(cache|incr|touch|lease|purge)/.test(path) ? false : pools[isPlain ? 'plain' : 'secure'];
-    // An agent tells its connections apart by the certificate, not by the context.
-    const options = { method, headers, agent, servername: 'localhost', ...tls, secureContext: contextOf(tls) };
+    const options = { method, headers, agent, ca: ca.cert, servername: 'localhost', ...tls };
     return new Promise((resolve, reject) => {
       const outgoing = (isPlain ? plainRequest : secureRequest)(url, options, (incoming) => {
         resolve(incoming.statusCode as number);

@@ -114,6 +114,8 @@ export async function startLocalCluster(size: number, limits: Partial<AdmissionO
     async stop() {
       await listener.close(0);
       for (const core of cores) core.stop();
+      // The worker keeps a test file's variables after its end.
+      wires.sent.length = 0;
     },
   };
 }

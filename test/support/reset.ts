@@ -2,6 +2,7 @@
 import { afterAll, vi } from 'vitest';
 
 afterAll(() => {
+  vi.clearAllMocks();
   vi.useRealTimers();
   vi.unstubAllEnvs();
   vi.unstubAllGlobals();
