@@ -1,5 +1,6 @@
 // Every wait for memory is a wait in a `Limiter`. They are taken in this order, and whoever holds one waits only for a
-// later one, so no circle of waiting can form. A fraction is of SHOAL_MAX_MEMORY.
+// later one, so no circle of waiting can form. A fraction is of SHOAL_MAX_MEMORY. With TLS, those from 1 to 4
+// give up as much as half to the connections.
 //
 //   0  TLS records over 4 KiB whose requests are not yet admitted: 1/64
 //   1  Heads over 4 KiB, and bodies up to 64 KiB, as they arrive: 1/64

@@ -25,11 +25,15 @@ const WAITERS_MIN = 10_000;
 export interface AdmissionOptions {
   /** For large bodies, and as much again for large replies. The other shares are parts of it. */
   transitBytes: number;
+  /** The part of that which goes to TLS connections instead. It makes requests wait sooner, and lowers no limit. */
+  cededBytes?: number;
   connectionsMax?: number;
   waitMsMax?: number;
 }
 
 export class Admission {
+  /** The limits of one request follow from it. */
+  readonly transitBytes: number;
   /** Requests that have begun to arrive, except for large bodies. */
   readonly input: Limiter;
   readonly largeBodies: Limiter;
@@ -48,10 +52,12 @@ export class Admission {
   /** A further limiter with this part of the transit bytes, for memory that is held too long to share one above. */
   readonly share: (part: number) => Limiter;
 
-  constructor(runtime: Runtime, { transitBytes, connectionsMax = 0, waitMsMax = WAIT_MS_MAX }: AdmissionOptions) {
+  constructor(runtime: Runtime, options: AdmissionOptions) {
+    const { transitBytes, cededBytes = 0, connectionsMax = 0, waitMsMax = WAIT_MS_MAX } = options;
+    this.transitBytes = transitBytes;
     const waitersMax = Math.max(WAITERS_MIN, 2 * connectionsMax);
     const share = (part: number): Limiter =>
-      new Limiter(runtime, { capacity: Math.floor(transitBytes * part), waitersMax, waitMsMax });
+      new Limiter(runtime, { capacity: Math.floor((transitBytes - cededBytes) * part), waitersMax, waitMsMax });
     this.share = share;
     this.input = share(1 / 4);
     this.largeBodies = share(1);
@@ -64,7 +70,7 @@ export class Admission {
 
   /** The most that the values read by one request may add up to. */
   readBytesMax(valueBytesMax: number): number {
-    return Math.max(Math.min(READ_BYTES_MAX, 2 * this.largeReplies.capacity), valueBytesMax);
+    return Math.max(Math.min(READ_BYTES_MAX, 2 * this.transitBytes), valueBytesMax);
   }
 
   /**

@@ -24,7 +24,7 @@ import { createAdapters } from '../protocols/build-tools/adapters.js';
 import type { Delegation } from '../protocols/build-tools/tuist/delegation.js';
 import { restRoutes } from '../protocols/rest/api.js';
 import type { Partitions } from '../protocols/rest/partitions.js';
-import { clientConnectionsOf, transitBytesOf } from '../settings/memory-shares.js';
+import { cededTransitBytesOf, clientConnectionsOf, transitBytesOf } from '../settings/memory-shares.js';
 import type { Settings } from '../settings/table.js';
 import type { Data } from './data.js';
 
@@ -62,7 +62,7 @@ export function createRoutes({ settings, data, auth, tuist, log }: RoutesOptions
   const { nodeId, valueBytesMax, memoryBytesMax } = settings;
 
   const limits = { transitBytes: transitBytesOf(memoryBytesMax), connectionsMax: clientConnectionsOf(settings) };
-  const admission = new Admission(runtime, limits);
+  const admission = new Admission(runtime, { ...limits, cededBytes: cededTransitBytesOf(settings) });
   const services = { auth, admission, bodyBytesMax: valueBytesMax, log };
   const rest = restRoutes({ values, insights, partitions: partitionsOf(core), nodeId, valueBytesMax, log }).map(
     (route) => (route.metric === 'purge' ? withPurgeAudit(route, log) : route),

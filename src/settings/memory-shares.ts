@@ -82,3 +82,8 @@ export function tlsBytesOf(settings: TlsSettings): number {
   const charged = clientConnectionsOf(settings) - freeTlsConnectionsOf(settings.memoryBytesMax);
   return Math.max(0, charged) * TLS_CONNECTION_BYTES;
 }
+
+/** Requests in flight give way to TLS connections too. Each byte of transit sizes several limiters. */
+export function cededTransitBytesOf(settings: TlsSettings): number {
+  return Math.floor(Math.min(transitBytesOf(settings.memoryBytesMax) / 2, tlsBytesOf(settings) / 10));
+}

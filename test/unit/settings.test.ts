@@ -2,11 +2,19 @@ import { readFileSync } from 'node:fs';
 import type { NetworkInterfaceInfo } from 'node:os';
 import { describe, expect, test } from 'vitest';
 import { withSettingsTables } from '../../scripts/settings-page.js';
+import { systemRuntime } from '../../src/base/runtime.js';
+import { Admission } from '../../src/net/admission.js';
 import { openStorage } from '../../src/node/data.js';
 import { dialableHost } from '../../src/settings/address.js';
 import { bindAddressOf } from '../../src/settings/binding.js';
 import { defaultMemoryBytes } from '../../src/settings/groups/memory.js';
-import { clientConnectionsOf, memoryBytesAdvised, storeBytesOf, tlsBytesOf } from '../../src/settings/memory-shares.js';
+import {
+  cededTransitBytesOf,
+  clientConnectionsOf,
+  memoryBytesAdvised,
+  storeBytesOf,
+  tlsBytesOf,
+} from '../../src/settings/memory-shares.js';
 import { type Flags, readSettings } from '../../src/settings/read.js';
 import { GROUPS, type SettingKey, TABLE } from '../../src/settings/table.js';
 
@@ -238,6 +246,12 @@ describe('memory for TLS connections', () => {
   ])('%o takes %d connections and sets aside %d MiB', (flags, connections, mib) => {
     const { settings } = readSettings(flags, {});
     expect([clientConnectionsOf(settings), tlsBytesOf(settings) / MIB]).toEqual([connections, mib]);
+  });
+
+  test('makes requests wait sooner, and leaves their limits as they are', () => {
+    const cededBytes = cededTransitBytesOf(readSettings({ ...tls, memoryBytesMax: '256MiB' }, {}).settings);
+    const admission = new Admission(systemRuntime, { transitBytes: 16 * MIB, cededBytes });
+    expect([admission.largeReplies.capacity, admission.readBytesMax(MIB)]).toEqual([8 * MIB, 32 * MIB]);
   });
 
   test('comes out of the store, and too much of it stops the start', async () => {

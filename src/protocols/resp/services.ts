@@ -45,7 +45,7 @@ export function createServices(
     ...parts,
     auditPurge: createAudit(parts.log, 'purge'),
     scripts: new Scripts(values, { valueBytesMax, onHeapBytes: (bytes) => admission.setScriptHeapBytes(bytes) }),
-    commandBytesMax: Math.max(valueBytesMax + SMALL_BYTES_MAX, Math.floor(admission.largeBodies.capacity / 2)),
+    commandBytesMax: Math.max(valueBytesMax + SMALL_BYTES_MAX, Math.floor(admission.transitBytes / 2)),
     replyBytesMax: admission.readBytesMax(valueBytesMax) + SMALL_BYTES_MAX,
   };
 }
