@@ -139,7 +139,14 @@ async function survive(name: string, takeAway: (node: TestNode) => unknown) {
 
 test('a node is killed', () => survive('kill', (node) => node.kill()));
 
-test('a node is paused', () => survive('pause', (node) => node.pause()));
+test('a node is paused, and on waking does not run a command that has since gone elsewhere', async () => {
+  await survive('pause', async (node) => {
+    const client = await ioredisAt(node, {});
+    node.pause();
+    await client.incr('moved').finally(() => client.disconnect());
+  });
+  expect(await app.client.get('moved')).toBe('1');
+});
 
 test('a node gets SIGTERM, and runs no command that it does not answer', async () => {
   const { resending, careful } = await survive('SIGTERM', async (node) =>
