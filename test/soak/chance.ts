@@ -24,6 +24,15 @@ export class Chance {
     return items[this.below(items.length)];
   }
 
+  /** Gives a function that draws each of `items` once before any comes again. */
+  deck<T>(items: readonly T[]): () => T {
+    const left: T[] = [];
+    return () => {
+      if (left.length === 0) left.push(...items);
+      return left.splice(this.below(left.length), 1)[0];
+    };
+  }
+
   /** Each order of magnitude is as likely as the next. */
   size(min: number, max: number): number {
     return Math.round(min * (max / min) ** this.fraction());

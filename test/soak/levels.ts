@@ -3,7 +3,7 @@
 export const WARM_UP_MINUTES = 5;
 export const JUDGED_MINUTES_MIN = 6;
 
-/** Memory and descriptors are those of the node that has no faults. Log lines are those of all nodes. */
+/** Memory and descriptors are of the node that has no faults. Log lines are of all, outside bursts and restarts. */
 export interface Minute {
   residentMiB: number;
   descriptors: number;

@@ -1,73 +1,82 @@
 // The paced, mixed load. It goes through every running node, the faulty one too, where a stale read is likeliest.
-import { createHash, randomBytes } from 'node:crypto';
-import type { Answer, RequestOptions, TestNode } from '../support/cluster.js';
-import type { WriteRecord } from '../support/history.js';
+import { eventually, type TestNode } from '../support/cluster.js';
+import { Artifacts } from './artifacts.js';
+import { type Caller, httpCaller, ioredisCaller, type NearCaller, nearCaller, nodeRedisCaller } from './callers.js';
+import { Calls } from './calls.js';
 import type { Chance } from './chance.js';
-import { RollingHistory } from './rolling-history.js';
+import { Counters, LIVE_COUNTERS } from './counters.js';
+import type { Findings } from './totals.js';
+import { Values } from './values.js';
 
 const TICK_MS = 20;
-const REQUESTS_PER_TICK = 4;
-const OPEN_PER_NODE_MAX = 32;
-const TIMEOUT_MS = 20_000;
+const STEPS_PER_TICK = 2;
+const NEAR_CLIENTS = 2;
+/** Outlasts the longest bar of a client. */
+const NEAR_WAIT_MS = 40_000;
+const RACERS = 3;
 const HOT_GROUPS = 10;
 const HOT_KEYS_PER_GROUP = 30;
 /** Several times what fits in the cluster. */
 const BULK_KEYS = 20_000;
-const ARTIFACTS_REMEMBERED = 1000;
-const NOISE = randomBytes(8 << 20);
+const BULK_BYTES = { min: 8000, max: 200_000 };
 
-export class Tally {
-  /** Of key-value requests that a node without a fault answered. */
-  readonly latenciesMs: number[] = [];
-  readonly errors: string[] = [];
-  errorsAtFault = 0;
-  requests = 0;
-  reads = 0;
-  hits = 0;
-  downloads = 0;
-  artifactHits = 0;
-}
-
-const hashOf = (body: Buffer): string => createHash('sha256').update(body).digest('hex');
-const artifactPath = (hash: string): string => `/v8/artifacts/${hash}?slug=soak`;
-const bodyOf = (name: string, bytes: number): Buffer => Buffer.alloc(bytes, `${name} ${bytes};`);
+type Step = (caller: Caller) => Promise<unknown> | undefined;
 
 export class Traffic {
-  readonly history = new RollingHistory();
-  tally = new Tally();
-  faulty: TestNode | undefined;
-  readonly #open = new Map<TestNode, number>();
-  readonly #hashes: string[] = [];
-  #serial = 0;
+  readonly calls = new Calls();
+  readonly values: Values;
+  readonly counters: Counters;
+  readonly #artifacts: Artifacts;
+  readonly #http: Caller[];
+  readonly #near: NearCaller[];
+  readonly #ways: Caller[][];
   #timer: NodeJS.Timeout | undefined;
   /** Shares in a thousand. */
-  readonly #mix: [number, (node: TestNode) => Promise<void>][] = [
-    [480, (node) => this.#read(node, this.#hotKey())],
-    [140, (node) => this.#read(node, this.#bulkKey())],
-    [90, (node) => this.#write(node, this.#hotKey(), this.chance.size(32, 2000))],
-    [40, (node) => this.#write(node, this.#hotKey(), 100, this.chance.size(100, 10_000))],
-    [20, (node) => this.#write(node, this.#hotKey())],
-    [170, (node) => this.#write(node, this.#bulkKey(), this.chance.size(8000, 200_000))],
-    [29, (node) => this.#increment(node)],
-    [1, (node) => this.#purge(node)],
-    [10, (node) => this.#upload(node)],
-    [20, (node) => this.#download(node)],
+  readonly #mix: [number, Step][] = [
+    [401, (caller) => this.values.read(caller, this.#hotKey())],
+    [140, (caller) => this.values.read(caller, this.#bulkKey())],
+    [140, (caller) => this.#change(caller, this.chance.size(32, 2000))],
+    [30, (caller) => this.#change(caller, 100, this.chance.size(100, 10_000))],
+    [20, (caller) => this.#change(caller)],
+    [180, (caller) => this.#unlessBurst(() => this.#writeBulk(caller))],
+    [58, () => this.#increment()],
+    [1, (caller) => this.#purge(caller)],
+    [10, () => this.#unlessBurst(() => this.#byHttp((caller) => this.#artifacts.upload(caller)))],
+    [20, () => this.#byHttp((caller) => this.#artifacts.download(caller))],
   ];
 
   constructor(
-    readonly nodes: readonly TestNode[],
-    readonly chance: Chance,
-    readonly fail: (problem: string) => void,
-  ) {}
+    nodes: readonly TestNode[],
+    private readonly chance: Chance,
+    private readonly findings: Findings,
+  ) {
+    this.#http = nodes.map(httpCaller);
+    this.#near = Array.from({ length: NEAR_CLIENTS }, () => nearCaller(nodes));
+    this.#ways = [this.#http, nodes.map(ioredisCaller), nodes.map(nodeRedisCaller), this.#near];
+    this.values = new Values(this.calls, findings);
+    this.counters = new Counters(this.#http[0], this.calls, findings);
+    this.#artifacts = new Artifacts(chance, this.calls, findings);
+  }
 
-  start(): void {
+  get callers(): Caller[] {
+    return this.#ways.flat();
+  }
+
+  /** One large write through each node. */
+  async fill(): Promise<void> {
+    await Promise.all(this.#http.map((caller) => this.#writeBulk(caller, BULK_BYTES.max)));
+  }
+
+  async start(): Promise<void> {
+    await this.#waitConnected();
     const steps = this.#mix.flatMap(([share, step]) => Array.from({ length: share }, () => step));
     this.#timer = setInterval(() => {
-      for (let count = 0; count < REQUESTS_PER_TICK; count++) {
-        const node = this.chance.pick(this.nodes);
-        const step = this.chance.pick(steps);
-        if (node.running && (this.#open.get(node) ?? 0) < OPEN_PER_NODE_MAX) void step(node);
+      for (let count = 0; count < STEPS_PER_TICK; count++) {
+        const [caller, step] = [this.#anyCaller(), this.chance.pick(steps)];
+        if (this.calls.mayUse(caller)) void step(caller);
       }
+      // This keeps the near caches filled, and their grants alive.
+      void this.#readNear(this.#hotKey());
     }, TICK_MS);
   }
 
@@ -75,90 +84,79 @@ export class Traffic {
     clearInterval(this.#timer);
   }
 
-  takeTally(): Tally {
-    const { tally } = this;
-    this.tally = new Tally();
-    return tally;
+  /** Waits until every Redis client is connected, and every near cache answers. */
+  async waitRecovered(): Promise<void> {
+    await this.#waitConnected();
+    const before = this.#near.map((caller) => caller.nearHits());
+    const areBack = (): boolean => this.#near.every((caller, at) => caller.nearHits() > before[at]);
+    await eventually(areBack, NEAR_WAIT_MS).catch(() => this.findings.fail('a near cache did not come back'));
   }
 
-  #hotKey(): string {
-    return `hot-${this.chance.below(HOT_GROUPS)}-${this.chance.below(HOT_KEYS_PER_GROUP)}`;
+  #waitConnected(): Promise<void> {
+    return eventually(() => {
+      const absent = this.callers.find((caller) => !caller.isConnected());
+      if (absent) throw new Error(`${absent.way} does not connect to ${absent.node?.id}`);
+    });
+  }
+
+  #anyCaller(): Caller {
+    return this.chance.pick(this.chance.pick(this.#ways));
+  }
+
+  #hotGroup(): string {
+    return `hot-${this.chance.below(HOT_GROUPS)}-`;
+  }
+
+  #hotKey(group = this.#hotGroup()): string {
+    return `${group}${this.chance.below(HOT_KEYS_PER_GROUP)}`;
   }
 
   #bulkKey(): string {
     return `bulk-${this.chance.below(BULK_KEYS)}`;
   }
 
-  async #read(node: TestNode, key: string): Promise<void> {
-    const startedAt = performance.now();
-    const answer = await this.#send(node, `/v1/cache/${key}`, { method: 'GET' });
-    if (!answer) return;
-    this.tally.reads++;
-    if (answer.status === 404) return;
-    this.tally.hits++;
-    const [value] = answer.body.toString('latin1', 0, 32).split(' ');
-    this.history.reads.push({ key, value, startedAt, endedAt: performance.now() });
-    if (!answer.body.equals(bodyOf(value, answer.body.length))) this.fail(`damaged value: ${key} through ${node.id}`);
+  #writeBulk(caller: Caller, bytes = this.chance.size(BULK_BYTES.min, BULK_BYTES.max)): Promise<boolean> {
+    return this.values.write(caller, this.#bulkKey(), bytes);
   }
 
-  /** Without `bytes` it deletes. */
-  async #write(node: TestNode, key: string, bytes?: number, ttlMs?: number): Promise<void> {
-    const value = bytes ? `v${this.#serial++}` : undefined;
-    const record: WriteRecord = { key, value, ttlMs, startedAt: performance.now(), ackedAt: Infinity };
-    this.history.writes.push(record);
-    const options = value && bytes ? { method: 'PUT', body: bodyOf(value, bytes) } : { method: 'DELETE' };
-    const path = `/v1/cache/${key}${ttlMs ? `?ttl=${ttlMs}ms` : ''}`;
-    if (await this.#send(node, path, options)) record.ackedAt = performance.now();
+  #byHttp(step: Step): ReturnType<Step> {
+    const caller = this.chance.pick(this.#http);
+    return this.calls.mayUse(caller) ? step(caller) : undefined;
   }
 
-  async #increment(node: TestNode): Promise<void> {
-    await this.#send(node, `/v1/incr/count-${this.chance.below(20)}?ttl=30s`, { method: 'POST' });
+  /** Large writes wait during a burst, whose values they would evict before it has read them. */
+  #unlessBurst(write: () => ReturnType<Step>): ReturnType<Step> {
+    return this.calls.has('burst') ? undefined : write();
   }
 
-  async #purge(node: TestNode): Promise<void> {
-    const prefix = `hot-${this.chance.below(HOT_GROUPS)}-`;
-    const startedAt = performance.now();
-    if (!(await this.#send(node, '/v1/purge', { method: 'POST', json: { prefix } }))) return;
-    this.history.purges.push({ prefix, startedAt, ackedAt: performance.now() });
+  /** Gives how many near caches answered. */
+  async #readNear(key: string): Promise<number> {
+    const readers = this.#near.filter((caller) => this.calls.mayUse(caller));
+    const outcomes = await Promise.all(readers.map((caller) => this.values.read(caller, key)));
+    return outcomes.filter((outcome) => outcome === 'near').length;
   }
 
-  async #upload(node: TestNode): Promise<void> {
-    const body = Buffer.concat([
-      Buffer.from(`${this.#serial++}`),
-      NOISE.subarray(-this.chance.size(100, NOISE.length)),
-    ]);
-    const hash = hashOf(body);
-    // Remembered even if the upload fails: half of one must never be served.
-    await this.#send(node, artifactPath(hash), { method: 'PUT', body });
-    if (this.#hashes.push(hash) > ARTIFACTS_REMEMBERED) this.#hashes.shift();
+  /** A near cache is likeliest to be stale just after a change of a key that it was serving. */
+  async #aroundNearReads(key: string, change: () => Promise<boolean>): Promise<void> {
+    const holders = this.#readNear(key);
+    if (!(await change())) return;
+    void this.#readNear(key);
+    this.findings.totals.add('near copies replaced', await holders);
   }
 
-  async #download(node: TestNode): Promise<void> {
-    if (this.#hashes.length === 0) return;
-    const hash = this.chance.pick(this.#hashes);
-    const answer = await this.#send(node, artifactPath(hash), { method: 'GET' });
-    if (!answer) return;
-    this.tally.downloads++;
-    if (answer.status === 404) return;
-    this.tally.artifactHits++;
-    if (hashOf(answer.body) !== hash) this.fail(`damaged artifact: ${hash} through ${node.id}`);
+  #change(caller: Caller, bytes?: number, ttlMs?: number): Promise<void> {
+    const key = this.#hotKey();
+    return this.#aroundNearReads(key, () => this.values.write(caller, key, bytes, ttlMs));
   }
 
-  async #send(node: TestNode, path: string, options: RequestOptions): Promise<Answer | undefined> {
-    const wasFaulty = node === this.faulty;
-    const startedAt = performance.now();
-    this.#open.set(node, (this.#open.get(node) ?? 0) + 1);
-    const answer = await node.request(path, { ...options, timeoutMs: TIMEOUT_MS }).catch(String);
-    this.#open.set(node, (this.#open.get(node) ?? 0) - 1);
-    const isFaulty = wasFaulty || node === this.faulty;
-    this.tally.requests++;
-    if (!isFaulty && path.startsWith('/v1/')) this.tally.latenciesMs.push(performance.now() - startedAt);
-    if (typeof answer !== 'string' && (answer.status < 300 || (answer.status === 404 && options.method === 'GET'))) {
-      return answer;
-    }
-    const cause = typeof answer === 'string' ? answer : `${answer.status} ${answer.text.slice(0, 160).trim()}`;
-    if (isFaulty) this.tally.errorsAtFault++;
-    else this.tally.errors.push(`${options.method} ${path.split(/[/?]/, 3).join('/')}: ${cause}`);
-    return undefined;
+  #purge(caller: Caller): Promise<void> {
+    const group = this.#hotGroup();
+    return this.#aroundNearReads(this.#hotKey(group), () => this.values.purge(caller, group));
+  }
+
+  #increment(): Promise<void> {
+    const racers = Array.from({ length: RACERS }, () => this.#anyCaller());
+    const usable = racers.filter((caller) => this.calls.mayUse(caller));
+    return this.counters.increment(this.chance.below(LIVE_COUNTERS), usable);
   }
 }
