@@ -1,9 +1,11 @@
 import { CHUNK_BYTES, WINDOW_CHUNKS } from '../../src/artifacts/transfer/messages.js';
 import { INLINE_BYTES_MAX } from '../../src/artifacts/transfer/serve-reads.js';
-import type { ArtifactName } from '../../src/artifacts/types.js';
+import { type ArtifactName, idOf } from '../../src/artifacts/types.js';
 import { NAMES, PURGED_TEAM } from './artifact-checker.js';
 import { ArtifactClients, type UploadOptions } from './artifact-clients.js';
+import { recordOn } from './artifact-watch.js';
 import type { Run, Runs } from './runs.js';
+import { lose } from './script.js';
 import { every } from './storm.js';
 import type { World } from './world.js';
 
@@ -38,6 +40,18 @@ export function startArtifactLoad(world: World, runs: Runs): ArtifactClients {
   /** Copies are most likely to differ just after a change. */
   const chase = (change: Promise<unknown>, name: ArtifactName): void =>
     void change.then(() => world.agenda.after(0.001, read(name)));
+  /** Only a node with no copy has a source to lose, so this fault is aimed at its download. */
+  const downloadFromAfar = (name: ArtifactName): void => {
+    const via = chance.pick(runs.running.filter((run) => !recordOn(run, idOf(name))));
+    if (!via) return;
+    let source: string | undefined;
+    const lift = lose(world, ({ method, from, to }) => {
+      if (method !== 'artifact.read' || from !== via.address) return false;
+      source ??= to;
+      return to === source;
+    });
+    void clients.download(via, name).then(lift);
+  };
   const uploadOptions = (): UploadOptions => ({
     isSized: chance.odds(0.6),
     pauseMs: pauseMs(),
@@ -50,7 +64,11 @@ export function startArtifactLoad(world: World, runs: Runs): ArtifactClients {
     const size = chance.pick(fitting.length > 0 && chance.odds(0.3) ? fitting : SMALL_SIZES);
     const lockMs = chance.odds(0.25) ? chance.pick([1, 100]) : undefined;
     // Builds that miss together upload together, and their artifacts may well have one size.
-    const upload = through((via) => chase(clients.upload(via, name, size, { ...uploadOptions(), lockMs }), name));
+    const upload = through((via) => {
+      const uploading = clients.upload(via, name, size, { ...uploadOptions(), lockMs });
+      chase(uploading, name);
+      if (size > CHUNK_BYTES) void uploading.then(() => downloadFromAfar(name));
+    });
     do upload();
     while (chance.odds(0.3));
   });

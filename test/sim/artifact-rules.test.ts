@@ -1,5 +1,6 @@
 // The rules of artifacts, each with a schedule that needs it, and that the random runs' own clients carry out.
 
+import { expect, test } from 'vitest';
 import { BodyReader } from '../../src/artifacts/transfer/body.js';
 import { Download } from '../../src/artifacts/transfer/download.js';
 import { HandOver } from '../../src/artifacts/transfer/hand-over.js';
@@ -16,9 +17,10 @@ import { BackgroundRepair } from '../../src/sync/repair.js';
 import { NAMES } from './artifact-checker.js';
 import { ArtifactClients } from './artifact-clients.js';
 import { checkArtifactRecovery } from './artifact-recovery.js';
-import { replace, testRules } from './rule-pairs.js';
+import { type Rule, replace, testRules } from './rule-pairs.js';
 import { type Run, Runs } from './runs.js';
 import { delay, lose } from './script.js';
+import { randomRunsFind } from './search.js';
 import { World } from './world.js';
 
 const [NAME, OTHER_NAME, , PURGED_NAME] = NAMES;
@@ -85,7 +87,7 @@ async function withStray(options = {}) {
   return parts;
 }
 
-testRules({
+const RULES: Record<string, Rule> = {
   'one version': {
     seen: 'torn artifact',
     breakIt: () =>
@@ -277,4 +279,11 @@ testRules({
       return recover();
     },
   },
+};
+
+testRules(RULES);
+
+test.each([['one version', 7]])('random runs find a broken "%s" rule by themselves', async (name, first) => {
+  RULES[name].breakIt();
+  expect(await randomRunsFind(first, RULES[name].seen)).toBe(true);
 });

@@ -1,5 +1,6 @@
 // The rules of key listings, each with a schedule that needs it, and that the random runs' own clients carry out.
 
+import { expect, test } from 'vitest';
 import { KeyBrowser } from '../../src/kv/listing/browser.js';
 import { KeyWalk } from '../../src/kv/listing/walk.js';
 import { Coordinator } from '../../src/kv/quorum/coordinator.js';
@@ -7,6 +8,7 @@ import { type Listing, ListingClients } from './listing-clients.js';
 import { type Rule, replace, testRules } from './rule-pairs.js';
 import { Runs } from './runs.js';
 import { behindTheBackOf, stopBackgroundRepair, writeAll } from './script.js';
+import { randomRunsFind } from './search.js';
 import { World } from './world.js';
 
 const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
@@ -47,7 +49,7 @@ const readsDoubtfulKeys = (by: Listing['by']): Rule => ({
   schedule: listAfter(by, leaveOneHolder, { pageSize: 100 }),
 });
 
-testRules({
+const RULES: Record<string, Rule> = {
   "browser's quorum": {
     seen: 'dead key listed',
     breakIt: () => replace(KeyBrowser, 'isHeldByQuorum', () => true),
@@ -74,4 +76,11 @@ testRules({
     breakIt: () => replace(KeyWalk, 'merge', (merge, replies) => merge(replies, Infinity)),
     schedule: listAfter('walk', nothing, { size: 5 }),
   },
+};
+
+testRules(RULES);
+
+test.each([["browser's quorum", 3]])('random runs find a broken "%s" rule by themselves', async (name, first) => {
+  RULES[name].breakIt();
+  expect(await randomRunsFind(first, RULES[name].seen)).toBe(true);
 });

@@ -11,9 +11,9 @@ import { Replica } from '../../src/kv/quorum/replica.js';
 import { Cursor } from '../../src/store/cursor.js';
 import { Memory } from '../../src/store/memory.js';
 import { keepGranted, loseChanges, loseNotices, warmUp } from './local-script.js';
-import { randomRun } from './random-run.js';
 import { GHOST_OVER_MS, type Rule, replace, testRules, worldWithOldValue } from './rule-pairs.js';
 import { delay, isData, lose } from './script.js';
+import { randomRunsFind } from './search.js';
 import { DRIFT_MAX, type SimNode, type World, type WorldOptions } from './world.js';
 
 type Change = (node: SimNode) => Promise<boolean>;
@@ -341,12 +341,12 @@ const RULES: Record<string, Rule> = {
 
 testRules(RULES);
 
-test.each(['every member', 'wait', 'notice', 'rounds pass the step'])(
-  'random runs find a broken "%s" rule by themselves',
-  async (name) => {
-    RULES[name].breakIt();
-    let seed = 1;
-    while (seed <= 400 && (await randomRun(seed)).violations.length === 0) seed++;
-    expect(seed).toBeLessThanOrEqual(400);
-  },
-);
+test.each([
+  ['every member', 3],
+  ['wait', 1],
+  ['notice', 1],
+  ['rounds pass the step', 1],
+])('random runs find a broken "%s" rule by themselves', async (name, first) => {
+  RULES[name].breakIt();
+  expect(await randomRunsFind(first)).toBe(true);
+});

@@ -14,9 +14,9 @@ import { Cursor } from '../../src/store/cursor.js';
 import { loseChanges, loseNotices } from './local-script.js';
 import { SimClient } from './near-client.js';
 import { delayTo, hold, untilGranted, worldWithNearCopy } from './near-script.js';
-import { randomRun } from './random-run.js';
 import { type Rule, replace, testRules, worldWithOldValue } from './rule-pairs.js';
 import { delay, isData, lose } from './script.js';
+import { randomRunsFind } from './search.js';
 import type { SimNode, World, WorldOptions } from './world.js';
 
 type Change = (node: SimNode) => Promise<boolean>;
@@ -356,7 +356,5 @@ testRules(RULES);
 
 test('the random runs notice when nothing waits for near clients', async () => {
   skipWaits();
-  let seed = 1;
-  while (seed < 60 && (await randomRun(seed)).violations.length === 0) seed++;
-  expect(seed).toBeLessThan(60);
+  expect(await randomRunsFind(10)).toBe(true);
 });

@@ -17,6 +17,7 @@ const BRIEF_TTL_MS_MAX = 400;
 const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
 const HOT_KEYS = KEYS.slice(0, 4);
 const TAGS = ['red', 'blue'];
+const WAYS_TO_LIST = ['browser', 'walk'] as const;
 const ROOMY_BYTES = 4 << 20;
 /** For the largest artifacts: room for all of them, and room for one, so that uploads queue and evict. */
 const ARTIFACT_BYTES = { roomy: 16 << 20, tight: 2 << 20 };
@@ -74,7 +75,13 @@ function startNearClients(world: World): SimClient[] {
   return clients;
 }
 
-function startClients(world: World, isRoomy: boolean, isDense: boolean, near: SimClient[]): AtomicClients {
+function startClients(
+  world: World,
+  isRoomy: boolean,
+  isDense: boolean,
+  near: SimClient[],
+  listings: ListingClients,
+): AtomicClients {
   const { chance } = world;
   const anyKey = (): string => chance.pick(chance.odds(isDense ? 0.9 : 0.6) ? HOT_KEYS : KEYS);
   const level = (): Consistency => (chance.odds(0.94) ? 'quorum' : chance.pick(['one', 'all'] as const));
@@ -92,6 +99,11 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean, near: Si
     if (ttlMs === 0) return;
     for (const share of [0.9, world.ttlSlack]) world.agenda.after(ttlMs * share + 0.001, readEverywhere);
   };
+  /** An owner may still hold what has just been deleted. */
+  const listAfter = async (deletion: Promise<boolean> | undefined, prefix: string): Promise<void> => {
+    if (!(await deletion)) return;
+    world.agenda.after(0.001, () => listings.list({ by: chance.pick(WAYS_TO_LIST), prefix, pageSize: 100 }));
+  };
   /** Mostly one key. A batch has keys on which the owners agree beside keys on which they do not. */
   const withOthers = (key: string): string[] =>
     chance.odds(0.15) ? [...new Set([key, ...Array.from({ length: 5 }, anyKey)])] : [key];
@@ -108,7 +120,9 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean, near: Si
     // Bursts make writers of one key race.
     do {
       const writes = withOthers(key).map(writeOf);
-      void chase(anyNode()?.writeBatch(writes, level())[0], [key], writes[0].ttlMs);
+      const change = anyNode()?.writeBatch(writes, level())[0];
+      void chase(change, [key], writes[0].ttlMs);
+      if (writes[0].value === undefined) void listAfter(change, key);
     } while (chance.odds(0.25));
   });
   every(world, isDense ? 40 : 25, () => anyNode()?.readBatch(withOthers(anyKey()), level()));
@@ -133,9 +147,9 @@ function startClients(world: World, isRoomy: boolean, isDense: boolean, near: Si
 
 function startListings(world: World, listings: ListingClients): void {
   const { chance } = world;
-  every(world, 1200, () => {
+  every(world, 2000, () => {
     void listings.list({
-      by: chance.pick(['browser', 'walk'] as const),
+      by: chance.pick(WAYS_TO_LIST),
       prefix: chance.pick(['k', 'k', 'k1']),
       tag: chance.odds(0.2) ? chance.pick(TAGS) : undefined,
       pageSize: chance.pick([5, 15, 100]),
@@ -240,9 +254,9 @@ export async function randomRun(seed: number, { trace }: Pick<WorldOptions, 'tra
   if (!isDense && !world.nodes[0].folder && chance.odds(0.25))
     world.wires.firstRelease.add(chance.pick(world.nodes).address);
   const near = chance.odds(isDense || !hasCopies ? 0.6 : 0.15) ? startNearClients(world) : [];
-  const atomic = startClients(world, isRoomy, isDense, near);
-  const artifacts = hasArtifacts ? startArtifactLoad(world, runs) : undefined;
   const listings = new ListingClients(world, runs, KEYS, isRoomy);
+  const atomic = startClients(world, isRoomy, isDense, near, listings);
+  const artifacts = hasArtifacts ? startArtifactLoad(world, runs) : undefined;
   startListings(world, listings);
   startFaults(world, isDense, hasArtifacts);
   await world.run(STORM_MS + (world.nodes[0].folder ? STOP_GAP_MS_MAX : 0));
@@ -251,7 +265,7 @@ export async function randomRun(seed: number, { trace }: Pick<WorldOptions, 'tra
     await heal(world);
     if (artifacts) await checkArtifactRecovery(world, runs, artifacts, isRoomy);
     await checkRecovery(world, isRoomy);
-    for (const by of world.wires.firstRelease.size > 0 ? (['browser'] as const) : (['browser', 'walk'] as const)) {
+    for (const by of world.wires.firstRelease.size > 0 ? (['browser'] as const) : WAYS_TO_LIST) {
       if (!(await world.finish(listings.list({ by, prefix: 'k', pageSize: 25 })))) throw new Error(`the ${by} fails`);
     }
     if (hasAbsence && world.active.length >= 3) retiredInAbsence = await purgeDuringAbsence(world);

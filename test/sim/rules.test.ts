@@ -9,7 +9,6 @@ import { Replica } from '../../src/kv/quorum/replica.js';
 import { ValueSync } from '../../src/kv/quorum/value-sync.js';
 import { WriteAttempt } from '../../src/kv/quorum/write.js';
 import { Values } from '../../src/store/values.js';
-import { randomRun } from './random-run.js';
 import { GHOST_OVER_MS, replace, testRules, worldWithOldValue } from './rule-pairs.js';
 import {
   behindTheBackOf,
@@ -21,6 +20,7 @@ import {
   stopBackgroundRepair,
   writeAll,
 } from './script.js';
+import { randomRunsFind } from './search.js';
 import { World } from './world.js';
 
 const HOUR_MS = 3_600_000;
@@ -204,14 +204,11 @@ const RULES = {
 
 testRules(RULES);
 
-// Few seeds show a broken catch-up, so that search begins near one that does.
 test.each([
-  ['floor', 1],
+  ['floor', 7],
   ['retry', 1],
   ['catch-up', 111],
 ])('random runs find a broken %s rule by themselves', async (name, first) => {
   RULES[name].breakIt();
-  let seed = first;
-  while (seed < first + 400 && (await randomRun(seed)).violations.length === 0) seed++;
-  expect(seed).toBeLessThan(first + 400);
+  expect(await randomRunsFind(first)).toBe(true);
 });
