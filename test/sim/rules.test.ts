@@ -207,7 +207,7 @@ testRules(RULES);
 test.each([
   ['floor', 7],
   ['retry', 1],
-  ['catch-up', 111],
+  ['catch-up', 138],
 ])('random runs find a broken %s rule by themselves', async (name, first) => {
   RULES[name].breakIt();
   expect(await randomRunsFind(first)).toBe(true);

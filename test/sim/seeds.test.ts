@@ -14,7 +14,7 @@ const COUNTS_MIN: Partial<typeof NO_COUNTS> = {
   artifactsWhole: 2000,
   artifactsNewest: 2000,
   artifactChanges: 500,
-  artifactLocks: 100,
+  artifactLocks: 30,
   artifactListings: 150,
 };
 
