@@ -8,6 +8,10 @@ import type { Bench, Scenario } from '../scenario.js';
 
 /** More would store more than a node holds, and eviction would pass for loss. */
 const MIXED_SHARE = 0.2;
+/** What a node of 256 MiB sets memory aside for. For more, it is told their number, as the manual advises. */
+const TLS_CONNECTIONS_BY_DEFAULT = 512;
+/** For the calls that check the node afterwards. */
+const SPARE_CONNECTIONS = 32;
 
 type Burst = [name: string, label: string, loads: Load[]];
 
@@ -18,7 +22,7 @@ const mix = Object.values<Load>(LOADS).map((load) => scaled(load, MIXED_SHARE));
 const BURSTS: Burst[] = [
   ...Object.entries(LOADS).map(alone),
   ['burst-mixed', 'A fifth of each load but HTTP/2, together', mix.filter(({ http2 }) => !http2)],
-  ['burst-mixed-tls', 'A fifth of every load, together over TLS', mix],
+  ['burst-mixed-tls', 'A fifth of every load, together over TLS, with `SHOAL_MAX_TLS_CONNECTIONS` set', mix],
   ...Object.entries<Load>(RESP_LOADS).map(([name, load]) => alone([`redis-${name}`, load])),
   [
     'burst-redis-mixed',
@@ -28,7 +32,11 @@ const BURSTS: Burst[] = [
 ];
 
 function measure(bench: Bench, [name, label, loads]: Burst): Promise<BurstRow> {
-  return withFullNodes(bench, { tls: loads.some(({ http2 }) => http2) }, async (full) => {
+  const tls = loads.some(({ http2 }) => http2);
+  const connections = loads.reduce((sum, load) => sum + load.connections, 0);
+  const isAboveDefault = tls && connections > TLS_CONNECTIONS_BY_DEFAULT;
+  const env = isAboveDefault ? { SHOAL_MAX_TLS_CONNECTIONS: String(connections + SPARE_CONNECTIONS) } : {};
+  return withFullNodes(bench, { tls, env }, async (full) => {
     const { tallies, seconds, ...rest } = await runBurst(full, loads);
     await bench.profile(name, full.cluster.nodes, () => runBurst(full, loads));
     const [tally] = tallies.toSorted((a, b) => a.servedShare - b.servedShare);

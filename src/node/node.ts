@@ -19,6 +19,7 @@ import type { Configuration } from '../settings/read.js';
 import { advertisedAddressOf, bind, warnOfExposure } from './addresses.js';
 import { createData, openStorage } from './data.js';
 import { createRoutes } from './routes.js';
+import { watchTlsConnections } from './tls-connections.js';
 
 /** Requests on the management and peer listeners are short. */
 const OPERATOR_GRACE_MS = 1000;
@@ -89,7 +90,11 @@ export async function startNode(configuration: Configuration, log: Log): Promise
     otherConnections: (): number => client.connectionCount,
   });
 
+  const connectionCount = (): number => client.connectionCount + (resp?.connectionCount ?? 0);
+  const endTlsWatch = watchTlsConnections(settings, connectionCount, runtime, log);
+
   async function close(graceMs: number): Promise<void> {
+    endTlsWatch();
     core.near.endAll();
     // The peer network closes last. Requests in flight may still need it, and a peer that has already restarted must
     // see that this node is still saving.

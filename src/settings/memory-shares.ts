@@ -58,19 +58,26 @@ function connectionsOf(memoryBytes: number): number {
 /** What a busy TLS connection holds, mostly inside Node.js and OpenSSL, where no limiter reaches. */
 const TLS_CONNECTION_BYTES = 64 * 1024;
 /** Set aside for TLS connections unless the operator gives their number. A small node keeps more for its entries. */
-const USUAL_TLS_BYTES = { most: 80 * MIB, fromMemoryBytes: 128 * MIB, share: 5 / 8 };
+const USUAL_TLS_BYTES = { most: 64 * MIB, fromMemoryBytes: 128 * MIB, share: 1 / 8 };
 
 type TlsSettings = Pick<Settings, 'memoryBytesMax' | 'apiTlsCert' | 'tlsConnectionsMax'>;
 
 /** So many fit in the quarter by which the process may pass its setting. */
 const freeTlsConnectionsOf = (memoryBytes: number): number => Math.floor(memoryBytes / MIB);
 
-/** The limit of HTTP, Redis and near clients' connections together. */
-export function clientConnectionsOf({ memoryBytesMax, apiTlsCert, tlsConnectionsMax }: TlsSettings): number {
-  if (apiTlsCert === undefined) return connectionsOf(memoryBytesMax);
+/** How many busy TLS connections the memory has room for. */
+export function budgetedTlsConnectionsOf({ memoryBytesMax, tlsConnectionsMax }: TlsSettings): number {
   const { most, fromMemoryBytes, share } = USUAL_TLS_BYTES;
   const usualBytes = Math.min(most, (memoryBytesMax - fromMemoryBytes) * share);
   return tlsConnectionsMax ?? freeTlsConnectionsOf(memoryBytesMax) + Math.floor(usualBytes / TLS_CONNECTION_BYTES);
+}
+
+/**
+ * The limit of HTTP, Redis and near clients' connections together. Only the operator can lower it for TLS, because an
+ * upgrade must turn away no client that the first release took.
+ */
+export function clientConnectionsOf({ memoryBytesMax, apiTlsCert, tlsConnectionsMax }: TlsSettings): number {
+  return (apiTlsCert === undefined ? undefined : tlsConnectionsMax) ?? connectionsOf(memoryBytesMax);
 }
 
 /**
@@ -79,7 +86,7 @@ export function clientConnectionsOf({ memoryBytesMax, apiTlsCert, tlsConnections
  */
 export function tlsBytesOf(settings: TlsSettings): number {
   if (settings.apiTlsCert === undefined) return 0;
-  const charged = clientConnectionsOf(settings) - freeTlsConnectionsOf(settings.memoryBytesMax);
+  const charged = budgetedTlsConnectionsOf(settings) - freeTlsConnectionsOf(settings.memoryBytesMax);
   return Math.max(0, charged) * TLS_CONNECTION_BYTES;
 }
 

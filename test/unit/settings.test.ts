@@ -1,10 +1,11 @@
 import { readFileSync } from 'node:fs';
 import type { NetworkInterfaceInfo } from 'node:os';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { withSettingsTables } from '../../scripts/settings-page.js';
 import { systemRuntime } from '../../src/base/runtime.js';
 import { Admission } from '../../src/net/admission.js';
 import { openStorage } from '../../src/node/data.js';
+import { watchTlsConnections } from '../../src/node/tls-connections.js';
 import { dialableHost } from '../../src/settings/address.js';
 import { bindAddressOf } from '../../src/settings/binding.js';
 import { defaultMemoryBytes } from '../../src/settings/groups/memory.js';
@@ -234,13 +235,14 @@ test("docs/operate/limits.md has the entries' part of the memory", () => {
 
 describe('memory for TLS connections', () => {
   const tls = { apiTlsCert: 'cert.pem' };
+  const settingsOf = (flags: Flags) => readSettings({ ...tls, ...flags }, {}).settings;
 
   test.each<[Flags, number, number]>([
     [{ memoryBytesMax: '256MiB' }, 4096, 0],
     [{ memoryBytesMax: '256MiB', tlsConnectionsMax: '9000' }, 4096, 0],
-    [{ ...tls, memoryBytesMax: '128MiB' }, 128, 0],
-    [{ ...tls, memoryBytesMax: '256MiB' }, 1536, 80],
-    [{ ...tls, memoryBytesMax: '1GiB' }, 2304, 80],
+    [{ ...tls, memoryBytesMax: '128MiB' }, 2048, 0],
+    [{ ...tls, memoryBytesMax: '256MiB' }, 4096, 16],
+    [{ ...tls, memoryBytesMax: '1GiB' }, 16_384, 64],
     [{ ...tls, memoryBytesMax: '256MiB', tlsConnectionsMax: '100' }, 100, 0],
     [{ ...tls, memoryBytesMax: '1GiB', tlsConnectionsMax: '5120' }, 5120, 256],
   ])('%o takes %d connections and sets aside %d MiB', (flags, connections, mib) => {
@@ -248,8 +250,25 @@ describe('memory for TLS connections', () => {
     expect([clientConnectionsOf(settings), tlsBytesOf(settings) / MIB]).toEqual([connections, mib]);
   });
 
+  test('connections that it does not cover get one warning, which names the setting', () => {
+    vi.useFakeTimers();
+    onTestFinished(() => void vi.useRealTimers());
+    const log = { debug() {}, info() {}, warn: vi.fn(), error() {} };
+    let count = 512;
+    const end = watchTlsConnections(settingsOf({ memoryBytesMax: '256MiB' }), () => count, systemRuntime, log);
+    vi.advanceTimersByTime(5000);
+    expect(log.warn).not.toHaveBeenCalled();
+    count++;
+    vi.advanceTimersByTime(5000);
+    end();
+    expect(log.warn.mock.calls).toEqual([
+      [{ connections: 513, budgeted: 512 }, expect.stringContaining('SHOAL_MAX_TLS_CONNECTIONS')],
+    ]);
+    expect(vi.getTimerCount()).toBe(0);
+  });
+
   test('makes requests wait sooner, and leaves their limits as they are', () => {
-    const cededBytes = cededTransitBytesOf(readSettings({ ...tls, memoryBytesMax: '256MiB' }, {}).settings);
+    const cededBytes = cededTransitBytesOf(settingsOf({ memoryBytesMax: '256MiB', tlsConnectionsMax: '1536' }));
     const admission = new Admission(systemRuntime, { transitBytes: 16 * MIB, cededBytes });
     expect([admission.largeReplies.capacity, admission.readBytesMax(MIB)]).toEqual([8 * MIB, 32 * MIB]);
   });

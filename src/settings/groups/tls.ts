@@ -30,9 +30,9 @@ export const tls = {
     tlsConnectionsMax: {
       name: 'MAX_TLS_CONNECTIONS',
       argument: 'count',
-      help: 'How many client connections a node with TLS takes. Beyond one for each MiB of memory, each sets aside 64 KiB that entries cannot use.',
+      help: 'How many client connections a node with TLS takes, and sets memory aside for.',
       parse: integer(1, 1_000_000),
-      defaultHelp: 'one for each MiB, and up to 1,280 more',
+      defaultHelp: 'as many as without TLS',
     },
     mgmtTlsCert: file('MGMT_TLS_CERT', 'The PEM certificate chain of the management listener. Turns on TLS there.'),
     mgmtTlsKey: file('MGMT_TLS_KEY', 'Its PEM private key, not encrypted.'),
