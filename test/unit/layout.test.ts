@@ -128,6 +128,8 @@ test('the core has no timer, clock, chance or socket of its own', () => {
     .flatMap((file) => {
       let source = read(file);
       if (file === 'src/base/runtime.ts') source = source.replace(/^export const systemRuntime\b.*?^};$/ms, '');
+      // A digest is pure, unlike the rest of that module.
+      source = source.replace("import { hash } from 'node:crypto';", '');
       const packages = specifiersIn(source).filter((name) => !name.startsWith('.') && !CORE_PACKAGES.includes(name));
       return [...packages, ...outsideWorldIn(source)].map((name) => `${file} uses ${name}`);
     });
