@@ -30,7 +30,7 @@ export function suite(options: TestUserConfig): ViteUserConfig {
 /** What `npm test` leaves to `npm run test:external`. */
 export const EXTERNAL = [
   'test/{processes,external}/**/*.test.ts',
-  'test/sim/{artifacts,insights,key-browser,local-rules,membership,seeds}.test.ts',
+  'test/sim/{artifacts,atomic,insights,key-browser,local-rules,membership,purge-load,seeds}.test.ts',
 ];
 
 export default suite({

@@ -215,7 +215,7 @@ test('the auth file reloads on an edit, a swapped link and SIGHUP, and a bad one
 });
 
 test('SIGHUP does not end a node that has nothing to reload', async () => {
-  const node = await startAlone({});
+  const node = await startAlone({}, [0]);
   node.process.signal('SIGHUP');
   // Linux delivers the lower signal first.
   node.process.signal('SIGTERM');

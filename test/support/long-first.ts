@@ -13,6 +13,8 @@ const LONG = [
   'processes/faults-three',
   'processes/faults-discovery',
   'external/client-package',
+  'processes/client-owners',
+  'sim/membership',
   'processes/burst',
   'processes/export',
   'cluster/limits',
