@@ -84,3 +84,30 @@ test.each([["browser's quorum", 3]])('random runs find a broken "%s" rule by the
   RULES[name].breakIt();
   expect(await randomRunsFind(first, RULES[name].seen)).toBe(true);
 });
+
+test.each(['browser', 'walk'] as const)(
+  'a node that is told to stop before it has a view refuses the %s',
+  async (by) => {
+    const runs = new Runs(false);
+    const world = new World({ size: 0, tamper: runs.attach });
+    const [node] = world.add(1, { seeds: ['absent', 'gone'] });
+    void node.core.drain();
+    const clients = new ListingClients(world, runs, KEYS, true);
+    expect(await world.finish(clients.list({ by, prefix: 'k', pageSize: 5 }))).toBe(false);
+  },
+);
+
+test('owners that are cut off and draining give no page of a walk', async () => {
+  const runs = new Runs(false);
+  const world = await World.formed({
+    size: 5,
+    shape: { partitionCount: 1, ringPointsPerNode: 8 },
+    tamper: runs.attach,
+  });
+  const [a, b] = world.ownersOf('k');
+  world.isolate(a, b);
+  await world.run(4000);
+  for (const { core } of [a, b]) void core.drain();
+  const clients = new ListingClients(world, runs, KEYS, true);
+  expect(await world.finish(clients.list({ by: 'walk', prefix: 'k', pageSize: 5 }, () => runs.of(a)))).toBe(false);
+});

@@ -124,7 +124,7 @@ export class KeyBrowser {
   }
 
   private async awaitConfirmedView(): Promise<void> {
-    for (let waitedMs = 0; confirmedView(this.core.progress()) === null; waitedMs += RETRY_MS) {
+    for (let waitedMs = 0; confirmedView(this.core) === null; waitedMs += RETRY_MS) {
       if (waitedMs >= PATIENCE_MS) throw new UnavailableError(NO_MAJORITY);
       await sleep(this.runtime, RETRY_MS);
     }

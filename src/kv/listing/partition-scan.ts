@@ -41,7 +41,7 @@ export interface PartitionScanReply {
 
 /** Finds this node's next keys by position. It looks only at the partitions that it gives. */
 export function createPartitionScanner(
-  core: Pick<Core, 'store' | 'isHidden' | 'progress'>,
+  core: Pick<Core, 'store' | 'isHidden' | 'progress' | 'membership'>,
   runtime: Runtime,
 ): (request: PartitionScanRequest) => Promise<PartitionScanReply> {
   const { store } = core;
@@ -87,9 +87,9 @@ export function createPartitionScanner(
   return async (request) => {
     const permit = await scans.take(1, tenantOfKeyspace(request.tenant));
     try {
-      const view = confirmedView(core.progress());
+      const view = confirmedView(core);
       const found = await scan(request);
-      return { ...found, view: confirmedView(core.progress()) === view ? view : null };
+      return { ...found, view: confirmedView(core) === view ? view : null };
     } finally {
       permit.release();
     }

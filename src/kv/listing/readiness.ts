@@ -1,8 +1,8 @@
 // What must hold before the members' answers can be taken for all keys of the cluster.
 
-import type { NodeProgress } from '../../cluster/lifecycle.js';
 import { FIRST_RELEASE_PROTOCOL, type Network } from '../../cluster/network.js';
 import type { Topology } from '../../cluster/types.js';
+import type { Core } from '../types.js';
 
 /** A listing waits this long for a new view to reach every member, or for a lapsed membership lease to be renewed. */
 export const PATIENCE_MS = 2000;
@@ -10,8 +10,11 @@ export const RETRY_MS = 250;
 export const NO_MAJORITY = 'this node is not in touch with a majority of a cluster';
 
 /** Names this node's view. Null without a majority: the members that it knows may then be any part of the cluster. */
-export function confirmedView({ phase, formation, view }: NodeProgress): string | null {
-  return phase === 'forming' || phase === 'no-majority' ? null : `${formation} ${view}`;
+export function confirmedView(core: Pick<Core, 'progress' | 'membership'>): string | null {
+  const { phase, formation, view } = core.progress();
+  // The phase of a node that is leaving does not tell whether it has a majority, or any view.
+  const isLeavingAlone = (phase === 'draining' || phase === 'drained') && !core.membership.connected;
+  return phase === 'forming' || phase === 'no-majority' || isLeavingAlone ? null : `${formation} ${view}`;
 }
 
 /**

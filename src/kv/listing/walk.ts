@@ -131,7 +131,7 @@ export class KeyWalk {
     const { tenant, everyDatabase = false, prefix, tag, cursor, count, consistency } = query;
     const { core, network } = this;
     const { topology } = core;
-    const view = confirmedView(core.progress());
+    const view = confirmedView(core);
     if (view === null && consistency !== 'one') return NO_MAJORITY;
     const members = topology.members();
     const reachable = members.filter((member) => topology.isReachable(member));
@@ -158,7 +158,7 @@ export class KeyWalk {
       if (reply.view === view || consistency === 'one') replies.set(member.incarnation, reply);
     };
     await Promise.all(reachable.map((member) => ask(member).catch(ignoreUnavailable)));
-    if (confirmedView(core.progress()) !== view) return 'the cluster changed during the scan';
+    if (confirmedView(core) !== view) return 'the cluster changed during the scan';
 
     const hasAnswered = ({ incarnation }: Member): boolean => replies.has(incarnation);
     const end = Math.min(this.positionCount, ...[...replies.values()].map((reply) => reply.end));
