@@ -35,6 +35,7 @@ async function whileHung<T>(count: number, use: () => Promise<T>): Promise<T> {
   const nodes = cluster.nodes.slice(0, count);
   for (const node of nodes) node.pause();
   try {
+    await Promise.all(nodes.map((node) => node.waitPaused()));
     return await use();
   } finally {
     for (const node of nodes) node.resume();

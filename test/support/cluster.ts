@@ -5,6 +5,7 @@
 //   afterAll(() => cluster?.stop());
 //   await cluster.nodes[0].request('/v1/cache/a', { method: 'PUT', body: 'one' });
 import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Ports, reservePorts } from './ports.js';
 import { type Env, type Exit, runShoal, type TestProcess } from './processes.js';
@@ -141,6 +142,12 @@ export class TestNode {
   /** SIGSTOP. */
   pause(): void {
     this.process.signal('SIGSTOP');
+  }
+
+  /** On a busy machine a process can run on for a moment after SIGSTOP. Only Linux tells when it has stopped. */
+  async waitPaused(): Promise<void> {
+    if (process.platform !== 'linux') return;
+    await eventually(() => /^State:\sT/m.test(readFileSync(`/proc/${this.pid}/status`, 'utf8')));
   }
 
   /** SIGCONT. */
