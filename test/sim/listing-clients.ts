@@ -63,7 +63,7 @@ export class ListingClients {
       if (pages + refusals > 0) await new Promise<void>((resolve) => world.agenda.after(pauseMs, resolve));
       const via = nextNode();
       if (!via || refusals === REFUSALS_MAX) return false;
-      const [startedAt, { formation }] = [world.now, via.core.progress()];
+      const [startedAt, { formation, view }] = [world.now, via.core.progress()];
       standing ??= new Map(this.keys.filter((key) => key.startsWith(prefix)).map((key) => [key, 0]));
       this.keepStanding(standing, via, tag, []);
       const page = await this.page(via, listing, from);
@@ -72,6 +72,8 @@ export class ListingClients {
         refusals++;
         continue;
       }
+      // A partial page may lack keys. Which ones can be told only if their owners stayed the same.
+      if (page.partialNodes.length > 0 && view !== via.core.progress().view) standing.clear();
       this.keepStanding(standing, via, tag, page.partialNodes);
       for (const key of page.keys) {
         const isInOrder = by === 'walk' || key > (listed.at(-1) ?? '');
