@@ -200,6 +200,17 @@ describe('a node that cannot write', () => {
     expect(held(cluster)).toEqual([3, 3, 2]);
   });
 
+  test('finishes such a catch-up from a second owner, when the first held only a part', async () => {
+    const { cluster, node } = await lacking([KIB]);
+    await putOn(cluster, [1], 'only on the second');
+    vi.spyOn(node.store.artifacts, 'evictedUpTo').mockReturnValue(Infinity);
+    const fault = refuseWrites(node);
+    await run(node.sync.catchUp(0, [cluster.nodes[0].member]));
+    fault.mockRestore();
+    for (const { member } of cluster.nodes.slice(0, 2)) await everySecond(3, () => node.sync.repair(0, member));
+    expect(held(cluster)).toEqual([1, 2, 2]);
+  });
+
   test('fetches at once when an upload has shown that it can write again', async () => {
     const { cluster, node, repair } = await lacking([KIB, KIB]);
     const fault = refuseWrites(node);

@@ -43,8 +43,8 @@ export class ArtifactSync implements Replicated {
   private readonly handOver: HandOver;
   /** By partition, the end of the disk's pause in which it last failed. It is not listed again during that pause. */
   private readonly stalled = new Map<number, number>();
-  /** The partitions whose catch-up the disk cut short. Repair finishes it. */
-  private readonly unfinished = new Set<number>();
+  /** The partitions whose catch-up the disk cut short, each with the nodes from which repair has since fetched all. */
+  private readonly unfinished = new Map<number, Set<string>>();
   private readonly warnUnfinished: LimitedLog;
 
   constructor(private readonly context: ArtifactContext) {
@@ -76,7 +76,7 @@ export class ArtifactSync implements Replicated {
     const { isComplete, compared, lacksRoom } = await this.pull(partition, others, true);
     if (!isComplete) throw new Error(`the artifacts of partition ${partition} could not all be fetched`);
     if (lacksRoom && this.context.writeBackoff.isFailing) {
-      this.unfinished.add(partition);
+      this.unfinished.set(partition, new Set());
       this.warnUnfinished({}, 'the disk refuses writes, so this node lacks artifacts of its share until it is mended');
     }
     return compared;
@@ -88,18 +88,19 @@ export class ArtifactSync implements Replicated {
     if (stalledUntilMs !== undefined && stalledUntilMs === writeBackoff.pausedUntilMs) {
       return { compared: 0, copied: 0, failed: true };
     }
-    const wantsEvicted = this.unfinished.has(partition);
+    const wantsEvicted = this.unfinished.get(partition)?.has(source.id) === false;
     const { compared, copied, isComplete, lacksRoom } = await this.pull(partition, [source], wantsEvicted);
     const { pausedUntilMs } = writeBackoff;
     if (lacksRoom && pausedUntilMs !== undefined) this.stalled.set(partition, pausedUntilMs);
     else this.stalled.delete(partition);
     if (!isComplete || lacksRoom) return { compared, copied, failed: true };
-    // A source that lacks them too has nothing to give, and must not end the catch-up.
-    if (copied > 0) this.unfinished.delete(partition);
+    // This source may have held only a part, so each of the others is asked for all too.
+    this.unfinished.get(partition)?.add(source.id);
     return { compared, copied };
   }
 
   release(partition: number): Promise<void> {
+    this.unfinished.delete(partition);
     return this.handOver.release(partition);
   }
 
