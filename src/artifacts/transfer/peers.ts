@@ -2,6 +2,7 @@ import { partitionOf } from '../../base/ids.js';
 import { ignore, type Runtime, sleep } from '../../base/runtime.js';
 import { CallError, type Network } from '../../cluster/network.js';
 import type { Member, Topology } from '../../cluster/types.js';
+import { byId } from '../../cluster/view.js';
 import type { Awaitable } from '../tiers/copies.js';
 import { RENEW_MS } from './handles.js';
 import type { Method, ReplyOf, RequestOf } from './messages.js';
@@ -72,9 +73,9 @@ export class Peers {
     return !this.isSelf(member) && this.topology.silentMs(member) >= PAUSED_MS;
   }
 
-  /** This node's index among the members, and their number. */
+  /** This node's index among the members by id, and their number. */
   place(): [index: number, count: number] {
-    const members = this.topology.members();
+    const members = this.topology.members().toSorted(byId);
     const index = members.findIndex((member) => this.isSelf(member));
     return index < 0 ? [0, 1] : [index, members.length];
   }
