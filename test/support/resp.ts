@@ -133,6 +133,8 @@ export async function connect(port: number, options: { password?: string; tls?: 
 export interface LocalRespOptions {
   /** 3 unless given. */
   size?: number;
+  /** Without one, no client need sign in. */
+  token?: string;
   valueBytesMax?: number;
   connectionsMax?: number;
   admission?: Partial<AdmissionOptions>;
@@ -144,7 +146,7 @@ export async function startLocalResp(options: LocalRespOptions = {}) {
   const { size = 3, valueBytesMax = 4 << 20, connectionsMax = 1000, timeouts } = options;
   const cluster = await startLocalCluster(size);
   const { log } = cluster;
-  const auth = new PolicyAuthenticator(policyOfToken(undefined, true), undefined, []);
+  const auth = new PolicyAuthenticator(policyOfToken(options.token, !options.token), undefined, []);
   const observer = new RequestObserver(log, 0);
   const facts = () => ({ nodeId: 'n', version: '0', uptimeMs: 0, port: 0, maxBytes: 1 }) as NodeFacts;
   const admissions = cluster.allValues.map(

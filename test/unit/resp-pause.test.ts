@@ -59,6 +59,26 @@ test('nor is the command of a connection that was made and closed during the pau
   expect(await witness.send('GET', 'unseen')).toBe(null);
 });
 
+test('a client that comes after the pause may send and half-close', async () => {
+  const witness = await lone.connect();
+  await witness.send('PING');
+  pause();
+  await witness.send('PING');
+  const client = await lone.connect();
+  client.socket.end(encode(['INCR', 'after']));
+  expect(await client.read(1)).toEqual([1]);
+});
+
+test('a client that has yet to sign in gets nothing run, though its close lies behind more than is read of it', async () => {
+  const guarded = await startLocalResp({ size: 1, token: 'secret-token' });
+  onTestFinished(() => guarded.stop());
+  const client = await guarded.connect();
+  await client.send('PING');
+  client.socket.end(encode(['AUTH', 'secret-token'], ['INCR', 'a'], ...writes('a', 1, 300_000)));
+  pause();
+  expect(await client.read(1)).toEqual([REFUSED]);
+});
+
 test('a client that waits out a pause has all its commands run, once', async () => {
   const client = await lone.connect();
   await client.send('PING');

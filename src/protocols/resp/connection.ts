@@ -124,7 +124,8 @@ export class RespConnection implements Reader, Scheduled, RoomOwner {
     const { room, reader, context } = this;
     const onRead = (hasLeft: boolean): void => {
       this.cancelHold = undefined;
-      if (hasLeft) {
+      // No more is read from a client that has not signed in, so its close would go unseen.
+      if (hasLeft || this.isFullStranger) {
         this.pipeline.refuseRest(ABANDONED);
         this.end(reader.isMidCommand ? ABANDONED : undefined);
       }
@@ -214,11 +215,14 @@ export class RespConnection implements Reader, Scheduled, RoomOwner {
     return this.socket.readableEnded || (isQuiet && isDue);
   }
 
+  private get isFullStranger(): boolean {
+    return this.session.identity === undefined && this.reader.length >= STRANGER_LIMITS.commandBytesMax;
+  }
+
   private get readsAhead(): boolean {
-    const isKnown = this.session.identity !== undefined;
-    if (this.cancelHold) return isKnown || this.reader.length < STRANGER_LIMITS.commandBytesMax;
+    if (this.cancelHold) return !this.isFullStranger;
     // Many clients read no reply before they have sent their whole pipeline. Each side would wait for the other.
-    return isKnown && this.patience.isNotReading;
+    return this.session.identity !== undefined && this.patience.isNotReading;
   }
 
   private wantsBytes(): boolean {

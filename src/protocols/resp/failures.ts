@@ -34,7 +34,7 @@ export const COMMAND_TOO_LARGE = new Failure(
 );
 export const DRAINING = new NodeFailure('DRAINING this node is leaving, and nothing was changed; connect again');
 export const ABANDONED = new NodeFailure(
-  'UNAVAILABLE the client closed the connection while this node was paused; nothing was changed',
+  'UNAVAILABLE the client may have given this command up while the node was paused; nothing was changed',
 );
 
 export function wrongArity(name: string): CommandError {

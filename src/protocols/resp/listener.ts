@@ -74,6 +74,7 @@ export class RespListener {
     };
     this.server = createServer(socketOptions, (socket) => {
       this.context.scheduler.onAccepted();
+      this.context.pauses.onAccepted();
       if (this.gate) this.gate.accept(socket);
       else this.accept(socket);
     });
@@ -122,7 +123,7 @@ export class RespListener {
     // Clients should move before their next write is refused. Those that come back may still read.
     const sendsAway = !this.hasSeenDrain && this.context.services.values.draining;
     this.hasSeenDrain ||= sendsAway;
-    this.context.pauses.sweep();
+    this.context.pauses.look();
     this.gate?.sweep(awakeMs);
     for (const connection of this.connections) {
       if (sendsAway) connection.drain();
@@ -138,7 +139,7 @@ export class RespListener {
     }
     const connection = readInSteps(socket, (stepped) => new RespConnection(stepped, this.context));
     this.connections.add(connection);
-    if (this.context.pauses.hasJustWoken) connection.onPause();
+    if (this.context.pauses.isInBacklog) connection.onPause();
     connection.socket.on('close', () => {
       this.connections.delete(connection);
       if (this.connections.size === 0) for (const resolve of this.onEmpty.splice(0)) resolve();

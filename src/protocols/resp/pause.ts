@@ -6,8 +6,10 @@ import { isHeldBack, SMALL_READ_BYTES } from '../../net/intake.js';
 
 /** Few clients or balancers give a node up sooner. */
 const PAUSE_MS = 1000;
-/** The connections that are accepted this soon after a pause may have been made, and closed, during it. */
-const BACKLOG_MS = 1000;
+/** libuv accepts one connection in each turn. After this many turns with none, all that came during a pause are in. */
+const EMPTY_TURNS = 2;
+/** Ends that count on a node to which new connections never stop coming. */
+const BACKLOG_MS_MAX = 1000;
 const LOOK_MS = 10;
 /** The close may wait in the client's kernel behind the last bytes, which come only once there is room for them. */
 const QUIET_LOOKS = 5;
@@ -17,15 +19,22 @@ const LOOKS_MAX = 50;
 /** Notices that this process has stood still. */
 export class PauseWatch {
   private awakeAtMs = performance.now();
-  private backlogMs = 0;
+  private wokeAtMs = -Infinity;
+  private turnsLeft = 0;
 
   constructor(
     private readonly sweepMs: number,
     private readonly onPause: () => void,
   ) {}
 
-  get hasJustWoken(): boolean {
-    return this.backlogMs > 0;
+  /** Whether a connection that is accepted now may have been made, and closed, during a pause. */
+  get isInBacklog(): boolean {
+    return this.turnsLeft > 0;
+  }
+
+  onAccepted(): void {
+    this.look();
+    if (this.isInBacklog && this.awakeAtMs - this.wokeAtMs < BACKLOG_MS_MAX) this.turnsLeft = EMPTY_TURNS + 1;
   }
 
   /** Sockets may be served before timers are, so this comes before anything that a pause would make wrong. */
@@ -34,14 +43,15 @@ export class PauseWatch {
     const gapMs = nowMs - this.awakeAtMs;
     this.awakeAtMs = nowMs;
     if (gapMs < this.sweepMs + PAUSE_MS) return;
-    this.backlogMs = BACKLOG_MS;
+    this.wokeAtMs = nowMs;
+    if (!this.isInBacklog) setImmediate(this.countTurn);
+    this.turnsLeft = EMPTY_TURNS + 1;
     this.onPause();
   }
 
-  sweep(): void {
-    this.backlogMs = Math.max(0, this.backlogMs - this.sweepMs);
-    this.look();
-  }
+  private readonly countTurn = (): void => {
+    if (--this.turnsLeft > 0) setImmediate(this.countTurn);
+  };
 }
 
 /** Waits until what piled up in `socket` has been read, and says whether its client has left. Gives what cancels that. */
