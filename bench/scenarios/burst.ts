@@ -8,8 +8,8 @@ import type { Bench, Scenario } from '../scenario.js';
 
 /** More would store more than a node holds, and eviction would pass for loss. */
 const MIXED_SHARE = 0.2;
-/** What a node of 256 MiB sets memory aside for. For more, it is told their number, as the manual advises. */
-const TLS_CONNECTIONS_BY_DEFAULT = 512;
+/** What the bound covers on a node of 256 MiB. For more, it is told their number, as the manual advises. */
+const TLS_CONNECTIONS_BY_DEFAULT = 256;
 /** For the calls that check the node afterwards. */
 const SPARE_CONNECTIONS = 32;
 

@@ -94,9 +94,7 @@ export async function openStorage(configuration: Configuration, log: Log): Promi
 function entryBytesOf({ settings, sources }: Configuration, runtimeBytes: number): number {
   const tlsBytes = tlsBytesOf(settings);
   const entryBytes = storeBytesOf(settings.memoryBytesMax, runtimeBytes) - tlsBytes;
-  if (entryBytes >= STORE_BYTES_MIN || settings.tlsConnectionsMax === undefined) {
-    return Math.max(entryBytes, STORE_BYTES_MIN);
-  }
+  if (entryBytes >= STORE_BYTES_MIN) return entryBytes;
   throw new SettingError(
     `${sources.tlsConnectionsMax}: these connections need ${formatSize(tlsBytes)}, which leaves too little for entries; allow fewer, or raise ${sources.memoryBytesMax}`,
   );

@@ -57,20 +57,11 @@ function connectionsOf(memoryBytes: number): number {
 
 /** What a busy TLS connection holds, mostly inside Node.js and OpenSSL, where no limiter reaches. */
 const TLS_CONNECTION_BYTES = 64 * 1024;
-/** Set aside for TLS connections unless the operator gives their number. A small node keeps more for its entries. */
-const USUAL_TLS_BYTES = { most: 64 * MIB, fromMemoryBytes: 128 * MIB, share: 1 / 8 };
 
 type TlsSettings = Pick<Settings, 'memoryBytesMax' | 'apiTlsCert' | 'tlsConnectionsMax'>;
 
 /** So many fit in the quarter by which the process may pass its setting. */
-const freeTlsConnectionsOf = (memoryBytes: number): number => Math.floor(memoryBytes / MIB);
-
-/** How many busy TLS connections the memory has room for. */
-export function budgetedTlsConnectionsOf({ memoryBytesMax, tlsConnectionsMax }: TlsSettings): number {
-  const { most, fromMemoryBytes, share } = USUAL_TLS_BYTES;
-  const usualBytes = Math.min(most, (memoryBytesMax - fromMemoryBytes) * share);
-  return tlsConnectionsMax ?? freeTlsConnectionsOf(memoryBytesMax) + Math.floor(usualBytes / TLS_CONNECTION_BYTES);
-}
+export const freeTlsConnectionsOf = (memoryBytes: number): number => Math.floor(memoryBytes / MIB);
 
 /**
  * The limit of HTTP, Redis and near clients' connections together. Only the operator can lower it for TLS, because an
@@ -84,10 +75,9 @@ export function clientConnectionsOf({ memoryBytesMax, apiTlsCert, tlsConnections
  * What entries give up for TLS connections. It is set aside at the start, because the store never returns a page to
  * the system: evicting when the connections come would free nothing for them.
  */
-export function tlsBytesOf(settings: TlsSettings): number {
-  if (settings.apiTlsCert === undefined) return 0;
-  const charged = budgetedTlsConnectionsOf(settings) - freeTlsConnectionsOf(settings.memoryBytesMax);
-  return Math.max(0, charged) * TLS_CONNECTION_BYTES;
+export function tlsBytesOf({ memoryBytesMax, apiTlsCert, tlsConnectionsMax = 0 }: TlsSettings): number {
+  if (apiTlsCert === undefined) return 0;
+  return Math.max(0, tlsConnectionsMax - freeTlsConnectionsOf(memoryBytesMax)) * TLS_CONNECTION_BYTES;
 }
 
 /** Requests in flight give way to TLS connections too. Each byte of transit sizes several limiters. */

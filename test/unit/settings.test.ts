@@ -240,9 +240,7 @@ describe('memory for TLS connections', () => {
   test.each<[Flags, number, number]>([
     [{ memoryBytesMax: '256MiB' }, 4096, 0],
     [{ memoryBytesMax: '256MiB', tlsConnectionsMax: '9000' }, 4096, 0],
-    [{ ...tls, memoryBytesMax: '128MiB' }, 2048, 0],
-    [{ ...tls, memoryBytesMax: '256MiB' }, 4096, 16],
-    [{ ...tls, memoryBytesMax: '1GiB' }, 16_384, 64],
+    [{ ...tls, memoryBytesMax: '256MiB' }, 4096, 0],
     [{ ...tls, memoryBytesMax: '256MiB', tlsConnectionsMax: '100' }, 100, 0],
     [{ ...tls, memoryBytesMax: '1GiB', tlsConnectionsMax: '5120' }, 5120, 256],
   ])('%o takes %d connections and sets aside %d MiB', (flags, connections, mib) => {
@@ -254,7 +252,7 @@ describe('memory for TLS connections', () => {
     vi.useFakeTimers();
     onTestFinished(() => void vi.useRealTimers());
     const log = { debug() {}, info() {}, warn: vi.fn(), error() {} };
-    let count = 512;
+    let count = 256;
     const end = watchTlsConnections(settingsOf({ memoryBytesMax: '256MiB' }), () => count, systemRuntime, log);
     vi.advanceTimersByTime(5000);
     expect(log.warn).not.toHaveBeenCalled();
@@ -262,7 +260,7 @@ describe('memory for TLS connections', () => {
     vi.advanceTimersByTime(5000);
     end();
     expect(log.warn.mock.calls).toEqual([
-      [{ connections: 513, budgeted: 512 }, expect.stringContaining('SHOAL_MAX_TLS_CONNECTIONS')],
+      [{ connections: 257, budgeted: 256 }, expect.stringContaining('SHOAL_MAX_TLS_CONNECTIONS')],
     ]);
     expect(vi.getTimerCount()).toBe(0);
   });
