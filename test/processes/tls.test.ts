@@ -212,7 +212,7 @@ test('HTTP, Redis and near clients share the limit of TLS connections', async ()
     SHOAL_API_TLS_KEY: server.keyPath,
     SHOAL_MAX_TLS_CONNECTIONS: '3',
   };
-  const alone = await startCluster({ size: 1, resp: true, env });
+  const alone = await startEmbedded({ size: 1, resp: true, env });
   onTestFinished(() => alone.stop());
   const { api, resp } = alone.nodes[0].ports;
   async function firstReply(port: number, text: string): Promise<string> {
