@@ -46,6 +46,13 @@ test.each([
   expect(await run(statusOf(store(nodes[1], IF_ABSENT, Buffer.from('x'))))).toBe(200);
 });
 
+test('with every owner lost, the node that the partition is moving to keeps the lock', async () => {
+  const cluster = new ArtifactNodes({ size: 4 });
+  [cluster.owners, cluster.newcomers] = [[], [0, 1]];
+  const racers = cluster.nodes.map((node) => statusOf(store(node, IF_ABSENT, Buffer.from('x'))));
+  expect((await run(Promise.all(racers))).sort()).toEqual([200, 412, 412, 412]);
+});
+
 test('a change gives up on a lock that stays held', async () => {
   const { nodes } = new ArtifactNodes();
   await run(nodes[2].artifacts.lock(name));

@@ -49,6 +49,7 @@ export class ArtifactLocks {
   private keeperOf(id: string): Member {
     const { peers } = this.context;
     const keepsLocks = (owner: Member): boolean => peers.isSelf(owner) || peers.protocolOf(owner) >= LOCKS_PROTOCOL;
-    return peers.reachableSettledOwners(id).find(keepsLocks) ?? peers.self;
+    // With every owner lost, uploads go to the nodes that the partition is moving to, and so must the lock.
+    return [...peers.reachableSettledOwners(id), ...peers.reachableOwners(id)].find(keepsLocks) ?? peers.self;
   }
 }
