@@ -1,6 +1,6 @@
 // Every wait for memory is a wait in a `Limiter`. They are taken in this order, and whoever holds one waits only for a
-// later one, so no circle of waiting can form. A fraction is of SHOAL_MAX_MEMORY. With TLS, those from 1 to 4
-// give up as much as half to the connections.
+// later one, so no circle of waiting can form. A fraction is of SHOAL_MAX_MEMORY. Those from 1 to 4 give up as
+// much as half if SHOAL_MAX_TLS_CONNECTIONS sets memory aside.
 //
 //   0  TLS records over 4 KiB whose requests are not yet admitted: 1/64
 //   1  Heads over 4 KiB, and bodies up to 64 KiB, as they arrive: 1/64

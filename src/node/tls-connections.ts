@@ -1,5 +1,5 @@
 import { type Log, limitLog } from '../base/log.js';
-import type { Runtime } from '../base/runtime.js';
+import { ignore, type Runtime } from '../base/runtime.js';
 import { freeTlsConnectionsOf } from '../settings/memory-shares.js';
 import type { Settings } from '../settings/table.js';
 
@@ -10,7 +10,7 @@ const ADVICE =
 
 /** Warns while a node has TLS connections that its memory budget does not cover. Gives what ends the watch. */
 export function watchTlsConnections(settings: Settings, count: () => number, runtime: Runtime, log: Log): () => void {
-  if (settings.apiTlsCert === undefined || settings.tlsConnectionsMax !== undefined) return () => {};
+  if (settings.apiTlsCert === undefined || settings.tlsConnectionsMax !== undefined) return ignore;
   const budgeted = freeTlsConnectionsOf(settings.memoryBytesMax);
   const warn = limitLog(log, 'warn', runtime, WARNINGS);
   let cancel = runtime.after(LOOK_MS, look);

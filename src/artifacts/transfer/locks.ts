@@ -49,7 +49,7 @@ export class ArtifactLocks {
   private keeperOf(id: string): Member {
     const { peers } = this.context;
     const keepsLocks = (owner: Member): boolean => peers.isSelf(owner) || peers.protocolOf(owner) >= LOCKS_PROTOCOL;
-    // With every owner lost, uploads go to the nodes that the partition is moving to, and so must the lock.
-    return [...peers.reachableSettledOwners(id), ...peers.reachableOwners(id)].find(keepsLocks) ?? peers.self;
+    // Those that the partition is moving to come last. With every other owner lost, uploads go there, and so does the lock.
+    return peers.reachableOwners(id).find(keepsLocks) ?? peers.self;
   }
 }
