@@ -106,7 +106,11 @@ const command = new Command('npm run bench --')
   .option('--profile <folder>', 'add an unmeasured run to each row, of which the nodes write CPU profiles')
   .option('--traces <folder>', 'the recorded workloads for the traces scenario')
   .option('--checkout <folder>', 'run the nodes from another built checkout', builtCheckout)
-  .option('--against <folder>', 'compare each throughput row with the nodes of another built checkout', builtCheckout)
+  .option(
+    '--against <folder>',
+    'compare each throughput and redis row with the nodes of another built checkout',
+    builtCheckout,
+  )
   .option('--write', 'store the figures and their chart in docs/internals/performance.md; with names, only those rows')
   // The list of scenarios takes the place of the argument's choices.
   .configureHelp({ argumentDescription: ({ description }) => description })

@@ -18,6 +18,18 @@ export function withNodes(
   return withCluster({ size, resp: true, env: settings, checkout: bench.checkout }, ({ nodes }) => use(nodes));
 }
 
+/** `others` are the nodes of the build that `--against` names, if any. */
+export function withBothBuilds(
+  bench: Bench,
+  size: number,
+  use: (nodes: TestNode[], others?: TestNode[]) => Promise<void>,
+): Promise<void> {
+  const { against } = bench;
+  return withNodes(bench, size, (nodes) =>
+    against ? withNodes({ ...bench, checkout: against }, size, (others) => use(nodes, others)) : use(nodes),
+  );
+}
+
 export function withFullNodes<T>(
   bench: Bench,
   options: FullClusterOptions,

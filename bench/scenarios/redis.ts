@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
+import type { TestNode } from '../../test/support/cluster.js';
 import { connect, type Word } from '../../test/support/resp.js';
-import { type AnySide, contest } from '../contest.js';
+import { type AnySide, type Contest, contest } from '../contest.js';
 import { type LoadResult, TOKEN } from '../load.js';
-import { pidsOf, withNodes } from '../nodes.js';
+import { pidsOf, withBothBuilds } from '../nodes.js';
 import { startRedis } from '../peers.js';
 import type { Bench, Scenario } from '../scenario.js';
 import { endWithUs, findProgram } from '../system.js';
@@ -99,25 +100,28 @@ function sideOf(server: Server, test: Test, depth: number, keyCount: number): An
   };
 }
 
+const serverOf = (name: string, nodes: readonly TestNode[]): Server => ({
+  name,
+  pids: pidsOf(nodes),
+  port: nodes[0].ports.resp,
+});
+
+async function measure(bench: Bench, nodes: readonly TestNode[], others?: readonly TestNode[]): Promise<void> {
+  const keyCount = bench.entries / 10;
+  const { name, pid, port } = await startRedis(['--requirepass', TOKEN]);
+  const [ours, theirs] = [serverOf('shoal', nodes), { name, pids: [pid], port }];
+  const otherBuild = others && serverOf('the other build', others);
+  for (const server of [ours, theirs, otherBuild]) if (server) await fill(server, keyCount);
+  for (const [row, label, test, depth, ratioMin] of ROWS) {
+    const side = (server: Server): AnySide => sideOf(server, test, depth, keyCount);
+    const sides: Contest['sides'] = async () => [side(ours), side(theirs), otherBuild && side(otherBuild)];
+    await contest(bench, { name: row, label, unit: 'a second', ratioMin, nodes, sides });
+  }
+}
+
 export const redis: Scenario = {
   name: 'redis',
   about: 'redis-benchmark over 100,000 keys and 50 connections to one of three nodes, beside one Redis with no copies.',
   rows: ROWS.map(([name]) => name),
-  run: (bench: Bench) =>
-    withNodes(bench, 3, async (nodes) => {
-      const keyCount = bench.entries / 10;
-      const { name, pid, port } = await startRedis(['--requirepass', TOKEN]);
-      const [ours, theirs]: Server[] = [
-        { name: 'shoal', pids: pidsOf(nodes), port: nodes[0].ports.resp },
-        { name, pids: [pid], port },
-      ];
-      for (const server of [ours, theirs]) await fill(server, keyCount);
-      for (const [row, label, test, depth, ratioMin] of ROWS) {
-        const sides = async (): Promise<[AnySide, AnySide]> => [
-          sideOf(ours, test, depth, keyCount),
-          sideOf(theirs, test, depth, keyCount),
-        ];
-        await contest(bench, { name: row, label, unit: 'a second', ratioMin, nodes, sides });
-      }
-    }),
+  run: (bench: Bench) => withBothBuilds(bench, 3, (nodes, others) => measure(bench, nodes, others)),
 };

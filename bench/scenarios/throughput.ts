@@ -3,7 +3,7 @@ import type { TestNode } from '../../test/support/cluster.js';
 import { contest, type Side } from '../contest.js';
 import { increments } from '../increments.js';
 import { rawRequest } from '../load.js';
-import { batchValue, reads, verifyWrites, withNodes, writes } from '../nodes.js';
+import { batchValue, reads, verifyWrites, withBothBuilds, writes } from '../nodes.js';
 import { bareSide, limitSide, webdisSide } from '../peers.js';
 import type { Bench, Scenario } from '../scenario.js';
 import { fillAndRead, keyAt, sampleBelow, valueAt } from '../traffic.js';
@@ -98,11 +98,7 @@ async function measure(bench: Bench, rows: RowPlan[], nodes: TestNode[], others?
 async function run(bench: Bench): Promise<void> {
   for (const [size, rows] of ROWS) {
     if (!bench.wants(...namesOf(rows))) continue;
-    await withNodes(bench, size, (nodes) =>
-      bench.against
-        ? withNodes({ ...bench, checkout: bench.against }, size, (others) => measure(bench, rows, nodes, others))
-        : measure(bench, rows, nodes),
-    );
+    await withBothBuilds(bench, size, (nodes, others) => measure(bench, rows, nodes, others));
   }
 }
 
