@@ -215,17 +215,20 @@ describe.each([
   });
 });
 
-test('a listener gives an upgraded connection away', async () => {
-  const { client, listener } = await start(false);
+test.each([true, false])('an upgraded connection is given away, and still counts (lane: %s)', async (withLane) => {
+  const { client, listener, port } = await start(withLane, QUICK, 1);
   listener.onUpgrade((_request, socket, head) => {
     socket.write(head);
     socket.pipe(socket);
   });
   client.send(`${get('/a', 'Connection: upgrade\r\nUpgrade: echo\r\n')}one`);
   await once(client.socket, 'data');
-  await listener.close(0);
+  expect(statusesIn(await (await connectRaw(port)).closed)).toEqual([503]);
+  listener.drainConnections();
+  await sleep(2 * QUICK.headersMs);
   client.socket.end('two');
   expect(await client.closed).toBe('onetwo');
+  await eventually(() => expect(listener.connectionCount).toBe(0));
 });
 
 test('a port in use is reported', async () => {

@@ -4,6 +4,7 @@ import { type AddressInfo, type Socket, Server as TcpServer } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import type { Log } from '../../base/log.js';
+import { ignore } from '../../base/runtime.js';
 import { ACCEPT_BACKLOG, acceptedMaxOf } from '../accepting.js';
 import { closeGently } from '../close-gently.js';
 import { readInSteps } from '../intake.js';
@@ -21,6 +22,8 @@ import { ReplyWriter } from './lane/reply-writer.js';
 import { requestsUpgrading, type UpgradeFilter } from './upgrade.js';
 
 const CONNECTIONS_MAX = 20_000;
+/** Its handler times it out and ends it. */
+const UPGRADED: Connection = { sweep: ignore, endKeepAlive: ignore, drain: ignore };
 
 export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
 
@@ -135,7 +138,8 @@ class HttpListener implements Listener {
     this.wantsUpgrade = isWanted;
     this.server.on('upgrade', (request, socket, head) => {
       (socket as Socket).setTimeout(0);
-      this.forget(socket);
+      // It still counts against the limit. Behind the lane, this is a bridge, and the lane's own socket counts.
+      if (this.connections.has(socket)) this.connections.set(socket, UPGRADED);
       handler(request, socket, head);
     });
   }
