@@ -1,4 +1,5 @@
-import { runBurst } from '../../test/support/burst/full-cluster.js';
+import { freeTlsConnectionsOf } from '../../src/settings/memory-shares.js';
+import { runBurst, SETTING_BYTES } from '../../test/support/burst/full-cluster.js';
 import { LOADS, type Load, scaled } from '../../test/support/burst/loads.js';
 import { RESP_LOADS } from '../../test/support/burst/resp-loads.js';
 import { type BurstRow, describeTally } from '../burst-results.js';
@@ -8,8 +9,8 @@ import type { Bench, Scenario } from '../scenario.js';
 
 /** More would store more than a node holds, and eviction would pass for loss. */
 const MIXED_SHARE = 0.2;
-/** What the bound covers on a node of 256 MiB. For more, it is told their number, as the manual advises. */
-const TLS_CONNECTIONS_BY_DEFAULT = 256;
+/** What the bound covers. For more, a node is told their number, as the manual advises. */
+const TLS_CONNECTIONS_BY_DEFAULT = freeTlsConnectionsOf(SETTING_BYTES);
 /** For the calls that check the node afterwards. */
 const SPARE_CONNECTIONS = 32;
 
