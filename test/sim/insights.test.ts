@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { ForbiddenError } from '../../src/base/errors.js';
 import { keyspaceOf } from '../../src/base/ids.js';
 import { increment } from '../../src/kv/atomic/updates.js';
@@ -245,27 +245,70 @@ test('a load beyond all bounds is estimated, and says so, and its hot key and bi
   expect(below.other_prefixes?.keys).toEqual(near(15_000, 0.05));
 });
 
-test('a busy node follows fewer keys, and more again once it is quiet', async () => {
-  const load = { busyShare: 1, cpuShare: 1 };
-  const world = await InsightWorld.start({ size: 1 }, undefined, load);
-  const [node] = world.nodes;
+describe('the cost of the sample', () => {
   const keys = keysOf({ tenant: 'default' });
   for (const key of numbered(1000, 'k')) keys.addText(key);
   const indexes = [...keys.hashes.keys()];
   const sink = { wants: () => false, hit() {}, miss() {}, fail() {}, done() {} };
-  const { sample } = world.insightsOf(node).recorder;
-  for (let batch = 0; batch < 700; batch++) {
-    node.core.values.readMany(keys, indexes, 'get', 'quorum', sink);
-    await world.run(10);
-    // A burst changes nothing.
-    if (batch === 400) expect(sample.level).toBe(0);
+
+  /** Through the first node, at 100,000 a second. */
+  async function readThousands(world: InsightWorld, count: number) {
+    for (let batch = 0; batch < count; batch++) {
+      world.nodes[0].core.values.readMany(keys, indexes, 'get', 'quorum', sink);
+      await world.run(10);
+    }
   }
-  const busyLevel = sample.level;
-  expect(100_000 / 2 ** busyLevel).toBeLessThan(800);
-  expect(await world.report()).toMatchObject({ total: { misses: 700_000 }, curve: [] });
-  load.busyShare = 0;
-  await world.run(900_000);
-  expect(sample.level).toBeLessThan(busyLevel);
+  const samplesOf = (world: InsightWorld) => world.nodes.map((node) => world.insightsOf(node).recorder.sample);
+
+  test('a busy node follows fewer keys, and more again once it is quiet', async () => {
+    const load = { busyShare: 1, cpuShare: 1 };
+    const world = await InsightWorld.start({ size: 1 }, undefined, load);
+    const [sample] = samplesOf(world);
+    await readThousands(world, 400);
+    // A burst changes nothing.
+    expect(sample.level).toBe(0);
+    await readThousands(world, 300);
+    const busyLevel = sample.level;
+    expect(100_000 / 2 ** busyLevel).toBeLessThan(800);
+    expect(await world.report()).toMatchObject({ total: { misses: 700_000 }, curve: [] });
+    load.busyShare = 0;
+    await world.run(900_000);
+    expect(sample.level).toBeLessThan(busyLevel);
+  });
+
+  test('a load that comes in waves is not taken for a new burst each time', async () => {
+    const load = { busyShare: 1, cpuShare: 1 };
+    const world = await InsightWorld.start({ size: 1 }, undefined, load);
+    for (let wave = 0; wave < 3; wave++) {
+      load.busyShare = 1;
+      await readThousands(world, 300);
+      load.busyShare = 0;
+      await world.run(15_000);
+    }
+    expect(100_000 / 2 ** samplesOf(world)[0].level).toBeLessThan(800);
+  });
+
+  test('a busy node sends idle peers no more than it can afford, and all follow more keys again later', async () => {
+    const world = await InsightWorld.start({ size: 3 });
+    await fill(world, numbered(1000, 'k'), { bytes: 10 });
+    const [busy, ...idle] = samplesOf(world);
+    const load = { busyShare: 1, cpuShare: 1 };
+    const everySecond = busy.everySecond.bind(busy);
+    busy.everySecond = () => everySecond(load);
+    await readThousands(world, 700);
+    const taken = idle.map((sample) => vi.spyOn(sample, 'read'));
+    await readThousands(world, 100);
+    expect(taken.flatMap(({ mock }) => mock.calls).length).toBeLessThan(800);
+    const busyLevel = busy.level;
+    for (const { level } of idle) expect(100_000 / 2 ** level).toBeLessThan(1600);
+
+    load.busyShare = 0;
+    for (let minute = 0; minute < 15; minute++) {
+      for (const { core } of world.nodes) core.values.readMany(keys, indexes, 'get', 'quorum', sink);
+      await world.run(60_000);
+    }
+    for (const { level } of [busy, ...idle]) expect(level).toBeLessThan(busyLevel);
+  });
 });
 
 describe('the curve is within 3 points of nodes with half and twice the memory', () => {

@@ -18,6 +18,8 @@ const LEVEL_MAX = 24;
 const EVENTS = { idle: 32_000, busy: 400, least: 20 };
 /** A burst of this many reads and writes, sampled or not, halves nothing. */
 const BURST = 500_000;
+/** It is earned back in five minutes. Any quicker, and a load that comes in waves would pay in full in each wave. */
+const BURST_PER_SECOND = BURST / 300;
 /** A sampled value stands for many. One huge one must not empty a miniature, as it would not the store. */
 const ENTRY_SHARE_MAX = 1 / 32;
 
@@ -30,6 +32,8 @@ export function primaryOf({ topology, store }: Pick<Core, 'topology' | 'store'>,
 
 export class KeySample {
   level = 0;
+  /** The level to which lack of time has driven this node. It sends its peers no wider sample than that. */
+  affordableLevel = 0;
   private readonly models: Models;
   private readonly departures: Departures;
   private readonly room = { bytes: 0, lostBytes: 0, bytesByPool: [Infinity] };
@@ -112,6 +116,18 @@ export class KeySample {
     }
   }
 
+  /** A read that goes to another node's sample costs this one about as much as one of its own. */
+  relayed(): void {
+    this.spend(this.runtime.nowMs());
+  }
+
+  /** For a peer that can afford no more. A key whose reads went unseen would look cold to the miniatures. */
+  narrowTo(level: number): void {
+    if (level <= this.level) return;
+    this.setLevel(Math.min(level, LEVEL_MAX));
+    this.trim(this.runtime.nowMs());
+  }
+
   /** This node is the primary of `primaryShare` of what it owns. */
   fitTo(
     { maxBytes, usedBytes, tenants }: StoreStats,
@@ -133,7 +149,7 @@ export class KeySample {
   everySecond({ busyShare, cpuShare }: Load): void {
     this.wasBusy ||= this.events > this.eventsPerSecond / 2;
     const spare = Math.max(0, this.eventsPerSecond - this.events);
-    this.burstLeft = Math.min(BURST, this.burstLeft + spare * 2 ** this.level);
+    this.burstLeft = Math.min(BURST, this.burstLeft + Math.min(BURST_PER_SECOND, spare * 2 ** this.level));
     this.eventsPerSecond = Math.max(EVENTS.least, EVENTS.busy * cpuShare, EVENTS.idle * (1 - busyShare) ** 6);
     this.events = 0;
     this.models.removeExpired(this.runtime.nowMs());
@@ -143,6 +159,7 @@ export class KeySample {
   relax(): void {
     this.trim(this.runtime.nowMs());
     if (!this.wasBusy && this.level > 0 && this.models.keys < this.models.keysMax / 4) this.setLevel(this.level - 1);
+    this.affordableLevel = Math.min(this.affordableLevel, this.level);
     this.wasBusy = false;
   }
 
@@ -167,6 +184,7 @@ export class KeySample {
     this.burstLeft = 0;
     this.events /= 2;
     this.halve(nowMs);
+    this.affordableLevel = this.level;
   }
 
   private makeRoom(nowMs: number): void {

@@ -14,6 +14,8 @@ const TIMEOUT_MS = 2000;
 /** The reply is the receiver's level. */
 interface Reads {
   level: number;
+  /** The sender's. */
+  affordableLevel?: number;
   ids: string[];
   areHits: boolean[];
 }
@@ -40,7 +42,8 @@ export class Relay implements SampledReads {
     private readonly runtime: Runtime,
     private readonly sample: KeySample,
   ) {
-    network.handle<Reads>(METHOD, ({ level, ids, areHits }) => {
+    network.handle<Reads>(METHOD, ({ level, affordableLevel = 0, ids, areHits }) => {
+      sample.narrowTo(affordableLevel);
       for (const [at, id] of ids.entries()) {
         const hash = hashId(id);
         if (isSampled(hash, sample.level)) sample.read(id, hash, areHits[at], level);
@@ -87,7 +90,13 @@ export class Relay implements SampledReads {
       peer = { level: this.level, waiting: undefined, characters: 0, calls: 0 };
       this.peers.set(address, peer);
     }
+    if (peer.level < this.sample.affordableLevel) {
+      // A batch has one level, so the wider one goes first.
+      void this.send(address, peer);
+      peer.level = this.sample.affordableLevel;
+    }
     if (!isSampled(hash, peer.waiting?.level ?? peer.level)) return;
+    this.sample.relayed();
     peer.waiting ??= { level: peer.level, ids: [], areHits: [] };
     peer.waiting.ids.push(id);
     peer.waiting.areHits.push(isHit);
@@ -102,6 +111,7 @@ export class Relay implements SampledReads {
     peer.waiting = undefined;
     peer.characters = 0;
     if (!reads || peer.calls >= CALLS_PER_PEER_MAX) return;
+    reads.affordableLevel = this.sample.affordableLevel;
     peer.calls++;
     const level = await this.network.call<number>(address, METHOD, reads, { timeoutMs: TIMEOUT_MS }).catch(ignore);
     peer.calls--;
