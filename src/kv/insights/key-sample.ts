@@ -16,7 +16,7 @@ const DEPARTURE_BYTES_PER_KEY = 48;
 const LEVEL_MAX = 24;
 /** More events in a second halve the sample. Each takes some microseconds, which only an idle node can spare. */
 const EVENTS = { idle: 32_000, busy: 400, least: 20 };
-/** A burst of this many reads and writes, sampled or not, halves nothing. */
+/** A burst of this many reads and writes, sampled or not, halves nothing. A first fill would cost the curve for long. */
 const BURST = 500_000;
 /** It is earned back in five minutes. Any quicker, and a load that comes in waves would pay in full in each wave. */
 const BURST_PER_SECOND = BURST / 300;
