@@ -8,6 +8,8 @@ import { build, type Plugin } from 'esbuild';
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 const COPY = join(ROOT, '.cache/modules');
 const FOLDERS = ['bench', 'scripts', 'src', 'test'];
+/** The benchmark installs its peers below its own folder. */
+const SKIPPED_FOLDERS = new Set(['fixtures', 'node_modules']);
 /** Such a test replaces modules. */
 const NEEDS_RUNNER = /\bvi\.(mock|resetModules)\(/;
 
@@ -19,7 +21,7 @@ const changedMs = (path: string): number => statSync(path, { throwIfNoEntry: fal
 function modulesIn(folder: string): string[] {
   return readdirSync(folder, { withFileTypes: true }).flatMap((entry) => {
     const path = join(folder, entry.name);
-    if (entry.isDirectory()) return entry.name === 'fixtures' ? [] : modulesIn(path);
+    if (entry.isDirectory()) return SKIPPED_FOLDERS.has(entry.name) ? [] : modulesIn(path);
     return /(?<!\.d)\.(tsx?|m?js)$/.test(path) ? [path] : [];
   });
 }
