@@ -46,7 +46,8 @@ export function startArtifactLoad(world: World, runs: Runs): ArtifactClients {
     if (!via) return;
     let source: string | undefined;
     const lift = lose(world, ({ method, from, to }) => {
-      if (method !== 'artifact.read' || from !== via.address) return false;
+      // A crash ends the download unseen, and the next process at that address is not meant.
+      if (method !== 'artifact.read' || from !== via.address || !via.process.alive) return false;
       source ??= to;
       return to === source;
     });

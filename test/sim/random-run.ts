@@ -196,7 +196,8 @@ async function heal(world: World): Promise<void> {
   await world.run(Math.max(0, ...world.nodes.map((node) => node.process.pausedUntil - world.now)));
   await world.until(
     () => !world.nodes.some((node) => node.process.alive && (node.retired || node.core.draining)),
-    40_000,
+    // Slow clients' artifacts may fill a small node for most of a minute, and a drain's copies wait behind them.
+    120_000,
     'the end of all drains',
   );
   await world.settle(undefined, 15_000).catch(() => bringBackTheMissed(world));
