@@ -24,10 +24,13 @@ export interface ListingOptions<Request, Reply, Entry> {
   listingsMax: number;
 }
 
+/** The confirmed view in which a member answered: null if in none, and undefined if it does not say. */
+type AnsweredView = string | null | undefined;
+
 /** A key, and what each member that has it holds. */
 export interface Row<Entry> {
   key: string;
-  copies: { memberId: string; entry: Entry }[];
+  copies: { memberId: string; view: AnsweredView; entry: Entry }[];
 }
 
 export interface Walk<Request, Entry> {
@@ -43,6 +46,7 @@ export interface Walk<Request, Entry> {
 
 interface Answer<Entry> {
   memberId: string;
+  view: AnsweredView;
   entries: Entry[];
   more: boolean;
 }
@@ -51,7 +55,7 @@ interface Answer<Entry> {
  * Lists what all members hold, in batches. Each member gives its next entries, and those up to the point where one of
  * the lists was cut are merged. Only one batch is kept, so memory does not grow with the length of the listing.
  */
-export class Listing<Request, Reply extends { more: boolean }, Entry> {
+export class Listing<Request, Reply extends { more: boolean; view?: AnsweredView }, Entry> {
   private running = 0;
 
   constructor(private readonly options: ListingOptions<Request, Reply, Entry>) {
@@ -99,7 +103,13 @@ export class Listing<Request, Reply extends { more: boolean }, Entry> {
     const answers: Answer<Entry>[] = [];
     const collect = (member: Member) =>
       this.ask(member, request).then(
-        (reply) => answers.push({ memberId: member.id, entries: this.options.entriesOf(reply), more: reply.more }),
+        (reply) =>
+          answers.push({
+            memberId: member.id,
+            view: reply.view,
+            entries: this.options.entriesOf(reply),
+            more: reply.more,
+          }),
         () => failedIds.push(member.id),
       );
     await Promise.all(members.filter(({ id }) => !failedIds.includes(id)).map(collect));
@@ -139,7 +149,11 @@ function* merge<Entry>(answers: Answer<Entry>[], keyOf: (entry: Entry) => string
     const holders = open.filter((_, index) => keys[index] === key);
     rows.push({
       key,
-      copies: holders.map((holder) => ({ memberId: holder.memberId, entry: holder.entries[holder.at++] })),
+      copies: holders.map((holder) => ({
+        memberId: holder.memberId,
+        view: holder.view,
+        entry: holder.entries[holder.at++],
+      })),
     });
     if (rows.length === KEYS_PER_SLICE) {
       yield rows;

@@ -1,15 +1,16 @@
 // The rules of key listings, each with a schedule that needs it, and that the random runs' own clients carry out.
 
 import { expect, test } from 'vitest';
+import { partitionOf, valueId } from '../../src/base/ids.js';
 import { KeyBrowser } from '../../src/kv/listing/browser.js';
 import { KeyWalk } from '../../src/kv/listing/walk.js';
 import { Coordinator } from '../../src/kv/quorum/coordinator.js';
 import { type Listing, ListingClients } from './listing-clients.js';
 import { type Rule, replace, testRules } from './rule-pairs.js';
 import { Runs } from './runs.js';
-import { behindTheBackOf, stopBackgroundRepair, writeAll } from './script.js';
+import { behindTheBackOf, lose, stopBackgroundRepair, writeAll } from './script.js';
 import { randomRunsFind } from './search.js';
-import { World } from './world.js';
+import { type SimNode, World } from './world.js';
 
 const KEYS = Array.from({ length: 40 }, (_, index) => `k${index}`);
 const EXTRA_KEY = 'k-extra';
@@ -43,6 +44,32 @@ async function leaveOneHolder(world: World): Promise<void> {
   world.wires.add(({ method, to }) => (method.startsWith('keys.') && to === b.address ? Infinity : undefined));
 }
 
+/** A node joins and takes a deletion, while the lister and one of the new owners have not heard of that. */
+async function deleteInLaterView(): Promise<World> {
+  const runs = new Runs(false);
+  const shape = { partitionCount: 8, ringPointsPerNode: 8 };
+  const world = await World.formed({ size: 5, shape, tamper: runs.attach });
+  stopBackgroundRepair(world);
+  await writeAll(world, world.nodes[0], 'first', KEYS);
+  const lister = world.nodes[4];
+  const ownersBefore = new Map(KEYS.map((key) => [key, world.ownersOf(key)]));
+  const { view } = lister.core.progress();
+  lose(world, ({ method, from, to }) => method === 'view' && [from, to].includes(lister.address));
+  const [joiner] = world.add(1);
+  await world.until(() => joiner.core.progress().phase === 'ready', 2000, 'the join');
+  expect(lister.core.progress().view).toBe(view);
+
+  const ownersNow = (key: string) => joiner.core.topology.route(partitionOf(valueId('default', key), 8)).ownerIds;
+  const hasMoved = (key: string) => ownersNow(key).includes(joiner.id) && !ownersBefore.get(key)?.includes(lister);
+  const key = KEYS.find(hasMoved) as string;
+  const absent = ownersBefore.get(key)?.find(({ id }) => ownersNow(key).includes(id)) as SimNode;
+  await behindTheBackOf(world, absent, () => joiner.write(key, undefined));
+  const clients = new ListingClients(world, runs, KEYS, true);
+  await world.finish(clients.list({ by: 'browser', prefix: key, pageSize: 100 }, () => runs.of(lister)));
+  clients.checkSightings();
+  return world;
+}
+
 const readsDoubtfulKeys = (by: Listing['by']): Rule => ({
   seen: 'key left out',
   breakIt: () => replace(Coordinator, 'head', async () => undefined),
@@ -54,6 +81,15 @@ const RULES: Record<string, Rule> = {
     seen: 'dead key listed',
     breakIt: () => replace(KeyBrowser, 'isHeldByQuorum', () => true),
     schedule: listAfter('browser', missDeletion),
+  },
+
+  "browser's view": {
+    seen: 'dead key listed',
+    breakIt: () =>
+      replace(KeyBrowser, 'isHeldByQuorum', (isHeld, tenant, { key, copies }, view) =>
+        isHeld(tenant, { key, copies: copies.map((copy) => ({ ...copy, view })) }, view),
+      ),
+    schedule: deleteInLaterView,
   },
 
   "walk's quorum": {

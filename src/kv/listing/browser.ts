@@ -14,7 +14,7 @@ import { KEYS_PER_SPAN, KeyCount } from './count.js';
 import { compileFilter, hasTag, type KeyFilter, patternAround } from './filter.js';
 import { createKeyScanner, type ScanReply, type ScanRequest } from './ordered-scan.js';
 import { KeyOutlines, type Outline } from './outlines.js';
-import { confirmedView, firstReleaseIds, NO_MAJORITY, PATIENCE_MS, RETRY_MS } from './readiness.js';
+import { confirmedView, firstReleaseIds, inOneView, NO_MAJORITY, PATIENCE_MS, RETRY_MS } from './readiness.js';
 
 const LISTINGS_MAX = 32;
 /** If a batch falls short because keys turn out to be deleted, the next asks for `least` or more, to get past them. */
@@ -51,12 +51,13 @@ export class KeyBrowser {
     private readonly runtime: Runtime,
   ) {
     this.outlines = new KeyOutlines(core, network);
+    const scan = createKeyScanner(core, runtime);
     this.listing = new Listing({
       topology: core.topology,
       network,
       runtime,
       method: 'keys.scan',
-      scanHere: createKeyScanner(core, runtime),
+      scanHere: (request) => inOneView(core, () => scan(request)),
       entriesOf: (reply) => reply.keys,
       keyOf: (key) => key,
       listingsMax: LISTINGS_MAX,
@@ -101,7 +102,9 @@ export class KeyBrowser {
       },
       visit: async (given, failedIds) => {
         const rows = isUpgraded ? given : given.filter(({ key }) => matches(key));
-        const doubtful = new Set(consistency === 'one' ? [] : rows.filter((row) => !this.isHeldByQuorum(tenant, row)));
+        const view = confirmedView(this.core);
+        const isDoubtful = (row: Row<string>): boolean => !this.isHeldByQuorum(tenant, row, view);
+        const doubtful = new Set(consistency === 'one' ? [] : rows.filter(isDoubtful));
         const gone = new Set<Row<string>>();
         await Promise.all(
           [...doubtful].map(async (row) => (await this.isLive(query, row, failedIds)) || gone.add(row)),
@@ -130,9 +133,14 @@ export class KeyBrowser {
     }
   }
 
-  /** An acknowledged delete reached a majority, so a key that a majority holds is not deleted. Any other may be. */
-  private isHeldByQuorum(tenant: string, { key, copies }: Row<string>): boolean {
-    return this.areQuorum(valueId(tenant, key), (memberId) => copies.some((copy) => copy.memberId === memberId));
+  /**
+   * An acknowledged delete reached a majority, so a key that a majority holds is not deleted. Any other may be.
+   * Only answers from this node's view count: in a later one the key may have other owners, who alone took the delete.
+   */
+  private isHeldByQuorum(tenant: string, { key, copies }: Row<string>, ownView: string | null): boolean {
+    const holds = (id: string): boolean =>
+      copies.some(({ memberId, view = ownView }) => memberId === id && view === ownView);
+    return ownView !== null && this.areQuorum(valueId(tenant, key), holds);
   }
 
   private async isLive(

@@ -24,6 +24,8 @@ export interface ScanReply {
   keys: string[];
   /** Whether this node holds matching keys above the last one. */
   more: boolean;
+  /** See `inOneView`. The first release does not say. */
+  view?: string | null;
 }
 
 /** Finds the first live keys of this node that match. Without a tag, it reads only the ranges in which they lie. */

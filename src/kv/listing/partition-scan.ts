@@ -4,7 +4,7 @@ import { Pacer } from '../../base/pacer.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Core } from '../types.js';
 import { hasTag } from './filter.js';
-import { confirmedView } from './readiness.js';
+import { inOneView } from './readiness.js';
 
 /** A reply ends with the partition that reaches this, so that a rare prefix gives short pages and not slow ones. */
 const RECORDS_PER_REPLY = 50_000;
@@ -87,9 +87,7 @@ export function createPartitionScanner(
   return async (request) => {
     const permit = await scans.take(1, tenantOfKeyspace(request.tenant));
     try {
-      const view = confirmedView(core);
-      const found = await scan(request);
-      return { ...found, view: confirmedView(core) === view ? view : null };
+      return await inOneView(core, () => scan(request));
     } finally {
       permit.release();
     }

@@ -17,6 +17,16 @@ export function confirmedView(core: Pick<Core, 'progress' | 'membership'>): stri
   return phase === 'forming' || phase === 'no-majority' || isLeavingAlone ? null : `${formation} ${view}`;
 }
 
+/** Adds the view in which all of the scan was made, or null. */
+export async function inOneView<Found>(
+  core: Pick<Core, 'progress' | 'membership'>,
+  scan: () => Promise<Found>,
+): Promise<Found & { view: string | null }> {
+  const view = confirmedView(core);
+  const found = await scan();
+  return { ...found, view: confirmedView(core) === view ? view : null };
+}
+
 /**
  * The ids of the peers that answer and run the first release. Those cannot walk, filter by anything but a pattern, or
  * tell what has changed, and they read all their keys for every batch.
