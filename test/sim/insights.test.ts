@@ -265,7 +265,7 @@ describe('the cost of the sample', () => {
     const world = await InsightWorld.start({ size: 1 }, undefined, load);
     const [sample] = samplesOf(world);
     await readThousands(world, 400);
-    // A burst changes nothing.
+    // A burst leaves a small sample alone.
     expect(sample.level).toBe(0);
     await readThousands(world, 300);
     const busyLevel = sample.level;
@@ -274,6 +274,20 @@ describe('the cost of the sample', () => {
     load.busyShare = 0;
     await world.run(900_000);
     expect(sample.level).toBeLessThan(busyLevel);
+  });
+
+  test('a burst thins a large sample at once, but leaves enough keys for the curve', async () => {
+    const load = { busyShare: 0, cpuShare: 0 };
+    const world = await InsightWorld.start({ size: 1, maxBytes: 8 << 20 }, 6 << 20, load);
+    const [sample] = samplesOf(world);
+    await fill(world, numbered(6000, 'k'), { bytes: 10 });
+    expect(sample.keys).toBe(6000);
+    Object.assign(load, { busyShare: 1, cpuShare: 1 });
+    await world.run(1000);
+    await readThousands(world, 300);
+    expect(sample.level).toBe(2);
+    expect(sample.keys).toBeGreaterThan(1000);
+    expect((await world.report()).curve).toHaveLength(5);
   });
 
   test('a load that comes in waves is not taken for a new burst each time', async () => {

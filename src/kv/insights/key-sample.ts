@@ -16,7 +16,9 @@ const DEPARTURE_BYTES_PER_KEY = 48;
 const LEVEL_MAX = 24;
 /** More events in a second halve the sample. Each takes some microseconds, which only an idle node can spare. */
 const EVENTS = { idle: 32_000, busy: 400, least: 20 };
-/** A burst of this many reads and writes, sampled or not, halves nothing. A first fill would cost the curve for long. */
+/** More than the smallest node follows, and its curve is good. A node that is short of time keeps no more. */
+const KEYS_ENOUGH = 2000;
+/** A burst of this many reads and writes, sampled or not, leaves those. A first fill would cost the curve for long. */
 const BURST = 500_000;
 /** It is earned back in five minutes. Any quicker, and a load that comes in waves would pay in full in each wave. */
 const BURST_PER_SECOND = BURST / 300;
@@ -179,9 +181,8 @@ export class KeySample {
 
   private spend(nowMs: number): void {
     if (++this.events <= this.eventsPerSecond) return;
-    this.burstLeft -= 2 ** this.level;
-    if (this.burstLeft > 0) return;
-    this.burstLeft = 0;
+    this.burstLeft = Math.max(0, this.burstLeft - 2 ** this.level);
+    if (this.burstLeft > 0 && this.models.keys <= KEYS_ENOUGH) return;
     this.events /= 2;
     this.halve(nowMs);
     this.affordableLevel = this.level;
