@@ -107,6 +107,20 @@ describe('a miss while a node is paused', () => {
     expect(await run(read(asked, 'k'))).toBe(digest);
   });
 
+  test.each(READS)('is not held against the next run of that node, by %s', async (method) => {
+    const cluster = new ArtifactNodes({ size: 2 });
+    const [asked, holder] = cluster.nodes;
+    cluster.owners = [0, 1];
+    await putOn(cluster, [0], 'replaced');
+    holder.silentSinceMs = Date.now();
+    await run(read(asked, 'absent'));
+    // It is back before the question to its earlier run has timed out.
+    holder.silentSinceMs = undefined;
+    holder.member.incarnation = 99;
+    await putOn(cluster, [1], 'replaced', 2 * KIB);
+    expect(await run(asked.artifacts[method](nameOf('replaced')))).toMatchObject({ size: 2 * KIB });
+  });
+
   test('does not let a deletion pass below the copy of a slow node', async () => {
     const cluster = new ArtifactNodes({ size: 4, skewsMs: [0, 0, 0, 3e10] });
     await putOn(cluster, [3], 'k');

@@ -77,7 +77,7 @@ export class ArtifactNodes {
   }
 
   #add(id: string, maxBytes: number, skewMs: number, disk: Disk | undefined): void {
-    const member = { id, address: id, incarnation: 1, zone: '', leaving: false };
+    const member = { id, address: id, incarnation: this.nodes.length + 1, zone: '', leaving: false };
     const runtime: Runtime = {
       nowMs: () => Date.now(),
       wallUs: () => (Date.now() + skewMs) * 1000,

@@ -70,9 +70,12 @@ interface Batch {
 
 /** Finds the newest copy of an artifact. The questions of one turn share one message per peer. */
 export class Lookup {
-  private readonly filling = new Map<string, Batch>();
-  /** By address, the number of the last batch that is past its time. Until that or a later one ends, the peer is slow. */
-  private readonly overdue = new Map<string, number>();
+  private readonly filling = new Map<Member['incarnation'], Batch>();
+  /**
+   * The number of a peer's last batch that is past its time. Until that or a later one ends, the peer is slow.
+   * By incarnation, since a node that has restarted must not be passed over for what its earlier run left unanswered.
+   */
+  private readonly overdue = new Map<Member['incarnation'], number>();
   private batchCount = 0;
 
   constructor(private readonly context: ArtifactContext) {}
@@ -118,7 +121,7 @@ export class Lookup {
   ): Promise<Located | undefined> | Located | undefined {
     if (members.length === 0) return known;
     // Only one member is asked for the bytes, so that they do not cross the network several times.
-    const carrier = wantsBytes ? members.find(({ address }) => !this.overdue.has(address)) : undefined;
+    const carrier = wantsBytes ? members.find(({ incarnation }) => !this.overdue.has(incarnation)) : undefined;
     return new Promise((resolve) => {
       const search = new Search(known, members.length, isMiss, resolve);
       for (const member of members) {
@@ -131,12 +134,12 @@ export class Lookup {
   }
 
   private batchFor(member: Member): Batch {
-    const filling = this.filling.get(member.address);
+    const filling = this.filling.get(member.incarnation);
     if (filling && filling.ids.length < BATCH_IDS_MAX) return filling;
     const batch: Batch = { member, ids: [], bytesAbove: [], searches: [] };
-    this.filling.set(member.address, batch);
+    this.filling.set(member.incarnation, batch);
     this.context.runtime.soon(() => {
-      if (this.filling.get(member.address) === batch) this.filling.delete(member.address);
+      if (this.filling.get(member.incarnation) === batch) this.filling.delete(member.incarnation);
       void this.send(batch);
     });
     return batch;
@@ -144,6 +147,7 @@ export class Lookup {
 
   private async send({ member, ids, bytesAbove, searches }: Batch): Promise<void> {
     const { peers, runtime } = this.context;
+    const { incarnation } = member;
     const number = ++this.batchCount;
     let isSlow = false;
     let isAnswered = false;
@@ -152,12 +156,12 @@ export class Lookup {
       isSlow = true;
       for (const search of searches) search.noteSlow();
     };
-    if (this.overdue.has(member.address)) noteSlow();
+    if (this.overdue.has(incarnation)) noteSlow();
     // After a pause of this node the timer fires before the reply that came meanwhile is read.
     const cancel = runtime.after(SLOW_MS, () =>
       runtime.soon(() => {
         if (isAnswered) return;
-        this.overdue.set(member.address, number);
+        this.overdue.set(incarnation, number);
         noteSlow();
       }),
     );
@@ -165,7 +169,7 @@ export class Lookup {
     const records = await peers.callOnce(member, 'stat', { ids, bytesAbove }).catch(() => []);
     isAnswered = true;
     cancel();
-    if (number >= (this.overdue.get(member.address) ?? Infinity)) this.overdue.delete(member.address);
+    if (number >= (this.overdue.get(incarnation) ?? Infinity)) this.overdue.delete(incarnation);
     for (const [index, search] of searches.entries()) search.noteAnswer(member, records[index], isSlow);
   }
 }
