@@ -13,26 +13,30 @@ import {
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { dirname, join, relative } from 'node:path';
+import { dirname, isAbsolute, join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
+import { build as bundleModules } from 'rolldown';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const dist = join(root, 'dist');
 const BROWSER = 'src/management/console/browser';
 const forNode = { absWorkingDir: root, platform: 'node', target: 'node20', logLevel: 'warning', write: false };
 // Loading the source's files one by one would take nearly half of a start. What is imported on demand stays apart.
-const command = await build({
-  ...forNode,
-  entryPoints: ['cmd/shoal.ts', 'src/cli/tether.ts'],
-  outdir: 'dist',
-  outbase: '.',
-  chunkNames: 'parts/[name]-[hash]',
-  bundle: true,
-  splitting: true,
-  packages: 'external',
-  format: 'esm',
+// esbuild would turn each top-level `const` into a `var`, which V8 does not fold into code: batches would be 8% slower.
+const bundle = await bundleModules({
+  cwd: root,
+  input: { 'cmd/shoal': './cmd/shoal.ts', 'src/cli/tether': './src/cli/tether.ts' },
+  external: (id) => !id.startsWith('.') && !isAbsolute(id),
+  platform: 'node',
+  transform: { target: 'node20' },
+  output: { format: 'esm', chunkFileNames: 'parts/[name]-[hash].js' },
+  write: false,
 });
+const command = bundle.output.map(({ fileName, code }) => ({
+  path: join(dist, fileName),
+  contents: Buffer.from(code),
+}));
 const client = readdirSync(join(root, 'src/client'), { recursive: true })
   .map((name) => join('src/client', name))
   .filter((path) => path.endsWith('.ts'));
@@ -53,7 +57,7 @@ const page = await build({
   logLevel: 'warning',
   write: false,
 });
-const outputFiles = [...[command, modules, commonJs, page].flatMap((result) => result.outputFiles), commonJsMark];
+const outputFiles = [...command, ...[modules, commonJs, page].flatMap((result) => result.outputFiles), commonJsMark];
 
 // Nodes may be starting from dist/ right now, so no file is ever missing or half written.
 for (const { path, contents } of outputFiles) {

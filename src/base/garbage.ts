@@ -4,6 +4,7 @@
 let collect: (countedBytes: number) => void = () => {};
 let stepBytes = Number.POSITIVE_INFINITY;
 let countedBytes = 0;
+let isDiscarding = false;
 
 /** Counts buffers that are being made and will soon be dropped. */
 export function noteGarbage(bytes: number): void {
@@ -28,10 +29,18 @@ export const ownedText = (text: string): string => `${text} `.slice(0, -1);
 const DISCARD_BYTES_MIN = 128 * 1024;
 
 /**
+ * Makes `discardBuffer` work from now on. It is off at first, because once a process has emptied any buffer, V8 checks
+ * for that at every access to every typed array. Batch reads are then a tenth slower.
+ */
+export function startDiscarding(): void {
+  isDiscarding = true;
+}
+
+/**
  * Empties a large buffer that nothing else is using. One that has lived through a wait would stay until a full
  * collection; this moves its memory to a new object, which the next minor collection frees.
  */
 export function discardBuffer(bytes: Uint8Array): void {
-  if (bytes.length < DISCARD_BYTES_MIN || bytes.byteOffset !== 0) return;
+  if (!isDiscarding || bytes.length < DISCARD_BYTES_MIN || bytes.byteOffset !== 0) return;
   structuredClone(bytes.buffer, { transfer: [bytes.buffer as ArrayBuffer] });
 }
