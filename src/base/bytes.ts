@@ -14,6 +14,7 @@ const FOUR_DIGITS = Int32Array.from({ length: 10_000 }, (_, number) =>
 );
 const [ZERO, QUOTE, BACKSLASH, PADDING] = Buffer.from('0"\\=');
 const ABSENT = 0xffffffff;
+const IS_LITTLE_ENDIAN = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1;
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
@@ -28,6 +29,12 @@ export function viewOf(bytes: Uint8Array, from: number, length: number): Uint8Ar
   return new Uint8Array(bytes.buffer, bytes.byteOffset + from, length);
 }
 
+/** For bytes on loan that must outlast it. */
+export function keptCopy(bytes: Uint8Array): Buffer {
+  noteGarbage(bytes.length);
+  return Buffer.from(bytes);
+}
+
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 }
@@ -35,12 +42,16 @@ export function asBuffer(bytes: Uint8Array): Buffer {
 /** Text that goes into many messages. It is kept as words, which are stored in far less time than a block copy takes. */
 export class Phrase {
   readonly length: number;
-  readonly words: Int32Array;
+  /** Eight bytes each. UTF-8 never spells a NaN, whose bits might not survive being loaded. */
+  readonly words: Float64Array;
+  /** The same memory, for a phrase whose characters change. */
+  readonly bytes: Buffer;
 
   constructor(text: string) {
-    const bytes = Buffer.from(`${text}   `);
-    this.length = bytes.length - 3;
-    this.words = Int32Array.from({ length: bytes.length >> 2 }, (_, word) => bytes.readInt32LE(4 * word));
+    this.length = Buffer.byteLength(text);
+    this.words = new Float64Array(Math.ceil(this.length / 8));
+    this.bytes = Buffer.from(this.words.buffer, 0, this.length);
+    this.bytes.write(text);
   }
 }
 
@@ -62,6 +73,13 @@ export class ByteWriter {
     const message = this.slab.subarray(this.start, this.end);
     this.start = this.end;
     if (this.slab.length > this.slabBytes) this.use(NO_BYTES, 0);
+    return message;
+  }
+
+  /** As `take`, but the next message overwrites this one. Not for a writer whose messages are ever taken. */
+  lend(): Buffer {
+    const message = this.take();
+    this.start = this.end = 0;
     return message;
   }
 
@@ -106,10 +124,27 @@ export class ByteWriter {
   }
 
   phrase({ words, length }: Phrase): void {
-    this.reserve(length + 3);
+    this.reserve(length + 7);
     const { view, end } = this;
-    for (let word = 0; word < words.length; word++) view.setInt32(end + 4 * word, words[word], true);
+    for (let word = 0; word < words.length; word++) view.setFloat64(end + 8 * word, words[word], IS_LITTLE_ENDIAN);
     this.end = end + length;
+  }
+
+  /** Writes the length, and then one byte for each character, or two if any needs that. */
+  string(text: string): void {
+    this.reserve(4 + 2 * text.length);
+    const { slab } = this;
+    const start = this.end + 4;
+    let bits = 0;
+    for (let index = 0; index < text.length; index++) {
+      const code = text.charCodeAt(index);
+      bits |= code;
+      slab[start + index] = code;
+    }
+    const isWide = bits > 0xff;
+    const bytes = isWide ? slab.write(text, start, 'utf16le') : text.length;
+    this.view.setUint32(this.end, 2 * bytes + (isWide ? 1 : 0));
+    this.end = start + bytes;
   }
 
   /** As UTF-8. */
@@ -217,9 +252,11 @@ function digitsIn(value: number): number {
 /** Reads what a `ByteWriter` wrote. Throws a `RangeError` past the end. */
 export class ByteReader {
   private readonly view: DataView;
+  private readonly source: Buffer;
   private at = 0;
 
-  constructor(private readonly source: Uint8Array) {
+  constructor(source: Uint8Array) {
+    this.source = asBuffer(source);
     this.view = new DataView(source.buffer, source.byteOffset, source.length);
   }
 
@@ -243,6 +280,12 @@ export class ByteReader {
     return this.view.getFloat64(this.skip(8));
   }
 
+  string(): string {
+    const header = this.u32();
+    const start = this.skipWithin(header >>> 1);
+    return this.source.toString(header & 1 ? 'utf16le' : 'latin1', start, this.at);
+  }
+
   /** A view, not a copy. */
   sized(): Uint8Array | null {
     const length = this.u32();
@@ -250,13 +293,17 @@ export class ByteReader {
   }
 
   bytes(length: number): Uint8Array {
-    if (this.at + length > this.source.length) throw new RangeError('the message ends too early');
-    return viewOf(this.source, this.skip(length), length);
+    return viewOf(this.source, this.skipWithin(length), length);
   }
 
   /** Returns the offset of the skipped bytes. */
   skip(bytes: number): number {
     this.at += bytes;
     return this.at - bytes;
+  }
+
+  private skipWithin(bytes: number): number {
+    if (this.at + bytes > this.source.length) throw new RangeError('the message ends too early');
+    return this.skip(bytes);
   }
 }

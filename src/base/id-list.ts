@@ -10,6 +10,7 @@ export class IdList {
   /** By index, where a key lies in `source`. A key that came as text has an empty span. */
   readonly starts: number[] = [];
   readonly ends: number[] = [];
+  /** These two have gaps until they are asked for. */
   private readonly keys: (string | undefined)[] = [];
   private readonly ids: (string | undefined)[] = [];
   private readonly seed: number;
@@ -35,7 +36,7 @@ export class IdList {
   }
 
   addText(key: string): void {
-    this.add(hashId(key, this.seed), 0, 0, key);
+    this.addHashedText(hashId(key, this.seed), key);
   }
 
   /** The caller has seen that the bytes are printable ASCII. */
@@ -43,12 +44,12 @@ export class IdList {
     const { source } = this;
     let hash = this.seed;
     for (let at = start; at < end; at++) hash = hashStep(hash, source[at]);
-    this.add(finishHash(hash), start, end, undefined);
+    this.add(finishHash(hash), start, end);
   }
 
   /** The other list has the same prefix. */
   addFrom(other: IdList, index: number): void {
-    this.add(other.hashes[index], 0, 0, other.key(index));
+    this.addHashedText(other.hashes[index], other.key(index));
   }
 
   key(index: number): string {
@@ -65,11 +66,14 @@ export class IdList {
     return this.prefix.length + (this.keys[index]?.length ?? this.ends[index] - this.starts[index]);
   }
 
-  private add(hash: number, start: number, end: number, key: string | undefined): void {
+  private addHashedText(hash: number, key: string): void {
+    this.keys[this.hashes.length] = key;
+    this.add(hash, 0, 0);
+  }
+
+  private add(hash: number, start: number, end: number): void {
     this.hashes.push(hash);
     this.starts.push(start);
     this.ends.push(end);
-    this.keys.push(key);
-    this.ids.push(undefined);
   }
 }

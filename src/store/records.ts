@@ -221,10 +221,13 @@ export class Records {
     const { prefix, source } = ids;
     const start = ids.starts[index];
     const end = ids.ends[index];
-    if (start === end || bytes[offset + Field.flags] & (WIDE_ID | EXTENDED)) return this.hasId(ref, ids.id(index));
-    if (u16[(offset + Field.idLength) >> 1] !== prefix.length + end - start) return false;
+    if (bytes[offset + Field.flags] & (WIDE_ID | EXTENDED)) return this.hasId(ref, ids.id(index));
+    const idLength = u16[(offset + Field.idLength) >> 1];
+    if (idLength < prefix.length) return false;
     let at = offset + HEADER_BYTES;
     for (let unit = 0; unit < prefix.length; unit++) if (bytes[at++] !== prefix.charCodeAt(unit)) return false;
+    if (start === end) return spells(ids.key(index), bytes, at, offset + HEADER_BYTES + idLength);
+    if (idLength !== prefix.length + end - start) return false;
     for (let from = start; from < end; from++) if (bytes[at++] !== source[from]) return false;
     return true;
   }

@@ -6,6 +6,8 @@ export interface Reply {
   headers: readonly string[];
   /** A string goes out as UTF-8. Left out on the wire for HEAD. */
   body: Uint8Array | string;
+  /** The body's memory is used again once `respond` has returned, however large it is. */
+  isLent?: boolean;
   /** The Content-Length of a reply that is only a head: one to HEAD, or one whose body is streamed after it. */
   bodyBytes?: number;
   /** Goes out as the ETag. It is apart from `headers` so that replies can share those, and their text be reused. */

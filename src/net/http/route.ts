@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import type { RouterContext } from '@koa/router';
 import type { Identity, Scope } from '../../auth/types.js';
+import { keptCopy } from '../../base/bytes.js';
 import type { Ticket } from '../admission.js';
 import type { OperationName } from '../request-counts.js';
 import type { HttpError } from './errors.js';
@@ -80,8 +81,9 @@ export function promised(ask: (responder: Responder) => void): Promise<Reply> {
   return new Promise((resolve, fail) => ask({ respond: (reply) => resolve(kept(reply)), fail }));
 }
 
-/** The reply, with its own copy of a body that may point into the store. */
+/** The reply, with its own copy of a body that may be on loan. */
 export function kept(reply: Reply): Reply {
   const { body } = reply;
-  return typeof body === 'string' || body.length > LENT_BYTES_MAX ? reply : { ...reply, body: Buffer.from(body) };
+  if (typeof body === 'string' || (body.length > LENT_BYTES_MAX && !reply.isLent)) return reply;
+  return { ...reply, body: keptCopy(body), isLent: false };
 }

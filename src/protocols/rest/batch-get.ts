@@ -101,12 +101,12 @@ export class BatchGet implements ReadSink {
   }
 
   done(): void {
-    const { keys, ticket } = this.options;
+    const { keys, ticket, format } = this.options;
     if (this.error) this.responder.fail(this.error);
     else if (this.results.next === keys.length) this.responder.respond(this.results.reply());
     else if (this.wave) this.readWave();
     else {
-      if (!this.keepsResults) this.results = this.newResults(0);
+      if (!this.keepsResults) this.results = new BatchResults(format, keys.length, 0);
       const bytes = this.replyBytes + Math.min(this.valueBytes, WAVE_BYTES_MAX);
       this.responder.respond(new LargeReply(ticket, bytes, (later) => this.readRest(later)));
     }
@@ -130,16 +130,17 @@ export class BatchGet implements ReadSink {
     return size;
   }
 
-  private newResults(expectedBytes: number): BatchResults {
-    return new BatchResults(this.options.format, this.options.keys.length, expectedBytes);
-  }
-
   private readAll(responder: Responder): void {
-    const { values, ticket, keys, consistency, peeks } = this.options;
+    const { values, ticket, keys, consistency, peeks, format } = this.options;
     this.responder = responder;
-    this.results = this.newResults(this.replyBytes + keys.length * VALUE_BYTES_GUESS);
     ticket.addKeys(keys.length);
-    values.readMany(keys, peeks ? 'peek' : 'get', consistency, this);
+    const results = new BatchResults(format, keys.length, this.replyBytes + keys.length * VALUE_BYTES_GUESS, true);
+    this.results = results;
+    try {
+      values.readMany(keys, peeks ? 'peek' : 'get', consistency, this);
+    } finally {
+      results.endLoan();
+    }
   }
 
   private readRest(responder: Responder): void {

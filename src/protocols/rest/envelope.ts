@@ -17,29 +17,29 @@ const VERSION = new Phrase('"version":');
 
 /** An RFC 3339 time in whole seconds. It keeps the last one, because `toISOString` is slow. */
 class Timestamp {
-  private readonly bytes = Buffer.from('0000-00-00T00:00:00Z');
+  private readonly text = new Phrase('0000-00-00T00:00:00Z');
   private day = Number.NaN;
   private epochS = Number.NaN;
 
   /** Valid until the next call. */
-  of(epochMs: number): Buffer {
-    const { bytes } = this;
+  of(epochMs: number): Phrase {
+    const { text } = this;
     const epochS = Math.floor(epochMs / 1000);
-    if (epochS === this.epochS) return bytes;
+    if (epochS === this.epochS) return text;
     this.epochS = epochS;
     const day = Math.floor(epochS / DAY_S);
-    if (day !== this.day) bytes.write(new Date(epochMs).toISOString().slice(0, 11), 'latin1');
+    if (day !== this.day) text.bytes.write(new Date(epochMs).toISOString().slice(0, 11), 'latin1');
     this.day = day;
     const second = (epochS - day * DAY_S) | 0;
     this.setTwoDigits(11, (second / 3600) | 0);
     this.setTwoDigits(14, ((second / 60) | 0) % 60);
     this.setTwoDigits(17, second % 60);
-    return bytes;
+    return text;
   }
 
   private setTwoDigits(at: number, value: number): void {
-    this.bytes[at] = ZERO + ((value / 10) | 0);
-    this.bytes[at + 1] = ZERO + (value % 10);
+    this.text.bytes[at] = ZERO + ((value / 10) | 0);
+    this.text.bytes[at + 1] = ZERO + (value % 10);
   }
 }
 
@@ -47,8 +47,8 @@ const update = new Timestamp();
 const expiry = new Timestamp();
 
 /** A version is the microsecond of its write, unless a clock was behind. */
-export const lastUpdated = (version: number): Buffer => update.of(version / 1000);
-export const expiresAt = (ttlMs: number): Buffer => expiry.of(Date.now() + ttlMs);
+export const lastUpdated = (version: number): Buffer => update.of(version / 1000).bytes;
+export const expiresAt = (ttlMs: number): Buffer => expiry.of(Date.now() + ttlMs).bytes;
 /** Never 0, which clients read as no expiry. */
 export const wholeTtlMs = (ttlMs: number): number => Math.max(1, Math.floor(ttlMs));
 
@@ -71,8 +71,11 @@ export function byOwners<T>(encode: (ownerIds: readonly string[]) => T): (ownerI
 /** The same for node ids. */
 export function byOrigin<T>(encode: (origin: string) => T): (origin: string) => T {
   const known = new Map<string, T>();
+  let lastOrigin: string | undefined;
+  let encoded: T | undefined;
   return (origin) => {
-    let encoded = known.get(origin);
+    if (origin !== lastOrigin) encoded = known.get(origin);
+    lastOrigin = origin;
     if (encoded === undefined) {
       if (known.size === ORIGINS_MAX) known.clear();
       encoded = encode(origin);
@@ -104,6 +107,6 @@ export function writeEntryFields(out: ByteWriter, { ttlMs, meta, version, origin
   out.phrase(VERSION);
   out.decimal(version);
   out.phrase(originField(origin));
-  out.bytes(lastUpdated(version));
+  out.phrase(update.of(version / 1000));
   out.phrase(ownersField(ownerIds));
 }

@@ -1,11 +1,12 @@
 import type { Socket } from 'node:net';
 import type { RequestObserver } from '../../observer.js';
 import { Unsent } from '../../unsent.js';
-import { writeNow } from '../../write-now.js';
+import { writeLent, writeNow } from '../../write-now.js';
 import type { Services } from '../exchange.js';
 import { DeferredReply } from '../large-reply.js';
 import type { Reply } from '../reply.js';
 import { withId } from '../reply-id.js';
+import { kept } from '../route.js';
 import type { LaneExchange } from './lane-exchange.js';
 import type { ReplyWriter } from './reply-writer.js';
 
@@ -65,7 +66,15 @@ export class ReplyQueue {
       exchange.wire = reply;
     } else {
       exchange.status = reply.status;
-      exchange.wire = this.encode(exchange, reply, exchange.method === 'HEAD', isLast);
+      const isSentNow = reply.isLent && exchange === this.first;
+      const wire = this.encode(
+        exchange,
+        isSentNow || !reply.isLent ? reply : kept(reply),
+        exchange.method === 'HEAD',
+        isLast,
+      );
+      if (isSentNow) writeLent(this.socket, wire, this.unsent.onWritten);
+      exchange.wire = isSentNow ? [] : wire;
     }
     // Replies behind a deferred one wait for the client, however slow. They must not keep other requests out.
     if (this.deferred > 0) for (const each of this.running) if (each.isRead && each.wire) each.ticket.releaseWork();

@@ -38,7 +38,7 @@ export class ReplyWriter {
     out.bytes(closes ? this.closeEnding : this.keepAliveEnding);
     if (headOnly || !hasBody) return [out.take()];
     if (bodyBytes > LENT_BYTES_MAX) {
-      noteGarbage(bodyBytes);
+      if (!reply.isLent) noteGarbage(bodyBytes);
       return [out.take(), typeof body === 'string' ? Buffer.from(body) : body];
     }
     if (typeof body === 'string') out.text(body, bodyBytes);
