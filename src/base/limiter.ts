@@ -80,8 +80,7 @@ export class Limiter {
   private readonly waitMsMax: number;
   private taken = 0;
   private withheld = 0;
-  /** Oldest first. */
-  private readonly waiters = new Set<Waiter>();
+  private waiterCount = 0;
   /** Only those with waiters. The first in `round` is being served. */
   private readonly groups = new Map<string, Group>();
   private readonly round = new List<Group>();
@@ -105,12 +104,12 @@ export class Limiter {
   }
 
   get waiting(): number {
-    return this.waiters.size;
+    return this.waiterCount;
   }
 
   /** False if the amount does not fit, or anyone waits. */
   tryTake(amount: number): boolean {
-    if (this.waiters.size > 0 || !this.fits(amount)) return false;
+    if (this.waiterCount > 0 || !this.fits(amount)) return false;
     this.taken += amount;
     return true;
   }
@@ -123,14 +122,14 @@ export class Limiter {
   /** Lowers the capacity by this much until the next call. Unlike a taken amount, it never keeps a lone waiter out. */
   withhold(amount: number): void {
     this.withheld = amount;
-    if (this.waiters.size > 0) this.serve();
+    if (this.waiterCount > 0) this.serve();
   }
 
   /** Amounts are whole numbers, and need not come back in the parts in which they were taken. */
   release(amount: number): void {
     this.taken -= amount;
     invariant(this.taken >= 0, 'a limiter got back more than it gave');
-    if (this.waiters.size > 0) this.serve();
+    if (this.waiterCount > 0) this.serve();
   }
 
   /**
@@ -141,11 +140,11 @@ export class Limiter {
     const group = this.groups.get(groupName) ?? this.addGroup(groupName);
     const sinceMs = this.runtime.nowMs();
     const waiter: Waiter = { amount, group, sinceMs, isPromoted: false, done, previous: undefined, next: undefined };
-    this.waiters.add(waiter);
+    this.waiterCount++;
     group.waiters.add(waiter);
     if (!this.longest || group.waiters.length >= this.longest.waiters.length) this.longest = group;
     // The longest queue pays for an overflow, so that one tenant's flood does not shut the others out.
-    if (this.waiters.size > this.waitersMax) this.finish(this.longest.waiters.last ?? waiter, 'too-many-waiters');
+    if (this.waiterCount > this.waitersMax) this.finish(this.longest.waiters.last ?? waiter, 'too-many-waiters');
     this.serve();
     return () => {
       if (this.remove(waiter)) this.serve();
@@ -230,8 +229,9 @@ export class Limiter {
   }
 
   private remove(waiter: Waiter): boolean {
-    if (!this.waiters.delete(waiter)) return false;
     const { group } = waiter;
+    if (!group.waiters.has(waiter)) return false;
+    this.waiterCount--;
     group.waiters.remove(waiter);
     if (group.waiters.length === 0) {
       this.groups.delete(group.name);
@@ -241,7 +241,7 @@ export class Limiter {
   }
 
   private scheduleSweep(): void {
-    if (this.waiters.size === 0) {
+    if (this.waiterCount === 0) {
       this.cancelSweep?.();
       this.cancelSweep = undefined;
     } else if (this.clients.size > 0 || this.waitMsMax < Infinity) {
@@ -252,19 +252,30 @@ export class Limiter {
   private sweep(): void {
     this.cancelSweep = undefined;
     const lateMs = this.runtime.nowMs() - this.waitMsMax;
-    for (const waiter of this.waiters) {
-      if (waiter.sinceMs > lateMs) break;
-      this.finish(waiter, 'waited-too-long');
+    for (const waiter of this.waitersSince(lateMs)) {
+      // Refusing one may have served or cancelled another.
+      if (waiter.group.waiters.has(waiter)) this.finish(waiter, 'waited-too-long');
     }
     this.serve();
     for (const [permit, client] of this.clients) {
       // Counting sweeps rather than reading the clock keeps a pause of this process from being held against clients.
       client.leftMs -= SWEEP_MS;
-      if (client.leftMs > 0 || this.waiters.size === 0) continue;
+      if (client.leftMs > 0 || this.waiterCount === 0) continue;
       if (this.cuts++ % 2 === 0) this.promoteNewest(client.group);
       client.cut();
       permit.release();
     }
+  }
+
+  private waitersSince(sinceMs: number): Waiter[] {
+    const found: Waiter[] = [];
+    for (let group = this.round.first; group; group = group.next) {
+      for (let waiter = group.waiters.first; waiter; waiter = waiter.next) {
+        if (waiter.sinceMs <= sinceMs) found.push(waiter);
+        else if (!waiter.isPromoted) break;
+      }
+    }
+    return found;
   }
 
   /**

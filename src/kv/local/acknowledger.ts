@@ -97,7 +97,13 @@ class Stragglers implements Pending {
   ) {}
 
   add(member: Member, grant: Grant, sinceMs: number): void {
-    const wait = { sinceMs, onLate: () => this.lacks(member), onPassedOver: () => this.has(member) };
+    const wait = {
+      sinceMs,
+      onLate: () => this.lacks(member),
+      onPassedOver: () => this.has(member),
+      previous: undefined,
+      next: undefined,
+    };
     this.left.push({ member, grant, wait, isTold: false });
     grant.addWait(wait);
   }

@@ -1,3 +1,4 @@
+import { type Linked, List } from '../../base/list.js';
 import type { Runtime } from '../../base/runtime.js';
 import type { Membership } from '../../cluster/membership.js';
 import type { Placement } from '../../cluster/placement.js';
@@ -13,7 +14,7 @@ const MISSED_CHARACTERS_MAX = 32 * 1024;
 export type Granted = [term: number, missedUpTo: number, missed: string[]];
 
 /** A change that has its majority, and waits for one more owner. */
-export interface Wait {
+export interface Wait extends Linked<Wait> {
   readonly sinceMs: number;
   /** The owner is late. It may be called again. */
   onLate(): void;
@@ -35,14 +36,14 @@ export class Grant {
   private missedCharacters = 0;
   private barredUntilMs = -Infinity;
   /** Oldest first. */
-  private readonly waits = new Set<Wait>();
+  private readonly waits = new List<Wait>();
   private isCheckPlanned = false;
 
   constructor(private readonly runtime: Runtime) {}
 
   /** Null if it is refused. The member has heard of the missed keys up to `heardUpTo`. */
   renew(nowMs: number, heardUpTo: number, lends: boolean): Granted | null {
-    const [oldest] = this.waits;
+    const oldest = this.waits.first;
     if (nowMs < this.barredUntilMs || (oldest && nowMs - oldest.sinceMs > OWNER_PATIENCE_MS)) return null;
     this.untilMs = nowMs + GRANT_MS;
     if (lends) this.lentUntilMs = this.untilMs;
@@ -85,11 +86,11 @@ export class Grant {
   }
 
   removeWait(wait: Wait): void {
-    this.waits.delete(wait);
+    if (this.waits.has(wait)) this.waits.remove(wait);
   }
 
   private planCheck(): void {
-    if (this.isCheckPlanned || this.waits.size === 0) return;
+    if (this.isCheckPlanned || this.waits.length === 0) return;
     this.isCheckPlanned = true;
     // Replies that came while this process was busy are handled first.
     this.runtime.after(CHECK_MS, () => this.runtime.soon(() => this.check()));
@@ -97,11 +98,11 @@ export class Grant {
 
   private check(): void {
     const nowMs = this.runtime.nowMs();
-    const waits = [...this.waits];
+    const waits = this.waits.toArray();
     this.isCheckPlanned = false;
     if (waits.length > 0 && this.passOver(nowMs)) {
       if (nowMs - waits[0].sinceMs > OWNER_PATIENCE_MS) this.barredUntilMs = nowMs + BAR_MS;
-      this.waits.clear();
+      for (const wait of waits) this.waits.remove(wait);
       for (const wait of waits) wait.onPassedOver();
     } else for (const wait of waits) if (nowMs - wait.sinceMs > OWNER_PATIENCE_MS) wait.onLate();
     this.planCheck();

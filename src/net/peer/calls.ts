@@ -1,8 +1,10 @@
 import { CallError } from '../../cluster/network.js';
+import { CallTable } from './call-table.js';
 import { decodePayload, encodeFrame, type Frame, FrameKind } from './frames.js';
 import type { PeerLimits } from './limits.js';
 
 interface PendingCall {
+  id: number;
   resolve(reply: unknown): void;
   reject(error: CallError): void;
   deadlineMs: number;
@@ -14,8 +16,7 @@ export function messageOf(error: unknown): string {
 
 /** The calling side of one connection: numbers the requests and matches replies to them. */
 export class PendingCalls {
-  private readonly calls = new Map<number, PendingCall>();
-  private lastId = 0;
+  private readonly calls = new CallTable<PendingCall>();
 
   constructor(
     private readonly address: string,
@@ -31,26 +32,23 @@ export class PendingCalls {
     if (this.calls.size >= this.limits.pendingCallsMax) {
       return Promise.reject(new CallError('overloaded', `too many calls are waiting for ${this.address}`));
     }
-    // Kept to 30 bits, so that ids stay small integers in V8.
-    const callId = (this.lastId + 1) & 0x3fffffff;
-    this.lastId = callId;
+    const id = this.calls.nextId();
     let frame: Buffer;
     try {
-      frame = encodeFrame(FrameKind.request, callId, [method, request], this.limits.frameBytesMax);
+      frame = encodeFrame(FrameKind.request, id, [method, request], this.limits.frameBytesMax);
     } catch (error) {
       return Promise.reject(new CallError('failed', `cannot send ${method}: ${messageOf(error)}`));
     }
     return new Promise((resolve, reject) => {
-      this.calls.set(callId, { resolve, reject, deadlineMs: performance.now() + timeoutMs });
+      this.calls.add({ id, resolve, reject, deadlineMs: performance.now() + timeoutMs });
       this.send(frame);
     });
   }
 
   /** A reply to a call that has timed out is dropped. */
   settle(frame: Frame): void {
-    const call = this.calls.get(frame.callId);
+    const call = this.calls.take(frame.callId);
     if (call === undefined) return;
-    this.calls.delete(frame.callId);
     try {
       const payload = decodePayload(frame);
       if (frame.kind === FrameKind.reply) {
@@ -66,16 +64,13 @@ export class PendingCalls {
 
   expire(nowMs: number): void {
     let error: CallError | undefined;
-    for (const [callId, call] of this.calls) {
-      if (call.deadlineMs > nowMs) continue;
-      this.calls.delete(callId);
+    for (const call of this.calls.takeAll(({ deadlineMs }) => deadlineMs <= nowMs)) {
       error ??= new CallError('timeout', `${this.address} did not reply in time`);
       call.reject(error);
     }
   }
 
   failAll(error: CallError): void {
-    for (const call of this.calls.values()) call.reject(error);
-    this.calls.clear();
+    for (const call of this.calls.takeAll(() => true)) call.reject(error);
   }
 }
