@@ -53,6 +53,7 @@ export function readInSteps<R extends Reader>(accepted: Socket, createReader: (s
   const onread = {
     buffer(): Buffer {
       const roomBytes = reader ? reader.roomBytes() : 0;
+      if (roomBytes >= scratch.length) return scratch;
       return roomBytes > SMALL_READ_BYTES ? scratch.subarray(0, roomBytes) : smallScratch;
     },
     callback(length: number, bytes: Buffer): boolean {

@@ -1,13 +1,13 @@
 // What a message carries, for schedules that treat rounds and plain requests differently.
 
 import type { Batch } from '../../src/kv/quorum/messages.js';
-import { type PackedBatch, unpackBatch } from '../../src/kv/quorum/packing.js';
+import { unpackBatch } from '../../src/kv/quorum/packing.js';
 import type { Message } from './wires.js';
 
 function motionKindsIn({ method, request }: Message): string[] {
   if (method.startsWith('round.')) return [method.slice('round.'.length)];
   if (method !== 'values') return [];
-  const { motions = [] } = Array.isArray(request) ? unpackBatch(request as PackedBatch) : (request as Batch);
+  const { motions = [] } = request instanceof Uint8Array ? unpackBatch(request) : (request as Batch);
   return motions.map(({ kind }) => kind);
 }
 

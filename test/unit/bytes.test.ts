@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { ByteWriter } from '../../src/base/bytes.js';
+import { ByteReader, ByteWriter, Phrase } from '../../src/base/bytes.js';
 import { packBatch, packReply, unpackBatch, unpackReply } from '../../src/kv/quorum/packing.js';
 
 const options = { seed: 1, numRuns: 300 };
@@ -21,6 +21,19 @@ test('text, numbers and base64 come out as the standard library writes them, and
   });
   fc.assert(property, { ...options, examples: [['', 0, new Uint8Array(100_001).fill(251), 1]] });
   for (const [message, expected] of messages) expect(message.toString()).toBe(expected);
+});
+
+test('phrases and strings of any characters come back whole, and a cut string is refused', () => {
+  const out = new ByteWriter(64);
+  const property = fc.property(anyText, (text) => {
+    out.phrase(new Phrase(text));
+    expect(out.take().toString()).toBe(text.toWellFormed());
+    out.string(text);
+    const message = out.take();
+    expect(new ByteReader(new Uint8Array(message)).string()).toBe(text);
+    expect(() => new ByteReader(message.subarray(0, -1)).string()).toThrow(RangeError);
+  });
+  fc.assert(property, { ...options, examples: [['ÿé'.repeat(50)], ['\u{10ffff}\x7f'.repeat(9)], ['\ufeffa']] });
 });
 
 test('a packed batch and its reply are read back as they were', () => {
@@ -81,8 +94,15 @@ test('a packed batch and its reply are read back as they were', () => {
     lostUpTo: version,
   }).map(({ holds, ...rest }) => ({ ...rest, isRecord: holds > 0, live: holds > 1 }));
   const votes = fc.array(fc.oneof(held, version, fc.constantFrom(true, false, null, 'busy')));
+  const news = record({ upTo: fc.nat(), marks: fc.array(fc.tuple(id, version)) });
   const reply = fc.record(
-    { leased: fc.boolean(), answers, outcomes: fc.array(version), votes, news: fc.constant(null) },
+    {
+      leased: fc.boolean(),
+      answers,
+      outcomes: fc.array(fc.oneof(kind(0), fc.maxSafeInteger())),
+      votes,
+      news: fc.option(news),
+    },
     plain,
   );
   fc.assert(

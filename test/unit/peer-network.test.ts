@@ -39,6 +39,8 @@ async function startPeer(options: Partial<PeerNetworkOptions> = {}, listenPort =
   return { network, address, port, log, sockets, stop };
 }
 
+const channelInto = ({ network }) => [...network.inbound][0].channel;
+
 async function startTcp(onConnection: (socket: Socket) => void) {
   const server = createTcpServer((socket) => {
     socket.on('error', () => {});
@@ -171,12 +173,10 @@ describe('connections', () => {
   test('small calls share one connection and one write, and bulk calls get another', async () => {
     const [a, b] = [await startPeer(), await startPeer()];
     await a.network.call(b.address, 'echo', 0, PATIENT);
-    let reads = 0;
-    b.sockets[0].on('data', (chunk) => {
-      if (chunk.includes('echo')) reads++;
-    });
+    const chunks = vi.spyOn(channelInto(b).reader, 'push');
     const numbers = Array.from({ length: 200 }, (_, index) => index);
     expect(await Promise.all(numbers.map((n) => a.network.call(b.address, 'echo', n, PATIENT)))).toEqual(numbers);
+    const reads = chunks.mock.calls.filter(([chunk]) => chunk.includes('echo')).length;
     expect([reads, b.sockets.length]).toEqual([1, 1]);
 
     const values = Array.from({ length: 8 }, () => randomBytes(2 << 20));
@@ -277,7 +277,7 @@ describe('connections', () => {
     b.network.handle('get', () => ++served && value);
     const socket = await dialRaw(b.port);
     for (let id = 0; id < 100; id++) socket.write(encodeFrame(FrameKind.request, id, ['get', 0], 100));
-    await eventually(() => expect(b.sockets[0].isPaused()).toBe(true));
+    await eventually(() => expect(channelInto(b).socket.isPaused()).toBe(true));
     await sleep(200);
     expect(served).toBeLessThan(50);
     socket.resume();

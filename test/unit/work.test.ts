@@ -34,7 +34,7 @@ async function workOf({ url, wires }: LocalCluster, method: string, path: string
   expect(answer.status).toBeLessThan(500);
   const batches = wires.sent
     .filter((message) => message.method === 'values')
-    .map(({ request }) => (Array.isArray(request) ? unpackBatch(request) : request));
+    .map(({ request }) => (request instanceof Uint8Array ? unpackBatch(request) : request));
   const asking = batches.filter(({ reads, changes }) => reads.length + changes.length > 0);
   const sum = (count) => batches.reduce((total, batch) => total + count(batch), 0);
   // The last owner of a write, and news of a hit, may come after the reply.

@@ -1,4 +1,4 @@
-// Motions and votes in a packed batch. Texts go in the batch's own columns.
+// Motions and votes in a packed batch.
 
 import type { ByteReader, ByteWriter } from '../../base/bytes.js';
 import { isPromise, type Motion, type Vote } from './messages.js';
@@ -7,9 +7,9 @@ const KINDS = ['prepare', 'accept', 'propose', 'yield'] as const;
 const PLAIN_VOTES: readonly Vote[] = [true, false, null, 'busy'];
 const [BOUND, NO_RECORD, DEAD_RECORD, LIVE_RECORD] = [4, 5, 6, 7];
 
-export function writeMotion(out: ByteWriter, motion: Motion, writeText: (text: string) => void): void {
+export function writeMotion(out: ByteWriter, motion: Motion): void {
   out.u8(KINDS.indexOf(motion.kind));
-  writeText(motion.id);
+  out.string(motion.id);
   out.f64(motion.ballot);
   if (motion.kind === 'yield') return;
   if (motion.kind !== 'accept') {
@@ -17,7 +17,7 @@ export function writeMotion(out: ByteWriter, motion: Motion, writeText: (text: s
     out.f64(motion.proposer);
   }
   if (motion.kind === 'prepare') return;
-  writeText(motion.origin);
+  out.string(motion.origin);
   out.sized(motion.value);
   out.sized(motion.meta);
   out.f64(motion.ttlMs);
@@ -28,15 +28,15 @@ export function writeMotion(out: ByteWriter, motion: Motion, writeText: (text: s
   out.f64(motion.judgedUpTo);
 }
 
-export function readMotion(reader: ByteReader, readText: () => string): Motion {
+export function readMotion(reader: ByteReader): Motion {
   const kind = KINDS[reader.u8()];
-  const id = readText();
+  const id = reader.string();
   const ballot = reader.f64();
   if (kind === 'yield') return { kind, id, ballot };
   const from = kind === 'accept' ? 0 : reader.f64();
   const proposer = kind === 'accept' ? 0 : reader.f64();
   if (kind === 'prepare') return { kind, id, ballot, from, proposer };
-  const origin = readText();
+  const origin = reader.string();
   const value = reader.sized();
   const meta = reader.sized();
   const ttlMs = reader.f64();
@@ -48,11 +48,11 @@ export function readMotion(reader: ByteReader, readText: () => string): Motion {
   return { kind, id, ballot, origin, value, meta, ttlMs, keepsDeadlineOf, wasHeard, from, proposer, basis, judgedUpTo };
 }
 
-export function writeVote(out: ByteWriter, vote: Vote, writeOrigin: (origin: string) => void): void {
+export function writeVote(out: ByteWriter, vote: Vote): void {
   if (isPromise(vote)) {
     out.u8(vote.live ? LIVE_RECORD : vote.isRecord ? DEAD_RECORD : NO_RECORD);
     out.f64(vote.version);
-    writeOrigin(vote.origin);
+    out.string(vote.origin);
     out.f64(vote.ttlMs);
     out.u32(vote.size);
     out.sized(vote.value);
@@ -64,7 +64,7 @@ export function writeVote(out: ByteWriter, vote: Vote, writeOrigin: (origin: str
   } else out.u8(PLAIN_VOTES.indexOf(vote));
 }
 
-export function readVote(reader: ByteReader, origins: readonly string[]): Vote {
+export function readVote(reader: ByteReader): Vote {
   const form = reader.u8();
   if (form < BOUND) return PLAIN_VOTES[form];
   if (form === BOUND) return reader.f64();
@@ -72,7 +72,7 @@ export function readVote(reader: ByteReader, origins: readonly string[]): Vote {
     version: reader.f64(),
     isRecord: form !== NO_RECORD,
     live: form === LIVE_RECORD,
-    origin: origins[reader.u16()],
+    origin: reader.string(),
     ttlMs: reader.f64(),
     size: reader.u32(),
     value: reader.sized(),

@@ -152,7 +152,7 @@ export class Outbox {
     const cancelHedge = hedgeMs > 0 ? runtime.after(hedgeMs, () => this.onSlow(questions)) : undefined;
     const ended = (result: BatchReply | PackedReply): void => {
       cancelHedge?.();
-      const reply = Array.isArray(result) ? unpackReply(result) : result;
+      const reply = result instanceof Uint8Array ? unpackReply(result) : result;
       if (!reply?.leased) this.options.turnedAway();
       // The marks come first, because the answers are judged by them.
       marks.hear(fence.incarnation, reply?.news ?? null);

@@ -215,7 +215,7 @@ export class Replica {
 /** A reply has the form of its request. It waits until no near client of this node holds what the batch replaced. */
 export function serveBatches(network: Network, replica: Replica): void {
   network.handle<Batch | PackedBatch>('values', (message) => {
-    const isPacked = Array.isArray(message);
+    const isPacked = message instanceof Uint8Array;
     const batch = isPacked ? unpackBatch(message) : message;
     const reply = replica.serve(batch);
     return replica.near.whenSettled(isPacked ? packReply(reply) : reply, () => changedIds(batch));

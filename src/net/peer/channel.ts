@@ -1,5 +1,7 @@
 import type { Socket } from 'node:net';
+import { copyBytes } from '../../base/bytes.js';
 import { discardBuffer } from '../../base/garbage.js';
+import { readInSteps } from '../intake.js';
 import { writeNow } from '../write-now.js';
 import { encodeFrame, type Frame, FrameKind, FrameReader } from './frames.js';
 import type { PeerLimits } from './limits.js';
@@ -65,18 +67,34 @@ export class Channel {
       this.close('the connection closed');
       return;
     }
-    this.socket = socket;
     socket.setNoDelay(true);
-    socket.on('data', (chunk: Buffer) => {
-      this.silentMs = 0;
-      this.reader.push(chunk);
-      this.deliver();
+    // What came with the handshake.
+    const early: Buffer | null = socket.read();
+    if (early) this.reader.push(early);
+    socket.once('close', () => this.close('the connection closed'));
+    // A stream's reads would cost a small message more than decoding it does.
+    readInSteps(socket, (stepped) => {
+      this.listenTo(stepped);
+      return { onBytes: (bytes, length) => this.onBytes(bytes, length), roomBytes: () => Infinity };
     });
+    this.flush();
+    this.deliver();
+  }
+
+  private listenTo(socket: Socket): void {
+    this.socket = socket;
     socket.on('error', (error) => this.close(error.message));
     socket.on('end', () => this.close('the peer closed the connection'));
     socket.on('close', () => this.close('the connection closed'));
     socket.resume();
-    this.flush();
+  }
+
+  private onBytes(bytes: Buffer, length: number): void {
+    const chunk = Buffer.allocUnsafe(length);
+    copyBytes(bytes, 0, chunk, 0, length);
+    this.silentMs = 0;
+    this.reader.push(chunk);
+    this.deliver();
   }
 
   /** Takes the frame over: a large one is emptied once it has left. */
