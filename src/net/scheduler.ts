@@ -35,6 +35,15 @@ export class Scheduler {
     this.plan();
   }
 
+  /**
+   * It has sent its replies, and may have pipelined requests. If it went ahead of those in line, they would starve, and
+   * every connection would come to have a request in flight.
+   */
+  resume(connection: Scheduled): void {
+    if (this.takers.length > 0) this.add(connection);
+    else connection.takeRequests();
+  }
+
   addSender(connection: Scheduled): void {
     if (connection.isSender) return;
     connection.isSender = true;

@@ -19,6 +19,19 @@ test('a crowd is taken over several turns, in order, and a reply does not wait b
   for (const { sendReplies } of crowd) expect(sendReplies).toHaveBeenCalledOnce();
 });
 
+test('a connection with more to do goes on at once if nobody waits, and otherwise joins the line', async () => {
+  const scheduler = new Scheduler();
+  const pipelining = connection();
+  scheduler.resume(pipelining);
+  expect(pipelining.takeRequests).toHaveBeenCalledOnce();
+  for (let count = 0; count < TAKERS_PER_TURN; count++) scheduler.add(connection());
+  scheduler.resume(pipelining);
+  await nextTurn();
+  expect(pipelining.takeRequests).toHaveBeenCalledOnce();
+  await nextTurn();
+  expect(pipelining.takeRequests).toHaveBeenCalledTimes(2);
+});
+
 test.each([
   [3, 4],
   [Infinity, ACCEPTING_TURNS_MAX + 1],

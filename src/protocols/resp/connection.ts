@@ -111,7 +111,8 @@ export class RespConnection implements Reader, Scheduled, RoomOwner {
     this.replies.flush(nowMs);
     if (this.replies.hasToldOfDrain && this.state === 'serving') this.stop('last');
     // Most turns end so: all is answered, and the client is to move next.
-    if (!(this.lacksBytes && this.replies.isIdle && !this.isPaused && !this.isOver)) this.advance();
+    if (!(this.lacksBytes && this.replies.isIdle && !this.isPaused && !this.isOver))
+      this.context.scheduler.resume(this);
   }
 
   onNoRoom(refusal: Refusal | 'too-slow'): void {

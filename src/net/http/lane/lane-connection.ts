@@ -105,7 +105,7 @@ export class LaneConnection implements Connection, Reader, ExchangeHost, Schedul
     if (this.isClosed) return;
     this.replies.flush(nowMs, this.isLastReply);
     this.isWoken ||= this.unread !== '' || this.next !== undefined || this.state !== 'serving' || this.isEnding;
-    this.takeRequests();
+    if (this.isWoken) this.context.scheduler.resume(this);
   }
 
   onReply(exchange: LaneExchange, reply: Reply): void {
@@ -192,11 +192,12 @@ export class LaneConnection implements Connection, Reader, ExchangeHost, Schedul
     const { replies } = this;
     while (this.state === 'serving') {
       if (!this.next && this.unread === '') return true;
-      if (replies.isBlocked) return false;
+      // A request that must wait takes the least memory as bytes.
+      if (replies.isBlocked || replies.first?.isRead === false) return false;
       this.next ??= this.parseNext();
       const { next } = this;
       if (!next) return this.state === 'serving' && this.mayReadHead();
-      if (replies.first && !(next.isRead && replies.first.isRead && replies.length < PARALLEL_READS_MAX)) return false;
+      if (replies.first && !(next.isRead && replies.length < PARALLEL_READS_MAX)) return false;
       if (!next.prepare()) return next.isArriving;
       this.next = undefined;
       this.tenant = next.ticket.tenant;
