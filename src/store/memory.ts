@@ -2,7 +2,7 @@ import type { Runtime } from '../base/runtime.js';
 import { Budget } from './budget.js';
 import { Confirmations } from './confirmations.js';
 import { EvictionOrder } from './eviction.js';
-import { ARTIFACT, Field, IN_MAIN_QUEUE, LIVE, type Shape, WARMTH } from './layout.js';
+import { ARTIFACT, EXTENDED, Field, IN_MAIN_QUEUE, LIVE, type Shape, WARMTH } from './layout.js';
 import { Changes } from './observer.js';
 import { Origins } from './origins.js';
 import { NONE, Pages, type Ref } from './pages.js';
@@ -134,13 +134,15 @@ export class Memory {
     }
     if (old !== NONE) this.detach(old, cause);
     const ref = this.slotFor(table, hash, shape, old);
-    records.setF64(ref, Field.version, stamp.version);
-    records.setF64(ref, Field.deadlineMs, stamp.deadlineMs);
+    const { bytes, u16, i32, f64 } = this.pages.segment(ref);
+    const at = this.pages.offset(ref);
+    f64[(at + Field.version) >> 3] = stamp.version;
+    f64[(at + Field.deadlineMs) >> 3] = stamp.deadlineMs;
+    i32[(at + Field.hash) >> 2] = hash;
+    u16[(at + Field.origin) >> 1] = origin;
+    bytes[at + Field.flags] = kind | shape.flags | standing;
+    bytes[at + Field.confirmation] = confirmation;
     records.setGhostEndMs(ref, record.ghostEndMs);
-    records.setI32(ref, Field.hash, hash);
-    records.setU16(ref, Field.origin, origin);
-    records.setU8(ref, Field.flags, kind | shape.flags | standing);
-    records.setU8(ref, Field.confirmation, confirmation);
     records.writeBody(ref, shape, id, stamp.meta, record.valueChain, record.valueEnd);
     if (quota) {
       records.setInQuota(ref, true);
@@ -211,15 +213,17 @@ export class Memory {
   }
 
   private account(ref: Ref, hash: number, flags: number, costBytes: number, sign: 1 | -1): void {
-    const { records, budget } = this;
+    const { budget } = this;
     const kind = flags & (LIVE | ARTIFACT);
     this.counts[kind] += sign;
     budget.usedBytes += sign * costBytes;
     if (!(kind & LIVE)) budget.remnantBytes += sign * costBytes;
     if (kind === 0) return;
     // Nodes compare digests, so this sum is part of the peer protocol.
-    const version = records.f64(ref, Field.version);
-    const originHash = this.origins.hash(records.u16(ref, Field.origin));
+    const { u16, f64 } = this.pages.segment(ref);
+    const at = this.pages.offset(ref);
+    const version = f64[(at + Field.version) >> 3];
+    const originHash = this.origins.hash(u16[(at + Field.origin) >> 1]);
     const term = mix(mix(mix(mix(kind, hash), version | 0), (version / 2 ** 32) | 0), originHash);
     this.tableOf(kind).addToDigest(hash, sign * term);
   }
@@ -237,6 +241,7 @@ export class Memory {
     this.schedule.remove(ref);
     this.account(ref, hash, flags, costBytes, -1);
     this.origins.release(records.u16(ref, Field.origin));
+    if (!(flags & EXTENDED)) return;
     records.freePiece(ref);
     this.pages.freeChain(records.labelChain(ref));
     this.pins.freeWhenUnread(records.valueChain(ref));

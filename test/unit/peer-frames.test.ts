@@ -1,4 +1,5 @@
 import fc from 'fast-check';
+import { Packr } from 'msgpackr';
 import { expect, test } from 'vitest';
 import { decodePayload, encodeFrame, type Frame, FrameKind, FrameReader, frameAt } from '../../src/net/peer/frames.js';
 import { Handlers } from '../../src/net/peer/handlers.js';
@@ -55,6 +56,29 @@ test('plain data survives however the stream is cut', () => {
     }),
     RUNS,
   );
+});
+
+test('packed batches, and what only looks like one, are the same msgpack as the library writes and reads', () => {
+  const body = fc.oneof(
+    bytes,
+    fc.integer({ min: 8190, max: 8194 }).map((length) => Buffer.alloc(length, 0xc5)),
+    data,
+  );
+  const method = fc.constantFrom('values', 'valuez', 'value', 'välues');
+  const payloads = fc.oneof(body, fc.tuple(method, body), fc.tuple(method, body, body));
+  const library = new Packr({ useRecords: false, int64AsType: 'number' });
+  fc.assert(
+    fc.property(payloads, (payload) => {
+      const frame = encodeFrame(FrameKind.request, 7, payload, 1e6);
+      expect(frameAt(frame, 0)).toMatchObject({ kind: FrameKind.request, callId: 7, end: frame.length });
+      expect(library.unpack(frame.subarray(9))).toEqual(payload);
+      expect(decodePayload(frameAt(rawFrame(1, 7, library.pack(payload)), 0))).toEqual(payload);
+      expect(() => encodeFrame(FrameKind.request, 7, payload, frame.length - 11)).toThrow('over the limit');
+    }),
+    { ...RUNS, numRuns: 200 },
+  );
+  const cutOff = encodeFrame(FrameKind.request, 7, ['values', Buffer.alloc(300)], 1e6).subarray(9, -1);
+  expect(() => decodePayload(frameAt(rawFrame(1, 7, cutOff), 0))).toThrow();
 });
 
 test('empty, oversized and cut-off frames do not disturb their neighbours', () => {

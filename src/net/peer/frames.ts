@@ -1,5 +1,7 @@
 import { Packr, RESERVE_START_SPACE } from 'msgpackr';
+import { ByteWriter } from '../../base/bytes.js';
 import { noteGarbage } from '../../base/garbage.js';
+import { batchPayloadBytes, isBatchPayload, readBatchPayload, writeBatchPayload } from './batch-payload.js';
 
 /** A frame is the payload's length (4 bytes), its kind (1), its call's id (4), and then the msgpack payload. */
 const FRAME_HEADER_BYTES = 9;
@@ -37,8 +39,17 @@ const packr = new Packr({
   structuredClone: false,
 });
 
+const out = new ByteWriter();
+
 /** Copies the payload into a frame. Throws if it cannot be packed or is over the limit. */
 export function encodeFrame(kind: number, callId: number, payload: unknown, payloadBytesMax: number): Buffer {
+  if (isBatchPayload(payload) && batchPayloadBytes(payload) <= payloadBytesMax) {
+    out.u32(batchPayloadBytes(payload));
+    out.u8(kind);
+    out.u32(callId);
+    writeBatchPayload(out, payload);
+    return out.take();
+  }
   // Left to itself, msgpackr would grow its buffer to four times the size.
   const binaryBytes = binaryBytesIn(payload, SEARCH.depth);
   if (binaryBytes > PACK_BUFFER_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(binaryBytes + PACK_BUFFER_BYTES));
@@ -71,7 +82,7 @@ function binaryBytesIn(part: unknown, depth: number): number {
 export function decodePayload({ source, start, end }: Frame): unknown {
   if (source === undefined) throw new RangeError(`a message of ${end - start} bytes is over the receiver's limit`);
   if (start === end) throw new RangeError('the message is empty');
-  return packr.unpack(source, { start, end });
+  return readBatchPayload(source, start, end) ?? packr.unpack(source, { start, end });
 }
 
 /** Reads the header at `offset`. The payload may not have arrived yet. */

@@ -1,7 +1,7 @@
 import { NO_TAGS } from '../../kv/metadata.js';
 import type { Keyspace } from '../../kv/rules.js';
 import type { KeyWrite, Values } from '../../kv/service.js';
-import { headerText, headReply, jsonReply, type Reply, versionedReply } from '../../net/http/reply.js';
+import { headerText, headReply, jsonReply, type Reply } from '../../net/http/reply.js';
 import type { Handler, Request } from '../../net/http/route.js';
 import { setType } from './entry-type.js';
 import { expiresAt, lastUpdated, ownersJson, wholeTtlMs } from './envelope.js';
@@ -9,6 +9,7 @@ import { beginAtomic, consistencyOf, keyOf, keyspaceIn, tagsInHeader } from './p
 import { readConditionOf, readRefusal, writeConditionOf, writeRefusal } from './preconditions.js';
 import { ttlMsOf } from './ttl.js';
 import { acceptsJson, BYTES_HEADERS, MISS, replyWithValue, withLabels } from './value-reply.js';
+import { writtenReplies } from './written-reply.js';
 
 export const CACHE_PREFIX = '/v1/cache/';
 const OWNERS_PREFIX = '/v1/owners/';
@@ -19,13 +20,8 @@ export function singleKeyHandlers(
   valueBytesMax: number,
 ): Record<'get' | 'head' | 'put' | 'delete' | 'owners', Handler> {
   const nodeField = `"node":${JSON.stringify(nodeId)}`;
+  const writtenReply = writtenReplies(nodeId);
   const placeFields = (ownerIds: readonly string[]): string => `${nodeField},"owners":${ownersJson(ownerIds)}`;
-
-  function writtenReply({ key, value, ttlMs }: KeyWrite, version: number, ownerIds: readonly string[]): Reply {
-    if (!value) return jsonReply(`{"key":${JSON.stringify(key)},"deleted":true,${placeFields(ownerIds)}}`);
-    const fields = `${ttlMs === 0 ? '' : `"ttl_ms":${ttlMs},`}"bytes":${value.length}`;
-    return versionedReply(`{"key":${JSON.stringify(key)},"stored":true,${fields},${placeFields(ownerIds)}}`, version);
-  }
 
   function write(request: Request, caller: Keyspace, change: KeyWrite): Promise<Reply> | undefined {
     const keyspace = keyspaceIn(request.query, caller);
