@@ -30,7 +30,13 @@ const bundle = await bundleModules({
   external: (id) => !id.startsWith('.') && !isAbsolute(id),
   platform: 'node',
   transform: { target: 'node20' },
-  output: { format: 'esm', chunkFileNames: 'parts/[name]-[hash].js' },
+  output: {
+    format: 'esm',
+    chunkFileNames: 'parts/[name]-[hash].js',
+    // A node keeps its source in memory, at two bytes a character if any of them needs that.
+    comments: false,
+    minify: { compress: false, mangle: false, codegen: { removeWhitespace: false, asciiOnly: true } },
+  },
   write: false,
 });
 const command = bundle.output.map(({ fileName, code }) => ({
