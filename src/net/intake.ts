@@ -35,7 +35,7 @@ export function isHeldBack(socket: Socket): boolean {
   return feeds.get(socket)?.isHeldBack ?? false;
 }
 
-/** Reads an accepted socket into a reader. From then on, use only the socket that `createReader` is given. */
+/** Reads a connected socket into a reader. From then on, use only the socket that `createReader` is given. */
 export function readInSteps<R extends Reader>(accepted: Socket, createReader: (socket: Socket) => R): R {
   const holder = accepted as Socket & { _handle?: object | null };
   const handle = holder._handle;

@@ -12,7 +12,8 @@ export interface Scheduled {
   /** It is in line to send replies. */
   isSender?: boolean;
   takeRequests(): void;
-  sendReplies(nowMs: number): void;
+  /** True if it may now be able to take more requests. */
+  sendReplies(nowMs: number): boolean;
 }
 
 /**
@@ -33,15 +34,6 @@ export class Scheduler {
     connection.isTaker = true;
     this.takers.push(connection);
     this.plan();
-  }
-
-  /**
-   * It has sent its replies, and may have pipelined requests. If it went ahead of those in line, they would starve, and
-   * every connection would come to have a request in flight.
-   */
-  resume(connection: Scheduled): void {
-    if (this.takers.length > 0) this.add(connection);
-    else connection.takeRequests();
   }
 
   addSender(connection: Scheduled): void {
@@ -71,6 +63,7 @@ export class Scheduler {
   };
 
   private advance(): void {
+    const answeredCount = this.senders.length;
     for (const connection of this.takers.splice(0, TAKERS_PER_TURN)) {
       connection.isTaker = false;
       this.addSender(connection);
@@ -79,9 +72,14 @@ export class Scheduler {
     const { senders } = this;
     this.senders = [];
     const nowMs = performance.now();
-    for (const connection of senders) {
+    for (let at = 0; at < senders.length; at++) {
+      const connection = senders[at];
       connection.isSender = false;
-      connection.sendReplies(nowMs);
+      if (!connection.sendReplies(nowMs)) continue;
+      // If pipelined requests went ahead of the line, it would starve, and every connection would come to have one in
+      // flight. A connection that has only just had its turn does not queue again, or stuck ones would circle for ever.
+      if (at < answeredCount && this.takers.length > 0) this.add(connection);
+      else connection.takeRequests();
     }
   }
 }

@@ -9,7 +9,7 @@ export const FIRST_RELEASE = '90fb8f72cbec10c42fa13cf38ee678b1225b3aca';
 
 const RELEASES = join(THIS_CHECKOUT, '.cache/releases');
 /** Lent by this checkout: the older version's own development packages take a minute to install. */
-const BUILD_TOOLS = ['esbuild', 'preact', 'typescript'];
+const BUILD_TOOLS = ['esbuild', 'preact', 'rolldown', 'typescript'];
 
 function run(folder: string, program: string, ...args: string[]): Promise<unknown> {
   return promisify(execFile)(program, args, { cwd: folder, maxBuffer: 16 << 20 });

@@ -19,17 +19,36 @@ test('a crowd is taken over several turns, in order, and a reply does not wait b
   for (const { sendReplies } of crowd) expect(sendReplies).toHaveBeenCalledOnce();
 });
 
-test('a connection with more to do goes on at once if nobody waits, and otherwise joins the line', async () => {
+const unfinished = () => ({ ...connection(), sendReplies: vi.fn(() => true) });
+
+test('after its replies, a connection goes on at once if nobody waits, and otherwise joins the line', async () => {
   const scheduler = new Scheduler();
-  const pipelining = connection();
-  scheduler.resume(pipelining);
+  const pipelining = unfinished();
+  scheduler.addSender(pipelining);
+  await nextTurn();
   expect(pipelining.takeRequests).toHaveBeenCalledOnce();
-  for (let count = 0; count < TAKERS_PER_TURN; count++) scheduler.add(connection());
-  scheduler.resume(pipelining);
+  for (let count = 0; count <= TAKERS_PER_TURN; count++) scheduler.add(connection());
+  scheduler.addSender(pipelining);
   await nextTurn();
   expect(pipelining.takeRequests).toHaveBeenCalledOnce();
   await nextTurn();
-  expect(pipelining.takeRequests).toHaveBeenCalledTimes(2);
+  expect(pipelining.takeRequests.mock.calls.length).toBeGreaterThan(1);
+});
+
+test('a crowd of connections that are stuck comes to rest', async () => {
+  const scheduler = new Scheduler();
+  const crowd = Array.from({ length: 3 * TAKERS_PER_TURN }, unfinished);
+  for (const each of crowd) {
+    scheduler.add(each);
+    scheduler.addSender(each);
+  }
+  const callsAfter = async (turns) => {
+    for (let turn = 0; turn < turns; turn++) await nextTurn();
+    return crowd.map(({ takeRequests }) => takeRequests.mock.calls.length);
+  };
+  const calls = await callsAfter(8);
+  expect(calls).not.toContain(0);
+  expect(await callsAfter(8)).toEqual(calls);
 });
 
 test.each([

@@ -97,7 +97,7 @@ export class Channel {
     this.deliver();
   }
 
-  /** Takes the frame over: a large one is emptied once it has left. */
+  /** Takes the frame over: a large one may be emptied once it has left. */
   send(frame: Buffer): void {
     if (this.closed) return;
     if (this.batch.push(frame) === 1) setImmediate(this.flush);

@@ -107,12 +107,11 @@ export class RespConnection implements Reader, Scheduled, RoomOwner {
     this.advance();
   }
 
-  sendReplies(nowMs: number): void {
+  sendReplies(nowMs: number): boolean {
     this.replies.flush(nowMs);
     if (this.replies.hasToldOfDrain && this.state === 'serving') this.stop('last');
     // Most turns end so: all is answered, and the client is to move next.
-    if (!(this.lacksBytes && this.replies.isIdle && !this.isPaused && !this.isOver))
-      this.context.scheduler.resume(this);
+    return !(this.lacksBytes && this.replies.isIdle && !this.isPaused && !this.isOver);
   }
 
   onNoRoom(refusal: Refusal | 'too-slow'): void {

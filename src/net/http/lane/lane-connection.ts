@@ -101,11 +101,11 @@ export class LaneConnection implements Connection, Reader, ExchangeHost, Schedul
     this.context.scheduler.add(this);
   }
 
-  sendReplies(nowMs: number): void {
-    if (this.isClosed) return;
+  sendReplies(nowMs: number): boolean {
+    if (this.isClosed) return false;
     this.replies.flush(nowMs, this.isLastReply);
     this.isWoken ||= this.unread !== '' || this.next !== undefined || this.state !== 'serving' || this.isEnding;
-    if (this.isWoken) this.context.scheduler.resume(this);
+    return this.isWoken;
   }
 
   onReply(exchange: LaneExchange, reply: Reply): void {
