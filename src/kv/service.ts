@@ -21,6 +21,7 @@ import { HASH_TAG, isHash as hasHashTag, userTags } from './hash.js';
 import { KeyBrowser, type KeyPage, type KeyQuery } from './listing/browser.js';
 import { type CountQuery, KeyWalk, type WalkCount, type WalkPage, type WalkQuery } from './listing/walk.js';
 import { prefixMark, tagMark } from './purge/marks.js';
+import { ReadQueue } from './read-queue.js';
 import {
   accessFault,
   check,
@@ -69,7 +70,8 @@ export function keysOf({ tenant, keyPrefix }: Keyspace, source?: Buffer): IdList
  */
 export class Values {
   private readonly browser: KeyBrowser;
-  private readonly queue: WriteQueue;
+  private readonly reads: ReadQueue;
+  private readonly writes: WriteQueue;
   private readonly walk: KeyWalk;
   private readonly waiters: LeaseWaiters;
 
@@ -80,7 +82,8 @@ export class Values {
     private readonly history: PurgeLog = { recordPurge: (_caller, _target, work) => work },
   ) {
     this.browser = new KeyBrowser(core, network, runtime);
-    this.queue = new WriteQueue(core.values);
+    this.reads = new ReadQueue(core.values);
+    this.writes = new WriteQueue(core.values);
     this.walk = new KeyWalk(core, network, runtime);
     this.waiters = new LeaseWaiters(
       { head: (id) => core.values.head(id, 'quorum'), update: (...args) => this.updateId(...args) },
@@ -101,6 +104,17 @@ export class Values {
       else indexes.push(index);
     }
     this.core.values.readMany(keys, indexes, mode, consistency, sink);
+  }
+
+  /** As `readMany` for one key, whose index is 0. A plain read joins those that other callers make in this turn. */
+  readOne(keyspace: Keyspace, key: string, mode: ReadMode, consistency: Consistency, sink: ReadSink): void {
+    if (mode === 'get' && consistency === 'quorum' && !keyFault(key) && !accessFault(keyspace, key)) {
+      this.reads.add(keyspace.tenant, key, sink);
+      return;
+    }
+    const keys = keysOf(keyspace);
+    keys.addText(key);
+    this.readMany(keys, mode, consistency, sink);
   }
 
   /** Tells insights of requests for a key that shared another's read or write, and so never came to the core. */
@@ -134,7 +148,7 @@ export class Values {
       indexes = [...repeats.keys()];
     }
     const contents = hasHashes ? writes.map((write) => ({ ...write, tags: storedTags(write) })) : writes;
-    this.queue.add(ids, indexes, contents, consistency, repeats ? repeating(sink, repeats) : sink);
+    this.writes.add(ids, indexes, contents, consistency, repeats ? repeating(sink, repeats) : sink);
   }
 
   /** A read that moves no value and does not count as a use. */

@@ -24,6 +24,8 @@ export interface Scheduled {
 export class Scheduler {
   private readonly takers: Scheduled[] = [];
   private senders: Scheduled[] = [];
+  /** The first so many senders were there before this turn's requests. */
+  private answeredCount = 0;
   private isPlanned = false;
   private hasAccepted = false;
   private acceptingTurns = 0;
@@ -57,18 +59,22 @@ export class Scheduler {
   private readonly run = (): void => {
     this.acceptingTurns = this.hasAccepted && this.acceptingTurns < ACCEPTING_TURNS_MAX ? this.acceptingTurns + 1 : 0;
     this.hasAccepted = false;
-    if (this.acceptingTurns === 0) this.advance();
-    this.isPlanned = false;
-    if (this.takers.length + this.senders.length > 0) this.plan();
+    if (this.acceptingTurns === 0) this.take();
+    else this.endTurn();
   };
 
-  private advance(): void {
-    const answeredCount = this.senders.length;
+  private take(): void {
+    this.answeredCount = this.senders.length;
     for (const connection of this.takers.splice(0, TAKERS_PER_TURN)) {
       connection.isTaker = false;
       this.addSender(connection);
       connection.takeRequests();
     }
+    // Reads and writes that were gathered meanwhile run first, so that their replies can leave in this turn.
+    queueMicrotask(this.send);
+  }
+
+  private readonly send = (): void => {
     const { senders } = this;
     this.senders = [];
     const nowMs = performance.now();
@@ -78,8 +84,14 @@ export class Scheduler {
       if (!connection.sendReplies(nowMs)) continue;
       // If pipelined requests went ahead of the line, it would starve, and every connection would come to have one in
       // flight. A connection that has only just had its turn does not queue again, or stuck ones would circle for ever.
-      if (at < answeredCount && this.takers.length > 0) this.add(connection);
+      if (at < this.answeredCount && this.takers.length > 0) this.add(connection);
       else connection.takeRequests();
     }
+    this.endTurn();
+  };
+
+  private endTurn(): void {
+    this.isPlanned = false;
+    if (this.takers.length + this.senders.length > 0) this.plan();
   }
 }

@@ -3,7 +3,7 @@ import type { Condition } from '../../kv/atomic/updates.js';
 import { keepValue } from '../../kv/found.js';
 import { hasTags } from '../../kv/metadata.js';
 import type { Keyspace } from '../../kv/rules.js';
-import { keysOf, type Values } from '../../kv/service.js';
+import type { Values } from '../../kv/service.js';
 import type { Consistency, Hit, ReadMode, ReadSink } from '../../kv/types.js';
 import type { Ticket } from '../../net/admission.js';
 import { NEGOTIATED, preference } from '../../net/http/accept.js';
@@ -57,10 +57,8 @@ export function withLabels(headers: readonly string[], meta: Uint8Array | undefi
 
 /** Reads one key and replies with its value. `sizeMax` is what there is memory for already. */
 export function replyWithValue(wanted: Wanted, mode: ReadMode, responder: Responder, sizeMax = 0): void {
-  const sink = new ValueSink(wanted, responder, sizeMax);
-  const keys = keysOf(wanted.keyspace);
-  keys.addText(wanted.key);
-  wanted.values.readMany(keys, mode, wanted.consistency, sink);
+  const { values, keyspace, key, consistency } = wanted;
+  values.readOne(keyspace, key, mode, consistency, new ValueSink(wanted, responder, sizeMax));
 }
 
 class ValueSink implements ReadSink {
